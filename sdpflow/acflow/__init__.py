@@ -1,0 +1,1 @@
+"""Private: the exact AC power flow, the judge of every model."""

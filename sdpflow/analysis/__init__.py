@@ -1,0 +1,1 @@
+"""Private: replay, exactness, recovery, comparison and sweeps."""

@@ -1,0 +1,1 @@
+"""Private: a solver-neutral conic program and its back ends. Knows nothing of power."""

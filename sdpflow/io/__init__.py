@@ -1,0 +1,1 @@
+"""Private: feeder files, study files, profiles and saved results."""

@@ -1,0 +1,1 @@
+"""Private: the SDP, linear, tangent and reconfiguration models."""

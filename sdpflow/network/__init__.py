@@ -1,0 +1,1 @@
+"""Private: frozen, validated feeders and studies, and their per-unit form."""

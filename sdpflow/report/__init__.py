@@ -1,0 +1,1 @@
+"""Private: terminal tables, figures, HTML and output folders."""
