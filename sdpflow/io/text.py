@@ -18,7 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 _TOML_TOKEN = re.compile(r'''#.*|"""(?s:.*?)"""|\'\'\'(?s:.*?)\'\'\'|'[^'\n]*'|"((?:[^"\\\n]|\\.)*)"''')
 _FILE_SUFFIX = re.compile(r"\.(dss|txt|toml|m|csv|tsv|dat)$", re.IGNORECASE)
 
@@ -65,10 +65,11 @@ def read_text(path: Path, notes: list[str] | None = None) -> str:
         if encoding not in (None, "utf-8"):
             raise InputError(f"{path}: starts as {encoding} text but is cut short or damaged") from None
         text, guessed = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), True
-    text = text.rstrip("\x00\x1a")  # padding, and the end-of-file mark of DOS editors
-    if _CONTROL.search(text):
-        advice = "; save a spreadsheet as CSV" if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")) else ""
-        raise InputError(f"{path}: is not a text file{advice}")
+    # Real scripts hold the odd control character: padding, or the end-of-file mark of a DOS editor.
+    text, strays = _CONTROL.subn("", text.rstrip("\x00\x1a"))
+    is_workbook = data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
+    if is_workbook or strays > 1 + len(text) / 100:
+        raise InputError(f"{path}: is not a text file" + "; save a spreadsheet as CSV" * is_workbook)
     note = f"{path.name} is not UTF-8 and was read as Windows-1252; save it as UTF-8 if names look wrong"
     if guessed and notes is not None and note not in notes:
         notes.append(note)

@@ -1,0 +1,63 @@
+"""A script being written. Every name passes through here, so none can break out of its place in a command."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+_UNSAFE_IN_ELEMENT = re.compile(r"[^\w-]")
+_UNSAFE_IN_BUS = re.compile(r"[^\w #$%&()*+/:<>?^~-]|^[ ]|[ ]$")
+
+
+class Draft:
+    def __init__(self, buses: Iterable[str]) -> None:
+        self.lines: list[str] = []
+        self._taken: set[tuple[str, str]] = set()
+        # Names that need no change are settled first, so that they keep it.
+        ordered = sorted(buses, key=lambda name: bool(_UNSAFE_IN_BUS.search(name)))
+        self._buses = {name: self.unique("bus", _UNSAFE_IN_BUS.sub("_", name)) for name in ordered}
+
+    def unique(self, kind: str, name: str) -> str:
+        candidate, count = name, 1
+        while (kind, candidate.lower()) in self._taken:
+            count += 1
+            candidate = f"{name}_{count}"
+        self._taken.add((kind, candidate.lower()))
+        return candidate
+
+    def add_bus(self, wish: str) -> str:
+        """A bus that the feeder does not have."""
+        key = f"\n{len(self._buses)}"
+        self._buses[key] = self.unique("bus", _UNSAFE_IN_ELEMENT.sub("_", wish))
+        return key
+
+    def bus(self, name: str, nodes: Iterable[int] = ()) -> str:
+        text = ".".join([self._buses[name], *map(str, nodes)])
+        return text if re.fullmatch(r"[\w.-]+", text) else f'"{text}"'
+
+    def comment(self, text: str) -> None:
+        self.lines.append("! " + "".join(char if char.isprintable() else " " for char in text))
+
+    def new(self, kind: str, name: str, **properties: Any) -> str:
+        """Define an element and return the name that it got. Text values must come from `bus` or from the code."""
+        name = self.unique(kind, _UNSAFE_IN_ELEMENT.sub("_", name))
+        self.command(f"New {kind}.{name}", **properties)
+        return name
+
+    def command(self, start: str, **properties: Any) -> None:
+        """`pct_` in a property's name stands for `%`, and a value of None leaves the property out."""
+        given = (
+            f"{key.replace('pct_', '%')}={_value(value)}" for key, value in properties.items() if value is not None
+        )
+        self.lines.append(" ".join([start, *given]))
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, complex):
+        return _value([value.real, value.imag])
+    if isinstance(value, int | float):
+        return f"{value + 0.0:.15g}"
+    if len(value) and not isinstance(value[0], int | float):  # a symmetric matrix
+        return "[" + " | ".join(" ".join(map(_value, row[: i + 1])) for i, row in enumerate(value)) + "]"
+    return "[" + " ".join(map(_value, value)) + "]"

@@ -1,0 +1,137 @@
+"""The OpenDSS engine: private contexts, its vocabulary, and a view of its elements."""
+
+import json
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import opendssdirect
+from opendssdirect import DSSException
+
+from sdpflow.io.opendss.syntax import Names
+
+Engine = Any
+"""One context of `opendssdirect`, with its own circuit."""
+
+
+def new_engine() -> Engine:
+    """A fresh context that may not open an editor or a window, run a shell command or change directory."""
+    basic = opendssdirect.Basic  # these flags are process-wide
+    for allow in (basic.AllowChangeDir, basic.AllowEditor, basic.AllowDOScmd, basic.AllowForms):
+        allow(False)
+    return opendssdirect.NewContext()
+
+
+def complaint(error: DSSException) -> str:
+    """The engine's message on one line."""
+    return " ".join(str(error.args[-1]).split())[:300]
+
+
+@cache
+def _sample() -> Engine:
+    engine = new_engine()
+    engine.Text.Command("new circuit.sample")
+    return engine
+
+
+@cache
+def command_names() -> Names:
+    executive = _sample().Executive
+    return Names([executive.Command(i + 1) for i in range(executive.NumCommands())])
+
+
+@cache
+def option_names() -> Names:
+    executive = _sample().Executive
+    return Names([executive.Option(i + 1) for i in range(executive.NumOptions())])
+
+
+@cache
+def class_names() -> Names:
+    return Names(_sample().Basic.Classes())
+
+
+@cache
+def property_names(kind: str) -> Names:
+    engine = _sample()
+    with suppress(DSSException):  # a control complains that it has nothing to control, but is made all the same
+        engine.Text.Command(f"new {kind}.sample")
+    engine.Basic.SetActiveClass(kind)
+    engine.ActiveClass.First()
+    return Names(engine.Element.AllPropertyNames())
+
+
+@dataclass(frozen=True, slots=True)
+class Element:
+    """A circuit element. It answers only while it is the engine's active one, that is, inside the loop."""
+
+    engine: Engine
+    kind: str
+    name: str
+
+    def __str__(self) -> str:
+        return f"{self.kind}.{self.name}"
+
+    @property
+    def enabled(self) -> bool:
+        return bool(self.engine.CktElement.Enabled())
+
+    def properties(self) -> dict[str, Any]:
+        """Every property at full precision, by its name in lower case and with `pct` for `%`."""
+        text = re.sub(r"(?<=[:,\[])\s*[+-]?(?:Nan|Inf)(?=[,\]}])", "NaN", self.engine.Element.ToJSON(1))
+        return {key.lower(): value for key, value in json.loads(text).items()}
+
+    def buses(self) -> list[str]:
+        return [bus.partition(".")[0].strip().lower() for bus in self.engine.CktElement.BusNames()]
+
+    def nodes(self) -> list[list[int]]:
+        """For each terminal, the node of each conductor."""
+        order, size = self.engine.CktElement.NodeOrder(), self.engine.CktElement.NumConductors()
+        return [[int(node) for node in order[start : start + size]] for start in range(0, len(order), size)]
+
+    def open_conductors(self) -> list[tuple[int, int]]:
+        """`(terminal, conductor)`, both counted from 1."""
+        element = self.engine.CktElement
+        terminals = [end + 1 for end in range(element.NumTerminals()) if element.IsOpen(end + 1, 0)]
+        return [(end, i + 1) for end in terminals for i in range(element.NumConductors()) if element.IsOpen(end, i + 1)]
+
+    def has_open_terminal(self) -> bool:
+        """Whether all phases of one terminal are open. Refuses an element with only some of them open."""
+        opened, phases = set(self.open_conductors()), range(1, self.engine.CktElement.NumPhases() + 1)
+        if opened and not any(all((end, phase) in opened for phase in phases) for end, _ in opened):
+            raise Unsupported(self, "only some of its conductors are open; open a line next to it instead")
+        return bool(opened)
+
+    def admittance(self) -> np.ndarray:
+        """The primitive admittance in siemens, with a row for each conductor of each terminal."""
+        values = complex_array(self.engine.CktElement.YPrim())
+        if not np.isfinite(values).all():
+            raise Unsupported(self, "its admittance is not finite; check its ratings and impedances")
+        return values.reshape(2 * (round(len(values) ** 0.5),)).T
+
+
+class Unsupported(Exception):
+    """An element that a `Feeder` cannot hold. The reader adds the file's name."""
+
+    def __init__(self, element: Element, cause: str) -> None:
+        super().__init__(f'{element.kind} "{element.name}": {cause}')
+
+
+def elements(engine: Engine, *kinds: str) -> Iterator[Element]:
+    """Make each element of these classes active in turn, disabled ones too."""
+    for kind in kinds:
+        engine.Basic.SetActiveClass(kind)
+        more = engine.ActiveClass.First()
+        while more:
+            yield Element(engine, kind, engine.ActiveClass.Name().lower())
+            more = engine.ActiveClass.Next()
+
+
+def complex_array(values: Any) -> np.ndarray:
+    """The engine's complex numbers, which it gives as pairs unless the host program has asked otherwise."""
+    array = np.asarray(values).ravel(order="F")
+    return array if np.iscomplexobj(array) else array.astype(float).view(complex)

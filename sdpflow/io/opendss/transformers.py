@@ -1,0 +1,94 @@
+"""Transformers and their regulators, from nameplate data, checked against the engine's admittance."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from sdpflow.io.opendss.branches import Fields, tidy
+from sdpflow.io.opendss.engine import Element, Engine, Unsupported, elements
+from sdpflow.io.opendss.windings import antifloat_us, coil_conductors, delta_step, rated_over_coil_voltage
+from sdpflow.network.feeder import Transformer
+from sdpflow.network.primitives import transformer_primitive
+
+_SOLID_SIEMENS = 1e6
+"""What the engine puts in place of a neutral impedance of zero."""
+
+
+def _grounding_us(data: dict[str, Any], w: int, coils: list[tuple[int, int]], kv: float) -> dict[int, complex]:
+    """Admittance to ground by conductor: the reactors against floating, and the neutral impedance."""
+    wye, neutral = data["conns"][w] == "wye", complex(data["rneut"][w], data["xneut"][w])
+    per_ppm = antifloat_us(coils, data["kvas"][0], kv, open_neutral=wye and neutral.real < 0)
+    grounding = {conductor: 1j * data["ppm_antifloat"] * b_us for conductor, b_us in per_ppm.items()}
+    if wye and neutral.real >= 0:
+        grounding[len(coils)] += 1e6 * (1 / neutral if neutral else _SOLID_SIEMENS)
+    return grounding
+
+
+def read_transformer(element: Element, frequency_hz: float, enabled: bool, origin: str) -> Transformer:
+    data, nodes = element.properties(), element.nodes()
+    if min(*data["kvs"], data["kvas"][0]) <= 0:
+        raise Unsupported(element, "its kV and kVA must be above 0")
+    phases, scale = data["phases"], frequency_hz / data["basefreq"]
+    deltas = [connection == "delta" for connection in data["conns"]]
+    step = delta_step(deltas, data["kvs"], lead=data["leadlag"].lower() in ("lead", "euro"))
+    windings = []
+    grounding: dict[tuple[int, int], complex] = defaultdict(complex)
+    for w, bus in enumerate(element.buses()):
+        coils = coil_conductors(phases, deltas[w], step)
+        kv = data["kvs"][w] / rated_over_coil_voltage(phases, deltas[w])
+        winding = {"bus": bus, "coils": [(nodes[w][start], nodes[w][end]) for start, end in coils], "kv": kv}
+        windings.append(winding | {"r_pct": tidy(data["pctrs"][w]), "tap": tidy(data["taps"][w])})
+        for conductor, y_us in _grounding_us(data, w, coils, kv).items():
+            if nodes[w][conductor] and y_us:
+                grounding[w + 1, nodes[w][conductor]] += y_us
+    fields = {
+        "name": element.name,
+        "kva": data["kvas"][0],
+        "windings": windings,
+        "x_pct": [tidy(x * scale) for x in data["xscarray"]],
+        "no_load_loss_pct": data["pctnoloadloss"],
+        "magnetising_pct": data["pctimag"] / scale,
+        "grounding_us": [(*place, tidy(y.real), tidy(y.imag)) for place, y in grounding.items()],
+        "enabled": enabled,
+    }
+    transformer = Transformer.parse(fields, f'{origin}: transformer "{element.name}"')
+    _verify(element, transformer)
+    return transformer
+
+
+def _verify(element: Element, transformer: Transformer) -> None:
+    theirs = [(bus, node) for bus, nodes in zip(element.buses(), element.nodes(), strict=True) for node in nodes]
+    live = [terminal for terminal in dict.fromkeys(theirs) if terminal[1]]
+
+    def by_node(terminals: list[tuple[str, int]], Y: np.ndarray) -> np.ndarray:
+        incidence = np.array([[terminal == node for node in live] for terminal in terminals], float)
+        return incidence.T @ Y @ incidence
+
+    ours = transformer_primitive(transformer)
+    try:
+        Y = ours.C @ np.linalg.solve(ours.Z, ours.C.T) + ours.Y
+    except np.linalg.LinAlgError:
+        raise Unsupported(element, "has no impedance between its windings") from None
+    expected = by_node(theirs, element.admittance())
+    size = np.sqrt(np.abs(expected.diagonal()))
+    if np.any(np.abs(by_node(ours.terminals, Y) - expected) > 1e-8 * np.outer(size, size) + 1e-12):
+        raise Unsupported(element, "its admittance in OpenDSS does not follow from its windings and reactances")
+
+
+def read_regulators(engine: Engine, transformers: list[Transformer]) -> Iterator[Fields]:
+    by_name = {transformer.name: transformer for transformer in transformers}
+    for element in elements(engine, "regcontrol"):
+        data = element.properties() if element.enabled else {}
+        transformer = by_name.get((data.get("transformer") or "").lower())
+        if transformer is not None:
+            per_volt = data["ptratio"] / (1e3 * transformer.windings[data["winding"] - 1].kv)
+            yield {
+                "name": element.name,
+                "transformer": transformer.name,
+                "winding": data["tapwinding"],
+                "v_ref": tidy(data["vreg"] * per_volt),
+                "bandwidth": tidy(data["band"] * per_volt),
+                "compensated": any(data[key] for key in ("r", "x", "ldc_z", "bus")),
+            }
