@@ -44,6 +44,7 @@ class Scale(Record):
     load_spread: Annotated[Number, Field(ge=0, le=1)] = 0.0
     """Each load gets its own factor, drawn with `seed` from 1 ± this."""
     pv_spread: Annotated[Number, Field(ge=0, le=1)] = 0.0
+    """Each generator's output is cut by its own share, drawn between 0 and this."""
     seed: Seed = 0
 
 
@@ -215,6 +216,8 @@ class Study:
     """Columns with one value per step. The feeder's shape "s" gives the columns "s" and, if it has one, "s:q"."""
     folder: Path = field(default=Path(), repr=False)
     """Where the file names in `settings` start from."""
+    notes: tuple[str, ...] = field(default=(), repr=False)
+    """What was assumed in reading the profiles."""
 
     @property
     def steps(self) -> int:

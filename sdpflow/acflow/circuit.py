@@ -1,0 +1,54 @@
+"""The linear part of the network, factorised once.
+
+The unknowns are the node voltages and the series currents together (modified nodal analysis). Unlike a nodal
+admittance matrix, this loses no digits on a switch of a micro-ohm.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from sdpflow.network.grid import Grid
+
+LEAK = 1e-10
+"""An admittance to ground, in per unit, that gives a voltage to nodes that nothing else holds."""
+
+
+class Circuit:
+    """Solves `C I + Y V = −drawn`, `Cᵀ V = Z I` for w = [V; I], with the sources' voltages given."""
+
+    def __init__(self, grid: Grid, Y: sp.csr_array) -> None:
+        self.nodes, self.sources = len(grid.nodes), len(grid.emf)
+        n, fixed = self.nodes, np.arange(self.sources)
+        y, c, z = Y.tocoo(), grid.C.tocoo(), grid.Z.tocoo()
+        rows = np.concatenate([y.row, c.row, n + c.col, n + z.row])
+        cols = np.concatenate([y.col, n + c.col, c.row, n + z.col])
+        values = np.concatenate([y.data, c.data, c.data, -z.data]).astype(complex)
+        kept, size = rows >= self.sources, n + grid.Z.shape[0]
+        entries = np.append(values[kept], np.ones(self.sources)), (np.append(rows[kept], fixed), np.append(cols[kept], fixed))
+        self.matrix = sp.csc_array(entries, shape=(size, size))
+        self.right = np.zeros(size, complex)
+        self.right[fixed] = grid.emf
+        self.solve = splu(self.matrix, panel_size=1, relax=1).solve
+
+    def port_columns(self, across: sp.csr_array) -> sp.csr_array:
+        """Port currents to the rows of the equations."""
+        return sp.csr_array((across.data, across.indices, across.indptr), (across.shape[0], len(self.right))).T.tocsr()
+
+
+def held_shunts(grid: Grid) -> sp.csr_array:
+    """The grid's Y, with a leak on any ungrounded section that has no admittance to ground at all."""
+    floating = grid.floating >= 0
+    if not floating.any():
+        return grid.Y
+    held = np.bincount(grid.floating[floating], np.abs(grid.Y.sum(axis=1))[floating]) > LEAK
+    leak = np.zeros(len(floating))
+    leak[floating] = LEAK * ~held[grid.floating[floating]]
+    return sp.csr_array(grid.Y + sp.diags_array(leak))
+
+
+def no_load(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """Voltages and currents with no load and no shunt: the flat profile, carried through taps and phase shifts."""
+    circuit = Circuit(grid, LEAK * sp.eye_array(len(grid.nodes), format="csr"))
+    w = circuit.solve(circuit.right)
+    return w[: circuit.nodes], w[circuit.nodes :]

@@ -1,0 +1,138 @@
+"""Vectors of affine functions of a program's variables, and convex costs made from them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+_NO_INDEX = np.zeros(0, np.intp)
+
+
+@dataclass(frozen=True, slots=True)
+class Affine:
+    """`M x + const` for real x. M is held as triplets that may repeat, and may be complex."""
+
+    rows: np.ndarray
+    cols: np.ndarray
+    vals: np.ndarray
+    const: np.ndarray
+
+    __array_ufunc__ = None  # `array * affine` must come here, not broadcast
+
+    @staticmethod
+    def constant(values: Any) -> Affine:
+        return Affine(_NO_INDEX, _NO_INDEX, np.zeros(0), np.atleast_1d(np.asarray(values) * 1.0))
+
+    @staticmethod
+    def variables(index: np.ndarray) -> Affine:
+        return Affine(np.arange(len(index)), index, np.ones(len(index)), np.zeros(len(index)))
+
+    @staticmethod
+    def stack(parts: Sequence[Affine]) -> Affine:
+        if not parts:
+            return Affine.constant([])
+        starts = np.cumsum([0, *map(len, parts)])
+        return Affine(
+            np.concatenate([part.rows + start for part, start in zip(parts, starts, strict=False)]),
+            np.concatenate([part.cols for part in parts]),
+            np.concatenate([part.vals for part in parts]),
+            np.concatenate([part.const for part in parts]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.const)
+
+    def __add__(self, other: Any) -> Affine:
+        if not isinstance(other, Affine):
+            return Affine(self.rows, self.cols, self.vals, self.const + other)
+        return Affine(
+            np.concatenate([self.rows, other.rows]),
+            np.concatenate([self.cols, other.cols]),
+            np.concatenate([self.vals, other.vals]),
+            self.const + other.const,
+        )
+
+    def __mul__(self, factor: Any) -> Affine:
+        """By a number, or entry by entry by an array."""
+        scale = factor[self.rows] if np.ndim(factor) else factor
+        return Affine(self.rows, self.cols, self.vals * scale, self.const * factor)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __neg__(self) -> Affine:
+        return self * -1.0
+
+    def __sub__(self, other: Any) -> Affine:
+        return self + -other
+
+    def __rsub__(self, other: Any) -> Affine:
+        return -self + other
+
+    def __getitem__(self, index: np.ndarray) -> Affine:
+        chosen = self.matrix()[index].tocoo()
+        return Affine(chosen.row, chosen.col, chosen.data, self.const[index])
+
+    @property
+    def real(self) -> Affine:
+        return Affine(self.rows, self.cols, self.vals.real, self.const.real)
+
+    @property
+    def imag(self) -> Affine:
+        return Affine(self.rows, self.cols, self.vals.imag, self.const.imag)
+
+    def conj(self) -> Affine:
+        return Affine(self.rows, self.cols, self.vals.conj(), self.const.conj())
+
+    def mapped(self, matrix: Any) -> Affine:
+        """`matrix @ self`."""
+        product = (sp.csr_array(matrix) @ self.matrix()).tocoo()
+        return Affine(product.row, product.col, product.data, matrix @ self.const)
+
+    def scattered(self, targets: np.ndarray, size: int) -> Affine:
+        """A vector of `size` entries in which entry `i` of this one is added to entry `targets[i]`."""
+        const = np.zeros(size, self.const.dtype)
+        np.add.at(const, targets, self.const)
+        return Affine(targets[self.rows], self.cols, self.vals, const)
+
+    def sum(self) -> Affine:
+        return self.scattered(np.zeros(len(self), np.intp), 1)
+
+    def matrix(self, width: int | None = None) -> sp.csr_array:
+        width = int(self.cols.max(initial=0)) + 1 if width is None else width
+        return sp.csr_array((self.vals, (self.rows, self.cols)), shape=(len(self), width))
+
+    def value(self, x: np.ndarray) -> np.ndarray:
+        terms = self.vals * x[self.cols]
+        total = self.const + np.bincount(self.rows, terms.real, len(self))
+        return total + 1j * np.bincount(self.rows, terms.imag, len(self)) if np.iscomplexobj(terms) else total
+
+
+_NOTHING = Affine.constant([])
+
+
+@dataclass(frozen=True, slots=True)
+class Cost:
+    """`Σ linear + Σ |squares|² + Σ |moduli|`. The last two may be complex."""
+
+    linear: Affine = _NOTHING
+    squares: Affine = _NOTHING
+    moduli: Affine = _NOTHING
+
+    def __add__(self, other: Cost) -> Cost:
+        return Cost(
+            Affine.stack([self.linear, other.linear]),
+            Affine.stack([self.squares, other.squares]),
+            Affine.stack([self.moduli, other.moduli]),
+        )
+
+    def __mul__(self, weight: float) -> Cost:
+        return Cost(self.linear * weight, self.squares * weight**0.5, self.moduli * weight)
+
+    def value(self, x: np.ndarray) -> float:
+        squares, moduli = np.abs(self.squares.value(x)), np.abs(self.moduli.value(x))
+        return float(self.linear.value(x).sum() + squares @ squares + moduli.sum())

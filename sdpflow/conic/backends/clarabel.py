@@ -1,0 +1,62 @@
+"""Clarabel, called directly."""
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from sdpflow.conic.backends.real_form import cost_scale, real_cones, stacked
+from sdpflow.conic.program import StandardForm
+from sdpflow.conic.solution import Answer, Outcome, SolverOptions
+
+_OUTCOMES: dict[str, Outcome] = {
+    "Solved": "solved",
+    "AlmostSolved": "solved",
+    "PrimalInfeasible": "infeasible",
+    "AlmostPrimalInfeasible": "infeasible",
+}
+_STOPPED_EARLY = ("NumericalError", "InsufficientProgress", "MaxIterations")
+
+
+def solve(form: StandardForm, options: SolverOptions) -> Answer:
+    groups = real_cones(form, np.tril_indices)
+    cones = [clarabel.ZeroConeT(len(form.b))]
+    for group in groups:
+        if group.kind == "nonneg":
+            cones.append(clarabel.NonnegativeConeT(group.count))
+        else:
+            cone = clarabel.SecondOrderConeT if group.kind == "soc" else clarabel.PSDTriangleConeT
+            cones += [cone(group.size)] * group.count
+    tolerance = options.tolerance or 1e-9
+    chosen = {
+        "tol_gap_abs": tolerance,
+        "tol_gap_rel": tolerance,
+        "tol_feas": tolerance,
+        "max_iter": options.max_iterations or 200,
+        "max_threads": 1,
+        "chordal_decomposition_enable": False,
+    }
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    for key, value in chosen.items():
+        setattr(settings, key, value)
+    scale, M = cost_scale(form), form.squares.matrix(len(form.c))
+    P = sp.csc_matrix(sp.triu(2 * scale * M.T @ M))
+    q = scale * (form.c + 2 * M.T @ form.squares.const)
+    try:
+        result = clarabel.DefaultSolver(P, q, *stacked(form, groups), cones, settings).solve()
+    except BaseException as error:  # a Rust panic derives from BaseException and has no importable class
+        if type(error).__name__ != "PanicException":
+            raise
+        return Answer("failed", f"Panic: {error}", settings=chosen)
+    status = str(result.status)
+    # The last iterate of a run that broke down is often good; the caller measures how good.
+    usable = status in _STOPPED_EARLY and max(result.r_prim, result.r_dual) < 1e-4
+    return Answer(
+        "solved" if usable else _OUTCOMES.get(status, "failed"),
+        status,
+        np.array(result.x),
+        -np.array(result.z[: len(form.b)]) / scale,
+        result.iterations,
+        {"r_prim": result.r_prim, "r_dual": result.r_dual},
+        chosen,
+    )

@@ -1,0 +1,166 @@
+"""A conic program under construction, and the standard form that solvers receive."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import scipy.sparse as sp
+
+from sdpflow.conic.affine import Affine, Cost
+
+Kind = Literal["free", "nonneg", "soc", "hermitian"]
+
+_SQUARE_SCALE = 0.1
+"""The size of residual at which the cone of a square is best conditioned."""
+
+
+@dataclass(frozen=True, slots=True)
+class Cones:
+    """`count` cones of one kind and size, on consecutive variables from `start`."""
+
+    kind: Kind
+    size: int
+    count: int
+    start: int
+
+    @property
+    def dim(self) -> int:
+        return self.size**2 if self.kind == "hermitian" else self.size
+
+    @property
+    def index(self) -> np.ndarray:
+        """(count, dim): the variables of each cone."""
+        return np.arange(self.start, self.start + self.count * self.dim).reshape(self.count, self.dim)
+
+
+@dataclass(frozen=True)
+class StandardForm:
+    """Minimise `c·x + offset + ‖squares(x)‖²` over x in the cones with `A x = b`."""
+
+    c: np.ndarray
+    offset: float
+    A: sp.csr_array
+    b: np.ndarray
+    cones: list[Cones]
+    squares: Affine
+    slacks: list[tuple[np.ndarray, np.ndarray]]
+    """For each range of the program, the slack variables of its lower and upper sides; −1 where it has none."""
+
+    def objective(self, x: np.ndarray) -> float:
+        return float(self.c @ x + self.offset + np.sum(self.squares.value(x) ** 2))
+
+
+class Program:
+    """Variables are declared in their cones; constraints and costs are added as whole vectors."""
+
+    def __init__(self) -> None:
+        self.size = 0
+        self.cones: list[Cones] = []
+        self.integers: list[np.ndarray] = []
+        self.equalities: list[Affine] = []
+        self.ranges: list[tuple[Affine, np.ndarray, np.ndarray]] = []
+        self._rows = 0
+
+    def copy(self) -> "Program":
+        twin = Program()
+        vars(twin).update({key: list(v) if isinstance(v, list) else v for key, v in vars(self).items()})
+        return twin
+
+    def declare(self, kind: Kind, count: int, size: int = 1) -> np.ndarray:
+        """New variables; returns their indices, one row for each cone."""
+        cones = Cones(kind, size, count, self.size)
+        if count:
+            self.cones.append(cones)
+            self.size += count * cones.dim
+        return cones.index
+
+    def free(self, count: int) -> Affine:
+        return Affine.variables(self.declare("free", count)[:, 0])
+
+    def free_complex(self, count: int) -> Affine:
+        return self.free(count) + 1j * self.free(count)
+
+    def unit_interval(self, count: int) -> Affine:
+        """Variables between 0 and 1."""
+        inside, rest = (Affine.variables(self.declare("nonneg", count)[:, 0]) for _ in range(2))
+        self.equal(inside + rest - 1.0)
+        return inside
+
+    def binary(self, count: int) -> Affine:
+        variables = self.free(count)
+        self.integers.append(variables.cols)
+        self.between(variables, 0.0, 1.0)
+        return variables
+
+    def disc(self, count: int) -> tuple[Affine, Affine]:
+        """Real t and complex s with |s| ≤ t."""
+        t, p, q = map(Affine.variables, self.declare("soc", count, 3).T)
+        return t, p + 1j * q
+
+    def equal(self, expression: Affine) -> slice:
+        """`expression = 0`. Returns where its multipliers lie in a solution's `y`: real parts, then imaginary."""
+        is_complex = np.iscomplexobj(expression.vals) or np.iscomplexobj(expression.const)
+        first = self._rows
+        for part in (expression.real, expression.imag) if is_complex else (expression,):
+            self.equalities.append(part)
+            self._rows += len(part)
+        return slice(first, self._rows)
+
+    def between(self, expression: Affine, lower: Any = -np.inf, upper: Any = np.inf) -> int:
+        """`lower ≤ expression ≤ upper`, entry by entry. Returns the range's number, for its multipliers."""
+        shape = len(expression)
+        self.ranges.append((expression, np.broadcast_to(lower, shape), np.broadcast_to(upper, shape)))
+        return len(self.ranges) - 1
+
+    def modulus(self, expression: Affine) -> Affine:
+        """New variables that are at least `|expression|`."""
+        t, s = self.disc(len(expression))
+        self.equal(s - expression)
+        return t
+
+    def _square_epigraph(self, residuals: Affine) -> Affine:
+        """Bounds on the squares of pairs of residuals. Small cones keep the solvers' linear systems sparse."""
+        residuals = Affine.stack([residuals, Affine.constant(np.zeros(len(residuals) % 2))])
+        index = self.declare("soc", len(residuals) // 2, 4)
+        head, tail = Affine.variables(index[:, 0]), Affine.variables(index[:, 1])
+        self.equal(head - tail - _SQUARE_SCALE)
+        self.equal(Affine.variables(index[:, 2:].ravel()) - residuals)
+        return (head + tail) * _SQUARE_SCALE
+
+    def _slack_rows(self, expression: Affine, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        low, high = np.isfinite(lower), np.isfinite(upper)
+        slacks = np.full(len(low), -1), np.full(len(low), -1)
+        for slack, side in zip(slacks, (low, high), strict=True):
+            slack[side] = self.declare("nonneg", int(side.sum()))[:, 0]
+        some, both = low | high, low & high
+        if not some.all():
+            expression = expression[np.flatnonzero(some)]
+        slack = Affine.variables(np.where(low, *slacks)[some]) * np.where(low, 1.0, -1.0)[some]
+        self.equal(expression - slack - np.where(low, lower, upper)[some])
+        # The second side of a range touches only the two slacks, so it adds nothing to the factorisation.
+        self.equal(Affine.variables(slacks[0][both]) + Affine.variables(slacks[1][both]) - (upper[both] - lower[both]))
+        return slacks
+
+    def standard_form(self, cost: Cost, *, keep_squares: bool = False) -> StandardForm:
+        """Turn ranges into slacks and the cost into cones. The program itself is left as it is."""
+        program = self.copy()
+        linear = [cost.linear, program.modulus(cost.moduli)]
+        squares = real_parts(cost.squares)
+        if not keep_squares:
+            linear.append(program._square_epigraph(squares))
+            squares = Affine.constant([])
+        slacks = [program._slack_rows(*bounds) for bounds in self.ranges]
+        rows, total = Affine.stack(program.equalities), Affine.stack(linear)
+        A = rows.matrix(program.size)
+        A.eliminate_zeros()
+        c = np.bincount(total.cols, total.vals, program.size).astype(float)
+        return StandardForm(c, float(total.const.sum()), A, -rows.const, program.cones, squares, slacks)
+
+
+def real_parts(squares: Affine) -> Affine:
+    """Real residuals with the same sum of squares, each real part beside its imaginary one."""
+    n = len(squares)
+    both = squares.real.scattered(2 * np.arange(n), 2 * n) + squares.imag.scattered(2 * np.arange(n) + 1, 2 * n)
+    used = both.const != 0
+    used[both.rows[both.vals != 0]] = True
+    return both[np.flatnonzero(used)] if n else squares.real

@@ -1,0 +1,78 @@
+"""Small sparse-matrix and graph helpers."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+GROUND = -1
+"""The node index of the ground."""
+
+
+def assemble(rows: Any, cols: Any, values: Any, shape: tuple[int, int]) -> sp.csr_array:
+    """Sum triplets into a matrix, leaving out zeros and those in a row or column of `GROUND`."""
+    rows, cols = np.asarray(rows, np.intp), np.asarray(cols, np.intp)
+    values = np.broadcast_to(values, rows.shape)
+    kept = (rows >= 0) & (cols >= 0) & (values != 0)
+    return sp.csr_array((values[kept], (rows[kept], cols[kept])), shape=shape)
+
+
+def block_triplets(
+    blocks: Sequence[np.ndarray], row_starts: Any, col_starts: Any
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The entries of dense blocks whose top-left corners are given."""
+    if not blocks:
+        return np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0)
+    heights, widths = np.array([block.shape for block in blocks]).T
+    owner = np.repeat(np.arange(len(blocks)), heights * widths)
+    row, col = np.divmod(rank_in_group(owner), widths[owner])
+    values = np.concatenate([block.ravel() for block in blocks])
+    return np.asarray(row_starts)[owner] + row, np.asarray(col_starts)[owner] + col, values
+
+
+def rank_in_group(groups: np.ndarray) -> np.ndarray:
+    """0, 1, 2, ... within each run of a sorted array."""
+    counts = np.bincount(groups)
+    return np.arange(len(groups)) - (np.cumsum(counts) - counts)[groups]
+
+
+def differences(pairs: Any, size: int) -> sp.csr_array:
+    """One row for each pair of nodes (i, j), which takes `V[i] − V[j]`."""
+    ends = np.asarray(pairs, np.intp).reshape(-1, 2)
+    rows = np.repeat(np.arange(len(ends)), 2)
+    return assemble(rows, ends.ravel(), np.tile([1.0, -1.0], len(ends)), (len(ends), size))
+
+
+def components(size: int, first: Any, second: Any) -> np.ndarray:
+    """A label for each of `size` vertices, the same wherever edges connect them."""
+    graph = sp.csr_array((np.ones(len(first)), (np.asarray(first, np.intp), np.asarray(second, np.intp))), (size, size))
+    return np.asarray(connected_components(graph, directed=False)[1], np.intp)
+
+
+def scaled(matrix: Any, rows: Any = None, cols: Any = None) -> sp.csr_array:
+    """`diag(rows) @ matrix @ diag(cols)`."""
+    matrix = sp.csr_array(matrix)
+    data = matrix.data if rows is None else matrix.data * np.repeat(rows, np.diff(matrix.indptr))
+    return sp.csr_array((data if cols is None else data * cols[matrix.indices], matrix.indices, matrix.indptr), matrix.shape)
+
+
+def diagonal_blocks(matrix: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+    """A permuted block-diagonal matrix as (indices (count, n), blocks (count, n, n)) for each size n."""
+    entries = sp.coo_array(matrix)
+    label = components(matrix.shape[0], entries.row, entries.col)
+    order = np.argsort(label, kind="stable")
+    position = np.empty_like(order)
+    position[order] = rank_in_group(label[order])
+    size = np.bincount(label)[label]
+    stacks = []
+    for n in np.unique(size[entries.row]):
+        index = order[size[order] == n].reshape(-1, n)
+        number = np.zeros_like(order)
+        number[index] = np.arange(len(index))[:, None]
+        blocks, mine = np.zeros((len(index), n, n), entries.dtype), size[entries.row] == n
+        row, col = entries.row[mine], entries.col[mine]
+        np.add.at(blocks, (number[row], position[row], position[col]), entries.data[mine])
+        stacks.append((index, blocks))
+    return stacks
