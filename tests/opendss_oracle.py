@@ -3,6 +3,7 @@
 import re
 import shutil
 import tempfile
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -58,6 +59,8 @@ class Solution:
     loss_kw: float
     source_kva: complex
     """Delivered by the first source at its bus."""
+    ungrounded: frozenset[str]
+    """Buses on a section that no source or winding grounds."""
 
 
 def _copy_scripts(script: Path, folder: Path, frequencies: list[bytes]) -> Path:
@@ -114,6 +117,36 @@ def solve_in_opendss(master: Path, extra: Sequence[str] = (), workdir: Path | No
         shutil.rmtree(folder)
 
 
+def _ungrounded(dss) -> frozenset[str]:
+    neighbours: dict[str, list[str]] = defaultdict(list)
+    grounded = []
+    for name in dss.Circuit.AllElementNames():
+        kind = name.partition(".")[0].lower()
+        dss.Circuit.SetActiveElement(name)
+        if kind not in ("vsource", "transformer", "line", "reactor", "capacitor") or not dss.CktElement.Enabled():
+            continue
+        buses = [bus.partition(".")[0].lower() for bus in dss.CktElement.BusNames()]
+        nodes = np.reshape(dss.CktElement.NodeOrder(), (len(buses), -1))
+        if kind == "transformer":
+            dss.Transformers.Name(name.partition(".")[2])
+            for winding, bus in enumerate(buses):
+                dss.Transformers.Wdg(winding + 1)
+                has_neutral = len(nodes[winding]) == 2 or not dss.Transformers.IsDelta()
+                if has_neutral and (0 in nodes[winding] or dss.Transformers.Rneut() >= 0):
+                    grounded.append(bus)
+        elif len(set(buses)) == 2 and nodes[1].any():
+            neighbours[buses[0]].append(buses[1])
+            neighbours[buses[1]].append(buses[0])
+        elif kind != "capacitor":
+            grounded.append(buses[0])
+    reached = set(grounded)
+    while grounded:
+        further = set(neighbours[grounded.pop()]) - reached
+        reached |= further
+        grounded += further
+    return frozenset(dss.Circuit.AllBusNames()) - reached
+
+
 def _solution(dss) -> Solution:
     nodes = [name.rpartition(".") for name in dss.Circuit.AllNodeNames()]
     values = np.array(dss.Circuit.AllBusVolts()).view(complex)
@@ -125,4 +158,4 @@ def _solution(dss) -> Solution:
     loss_kw = dss.Circuit.Losses()[0] / 1e3
     dss.Vsources.First()
     powers = np.array(dss.CktElement.Powers()).view(complex)
-    return Solution(volts, kv_base, loss_kw, complex(-powers[: len(powers) // 2].sum()))
+    return Solution(volts, kv_base, loss_kw, complex(-powers[: len(powers) // 2].sum()), _ungrounded(dss))

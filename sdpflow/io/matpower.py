@@ -171,9 +171,7 @@ class _Builder:
 
 
 def read_matpower(path: Path) -> Feeder:
-    notes = [
-        "the MATPOWER case is read as a balanced three-phase feeder, without its costs and its limits on voltage and generation"
-    ]
+    notes = ["read as a balanced three-phase feeder, without the costs and the voltage and generator limits"]
     tables = _evaluate(path, notes)
     if len(tables["bus"]) > MAX_BUSES:
         raise InputError(f"{path}: has {len(tables['bus']):,} buses; the limit is {MAX_BUSES:,}")

@@ -18,8 +18,10 @@ MAX_ROWS = 1_100_000
 
 _DIGITS = re.compile(r"[-+−(]?[\d.,' \xa0\u202f’]*\d[\d.,]*(?:[eE][-+]?\d+)?\)?\s*%?")
 _MOMENT = re.compile(
-    r".*\d:\d\d.*|\d{1,4}([-/.])\d\d?\1\d{1,4}.*|\d\d?[- ][A-Za-z]{3,9}[- ,]+\d{2,4}|[A-Za-z]{3,9} \d\d?,? \d{4}|\d\d? ?[AaPp][Mm]"
+    r".*\d:\d\d.*|\d{1,4}([-/.])\d\d?\1\d{1,4}.*|"
+    r"\d\d?[- ][A-Za-z]{3,9}[- ,]+\d{2,4}|[A-Za-z]{3,9} \d\d?,? \d{4}|\d\d? ?[AaPp][Mm]"
 )
+_UNIT = re.compile(r"[\[(].*[\])]|(?:[km]?(?:wh?|var?)|p\.?u\.?|%|-|h|min|s|units?)?", re.IGNORECASE)
 _IGNORED = str.maketrans("−", "-", "' \xa0\u202f’")
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
@@ -76,7 +78,7 @@ class Table:
             cells = self.columns[column]
             values = {cell: _number(cell, decimal) for cell in set(cells)}
             arrays.append(np.array([values[cell] for cell in cells]))
-            for row in np.flatnonzero(~np.isfinite(arrays[-1])):
+            for row in np.flatnonzero(~np.isfinite(arrays[-1])).tolist():
                 found = f'"{cells[row][:40]}" is not a number' if cells[row] else "there is no value"
                 if math.isfinite(_number(cells[row], "," if decimal == "." else ".")):
                     found = f'"{cells[row]}" does not have the decimal mark "{decimal}" of other rows'
@@ -137,7 +139,7 @@ def _rows(path: Path, text: str) -> tuple[list[tuple[int, list[str]]], str]:
 
 
 def _header_index(path: Path, rows: list[list[str]]) -> int:
-    """Of the rows above the data, the header is the one with the most names, and the lower of two such."""
+    """Of the rows above the data, the header is the one with the most names, and the lower of two unless it is units."""
     kinds = Counter(tuple(i for i, cell in enumerate(row) if _is_value(cell)) for row in rows[:200])
     del kinds[()]
     if not kinds:
@@ -147,13 +149,17 @@ def _header_index(path: Path, rows: list[list[str]]) -> int:
     names = [len({cell for cell in row if cell and not _is_value(cell)}) for row in rows[:first]]
     if not any(names):
         raise InputError(f"{path}: has no header; add a first row that names each column")
-    return max(range(first), key=lambda i: (names[i], i))
+    header = max(range(first), key=lambda i: (names[i], i))
+    is_units = header > 0 and names[header - 1] == names[header] and all(map(_UNIT.fullmatch, rows[header]))
+    return header - is_units
 
 
 def read_table(path: Path, notes: list[str]) -> Table:
     numbered, delimiter = _rows(path, read_text(path, notes))
     start = _header_index(path, [row for _, row in numbered])
     (header_line, names), body = numbered[start], numbered[start + 1 :]
+    if all(_UNIT.fullmatch(cell) for cell in body[0][1]):
+        del body[0]
     while not names[-1]:
         names.pop()
     for line, row in body:

@@ -106,7 +106,7 @@ def _timeline(
 ) -> tuple[np.ndarray, list[int]]:
     """Each row's time in minutes, and the columns that gave it: a date, a time of day, or both."""
     days = clock = None
-    used = []
+    used: list[int] = []
     for column in moments:
         minutes, dated, timed = _moments(table, column, day_first)
         if dated and timed:
@@ -190,7 +190,10 @@ def read_timing(table: Table, step_minutes: float, stated_minutes: float | None,
             raise table.error(0, f"column {column + 1} has no name")
         _check_regular(table, counts, [column])
         gap = (counts[-1] - counts[0]) / (len(counts) - 1) if len(counts) > 1 else 1.0
-        if stated_minutes is None and not np.isclose(gap, [1, step_minutes, step_minutes / 60], rtol=0.01).any():
+        if (
+            stated_minutes is None
+            and not np.isclose(gap, [1, *(step_minutes / unit for unit in _UNITS.values())], rtol=0.01).any()
+        ):
             fix = 'name it "hour", "minute" or "second", or give the table\'s `minutes`'
             raise table.error(1, f'column "{table.names[column]}" rises by {gap:g} in no stated unit; {fix}')
     return Timing(columns)

@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -35,8 +36,14 @@ def read_columns(path: Path, kind: str, count: int, header: bool = False, first:
         if not np.isfinite(values).all():
             raise InputError(f"{path}: holds a value that is not a number")
         return values.reshape(-1, count).T.tolist()
+    lines = read_text(path).rstrip().split("\n")[header:]
+    if count == first == 1:
+        with suppress(ValueError):  # a year of one bare number to a line is common, and worth reading quickly
+            bare = list(map(float, lines))
+            if math.isfinite(sum(bare)):
+                return [bare]
     columns: list[list[float]] = [[] for _ in range(count)]
-    for number, line in enumerate(read_text(path).split("\n")[header:], start=1 + header):
+    for number, line in enumerate(lines, start=1 + header):
         cells = _CELL.findall(line)
         for index, column in enumerate(columns if cells else (), start=first - 1):
             try:

@@ -26,9 +26,9 @@ class Draft:
 
     def add_bus(self, wish: str) -> str:
         """A bus that the feeder does not have."""
-        key = f"\n{len(self._buses)}"
-        self._buses[key] = self.unique("bus", _UNSAFE_IN_ELEMENT.sub("_", wish))
-        return key
+        name = self.unique("bus", _UNSAFE_IN_ELEMENT.sub("_", wish))
+        self._buses[name] = name
+        return name
 
     def bus(self, name: str, nodes: Iterable[int] = ()) -> str:
         text = ".".join([self._buses[name], *map(str, nodes)])

@@ -18,6 +18,13 @@ Engine = Any
 """One context of `opendssdirect`, with its own circuit."""
 
 
+_NUMBERS = {
+    *("kv", "kw", "kvar", "kva", "vminpu", "vmaxpu", "basekv", "pu", "angle", "frequency", "basefreq", "tap", "pctr"),
+    *("xscarray", "pctimag", "ppm_antifloat", "rneut", "xneut", "vreg", "band", "ptratio"),
+}
+"""Properties that the reader computes with. The engine reports an undefined result as null."""
+
+
 def new_engine() -> Engine:
     """A fresh context that may not open an editor or a window, run a shell command or change directory."""
     basic = opendssdirect.Basic  # these flags are process-wide
@@ -83,7 +90,11 @@ class Element:
     def properties(self) -> dict[str, Any]:
         """Every property at full precision, by its name in lower case and with `pct` for `%`."""
         text = re.sub(r"(?<=[:,\[])\s*[+-]?(?:Nan|Inf)(?=[,\]}])", "NaN", self.engine.Element.ToJSON(1))
-        return {key.lower(): value for key, value in json.loads(text).items()}
+        data = {key.lower(): value for key, value in json.loads(text).items()}
+        for key in sorted(_NUMBERS & data.keys()):
+            if data[key] is None or (isinstance(data[key], list) and None in data[key]):
+                raise Unsupported(self, f"its {key} does not come out as a number; check its ratings and power factor")
+        return data
 
     def buses(self) -> list[str]:
         return [bus.partition(".")[0].strip().lower() for bus in self.engine.CktElement.BusNames()]
@@ -134,4 +145,5 @@ def elements(engine: Engine, *kinds: str) -> Iterator[Element]:
 def complex_array(values: Any) -> np.ndarray:
     """The engine's complex numbers, which it gives as pairs unless the host program has asked otherwise."""
     array = np.asarray(values).ravel(order="F")
-    return array if np.iscomplexobj(array) else array.astype(float).view(complex)
+    # An empty answer comes as a single zero.
+    return array if np.iscomplexobj(array) else array[: array.size // 2 * 2].astype(float).view(complex)

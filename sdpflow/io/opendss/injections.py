@@ -92,13 +92,12 @@ def read_loads(engine: Engine, shapes: ShapeLibrary, notes: list[str]) -> Iterat
 
 def read_generators(engine: Engine, shapes: ShapeLibrary, notes: list[str]) -> list[Fields]:
     """Each unit at the power where the engine has settled. This changes the voltage bands of the circuit."""
-    units, regulating = {}, []
+    units: dict[str, tuple[Fields, dict[str, Any]]] = {}
+    regulating = []
     for element in elements(engine, *GENERATORS):
         if not element.enabled or element.has_open_terminal():
             continue
         data = element.properties()
-        if data["model"] == (6 if element.kind == "generator" else 3):
-            raise Unsupported(element, "its model is a user's library, which is never loaded")
         if data["model"] in (3, 7) or data["balanced"] or data.get("limitcurrent"):
             regulating.append(str(element))
         exponents = _GENERATOR_EXPONENTS.get(data["model"], (0, 0))

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 from sdpflow.errors import InputError, suggestion
 from sdpflow.io.opendss.data_files import array_file, inline, read_columns
@@ -16,8 +17,16 @@ _SWITCHING = {"swtcontrol", "relay", "recloser", "fuse"}
 """The classes whose `action` opens or closes. Elsewhere it saves a file, unless it normalises a load shape."""
 _FILES = {"csvfile", "sngfile", "dblfile", "pqcsvfile"}
 _CURVES = {"xycurve": ["xarray", "yarray"], "growthshape": ["year", "mult"]}
+_USER_MODELS = {"generator": 6, "pvsystem": 3, "storage": 3}
 _BUSES = {"bus", "bus1", "bus2", "buses"}
-_COUNTS = dict.fromkeys(("phases", "nphases", "nconds", "windings", "numsteps", "seasons"), 100) | {"npts": 10**7}
+_RANGES = {
+    **dict.fromkeys(("phases", "nphases", "nconds", "windings", "numsteps"), (1, 100)),
+    **dict.fromkeys(("wdg", "winding", "tapwinding", "cond", "terminal"), (1, 100)),
+    "seasons": (0, 100),
+    "npts": (0, 10**7),
+}
+"""The engine does not check these counts, and can stall or crash outside them."""
+_THREE_PHASES_AT_MOST = {"load", "transformer", "xfmrcode", *_USER_MODELS}
 
 
 def spelt_out(statement: Statement, given: list[Parameter], names: Names, owner: str) -> Iterator[Parameter]:
@@ -54,11 +63,11 @@ class PropertyFilter:
 
     def clean(self, statement: Statement, kind: str, name: str, given: list[Parameter]) -> list[Parameter]:
         owner = f'{kind} "{name}"'
-        if any(not item.value and later.value for item, later in zip(given, given[1:], strict=False)):
+        if any(not item.value and later.value for item, later in pairwise(given)):
             self.skipped[f"what follows an empty value in a {kind}"] += 1
         kept = []
         for item in spelt_out(statement, given, property_names(kind), owner):
-            self._watch(statement, owner, item)
+            self._watch(statement, kind, owner, item)
             if item.name in _OUTSIDE or (item.name == "action" and not _harmless_action(kind, item.value)):
                 self.skipped[f"{kind} {item.name}"] += 1
             elif item.name in _FILES or array_file(item.value):
@@ -67,19 +76,21 @@ class PropertyFilter:
                 kept.append(item)
         return kept
 
-    def _watch(self, statement: Statement, owner: str, item: Parameter) -> None:
+    def _watch(self, statement: Statement, kind: str, owner: str, item: Parameter) -> None:
         """Refuse sizes that would stall the engine, and remember what a later file property depends on."""
         if item.name in _BUSES:
             buses = item.value.replace(",", " ").split() if item.name == "buses" else [item.value]
             self._buses.update(bus.partition(".")[0].lower() for bus in buses)
             if len(self._buses) > MAX_BUSES:
                 raise statement.error(f"too many buses; the limit is {MAX_BUSES:,}")
-        elif item.name in _COUNTS and (count := number(item.value)) is not None:
-            least = 0 if item.name in ("npts", "seasons") else 1
-            if not least <= count <= _COUNTS[item.name]:
-                raise statement.error(f"{owner}: {item} should be from {least} to {_COUNTS[item.name]:,}")
+        elif item.name in _RANGES and (count := number(item.value)) is not None:
+            least, most = (1, 3) if item.name == "phases" and kind in _THREE_PHASES_AT_MOST else _RANGES[item.name]
+            if not least <= count <= most:
+                raise statement.error(f"{owner}: {item} should be from {least} to {most:,}")
             if item.name == "npts":
                 self._points[owner] = int(count)
+        elif item.name == "model" and number(item.value) == _USER_MODELS.get(kind, -1):
+            raise statement.error(f"{owner}: its model is a user's library, which is never loaded")
         elif item.name in ("interval", "minterval", "sinterval"):
             (self._timed.add if number(item.value) == 0 else self._timed.discard)(owner)
 

@@ -33,6 +33,14 @@ def _sequence_impedances(Z: np.ndarray) -> dict[str, complex] | None:
     return {"z1": z1, "z0": z0} | ({"z2": z2} if abs(z2 - z1) > 1e-11 * abs(z1) else {})
 
 
+def _positive_and_zero(M: np.ndarray) -> tuple[complex, complex] | None:
+    """The sequence values of a matrix with one value on its diagonal and one off it."""
+    own, mutual = complex(M[0, 0]), complex(M[0, -1]) if len(M) > 1 else 0j
+    if np.abs(M - mutual - (own - mutual) * np.eye(len(M))).max() > 1e-11 * abs(own):
+        return None
+    return own - mutual, own + 2 * mutual
+
+
 def _write_source(draft: Draft, feeder: Feeder, source: Source, kv_base: float) -> None:
     def new(**properties: Any) -> None:
         first = not any(line.startswith("New Circuit.") for line in draft.lines)
@@ -63,8 +71,8 @@ def _write_source(draft: Draft, feeder: Feeder, source: Source, kv_base: float) 
         )
     if has_impedance:
         draft.comment("The next element is the source's impedance. OpenDSS counts its loss; sdpflow does not.")
-        fields = {"name": f"{source.name}_impedance", "buses": (bus, source.bus), "nodes": (source.nodes,) * 2}
-        _write_line(draft, feeder, Line.model_construct(**fields, r_ohm=Z.real.tolist(), x_ohm=Z.imag.tolist()))
+        ends: dict[str, Any] = {"buses": (bus, source.bus), "nodes": (source.nodes,) * 2}
+        _write_line(draft, feeder, Line(name=f"{source.name}_z", **ends, r_ohm=Z.real.tolist(), x_ohm=Z.imag.tolist()))
 
 
 def _write_line(draft: Draft, feeder: Feeder, line: Line) -> None:
@@ -74,12 +82,14 @@ def _write_line(draft: Draft, feeder: Feeder, line: Line) -> None:
     properties: dict[str, Any] = {"phases": size, "bus1": bus1, "bus2": bus2}
     kind = "Line"
     if all(np.abs(M - M.T).max() <= 1e-11 * np.abs(M).max() for M in (Z, b_us)):
-        properties |= {"switch": "yes" if line.switch else None, "length": 1, "units": "none"}
-        properties |= {
-            "rmatrix": Z.real,
-            "xmatrix": Z.imag,
-            "cmatrix": 1e3 * b_us / (2 * math.pi * feeder.frequency_hz),
-        }
+        c_nf = 1e3 * b_us / (2 * math.pi * feeder.frequency_hz)
+        # On a switch the engine discards matrices, so one that needs them is written as a plain line.
+        if line.switch and (z := _positive_and_zero(Z)) and (c := _positive_and_zero(c_nf)):
+            properties |= {"switch": "yes", "r1": z[0].real, "x1": z[0].imag, "r0": z[1].real, "x0": z[1].imag}
+            properties |= {"c1": c[0].real, "c0": c[1].real}
+        else:
+            properties |= {"rmatrix": Z.real, "xmatrix": Z.imag, "cmatrix": c_nf}
+        properties |= {"length": 1, "units": "none"}
     elif not b_us.any() and (impedances := _sequence_impedances(Z)):
         kind, properties = "Reactor", properties | impedances
     else:
@@ -147,7 +157,7 @@ def _write_buses(draft: Draft, feeder: Feeder) -> None:
     """OpenDSS knows a bus only if an enabled element touches it, and gives each the listed base nearest its voltage."""
     present = {bus for line in feeder.lines if line.enabled for bus in line.buses}
     present |= {winding.bus for item in feeder.transformers if item.enabled for winding in item.windings}
-    present |= {element.bus for element in (*feeder.sources, *feeder.loads, *feeder.generators)}
+    present |= {source.bus for source in feeder.sources} | {item.bus for item in (*feeder.loads, *feeder.generators)}
     bases = sorted({float(f"{bus.kv_ln * math.sqrt(3):.13g}") for bus in feeder.buses}, reverse=True)
     draft.command("Set", voltagebases=bases[:50])
     draft.command("CalcVoltageBases")
@@ -179,7 +189,8 @@ def opendss_script(feeder: Feeder) -> str:
         )
         for shape in feeder.shapes
     }
-    for element in (*feeder.loads, *feeder.generators):
+    injections: list[Load | Generator] = [*feeder.loads, *feeder.generators]
+    for element in injections:
         _write_injection(draft, element, shapes.get(element.shape))
     _write_buses(draft, feeder)
     draft.command("Set", controlmode="off", tolerance=1e-9, maxiterations=500)
