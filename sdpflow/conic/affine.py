@@ -77,6 +77,14 @@ class Affine:
         chosen = self.matrix()[index].tocoo()
         return Affine(chosen.row, chosen.col, chosen.data, self.const[index])
 
+    def split(self, at: int) -> tuple[Affine, Affine]:
+        """The entries before `at`, and the rest."""
+        head, tail = self.rows < at, self.rows >= at
+        return (
+            Affine(self.rows[head], self.cols[head], self.vals[head], self.const[:at]),
+            Affine(self.rows[tail] - at, self.cols[tail], self.vals[tail], self.const[at:]),
+        )
+
     @property
     def real(self) -> Affine:
         return Affine(self.rows, self.cols, self.vals.real, self.const.real)
@@ -123,12 +131,16 @@ class Cost:
     squares: Affine = _NOTHING
     moduli: Affine = _NOTHING
 
-    def __add__(self, other: Cost) -> Cost:
+    @staticmethod
+    def total(costs: Sequence[Cost]) -> Cost:
         return Cost(
-            Affine.stack([self.linear, other.linear]),
-            Affine.stack([self.squares, other.squares]),
-            Affine.stack([self.moduli, other.moduli]),
+            Affine.stack([cost.linear for cost in costs]),
+            Affine.stack([cost.squares for cost in costs]),
+            Affine.stack([cost.moduli for cost in costs]),
         )
+
+    def __add__(self, other: Cost) -> Cost:
+        return Cost.total([self, other])
 
     def __mul__(self, weight: float) -> Cost:
         return Cost(self.linear * weight, self.squares * weight**0.5, self.moduli * weight)

@@ -23,7 +23,8 @@ class Matching:
 
     near: np.ndarray
     far: np.ndarray | None
-    target: np.ndarray | None
+    target: np.ndarray
+    """Empty unless `far` is None."""
     tie: Line | None
 
 
@@ -109,7 +110,7 @@ def _matching(study: Study, grid: Grid) -> Matching | None:
     pairs = np.array([(near[i], far[j]) for i, j in phases if i in near and j in far])
     if not len(pairs):
         raise InputError(f'{study.name}: match: buses "{buses[0]}" and "{buses[1]}" have no phase in common')
-    return Matching(pairs[:, 0], pairs[:, 1], None, tie)
+    return Matching(pairs[:, 0], pairs[:, 1], np.zeros(0), tie)
 
 
 def build_problem(study: Study, feeder: Feeder | None = None) -> Problem:

@@ -1,0 +1,69 @@
+"""The devices' variables and constraints, the same in every model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdpflow.conic.affine import Affine
+from sdpflow.conic.program import Program
+from sdpflow.network.channels import Channels
+from sdpflow.network.problem import Problem
+
+
+@dataclass(frozen=True)
+class Devices:
+    """Both have an entry for every channel."""
+
+    power: Affine
+    """Complex injections; 0 for volt-var curves, which the models treat as part of the load."""
+    apparent: Affine
+    """At least |power| on a dispatched channel, and 0 on the others."""
+    variables: np.ndarray
+    """(dispatched, 3): the indices of the apparent, active and reactive power, each over the rating."""
+    rating_rows: int
+    """The range that holds the ratings."""
+
+    def write(self, channels: Channels, dispatch: np.ndarray, x: np.ndarray) -> None:
+        share = dispatch[channels.dispatched] / channels.rating[channels.dispatched]
+        x[self.variables] = np.stack([np.abs(share), share.real, share.imag], axis=1)
+
+
+def add_devices(program: Program, channels: Channels, idle: np.ndarray, polygon_sides: int | None = None) -> Devices:
+    """Li et al.'s (1)-(7) and (20)-(22), with the loss equations relaxed to the cones (27) and (28)."""
+    active, count = channels.dispatched, len(channels)
+    rating, control = channels.rating[active], channels.control[active]
+    t, s = program.disc(len(active))
+    variables = t.cols[:, None] + np.arange(3)
+    rating_rows = program.between(t, upper=1.0)
+    if polygon_sides:  # Brady and von Meier's (7), shrunk so that it lies inside the circle
+        for normal in np.exp(-2j * np.pi * np.arange(polygon_sides) / polygon_sides):
+            program.between((s * normal).real, upper=np.cos(np.pi / polygon_sides))
+    p, q = Affine.variables(variables[:, 1]), Affine.variables(variables[:, 2])
+    if np.isfinite(channels.q_min).any() or np.isfinite(channels.q_max).any():
+        program.between(q, channels.q_min[active] / rating, channels.q_max[active] / rating)
+    available = idle.real[active] / rating
+    pinned = (control == "q") | ((control == "curtail") & (available <= 0))
+    if len(index := np.flatnonzero(pinned)):
+        program.equal(p[index] - available[index])
+    if len(index := np.flatnonzero((control == "curtail") & ~pinned)):
+        program.between(p[index], 0.0, available[index])
+    if len(index := np.flatnonzero(control == "sop")):
+        link = np.unique(np.minimum(active, channels.partner[active])[index], return_inverse=True)[1]
+        program.equal((p + t * channels.loss[active])[index].scattered(link, len(index) // 2))
+
+    fixed = idle.copy()
+    fixed[active] = 0
+    return Devices((s * rating).scattered(active, count) + fixed, (t * rating).scattered(active, count), variables, rating_rows)
+
+
+def add_storage(program: Program, problem: Problem, steps: list[Devices]) -> None:
+    """Li et al.'s (34)-(36). One variable for each stored energy keeps the coupling between neighbouring steps."""
+    channels, hours = problem.demand.channels, problem.study.step_hours
+    units = channels.of("ess")
+    if not len(units):
+        return
+    least, most, start = channels.energy[units].T
+    inner = [program.unit_interval(len(units)) * (most - least) + least for _ in steps[1:]]
+    energy = [Affine.constant(start), *inner, Affine.constant(start)]
+    for before, after, devices in zip(energy, energy[1:], steps, strict=False):
+        program.equal(after - before + (devices.power.real + devices.apparent * channels.loss)[units] * hours)

@@ -1,0 +1,146 @@
+"""The objective terms, written once against what a model offers.
+
+The same code gives a term's true value: an exact power flow is a view with no variables.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from sdpflow.conic.affine import Affine, Cost
+from sdpflow.network.problem import Problem
+from sdpflow.network.sparse import assemble
+
+# R turns phases b and c onto a, and D = (1 − J/3) R takes each phase's deviation from balance.
+_D = (np.eye(3) - 1 / 3) * np.exp(2j * np.pi / 3 * np.arange(3))
+ANGLE_TERMS = ("angle_balance", "angle_match")
+
+
+class View(Protocol):
+    """What a model offers for one step. `rows` are combinations of the node voltages of one bus each."""
+
+    def network_loss(self) -> Cost: ...
+
+    def squared(self, rows: sp.csr_array) -> Affine:
+        """|rows V|², one entry for each row."""
+
+    def norm(self, rows: sp.csr_array) -> Cost:
+        """‖rows V‖²."""
+
+    def angle(self, rows: sp.csr_array, reference: np.ndarray) -> Affine:
+        """The angles of `rows V` from those of the `reference` phasors."""
+
+    def angle_between(self, first: sp.csr_array, second: sp.csr_array, nominal: np.ndarray) -> Affine:
+        """The angles of `first V` less those of `second V`, less `nominal`."""
+
+    def head_current(self) -> Affine: ...
+
+    def head_current_squared(self) -> Affine: ...
+
+
+@dataclass(frozen=True)
+class Context:
+    problem: Problem
+    flat: np.ndarray
+    """Node voltages with no load."""
+    view: View
+    effort: Affine
+    """Each channel's injection less its idle one."""
+    apparent: Affine
+
+    def meters(self, index: np.ndarray) -> sp.csr_array:
+        return sp.csr_array(self.problem.grid.meters.rows[index])
+
+
+def _per_bus(matrix: np.ndarray, meters: np.ndarray, count: int) -> sp.csr_array:
+    """Apply a 3 × 3 matrix to each row of `meters`, (buses, 3)."""
+    rows = np.repeat(np.arange(meters.size), 3)
+    return assemble(rows, np.repeat(meters, 3, axis=0).ravel(), np.tile(matrix.ravel(), len(meters)), (meters.size, count))
+
+
+def _loss(c: Context) -> Cost:
+    """Li's (9)."""
+    return c.view.network_loss() + Cost(c.apparent * c.problem.demand.channels.loss)
+
+
+def _voltage_unbalance(c: Context) -> Cost:
+    """The square of Li's (10), whose modulus is concave in the lifted voltage."""
+    meters = c.problem.grid.meters
+    return c.view.norm(_per_bus(_D, meters.three_phase, len(meters.labels)) @ meters.rows)
+
+
+def _current_unbalance(c: Context) -> Cost:
+    """Li's (11)."""
+    return Cost(moduli=c.view.head_current().mapped(_D))
+
+
+def _voltage_spread(c: Context) -> Cost:
+    meters = c.problem.grid.meters
+    return Cost(moduli=c.view.squared(meters.rows).mapped(_per_bus(np.eye(3) - 1 / 3, meters.three_phase, len(meters.labels))))
+
+
+def _current_spread(c: Context) -> Cost:
+    return Cost(moduli=c.view.head_current_squared().mapped(np.eye(3) - 1 / 3))
+
+
+def _magnitude_balance(c: Context) -> Cost:
+    """Arnold's (23), each pair of phases once."""
+    meters = c.problem.grid.meters
+    E = c.view.squared(meters.rows)
+    return Cost(squares=E[meters.pairs[:, 0]] - E[meters.pairs[:, 1]])
+
+
+def _angle_balance(c: Context) -> Cost:
+    """The second term of Brady's (10). Balance is 120° between phases, and 180° on a centre-tapped service."""
+    first, second = map(c.meters, c.problem.grid.meters.pairs.T)
+    nominal = np.round(np.angle((first @ c.flat) * (second @ c.flat).conj()) * 3 / np.pi) * np.pi / 3
+    return Cost(squares=c.view.angle_between(first, second, nominal))
+
+
+def _magnitude_match(c: Context) -> Cost:
+    """Sankur's (38)."""
+    match = c.problem.matching
+    assert match is not None
+    other = np.abs(match.target) ** 2 if match.far is None else c.view.squared(c.meters(match.far))
+    return Cost(squares=c.view.squared(c.meters(match.near)) - other)
+
+
+def _angle_match(c: Context) -> Cost:
+    """Sankur's (39), in radians."""
+    match = c.problem.matching
+    assert match is not None
+    near = c.meters(match.near)
+    if match.far is None:
+        return Cost(squares=c.view.angle(near, match.target))
+    return Cost(squares=c.view.angle(near, near @ c.flat) - c.view.angle(c.meters(match.far), near @ c.flat))
+
+
+def _effort(c: Context) -> Cost:
+    """Sankur's (40)."""
+    return Cost(squares=c.effort[c.problem.demand.channels.dispatched])
+
+
+TERMS: dict[str, Callable[[Context], Cost]] = {
+    "loss": _loss,
+    "voltage_unbalance": _voltage_unbalance,
+    "current_unbalance": _current_unbalance,
+    "voltage_spread": _voltage_spread,
+    "current_spread": _current_spread,
+    "magnitude_balance": _magnitude_balance,
+    "angle_balance": _angle_balance,
+    "magnitude_match": _magnitude_match,
+    "angle_match": _angle_match,
+    "effort": _effort,
+}
+
+
+def terms(context: Context) -> dict[str, Cost]:
+    """The study's terms, unweighted."""
+    return {name: TERMS[name](context) for name in context.problem.weights}
+
+
+def weighted(problem: Problem, costs: dict[str, Cost]) -> Cost:
+    return Cost.total([cost * problem.weights[name] for name, cost in costs.items()])
