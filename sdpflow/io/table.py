@@ -139,7 +139,7 @@ def _rows(path: Path, text: str) -> tuple[list[tuple[int, list[str]]], str]:
 
 
 def _header_index(path: Path, rows: list[list[str]]) -> int:
-    """Of the rows above the data, the header is the one with the most names, and the lower of two unless it is units."""
+    """Of the rows above the data, the header has the most names: the lower of two, unless that one holds units."""
     kinds = Counter(tuple(i for i, cell in enumerate(row) if _is_value(cell)) for row in rows[:200])
     del kinds[()]
     if not kinds:
