@@ -1,1 +1,52 @@
-"""The SDP relaxation of optimal power flow on unbalanced feeders, with a verdict and a bound."""
+"""The SDP relaxation of optimal power flow on unbalanced feeders, with a verdict and a bound.
+
+The names in `__all__` and the module `sdpflow.figures` are public. Every subpackage is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from sdpflow._version import __version__
+from sdpflow.errors import InputError
+
+if TYPE_CHECKING:
+    from sdpflow._api import (
+        CompareResult,
+        PowerFlowResult,
+        Result,
+        SolveResult,
+        Study,
+        compare,
+        load,
+        load_result,
+        power_flow,
+        solve,
+    )
+
+__all__ = [
+    "CompareResult",
+    "InputError",
+    "PowerFlowResult",
+    "Result",
+    "SolveResult",
+    "Study",
+    "__version__",
+    "compare",
+    "load",
+    "load_result",
+    "power_flow",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """NumPy and the solvers load on first use, so that `sdpflow --help` answers at once."""
+    if name == "figures":
+        return import_module("sdpflow.figures")
+    if name not in __all__:
+        raise AttributeError(f"module 'sdpflow' has no attribute '{name}'")
+    return getattr(import_module("sdpflow._api"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "figures"]

@@ -25,7 +25,10 @@ class Circuit:
         cols = np.concatenate([y.col, n + c.col, c.row, n + z.col])
         values = np.concatenate([y.data, c.data, c.data, -z.data]).astype(complex)
         kept, size = rows >= self.sources, n + grid.Z.shape[0]
-        entries = np.append(values[kept], np.ones(self.sources)), (np.append(rows[kept], fixed), np.append(cols[kept], fixed))
+        entries = (
+            np.append(values[kept], np.ones(self.sources)),
+            (np.append(rows[kept], fixed), np.append(cols[kept], fixed)),
+        )
         self.matrix = sp.csc_array(entries, shape=(size, size))
         self.right = np.zeros(size, complex)
         self.right[fixed] = grid.emf

@@ -41,9 +41,13 @@ class PowerFlow:
     def flat(self) -> State:
         """The network with no load and no shunt."""
         demand = self.problem.demand
-        nothing = Step(np.zeros((len(demand.ports), len(demand.exponents)), complex), np.zeros(len(demand.channels), complex))
+        nothing = Step(
+            np.zeros((len(demand.ports), len(demand.exponents)), complex), np.zeros(len(demand.channels), complex)
+        )
         V, I = no_load(self.problem.grid)
-        return State(self.problem, nothing, V, I, np.zeros(len(demand.ports), complex), nothing.idle, np.array(True), 0, 0.0)
+        return State(
+            self.problem, nothing, V, I, np.zeros(len(demand.ports), complex), nothing.idle, np.array(True), 0, 0.0
+        )
 
     def _currents(self, step: Step, injected: np.ndarray, u: np.ndarray) -> np.ndarray:
         return np.asarray(((self.problem.demand.law(step, np.abs(u)) - injected) / u).conj())
@@ -72,7 +76,9 @@ class PowerFlow:
             u = (self._across @ w.T).T
             currents = self._currents(step, injected, u)
         curved = demand.volt_var
-        dispatch[..., curved] = 1j * volt_var(np.abs(u[..., demand.channel_port[curved]]), demand.channels.curve[curved])[0]
+        dispatch[..., curved] = (
+            1j * volt_var(np.abs(u[..., demand.channel_port[curved]]), demand.channels.curve[curved])[0]
+        )
         V, I = w[..., : circuit.nodes], w[..., circuit.nodes :]
         return State(self.problem, step, V, I, currents, dispatch, change < TOLERANCE, iterations, float(change.max()))
 

@@ -74,6 +74,8 @@ class Affine:
         return -self + other
 
     def __getitem__(self, index: np.ndarray) -> Affine:
+        if not len(self.vals):
+            return Affine.constant(self.const[index])
         chosen = self.matrix()[index].tocoo()
         return Affine(chosen.row, chosen.col, chosen.data, self.const[index])
 
@@ -98,6 +100,8 @@ class Affine:
 
     def mapped(self, matrix: Any) -> Affine:
         """`matrix @ self`."""
+        if not len(self.vals):
+            return Affine.constant(matrix @ self.const)
         product = (sp.csr_array(matrix) @ self.matrix()).tocoo()
         return Affine(product.row, product.col, product.data, matrix @ self.const)
 

@@ -66,7 +66,9 @@ def _feeder(settings: Settings, folder: Path, origin: str) -> Feeder:
     path = find_file(settings.feeder, folder)
     path = path if path is not None and path.is_file() else catalog.feeder_path(settings.feeder)
     if path is None:
-        raise InputError(f'{origin}: feeder: "{settings.feeder}" is neither a file beside the study nor a built-in feeder')
+        raise InputError(
+            f'{origin}: feeder: "{settings.feeder}" is neither a file beside the study nor a built-in feeder'
+        )
     return read_feeder(path)
 
 

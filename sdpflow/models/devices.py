@@ -17,7 +17,7 @@ class Devices:
     power: Affine
     """Complex injections; 0 for volt-var curves, which the models treat as part of the load."""
     apparent: Affine
-    """At least |power| on a dispatched channel, and 0 on the others."""
+    """What stands for |power| in the loss of a dispatched channel; 0 on the others."""
     variables: np.ndarray
     """(dispatched, 3): the indices of the apparent, active and reactive power, each over the rating."""
     rating_rows: int
@@ -28,8 +28,17 @@ class Devices:
         x[self.variables] = np.stack([np.abs(share), share.real, share.imag], axis=1)
 
 
-def add_devices(program: Program, channels: Channels, idle: np.ndarray, polygon_sides: int | None = None) -> Devices:
-    """Li et al.'s (1)-(7) and (20)-(22), with the loss equations relaxed to the cones (27) and (28)."""
+def add_devices(
+    program: Program,
+    channels: Channels,
+    idle: np.ndarray,
+    polygon_sides: int | None = None,
+    along: np.ndarray | None = None,
+) -> Devices:
+    """Li et al.'s (1)-(7) and (20)-(22), with the loss equations relaxed to the cones (27) and (28).
+
+    A channel with a direction in `along` (others hold NaN) takes the tangent of its loss instead, and cannot burn power.
+    """
     active, count = channels.dispatched, len(channels)
     rating, control = channels.rating[active], channels.control[active]
     t, s = program.disc(len(active))
@@ -39,6 +48,9 @@ def add_devices(program: Program, channels: Channels, idle: np.ndarray, polygon_
         for normal in np.exp(-2j * np.pi * np.arange(polygon_sides) / polygon_sides):
             program.between((s * normal).real, upper=np.cos(np.pi / polygon_sides))
     p, q = Affine.variables(variables[:, 1]), Affine.variables(variables[:, 2])
+    if along is not None:
+        tangent = ~np.isnan(along[active])
+        t = t * (1.0 - tangent) + (s * np.nan_to_num(along[active]).conj()).real
     if np.isfinite(channels.q_min).any() or np.isfinite(channels.q_max).any():
         program.between(q, channels.q_min[active] / rating, channels.q_max[active] / rating)
     available = idle.real[active] / rating
@@ -53,7 +65,9 @@ def add_devices(program: Program, channels: Channels, idle: np.ndarray, polygon_
 
     fixed = idle.copy()
     fixed[active] = 0
-    return Devices((s * rating).scattered(active, count) + fixed, (t * rating).scattered(active, count), variables, rating_rows)
+    return Devices(
+        (s * rating).scattered(active, count) + fixed, (t * rating).scattered(active, count), variables, rating_rows
+    )
 
 
 def add_storage(program: Program, problem: Problem, steps: list[Devices]) -> None:
@@ -67,3 +81,36 @@ def add_storage(program: Program, problem: Problem, steps: list[Devices]) -> Non
     energy = [Affine.constant(start), *inner, Affine.constant(start)]
     for before, after, devices in zip(energy, energy[1:], steps, strict=False):
         program.equal(after - before + (devices.power.real + devices.apparent * channels.loss)[units] * hours)
+
+
+def _active_power(drain: np.ndarray, q: np.ndarray, loss: np.ndarray) -> np.ndarray:
+    """Solve `p + loss · |p + jq| = drain` for p."""
+    return np.asarray((drain - loss * np.sqrt(drain**2 + (1 - loss**2) * q**2)) / (1 - loss**2))
+
+
+def realise(channels: Channels, idle: np.ndarray, power: np.ndarray, apparent: np.ndarray) -> np.ndarray:
+    """The nearest dispatch that real converters can follow: within their limits, and losing exactly what they lose.
+
+    A soft open point keeps the side that delivers and draws what that needs. Storage keeps its planned energy.
+    """
+    s = idle.copy()
+    active = channels.dispatched
+    s[active] = power.real[active] + 1j * np.clip(power.imag, channels.q_min, channels.q_max)[active]
+    for control, least in (("q", idle.real), ("curtail", np.minimum(idle.real, 0))):
+        index = channels.of(control)
+        s.real[index] = np.clip(s.real, least, idle.real)[index]
+    index = channels.of("ess")
+    drain, loss, rating = (power.real + channels.loss * apparent)[index], channels.loss[index], channels.rating[index]
+    p = _active_power(drain, s.imag[index], loss)
+    s.real[index] = np.where(np.hypot(p, s.imag[index]) > rating, np.clip(drain - loss * rating, -rating, rating), p)
+    index = channels.of("ess", "q")
+    room = np.sqrt(np.maximum(channels.rating**2 - s.real**2, 0.0))[index]
+    s.imag[index] = np.clip(s.imag[index], -room, room)
+    index = channels.of("sop")
+    other = channels.partner[index]
+    draws = (s.real[index] < s.real[other]) | ((s.real[index] == s.real[other]) & (index < other))
+    index, other = index[draws], other[draws]
+    s.real[index] = _active_power(-(s.real + channels.loss * np.abs(s))[other], s.imag[index], channels.loss[index])
+    index = channels.of("sop", "pq", "curtail")
+    s[index] /= np.maximum(np.maximum(np.abs(s), np.abs(s[channels.partner]))[index] / channels.rating[index], 1.0)
+    return s

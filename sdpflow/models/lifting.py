@@ -64,13 +64,17 @@ class Lifted:
     def tie(self, program: Program, block: np.ndarray, own: np.ndarray, source: "Lifted", other: Forms) -> None:
         """Two lists of forms, in runs by `block`, have the same lifted matrix. `own` is already in the variables x'."""
         theirs = np.matmul(other.coef[:, None, :], source.T[other.block])[:, 0]
-        same = [np.flatnonzero(block[offset:] == block[: len(block) - offset]) for offset in range(np.bincount(block).max())]
+        same = [
+            np.flatnonzero(block[offset:] == block[: len(block) - offset]) for offset in range(np.bincount(block).max())
+        ]
         i, j = np.concatenate(same), np.concatenate([first + offset for offset, first in enumerate(same)])
         difference = self._product(block[i], own[i], own[j]) - source._product(other.block[i], theirs[i], theirs[j])
         program.equal(difference.real)
         program.equal(difference.imag.split(len(block))[1])
 
-    def tie_inputs(self, program: Program, block: np.ndarray, position: np.ndarray, source: "Lifted", feed: Forms) -> None:
+    def tie_inputs(
+        self, program: Program, block: np.ndarray, position: np.ndarray, source: "Lifted", feed: Forms
+    ) -> None:
         """Li's (13) and (19): the voltage corner of each block is the lift of the forms that `feed` it."""
         if not len(block):
             return
@@ -79,7 +83,13 @@ class Lifted:
         gathered[block, position] = feed.coef
         corner = np.arange(width) < self.inputs[:, None]
         T = np.where(corner[:, :, None] & corner[:, None, :], self.T, np.eye(width))
-        self.tie(program, block, np.eye(width)[position], source, Forms(feed.block, np.linalg.solve(T, gathered)[block, position]))
+        self.tie(
+            program,
+            block,
+            np.eye(width)[position],
+            source,
+            Forms(feed.block, np.linalg.solve(T, gathered)[block, position]),
+        )
 
     def matrices(self, x: np.ndarray) -> np.ndarray:
         """(blocks, width, width): the blocks X in per unit, as the solver left them."""

@@ -28,10 +28,6 @@ class Ranges:
     high: np.ndarray
 
 
-def is_curved(demand: Demand) -> bool:
-    return bool(len(demand.volt_var)) or bool(np.isin(demand.exponents, (0.0, 2.0), invert=True).any())
-
-
 def split_impedance(demand: Demand, step: Step) -> tuple[np.ndarray, Step]:
     """The constant-impedance coefficient of each port, and the step without it."""
     quadratic = demand.exponents == 2
@@ -58,14 +54,14 @@ def _band(
 
 def port_power(program: Program, demand: Demand, step: Step, E: Affine, ranges: Ranges, *, tangent: bool) -> Affine:
     """What each port draws by its law."""
-    if not is_curved(demand):
+    if not demand.curved_ports.any():
         return Affine.constant(step.coefficients[:, 0])
     if tangent:
         slope = demand.slope(step, ranges.at) / (2 * ranges.at)
         return (E - ranges.at**2) * slope + demand.law(step, ranges.at)
     power = Affine.constant(np.zeros(len(E), complex))
-    for unit in (1, 1j):
-        slope, least, greatest = _band(demand, ranges, lambda m, unit=unit: (demand.law(step, m) / unit).real)  # type: ignore[misc]
+    for unit, part in ((1, lambda m: demand.law(step, m).real), (1j, lambda m: demand.law(step, m).imag)):
+        slope, least, greatest = _band(demand, ranges, part)
         wide = np.flatnonzero(greatest - least > 1e-14)
         inside = (program.unit_interval(len(wide)) * (greatest - least)[wide]).scattered(wide, len(E))
         power = power + (E * slope + least + inside) * unit

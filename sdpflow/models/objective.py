@@ -58,7 +58,9 @@ class Context:
 def _per_bus(matrix: np.ndarray, meters: np.ndarray, count: int) -> sp.csr_array:
     """Apply a 3 × 3 matrix to each row of `meters`, (buses, 3)."""
     rows = np.repeat(np.arange(meters.size), 3)
-    return assemble(rows, np.repeat(meters, 3, axis=0).ravel(), np.tile(matrix.ravel(), len(meters)), (meters.size, count))
+    return assemble(
+        rows, np.repeat(meters, 3, axis=0).ravel(), np.tile(matrix.ravel(), len(meters)), (meters.size, count)
+    )
 
 
 def _loss(c: Context) -> Cost:
@@ -79,7 +81,9 @@ def _current_unbalance(c: Context) -> Cost:
 
 def _voltage_spread(c: Context) -> Cost:
     meters = c.problem.grid.meters
-    return Cost(moduli=c.view.squared(meters.rows).mapped(_per_bus(np.eye(3) - 1 / 3, meters.three_phase, len(meters.labels))))
+    return Cost(
+        moduli=c.view.squared(meters.rows).mapped(_per_bus(np.eye(3) - 1 / 3, meters.three_phase, len(meters.labels)))
+    )
 
 
 def _current_spread(c: Context) -> Cost:

@@ -103,7 +103,9 @@ def partition(problem: Problem, *, simplify: bool, keep: np.ndarray | None = Non
         through = None
         if simplify and weak[number] and not link.closes and not rated.intersection(link.conductors):
             drop = np.abs(z[link.conductors]).max() * current[link.children].max()
-            grounded = all(grid.floating[node] < 0 for branch in link.branches for node in branch.nodes if node != GROUND)
+            grounded = all(
+                grid.floating[node] < 0 for branch in link.branches for node in branch.nodes if node != GROUND
+            )
             through = _straight_through(link, tree, columns) if drop < _NEGLIGIBLE_DROP and grounded else None
         for child in link.children:
             onward = feeds[child]
@@ -114,7 +116,12 @@ def partition(problem: Problem, *, simplify: bool, keep: np.ndarray | None = Non
             elif (
                 (len(onward) == 1 and (weak[number] or weak[onward[0]]))
                 or (one_head and link.parent == 0)
-                or (weak[number] and through is None and len(onward) <= _MOST_OUTLETS and role[link.parent] != Role.INTERIOR)
+                or (
+                    weak[number]
+                    and through is None
+                    and len(onward) <= _MOST_OUTLETS
+                    and role[link.parent] != Role.INTERIOR
+                )
             ):
                 role[child] = Role.INTERIOR
         if number not in feeds[link.parent] or role[link.parent] == Role.INTERIOR:

@@ -79,7 +79,9 @@ class PortBlocks:
         at_ends = self.lifted.product(self._voltage(ends.col), current) * ends.data
         self._program.equal(at_ends.scattered(ends.row, len(self.ports)) - power[self.ports])
         self._program.between((self.squared_current - ceiling()[self.ports]) * self._scale**-2, upper=0.0)
-        return drawn + (self.lifted.product(self._voltage(net.lead[ends.col]), current) * ends.data).scattered(ends.col, size)
+        return drawn + (self.lifted.product(self._voltage(net.lead[ends.col]), current) * ends.data).scattered(
+            ends.col, size
+        )
 
     def write(self, state: State, x: np.ndarray) -> None:
         if len(self.ports):

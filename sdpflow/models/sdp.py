@@ -34,6 +34,7 @@ class SdpStep:
         self._add_limits()  # (17), (18)
         effort = self.devices.power - self.step.idle
         self.terms = objective.terms(objective.Context(problem, flat.V, self, effort, self.devices.apparent))
+        self.cost = objective.weighted(problem, self.terms)
 
     def _lift_blocks(self, around: State) -> Lifted:
         """(15)"""
@@ -41,7 +42,10 @@ class SdpStep:
         x = net.vectors(around)
         expected = net.parts.current[net.parts.tree.vertex[net.coordinates.node[outlets.coordinate]]]
         impedance = np.abs(outlets.voltage.coef[np.arange(len(expected)), outlets.position])
-        expected = np.maximum(expected, 1e-3 * net.parts.current[0] + 1e-6) + 0.1 * abs(net.offsets.diagonal())[outlets.coordinate]
+        expected = (
+            np.maximum(expected, 1e-3 * net.parts.current[0] + 1e-6)
+            + 0.1 * abs(net.offsets.diagonal())[outlets.coordinate]
+        )
         current = np.ones(x.shape)
         current[outlets.block, outlets.position] = np.minimum(expected, 1 / np.maximum(impedance, 1e-9))
         return Lifted(self.program, net.sizes, net.inputs, natural_basis(x, net.inputs, current))
@@ -66,7 +70,7 @@ class SdpStep:
         admittance, rest = load_laws.split_impedance(demand, self.step)
         self.port_blocks = PortBlocks(self.program, net, self.blocks, around, rest)
         port_voltage = net.voltage.mixed(net.ports)
-        needs_ranges = load_laws.is_curved(demand) or len(self.port_blocks.ports)
+        needs_ranges = demand.curved_ports.any() or len(self.port_blocks.ports)
         E = product(port_voltage, port_voltage).real if needs_ranges else Affine.constant(demand.rated**2)
         tangent = net.problem.options.load_laws == "tangent"
         power = load_laws.port_power(self.program, demand, rest, E, ranges, tangent=tangent)
@@ -78,7 +82,9 @@ class SdpStep:
             order = np.argsort(keys)
             found = order[np.searchsorted(keys, wanted, sorter=order).clip(max=len(keys) - 1)] if len(keys) else order
             if (keys[found] != wanted).any():
-                raise net.unsupported(taps.coordinate[keys[found] != wanted][0], "a loop that closes on its neutral alone")
+                raise net.unsupported(
+                    taps.coordinate[keys[found] != wanted][0], "a loop that closes on its neutral alone"
+                )
             drawn = drawn + product(taps.voltage[found], taps.current).scattered(taps.coordinate, size) * sign
         if admittance.any() or net.offsets.nnz:
             Y = sp.csr_array(net.offsets + net.ports.T @ scaled(net.ports, admittance.conj()))
@@ -92,7 +98,9 @@ class SdpStep:
         E = self.squared(sp.csr_array(problem.grid.meters.rows[problem.limited]))
         self.voltage_rows = self.program.between(E, problem.v_min**2 or -np.inf, problem.v_max**2)
         current = self.net.conductors[problem.rated]
-        self.current_rows = self.program.between(self.blocks.product(current, current).real * problem.i_max**-2, upper=1.0)
+        self.current_rows = self.program.between(
+            self.blocks.product(current, current).real * problem.i_max**-2, upper=1.0
+        )
 
     @cached_property
     def conductor_loss(self) -> Affine:
@@ -103,7 +111,9 @@ class SdpStep:
         nodes, Y = self.net.nodes, self.net.problem.grid.Y_branches
         if not Y.data.real.any():
             return Cost(self.conductor_loss)
-        return Cost(self.conductor_loss) + Cost(self.blocks.product(Forms(nodes.block, Y.real @ nodes.coef), nodes).real)
+        return Cost(self.conductor_loss) + Cost(
+            self.blocks.product(Forms(nodes.block, Y.real @ nodes.coef), nodes).real
+        )
 
     def squared(self, rows: sp.csr_array) -> Affine:
         forms = self.net.nodes.mixed(rows)
@@ -181,4 +191,4 @@ def relax(net: TwoPorts, flat: State, around: list[State], ranges: list[Ranges])
     program = Program()
     steps = [SdpStep(program, net, flat, *pair) for pair in zip(around, ranges, strict=True)]
     add_storage(program, net.problem, [step.devices for step in steps])  # (34)-(36)
-    return Relaxation(program, steps, Cost.total([objective.weighted(net.problem, step.terms) for step in steps]))
+    return Relaxation(program, steps, Cost.total([step.cost for step in steps]))

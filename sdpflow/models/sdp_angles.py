@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 from sdpflow.acflow.state import State
 from sdpflow.conic.affine import Affine
 from sdpflow.models.lifting import Lifted
-from sdpflow.models.twoports import Forms, TwoPorts
+from sdpflow.models.twoports import NEUTRAL, Forms, TwoPorts
 from sdpflow.network.sparse import scaled
 
 
@@ -25,7 +25,7 @@ class Angles:
         is_input = np.arange(voltage.coef.shape[1]) < net.inputs[voltage.block, None]
         open_circuit = Forms(voltage.block, voltage.coef * is_input)
         W = open_circuit.at(net.vectors(flat, loaded=False))
-        regular = (np.abs(W - u) < 0.5 * np.abs(u)) & (np.abs(u) > 0.3) & (np.arange(len(u)) >= sources)
+        regular = (np.abs(W - u) < 0.5 * np.abs(u)) & (np.abs(u) >= NEUTRAL) & (np.arange(len(u)) >= sources)
         W, square = np.where(regular, W, 1.0), np.where(regular, np.abs(u) ** 2, 1.0)
         mixing = scaled(net.on_inlets(open_circuit), regular / W, u * (np.arange(len(u)) >= sources))
         self._magnitude = (blocks.product(voltage, voltage).real - square) * (regular / (2 * square))

@@ -43,7 +43,9 @@ def _vertices(grid: Grid, ports: np.ndarray) -> np.ndarray:
         for branch in grid.branches:
             if branch.kind != "transformer":
                 half = len(branch.nodes) // 2
-                groups += [[node for node in end if node != GROUND] for end in (branch.nodes[:half], branch.nodes[half:])]
+                groups += [
+                    [node for node in end if node != GROUND] for end in (branch.nodes[:half], branch.nodes[half:])
+                ]
     pairs = np.array([pair for group in groups for pair in pairwise(group)], np.intp).reshape(-1, 2)
     pairs = np.concatenate([pairs, ports[ports[:, 1] != GROUND], np.stack(grid.Y.nonzero(), axis=1)])
     return components(len(grid.nodes), *pairs.T)

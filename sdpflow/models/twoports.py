@@ -19,11 +19,11 @@ from scipy.sparse.linalg import splu
 from sdpflow.acflow.state import State
 from sdpflow.errors import InputError
 from sdpflow.models.coordinates import Coordinates, Unanchored, anchors, choose_coordinates, without_common_mode
-from sdpflow.models.partition import Partition, partition
+from sdpflow.models.partition import Partition, Role, partition
 from sdpflow.network.problem import Problem
 from sdpflow.network.sparse import GROUND, assemble, rank_in_group
 
-_NEUTRAL = 0.3
+NEUTRAL = 0.3
 """A coordinate whose no-load voltage is below this is a neutral."""
 
 
@@ -99,6 +99,17 @@ class TwoPorts:
         ports.eliminate_zeros()
         return ports
 
+    @cached_property
+    def merged_conductors(self) -> list[int]:
+        """Their forms leave out the current that they pass on."""
+        role = self.parts.role
+        return [
+            k
+            for link in self.parts.tree.links
+            if any(role[c] == Role.MERGED for c in link.children)
+            for k in link.conductors
+        ]
+
     @property
     def approximations(self) -> list[str]:
         merged = ["links of negligible impedance merged"] if self.parts.merges else []
@@ -117,7 +128,9 @@ class TwoPorts:
     def on_inlets(self, forms: Forms) -> sp.csr_array:
         """The forms' coefficients on the coordinates. The source's never change, and are left out."""
         coordinate = self.inlets.coordinate
-        return self._on(self.inlets, forms, np.where(coordinate < len(self.problem.grid.emf), GROUND, coordinate), len(self.lead))
+        return self._on(
+            self.inlets, forms, np.where(coordinate < len(self.problem.grid.emf), GROUND, coordinate), len(self.lead)
+        )
 
     def on_outlets(self, forms: Forms) -> sp.csr_array:
         """The forms' coefficients on the outlet currents."""
@@ -128,7 +141,9 @@ class TwoPorts:
         inlets, outlets = self.inlets, self.outlets
         u = self.coordinates.from_nodes @ state.V
         x = np.zeros((len(self.sizes), self.nodes.coef.shape[1]), complex)
-        x[inlets.block, inlets.position] = np.where(inlets.coordinate < len(self.problem.grid.emf), 1, u[inlets.coordinate])
+        x[inlets.block, inlets.position] = np.where(
+            inlets.coordinate < len(self.problem.grid.emf), 1, u[inlets.coordinate]
+        )
         x[0, 0] = 1.0
         closing = self.closing @ np.concatenate([state.V, state.I])
         needed = self.ports.T @ state.port_currents + self.offsets @ u + loaded * (self.shunts @ u)
@@ -145,9 +160,9 @@ def _unsupported(problem: Problem, node: int, what: str) -> InputError:
 def _leads(state: Coordinates, vertex: np.ndarray, flat: np.ndarray) -> np.ndarray:
     size, vertex = np.abs(state.from_nodes @ flat), vertex[state.node]
     lead = np.arange(len(size))
-    for neutral in np.flatnonzero(size < _NEUTRAL):
+    for neutral in np.flatnonzero(size < NEUTRAL):
         best = np.argmax(size * (vertex == vertex[neutral]))
-        lead[neutral] = best if size[best] >= _NEUTRAL and vertex[best] == vertex[neutral] else neutral
+        lead[neutral] = best if size[best] >= NEUTRAL and vertex[best] == vertex[neutral] else neutral
     return lead
 
 
@@ -193,7 +208,12 @@ def _derive(problem: Problem, flat: State, parts: Partition, shunts_inside: bool
     inlet &= state.index[node] >= 0
     touched = block[conductor[inlet]] * size + state.index[node[inlet]]
     inlet_keys = np.union1d(touched, touched - touched % size + lead[touched % size])
-    drawn = assemble(np.searchsorted(inlet_keys, touched), conductor[inlet], (C.data * state.factor[node])[inlet], (len(inlet_keys), k))
+    drawn = assemble(
+        np.searchsorted(inlet_keys, touched),
+        conductor[inlet],
+        (C.data * state.factor[node])[inlet],
+        (len(inlet_keys), k),
+    )
     inlet_block, inlet_coordinate = np.divmod(inlet_keys, size)
     at_source = inlet_coordinate < sources
     inlet_position = np.where(at_source, 0, rank_in_group(inlet_block))
@@ -212,7 +232,9 @@ def _derive(problem: Problem, flat: State, parts: Partition, shunts_inside: bool
             raise _unsupported(problem, outlet_node[i], "a loop that closes on some phases of an ungrounded bus")
         reference[i] = n + found[0]
     count, weight = len(outlet_row), 1 / state.factor[outlet_node]
-    measure = assemble(np.tile(np.arange(count), 2), np.r_[outlet_row, reference], np.r_[weight, -weight], (count, len(real)))
+    measure = assemble(
+        np.tile(np.arange(count), 2), np.r_[outlet_row, reference], np.r_[weight, -weight], (count, len(real))
+    )
     sizes = inputs + np.bincount(outlet_block, minlength=len(inputs))
 
     identity = np.eye(max(sizes.max(), 4), dtype=complex)
@@ -226,7 +248,9 @@ def _derive(problem: Problem, flat: State, parts: Partition, shunts_inside: bool
     try:
         forms = splu(system, panel_size=1, relax=1).solve(right)
     except RuntimeError:
-        raise InputError(f"{problem.study.name}: a branch has no two-port form; look for parallel branches with no impedance") from None
+        raise InputError(
+            f"{problem.study.name}: a branch has no two-port form; look for parallel branches with no impedance"
+        ) from None
     forms[np.abs(forms) < 1e-16] = 0.0
     voltages, currents = forms[: len(real)], forms[len(real) :]
 
@@ -238,7 +262,9 @@ def _derive(problem: Problem, flat: State, parts: Partition, shunts_inside: bool
     )
     nodes = Forms(owner, voltages[:n])
     copy_law = sp.hstack([anchor @ assemble(np.arange(len(real)), real, 1.0, (len(real), n)), own], format="csr")
-    closing = assemble(np.arange(count), outlet_row, -(outlet_row >= n).astype(float) / weight, (count, len(real))) @ copy_law
+    closing = (
+        assemble(np.arange(count), outlet_row, -(outlet_row >= n).astype(float) / weight, (count, len(real))) @ copy_law
+    )
     return TwoPorts(
         problem=problem,
         parts=parts,
@@ -246,7 +272,9 @@ def _derive(problem: Problem, flat: State, parts: Partition, shunts_inside: bool
         lead=lead,
         inputs=inputs,
         sizes=sizes,
-        inlets=Taps(inlet_coordinate, inlet_position, Forms(inlet_block, inlet_voltage), Forms(inlet_block, drawn @ currents)),
+        inlets=Taps(
+            inlet_coordinate, inlet_position, Forms(inlet_block, inlet_voltage), Forms(inlet_block, drawn @ currents)
+        ),
         outlets=outlets,
         defining=outlet_row < n,
         voltage=nodes.mixed(state.from_nodes),

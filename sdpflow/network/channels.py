@@ -110,7 +110,9 @@ class _Placer:
         if wanted is not None:
             has = "".join(grid.phase_ports(bus, delta=False))
             if not set(wanted) <= set(has):
-                self.refuse(f'bus "{bus}" has only phase {", ".join(has)}, not {", ".join(sorted(set(wanted) - set(has)))}')
+                self.refuse(
+                    f'bus "{bus}" has only phase {", ".join(has)}, not {", ".join(sorted(set(wanted) - set(has)))}'
+                )
             # Between phases, "ab" is the one pair and "a" the pair that starts at a.
             ports = {k: v for k, v in ports.items() if set(k) <= set(wanted) or k[0] == wanted}
         if not ports:
@@ -139,7 +141,9 @@ class _Placer:
 
     def _elements(self, pattern: str) -> list[Generator]:
         generators = self.grid.feeder.generators
-        found = [g for g in generators if any(fnmatchcase(name, pattern) for name in (g.name, g.name.partition(".")[2]))]
+        found = [
+            g for g in generators if any(fnmatchcase(name, pattern) for name in (g.name, g.name.partition(".")[2]))
+        ]
         if not found:
             hint = suggestion(pattern, (generator.name for generator in generators))
             self.refuse(f'the feeder has no generator, PV system or storage unit "{pattern}"{hint}')
@@ -189,10 +193,16 @@ class _Placer:
             q = p * np.tan(np.arccos(abs(unit.power_factor))) * np.sign(unit.power_factor)
             if element and unit.power_factor == 1 and unit.control == "fixed":
                 q = element.kvar / len(ports) / self.base
-            most = _WATT_VAR_SHARE * rated("kva", len(ports), p * self.base) if unit.kvar is None else unit.kvar / self.base
+            most = (
+                _WATT_VAR_SHARE * rated("kva", len(ports), p * self.base)
+                if unit.kvar is None
+                else unit.kvar / self.base
+            )
             rating = rated("kva", len(ports), abs(p + 1j * q) * self.base)
             if abs(p + 1j * q) > rating * (1 + 1e-9):
-                self.refuse(f"its output of {abs(p + 1j * q) * self.base:g} kVA is above its rating of {rating * self.base:g} kVA")
+                self.refuse(
+                    f"its output of {abs(p + 1j * q) * self.base:g} kVA is above its rating of {rating * self.base:g} kVA"
+                )
             scale = self.study.settings.scale.pv
             control: Control = unit.control
             rating *= scale

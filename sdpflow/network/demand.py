@@ -70,6 +70,14 @@ class Demand:
     def volt_var(self) -> np.ndarray:
         return self.channels.of("volt-var")
 
+    @cached_property
+    def curved_ports(self) -> np.ndarray:
+        """Whether each port's power is other than linear in |u|²."""
+        terms = (abs(self.p_terms) + abs(self.q_terms)).sum(axis=1).reshape(len(self.ports), len(self.exponents))
+        curved = terms[:, ~np.isin(self.exponents, (0.0, 2.0))].any(axis=1)
+        curved[self.channel_port[self.volt_var]] = True
+        return np.asarray(curved)
+
     def law(self, step: Step, magnitude: np.ndarray) -> np.ndarray:
         """The power that each port draws at these voltage magnitudes, devices aside but volt-var curves included."""
         power = (step.coefficients * magnitude[..., None] ** self.exponents).sum(axis=-1)

@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from sdpflow.errors import suggestion
 from sdpflow.network.caps import MAX_BUSES
-from sdpflow.network.record import Label, Name, NonNegative, Positive, Record
+from sdpflow.network.record import Label, Name, Positive, Record
 
 
 def _square(rows: Any) -> Any:

@@ -121,7 +121,9 @@ def build_problem(study: Study, feeder: Feeder | None = None) -> Problem:
     notes = [*grid.feeder.notes, *study.notes, *_dead_notes(study, grid, demand)]
     weights, ahp = settings.objective.weights, settings.objective.ahp
     if ahp is not None and (ratio := ahp.priorities()[1]) > 0.1:
-        notes.append(f"The pairwise matrix contradicts itself: its consistency ratio is {ratio:.2f}, above Saaty's 0.1.")
+        notes.append(
+            f"The pairwise matrix contradicts itself: its consistency ratio is {ratio:.2f}, above Saaty's 0.1."
+        )
     if {"current_unbalance", "current_spread"} & set(weights) and len(grid.branches[0].conductors) != 3:
         raise InputError(f"{study.name}: objective: the current terms need a three-phase source")
     if not (grid.floating < 0).all():
@@ -131,5 +133,15 @@ def build_problem(study: Study, feeder: Feeder | None = None) -> Problem:
     limited = np.flatnonzero([bus not in sources and bool(v_min or v_max) for bus, _ in grid.meters.labels])
     rated, i_max = _current_limits(study, grid)
     return Problem(
-        study, grid, demand, weights, limited, v_min or 0.0, v_max or np.inf, rated, i_max, _matching(study, grid), notes
+        study,
+        grid,
+        demand,
+        weights,
+        limited,
+        v_min or 0.0,
+        v_max or np.inf,
+        rated,
+        i_max,
+        _matching(study, grid),
+        notes,
     )

@@ -55,7 +55,9 @@ def scaled(matrix: Any, rows: Any = None, cols: Any = None) -> sp.csr_array:
     """`diag(rows) @ matrix @ diag(cols)`."""
     matrix = sp.csr_array(matrix)
     data = matrix.data if rows is None else matrix.data * np.repeat(rows, np.diff(matrix.indptr))
-    return sp.csr_array((data if cols is None else data * cols[matrix.indices], matrix.indices, matrix.indptr), matrix.shape)
+    return sp.csr_array(
+        (data if cols is None else data * cols[matrix.indices], matrix.indices, matrix.indptr), matrix.shape
+    )
 
 
 def diagonal_blocks(matrix: Any) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -49,7 +49,9 @@ def with_taps(feeder: Feeder, ratios: dict[tuple[str, int], float]) -> Feeder:
     transformers = []
     for transformer in feeder.transformers:
         windings = tuple(
-            winding.model_copy(update={"tap": ratios[key]}) if (key := (transformer.name, number)) in ratios else winding
+            winding.model_copy(update={"tap": ratios[key]})
+            if (key := (transformer.name, number)) in ratios
+            else winding
             for number, winding in enumerate(transformer.windings, start=1)
         )
         transformers.append(transformer.model_copy(update={"windings": windings}))

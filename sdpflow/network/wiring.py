@@ -63,7 +63,9 @@ def wire(feeder: Feeder) -> Wiring:
         k = len(terminals)
         Z = np.zeros((k, k)) + np.array(source.r_ohm or 0.0) + 1j * np.array(source.x_ohm or 0.0)
         terminals = terminals + [(source.bus, node) for node in source.nodes]
-        wiring.add("source", source.name, Primitive(terminals, series_incidence(k), Z, None, [(i, k + i) for i in range(k)]))
+        wiring.add(
+            "source", source.name, Primitive(terminals, series_incidence(k), Z, None, [(i, k + i) for i in range(k)])
+        )
     for line in feeder.lines:
         if line.enabled and not (line.is_open and line.b_us is None):
             primitive = line_primitive(line)

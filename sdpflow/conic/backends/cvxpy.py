@@ -51,7 +51,9 @@ def solve(form: StandardForm, options: SolverOptions, name: str = "CLARABEL") ->
     scale = cost_scale(form)
     problem = cp.Problem(cp.Minimize(scale * form.c @ x), constraints)
     try:
-        data, chain, inverse = problem.get_problem_data(name, canon_backend=cp.SCIPY_CANON_BACKEND, solver_opts=settings)
+        data, chain, inverse = problem.get_problem_data(
+            name, canon_backend=cp.SCIPY_CANON_BACKEND, solver_opts=settings
+        )
     except cp.SolverError:
         raise InputError(f'solver "cvxpy:{name}" does not take the cones of this model') from None
     raw = None

@@ -37,7 +37,9 @@ class NormalEquations:
             inside = (entries.col >= span.start) & (entries.col < span.stop)
             count, dim = batch.point.shape
             cone, column = np.divmod(entries.col[inside] - span.start, dim)
-            for members, rows, A in _dense_blocks(cone, entries.row[inside], column, entries.data[inside], count, dim, m):
+            for members, rows, A in _dense_blocks(
+                cone, entries.row[inside], column, entries.data[inside], count, dim, m
+            ):
                 plans.append((batch, members, rows, A, span.start + members[:, None] * dim + np.arange(dim)))
 
         # G is kept as one sparse matrix whose data are the dense blocks; padding rows (−1) point at row 0 with zeros.

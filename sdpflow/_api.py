@@ -1,0 +1,76 @@
+"""The public functions. They check their arguments and hand over to the private packages."""
+
+from collections.abc import Mapping
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from sdpflow.analysis import compare as _compare
+from sdpflow.analysis import power_flow as _power_flow
+from sdpflow.analysis import solve as _solve
+from sdpflow.analysis.parallel import Progress, one_thread
+from sdpflow.errors import InputError
+from sdpflow.io.results import CompareResult, PowerFlowResult, Result, SolveResult, read_result
+from sdpflow.io.study_file import read_study, revise
+from sdpflow.network.study import Study
+
+Case = Study | str | Path
+
+
+def _late(module: str, function: str) -> Any:
+    """pandas and matplotlib are imported only when a result is first shown or saved."""
+    return lambda *arguments: getattr(import_module(module), function)(*arguments)
+
+
+Result._views.update(
+    tables=_late("sdpflow.report.tables", "tables"),
+    save=_late("sdpflow.report.folder", "save"),
+    html=_late("sdpflow.report.html", "fragment"),
+)
+
+
+def load(case: Case, overrides: Mapping[str, Any] | None = None) -> Study:
+    """Read a built-in case, a study file or a feeder file; or change a study that is already loaded.
+
+    `overrides` maps dotted study keys to values, as `--set` does. None removes a key.
+    """
+    if isinstance(case, Study):
+        return revise(case, overrides) if overrides else case
+    if not isinstance(case, str | Path):
+        raise InputError(f"a case is a name, a path or a Study, not {type(case).__name__}")
+    return read_study(case, overrides or {})
+
+
+def load_result(path: str | Path) -> Result:
+    """Read a saved `result.json`, or the folder that holds it."""
+    return read_result(Path(path))
+
+
+def power_flow(study: Case, *, linear: bool = False) -> PowerFlowResult:
+    """The exact AC power flow with every controllable device idle; with `linear`, the linear one beside it."""
+    with one_thread():
+        return _power_flow.power_flow(load(study), linear=linear)
+
+
+def solve(
+    study: Case,
+    model: str = "sdp",
+    solver: str = "auto",
+    *,
+    recover: bool = True,
+    jobs: int = 1,
+    progress: Progress | None = None,
+) -> SolveResult:
+    """Optimise the dispatch with one model, and replay it in the AC power flow.
+
+    Without `recover`, an inexact relaxation returns its own dispatch. `jobs` processes share the steps of a horizon
+    that no storage couples, and `progress(done, total)` is called as they finish.
+    """
+    with one_thread():
+        return _solve.solve(load(study), model, solver, recover, jobs, progress)
+
+
+def compare(study: Case, solver: str = "auto", *, jobs: int = 1, progress: Progress | None = None) -> CompareResult:
+    """No control, the SDP, the linear and the iterative model side by side."""
+    with one_thread():
+        return _compare.compare(load(study), solver, jobs, progress)

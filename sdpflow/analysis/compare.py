@@ -1,0 +1,201 @@
+"""Every model on one study, each judged by its replay."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from sdpflow.analysis import horizon
+from sdpflow.analysis.certify import builder
+from sdpflow.analysis.describe import Describer
+from sdpflow.analysis.parallel import Progress, check_jobs
+from sdpflow.analysis.relaxed import bounded_objectives, port_ranges
+from sdpflow.analysis.replay import Bench, Judge
+from sdpflow.analysis.run import Run, finite
+from sdpflow.analysis.solve import MODELS, assemble, run_all
+from sdpflow.analysis.verdict import relative_gap
+from sdpflow.conic.solvers import check_solver
+from sdpflow.errors import InputError
+from sdpflow.io.provenance import header, topology
+from sdpflow.io.records import Model, Operation
+from sdpflow.io.results import CompareResult, Row, SolveResult
+from sdpflow.models.objective import ANGLE_TERMS
+from sdpflow.network.problem import build_problem
+from sdpflow.network.study import Study
+
+IDLE, RECOVERED = "no control", "sdp recovered"
+_TITLES = {IDLE: "no control at all", "sdp": "the SDP", RECOVERED: "the dispatch recovered from the SDP"}
+
+
+def _figures(operation: Operation, hours: float | None) -> dict[str, Any]:
+    tie, loss = operation.tie, operation.loss_kw
+    return {
+        "feasible": operation.feasible,
+        "objective": operation.objective,
+        "loss_kw": loss,
+        "energy_loss_kwh": None if hours is None or loss is None else loss * hours,
+        "unbalance_index": operation.unbalance_index,
+        "worst_violation": None if loss is None else max((v.excess for v in operation.violations), default=0.0),
+        "tie_magnitude_gap_pu": max(map(abs, tie.magnitude_gap_pu)) if tie else None,
+        "tie_angle_gap_deg": max(map(abs, tie.angle_gap_deg)) if tie else None,
+    }
+
+
+class Contest:
+    """Runs models on one problem and turns their answers into rows."""
+
+    def __init__(self, study: Study) -> None:
+        self.bench = Bench(build_problem(study))
+        self.results: dict[str, SolveResult] = {}
+        self._judge = Judge(self.bench, list(range(study.steps)))
+        self._hours = study.steps * study.step_hours if study.settings.horizon else None
+        self._dispatch: dict[str, np.ndarray] = {}
+        self._failures: dict[str, str] = {}
+        self._seconds: dict[str, float] = {}
+
+    def run(
+        self, models: Sequence[Model], solver: str, recover: bool, jobs: int = 1, progress: Progress | None = None
+    ) -> None:
+        for number, model in enumerate(models):
+            start = time.perf_counter()
+            share = (
+                (lambda done, count, n=number: progress(n * count + done, len(models) * count)) if progress else None
+            )
+            try:
+                runs: list[Run] = run_all(self.bench, model, solver, recover, jobs, share)
+                self.results[model] = assemble(self.bench.problem, model, runs)
+                if all(run.dispatch is not None for run in runs):
+                    self._dispatch[model] = np.concatenate([run.dispatch for run in runs if run.dispatch is not None])
+            except Exception as error:  # one model's failure must not lose the others
+                self._failures[model] = (
+                    str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+                )
+            self._seconds[model] = time.perf_counter() - start
+
+    @property
+    def bound(self) -> float | None:
+        return self.results["sdp"].lower_bound if "sdp" in self.results else None
+
+    def _gap(self, objective: float | None, dispatch: Callable[[], np.ndarray]) -> float | None:
+        """The bound knows angles only by their stand-in, so with angle terms the replay is valued in that too."""
+        if self.bound is None or objective is None:
+            return None
+        if set(ANGLE_TERMS) & set(self.bench.problem.weights):
+            relaxation = builder(self._judge)(port_ranges(self._judge)[0])
+            objective = sum(bounded_objectives(relaxation, self._judge.replay(dispatch())))
+        return finite(relative_gap(objective, self.bound))
+
+    def _from_records(self, steps: list[Operation]) -> np.ndarray:
+        return (
+            np.array([[d.p_kw + 1j * d.q_kvar for d in step.dispatch] for step in steps])
+            / self.bench.problem.grid.base_kva
+        )
+
+    def idle_row(self) -> Row:
+        describer = Describer(self._judge)
+        idle = Operation(**horizon.over_steps([describer.before(k) for k in range(len(self._judge.steps))]))
+        gap = self._gap(idle.objective, lambda: self._judge.idle.dispatch)
+        return Row(
+            model=IDLE,
+            status="solved" if self._judge.idle.converged else "failed",
+            gap=gap,
+            **_figures(idle, self._hours),
+        )
+
+    def row(self, model: str) -> Row:
+        """The dispatch that the model returns."""
+        if model in self._failures:
+            return Row(model=model, status="failed", time_s=self._seconds[model], message=self._failures[model])
+        result = self.results[model]
+        predicted = (
+            result.predicted.model_dump(include={"objective", "magnitude_error_pu", "angle_error_deg"})
+            if result.predicted
+            else {}
+        )
+        return Row(
+            **_figures(result, self._hours) | {"objective": result.true_objective},
+            model=model,
+            status=result.status,
+            verdict=result.verdict,
+            predicted_objective=predicted.pop("objective", None),
+            lower_bound=self.bound,
+            gap=result.gap if model == "sdp" else self._gap(result.objective, lambda: self._dispatch[model]),
+            max_ratio=result.max_ratio,
+            dispatch_from=result.dispatch_from,
+            time_s=self._seconds[model],
+            message=result.summary,
+            **predicted,
+        )
+
+    def sdp_rows(self) -> list[Row]:
+        """The raw relaxation, and after it the recovered dispatch if there is one."""
+        row, result = self.row("sdp"), self.results.get("sdp")
+        if result is None or result.diagnosis is None or result.dispatch_from == "relaxation":
+            return [row]
+        raw = result.diagnosis.replay
+        steps = [step.diagnosis.replay for step in result.steps if step.diagnosis] or [raw]
+        changes = {"gap": self._gap(raw.objective, lambda: self._from_records(steps)), "dispatch_from": "relaxation"}
+        changes |= {"time_s": max((row.time_s or 0.0) - result.timing.recover_s, 0.0), "message": ""}
+        unpredicted = dict.fromkeys(("predicted_objective", "magnitude_error_pu", "angle_error_deg", "max_ratio"))
+        return [
+            row.model_copy(update=_figures(raw, self._hours) | changes),
+            row.model_copy(update={"model": RECOVERED} | unpredicted),
+        ]
+
+
+def _advice(rows: list[Row]) -> tuple[str | None, str]:
+    by_name = {row.model: row for row in rows}
+    sdp = by_name["sdp"]
+    if sdp.status == "infeasible":
+        return None, "Trust the SDP here: it proves that no dispatch can meet the limits."
+    feasible = [row for row in rows if row.feasible and row.objective is not None and row.status == "solved"]
+    if not feasible:
+        return None, "Trust none of them here: no model's dispatch is feasible in the AC power flow."
+    if sdp.verdict in ("exact", "tight"):
+        best = by_name.get(RECOVERED, sdp)
+        sentence = f"Trust {_TITLES[best.model]} here: it is {sdp.verdict}, so its dispatch is globally optimal."
+    else:
+        best = min(feasible, key=lambda row: row.objective or 0.0)
+        why = f"the SDP is {sdp.verdict or sdp.status}" + (
+            f" (λ2/λ1 up to {sdp.max_ratio:.2g})" if sdp.max_ratio is not None else ""
+        )
+        sentence = f"Trust {_TITLES.get(best.model, f'the {best.model} model')} here: {why}, and this is the best feasible dispatch in replay."
+        if best.gap is not None:
+            sentence += (
+                f" It is at most {100 * best.gap:.3g} % from optimal."
+                if best.gap < 0.5
+                else " The SDP's bound is too weak to say how near optimal it is."
+            )
+    linear = by_name["linear"]
+    if linear is not best and linear.objective is not None and best.objective:
+        excess = 100 * (linear.objective / best.objective - 1)
+        sentence += f" The linear model's objective is {abs(excess):.2g} % {'higher' if excess >= 0 else 'lower'}"
+        sentence += "." if linear.feasible else f", and it breaks a limit by {linear.worst_violation:.2g}."
+    return best.model, sentence
+
+
+def compare(study: Study, solver: str, jobs: int = 1, progress: Progress | None = None) -> CompareResult:
+    check_solver(solver)
+    check_jobs(jobs)
+    contest = Contest(study)
+    contest.run(MODELS, solver, True, jobs, progress)
+    rows = [contest.idle_row(), *contest.sdp_rows(), contest.row("linear"), contest.row("iterative")]
+    trusted, sentence = _advice(rows)
+    problem, statuses = contest.bench.problem, [row.status for row in rows[1:]]
+    notes = [*problem.notes, *(note for result in contest.results.values() for note in result.notes)]
+    if len(study.settings.switches.sequence) > 1:
+        notes.append('Only the first closing of the sequence is compared; "solve" runs them all.')
+    result = CompareResult(
+        **header(study),
+        status="solved" if "solved" in statuses and rows[1].status != "infeasible" else horizon.worst_status(statuses),
+        summary=sentence,
+        notes=list(dict.fromkeys(notes)),
+        topology=topology(problem.grid.feeder),
+        lower_bound=contest.bound,
+        trusted=trusted,
+        rows=rows,
+        results=contest.results,
+    )
+    result._source = study
+    return result

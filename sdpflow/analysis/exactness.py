@@ -1,0 +1,145 @@
+"""Measure a relaxation's raw solution: ranks, phasors, loops and binding limits. Nothing is projected beforehand."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdpflow.analysis.replay import Judge
+from sdpflow.conic.solution import Solution
+from sdpflow.io.records import Binding, LineRank
+from sdpflow.models.sdp import SdpStep
+from sdpflow.models.twoports import TwoPorts
+from sdpflow.network.sparse import GROUND
+
+_BINDING = 1e-5
+"""A multiplier below this times the objective is the solver's noise."""
+
+
+@dataclass(frozen=True)
+class Measure:
+    lines: list[LineRank]
+    metered: np.ndarray
+    currents: np.ndarray
+    """The recovered phasors of the meters and the conductors; NaN for a merged conductor."""
+    loop_mismatch: float | None
+    """Radians."""
+    port_ratio: float | None
+
+    @property
+    def max_ratio(self) -> float:
+        return max((line.ratio for line in self.lines), default=0.0)
+
+
+def ratios(matrices: np.ndarray) -> np.ndarray:
+    """|λ2/λ1| of each matrix, the two largest in size."""
+    sizes = np.sort(np.abs(np.linalg.eigvalsh(matrices)), axis=1)
+    return np.divide(sizes[:, -2], sizes[:, -1], out=np.zeros(len(sizes)), where=sizes[:, -1] > 0)
+
+
+def _link_ratios(net: TwoPorts, X: np.ndarray) -> np.ndarray:
+    """Of Li's block (15) for each link: the lift of its sending voltages and its series currents, in per unit."""
+    tree, nodes = net.parts.tree, len(net.nodes)
+    vertex, inlets, width = tree.vertex.tolist(), net.inlets, X.shape[1]
+    index, factor = net.coordinates.index.tolist(), net.coordinates.factor
+    inlet_of = {key: row for row, key in enumerate(zip(inlets.block.tolist(), inlets.coordinate.tolist(), strict=True))}
+    table = np.vstack([net.nodes.coef, net.conductors.coef, inlets.voltage.coef, np.zeros(width)])
+    first_inlet, owner = nodes + len(net.conductors), net.parts.owner.tolist()
+    by_size: dict[int, list[tuple[int, list[int], list[int]]]] = {}
+    for number, (link, block) in enumerate(zip(tree.links, net.parts.block.tolist(), strict=True)):
+        sending = list(
+            {n: None for branch in link.branches for n in branch.nodes if n != GROUND and vertex[n] == link.parent}
+        )
+        if owner[link.parent] == block:
+            rows, sending = sending, [GROUND] * len(sending)
+        else:
+            rows = [first_inlet + inlet_of[block, index[n]] if (block, index[n]) in inlet_of else -1 for n in sending]
+        rows = rows + [nodes + k for k in link.conductors]
+        by_size.setdefault(len(rows), []).append((number, rows, sending + [GROUND] * len(link.conductors)))
+    found, factor = np.zeros(len(tree.links)), np.append(factor, 1.0)
+    for members in by_size.values():
+        numbers, picked, scaled_by = map(np.array, zip(*members, strict=True))
+        F = table[picked] * factor[scaled_by][:, :, None]
+        found[numbers] = ratios(F @ X[net.parts.block[numbers]] @ F.conj().mT)
+    return found
+
+
+def _rank_one_parts(net: TwoPorts, X: np.ndarray) -> np.ndarray:
+    """Each block's x: u from the leading eigenvector of v, `I = Sᴴ u / |u|²`, turned to agree with the block before."""
+    is_input = np.arange(X.shape[1]) < net.inputs[:, None]
+    values, vectors = np.linalg.eigh(X * (is_input[:, :, None] & is_input[:, None, :]))
+    x = (X @ vectors[:, :, -1:])[:, :, 0] / np.sqrt(np.maximum(values[:, -1:], 1e-300))
+    inlets = net.inlets
+    feed = net.voltage[inlets.coordinate]
+    overlap = np.zeros(len(x), complex)
+    np.add.at(overlap, inlets.block, feed.at(x) * inlets.voltage.at(x).conj())
+    parent = np.zeros(len(x), np.intp)
+    parent[inlets.block] = feed.block
+    turn = np.angle(overlap).tolist()
+    turn[0] = -float(np.angle(x[0, 0]))
+    for block, before in enumerate(parent.tolist()[1:], start=1):
+        turn[block] += turn[before]
+    return np.asarray(x * np.exp(1j * np.array(turn))[:, None])
+
+
+def measure(step: SdpStep, x: np.ndarray) -> Measure:
+    net, grid = step.net, step.net.problem.grid
+    X = step.blocks.matrices(x)
+    vectors = _rank_one_parts(net, X)
+    currents = net.conductors.at(vectors)
+    fictitious = (step.conductor_loss.value(x) - (currents.conj() * (grid.Z_lossy @ currents)).real) * grid.base_kva
+    total, shared = np.append(0.0, np.cumsum(fictitious)).tolist(), np.bincount(net.parts.block)
+    lines = [
+        LineRank(
+            name=branch.label,
+            ratio=ratio,
+            fictitious_loss_kw=total[branch.conductors.stop] - total[branch.conductors.start],
+        )
+        for link, block, ratio in zip(net.parts.tree.links, net.parts.block, _link_ratios(net, X).tolist(), strict=True)
+        for branch in link.branches
+        if branch.kind != "source" or (block > 0 and shared[block] == 1)
+    ]
+    meters = net.nodes.mixed(grid.meters.rows)
+    squared = np.einsum("ij,ijk,ik->i", meters.coef, X[meters.block], meters.coef.conj()).real
+    metered = np.sqrt(np.maximum(squared, 0.0)) * np.exp(1j * np.angle(meters.at(vectors)))
+    closing, loop = ~net.defining & (net.lead[net.outlets.coordinate] == net.outlets.coordinate), None
+    if closing.any():
+        here, there = net.outlets.voltage[closing], net.voltage[net.outlets.coordinate[closing]]
+        loop = float(np.abs(np.angle(here.at(vectors) * there.at(vectors).conj())).max())
+    ports = step.port_blocks
+    currents[net.merged_conductors] = np.nan
+    return Measure(
+        lines, metered, currents, loop, float(ratios(ports.lifted.matrices(x)).max()) if len(ports.ports) else None
+    )
+
+
+def binding_limits(judge: Judge, step: SdpStep, solution: Solution, number: int | None) -> list[Binding]:
+    """The limits with a price, the dearest first. The rows hold squares and shares; prices are per unit of the limit."""
+    problem, channels = judge.problem, judge.problem.demand.channels
+    lower, upper = solution.multipliers(step.voltage_rows)
+    labels = [problem.grid.meters.labels[meter] for meter in problem.limited]
+    devices = [
+        (channels.rows[c].device, f"{channels.rows[c].bus}.{channels.rows[c].phase}") for c in channels.dispatched
+    ]
+    families = [
+        ("v_min", lower, 2 * problem.v_min, labels.__getitem__),
+        ("v_max", upper, 2 * problem.v_max if np.isfinite(problem.v_max) else 0.0, labels.__getitem__),
+        (
+            "i_max",
+            solution.multipliers(step.current_rows)[1],
+            2 / problem.i_max,
+            lambda i: judge.conductor_label(problem.rated[i]),
+        ),
+        (
+            "kva",
+            solution.multipliers(step.devices.rating_rows)[1],
+            1 / channels.rating[channels.dispatched],
+            devices.__getitem__,
+        ),
+    ]
+    found = []
+    for limit, multipliers, unit, label in families:
+        prices = multipliers * unit
+        for i in np.flatnonzero(multipliers > _BINDING * max(abs(solution.objective), 1e-3)):
+            element, phase = label(i)
+            found.append(Binding(limit=limit, element=element, phase=phase, multiplier=prices[i], step=number))
+    return sorted(found, key=lambda binding: -binding.multiplier)

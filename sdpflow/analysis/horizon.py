@@ -1,0 +1,120 @@
+"""The figures of a whole horizon from those of its steps."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from sdpflow.analysis.run import Run
+from sdpflow.analysis.verdict import relative_gap
+from sdpflow.io.records import Diagnosis, LineRank, Operation, Status, Verdict
+from sdpflow.io.results import Answer, SolveStep
+
+_VERDICTS: tuple[Verdict, ...] = ("exact", "tight", "undecided", "inexact")
+
+
+def total(values: Sequence[float | None]) -> float | None:
+    return None if any(value is None for value in values) else sum(value or 0.0 for value in values)
+
+
+def worst_status(statuses: Sequence[Status]) -> Status:
+    return "infeasible" if "infeasible" in statuses else "failed" if "failed" in statuses else "solved"
+
+
+def peak_step(steps: Sequence[Operation]) -> int:
+    """Counted from 0."""
+    return max(range(len(steps)), key=lambda k: steps[k].loss_kw or 0.0)
+
+
+def energy_loss(steps: Sequence[Operation], hours: float) -> float | None:
+    loss = total([step.loss_kw for step in steps])
+    return None if loss is None else loss * hours
+
+
+def over_steps(steps: Sequence[Operation]) -> dict[str, Any]:
+    """The fields of an `Operation` for all the steps together."""
+    peak = steps[peak_step(steps)]
+    fields = {key: getattr(peak, key) for key in Operation.model_fields}
+    if len(steps) == 1:
+        return fields
+    for key in ("loss_kw", "converter_loss_kw", "unbalance_index"):
+        value = total([getattr(step, key) for step in steps])
+        fields[key] = None if value is None else value / len(steps)
+    whole = all(step.terms for step in steps)
+    return fields | {
+        "objective": total([step.objective for step in steps]),
+        "terms": {name: sum(step.terms[name] for step in steps) for name in peak.terms if whole},
+        "feasible": all(step.feasible for step in steps),
+        "violations": sorted((v for step in steps for v in step.violations), key=lambda v: -v.excess)[:100],
+        "v_min_pu": min((step.v_min_pu for step in steps if step.v_min_pu is not None), default=None),
+        "v_max_pu": max((step.v_max_pu for step in steps if step.v_max_pu is not None), default=None),
+    }
+
+
+def _largest(values: Sequence[float | None]) -> float | None:
+    return max((value for value in values if value is not None), default=None)
+
+
+def _diagnosis(parts: list[Diagnosis]) -> Diagnosis:
+    return Diagnosis(
+        inexact_lines=list({name: None for part in parts for name in part.inexact_lines}),
+        fictitious_loss_kw=max(part.fictitious_loss_kw for part in parts),
+        loss_cone_slack_kw={
+            name: max(part.loss_cone_slack_kw[name] for part in parts) for name in parts[0].loss_cone_slack_kw
+        },
+        loop_mismatch_deg=_largest([part.loop_mismatch_deg for part in parts]),
+        port_ratio=_largest([part.port_ratio for part in parts]),
+        binding=sorted((limit for part in parts for limit in part.binding), key=lambda limit: -limit.multiplier)[:100],
+        replay=Operation(**over_steps([part.replay for part in parts])),
+    )
+
+
+def answer(runs: list[Run]) -> dict[str, Any]:
+    """The fields of an `Answer` for all the runs together."""
+    steps: list[SolveStep] = [step for run in runs for step in run.steps]
+    peak = steps[peak_step(steps)]
+    fields = {key: getattr(peak, key) for key in Answer.model_fields}
+    if len(steps) == 1:
+        return fields
+    fields |= over_steps(steps)
+    worst: dict[str, LineRank] = {}
+    for line in (line for step in steps for line in step.lines):
+        if line.name not in worst or line.ratio > worst[line.name].ratio:
+            worst[line.name] = line
+    bound, verdicts = total([run.lower_bound for run in runs]), [run.verdict for run in runs if run.verdict]
+    predictions = [step.predicted for step in steps if step.predicted]
+    diagnoses = [step.diagnosis for step in steps if step.diagnosis]
+    errors = {
+        key: _largest([getattr(p, key) for p in predictions]) for key in ("magnitude_error_pu", "angle_error_deg")
+    }
+    origins = {step.dispatch_from for step in steps}
+    return fields | {
+        "status": worst_status([run.status for run in runs]),
+        "dispatch_from": next((origin for origin in ("local", "penalty") if origin in origins), peak.dispatch_from),
+        "true_objective": total([step.true_objective for step in steps]),
+        "verdict": max(verdicts, key=_VERDICTS.index) if len(verdicts) == len(runs) else None,
+        "lower_bound": bound,
+        "gap": None if bound is None or fields["objective"] is None else relative_gap(fields["objective"], bound),
+        "max_ratio": _largest([step.max_ratio for step in steps]),
+        "lines": list(worst.values()),
+        "before": Operation(**over_steps([step.before for step in steps if step.before])),
+        "predicted": peak.predicted
+        and peak.predicted.model_copy(update=errors | {"objective": total([run.predicted_objective for run in runs])}),
+        "diagnosis": _diagnosis(diagnoses) if diagnoses else None,
+    }
+
+
+def summary(runs: list[Run], fields: dict[str, Any]) -> str:
+    """One run speaks for itself; of many, the worst is quoted."""
+    if len(runs) == 1:
+        return runs[0].summary
+    kinds = [
+        run.verdict or ("solved" if run.steps[0].feasible else "solved but not feasible")
+        if run.status == "solved"
+        else run.status
+        for run in runs
+    ]
+    counts = ", ".join(f"{kinds.count(kind)} {kind}" for kind in dict.fromkeys(kinds))
+    if fields["verdict"] == "exact":
+        return f"Exact in all {len(runs)} steps (worst λ2/λ1 = {fields['max_ratio']:.1e}): {fields['objective']:.7g} is the global optimum."
+    order = ("solved", *_VERDICTS, "solved but not feasible", "failed", "infeasible")
+    k = max(range(len(runs)), key=lambda k: (order.index(kinds[k]), runs[k].steps[0].gap or 0.0))
+    return f"Of {len(runs)} steps: {counts}. Step {k + 1}: {runs[k].summary}"

@@ -1,0 +1,178 @@
+"""The linear model, solved once, and Brady and von Meier's iteration of it against the AC power flow."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdpflow.analysis.describe import Describer, band_note, phasor_errors
+from sdpflow.analysis.local import BURNING, loss_directions
+from sdpflow.analysis.replay import Judge, Replay
+from sdpflow.analysis.run import Run, Stopwatch, solver_options, solver_report
+from sdpflow.analysis.verdict import fault
+from sdpflow.conic import solvers
+from sdpflow.conic.affine import Affine, Cost
+from sdpflow.conic.solution import Solution
+from sdpflow.io.records import Iteration, Status
+from sdpflow.io.results import SolveStep
+from sdpflow.models.linear import linear_model
+from sdpflow.models.linearisation import Linearisation
+from sdpflow.network.channels import volt_var
+
+_PIECE_ROUNDS = 6
+_SLOW = 0.7
+"""An iteration that keeps more than this share of the mismatch is oscillating."""
+
+
+@dataclass(frozen=True)
+class _Pass:
+    """One solve of a linear model, replayed."""
+
+    replay: Replay
+    burnt: np.ndarray
+    objectives: list[float]
+    metered: np.ndarray
+    currents: list[np.ndarray]
+
+    @property
+    def true(self) -> np.ndarray:
+        return np.array([state.metered for state in self.replay.states])
+
+
+def _solve_once(
+    judge: Judge, models: list[Linearisation], solver: str, watch: Stopwatch, along: np.ndarray, damping: float = 0.0
+) -> tuple[Solution, _Pass | None]:
+    """A volt-var curve has three straight pieces; the solve is repeated until each curve is on the piece assumed."""
+    problem, demand = judge.problem, judge.problem.demand
+    ports, curves = demand.channel_port[demand.volt_var], demand.channels.curve[demand.volt_var]
+    segments = [model.port_magnitude for model in models]
+    for _ in range(_PIECE_ROUNDS):
+        with watch("build_s"):
+            built = linear_model(models, judge.bench.flow.flat.V, judge.steps, segments, along)
+            moves = [
+                (s.devices.power - m.reference.dispatch)[demand.channels.dispatched]
+                for s, m in zip(built.steps, models, strict=True)
+            ]
+            cost = built.cost + Cost(squares=Affine.stack(moves)) * damping if damping else built.cost
+        with watch("solve_s"):
+            solution = solvers.solve(built.program, cost, solver, solver_options(problem.options))
+        if solution.answer.outcome != "solved":
+            return solution, None
+        y = [step.y.value(solution.x) for step in built.steps]
+        assumed, segments = (
+            segments,
+            [m.port_magnitude + m.port_change @ values for m, values in zip(models, y, strict=True)],
+        )
+        if np.array_equal(*(volt_var(np.array(at)[:, ports], curves)[1] for at in (assumed, segments))):
+            break
+    with watch("check_s"):
+        replay, burnt = judge.follow([step.devices for step in built.steps], solution.x)
+        pairs = list(zip(models, y, strict=True))
+        metered = np.array([model.metered(values) for model, values in pairs])
+        currents = [model.reference.I + model.dI @ values for model, values in pairs]
+        return solution, _Pass(replay, burnt, [step.cost.value(solution.x) for step in built.steps], metered, currents)
+
+
+def _run(
+    judge: Judge, solution: Solution, last: _Pass | None, watch: Stopwatch, history: list[Iteration] | None
+) -> Run:
+    name = "linear" if history is None else "iterative"
+    describer, count = Describer(judge), len(judge.steps)
+    notes = [solution.note] if solution.note else []
+    if last is None:
+        status = solution.answer.outcome
+        summary = (
+            f"Failed: the {solution.solver} solver stopped with status {solution.answer.status}. Try another solver."
+        )
+        if status == "infeasible":
+            summary = f"Infeasible in the {name} model. That is no proof for the feeder itself; the SDP can give one."
+        steps = [SolveStep(status=status, before=describer.before(k), history=history or []) for k in range(count)]
+        return Run(status, summary, steps, solver_report(solution), watch.seconds, notes)
+
+    replay = last.replay
+    agreed = history is None or (bool(history) and history[-1].mismatch_pu <= judge.problem.options.agreement)
+    outcome: Status = "solved" if replay.converged and agreed else "failed"
+    if not replay.converged:
+        summary = f"Failed: the {name} model's dispatch {fault(replay)}."
+    else:
+        magnitude, angle = phasor_errors(last.metered, last.true)
+        if history is None:
+            summary = f"The linear model is within {magnitude:.2g} pu and {angle:.2g}° of the AC power flow."
+        elif agreed:
+            summary = f"The iterative model agrees with the AC power flow to {history[-1].mismatch_pu:.1e} pu after {len(history)} iterations."
+        else:
+            summary = f"Failed: the iterative model still differs from the AC power flow by {history[-1].mismatch_pu:.1e} pu after {len(history)} iterations."
+        standing = "is feasible" if replay.feasible else fault(replay)
+        summary += f" Its dispatch has objective {replay.objective:.7g} and {standing}; only the SDP can say how far from optimal that is."
+    if history is None and "loss" in judge.problem.weights:
+        notes.append("The linear model has no losses: what it minimises and predicts as loss is a quadratic estimate.")
+    with watch("check_s"):
+        steps = [
+            SolveStep(
+                **(fields := describer.operation(replay, k)),
+                status=outcome,
+                dispatch_from="linear" if history is None else "iterative",
+                true_objective=fields.get("objective"),
+                before=describer.before(k),
+                predicted=describer.prediction(last.objectives[k], last.metered[k], last.currents[k], replay.states[k]),
+                history=history or [],
+                stored=describer.stored(replay, k),
+            )
+            for k in range(count)
+        ]
+    notes += band_note(judge.problem, replay.states)
+    report = solver_report(solution)
+    return Run(outcome, summary, steps, report, watch.seconds, notes, None, None, sum(last.objectives), replay.dispatch)
+
+
+def _cones(judge: Judge) -> np.ndarray:
+    return np.full((len(judge.steps), len(judge.problem.demand.channels)), np.nan + 0j)
+
+
+def solve_linear(judge: Judge, solver: str) -> Run:
+    watch = Stopwatch()
+    with watch("build_s"):
+        models = [judge.bench.flat_model] * len(judge.steps)
+    return _run(judge, *_solve_once(judge, models, solver, watch, _cones(judge)), watch, None)
+
+
+def solve_iterative(judge: Judge, solver: str) -> Run:
+    """Damping is a price on moving the dispatch from the last one. It does not shift the fixed point."""
+    watch, options, channels = Stopwatch(), judge.problem.options, judge.problem.demand.channels
+    history: list[Iteration] = []
+    with watch("build_s"):
+        flat = judge.bench.flat_model
+
+    def about(replay: Replay) -> list[Linearisation]:
+        with watch("build_s"):
+            return [Linearisation(flat.net, state, flat=False) for state in replay.states]
+
+    solution, last = _solve_once(judge, [flat] * len(judge.steps), solver, watch, _cones(judge))
+    if (last is None or not last.replay.converged) and judge.idle.converged:  # the flat start may be too far off
+        solution, last = _solve_once(judge, about(judge.idle), solver, watch, _cones(judge))
+    damping, burning = 0.0, np.zeros(_cones(judge).shape, bool)
+    while last is not None and last.replay.converged:
+        magnitude, angle = phasor_errors(last.metered, last.true)
+        mismatch = float(np.abs(last.metered - last.true).max())
+        history.append(
+            Iteration(
+                objective=last.replay.objective,
+                magnitude_error_pu=magnitude,
+                angle_error_deg=angle,
+                mismatch_pu=mismatch,
+                damping=damping,
+            )
+        )
+        if mismatch <= options.agreement or len(history) == options.max_iterations:
+            break
+        if len(history) > 2 and mismatch > _SLOW * history[-2].mismatch_pu:
+            first = (
+                0.01
+                * max(last.replay.objective, 1e-4)
+                / len(judge.steps)
+                / max(channels.rating.max(initial=0.0), 1e-3) ** 2
+            )
+            damping = max(10 * damping, first)
+        burning |= last.burnt > BURNING
+        along = loss_directions(last.replay.dispatch, burning | burning[:, channels.partner])
+        solution, last = _solve_once(judge, about(last.replay), solver, watch, along, damping)
+    return _run(judge, solution, last, watch, history)

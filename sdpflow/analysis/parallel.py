@@ -1,0 +1,60 @@
+"""Local worker processes, each with one BLAS thread."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
+from multiprocessing.connection import wait
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from sdpflow.errors import InputError
+
+Progress = Callable[[int, int], None]
+"""Called with how much is done, and how much there is."""
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
+
+    return ThreadpoolController()
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """The matrices here are tiny: threads only slow them down, and make results differ in the last digits."""
+    return _libraries().limit(limits=1)
+
+
+def check_jobs(jobs: int) -> None:
+    if not isinstance(jobs, int) or not 1 <= jobs <= 1024:
+        raise InputError(f"jobs: should be a whole number from 1 to 1024, but is {jobs!r}")
+
+
+def _start_worker() -> None:
+    def leave_with_parent() -> None:
+        parent = multiprocessing.parent_process()
+        if parent is not None:
+            wait([parent.sentinel])
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=leave_with_parent, daemon=True).start()
+    one_thread()
+
+
+@contextmanager
+def workers(jobs: int) -> Iterator[ProcessPoolExecutor]:
+    """On Linux workers are forked: they start at once, and a script needs no `__main__` guard."""
+    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    pool = ProcessPoolExecutor(jobs, context, _start_worker)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)

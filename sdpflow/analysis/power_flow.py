@@ -1,0 +1,57 @@
+"""The study with every controllable device idle."""
+
+from sdpflow.acflow.flow import TOLERANCE
+from sdpflow.analysis import horizon
+from sdpflow.analysis.describe import Describer, band_note
+from sdpflow.analysis.replay import Bench, Judge
+from sdpflow.analysis.run import finite
+from sdpflow.analysis.verdict import fault
+from sdpflow.io.provenance import header, topology
+from sdpflow.io.results import FlowStep, PowerFlowResult
+from sdpflow.network.problem import build_problem
+from sdpflow.network.study import Study
+
+
+def power_flow(study: Study, *, linear: bool = False) -> PowerFlowResult:
+    problem = build_problem(study)
+    judge = Judge(Bench(problem), list(range(study.steps)))
+    replay, describer = judge.idle, Describer(judge)
+    steps = [
+        FlowStep(status="solved" if state.converged else "failed", **describer.operation(replay, k))
+        for k, state in enumerate(replay.states)
+    ]
+    fields, peak = horizon.over_steps(steps), horizon.peak_step(steps)
+    mismatch = finite(max(state.mismatch for state in replay.states))
+    if replay.converged:
+        summary = f"The power flow converged. Loss is {fields['loss_kw']:.6g} kW{' on average' * (len(steps) > 1)}"
+        summary += f", and voltages lie between {fields['v_min_pu']:.4f} and {fields['v_max_pu']:.4f} pu."
+        summary += "" if replay.feasible else f" It {fault(replay)}."
+    else:
+        failed = [str(k + 1) for k, step in enumerate(steps) if step.status == "failed"]
+        where = f" in step {', '.join(failed[:10])}" if study.settings.horizon else ""
+        summary = f"Failed: the power flow did not converge to {TOLERANCE:g} pu{where}. The load is probably more than the feeder can carry."
+    if linear:
+        model, step = judge.bench.flat_model, judge.steps[peak]
+        y = model.power_flow(step, step.idle)
+        fields["predicted"] = predicted = describer.prediction(
+            None, model.metered(y), model.reference.I + model.dI @ y, replay.states[peak]
+        )
+        if replay.converged:
+            summary += f" The linear power flow is within {predicted.magnitude_error_pu:.2g} pu and {predicted.angle_error_deg:.2g}° of it."
+    if study.settings.horizon is not None:
+        fields |= {
+            "steps": steps,
+            "peak_step": peak + 1,
+            "energy_loss_kwh": horizon.energy_loss(steps, study.step_hours),
+        }
+    result = PowerFlowResult(
+        **header(study) | fields,
+        status="solved" if replay.converged else "failed",
+        summary=summary,
+        notes=problem.notes + band_note(problem, replay.states),
+        topology=topology(problem.grid.feeder),
+        iterations=max(state.iterations for state in replay.states),
+        mismatch_pu=mismatch,
+    )
+    result._source = study
+    return result

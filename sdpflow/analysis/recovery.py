@@ -1,0 +1,60 @@
+"""A feasible dispatch when the relaxation gives none: a penalty on loss, then the local method."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from sdpflow.analysis.local import improve
+from sdpflow.analysis.relaxed import Relaxed
+from sdpflow.analysis.replay import Replay
+from sdpflow.conic.affine import Cost
+from sdpflow.conic.solution import Solution
+from sdpflow.io.records import DispatchFrom
+
+_PENALTIES = (0.3, 10.0)
+"""Weights on loss, in units of the idle objective over the idle loss."""
+_PORT_PENALTY = 1e-3
+
+
+def _penalised(raw: Relaxed, solve: Callable[[Cost], Solution]) -> Iterator[Replay]:
+    """Rank is lost by inventing current, and loss is the price of current."""
+    judge, relaxation = raw.judge, raw.relaxation
+    loss = judge.problem.demand.channels.loss
+    penalty = Cost.total(
+        [
+            step.network_loss()
+            + Cost(step.devices.apparent * loss)
+            + Cost(step.port_blocks.squared_current * _PORT_PENALTY)
+            for step in relaxation.steps
+        ]
+    )
+    idle = judge.idle
+    unit = max(idle.objective, 1e-6) / max(sum(float(s.loss) for s in idle.states), 1e-6) if idle.converged else 1.0
+    for weight in _PENALTIES:
+        solution = solve(relaxation.cost + penalty * (weight * float(np.clip(unit, 1e-3, 1e3))))
+        if solution.answer.outcome == "solved":
+            penalised = Relaxed(judge, relaxation, solution)
+            yield penalised.replay
+            if penalised.rank_one:
+                return
+
+
+def recover(
+    raw: Relaxed, solve: Callable[[Cost], Solution], value: Callable[[Replay], float], enough: Callable[[Replay], bool]
+) -> tuple[Replay, DispatchFrom]:
+    """The feasible dispatch of least `value` found, or the least infeasible. The search stops at one that is `enough`."""
+    found: list[tuple[Replay, DispatchFrom]] = [(raw.replay, "relaxation")]
+
+    def rank(candidate: tuple[Replay, DispatchFrom]) -> tuple[bool, float]:
+        replay = candidate[0]
+        return not replay.feasible, value(replay) if replay.feasible else replay.excess
+
+    if not (raw.rank_one and raw.cones_tight):
+        for replay in _penalised(raw, solve):
+            found.append((replay, "penalty"))
+            if enough(replay):
+                return found[-1]
+    start = min([*found, (raw.judge.idle, "local")], key=rank)[0]
+    if start.converged:
+        found.append((improve(raw.judge, start), "local"))
+    return min(found, key=rank)

@@ -1,0 +1,164 @@
+"""The judge: a dispatch in the AC power flow, with its true objective and the limits that it breaks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sdpflow.acflow.enclosure import Enclosure
+from sdpflow.acflow.flow import PowerFlow
+from sdpflow.acflow.state import State
+from sdpflow.conic.affine import Affine
+from sdpflow.io.records import Violation
+from sdpflow.models import objective
+from sdpflow.models.devices import Devices, realise
+from sdpflow.models.linearisation import Linearisation
+from sdpflow.models.phasors import PhasorView
+from sdpflow.models.twoports import TwoPorts, two_ports
+from sdpflow.network.demand import Step
+from sdpflow.network.feeder import node_name
+from sdpflow.network.problem import Problem
+
+_MOST_VIOLATIONS = 50
+_NO_VARIABLES = np.zeros(0)
+
+
+@dataclass(frozen=True)
+class Replay:
+    """Lists have one entry for each step; `terms` and `violations` are empty for a step that did not converge."""
+
+    states: list[State]
+    terms: list[dict[str, float]]
+    objectives: list[float]
+    violations: list[list[Violation]]
+    """The worst first."""
+    excess: float
+    """Each step's largest violation, however small, summed; infinite without convergence."""
+
+    @property
+    def converged(self) -> bool:
+        return all(state.converged for state in self.states)
+
+    @property
+    def feasible(self) -> bool:
+        return self.converged and not any(self.violations)
+
+    @property
+    def objective(self) -> float:
+        return sum(self.objectives)
+
+    @property
+    def dispatch(self) -> np.ndarray:
+        return np.array([state.dispatch for state in self.states])
+
+
+class Bench:
+    """One problem with the factorisations and reductions that all its steps and models share."""
+
+    def __init__(self, problem: Problem, keep: np.ndarray | None = None) -> None:
+        """The SDP folds none of the nodes in `keep` away."""
+        self.problem, self.flow, self.enclosure = problem, PowerFlow(problem), Enclosure(problem)
+        self._keep = np.zeros(0, np.intp) if keep is None else keep
+
+    @cached_property
+    def sdp_network(self) -> TwoPorts:
+        match, keep = self.problem.matching, self._keep
+        if match is not None:
+            meters = np.concatenate([match.near, match.near if match.far is None else match.far])
+            keep = np.union1d(keep, self.problem.grid.meters.rows[meters].indices)
+        return two_ports(self.problem, self.flow.flat, simplify=True, keep=keep)
+
+    @cached_property
+    def flat_model(self) -> Linearisation:
+        return Linearisation(two_ports(self.problem, self.flow.flat, simplify=False), self.flow.flat, flat=True)
+
+
+class Judge:
+    """Replays dispatches for some steps of a problem: all of them if storage couples them, else one."""
+
+    def __init__(self, bench: Bench, indices: list[int]) -> None:
+        self.bench, self.problem, self.indices = bench, bench.problem, indices
+        self.steps: list[Step] = [self.problem.demand.step(index) for index in indices]
+        self.amend: Callable[[Replay], Replay] = lambda replay: replay
+        """Adds a user's own terms and constraints."""
+
+    @cached_property
+    def idle(self) -> Replay:
+        return self.replay(np.array([step.idle for step in self.steps]))
+
+    def follow(self, devices: list[Devices], x: np.ndarray) -> tuple[Replay, np.ndarray]:
+        """Replay a model's solution. Also returns what each channel burns in it beyond its loss, (steps, channels)."""
+        channels = self.problem.demand.channels
+        power = np.array([step.power.value(x) for step in devices])
+        apparent = np.array([step.apparent.value(x) for step in devices])
+        dispatch = [
+            realise(channels, step.idle, *plan) for step, *plan in zip(self.steps, power, apparent, strict=True)
+        ]
+        return self.replay(np.array(dispatch)), np.maximum(apparent - np.abs(power), 0.0) * channels.loss
+
+    def replay(self, dispatch: np.ndarray) -> Replay:
+        states = [self.bench.flow.solve(step, row) for step, row in zip(self.steps, dispatch, strict=True)]
+        terms = [self._terms(state) if state.converged else {} for state in states]
+        weights = self.problem.weights
+        objectives = [sum(weights[name] * value for name, value in step.items()) if step else np.inf for step in terms]
+        checked = [self._limits(*each) for each in zip(states, self.stored(dispatch), self.indices, strict=True)]
+        return self.amend(
+            Replay(states, terms, objectives, [found for found, _ in checked], sum(e for _, e in checked))
+        )
+
+    def stored(self, dispatch: np.ndarray) -> np.ndarray:
+        """Li et al.'s (34) and (37): the energy in each channel at the end of each step."""
+        channels = self.problem.demand.channels
+        drain = (dispatch.real + channels.loss * np.abs(dispatch)) * self.problem.study.step_hours
+        return np.asarray(channels.energy[:, 2] - np.cumsum(drain, axis=0))
+
+    def _terms(self, state: State) -> dict[str, float]:
+        flat = self.bench.flow.flat.V if set(objective.ANGLE_TERMS) & set(self.problem.weights) else state.V
+        effort, apparent = Affine.constant(state.dispatch - state.step.idle), Affine.constant(np.abs(state.dispatch))
+        costs = objective.terms(objective.Context(self.problem, flat, PhasorView.exact(state), effort, apparent))
+        return {name: cost.value(_NO_VARIABLES) for name, cost in costs.items()}
+
+    def conductor_label(self, conductor: int) -> tuple[str, str]:
+        grid = self.problem.grid
+        branch = next(branch for branch in grid.branches if conductor in branch.conductors)
+        return branch.label, node_name(grid.terminals[grid.C[:, [conductor]].nonzero()[0][0]][1])
+
+    def _limits(self, state: State, stored: np.ndarray, index: int) -> tuple[list[Violation], float]:
+        if not state.converged:
+            return [], np.inf
+        problem, channels, kva = self.problem, self.problem.demand.channels, self.problem.grid.base_kva
+        volts, amps = np.abs(state.metered[problem.limited]), problem.grid.amps[problem.rated]
+        loading, units = np.abs(state.I[problem.rated]) / problem.i_max, channels.of("ess")
+        energy, (least, most, start) = stored[units], channels.energy[units].T
+
+        def meter(i: int) -> tuple[str, str]:
+            return problem.grid.meters.labels[problem.limited[i]]
+
+        def line(i: int) -> tuple[str, str]:
+            return self.conductor_label(problem.rated[i])
+
+        def unit(i: int) -> tuple[str, str]:
+            return channels.rows[units[i]].device, channels.rows[units[i]].phase
+
+        checks = [  # limit, excess, value and bound as reported, label
+            ("v_min", problem.v_min - volts, volts, problem.v_min, meter),
+            ("v_max", volts - problem.v_max, volts, problem.v_max, meter),
+            ("i_max", loading - 1, loading * problem.i_max * amps, problem.i_max * amps, line),
+            ("soc_min", least - energy, energy * kva, least * kva, unit),
+            ("soc_max", energy - most, energy * kva, most * kva, unit),
+            ("soc_end", np.abs(energy - start) * (index == self.indices[-1]), energy * kva, start * kva, unit),
+        ]
+        step, found = index + 1 if problem.study.settings.horizon else None, []
+        for limit, excess, value, bound, label in checks:
+            broken = np.flatnonzero(excess > problem.options.limit_tolerance)
+            for i in broken[np.argsort(-excess[broken])[:_MOST_VIOLATIONS]]:
+                element, phase = label(i)
+                at = np.broadcast_to(bound, value.shape)[i]
+                found.append(
+                    Violation(
+                        limit=limit, element=element, phase=phase, value=value[i], bound=at, excess=excess[i], step=step
+                    )
+                )
+        worst = max(float(check[1].max(initial=0.0)) for check in checks)
+        return sorted(found, key=lambda violation: -violation.excess), worst

@@ -1,0 +1,66 @@
+"""What solving one group of steps leaves behind, and a stopwatch for it."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sdpflow.conic.solution import Solution, SolverOptions
+from sdpflow.io.records import SolverReport, Status, Verdict
+from sdpflow.io.results import SolveStep
+from sdpflow.network.study import Options
+
+
+class Stopwatch:
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+
+    @contextmanager
+    def __call__(self, key: str) -> Iterator[None]:
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.seconds[key] = self.seconds.get(key, 0.0) + time.perf_counter() - start
+
+
+@dataclass
+class Run:
+    """Plain data, so that it can come back from another process."""
+
+    status: Status
+    summary: str
+    steps: list[SolveStep]
+    solver: SolverReport
+    seconds: dict[str, float]
+    notes: list[str] = field(default_factory=list)
+    verdict: Verdict | None = None
+    lower_bound: float | None = None
+    predicted_objective: float | None = None
+    dispatch: np.ndarray | None = None
+    """(steps, channels)"""
+
+
+def finite(value: float | None) -> float | None:
+    """JSON has no NaN and no infinity."""
+    return float(value) if value is not None and np.isfinite(value) else None
+
+
+def solver_options(options: Options) -> SolverOptions:
+    return SolverOptions(options.solver_tolerance, options.solver_iterations)
+
+
+def solver_report(solution: Solution) -> SolverReport:
+    answer = solution.answer
+    return SolverReport(
+        name=solution.solver,
+        status=answer.status,
+        iterations=answer.iterations,
+        primal_residual=finite(solution.primal_residual),
+        dual_residual=finite(solution.dual_residual),
+        duality_gap=finite(solution.objective - solution.bound),
+        reported={key: value for key, value in answer.residuals.items() if np.isfinite(value)},
+        settings=answer.settings,
+    )

@@ -1,0 +1,115 @@
+"""The verdict on a relaxation, and the sentence that states it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdpflow.analysis.relaxed import Relaxed
+from sdpflow.analysis.replay import Replay
+from sdpflow.io.records import Verdict, Violation
+
+ABSOLUTE_GAP = 1e-8
+"""Objectives closer than this are equal, which matters where the optimum is 0."""
+_ACCURATE_RESIDUAL = 1e-6
+
+
+def relative_gap(objective: float, bound: float) -> float:
+    return (objective - bound) / max(abs(objective), ABSOLUTE_GAP / 1e-4)
+
+
+def broken(violation: Violation) -> str:
+    place = f'bus "{violation.element}"' if violation.limit.startswith("v_") else f'"{violation.element}"'
+    place += f" phase {violation.phase}" if violation.phase else ""
+    when = f" in step {violation.step}" if violation.step else ""
+    unit = {"v": " pu", "i": " A", "s": " kWh"}.get(violation.limit[0], "")
+    return f"breaks {violation.limit} = {violation.bound:g}{unit} at {place}{when} ({violation.value:.6g}{unit})"
+
+
+def fault(replay: Replay) -> str:
+    """What is wrong with a dispatch that is not feasible."""
+    if not replay.converged:
+        return "has no AC power flow solution"
+    return broken(max((v for step in replay.violations for v in step), key=lambda violation: violation.excess))
+
+
+@dataclass(frozen=True)
+class Evidence:
+    raw: Relaxed
+    bound: float
+    raw_value: float
+    best: Replay
+    value: float
+    """The objectives of the relaxation's own dispatch and of the one returned."""
+    searched: bool
+
+    def attains(self, replay: Replay, value: float) -> bool:
+        return replay.feasible and abs(relative_gap(value, self.bound)) <= self.raw.judge.problem.options.gap_tolerance
+
+    @property
+    def undercut(self) -> bool:
+        """A feasible dispatch well below the bound: the bound is not to be trusted."""
+        return self.best.feasible and self.value < self.bound and not self.attains(self.best, self.value)
+
+    @property
+    def verdict(self) -> Verdict:
+        raw, options = self.raw, self.raw.judge.problem.options
+        physical = raw.rank_one and raw.loops_close and raw.cones_tight
+        if physical and raw.mismatch <= options.replay_tolerance and self.attains(raw.replay, self.raw_value):
+            return "exact"
+        if self.attains(self.best, self.value):
+            return "tight"
+        # The solver's error must be small beside whatever separates the dispatch from the bound.
+        error = abs(relative_gap(raw.solution.objective, self.bound))
+        gap = relative_gap(self.value, self.bound) if self.best.feasible else 0.0
+        accurate = raw.solution.primal_residual <= _ACCURATE_RESIDUAL and error <= max(options.gap_tolerance, 0.1 * gap)
+        return "inexact" if accurate and not self.undercut else "undecided"
+
+    def _cause(self) -> str:
+        raw = self.raw
+        if not raw.rank_one:
+            worst = max((line for step in raw.measures for line in step.lines), key=lambda line: line.ratio)
+            return f'the relaxation is not rank one (λ2/λ1 = {worst.ratio:.2g} on "{worst.name}")'
+        if not raw.loops_close:
+            angle = np.degrees(max(step.loop_mismatch or 0.0 for step in raw.measures))
+            return f"every line is rank one, but the angles miss closing a loop by {angle:.2g}°"
+        if not raw.cones_tight:
+            problem = raw.judge.problem
+            device = problem.demand.channels.rows[int(raw.burnt.max(axis=0).argmax())].device
+            return (
+                f'"{device}" burns up to {raw.burnt.max() * problem.grid.base_kva:.3g} kW a phase in a slack loss cone'
+            )
+        slack = " (the envelopes of voltage-dependent loads are slack)" * bool(
+            raw.judge.problem.demand.curved_ports.any()
+        )
+        return f"every line is rank one, but the replay differs by {raw.mismatch:.2g} pu{slack}"
+
+    def sentence(self) -> str:
+        verdict, raw, bound = self.verdict, self.raw, f"{self.bound:.7g}"
+        gap = relative_gap(self.value, self.bound) if self.best.feasible else np.nan
+        if verdict == "exact":
+            return (
+                f"Exact: every line is rank one (worst λ2/λ1 = {raw.max_ratio:.1e}) and the AC power flow confirms the "
+                f"dispatch, so {self.value:.7g} is the global optimum."
+            )
+        if verdict == "tight":
+            return f"Tight: {self._cause()}, but a feasible dispatch is within {abs(gap):.1e} of the bound {bound}, so it is optimal all the same."
+        if self.best.feasible:
+            found = f"The dispatch returned is feasible, with objective {self.value:.7g}, {100 * gap:.3g} % above the bound {bound}."
+        elif self.searched:
+            found = f"No feasible dispatch was found; the nearest {fault(self.best)}. If one exists, it costs at least {bound}."
+        else:
+            found = f"Its dispatch is not feasible: it {fault(self.best)}. The bound is {bound}."
+        if verdict == "inexact":
+            return f"Inexact: {self._cause()}. {found}"
+        if self.undercut:
+            return (
+                f"Undecided: a feasible dispatch with objective {self.value:.7g} lies below the bound {bound}, so an "
+                "assumption in the notes does not hold here. Try a smaller options.limit_tolerance, or voltage limits."
+            )
+        solution = raw.solution
+        advice = "another solver" if solution.solver == "native" else "--solver native"
+        return (
+            f"Undecided: the solver's own error (status {solution.answer.status}, residual {solution.primal_residual:.1e}, "
+            f"duality gap {solution.objective - solution.bound:.1e}) is too large to tell. Try {advice}, a smaller "
+            f"options.solver_tolerance or more options.solver_iterations. {found}"
+        )
