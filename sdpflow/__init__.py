@@ -16,26 +16,34 @@ if TYPE_CHECKING:
         Result,
         SolveResult,
         Study,
+        SweepResult,
         compare,
         load,
         load_result,
         power_flow,
+        relax,
         solve,
+        sweep,
     )
+    from sdpflow.analysis.custom import Relaxation
 
 __all__ = [
     "CompareResult",
     "InputError",
     "PowerFlowResult",
+    "Relaxation",
     "Result",
     "SolveResult",
     "Study",
+    "SweepResult",
     "__version__",
     "compare",
     "load",
     "load_result",
     "power_flow",
+    "relax",
     "solve",
+    "sweep",
 ]
 
 
@@ -45,7 +53,7 @@ def __getattr__(name: str) -> Any:
         return import_module("sdpflow.figures")
     if name not in __all__:
         raise AttributeError(f"module 'sdpflow' has no attribute '{name}'")
-    return getattr(import_module("sdpflow._api"), name)
+    return getattr(import_module("sdpflow.analysis.custom" if name == "Relaxation" else "sdpflow._api"), name)
 
 
 def __dir__() -> list[str]:

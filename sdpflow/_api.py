@@ -1,18 +1,23 @@
 """The public functions. They check their arguments and hand over to the private packages."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sdpflow.analysis import compare as _compare
 from sdpflow.analysis import power_flow as _power_flow
 from sdpflow.analysis import solve as _solve
+from sdpflow.analysis import sweep as _sweep
 from sdpflow.analysis.parallel import Progress, one_thread
+from sdpflow.analysis.sweep_plan import Bounds, Values, make_plan
 from sdpflow.errors import InputError
-from sdpflow.io.results import CompareResult, PowerFlowResult, Result, SolveResult, read_result
+from sdpflow.io.results import CompareResult, PowerFlowResult, Result, SolveResult, SweepResult, read_result
 from sdpflow.io.study_file import read_study, revise
 from sdpflow.network.study import Study
+
+if TYPE_CHECKING:
+    from sdpflow.analysis.custom import Relaxation
 
 Case = Study | str | Path
 
@@ -74,3 +79,39 @@ def compare(study: Case, solver: str = "auto", *, jobs: int = 1, progress: Progr
     """No control, the SDP, the linear and the iterative model side by side."""
     with one_thread():
         return _compare.compare(load(study), solver, jobs, progress)
+
+
+def sweep(
+    study: Case,
+    vary: Mapping[str, Values] | None = None,
+    *,
+    random: Mapping[str, Bounds] | None = None,
+    samples: int = 0,
+    seed: int = 0,
+    bisect: Mapping[str, Bounds] | None = None,
+    models: Sequence[str] = ("sdp",),
+    solver: str = "auto",
+    recover: bool = True,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    out: Path | str | None = None,
+    progress: Progress | None = None,
+) -> SweepResult:
+    """Solve a study at every combination of the values in `vary`, giving one row for each point and model.
+
+    Each combination is repeated for `samples` seeded scenarios, which draw the keys in `random`. With `bisect`, each
+    searches one key for the value where exactness is lost. Finished points are kept in the folder `out`, so that the
+    same call resumes an interrupted sweep. `scheduler` is the address of a Dask scheduler, in the place of `jobs`.
+    """
+    plan = make_plan(vary or {}, random or {}, samples, seed, bisect or {})
+    folder = None if out is None else Path(out)
+    with one_thread():
+        return _sweep.sweep(load(study), plan, models, solver, recover, jobs, scheduler, folder, progress)
+
+
+def relax(study: Case) -> "Relaxation":
+    """The study's SDP, with v, l, S and the devices' powers as CVXPY expressions to build on."""
+    from sdpflow.analysis.custom import Relaxation
+
+    with one_thread():
+        return Relaxation(load(study))

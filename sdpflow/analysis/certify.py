@@ -111,7 +111,7 @@ def _steps(evidence: Evidence, origin: DispatchFrom, values: list[float]) -> lis
     return steps
 
 
-def certify(judge: Judge, solver: str, *, recovering: bool, build: Builder | None = None) -> tuple[Run, Relaxation]:
+def certify(judge: Judge, solver: str, *, recovering: bool, build: Builder | None = None) -> Run:
     problem, watch, build = judge.problem, Stopwatch(), build or builder(judge)
     options, demand = problem.options, problem.demand
 
@@ -127,7 +127,7 @@ def certify(judge: Judge, solver: str, *, recovering: bool, build: Builder | Non
             solution = solve(relaxation.cost)
         notes = _notes(judge, proven) + ([solution.note] if solution.note else [])
         if solution.answer.outcome != "solved":
-            return _unsolved(judge, solution, watch, notes), relaxation
+            return _unsolved(judge, solution, watch, notes)
         with watch("check_s"):
             raw = Relaxed(judge, relaxation, solution)
             moving = (
@@ -162,4 +162,4 @@ def certify(judge: Judge, solver: str, *, recovering: bool, build: Builder | Non
         notes += band_note(problem, evidence.best.states)
     report = solver_report(solution)
     run = Run("solved", evidence.sentence(), steps, report, watch.seconds, notes, evidence.verdict, finite(bound))
-    return replace(run, predicted_objective=solution.objective, dispatch=evidence.best.dispatch), relaxation
+    return replace(run, predicted_objective=solution.objective, dispatch=evidence.best.dispatch)

@@ -28,6 +28,10 @@ IDLE, RECOVERED = "no control", "sdp recovered"
 _TITLES = {IDLE: "no control at all", "sdp": "the SDP", RECOVERED: "the dispatch recovered from the SDP"}
 
 
+def failure_message(error: Exception) -> str:
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+
+
 def _figures(operation: Operation, hours: float | None) -> dict[str, Any]:
     tie, loss = operation.tie, operation.loss_kw
     return {
@@ -69,7 +73,7 @@ class Contest:
                     self._dispatch[model] = np.concatenate([run.dispatch for run in runs if run.dispatch is not None])
             except Exception as error:  # one model's failure must not lose the others
                 self._failures[model] = (
-                    str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+                    failure_message(error)
                 )
             self._seconds[model] = time.perf_counter() - start
 

@@ -38,28 +38,17 @@ def ratios(matrices: np.ndarray) -> np.ndarray:
 
 def _link_ratios(net: TwoPorts, X: np.ndarray) -> np.ndarray:
     """Of Li's block (15) for each link: the lift of its sending voltages and its series currents, in per unit."""
-    tree, nodes = net.parts.tree, len(net.nodes)
-    vertex, inlets, width = tree.vertex.tolist(), net.inlets, X.shape[1]
-    index, factor = net.coordinates.index.tolist(), net.coordinates.factor
-    inlet_of = {key: row for row, key in enumerate(zip(inlets.block.tolist(), inlets.coordinate.tolist(), strict=True))}
-    table = np.vstack([net.nodes.coef, net.conductors.coef, inlets.voltage.coef, np.zeros(width)])
-    first_inlet, owner = nodes + len(net.conductors), net.parts.owner.tolist()
-    by_size: dict[int, list[tuple[int, list[int], list[int]]]] = {}
-    for number, (link, block) in enumerate(zip(tree.links, net.parts.block.tolist(), strict=True)):
-        sending = list(
-            {n: None for branch in link.branches for n in branch.nodes if n != GROUND and vertex[n] == link.parent}
-        )
-        if owner[link.parent] == block:
-            rows, sending = sending, [GROUND] * len(sending)
-        else:
-            rows = [first_inlet + inlet_of[block, index[n]] if (block, index[n]) in inlet_of else -1 for n in sending]
-        rows = rows + [nodes + k for k in link.conductors]
-        by_size.setdefault(len(rows), []).append((number, rows, sending + [GROUND] * len(link.conductors)))
-    found, factor = np.zeros(len(tree.links)), np.append(factor, 1.0)
-    for members in by_size.values():
-        numbers, picked, scaled_by = map(np.array, zip(*members, strict=True))
-        F = table[picked] * factor[scaled_by][:, :, None]
-        found[numbers] = ratios(F @ X[net.parts.block[numbers]] @ F.conj().mT)
+    links, block, vertex = net.parts.tree.links, net.parts.block, net.parts.tree.vertex.tolist()
+    by_shape: dict[tuple[int, int], list[tuple[int, list[int], list[int]]]] = {}
+    for number, link in enumerate(links):
+        sending = list({n for branch in link.branches for n in branch.nodes if n != GROUND and vertex[n] == link.parent})
+        by_shape.setdefault((len(sending), len(link.conductors)), []).append((number, sending, link.conductors))
+    found = np.zeros(len(links))
+    for (count, _), members in by_shape.items():
+        numbers, nodes, conductors = map(np.array, zip(*members, strict=True))
+        voltages = net.seen_from(np.repeat(block[numbers], count), nodes.ravel()).coef.reshape(len(numbers), count, -1)
+        F = np.concatenate([voltages, net.conductors.coef[conductors]], axis=1)
+        found[numbers] = ratios(F @ X[block[numbers]] @ F.conj().mT)
     return found
 
 

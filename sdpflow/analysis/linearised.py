@@ -62,7 +62,8 @@ def _solve_once(
             segments,
             [m.port_magnitude + m.port_change @ values for m, values in zip(models, y, strict=True)],
         )
-        if np.array_equal(*(volt_var(np.array(at)[:, ports], curves)[1] for at in (assumed, segments))):
+        before, after = (volt_var(np.array(at)[:, ports], curves)[1] for at in (assumed, segments))
+        if np.array_equal(before, after):
             break
     with watch("check_s"):
         replay, burnt = judge.follow([step.devices for step in built.steps], solution.x)

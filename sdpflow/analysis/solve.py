@@ -42,7 +42,7 @@ def _runs(bench: Bench, chosen: list[list[int]], model: Model, solver: str, reco
     for indices in chosen:
         judge = Judge(bench, indices)
         if model == "sdp":
-            yield certify(judge, solver, recovering=recover)[0]
+            yield certify(judge, solver, recovering=recover)
         else:
             yield solve_linear(judge, solver) if model == "linear" else solve_iterative(judge, solver)
 

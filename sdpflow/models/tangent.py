@@ -34,7 +34,7 @@ def _compressed(cost: Cost, columns: np.ndarray) -> Cost:
     if len(squares) <= len(columns):
         return cost
     table = np.column_stack([squares.matrix(columns.max() + 1)[:, columns].toarray(), squares.const])
-    R = np.linalg.qr(table, mode="r")
+    R = np.asarray(np.linalg.qr(table, mode="r"))
     return Cost(cost.linear, _dense(R[:, :-1], columns) + R[:, -1], cost.moduli)
 
 

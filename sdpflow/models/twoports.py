@@ -119,6 +119,15 @@ class TwoPorts:
     def unsupported(self, coordinate: int, what: str) -> InputError:
         return _unsupported(self.problem, self.coordinates.node[coordinate], what)
 
+    def seen_from(self, block: np.ndarray, node: np.ndarray) -> Forms:
+        """The voltage of each node as a form of a block that holds it or is fed from it."""
+        state, inlets, size = self.coordinates, self.inlets, len(self.lead)
+        keys, wanted = np.append(inlets.block * size + inlets.coordinate, -1), block * size + state.index[node]
+        found = np.searchsorted(keys[:-1], wanted)
+        fed = (keys[found] == wanted) & (state.index[node] >= 0)  # the reference of an ungrounded bus is at zero
+        coef = inlets.voltage.coef[found * fed] * (state.factor[node] * fed)[:, None]
+        return Forms(block, np.where((self.nodes.block[node] == block)[:, None], self.nodes.coef[node], coef))
+
     def _on(self, taps: Taps, forms: Forms, columns: np.ndarray, count: int) -> sp.csr_array:
         table = np.full((len(self.sizes), forms.coef.shape[1]), GROUND)
         table[taps.block, taps.position] = columns

@@ -225,7 +225,7 @@ def place_devices(study: Study, grid: Grid) -> tuple[Channels, set[str]]:
     """The channels, and the names of the feeder's generators whose place they take."""
     taken: set[str] = set()
     four_wire = any(end == 4 for load in grid.feeder.loads for _, end in load.ports)
-    rows = []
+    rows: list[Channel] = []
     for device in study.settings.devices:
         rows += _Placer(study, grid, device, four_wire).channels(taken)
     return Channels(rows), taken

@@ -151,7 +151,8 @@ def build_demand(study: Study, grid: Grid, channels: Channels, replaced: set[str
     unserved: list[Load | Generator] = []
     element_ports, terms = [], []
     volts = grid.volts.tolist()
-    for element in (*grid.feeder.loads, *(g for g in grid.feeder.generators if g.name not in replaced)):
+    own: list[Load | Generator] = [*grid.feeder.loads, *(g for g in grid.feeder.generators if g.name not in replaced)]
+    for element in own:
         nodes = {0: GROUND} | grid.bus_nodes.get(element.bus, {})
         served = [(nodes[i], nodes[j]) for i, j in element.ports if i in nodes and j in nodes]
         if len(served) < len(element.ports):

@@ -111,7 +111,8 @@ class Grid:
 
     @cached_property
     def meters(self) -> Meters:
-        labels, pairs = [], []
+        labels: list[tuple[str, str]] = []
+        pairs = []
         at_bus: dict[str, dict[str, int]] = {}
         some_float = bool((self.floating >= 0).any())
         for bus in self.bus_nodes:

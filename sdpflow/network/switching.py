@@ -25,7 +25,7 @@ def find_regulators(study: Study, name: str) -> list[Regulator]:
     if not found and any(transformer.name == name for transformer in feeder.transformers):
         found = [Regulator(name=name, transformer=name)]
     if not found:
-        names = [element.name for element in (*feeder.regulators, *feeder.transformers)]
+        names = [r.name for r in feeder.regulators] + [t.name for t in feeder.transformers]
         raise InputError(f'{study.name}: regulator "{name}": the feeder has none of that name{suggestion(name, names)}')
     return found
 

@@ -59,7 +59,7 @@ def solve(form: StandardForm, options: SolverOptions) -> Answer:
         return Answer("infeasible", status, settings=settings)
     if status == "primal infeasible" or y.value is None or any(constraint.dual is None for constraint, _ in pairs):
         return Answer("failed", status, settings=settings)
-    x = sum(picker.T @ np.array(constraint.dual).ravel() for constraint, picker in pairs)
+    x = np.sum([picker.T @ np.array(constraint.dual).ravel() for constraint, picker in pairs], axis=0)
     keys = ("primal infeasibility", "dual infeasibility", "gap")
     residuals = {key.replace(" ", "_"): own[key] for key in keys if own.get(key) is not None}
     usable = status == "optimal" or max(residuals.values(), default=1.0) < 1e-4

@@ -1,0 +1,76 @@
+"""Run numbered tasks here, in local processes or on Dask, and hand back each answer as it comes."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
+from concurrent.futures.process import BrokenProcessPool
+from itertools import islice
+from typing import Any
+
+from sdpflow.analysis.parallel import workers
+from sdpflow.errors import InputError
+
+Task = tuple[int, Any]
+Finished = tuple[Task, Any]
+"""A task and its answer, or None if it killed the worker that ran it."""
+
+_CONNECT_TIMEOUT_S = 10
+
+
+def _stream(
+    executor: Executor, function: Callable[[Any], Any], tasks: Iterator[Task], window: Callable[[], int]
+) -> Iterator[tuple[Task, Future]]:
+    """Keep only a few tasks in flight, so that a huge sweep costs no memory and stops at once."""
+    running: dict[Future, Task] = {}
+    while True:
+        for task in islice(tasks, max(window() - len(running), 0)):
+            try:
+                future = executor.submit(function, task[1])
+            except BrokenProcessPool as error:
+                future = Future()
+                future.set_exception(error)
+            running[future] = task
+        if not running:
+            return
+        for future in wait(running, return_when=FIRST_COMPLETED).done:
+            yield running.pop(future), future
+
+
+def in_processes(function: Callable[[Any], Any], tasks: Iterator[Task], jobs: int) -> Iterator[Finished]:
+    """If a process dies, the tasks that were in flight are run again one at a time to find the culprit."""
+    suspects: list[Task] = []
+    while True:
+        with workers(jobs) as pool:
+            for task, future in _stream(pool, function, tasks, lambda: 0 if suspects else 2 * jobs):
+                if isinstance(future.exception(), BrokenProcessPool):
+                    suspects.append(task)
+                else:
+                    yield task, future.result()
+        if not suspects:
+            return
+        while suspects:
+            task = suspects.pop()
+            with workers(1) as pool:
+                future = pool.submit(function, task[1])
+                yield task, None if isinstance(future.exception(), BrokenProcessPool) else future.result()
+
+
+def on_dask(function: Callable[[Any], Any], tasks: Iterator[Task], address: str) -> Iterator[Finished]:
+    """Dask itself runs a lost worker's tasks again elsewhere."""
+    try:
+        from distributed import Client, KilledWorker
+    except ImportError:
+        raise InputError('--scheduler needs Dask: install sdpflow with its "dask" extra') from None
+    try:
+        client = Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f'scheduler "{address}": cannot connect: {error}') from None
+    with client:
+        try:
+            window = max(4 * sum(client.nthreads().values()), 16)
+            for task, future in _stream(client.get_executor(pure=False), function, tasks, lambda: window):
+                yield task, None if isinstance(future.exception(), KilledWorker) else future.result()
+        except (OSError, CancelledError, ImportError, RuntimeError) as error:
+            cause = (
+                f"the sweep was cut off ({type(error).__name__}: {error}); every worker needs this release of sdpflow"
+            )
+            raise InputError(f'scheduler "{address}": {cause}. Run the same command again to resume') from None
