@@ -20,6 +20,11 @@ from sdpflow.models.twoports import Forms, TwoPorts
 from sdpflow.network.sparse import GROUND, scaled
 
 
+_CURRENT_FLOOR = 0.3
+"""A block's currents are scaled to their expected size, but to no less than this share of the head's:
+an inexact relaxation invents large currents on small lines."""
+
+
 class SdpStep:
     """One step's variables and constraints; it is also the `View` that objective terms are written against."""
 
@@ -43,7 +48,7 @@ class SdpStep:
         expected = net.parts.current[net.parts.tree.vertex[net.coordinates.node[outlets.coordinate]]]
         impedance = np.abs(outlets.voltage.coef[np.arange(len(expected)), outlets.position])
         expected = (
-            np.maximum(expected, 1e-3 * net.parts.current[0] + 1e-6)
+            np.maximum(expected, _CURRENT_FLOOR * net.parts.current[0] + 1e-6)
             + 0.1 * abs(net.offsets.diagonal())[outlets.coordinate]
         )
         current = np.ones(x.shape)

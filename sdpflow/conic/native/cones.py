@@ -5,11 +5,11 @@ multiplies K by a well-conditioned factor. So x and z stay inside their cones ho
 Every method takes and returns arrays of shape (count, dim), in the scaled space.
 """
 
-from functools import cache
-
 import numpy as np
 
 from sdpflow.conic import hermitian
+
+_LIKELY = 8
 
 
 class Batch:
@@ -27,8 +27,11 @@ class Batch:
         """Solve `λ ∘ u = target · e − dx ∘ dz` for u."""
         return (target - dx * dz) / self.point
 
-    def reach(self, dx: np.ndarray, dz: np.ndarray, known: float) -> float:
-        """The reciprocal of the longest step along both directions, or `known` if that is larger."""
+    def reach(self, dx: np.ndarray, dz: np.ndarray, known: float, sure: bool) -> float:
+        """The reciprocal of the longest step along both directions, or `known` if that is larger.
+
+        Unless `sure`, a close estimate will do.
+        """
         return max(known, -float((np.minimum(dx, dz) / self.point).min()))
 
     def move(self, dx: np.ndarray, dz: np.ndarray) -> None:
@@ -52,7 +55,7 @@ class Free(Batch):
     def centring(self, target: float, dx: np.ndarray, dz: np.ndarray) -> np.ndarray:
         return self.point
 
-    def reach(self, dx: np.ndarray, dz: np.ndarray, known: float) -> float:
+    def reach(self, dx: np.ndarray, dz: np.ndarray, known: float, sure: bool) -> float:
         return known
 
     def move(self, dx: np.ndarray, dz: np.ndarray) -> None:
@@ -82,7 +85,7 @@ class SecondOrder(Batch):
         u[:, 0] = head
         return u
 
-    def reach(self, dx: np.ndarray, dz: np.ndarray, known: float) -> float:
+    def reach(self, dx: np.ndarray, dz: np.ndarray, known: float, sure: bool) -> float:
         both = np.stack([dx, dz])
         flipped = both * self._flip
         mean = _dot(flipped, self.point) / self._det
@@ -102,23 +105,28 @@ class SecondOrder(Batch):
         self._det = x_size * z_size
 
 
-@cache
-def _congruence_plan(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    row, col = hermitian.entries(n)
-    weight = np.where(row == col, 1.0, hermitian.ROOT2)[:, None]
-    basis = hermitian.basis(n).T
-    return row, col, weight, np.stack([basis.real, -basis.imag], axis=1).reshape(2 * n * n, n * n)
-
-
 def _congruence(R: np.ndarray) -> np.ndarray:
-    """The real matrices of the maps X -> R X Rᴴ."""
+    """The real matrices of the maps X -> R X Rᴴ. The batch is the last axis here, so that the inner loops are long."""
     count, n, _ = R.shape
-    row, col, weight, to_real = _congruence_plan(n)
-    left = np.take(R, row, axis=1) * weight
-    left = np.concatenate([left, -1j * left[:, n:]], axis=1)  # Im w = Re(−j w)
-    right = np.take(R.conj(), np.concatenate([col, col[n:]]), axis=1)
-    outer = left[:, :, :, None] * right[:, :, None, :]
-    return (outer.reshape(-1, n * n).view(float) @ to_real).reshape(count, n * n, n * n)
+    row, col = hermitian.entries(n)
+    R = np.ascontiguousarray(R.transpose(2, 1, 0))
+    # Entry (i, j) of the image of the unit matrix at (a, b) is left[a, ij] · right[b, ij].
+    left, right = R[:, row], R.conj()[:, col]
+    left[:, :n] /= hermitian.ROOT2
+    Kt, above = np.empty((n * n, n * n, count)), len(row) - n
+    diagonal = left * right
+    Kt[:n, : len(row)], Kt[:n, len(row) :] = diagonal.real, diagonal.imag[:, n:]
+    Kt[:n] *= hermitian.ROOT2
+    at = n
+    for a in range(n - 1):
+        upper, lower = left[a] * right[a + 1 :], left[a + 1 :] * right[a]
+        real, imaginary = Kt[at : at + len(upper)], Kt[above + at : above + at + len(upper)]
+        np.add(upper.real, lower.real, out=real[:, : len(row)])
+        np.add(upper.imag[:, n:], lower.imag[:, n:], out=real[:, len(row) :])
+        np.subtract(lower.imag, upper.imag, out=imaginary[:, : len(row)])
+        np.subtract(upper.real[:, n:], lower.real[:, n:], out=imaginary[:, len(row) :])
+        at += len(upper)
+    return np.ascontiguousarray(Kt.transpose(2, 1, 0))
 
 
 class Hermitian(Batch):
@@ -138,16 +146,24 @@ class Hermitian(Batch):
         product = hermitian.to_vectors(hermitian.to_matrices(dx, self._n) @ hermitian.to_matrices(dz, self._n))
         return 2 * (target * self.identity - product) / (self.point[:, self._row] + self.point[:, self._col])
 
-    def reach(self, dx: np.ndarray, dz: np.ndarray, known: float) -> float:
+    def reach(self, dx: np.ndarray, dz: np.ndarray, known: float, sure: bool) -> float:
         n = self._n
         scale = -1 / np.sqrt(self.point[:, self._row] * self.point[:, self._col])
         both = np.concatenate([dx * scale, dz * scale])
         # The trace and the norm bound the largest eigenvalue, so most blocks need no decomposition.
         mean = both[:, :n].mean(axis=1)
         bound = mean + np.sqrt((n - 1) * np.maximum(_dot(both, both) / n - mean * mean, 0.0))
-        known = max(known, float(both[:, :n].max()))
-        doubtful = both[bound > known]
-        return max(known, float(np.linalg.eigvalsh(hermitian.to_matrices(doubtful, n)).max(initial=known)))
+        likely = np.argsort(-bound)[: max(_LIKELY, len(bound) // 50)]
+        if bound[likely[0]] <= known:
+            return known
+        known = max(known, float(np.linalg.eigvalsh(hermitian.to_matrices(both[likely], n)).max()))
+        bound[likely] = 0.0
+        if sure and len(doubtful := both[bound > known]):
+            try:  # a Cholesky factorisation is far cheaper, and shows that none of them is larger
+                np.linalg.cholesky(hermitian.to_matrices(known * self.identity[0] - doubtful, n))
+            except np.linalg.LinAlgError:
+                return max(known, float(np.linalg.eigvalsh(hermitian.to_matrices(doubtful, n)).max()))
+        return known
 
     def move(self, dx: np.ndarray, dz: np.ndarray) -> None:
         n = self._n

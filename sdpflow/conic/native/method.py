@@ -7,7 +7,7 @@ from sdpflow.conic.native.newton import Iterate
 from sdpflow.conic.program import StandardForm
 from sdpflow.conic.solution import Answer, SolverOptions
 
-_TOLERANCE = 1e-9
+_TOLERANCE = 1e-8
 _USABLE = 1e-4
 _CERTIFICATE = 1e-8
 _PATIENCE = 4

@@ -14,8 +14,10 @@ import scipy.sparse as sp
 from sdpflow.conic.native.cones import Batch, Free
 from sdpflow.conic.native.layout import Layout
 
-_REGULARISATION = 1e-15
+_REGULARISATION = 3e-15
 _MAX_REFINEMENTS = 8
+_SMALL_WORK = 100_000
+"""Below this many multiplications, padding a batch to one height costs less than splitting it."""
 
 
 @dataclass(frozen=True)
@@ -60,12 +62,12 @@ class NormalEquations:
             G = self._G.data[g_at : g_at + A.size].reshape(A.shape)
             shares = self._shares[share_at : share_at + count * height**2].reshape(count, height, height)
             self._stacks.append(_Stack(batch, members if count < len(batch.point) else slice(None), A, G, shares))
-            i, j = np.triu_indices(height)
+            j, i = np.nonzero(np.tri(height, dtype=bool))
             real = rows[:, j] >= 0
             keys.append((rows[:, j] * m + rows[:, i])[real])
             sources.append((share_at + np.arange(count)[:, None] * height**2 + i * height + j)[real])
             g_at, share_at = g_at + A.size, share_at + shares.size
-        pattern, slots = np.unique(np.concatenate(keys), return_inverse=True)
+        pattern, slots = _unique(np.concatenate(keys))
         self._diagonal, self._slots, self._sources = slots[:m], slots[m:], np.concatenate(sources)
         pointers = np.searchsorted(pattern, np.arange(m + 1) * m)
         self._matrix = sp.csc_matrix((np.zeros(len(pattern)), pattern % m, pointers), shape=(m, m))
@@ -73,15 +75,14 @@ class NormalEquations:
         self._m = m
         pairs = zip(layout.batches, layout.spans, strict=True)
         self._free = next((span for batch, span in pairs if isinstance(batch, Free)), None)
-        self.regularisation = _REGULARISATION
 
     def factorise(self) -> None:
         for stack in self._stacks:
             np.matmul(stack.A, stack.batch.K[stack.members], out=stack.G)
-            np.matmul(stack.G, stack.G.mT, out=stack.shares)
+            np.matmul(stack.G, stack.G.mT.copy(), out=stack.shares)  # the copy takes a faster BLAS path
         data = np.bincount(self._slots, self._shares[self._sources], len(self._matrix.data)).astype(float, copy=False)
         diagonal = data[self._diagonal]
-        data[self._diagonal] = np.where(diagonal > 0, diagonal * (1 + self.regularisation), 1e-12)
+        data[self._diagonal] = np.where(diagonal > 0, diagonal * (1 + _REGULARISATION), 1e-12)
         self._matrix.data = data
         if self._factor is None:
             self._factor = qdldl.Solver(self._matrix, upper=True)
@@ -94,13 +95,15 @@ class NormalEquations:
     def transposed(self, dy: np.ndarray) -> np.ndarray:
         return self._Gt @ dy[self._local_rows]
 
-    def solve(self, p: np.ndarray, h: np.ndarray, accuracy: float) -> tuple[np.ndarray, np.ndarray]:
-        """Find `dx = h + Gᵀ dy` with `G dx = p`; for free variables the first equation reads `0 = h + Gᵀ dy`.
-
-        Refinement measures the residual with G itself, which is far better conditioned than G Gᵀ.
-        """
+    def solve(self, right: np.ndarray) -> np.ndarray:
         assert self._factor is not None
-        dy = self._factor.solve(p - self.times(h))
+        return np.asarray(self._factor.solve(right))
+
+    def refine(self, p: np.ndarray, h: np.ndarray, dy: np.ndarray, accuracy: float) -> tuple[np.ndarray, np.ndarray]:
+        """From a rough dy, find `dx = h + Gᵀ dy` with `G dx = p`; for free variables, `0 = h + Gᵀ dy`.
+
+        The residual is measured with G itself, which is far better conditioned than G Gᵀ.
+        """
         dx = h + self.transposed(dy)
         drift, size = np.zeros_like(h), np.inf
         if self._free:
@@ -110,13 +113,24 @@ class NormalEquations:
             previous, size = size, float(np.abs(residual).max(initial=0.0))
             if size <= accuracy or size > 0.5 * previous:
                 break
-            correction = self._factor.solve(residual)
+            correction = self.solve(residual)
             change = self.transposed(correction)
             if self._free:
                 change += drift
                 drift[self._free] = change[self._free]
             dx, dy = dx + change, dy + correction
         return dx, dy
+
+
+def _unique(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`np.unique` with its inverse, by a merge sort: these keys come in long sorted runs."""
+    order = np.argsort(keys, kind="stable")
+    ordered = keys[order]
+    first = np.ones(len(keys), bool)
+    first[1:] = ordered[1:] != ordered[:-1]
+    inverse = np.empty_like(order)
+    inverse[order] = np.cumsum(first) - 1
+    return ordered[first], inverse
 
 
 def _dense_blocks(
@@ -126,13 +140,15 @@ def _dense_blocks(
     keys = cone.astype(np.int64) * m + row
     new_run = np.ones(len(keys), bool)
     new_run[1:] = keys[1:] != keys[:-1]
-    touched, run = np.unique(keys[new_run], return_inverse=True)
+    touched, run = _unique(keys[new_run])
     owner, rows = np.divmod(touched, m)
     heights = np.bincount(owner, minlength=count)
     table = np.zeros((len(touched) + 1, dim))
     table[run[np.cumsum(new_run) - 1], column] = data
     first, rows = np.cumsum(heights) - heights, np.append(rows, -1)
     sizes = np.floor(np.log(np.maximum(heights, 4)) / np.log(1.5))
+    if count * heights.max() ** 2 * dim < _SMALL_WORK:
+        sizes[:] = 0
     blocks = []
     for size in np.unique(sizes):
         members = np.flatnonzero(sizes == size)
