@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 from sdpflow.analysis import compare as _compare
 from sdpflow.analysis import power_flow as _power_flow
+from sdpflow.analysis import reconfigure as _reconfigure
 from sdpflow.analysis import solve as _solve
 from sdpflow.analysis import sweep as _sweep
 from sdpflow.analysis.parallel import Progress, one_thread
 from sdpflow.analysis.sweep_plan import Bounds, Values, make_plan
 from sdpflow.errors import InputError
+from sdpflow.io.plan import ReconfigureResult
 from sdpflow.io.results import CompareResult, PowerFlowResult, Result, SolveResult, SweepResult, read_result
 from sdpflow.io.study_file import read_study, revise
 from sdpflow.network.study import Study
@@ -115,3 +117,15 @@ def relax(study: Case) -> "Relaxation":
 
     with one_thread():
         return Relaxation(load(study))
+
+
+def reconfigure(
+    study: Case, solver: str = "auto", *, jobs: int = 1, progress: Progress | None = None
+) -> ReconfigureResult:
+    """Choose each period's radial topology, taps and watt-var curves for least loss, and replay them on every step.
+
+    `solver` is auto, scip, highs or cvxpy:NAME; the gap and the time limit are in the study's `[reconfiguration]`.
+    `jobs` processes share the periods. `progress(done, total)` counts 100 for each, and is also called during a solve.
+    """
+    with one_thread():
+        return _reconfigure.reconfigure(load(study), solver, jobs, progress)

@@ -62,7 +62,9 @@ class Period(Part):
     loss_kw: float | None = None
     energy_loss_kwh: float | None = None
     loss_before_kw: float | None = None
-    """With the study's own switches and taps, local regulators acting, and no designed curve."""
+    violated_steps_before: int | None = None
+    """With the study's own switches and taps, local regulators acting, and no designed curve. Both are None if that
+    leaves some load or device without supply."""
     feasible: bool = False
     violations: list[Violation] = []
     """For each limit and element its worst step; the worst first, and at most 50."""
@@ -125,7 +127,7 @@ class ReconfigureResult(Result):
 
 
 def with_plan(study: Study, opened: list[str], taps: dict[str, int], curves: dict[str, tuple[float, float]]) -> Study:
-    """Exactly the lines in `opened` are open. `taps` is keyed by regulator, and `curves` by device as results name it."""
+    """Exactly the lines in `opened` are open. `taps` and `curves` are keyed by the names in results."""
     settings, closed_before = study.settings, {name.removeprefix("line.") for name in study.settings.switches.close}
     closed = [
         line.name

@@ -119,6 +119,8 @@ class Reconfiguration(Record):
     mip_gap: Annotated[Number, Field(ge=0, lt=1)] = 1e-4
     time_limit_s: Positive = 300.0
     """For each period."""
+    enumerate_up_to: Annotated[int, Field(ge=0, le=100_000)] = 200
+    """So many radial topologies are solved one by one; more go into a single program."""
 
     @field_validator("period_starts_h")
     @classmethod
@@ -134,6 +136,8 @@ class Options(Record):
     limit_tolerance: Positive = 1e-6
     replay_tolerance: Positive = 1e-5
     load_laws: Literal["envelope", "tangent"] = "envelope"
+    tighten: Annotated[int, Field(ge=0, le=20)] = 0
+    """Rounds of bound tightening for the load envelopes."""
     polygon_sides: Annotated[int, Field(ge=4, le=1000)] | None = None
     """Ratings as Brady's polygon in the linear and iterative models; cones by default."""
     agreement: Positive = 1e-7

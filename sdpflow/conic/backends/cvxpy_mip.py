@@ -1,0 +1,73 @@
+"""Any mixed-integer quadratic solver that CVXPY can reach."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from sdpflow.conic.mixed_integer import Limits, MixedAnswer, MixedForm
+from sdpflow.errors import InputError
+
+# solver -> its options for a gap and a time limit
+_OPTIONS: dict[str, Callable[[float, float], dict[str, Any]]] = {
+    "GUROBI": lambda gap, seconds: {"MIPGap": gap, "TimeLimit": seconds},
+    "COPT": lambda gap, seconds: {"RelGap": gap, "TimeLimit": seconds},
+    "CPLEX": lambda gap, seconds: {"cplex_params": {"mip.tolerances.mipgap": gap, "timelimit": seconds}},
+    "MOSEK": lambda gap, seconds: {
+        "mosek_params": {"MSK_DPAR_MIO_TOL_REL_GAP": gap, "MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}
+    },
+    "SCIP": lambda gap, seconds: {"scip_params": {"limits/gap": gap, "limits/time": seconds, "nlp/disable": True}},
+}
+
+
+def check(name: str) -> None:
+    if name.upper() not in _OPTIONS:
+        raise InputError(f'solver "cvxpy:{name}": reconfigure reaches only {", ".join(_OPTIONS)} through CVXPY')
+    if name.upper() not in cp.installed_solvers():
+        raise InputError(f'solver "cvxpy:{name}" is not installed; CVXPY has {", ".join(cp.installed_solvers())}')
+
+
+def _proven_gap(stats: Any) -> float | None:
+    """The solver's best point less its bound, where CVXPY passes its model on."""
+    model: Any = stats.get("model") if isinstance(stats, dict) else None
+    if hasattr(model, "getDualbound"):
+        return float(model.getPrimalbound() - model.getDualbound())
+    return float(stats.ObjVal - stats.ObjBound) if hasattr(stats, "ObjBound") else None
+
+
+def solve(form: MixedForm, limits: Limits, name: str) -> MixedAnswer:
+    """The cutoff goes unused: CVXPY has no common name for it."""
+    size, squares = len(form.lower), len(form.squared)
+    integers = np.flatnonzero(form.integer)
+    x = cp.Variable(size, integer=(integers,) if len(integers) else False)
+    constraints = []
+    for rows, lower, upper in ((x, form.lower, form.upper), (form.A @ x, form.row_lower, form.row_upper)):
+        low, high = np.flatnonzero(np.isfinite(lower)), np.flatnonzero(np.isfinite(upper))
+        constraints += [rows[low] >= lower[low]] if len(low) else []
+        constraints += [rows[high] <= upper[high]] if len(high) else []
+    total: Any = 0.0
+    if squares:
+        t, (tangents, least) = cp.Variable(squares), form.first_tangents(ratio=1.6)
+        total = cp.sum(t)
+        constraints += [cp.square(x[form.squared]) <= t] + (
+            [tangents @ cp.hstack([x, t]) >= least] if len(least) else []
+        )
+    problem = cp.Problem(cp.Minimize(total), constraints)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # a stop at a limit shows in the status
+            problem.solve(name.upper(), **_OPTIONS[name.upper()](limits.gap, limits.seconds))
+    except cp.SolverError as error:
+        return MixedAnswer("failed", str(error))
+    if problem.status in (cp.INFEASIBLE, cp.settings.INFEASIBLE_OR_UNBOUNDED):
+        return MixedAnswer("finished", problem.status, None, np.inf)
+    if x.value is None:
+        return MixedAnswer("timed out" if problem.status == cp.USER_LIMIT else "failed", problem.status)
+    point, gap = np.asarray(x.value), _proven_gap(problem.solver_stats.extra_stats)
+    cost = form.offset + problem.value
+    if gap is None:
+        gap = limits.gap * cost if problem.status == cp.OPTIMAL else cost
+    finished = problem.status == cp.OPTIMAL or gap <= limits.gap * cost
+    return MixedAnswer("finished" if finished else "timed out", problem.status, point, cost - gap)

@@ -1,0 +1,180 @@
+"""Mixed-integer programs with a sum of squares for a cost, and the choice of a back end for them."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Literal
+
+import numpy as np
+import scipy.sparse as sp
+
+from sdpflow.conic.affine import Affine, Cost
+from sdpflow.conic.program import Program
+from sdpflow.conic.solvers import solve
+from sdpflow.errors import InputError, suggestion
+
+ALWAYS = -1
+"""The indicator of a residual that has none."""
+
+_BACKENDS = {
+    "scip": "sdpflow.conic.backends.scip",
+    "highs": "sdpflow.conic.backends.highs",
+    "cvxpy": "sdpflow.conic.backends.cvxpy_mip",
+}
+_SIZE = 1e4
+"""The cost as solvers see it, so that their absolute tolerances are small beside it."""
+_TICK_S = 0.25
+_GRID_ROWS = 8000
+
+
+@dataclass(frozen=True)
+class Squares:
+    """`offset + Σ residuals²`, all real."""
+
+    offset: float
+    residuals: Affine
+    indicators: np.ndarray
+    """For each residual, a binary variable whose being 0 forces it to 0, or `ALWAYS`."""
+
+    def value(self, x: np.ndarray) -> float:
+        return self.offset + float(np.sum(self.residuals.value(x) ** 2))
+
+
+@dataclass(frozen=True)
+class MixedForm:
+    """Minimise `offset + Σ x[squared]²` over `lower ≤ x ≤ upper` with `row_lower ≤ A x ≤ row_upper`."""
+
+    offset: float
+    squared: np.ndarray
+    indicators: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    integer: np.ndarray
+    """Whether each variable is."""
+    A: sp.csr_array
+    row_lower: np.ndarray
+    row_upper: np.ndarray
+
+    def objective(self, x: np.ndarray) -> float:
+        return self.offset + float(np.sum(x[self.squared] ** 2))
+
+    def tangents(self, which: np.ndarray, at: np.ndarray) -> tuple[sp.csr_array, np.ndarray]:
+        """Rows `T [x; t] ≥ b` that bound t ≥ r² by its tangents, for the squares `which` at the values `at`.
+
+        With an indicator y the tangent is `2 a r − a² y`: that of the perspective r² / y, tighter for 0 < y < 1.
+        """
+        rows, size, y = np.arange(len(which)), len(self.lower), self.indicators[which]
+        on = y != ALWAYS
+        entries = np.r_[np.ones(len(rows)), -2 * at, at[on] ** 2]
+        places = np.r_[rows, rows, rows[on]], np.r_[size + which, self.squared[which], y[on]]
+        return sp.csr_array((entries, places), (len(rows), size + len(self.squared))), np.where(on, 0.0, -(at**2))
+
+    def first_tangents(self, ratio: float) -> tuple[sp.csr_array, np.ndarray]:
+        """For the squares with an indicator, at values that fall by `ratio`, or faster if there are many squares."""
+        which = np.flatnonzero(self.indicators != ALWAYS)
+        count = int(np.clip(_GRID_ROWS // (2 * len(which) + 1), 2, np.log(50) / np.log(ratio) + 1))
+        at = np.outer([1, -1], np.sqrt(_SIZE) * np.geomspace(0.5, 0.01, count)).ravel()
+        return self.tangents(np.repeat(which, len(at)), np.tile(at, len(which)))
+
+
+@dataclass(frozen=True)
+class Limits:
+    gap: float
+    seconds: float
+    cutoff: float = np.inf
+    """Points that cost more are of no interest."""
+    tick: Callable[[], None] = lambda: None
+    """Called a few times a second."""
+
+
+@dataclass(frozen=True)
+class MixedAnswer:
+    outcome: Literal["finished", "timed out", "failed"]
+    """A finished search with no point has proven that there is none below the cutoff."""
+    status: str
+    """The solver's own word."""
+    x: np.ndarray | None = None
+    bound: float = 0.0
+    nodes: int = 0
+
+
+def check_mixed_solver(solver: str) -> str:
+    """The name that `solver` stands for. Refuses one that is unknown or not installed."""
+    name, _, inner = str(solver).lower().partition(":")
+    name = "scip" if name == "auto" else name
+    if name not in _BACKENDS or bool(inner) != (name == "cvxpy"):
+        hint = suggestion(name, ("scip", "highs")) or "; for reconfigure they are auto, scip, highs and cvxpy:NAME"
+        raise InputError(f'unknown mixed-integer solver "{solver}"{hint}')
+    try:
+        module = import_module(_BACKENDS[name])
+    except ImportError as error:
+        raise InputError(f'solver "{solver}" is not installed ({error}); reinstall sdpflow to get it') from None
+    if inner:
+        module.check(inner)
+    return f"{name}:{inner}" if inner else name
+
+
+def watch(run: Callable[[], object], stop: Callable[[], object], tick: Callable[[], None]) -> None:
+    """Run a solver in a thread, so that this one can report progress and take an interrupt."""
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(run)
+        try:
+            while wait([running], _TICK_S).not_done:
+                tick()
+        finally:
+            while not running.done():
+                stop()
+                wait([running], _TICK_S)
+        running.result()
+
+
+def mixed_form(program: Program, cost: Squares, scale: float) -> MixedForm:
+    """The program's variables, then one for each residual. The cost is multiplied by `scale`."""
+    assert all(cones.kind == "free" for cones in program.cones)
+    program = program.copy()
+    residuals = program.free(len(cost.residuals))
+    program.equal(residuals - cost.residuals * np.sqrt(scale))
+    ranges = program.ranges + [(rows, np.zeros(len(rows)), np.zeros(len(rows))) for rows in program.equalities]
+    rows = Affine.stack([expression for expression, _, _ in ranges])
+    low, high = (np.concatenate([sides[side] for sides in ranges]) - rows.const for side in (1, 2))
+    A = rows.matrix(program.size)
+    A.eliminate_zeros()
+
+    single = np.diff(A.indptr) == 1
+    column, entry = A.indices[A.indptr[:-1][single]], A.data[A.indptr[:-1][single]]
+    lower, upper = np.full(program.size, -np.inf), np.full(program.size, np.inf)
+    np.maximum.at(lower, column, np.where(entry > 0, low[single], high[single]) / entry)
+    np.minimum.at(upper, column, np.where(entry > 0, high[single], low[single]) / entry)
+    single[single] = (lower <= upper)[column]  # rows that contradict each other stay, for the solver to judge
+    crossed = lower > upper
+    lower[crossed], upper[crossed] = upper[crossed], lower[crossed]
+    integer = np.zeros(program.size, bool)
+    for index in program.integers:
+        integer[index] = True
+    kept = np.flatnonzero(~single)
+    return MixedForm(
+        cost.offset * scale, residuals.cols, cost.indicators, lower, upper, integer, A[kept], low[kept], high[kept]
+    )
+
+
+def relaxed_bound(program: Program, cost: Squares) -> float:
+    """From the program without its integers; infinite if that is infeasible."""
+    merged, (expressions, lower, upper) = Program(), zip(*program.ranges, strict=True)
+    merged.free(program.size)
+    merged.equal(Affine.stack(program.equalities))
+    merged.between(Affine.stack(expressions), np.concatenate(lower), np.concatenate(upper))
+    solution = solve(merged, Cost(Affine.constant(cost.offset), cost.residuals), "clarabel")
+    if solution.answer.status == "PrimalInfeasible":  # a certificate to full accuracy, and no "almost"
+        return np.inf
+    return max(solution.bound if solution.answer.outcome == "solved" else 0.0, cost.offset)
+
+
+def solve_mixed(program: Program, cost: Squares, solver: str, limits: Limits, typical: float) -> MixedAnswer:
+    """`solver` comes from `check_mixed_solver`, and `typical` is about the size of the least cost."""
+    name, _, inner = solver.partition(":")
+    scale = _SIZE / max(typical, 1e-9)
+    scaled = Limits(limits.gap, max(limits.seconds, 0.0), limits.cutoff * scale, limits.tick)
+    found = import_module(_BACKENDS[name]).solve(mixed_form(program, cost, scale), scaled, *([inner] if inner else []))
+    x = None if found.x is None else found.x[: program.size]
+    return MixedAnswer(found.outcome, found.status, x, max(found.bound / scale, cost.offset), found.nodes)

@@ -1,0 +1,1 @@
+"""Singh et al.'s mixed-integer problem (DNR): switches, watt-var curves and regulators."""

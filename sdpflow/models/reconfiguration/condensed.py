@@ -1,0 +1,118 @@
+"""Each sample's voltages, flows and losses as dense affine functions of its few inputs.
+
+The inputs are what the inverters absorb, the regulators' boosts and, if the topology is free, two numbers for each
+switch conductor. Relative to one radial topology, those are the current of a switch that is open there, and the voltage
+across one that is closed.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from sdpflow.models.reconfiguration.response import Equations, Sample
+
+_SAME = 1e-7
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The inverters' come first, then the boosts, then the switches'."""
+
+    changer: np.ndarray
+    """For each boost, its regulator among the controlled ones."""
+    switch: np.ndarray
+    angular: np.ndarray
+    """For each input of a switch: which, and whether it is at right angles to the voltage."""
+
+
+@dataclass(frozen=True)
+class Condensed:
+    """Every table has a column for each input, and a last one for the constant."""
+
+    voltages: np.ndarray
+    currents: np.ndarray
+    """Complex, and over their limits."""
+    losses: np.ndarray
+    primary: np.ndarray
+    """For each boost, the voltage that it is added to."""
+    flows: np.ndarray
+    gaps: np.ndarray
+    """For each input of a switch, that part of its current, and of the voltage across it."""
+
+
+def _tables(equations: Equations, sample: Sample, closed: np.ndarray, turned: sp.csr_array) -> Condensed:
+    """`turned` picks the switches' currents from z, and their voltage laws from the equations."""
+    network, problem = equations.network, equations.network.problem
+    columns = np.column_stack([equations.controls, turned.toarray().T, sample.right])
+    z = equations.factorised(sample, closed).solve(columns)
+    primary = np.vstack([z[:0], *(secondary @ z for secondary in equations.secondaries)])
+    count, first = len(primary), len(network.inverters)
+    primary[:, first : first + count] -= np.eye(count)
+    rated = equations.nodes + problem.rated
+    currents = (z[rated] + 1j * z[equations.size + rated]) / problem.i_max[:, None]
+    gaps = turned @ (sample.matrix @ z)
+    return Condensed(equations.limited @ z, currents, equations.losses[0] @ z, primary, turned @ z, gaps)
+
+
+def _with_columns(table: Condensed, mix: sp.csr_array) -> Condensed:
+    return Condensed(**{key: value @ mix for key, value in vars(table).items()})
+
+
+def _tied(inputs: Inputs, tables: list[Condensed], inverters: int) -> tuple[Inputs, list[Condensed]]:
+    """If the phases of every switch and regulator behave alike when given the same inputs, give them one input."""
+    _, boosts, boost_of = np.unique(inputs.changer, return_index=True, return_inverse=True)
+    _, parts, part_of = np.unique(2 * inputs.switch + inputs.angular, return_index=True, return_inverse=True)
+    if len(boosts) + len(parts) == len(boost_of) + len(part_of):
+        return inputs, tables
+    group = np.r_[np.arange(inverters), inverters + boost_of, inverters + len(boosts) + part_of]
+    group = np.append(group, inverters + len(boosts) + len(parts))
+    mix, tied = sp.csr_array((np.ones(len(group)), (np.arange(len(group)), group))), []
+    for table in (_with_columns(table, mix) for table in tables):
+        one = replace(table, primary=table.primary[boosts], flows=table.flows[parts], gaps=table.gaps[parts])
+        spreads = (
+            table.primary - one.primary[boost_of],
+            table.flows - one.flows[part_of],
+            table.gaps - one.gaps[part_of],
+        )
+        if any(np.abs(spread).max(initial=0.0) > _SAME for spread in spreads):
+            return inputs, tables
+        tied.append(one)
+    return Inputs(inputs.changer[boosts], inputs.switch[parts], inputs.angular[parts]), tied
+
+
+def _without_angles(inputs: Inputs, tables: list[Condensed], closed: np.ndarray) -> list[Condensed]:
+    """If nothing depends on the voltages' angles, an angle across a switch needs no constraint."""
+    angles = np.flatnonzero(inputs.angular & closed[inputs.switch]) - len(inputs.switch) - 1
+    for table in tables:
+        affected = (
+            table.voltages,
+            table.currents,
+            table.losses,
+            table.primary,
+            table.flows,
+            table.gaps[~inputs.angular],
+        )
+        if any(np.abs(rows[:, angles]).max(initial=0.0) > _SAME for rows in affected):
+            return tables
+    for table in tables:
+        table.gaps[inputs.angular] = 0.0
+        for rows in vars(table).values():
+            rows[:, angles] = 0.0
+    return tables
+
+
+def condense(
+    equations: Equations, samples: list[Sample], closed: np.ndarray, *, switching: bool
+) -> tuple[Inputs, list[Condensed]]:
+    """Without `switching` the topology stays at `closed`."""
+    network = equations.network
+    conductors = network.conductors if switching else []
+    rows = np.concatenate([np.zeros(0, np.intp), *conductors])
+    switch = np.repeat(np.arange(len(conductors)), [len(some) for some in conductors])
+    coils = [secondary.shape[0] for secondary in equations.secondaries]
+    inputs = Inputs(np.repeat(np.arange(len(coils)), coils), np.tile(switch, 2), np.repeat([False, True], len(rows)))
+    turned = sp.csr_array(equations.turns[np.r_[rows, equations.size + rows]])
+    tables = [_tables(equations, sample, closed, turned) for sample in samples]
+    inputs, tables = _tied(inputs, tables, len(network.inverters))
+    return inputs, _without_angles(inputs, tables, closed) if switching else tables

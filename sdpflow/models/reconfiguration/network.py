@@ -1,0 +1,211 @@
+"""A study resolved for reconfiguration: its switches, regulators and curves, and the profile to linearise about."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from sdpflow.acflow.circuit import LEAK, Circuit
+from sdpflow.errors import InputError
+from sdpflow.models.reconfiguration.radiality import Radiality, radiality
+from sdpflow.network.feeder import Feeder, Regulator
+from sdpflow.network.grid import Branch, Grid
+from sdpflow.network.problem import Problem, build_problem, listing
+from sdpflow.network.sparse import GROUND, assemble, differences, scaled
+from sdpflow.network.study import RegulatorSetting, Study
+from sdpflow.network.switching import find_line, find_regulators, operated, with_switches, with_taps
+
+_MOST_MISMATCH = 0.3
+"""Between the no-load voltages at the ends of an open switch; a shift of 30° gives 0.52."""
+
+
+@dataclass(frozen=True)
+class TapChanger:
+    regulator: Regulator
+    control: Literal["fixed", "local", "remote"]
+    ratio: float
+    """As the study has it."""
+    v_ref: float
+    bandwidth: float
+
+    @property
+    def name(self) -> str:
+        return self.regulator.name
+
+    @property
+    def key(self) -> tuple[str, int]:
+        return self.regulator.transformer, self.regulator.winding
+
+    def coils(self, grid: Grid) -> tuple[np.ndarray, sp.csr_array]:
+        """The nodes of each coil of the tapped winding, and the rows that give their voltages over the rated one."""
+        transformer = next(t for t in grid.feeder.transformers if t.name == self.regulator.transformer)
+        winding = transformer.windings[self.regulator.winding - 1]
+        ends = np.array([[grid.nodes.get((winding.bus, node), GROUND) for node in coil] for coil in winding.coils])
+        return ends, scaled(differences(ends, len(grid.nodes)), cols=grid.volts / (1e3 * winding.kv))
+
+
+@dataclass(frozen=True)
+class Inverter:
+    """A generator whose watt-var curve is to be designed. Its phases share the curve."""
+
+    name: str
+    channels: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """The unknowns w are the node voltages and then the series currents, as in the AC power flow."""
+
+    problem: Problem
+    """With every switch closed and every tap at neutral."""
+    feeder: Feeder
+    """As the study operates it."""
+    radial: Radiality
+    start: np.ndarray
+    """A radial topology: the study's own, or one near it."""
+    changers: list[TapChanger]
+    inverters: list[Inverter]
+    notes: list[str]
+
+    @cached_property
+    def controlled(self) -> list[TapChanger]:
+        return [changer for changer in self.changers if changer.control != "fixed"]
+
+    @cached_property
+    def size(self) -> int:
+        return sum(self.problem.grid.C.shape)
+
+    @cached_property
+    def conductors(self) -> list[np.ndarray]:
+        """Where in w each switch's currents are. Its voltage law has the same rows."""
+        return [len(self.problem.grid.nodes) + np.array(switch.conductors) for switch in self.radial.switches]
+
+    def opened(self, closed: np.ndarray) -> np.ndarray:
+        """Whether each entry of w is the current of an open switch."""
+        mask = np.zeros(self.size, bool)
+        for rows, state in zip(self.conductors, closed, strict=True):
+            mask[rows] = not state
+        return mask
+
+    def open_lines(self, closed: np.ndarray) -> list[str]:
+        chosen = {switch.name for switch, state in zip(self.radial.switches, closed, strict=True) if not state}
+        return [line.name for line in self.problem.grid.feeder.lines if line.is_open or line.name in chosen]
+
+    @cached_property
+    def flat(self) -> np.ndarray:
+        """The node voltages with no load, in the starting topology."""
+        grid, opened = self.problem.grid, self.opened(self.start)
+        circuit = Circuit(grid, LEAK * sp.eye_array(len(grid.nodes), format="csr"))
+        try:
+            factor = splu(sp.csc_array(scaled(circuit.matrix, ~opened) + sp.diags_array(opened * 1.0)))
+        except RuntimeError:
+            cause = "the network equations are singular; look for a loop of branches with no impedance"
+            raise InputError(f"{self.problem.study.name}: {cause}") from None
+        return np.asarray(factor.solve(circuit.right)[: len(grid.nodes)])
+
+    def boosts(self, changer: TapChanger) -> sp.csr_array:
+        """(size, coils): what an ideal rise of each coil's voltage, in phase with it, adds to the voltage law."""
+        grid, (ends, rows) = self.problem.grid, changer.coils(self.problem.grid)
+        branch = _transformer(grid, changer.regulator.transformer)
+        assert branch is not None
+        conductor = np.array(branch.conductors)
+        coil = np.arange(len(conductor)) % len(ends)
+        node = np.where(ends[:, 0] != GROUND, *ends.T)[coil]
+        turn = np.exp(1j * np.angle(rows @ self.flat))[coil]
+        entries = grid.C[node, conductor] / rows[coil, node] * turn
+        return assemble(len(grid.nodes) + conductor, coil, entries, (self.size, len(ends)))
+
+
+def _transformer(grid: Grid, name: str) -> Branch | None:
+    return next((b for b in grid.branches if b.kind == "transformer" and b.name == name), None)
+
+
+def _switch_names(study: Study, feeder: Feeder) -> set[str]:
+    wanted = study.settings.reconfiguration.switches
+    if wanted is None:
+        return {line.name for line in feeder.lines if line.switch or line.is_open}
+    if wanted == "all":
+        return {line.name for line in feeder.lines}
+    return {find_line(study, name, "reconfiguration.switches").name for name in wanted}
+
+
+def _tap_changers(study: Study, feeder: Feeder) -> list[TapChanger]:
+    """The study's regulators, and the feeder's others, held where they stand."""
+    windings = {transformer.name: transformer.windings for transformer in feeder.transformers}
+    pairs = [(found, each) for each in study.settings.regulator for found in find_regulators(study, each.name)]
+    named = len(pairs)
+    pairs += [(regulator, RegulatorSetting(name=regulator.name)) for regulator in feeder.regulators]
+    changers: dict[tuple[str, int], TapChanger] = {}
+    for number, (regulator, setting) in enumerate(pairs):
+        ratio = windings[regulator.transformer][regulator.winding - 1].tap
+        band = setting.v_ref or regulator.v_ref, setting.bandwidth or regulator.bandwidth
+        changer = TapChanger(regulator, setting.control, ratio, *band)
+        if changer.key in changers and number < named:
+            raise InputError(f'{study.name}: regulator "{setting.name}": its winding already has a [[regulator]] table')
+        changers.setdefault(changer.key, changer)
+    return list(changers.values())
+
+
+def _is_whole(grid: Grid, changer: TapChanger) -> bool:
+    transformer = next(t for t in grid.feeder.transformers if t.name == changer.regulator.transformer)
+    branch = _transformer(grid, transformer.name)
+    conductors = (len(transformer.windings) - 1) * len(transformer.windings[0].coils)
+    return branch is not None and len(branch.conductors) == conductors
+
+
+def _notes(problem: Problem, radial: Radiality, changers: list[TapChanger]) -> list[str]:
+    channels, notes = problem.demand.channels, list(problem.notes)
+    if idle := list(dict.fromkeys(channels.device[channels.dispatched])):
+        notes.append(f"Reconfiguration does not dispatch devices, so these stay idle: {listing(idle)}.")
+    if others := sorted(set(problem.weights) - {"loss"}):
+        notes.append(f"Reconfiguration minimises loss alone, and leaves out the terms {listing(others)}.")
+    if radial.buses.size == 1:
+        notes.append(
+            "No loop has two switches, so there is only one topology; name more lines in reconfiguration.switches, "
+            'or "all".'
+        )
+    if radial.has_fixed_loop:
+        notes.append("The feeder has a loop that no switch can open; it stays closed.")
+    if far := [c.name for c in changers if c.control == "local" and c.regulator.compensated]:
+        notes.append(f"These regulators hold their own terminals, with no line-drop compensation: {listing(far)}.")
+    return notes
+
+
+def _check_switches(network: Network) -> None:
+    grid = network.problem.grid
+    for switch in network.radial.switches:
+        columns = grid.C[:, np.array(switch.conductors)]
+        if np.abs(columns.T @ network.flat).max() > _MOST_MISMATCH:
+            raise InputError(
+                f'{network.problem.study.name}: reconfiguration.switches: line "{switch.name}" joins different phases '
+                "or voltages; list the switches without it"
+            )
+
+
+def build_network(study: Study) -> Network:
+    feeder = operated(study)
+    names, changers = _switch_names(study, feeder), _tap_changers(study, feeder)
+    closed = with_switches(feeder, (), names)
+    grid = build_problem(study, closed).grid
+    for changer in changers:
+        if changer.control != "fixed" and not _is_whole(grid, changer):
+            raise InputError(f'{study.name}: regulator "{changer.name}": its transformer is not live on every phase')
+    changers = [changer for changer in changers if _is_whole(grid, changer)]
+    problem = build_problem(study, with_taps(closed, {changer.key: 1.0 for changer in changers}))
+    radial = radiality(problem.grid, names, study.name)
+    was_open = {line.name for line in feeder.lines if line.is_open}
+    order = np.lexsort(
+        ([len(s.conductors) for s in radial.switches], [s.name not in was_open for s in radial.switches])
+    )
+    channels = problem.demand.channels
+    free = np.array([c for c in channels.of("watt-var") if np.isnan(channels.curve[c, 0])], np.intp)
+    inverters = [
+        Inverter(str(name), free[channels.device[free] == name]) for name in dict.fromkeys(channels.device[free])
+    ]
+    start = next(radial.topologies(order))
+    network = Network(problem, feeder, radial, start, changers, inverters, _notes(problem, radial, changers))
+    _check_switches(network)
+    return network

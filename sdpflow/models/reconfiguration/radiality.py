@@ -1,0 +1,159 @@
+"""Which lines can switch, and which of their states leave the feeder radial with every phase supplied.
+
+Everything that cannot switch is contracted, so the graphs here have one edge for each switch or switch conductor.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdpflow.conic.affine import Affine
+from sdpflow.conic.program import Program
+from sdpflow.errors import InputError
+from sdpflow.network.grid import Branch, Grid
+from sdpflow.network.problem import listing
+from sdpflow.network.sparse import GROUND, components, differences
+
+
+@dataclass(frozen=True)
+class Graph:
+    """Vertex 0 holds the sources."""
+
+    size: int
+    ends: np.ndarray
+    """(edges, 2)"""
+    switch: np.ndarray
+    """Of each edge."""
+
+    def pieces(self, closed: np.ndarray) -> int:
+        return int(components(self.size, *self.ends[closed[self.switch]].T).max()) + 1
+
+    def add_connectivity(self, program: Program, y: Affine) -> None:
+        """Singh et al.'s (19): every vertex sends one virtual unit to the source, over closed switches."""
+        flow, most = program.free(len(self.ends)), y[self.switch] * (self.size - 1.0)
+        program.equal(flow.mapped(differences(self.ends, self.size).T.tocsr()[1:]) - 1.0)
+        program.between(most - flow, lower=0.0)
+        program.between(most + flow, lower=0.0)
+
+
+@dataclass(frozen=True)
+class Radiality:
+    """A topology is an array that says whether each of `switches` is closed."""
+
+    switches: list[Branch]
+    """Those that are open in some radial topologies, or in all."""
+    buses: Graph
+    phases: Graph
+    same_phases: bool
+    """Whether every branch has the same phases, so that supplying a bus supplies them all."""
+    has_fixed_loop: bool
+
+    def allows(self, closed: np.ndarray) -> bool:
+        tree = closed.sum() == self.buses.size - 1 and self.buses.pieces(closed) == 1
+        return bool(tree and self.phases.pieces(closed) == 1)
+
+    def topologies(self, order: np.ndarray) -> Iterator[np.ndarray]:
+        """Every radial one; switches early in `order` are the first to open."""
+        closed = np.ones(len(self.switches), bool)
+
+        def opening(start: int, count: int) -> Iterator[np.ndarray]:
+            if not count:
+                yield closed.copy()
+                return
+            for position in range(start, len(order) - count + 1):
+                closed[order[position]] = False
+                if self.buses.pieces(closed) == 1 and self.phases.pieces(closed) == 1:
+                    yield from opening(position + 1, count - 1)
+                closed[order[position]] = True
+                if self._has_loop(closed, order[: position + 1]):
+                    return
+
+        return opening(0, len(closed) - self.buses.size + 1)
+
+    def _has_loop(self, closed: np.ndarray, among: np.ndarray) -> bool:
+        some = np.zeros_like(closed)
+        some[among] = closed[among]
+        return bool(some.sum() > self.buses.size - self.buses.pieces(some))
+
+    def exchanges(self, closed: np.ndarray, switch: int) -> Iterator[np.ndarray]:
+        """The radial topologies that close the open `switch` and open one other."""
+        for other in np.flatnonzero(closed):
+            changed = closed.copy()
+            changed[switch], changed[other] = True, False
+            if self.allows(changed):
+                yield changed
+
+    def add(self, program: Program) -> Affine:
+        """Binaries y, 1 where closed, that meet (19) and (20)."""
+        buses, y = self.buses, program.binary(len(self.switches))
+        buses.add_connectivity(program, y)
+        program.equal(y.sum() - (buses.size - 1.0))  # (20)
+        if not self.same_phases:
+            self.phases.add_connectivity(program, y)
+        # Each vertex has one parent. That alone would allow islands, but it tightens the relaxation.
+        forward = program.free(len(y))
+        program.between(forward, lower=0.0)
+        program.between(y - forward, lower=0.0)
+        parents = forward.scattered(buses.ends[:, 1], buses.size) + (y - forward).scattered(
+            buses.ends[:, 0], buses.size
+        )
+        program.equal(parents - 1.0 * (np.arange(buses.size) > 0))
+        return y
+
+
+def _phase_pairs(grid: Grid, branch: Branch) -> list[tuple[int, int]]:
+    """The nodes between which a branch carries supply: along each conductor, or from coil to coil."""
+    if branch.kind == "transformer":
+        windings = next(t for t in grid.feeder.transformers if t.name == branch.name).windings
+        starts = [[grid.nodes.get((w.bus, i or j), GROUND) for i, j in w.coils] for w in windings]
+        pairs = [pair for others in starts[1:] for pair in zip(starts[0], others, strict=True)]
+    else:
+        half = len(branch.nodes) // 2
+        pairs = list(zip(branch.nodes[:half], branch.nodes[half:], strict=True))
+    return [pair for pair in pairs if GROUND not in pair]
+
+
+def _contracted(size: int, roots: list[int], pairs: list[list[tuple[int, int]]], switches: list[int]) -> Graph:
+    """`pairs` holds the edges of each branch. Vertices that the sources cannot reach at all are left out."""
+    chosen = set(switches)
+    fixed = [(roots[0], root) for root in roots] + [p for i, some in enumerate(pairs) if i not in chosen for p in some]
+    label = components(size, *np.array(fixed).T)
+    ends = label[np.array([p for i in switches for p in pairs[i]], np.intp).reshape(-1, 2)]
+    owner = np.repeat(np.arange(len(switches)), [len(pairs[i]) for i in switches])
+    reach, root = components(label.max() + 1, *ends.T), label[roots[0]]
+    live = reach == reach[root]
+    number = np.cumsum(live & (np.arange(len(live)) != root))
+    number[root] = 0
+    kept = live[ends[:, 0]]
+    return Graph(int(live.sum()), number[ends[kept]], owner[kept])
+
+
+def radiality(grid: Grid, names: set[str], origin: str) -> Radiality:
+    """`grid` has every line in `names` closed. One whose opening would cut off some phase is no switch."""
+    bus_number = {bus: i for i, bus in enumerate(dict.fromkeys(bus for bus, _ in grid.terminals))}
+    bus_of = [bus_number[bus] for bus, _ in grid.terminals]
+    sources = list(range(len(grid.emf)))
+    node_pairs = [_phase_pairs(grid, branch) for branch in grid.branches]
+    bus_pairs = [sorted({(bus_of[i], bus_of[j]) for i, j in some if bus_of[i] != bus_of[j]}) for some in node_pairs]
+    node_pairs = [
+        [pair for pair in some if branch.kind == "source" or grid.terminals[pair[0]][1] < 4]
+        for branch, some in zip(grid.branches, node_pairs, strict=True)
+    ]
+    chosen = [i for i, b in enumerate(grid.branches) if b.kind == "line" and b.name in names and bus_pairs[i]]
+    phases = _contracted(len(bus_of), sources, node_pairs, chosen)
+    chosen = [i for k, i in enumerate(chosen) if phases.pieces(np.arange(len(chosen)) != k) == 1]
+    roots = [bus_of[node] for node in sources]
+    buses = _contracted(len(bus_number), roots, bus_pairs, chosen)
+    fixed = {frozenset(pair) for i, some in enumerate(bus_pairs) if i not in chosen for pair in some}
+    found = Radiality(
+        [grid.branches[i] for i in chosen],
+        buses,
+        _contracted(len(bus_of), sources, node_pairs, chosen),
+        len({frozenset(grid.terminals[node][1] for _, node in some) for some in node_pairs}) == 1,
+        len(fixed) > len(bus_number) - len(set(roots)) - (buses.size - 1),
+    )
+    if next(found.topologies(np.argsort([len(switch.conductors) for switch in found.switches])), None) is None:
+        names_shown = listing([switch.name for switch in found.switches])
+        raise InputError(f"{origin}: reconfiguration.switches: no radial state of {names_shown} supplies every phase")
+    return found

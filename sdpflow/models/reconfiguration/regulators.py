@@ -1,0 +1,52 @@
+"""Singh et al.'s (22) and (23). A regulator adds a boost to the voltage `primary` behind its impedance."""
+
+import numpy as np
+
+from sdpflow.conic.affine import Affine
+from sdpflow.conic.program import Program
+from sdpflow.models.reconfiguration.network import TapChanger
+from sdpflow.models.reconfiguration.products import product, zero_unless
+from sdpflow.network.switching import TAP_STEP
+
+LAST_TAP = 16
+RANGE = LAST_TAP * TAP_STEP
+_BITS = 6
+
+
+def add_remote(program: Program, boost: Affine, primary: Affine, lower: np.ndarray, upper: np.ndarray) -> Affine:
+    """(23): one tap for all samples and coils, which is returned. `lower` and `upper` bound `primary`."""
+    tap, bits, weights = program.free(1), program.binary(_BITS), 2.0 ** np.arange(_BITS)
+    program.integers.append(tap.cols)
+    program.between(tap, -LAST_TAP, LAST_TAP)
+    program.equal((bits * weights).sum() - LAST_TAP - tap)
+    program.between(bits[np.arange(_BITS - 1)] + bits[np.full(_BITS - 1, _BITS - 1)], upper=1.0)  # at most 100000
+    every = np.zeros(len(boost), np.intp)
+    if (upper - lower).max() < 1e-7:  # at a stiff source
+        program.equal(boost - tap[every] * (TAP_STEP * (lower + upper) / 2))
+        return tap
+    raised = primary * -float(LAST_TAP)
+    for bit, weight in enumerate(weights):
+        raised += product(program, bits[every + bit], primary, lower, upper) * weight
+    program.equal(boost - raised * TAP_STEP)
+    return tap
+
+
+def add_local(
+    program: Program, changer: TapChanger, boost: Affine, primary: Affine, lower: np.ndarray, upper: np.ndarray
+) -> None:
+    """(22): the secondary is at the set point, unless the primary is so low or so high that the taps run out."""
+    first, second = (
+        (changer.v_ref - changer.bandwidth / 2) / (1 + RANGE),
+        (changer.v_ref + changer.bandwidth / 2) / (1 - RANGE),
+    )
+    top, bottom = program.binary(len(boost)), program.binary(len(boost))
+    held = 1.0 - top - bottom
+    program.between(held, lower=0.0)
+    program.between(top, upper=1.0 * (lower <= first))
+    program.between(bottom, upper=1.0 * (upper >= second))
+    at_top, at_bottom = program.free(len(boost)), program.free(len(boost))  # the products with the primary voltage
+    between = primary - at_top - at_bottom
+    zero_unless(program, at_top, top, lower, np.minimum(upper, first))
+    zero_unless(program, between, held, np.maximum(lower, first), np.minimum(upper, second))
+    zero_unless(program, at_bottom, bottom, np.maximum(lower, second), upper)
+    program.equal(boost - (at_top - at_bottom) * RANGE - (held * changer.v_ref - between))
