@@ -1,0 +1,54 @@
+"""The arguments that commands share, and the reading of KEY=VALUE pairs."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from sdpflow.errors import InputError
+
+Case = Annotated[
+    str,
+    Argument(
+        metavar="CASE",
+        help="A built-in name, a study file (.toml), an OpenDSS master file or a MATPOWER case (.m).",
+        show_default=False,
+    ),
+]
+Json = Annotated[bool, Option("--json", help="Print one JSON document and nothing else.")]
+Out = Annotated[
+    Path | None, Option("--out", metavar="DIR", help="Write the JSON, CSV tables, figures and report.html here.")
+]
+Set = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Change a study key, as in objective.loss=0.1. May be repeated."),
+]
+Solver = Annotated[str, Option("--solver", metavar="NAME", help="auto, native, clarabel, scs, picos or cvxpy:NAME.")]
+Jobs = Annotated[int, Option("--jobs", metavar="N", help="The number of local processes.")]
+NoRecover = Annotated[
+    bool, Option("--no-recover", help="Return an inexact relaxation's own dispatch; do not search for a better one.")
+]
+
+
+def _split(option: str, text: str, value_name: str) -> tuple[str, str]:
+    key, _, value = (part.strip() for part in text.partition("="))
+    if not value or not all(key.split(".")):
+        raise InputError(f'{option} "{text}": should be KEY={value_name}')
+    return key, value
+
+
+def pairs(option: str, texts: list[str] | None, value_name: str) -> dict[str, str] | None:
+    """The values of a repeated option by key, each key once."""
+    found: dict[str, str] = {}
+    for key, value in (_split(option, text, value_name) for text in texts or ()):
+        if key in found:
+            raise InputError(f'{option}: "{key}" is given twice')
+        found[key] = value
+    return found or None
+
+
+def overrides(texts: list[str] | None) -> dict[str, Any]:
+    """The values of `--set`. Of two for one key the later holds."""
+    from sdpflow.io.study_file import parse_value
+
+    return {key: parse_value(value) for key, value in (_split("--set", text, "VALUE") for text in texts or ())}

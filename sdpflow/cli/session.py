@@ -1,0 +1,51 @@
+"""What every command that computes does around its call: load, check `--out`, save, print and exit."""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import sdpflow
+from sdpflow.cli.options import overrides
+from sdpflow.cli.streams import UNSOLVED, emit, exit_status, output_reserved, tell
+from sdpflow.report.ledger import REPORT
+
+if TYPE_CHECKING:
+    from sdpflow.report.progress import Bar
+
+
+def answer(
+    compute: "Callable[[sdpflow.Study, Bar], sdpflow.Result]",
+    case: str,
+    settings: list[str] | None,
+    as_json: bool,
+    out: Path | None,
+    *,
+    activity: str,
+    shorthands: dict[str, Any] | None = None,
+) -> None:
+    """`shorthands` are the study keys that have options of their own, None where the option is not given."""
+    with exit_status():
+        from sdpflow.io.results import result_text
+        from sdpflow.report import content, terminal
+        from sdpflow.report.progress import Bar
+
+        given = {key: value for key, value in (shorthands or {}).items() if value is not None}
+        with output_reserved():
+            study = sdpflow.load(case, overrides(settings) | given)
+            if out is not None:
+                from sdpflow.report import folder
+
+                folder.check(out, study)
+            with Bar(activity) as bar:
+                result = compute(study, bar)
+            if out is not None:
+                written, remarks = folder.write(result, out)
+        emit(result_text(result) if as_json else terminal.render(content.page(result), sys.stdout))
+        if out is not None:
+            for remark in remarks:
+                tell(remark)
+            if not as_json:
+                tell(f"Wrote {len(written)} files to {out}; start with {out / REPORT}")
+    if result.status != "solved":
+        sys.exit(UNSOLVED)

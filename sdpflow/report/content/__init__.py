@@ -1,0 +1,44 @@
+"""The page of each kind of result: its verdict, tables and notes."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from sdpflow.io.results import CompareResult, Result, SolveResult, SweepResult
+from sdpflow.report.content import answer, plan, rows
+from sdpflow.report.page import Page, Table, Tone
+
+_TABLES: dict[str, Callable[[Any], Iterable[Table]]] = {
+    "pf": answer.power_flow,
+    "solve": answer.solve,
+    "compare": rows.compare,
+    "sweep": rows.sweep,
+    "reconfigure": plan.reconfigure,
+}
+_MOST_FAILURES = 5
+
+
+def _tone(result: Result) -> Tone:
+    if result.status != "solved":
+        return "bad"
+    doubtful = getattr(result, "verdict", None) in ("inexact", "undecided") or getattr(result, "trusted", "") is None
+    return "warning" if doubtful or getattr(result, "feasible", True) is False else "good"
+
+
+def _subject(result: Result) -> str:
+    parts = [f"sdpflow {result.kind} {result.case}"]
+    if isinstance(result, SolveResult):
+        parts += [f"{result.model} model", *([f"{result.solver.name} solver"] if result.solver else ())]
+        parts.append(f"{sum(result.timing.model_dump().values()):.2f} s")
+    return ", ".join(parts)
+
+
+def page(result: Result) -> Page:
+    failures = rows.failures(list(result.rows)) if isinstance(result, CompareResult | SweepResult) else []
+    return Page(
+        result.summary,
+        _tone(result),
+        _subject(result),
+        [table for table in _TABLES[result.kind](result) if table.rows],
+        [*failures[:_MOST_FAILURES], *result.notes],
+        summary_last=isinstance(result, CompareResult),
+    )

@@ -1,0 +1,142 @@
+"""The tables of a power flow and of a solve."""
+
+from collections.abc import Iterator
+
+from sdpflow.io.records import Diagnosis, Operation
+from sdpflow.io.results import Answer, PowerFlowResult, SolveResult
+from sdpflow.report.content import operation
+from sdpflow.report.page import Field, Table, across, down, numbered
+from sdpflow.report.study_keys import ratio_tolerance, step_hours
+from sdpflow.report.text import cell
+
+_NOTABLE_KW = 5e-4
+"""A slack that shows as more than 0.000."""
+_ERRORS = (
+    Field("Magnitude error (pu)", "magnitude_error_pu", ".2e"),
+    Field("Angle error (deg)", "angle_error_deg", ".2e"),
+)
+
+
+def _figures(title: str, result: PowerFlowResult | SolveResult, operations: dict[str, Operation]) -> Table:
+    if not result.steps:
+        return operation.figures(title, operations)
+    caption = (
+        f"Over {len(result.steps)} steps: the objective is a sum, loss and unbalance are means, and voltages are "
+        "extremes. Source power and currents are those of the step with the greatest loss."
+    )
+    return operation.figures(title, operations, len(result.steps) * step_hours(result), caption)
+
+
+def _at_peak(title: str, result: PowerFlowResult | SolveResult) -> str:
+    return f"{title} in step {result.peak_step}, which has the greatest loss" if result.steps else title
+
+
+def power_flow(result: PowerFlowResult) -> Iterator[Table]:
+    yield _figures("AC power flow", result, {"Value": result})
+    yield operation.violations("Broken limits", result.violations)
+    yield from operation.tie({"Idle": result})
+    if result.predicted:
+        yield across(_at_peak("Linear power flow", result), {"Worst": result.predicted}, _ERRORS)
+    if any(row.p_kw or row.q_kvar for row in result.dispatch):
+        yield operation.dispatch(_at_peak("Devices", result), result.dispatch)
+    yield operation.steps(result.steps)
+
+
+def _before_and_after(answer: Answer) -> dict[str, Operation]:
+    columns = {"Before": answer.before}
+    if answer.diagnosis and answer.dispatch_from != "relaxation":
+        columns["Relaxation"] = answer.diagnosis.replay
+    return {name: each for name, each in (columns | {"After": answer}).items() if each and each.voltages}
+
+
+def _lines(result: SolveResult) -> Table:
+    fields = [Field("λ2/λ1", "ratio", ".2e")]
+    if result.verdict != "exact":
+        fields.append(Field("Fictitious loss (kW)", "fictitious_loss_kw", ".3f"))
+    tolerance = ratio_tolerance(result)
+    above = sum(line.ratio > tolerance for line in result.lines)
+    caption = f"{above or 'None'} of {len(result.lines):,} above {tolerance:g}, "
+    caption += f"on a base of {cell(result.study['base_kva'])} kVA a phase."
+    worst = sorted(result.lines, key=lambda line: -line.ratio)
+    return down("Worst lines", worst, [Field("Line", "name")], fields, brief=10 if above else 5, caption=caption)
+
+
+def _causes(diagnosis: Diagnosis) -> Iterator[Table]:
+    """Where an inexact relaxation departs from physics, and the limits that make it pay to."""
+    slack = sorted(diagnosis.loss_cone_slack_kw.items(), key=lambda item: -item[1])
+    rows = [[device, cell(kw, ".3f")] for device, kw in slack if kw >= _NOTABLE_KW]
+    yield Table("Slack loss cones", ["Device", "Burnt beyond its loss (kW)"], rows, brief=10)
+    caption = "The bound falls by the multiplier for each per unit that the limit is eased."
+    multiplier = [Field("Multiplier", "multiplier", ".4g")]
+    yield down("Binding limits", diagnosis.binding, operation.LIMIT_PLACE, multiplier, brief=8, caption=caption)
+
+
+def _model(result: SolveResult) -> Table:
+    """What the model says of its own answer, and how well the solver did."""
+
+    def of(part: object, field: Field) -> Field:
+        return Field(field.label, lambda _: field.value(part), field.spec)
+
+    stand_in = result.true_objective is not None and result.true_objective != result.objective
+    fields = [
+        Field("Lower bound (pu)", "lower_bound", ".7g"),
+        *([operation.GAP] if result.feasible else ()),
+        of(result.predicted, Field("Predicted objective (pu)", "objective", ".7g")),
+        *([Field("Objective with true angles (pu)", "true_objective", ".7g")] if stand_in else ()),
+        *(of(result.predicted, error) for error in _ERRORS),
+        of(result.diagnosis, Field("Fictitious loss in all (kW)", "fictitious_loss_kw", ".3f")),
+        of(result.diagnosis, Field("Angle mismatch round a loop (deg)", "loop_mismatch_deg", ".2e")),
+        Field("Dispatch from", "dispatch_from"),
+        of(result.solver, Field("Solver's status", "status")),
+        of(result.solver, Field("Solver's iterations", "iterations")),
+        of(result.solver, Field("Primal residual", "primal_residual", ".1e")),
+        of(result.solver, Field("Dual residual", "dual_residual", ".1e")),
+        of(result.solver, Field("Duality gap", "duality_gap", ".1e")),
+    ]
+    return across("Model and solver", {"Value": result}, fields)
+
+
+def _history(answer: Answer, title: str = "Iterations") -> Table:
+    fields = [
+        Field("Objective (pu)", "objective", ".7g"),
+        *_ERRORS,
+        Field("Mismatch (pu)", "mismatch_pu", ".2e"),
+        Field("Damping", "damping", ".3g"),
+    ]
+    return numbered(title, answer.history, "No.", fields)
+
+
+def _closings(result: SolveResult) -> Iterator[Table]:
+    fields = [
+        operation.OUTCOME,
+        operation.RATIO,
+        Field("Objective (pu)", "objective", ".7g"),
+        operation.LOSS,
+        operation.WITHIN_LIMITS,
+    ]
+    caption = "Tables that name no tie belong to the first closing."
+    yield down("Closings", result.closings, [Field("Tie", "name")], fields, caption=caption)
+    for closing in result.closings:
+        before = f'before closing "{closing.name}"'
+        yield operation.dispatch(f"Dispatch {before}", closing.dispatch)
+        yield from operation.tie(_before_and_after(closing))
+        yield operation.violations(f"Broken limits {before}", closing.violations)
+        yield _history(closing, f"Iterations {before}")
+
+
+def solve(result: SolveResult) -> Iterator[Table]:
+    if operations := _before_and_after(result):
+        yield _figures("In the AC power flow", result, operations)
+    if result.closings:
+        yield from _closings(result)
+    else:
+        yield operation.dispatch(_at_peak("Dispatch", result), result.dispatch)
+    yield _lines(result)
+    if result.diagnosis and result.verdict != "exact":
+        yield from _causes(result.diagnosis)
+    if not result.closings:
+        yield operation.violations("Broken limits", result.violations)
+        yield from operation.tie(operations)
+        yield _history(result, _at_peak("Iterations", result))
+    yield operation.steps(result.steps)
+    yield _model(result)

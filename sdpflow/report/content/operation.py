@@ -1,0 +1,113 @@
+"""Tables of the feeder under a dispatch, from the AC power flow."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from sdpflow.io.records import Injection, Operation, Tie, Violation
+from sdpflow.report.page import Field, Table, across, down, numbered
+from sdpflow.report.text import cell, percent
+
+_UNITS = {"v": "pu", "i": "A", "s": "kWh"}
+
+OUTCOME = Field("Result", lambda record: getattr(record, "verdict", None) or record.status)
+WITHIN_LIMITS = Field("Within limits", "feasible")
+LOSS = Field("Loss (kW)", "loss_kw", ".3f")
+ENERGY_LOSS = Field("Energy loss (kWh)", "energy_loss_kwh", ".2f")
+UNBALANCE = Field("Unbalance index", "unbalance_index", ".3e")
+LOWEST = Field("Lowest V (pu)", "v_min_pu", ".4f")
+HIGHEST = Field("Highest V (pu)", "v_max_pu", ".4f")
+RATIO = Field("Worst λ2/λ1", "max_ratio", ".1e")
+GAP = Field("Above bound (%)", lambda record: percent(record.gap), ".3g")
+LIMIT_PLACE = (Field("Limit", "limit"), Field("At", "element"), Field("Phase", "phase"), Field("Step", "step"))
+
+
+def _term(name: str) -> Field:
+    return Field(f"  {name}, unweighted", lambda operation: operation.terms.get(name), ".7g")
+
+
+def _head_current(index: int, label: str) -> Field:
+    return Field(label, lambda operation: next(iter(operation.head_current_a[index:]), None), ".2f")
+
+
+def figures(title: str, operations: dict[str, Operation], hours: float | None = None, caption: str = "") -> Table:
+    """`hours` is the length of the horizon, if there is one."""
+    terms = dict.fromkeys(name for operation in operations.values() for name in operation.terms)
+    converters = any(operation.converter_loss_kw for operation in operations.values())
+    phases = max(len(operation.head_current_a) for operation in operations.values())
+    fields = [
+        Field("Objective (pu)", "objective", ".7g"),
+        *(map(_term, terms) if len(terms) > 1 else ()),
+        Field(ENERGY_LOSS.label, lambda o: o.loss_kw and hours and o.loss_kw * hours, ENERGY_LOSS.spec),
+        LOSS,
+        *([Field("  of it in converters", "converter_loss_kw", ".3f")] if converters else ()),
+        UNBALANCE,
+        LOWEST,
+        HIGHEST,
+        Field("Source power (kW)", "source_kw", ".2f"),
+        Field("Source power (kvar)", "source_kvar", ".2f"),
+        *(_head_current(k, f"Head current {'abc'[k] if phases == 3 else k + 1} (A)") for k in range(phases)),
+        Field(WITHIN_LIMITS.label, lambda operation: operation.feasible if operation.voltages else None),
+    ]
+    return across(title, operations, fields, caption=caption)
+
+
+def dispatch(title: str, injections: Sequence[Injection]) -> Table:
+    """One row for each converter, with its phases side by side."""
+    converters: dict[tuple[str, str], dict[str, Injection]] = {}
+    for injection in injections:
+        converters.setdefault((injection.device, injection.bus), {})[injection.phase] = injection
+    phases = sorted({injection.phase for injection in injections}, key=lambda phase: (len(phase), phase))
+    columns = [(key, unit, phase) for key, unit in (("p_kw", "kW"), ("q_kvar", "kvar")) for phase in phases]
+    rows = [
+        [*names, *(cell(getattr(by_phase.get(phase), key, None), ".2f") for key, _, phase in columns)]
+        for names, by_phase in converters.items()
+    ]
+    header = ["Device", "Bus", *(f"{unit} {phase}" for _, unit, phase in columns)]
+    return Table(title, header, rows, labels=2, brief=30, caption="Injection into the network is positive.")
+
+
+def violations(title: str, broken: Sequence[Violation]) -> Table:
+    fields = [Field("Value", "value", ".7g"), Field("Bound", "bound"), Field("Unit", lambda v: _UNITS.get(v.limit[0]))]
+    return down(title, broken, LIMIT_PLACE, fields, brief=8)
+
+
+def tie(operations: dict[str, Operation]) -> list[Table]:
+    """The gaps across the study's match, and the power on its tie."""
+    ties: dict[str, Tie] = {name: operation.tie for name, operation in operations.items() if operation.tie}
+    if not ties:
+        return []
+    places = [(name, each, k) for name, each in ties.items() for k in range(len(each.phases))]
+
+    def part(label: str, key: str, spec: str) -> Field:
+        return Field(label, lambda place: values[place[2]] if (values := getattr(place[1], key)) else None, spec)
+
+    labels = [Field("", lambda place: place[0]), Field("Phase", lambda place: place[1].phases[place[2]])]
+    fields = [
+        part("Gap (pu)", "magnitude_gap_pu", ".5f"),
+        part("Gap (deg)", "angle_gap_deg", ".4f"),
+        part("Open kW", "open_kw", ".1f"),
+        part("Open kvar", "open_kvar", ".1f"),
+        part("Closed kW", "closed_kw", ".1f"),
+        part("Closed kvar", "closed_kvar", ".1f"),
+    ]
+    name = next(iter(ties.values())).name
+    caption = "Open: the power that the open tie's voltages would drive. Closed: what flows once it is closed."
+    title = f'Across the tie "{name}"' if name else "Distance from the phasors to match"
+    return [down(title, places, labels, fields, caption=caption if name else "")]
+
+
+def steps(operations: Sequence[Any]) -> Table:
+    """One row for each step of a horizon."""
+    fields = [
+        OUTCOME,
+        RATIO,
+        Field("Idle loss (kW)", lambda step: getattr(getattr(step, "before", None), "loss_kw", None), LOSS.spec),
+        LOSS,
+        LOWEST,
+        HIGHEST,
+        Field(
+            "Stored (kWh)", lambda step: sum(s.kwh for s in step.stored) if getattr(step, "stored", ()) else None, ".1f"
+        ),
+        WITHIN_LIMITS,
+    ]
+    return numbered("Steps", operations, "Step", fields, brief=96)

@@ -1,0 +1,55 @@
+"""Everything that `--out` writes."""
+
+from pathlib import Path
+
+from sdpflow.errors import InputError
+from sdpflow.io.plan import ReconfigureResult
+from sdpflow.io.results import Result, SolveResult, result_text
+from sdpflow.io.study_file import study_text
+from sdpflow.network.study import Study
+from sdpflow.report import dispatch_scripts
+from sdpflow.report.inputs import read_by
+from sdpflow.report.ledger import RESERVED, RESULT, Ledger, check_writable, earlier_files
+from sdpflow.report.tables import tables
+from sdpflow.report.text import csv_text
+
+
+def check(folder: Path, study: Study | None) -> None:
+    """Refuse a folder that cannot take a result of this study. Nothing is written."""
+    check_writable(folder)
+    reserved = [folder / name for name in RESERVED]
+    for path in filter(Path.is_dir, reserved):
+        raise InputError(f"{path}: is a folder, where a file has to go")
+    if study is not None and (path_in_use := read_by(study, [*reserved, *earlier_files(folder)])):
+        raise InputError(f"{path_in_use}: is an input of this case, and a new result in its folder would replace it")
+
+
+def _exports(result: Result) -> tuple[dict[str, str], list[str]]:
+    """The files that hand the answer to another run or another program. They need the feeder itself."""
+    if not isinstance(result, SolveResult | ReconfigureResult):
+        return {}, []
+    if result._source is None:
+        return {}, ["A result that was loaded from JSON has no feeder, so no script or study is written."]
+    if isinstance(result, ReconfigureResult):
+        planned = [period.number for period in result.periods if period.estimated_loss_kw is not None]
+        return {f"period-{number}.toml": study_text(result.study_for(number)) for number in planned}, []
+    try:
+        return dispatch_scripts.scripts(result, result._source)
+    except InputError as error:
+        return {}, [f"There is no OpenDSS script: {error}"]
+
+
+def write(result: Result, folder: Path) -> tuple[list[Path], list[str]]:
+    """Return the files written and what the user should be told. The JSON goes first and the report last."""
+    check(folder, result._source)
+    ledger = Ledger(folder)
+    ledger.add({RESULT: result_text(result)})
+    frames = tables(result).items()
+    ledger.add({f"{name}.csv": csv_text(frame, frame.itertuples(index=False, name=None)) for name, frame in frames})
+    exports, remarks = _exports(result)
+    ledger.add(exports)
+    return [folder / name for name in ledger.names], remarks + ledger.remarks
+
+
+def save(result: Result, folder: Path) -> list[Path]:
+    return write(result, folder)[0]

@@ -1,0 +1,82 @@
+"""What a reader is shown, apart from how: the terminal and the HTML report draw the same page."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+from sdpflow.report.text import cell
+
+Tone = Literal["good", "warning", "bad"]
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    labels: int = 1
+    """So many leading columns name the row. They may wrap, and are repeated if the table has to be split."""
+    brief: int = 50
+    """The rows that a terminal shows."""
+    caption: str = ""
+
+
+@dataclass(frozen=True)
+class Page:
+    summary: str
+    tone: Tone = "good"
+    subject: str = ""
+    """What was run, in a line."""
+    tables: list[Table] = field(default_factory=list)
+    notes: Sequence[str] = ()
+    summary_last: bool = False
+    """In a terminal the summary closes the page."""
+
+
+@dataclass(frozen=True)
+class Field:
+    """One figure of a record."""
+
+    label: str
+    read: str | Callable[[Any], Any]
+    """An attribute or a function."""
+    spec: str = ".6g"
+
+    def value(self, record: Any) -> Any:
+        return getattr(record, self.read, None) if isinstance(self.read, str) else self.read(record)
+
+    def shown(self, record: Any) -> str:
+        return cell(self.value(record), self.spec)
+
+
+def _known(fields: Iterable[Field], records: Sequence[Any]) -> list[Field]:
+    return [each for each in fields if any(each.value(record) is not None for record in records)]
+
+
+def down(title: str, records: Sequence[Any], labels: Sequence[Field], figures: Sequence[Field], **rest: Any) -> Table:
+    """One row for each record. A column with nothing in it is left out."""
+    labels = _known(labels, records)
+    fields = [*labels, *_known(figures, records)]
+    rows = [[each.shown(record) for each in fields] for record in records]
+    return Table(title, [each.label for each in fields], rows, len(labels), **rest)
+
+
+def numbered(title: str, records: Sequence[Any], label: str, figures: Sequence[Field], **rest: Any) -> Table:
+    """One row for each record, counted from 1."""
+    table = down(title, records, (), figures, **rest)
+    rows = [[str(number), *row] for number, row in enumerate(table.rows, start=1)]
+    return replace(table, header=[label, *table.header], rows=rows, labels=1)
+
+
+def across(title: str, records: dict[str, Any], figures: Sequence[Field], **rest: Any) -> Table:
+    """One column for each record. A row with nothing in it is left out."""
+    fields = _known(figures, list(records.values()))
+    rows = [[each.label, *map(each.shown, records.values())] for each in fields]
+    return Table(title, ["", *records], rows, **rest)
+
+
+def omitted(table: Table, shown: int) -> str:
+    """What to say under a table of which only so many rows are shown."""
+    return (
+        f"The first {shown:,} of {len(table.rows):,} rows; the rest are in the JSON." if shown < len(table.rows) else ""
+    )

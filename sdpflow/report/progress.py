@@ -1,0 +1,55 @@
+"""Progress on standard error."""
+
+import sys
+import time
+from typing import Self
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
+
+_REDRAW_S = 0.1
+_LOG_S = 10.0
+
+
+class Bar:
+    """A `progress(done, total)` callback: a bar on a terminal, and a line now and then in a log.
+
+    It draws only when called and has no thread, because worker processes are forked while it runs.
+    """
+
+    def __init__(self, activity: str) -> None:
+        self._activity, console = activity, Console(file=sys.stderr)
+        self._live = console.is_terminal and not console.is_dumb_terminal
+        self._bar = Progress(
+            TextColumn(activity),
+            BarColumn(),
+            MofNCompleteColumn(),
+            TimeElapsedColumn(),
+            TimeRemainingColumn(),
+            console=console,
+            auto_refresh=False,
+            transient=True,
+            redirect_stdout=False,
+            redirect_stderr=False,
+        )
+        self._task = self._bar.add_task(activity, total=None)
+        self._shown = time.monotonic()
+
+    def __enter__(self) -> Self:
+        if self._live:
+            self._bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._live:
+            self._bar.stop()
+
+    def __call__(self, done: int, total: int) -> None:
+        now = time.monotonic()
+        due = now - self._shown >= (_REDRAW_S if self._live else _LOG_S)
+        if self._live:
+            self._bar.update(self._task, completed=done, total=total, refresh=due or not done)
+        elif due:
+            print(f"{self._activity}: {done}/{total}", file=sys.stderr, flush=True)
+        if due:
+            self._shown = now

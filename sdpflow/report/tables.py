@@ -1,0 +1,134 @@
+"""A result's data as pandas tables, in full precision."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from sdpflow.io.plan import ReconfigureResult
+from sdpflow.io.records import Operation, Part
+from sdpflow.io.results import Answer, CompareResult, PowerFlowResult, Result, SolveResult, SweepResult
+
+Record = dict[str, Any]
+Named = Iterator[tuple[str, Iterable[Record]]]
+
+_HEADING = ("case", "status", "summary")
+_NOT_CELLS = {*Result.model_fields, "tie", "before", "predicted", "diagnosis", "solver"} - set(_HEADING)
+
+
+def _scalars(part: Part) -> Record:
+    """The fields that fit in one cell."""
+    return {key: value for key, value in part if key not in _NOT_CELLS and isinstance(value, str | int | float | None)}
+
+
+def _figures(operation: Operation) -> Record:
+    record = _scalars(operation) | {f"term_{name}": value for name, value in operation.terms.items()}
+    record |= {f"head_current_{k}_a": amps for k, amps in enumerate(operation.head_current_a, start=1)}
+    if before := getattr(operation, "before", None):
+        record |= {f"before_{key}": value for key, value in _figures(before).items()}
+    return record
+
+
+def _by_node(**sources: Mapping[str, Mapping[str, Mapping[str, Any]]]) -> Iterator[Record]:
+    """One record for each bus and phase. Every source but the first lends its name to its columns."""
+    records: dict[tuple[str, str], Record] = {}
+    for number, (name, buses) in enumerate(sources.items()):
+        for bus, phases in buses.items():
+            for phase, values in phases.items():
+                record = records.setdefault((bus, phase), {"bus": bus, "phase": phase})
+                record |= {f"{name}_{key}" if number else key: value for key, value in values.items()}
+    return iter(records.values())
+
+
+def _tie(operation: Operation) -> Iterator[Record]:
+    states = {
+        "before": getattr(operation, "before", None),
+        "after" if isinstance(operation, Answer) else "idle": operation,
+    }
+    for state, each in states.items():
+        if each and each.tie:
+            columns = each.tie.model_dump(exclude={"name", "phases"}, exclude_none=True)
+            for k, phase in enumerate(each.tie.phases):
+                yield {"tie": each.tie.name, "state": state, "phase": phase} | {key: v[k] for key, v in columns.items()}
+
+
+def _details(operation: Operation) -> Named:
+    """The tables of one instant."""
+    others = {name: getattr(operation, name, None) for name in ("before", "predicted")}
+    yield "voltages", _by_node(ac=operation.voltages, **{name: each.voltages for name, each in others.items() if each})
+    for name in ("dispatch", "violations", "lines", "stored"):
+        yield name, map(dict, getattr(operation, name, ()))
+    yield "tie", _tie(operation)
+    if isinstance(operation, Answer):
+        yield "prices", _by_node(prices=operation.prices)
+        yield "history", ({"iteration": k} | dict(each) for k, each in enumerate(operation.history, start=1))
+        if operation.diagnosis:
+            yield "binding", map(dict, operation.diagnosis.binding)
+            slack = operation.diagnosis.loss_cone_slack_kw
+            yield "loss_cones", ({"device": device, "slack_kw": kw} for device, kw in slack.items())
+
+
+def _tagged(tag: Record, tables: Named) -> Named:
+    for name, records in tables:
+        yield name, [tag | record | tag for record in records]
+
+
+def _operated(result: PowerFlowResult | SolveResult) -> Named:
+    yield "summary", [{key: getattr(result, key) for key in _HEADING} | _figures(result)]
+    closings: Sequence[Any] = getattr(result, "closings", ())
+    for number, step in enumerate(result.steps, start=1):
+        yield "steps", [{"step": number} | _figures(step)]
+        yield from _tagged({"step": number}, _details(step))
+    for number, closing in enumerate(closings, start=1):
+        yield "closings", [{"closing": number, "name": closing.name} | _figures(closing)]
+        yield from _tagged({"closing": number}, _details(closing))
+    if not result.steps and not closings:
+        yield from _details(result)
+
+
+def _compare(result: CompareResult) -> Named:
+    yield "compare", map(dict, result.rows)
+    for model, each in result.results.items():
+        yield from _tagged({"model": model}, (table for table in _operated(each) if table[0] != "summary"))
+
+
+def _sweep(result: SweepResult) -> Named:
+    yield "sweep", ({"point": row.point} | row.values | _scalars(row) for row in result.rows)
+    yield "boundaries", (boundary.values | _scalars(boundary) for boundary in result.boundaries)
+
+
+def _reconfigure(result: ReconfigureResult) -> Named:
+    yield "summary", [_scalars(result)]
+    for period in result.periods:
+        tag = {"period": period.number}
+        yield "periods", [tag | {key: value for key, value in _scalars(period).items() if key != "number"}]
+        if period.estimated_loss_kw is not None:
+            states = [tag | {"line": name, "open": name in period.open} for name in result.switches]
+            yield "switches", states
+        yield from _tagged(
+            tag, ((key, map(_scalars, getattr(period, key))) for key in ("taps", "curves", "violations"))
+        )
+        series = zip(period.step_loss_kw, period.step_v_min_pu, period.step_v_max_pu, strict=True)
+        for step, (loss, lowest, highest) in enumerate(series, start=period.first_step):
+            yield "steps", [tag | {"step": step, "loss_kw": loss, "v_min_pu": lowest, "v_max_pu": highest}]
+
+
+_KINDS: dict[str, Callable[[Any], Named]] = {
+    "pf": _operated,
+    "solve": _operated,
+    "compare": _compare,
+    "sweep": _sweep,
+    "reconfigure": _reconfigure,
+}
+
+
+def tables(result: Result) -> dict[str, pd.DataFrame]:
+    """The tables by name. One with no rows is left out, and so is a `step` column with nothing in it."""
+    records: dict[str, list[Record]] = {}
+    for name, some in _KINDS[result.kind](result):
+        records.setdefault(name, []).extend(some)
+    frames = {name: pd.DataFrame(rows) for name, rows in records.items() if rows}
+    return {
+        name: frame.drop(columns="step") if "step" in frame and frame["step"].isna().all() else frame
+        for name, frame in frames.items()
+    }

@@ -1,0 +1,65 @@
+"""Numbers and users' names as text that is safe to show."""
+
+import csv
+import io
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+MISSING = "-"
+_SPELLED = {"λ": "lambda", "°": " deg", "√": "sqrt ", "−": "-", "–": "-", "×": "x", "≤": "<=", "≥": ">=", "±": "+/-"}
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def _escaped(char: str) -> str:
+    return char.encode("unicode_escape").decode()
+
+
+def printable(text: str) -> str:
+    """The text with control and other invisible characters written as escapes."""
+    return text if text.isprintable() else "".join(char if char.isprintable() else _escaped(char) for char in text)
+
+
+def encodable(text: str, encoding: str | None) -> str:
+    """Printable text in which whatever the encoding lacks is spelled out."""
+
+    def spelled(char: str) -> str:
+        return char if char.encode(encoding or "utf-8", "ignore") else _SPELLED.get(char) or _escaped(char)
+
+    text = printable(text)
+    return text if text.isascii() else "".join(map(spelled, text))
+
+
+def cell(value: Any, spec: str = ".6g") -> str:
+    """A value as a table shows it; `spec` applies to floats. Nothing is shown as a negative zero."""
+    if value is None:
+        return MISSING
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if not isinstance(value, float):
+        return str(value)
+    text = format(value, spec if abs(value) < 1e9 else ".4e")
+    return text.removeprefix("-") if float(text) == 0 else text
+
+
+def percent(share: float | None) -> float | None:
+    return None if share is None else 100 * share
+
+
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def csv_text(header: Iterable[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Numbers keep every digit. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def inert(value: Any) -> Any:
+        if not isinstance(value, str):
+            return None if value != value else value
+        text = printable(value)
+        return "'" + text if text.lstrip().startswith(_FORMULA_STARTS) else text
+
+    file = io.StringIO()
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(map(inert, header))
+    writer.writerows(map(inert, row) for row in rows)
+    return file.getvalue()
