@@ -7,9 +7,10 @@ from sdpflow.io.plan import ReconfigureResult
 from sdpflow.io.results import Result, SolveResult, result_text
 from sdpflow.io.study_file import study_text
 from sdpflow.network.study import Study
-from sdpflow.report import dispatch_scripts
+from sdpflow.report import dispatch_scripts, html, plots
 from sdpflow.report.inputs import read_by
-from sdpflow.report.ledger import RESERVED, RESULT, Ledger, check_writable, earlier_files
+from sdpflow.report.ledger import REPORT, RESERVED, RESULT, Ledger, check_writable, earlier_files
+from sdpflow.report.plots.style import rendered
 from sdpflow.report.tables import tables
 from sdpflow.report.text import csv_text
 
@@ -48,6 +49,12 @@ def write(result: Result, folder: Path) -> tuple[list[Path], list[str]]:
     ledger.add({f"{name}.csv": csv_text(frame, frame.itertuples(index=False, name=None)) for name, frame in frames})
     exports, remarks = _exports(result)
     ledger.add(exports)
+    pictures = []
+    for name, caption, figure in plots.drawable(result):
+        files = rendered(figure)
+        ledger.add({name + suffix: data for suffix, data in files.items()})
+        pictures.append(html.Picture(caption, files[".png"], figure.get_figwidth()))
+    ledger.add({REPORT: html.report(result, pictures)})
     return [folder / name for name in ledger.names], remarks + ledger.remarks
 
 

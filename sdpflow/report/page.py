@@ -75,8 +75,7 @@ def across(title: str, records: dict[str, Any], figures: Sequence[Field], **rest
     return Table(title, ["", *records], rows, **rest)
 
 
-def omitted(table: Table, shown: int) -> str:
-    """What to say under a table of which only so many rows are shown."""
-    return (
-        f"The first {shown:,} of {len(table.rows):,} rows; the rest are in the JSON." if shown < len(table.rows) else ""
-    )
+def footer(table: Table, shown: int) -> str:
+    """What to say under a table of which at most so many rows are shown."""
+    omitted = f"The first {shown:,} of {len(table.rows):,} rows; the rest are in the JSON."
+    return f"{table.caption} {omitted if shown < len(table.rows) else ''}".strip()

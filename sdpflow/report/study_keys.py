@@ -17,7 +17,14 @@ def voltage_limits(result: Result) -> list[float]:
     return [limits[key] for key in ("v_min", "v_max") if limits.get(key)]
 
 
-def device_kinds(result: Result) -> dict[str, str]:
-    """The table of the study file in which each device stands."""
-    kinds = ("sop", "dg", "der", "ess", "volt_var")
-    return {device["name"]: kind for kind in kinds for device in result.study.get(kind, ())}
+def device_kind(result: Result, name: str) -> str:
+    """The table of the study file that a device stands in. One that stands for many elements is `name:element`."""
+    for wanted in (name, name.rpartition(":")[0]):
+        for kind in ("sop", "ess", "der", "volt_var", "dg"):
+            if any(device["name"] == wanted for device in result.study.get(kind, ())):
+                return kind
+    return "dg"
+
+
+def fixed_devices(result: Result) -> set[str]:
+    return {device["name"] for device in result.study.get("dg", ()) if device.get("control", "fixed") == "fixed"}

@@ -10,7 +10,7 @@ from rich.console import Console, RenderableType
 from rich.table import Table as Grid
 from rich.text import Text
 
-from sdpflow.report.page import Page, Table, omitted
+from sdpflow.report.page import Page, Table, footer
 from sdpflow.report.text import encodable
 
 _STYLES = {"good": "bold green", "warning": "bold yellow", "bad": "bold red"}
@@ -74,10 +74,9 @@ def render(page: Page, stream: TextIO) -> str:
     for table in page.tables:
         rows = [list(map(plain, row)) for row in table.rows[: table.brief]]
         first, *others = _grids(replace(table, header=list(map(plain, table.header)), rows=rows), console.width)
-        footer = f"{table.caption} {omitted(table, table.brief)}".strip()
         blocks.append([*prose(table.title, "bold"), first])
         blocks.extend([grid] for grid in others)
-        blocks[-1] += prose(footer, "dim")
+        blocks[-1] += prose(footer(table, table.brief), "dim")
     if page.notes:
         blocks.append(prose("Notes", "bold"))
         for note in page.notes:

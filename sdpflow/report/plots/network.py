@@ -1,0 +1,196 @@
+"""Drawings of the feeder."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.patches import FancyArrowPatch
+from matplotlib.patheffects import withStroke
+
+from sdpflow.io.plan import ReconfigureResult
+from sdpflow.io.records import Injection, Topology
+from sdpflow.io.results import Result
+from sdpflow.report.content.plan import hours
+from sdpflow.report.plots import readings, style
+from sdpflow.report.plots.layout import Layout, arrange
+from sdpflow.report.study_keys import device_kind, ratio_tolerance
+
+Branch = tuple[str, str, str]
+
+_DEVICES = {
+    "dg": ("Generator", "^", style.ORANGE),
+    "volt_var": ("Volt-var inverter", "v", style.SKY),
+    "der": ("DER", "o", style.PURPLE),
+    "ess": ("Storage", "P", style.SKY),
+    "sop": ("Soft open point", "D", style.RED),
+}
+_MOST_BUS_NAMES = 80
+_MOST_OPEN_NAMES = 12
+_MOST_PERIODS = 12
+_HALO = [withStroke(linewidth=1.8, foreground="white")]
+
+
+class _Drawing:
+    """A feeder on one set of axes."""
+
+    def __init__(self, axes: Axes, layout: Layout, source: str) -> None:
+        self.axes, self.layout, self.places = axes, layout, layout.places
+        self.weight = float(np.clip(14 / len(self.places) ** 0.4, 0.7, 2.4))
+        axes.set_axis_off()
+        axes.margins(0.04, 0.1 if not layout.geographic else 0.04)
+        axes.update_datalim(list(self.places.values()))
+        if layout.geographic:
+            axes.set_aspect("equal", adjustable="datalim")
+        self.mark([source], "Source", "s", style.INK, 6)
+
+    def drawn(self, branches: Iterable[Branch]) -> list[Branch]:
+        return [b for b in branches if b[1] in self.places and b[2] in self.places and b[1] != b[2]]
+
+    def lines(self, branches: list[Branch], label: str = "", **look: Any) -> None:
+        if branches:
+            segments = [(self.places[first], self.places[second]) for _, first, second in branches]
+            look = {"linewidths": self.weight, "capstyle": "round"} | look
+            self.axes.add_collection(LineCollection(segments, label=label, **look))
+
+    def links(self, branches: list[Branch], label: str, **look: Any) -> None:
+        """Lines that are no part of the tree. In a tidy layout long ones bow, so as not to hide what lies between."""
+        straight = []
+        for _, first, second in branches:
+            start, end = sorted((self.places[first], self.places[second]))
+            if self.layout.geographic or end[0] - start[0] <= 1:
+                straight.append((start, end))
+            else:
+                bow: dict[str, Any] = {
+                    "arrowstyle": "-",
+                    "connectionstyle": "arc3,rad=0.15",
+                    "shrinkA": 0,
+                    "shrinkB": 0,
+                }
+                self.axes.add_artist(FancyArrowPatch(start, end, **bow, **look))
+        self.axes.add_collection(LineCollection(straight, **look))
+        if branches:
+            self.axes.plot([], [], label=label, **look)
+
+    def mark(self, buses: Iterable[str], label: str, marker: str, colour: str, size: float) -> None:
+        if points := [self.places[bus] for bus in buses if bus in self.places]:
+            size = size if len(points) <= 50 else size / 2
+            look: dict[str, Any] = {"markersize": size, "markeredgecolor": style.INK, "markeredgewidth": 0.5}
+            self.axes.plot(*zip(*points, strict=True), marker, color=colour, label=label, zorder=4, **look)
+
+    def name(self, buses: Iterable[str]) -> None:
+        crowded = not self.layout.geographic and max(x for x, _ in self.places.values()) > 24
+        for bus in buses:
+            label = style.literal(bus, 14)
+            tilt = 40 if len(label) > (3 if crowded else 5) and not self.layout.geographic else 0
+            look: dict[str, Any] = {"fontsize": 6, "rotation": tilt, "path_effects": _HALO, "zorder": 5}
+            self.axes.annotate(label, self.places[bus], (2, 3.5), textcoords="offset points", **look)
+
+    def buses(self) -> None:
+        if len(self.places) <= 300:
+            self.axes.plot(*zip(*self.places.values(), strict=True), ".", color=style.INK, markersize=1.5 * self.weight)
+
+
+def _height(layout: Layout, width: float) -> float:
+    across, up = np.ptp(list(layout.places.values()), axis=0)
+    wanted = width * up / max(across, 1e-12) if layout.geographic else 0.9 + 0.045 * width * up
+    return float(np.clip(wanted, 0.36 * width, 0.8 * width))
+
+
+def _devices(drawing: _Drawing, result: Result, dispatch: list[Injection]) -> list[str]:
+    """Mark the devices, and return the buses of those that are worth naming."""
+    buses: dict[str, dict[str, None]] = defaultdict(dict)
+    for row in dispatch:
+        buses[device_kind(result, row.device)][row.bus] = None
+    sops = [(sop["name"], *sop["buses"]) for sop in result.study.get("sop", ())]
+    drawing.links(drawing.drawn(sops), "", color=style.RED, linestyle=":", linewidth=1.2)
+    for kind, (label, marker, colour) in _DEVICES.items():
+        drawing.mark(buses[kind], label, marker, colour, 5.5)
+    named = [bus for kind in ("sop", "ess", "der") for bus in buses[kind] if bus in drawing.places]
+    return list(dict.fromkeys(named)) if len(named) <= 20 else []
+
+
+@style.styled
+def feeder(result: Result) -> Figure:
+    """The feeder with its devices. Lines are coloured by λ2/λ1, or without a relaxation by their lowest voltage."""
+    answer = readings.single(result, "feeder", "sdp")
+    topology, tolerance = readings.topology(answer), ratio_tolerance(result)
+    layout = arrange(topology)
+    figure, (axes,) = style.panels(_height(layout, style.WIDE - 0.8) + 0.3)
+    drawing = _Drawing(axes, layout, topology.source)
+    branches = drawing.drawn(topology.branches)
+    ratios = {line.name: max(line.ratio, style.LEAST_RATIO) for line in getattr(answer, "lines", ())}
+    lowest = {
+        bus: min(levels)
+        for bus, phases in answer.voltages.items()
+        if (levels := [voltage["pu"] for phase, voltage in phases.items() if phase.isalpha()])
+    }
+    if ratios:
+        coloured = sorted((b for b in branches if b[0] in ratios), key=lambda b: ratios[b[0]])
+        values = np.array([ratios[name] for name, *_ in coloured])
+        widths = drawing.weight * np.where(values > tolerance, 1.5, 1.0)
+        colours = style.ratio_colours(tolerance).to_rgba(values)
+        style.ratio_bar(figure, axes, tolerance, f"Worst {style.RATIO} of any step" if answer.steps else style.RATIO)
+    else:
+        coloured = [b for b in branches if b[1] in lowest and b[2] in lowest]
+        values = np.array([min(lowest[first], lowest[second]) for _, first, second in coloured])
+        scale = ScalarMappable(Normalize(), style.SHADES.reversed())
+        colours, widths = scale.to_rgba(values), np.full(len(values), drawing.weight)
+        if coloured:
+            figure.colorbar(scale, ax=axes, fraction=0.04, pad=0.02, aspect=28, label="Lowest phase voltage (pu)")
+            axes.set_title(readings.when(answer))
+    rest = sorted(set(branches) - set(coloured))
+    drawing.lines(rest, "No block of its own" if ratios else "No voltage", color="#c4c4c4")
+    drawing.lines(coloured, colors=colours, linewidths=widths)
+    soft = [set(sop["buses"]) for sop in result.study.get("sop", ())]
+    opened = [branch for branch in drawing.drawn(topology.open) if set(branch[1:]) not in soft]
+    drawing.links(opened, "Open line", color=style.GREY, linestyle="--", linewidth=0.8)
+    drawing.buses()
+    notable = _devices(drawing, result, answer.dispatch)
+    drawing.name(layout.places if len(layout.places) <= _MOST_BUS_NAMES else notable)
+    style.legend(figure, axes)
+    return figure
+
+
+def _switching(axes: Axes, topology: Topology, layout: Layout, opened: list[str], switches: list[str]) -> _Drawing:
+    drawing = _Drawing(axes, layout, topology.source)
+    branches = drawing.drawn([*topology.branches, *topology.open])
+    some = len(switches) < len(branches) / 2
+    closed = [b for b in branches if b[0] not in opened]
+    plain = [b for b in closed if not (some and b[0] in switches)]
+    drawing.links(plain, "Closed line", color="#555555", linewidth=0.5 * drawing.weight)
+    drawing.links(sorted(set(closed) - set(plain)), "Closed switch", color=style.BLUE, linewidth=drawing.weight)
+    drawing.links([b for b in branches if b[0] in opened], "Open", color=style.RED, linestyle=":", linewidth=1.4)
+    drawing.buses()
+    return drawing
+
+
+@style.styled
+def topologies(result: Result) -> Figure:
+    """The feeder before reconfiguration and in each period, with its open lines. At most the first 12 periods."""
+    planned = [p for p in getattr(result, "periods", ()) if p.estimated_loss_kw is not None][:_MOST_PERIODS]
+    if not isinstance(result, ReconfigureResult) or not planned:
+        raise readings.lacking(result, "switching plan")
+    topology = readings.topology(result)
+    layout = arrange(topology, result.open_before)
+    plans = [("Before", result.open_before)]
+    plans += [(f"Period {p.number}, {hours(p)} h" if len(result.periods) > 1 else "After", p.open) for p in planned]
+    columns = 1 if len(plans) == 2 and not layout.geographic else 2
+    rows = -(-len(plans) // columns)
+    figure, grid = style.panels(rows * _height(layout, style.WIDE / columns) + 0.3, rows, columns)
+    for axes, (title, opened) in zip(grid, plans, strict=False):
+        drawing = _switching(axes, topology, layout, opened, result.switches)
+        names = ", ".join(map(style.literal, opened)) or "none"
+        fits = len(opened) <= _MOST_OPEN_NAMES and len(title + names) <= 100 / columns
+        axes.set_title(f"{title}; open: {names if fits else f'{len(opened)} lines'}", fontsize=7)
+        if columns == 1 and len(layout.places) <= _MOST_BUS_NAMES:
+            drawing.name(layout.places)
+    for axes in grid[len(plans) :]:
+        axes.set_axis_off()
+    style.legend(figure, *grid)
+    return figure

@@ -1,0 +1,172 @@
+"""The look that all figures share, and their rendering to files."""
+
+import io
+from collections.abc import Callable, Sequence
+from functools import cache, wraps
+from typing import Any, ParamSpec, TypeVar
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib import font_manager
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, LogNorm
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from sdpflow.errors import InputError
+from sdpflow.report.text import printable
+
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
+"""From Okabe and Ito's palette, which readers with any common colour blindness can tell apart."""
+GREY, INK = "#999999", "#222222"
+SERIES = [
+    {"color": colour, "linestyle": dashes}
+    for colour, dashes in zip((BLUE, RED, GREEN, PURPLE, ORANGE, SKY), ("-", "--", "-.", ":", "-", "--"), strict=True)
+]
+PHASE_COLOURS = {"a": BLUE, "b": ORANGE, "c": GREEN}
+SHADES = ListedColormap(mpl.colormaps["viridis_r"](np.linspace(0.08, 1, 236)))
+"""Light to dark, without the yellow that vanishes on white."""
+
+WIDE, NARROW = 7.0, 3.5
+"""A journal's two columns and one, in inches."""
+RATIO = r"$\lambda_2/\lambda_1$"
+LEAST_RATIO = 1e-16
+MOST_NAMES = 45
+"""So many names fit along the axis of a wide figure."""
+_LONGEST_NAME = 24
+_DPI = 200
+_RC: dict[Any, Any] = {
+    "font.family": "DejaVu Sans",
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "axes.titlelocation": "left",
+    "axes.linewidth": 0.6,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.axisbelow": True,
+    "axes.grid": True,
+    "axes.grid.axis": "y",
+    "axes.formatter.useoffset": False,
+    "grid.color": "#e4e4e4",
+    "grid.linewidth": 0.5,
+    "xtick.labelsize": 7,
+    "ytick.labelsize": 7,
+    "legend.fontsize": 7,
+    "legend.frameon": False,
+    "lines.linewidth": 1.2,
+    "lines.markersize": 4,
+    "text.usetex": False,
+    "text.parse_math": True,
+    "pdf.fonttype": 42,
+}
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class NothingToDrawError(InputError):
+    """The result does not hold what this figure shows."""
+
+
+def styled(function: Callable[P, T]) -> Callable[P, T]:
+    """Run with our settings, and leave matplotlib's own as they were."""
+
+    @wraps(function)
+    def wrapped(*arguments: P.args, **keywords: P.kwargs) -> T:
+        with mpl.rc_context(_RC):
+            return function(*arguments, **keywords)
+
+    return wrapped
+
+
+def panels(
+    height: float, rows: int = 1, columns: int = 1, width: float = WIDE, **sharing: Any
+) -> tuple[Figure, list[Axes]]:
+    figure = Figure((width, height), layout="constrained")
+    return figure, list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
+
+
+@cache
+def _glyphs() -> frozenset[int]:
+    return frozenset(font_manager.get_font(font_manager.findfont(_RC["font.family"])).get_charmap())
+
+
+def literal(name: object, longest: int = _LONGEST_NAME) -> str:
+    """A user's name as a label: never mathtext, never a missing glyph, never wider than its panel."""
+    text = "".join(c if ord(c) in _glyphs() else c.encode("unicode_escape").decode() for c in printable(str(name)))
+    if len(text) > longest:
+        text = text[: longest // 2] + "…" + text[1 - longest // 2 :]
+    return text.replace("$", r"\$")
+
+
+def name_axis(axes: Axes, names: Sequence[str], noun: str, order: str) -> None:
+    """Label the positions 1, 2, ... with names if they fit, and otherwise say how they are ordered."""
+    axes.set_xlim(0.5 - 0.005 * len(names), len(names) + 0.5 + 0.005 * len(names))
+    if len(names) <= MOST_NAMES:
+        labels = [literal(name) for name in names]
+        upright = len(names) * (max(map(len, labels)) + 1) <= 100
+        axes.set_xticks(range(1, len(names) + 1), labels, rotation=0 if upright else 90)
+        axes.set_xlabel(noun)
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.set_xlabel(f"{noun}, numbered {order}")
+
+
+def marker_size(count: int) -> float:
+    return float(np.clip(30 / np.sqrt(max(count, 1)), 1.2, 4.0))
+
+
+def legend(figure: Figure, *sources: Axes, columns: int = 6) -> None:
+    """One legend above the panels, with each label once."""
+    entries = {}
+    for axes in sources:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    if entries:
+        drawn = figure.legend(entries.values(), entries, loc="outside upper center", ncols=min(len(entries), columns))
+        for handle in drawn.legend_handles:
+            if isinstance(handle, Line2D):
+                handle.set_markersize(max(handle.get_markersize(), 4.0))
+
+
+def threshold(axes: Axes, tolerance: float, ratios: Sequence[float]) -> None:
+    """Make the axes a log scale of λ2/λ1, with the tolerance marked."""
+    axes.set_yscale("log")
+    axes.axhline(tolerance, color=INK, linestyle="--", linewidth=0.8, label=f"Threshold, {power_of_ten(tolerance)}")
+    axes.set_ylim(max(min([tolerance, *ratios]), LEAST_RATIO) / 5, max([tolerance * 5, *ratios]) * 5)
+    axes.minorticks_off()
+
+
+def power_of_ten(value: float) -> str:
+    mantissa, exponent = f"{value:.1e}".split("e")
+    factor = "" if mantissa == "1.0" else mantissa + r"\times"
+    return f"${factor}10^{{{int(exponent)}}}$"
+
+
+def ratio_colours(tolerance: float) -> ScalarMappable:
+    """The same scale in every figure, so that rounding noise never looks alarming."""
+    return ScalarMappable(LogNorm(min(tolerance, 1e-2) * 1e-4, 1.0, clip=True), SHADES)
+
+
+def ratio_bar(figure: Figure, axes: Axes, tolerance: float, label: str) -> None:
+    bar = figure.colorbar(ratio_colours(tolerance), ax=axes, fraction=0.04, pad=0.02, aspect=28, extend="min")
+    bar.ax.axhline(tolerance, color="white", linewidth=2.4)
+    bar.ax.axhline(tolerance, color=INK, linewidth=1.0)
+    bar.ax.minorticks_off()
+    bar.set_label(f"{label} (line: threshold)")
+
+
+@styled
+def rendered(figure: Figure) -> dict[str, bytes]:
+    """The figure as PNG and as PDF, by suffix. The same figure gives the same bytes."""
+    png, pdf = io.BytesIO(), io.BytesIO()
+    figure.savefig(png, format="png", dpi=_DPI)
+    engine = figure.get_layout_engine()
+    figure.set_layout_engine("none")  # the layout just found serves again
+    try:
+        figure.savefig(pdf, format="pdf", dpi=2 * _DPI, metadata={"CreationDate": None})
+    finally:
+        figure.set_layout_engine(engine)
+    return {".png": png.getvalue(), ".pdf": pdf.getvalue()}
