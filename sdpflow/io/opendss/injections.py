@@ -101,7 +101,7 @@ def read_generators(engine: Engine, shapes: ShapeLibrary, notes: list[str]) -> l
         if data["model"] in (3, 7) or data["balanced"] or data.get("limitcurrent"):
             regulating.append(str(element))
         exponents = _GENERATOR_EXPONENTS.get(data["model"], (0, 0))
-        fields = _connection(element, data) | {"name": str(element), "kva": data["kva"] or None}
+        fields = _connection(element, data) | {"name": str(element), "kva": max(data["kva"], 0) or None}
         fields |= {"kwh": data.get("kwhrated") or None, "p_law": ((1, exponents[0]),), "q_law": ((1, exponents[1]),)}
         units[str(element)] = fields | _settled_power(element, data, fields), data
     if units and _solve_without_bands(engine):
