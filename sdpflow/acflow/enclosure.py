@@ -8,8 +8,9 @@ If that is no more than ρ, Brouwer's theorem puts a solution within ρ of u* fo
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
-from sdpflow.acflow.circuit import Circuit, held_shunts
+from sdpflow.acflow.circuit import LEAK, Circuit
 from sdpflow.acflow.state import State
 from sdpflow.network.problem import Problem
 
@@ -27,7 +28,7 @@ class Enclosure:
     def _impedance(self) -> np.ndarray:
         """|Z| between ports."""
         grid, across = self._problem.grid, self._problem.demand.across
-        circuit = Circuit(grid, held_shunts(grid))
+        circuit = Circuit(grid, sp.csr_array(grid.Y + LEAK * sp.eye_array(len(grid.nodes))))
         into = circuit.port_columns(across).tocsc()
         chunks = [into[:, start : start + 128].toarray() + 0j for start in range(0, into.shape[1], 128)]
         return np.hstack([np.abs(into.T @ circuit.solve(chunk)).astype(np.float32) for chunk in chunks])

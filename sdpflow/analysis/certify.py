@@ -6,16 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from sdpflow.analysis.describe import Describer, band_note
-from sdpflow.analysis.exactness import binding_limits
 from sdpflow.analysis.recovery import recover
-from sdpflow.analysis.relaxed import Relaxed, bounded_objectives, port_ranges
-from sdpflow.analysis.replay import Judge, Replay
+from sdpflow.analysis.relaxed import Relaxed, port_ranges, ranged_ports
+from sdpflow.analysis.replay import Judge
 from sdpflow.analysis.run import Run, Stopwatch, finite, solver_options, solver_report
-from sdpflow.analysis.verdict import Evidence, relative_gap
+from sdpflow.analysis.sdp_steps import sdp_steps
+from sdpflow.analysis.tightening import tightened
+from sdpflow.analysis.verdict import Evidence
 from sdpflow.conic import solvers
 from sdpflow.conic.affine import Cost
-from sdpflow.conic.solution import Solution
-from sdpflow.io.records import Diagnosis, DispatchFrom, Operation
+from sdpflow.conic.program import Program
+from sdpflow.conic.solution import UNBOUNDED, Solution
 from sdpflow.io.results import SolveStep
 from sdpflow.models.load_laws import Ranges
 from sdpflow.models.objective import ANGLE_TERMS
@@ -24,6 +25,8 @@ from sdpflow.models.sdp import Relaxation, relax
 _MODEL_ALLOWANCE = 1e-5
 """The share by which the bound is lowered where the network was simplified inexactly."""
 _TANGENT_ROUNDS = 4
+_TANGENT_STILL = 1e-4
+_NEARLY_RANK_ONE = 1e-2
 
 Builder = Callable[[list[Ranges]], Relaxation]
 
@@ -46,7 +49,7 @@ def _notes(judge: Judge, proven: bool) -> list[str]:
         notes.append("The bound holds for operating points whose load voltages stay within 30 % of their idle values.")
     if set(ANGLE_TERMS) & set(problem.weights):
         notes.append(
-            "The SDP minimises a stand-in for the angles. Objective, bound and gap refer to it; true_objective does not."
+            "The SDP minimises a stand-in for the angles. Objective, bound and gap refer to it, not true_objective."
         )
     return notes
 
@@ -55,6 +58,10 @@ def _unsolved(judge: Judge, solution: Solution, watch: Stopwatch, notes: list[st
     status, own = solution.answer.outcome, solution.answer.status
     if status == "infeasible":
         summary = "Infeasible: not even the relaxation can meet the limits, so no dispatch can."
+    elif own == UNBOUNDED:
+        summary = (
+            "Failed: the relaxation is unbounded. Look for a line whose resistance matrix is not positive semidefinite."
+        )
     else:
         summary = f"Failed: the {solution.solver} solver stopped with status {own}. Try another solver."
     describer = Describer(judge)
@@ -62,104 +69,89 @@ def _unsolved(judge: Judge, solution: Solution, watch: Stopwatch, notes: list[st
     return Run(status, summary, steps, solver_report(solution), watch.seconds, notes)
 
 
-def _steps(evidence: Evidence, origin: DispatchFrom, values: list[float]) -> list[SolveStep]:
-    raw, best, judge, verdict = evidence.raw, evidence.best, evidence.raw.judge, evidence.verdict
-    problem, describer, alone = judge.problem, Describer(judge), len(judge.steps) == 1
-    channels, steps = problem.demand.channels, []
-    for k, (step, measure) in enumerate(zip(raw.relaxation.steps, raw.measures, strict=True)):
-        burnt: dict[str, float] = {}
-        for c in np.flatnonzero(channels.loss > 0):
-            burnt[channels.rows[c].device] = (
-                burnt.get(channels.rows[c].device, 0.0) + raw.burnt[k, c] * problem.grid.base_kva
-            )
-        fields = describer.operation(best, k)
-        number = judge.indices[k] + 1 if problem.study.settings.horizon else None
-        inexact = sorted(
-            (line for line in measure.lines if line.ratio > problem.options.ratio_tolerance),
-            key=lambda line: -line.ratio,
-        )
-        diagnosis = Diagnosis(
-            inexact_lines=[line.name for line in inexact],
-            fictitious_loss_kw=sum(line.fictitious_loss_kw for line in measure.lines),
-            loss_cone_slack_kw=burnt,
-            loop_mismatch_deg=None if measure.loop_mismatch is None else np.degrees(measure.loop_mismatch),
-            port_ratio=measure.port_ratio,
-            binding=binding_limits(judge, step, raw.solution, number),
-            replay=Operation(
-                **(fields if best is raw.replay else describer.operation(raw.replay, k)) | {"voltages": {}}
-            ),
-        )
-        predicted = raw.solution.objective if alone else step.cost.value(raw.solution.x)
-        steps.append(
-            SolveStep(
-                **fields | {"objective": finite(values[k])},
-                status="solved",
-                dispatch_from=origin,
-                true_objective=fields.get("objective"),
-                verdict=verdict,
-                lower_bound=finite(evidence.bound) if alone else None,
-                gap=finite(relative_gap(evidence.value, evidence.bound)) if alone else None,
-                max_ratio=measure.max_ratio,
-                lines=measure.lines,
-                before=describer.before(k),
-                predicted=describer.prediction(predicted, measure.metered, measure.currents, raw.replay.states[k]),
-                diagnosis=diagnosis,
-                prices=describer.prices(step.prices(raw.solution.y)),
-                stored=describer.stored(best, k),
-            )
-        )
-    return steps
+class _Certifier:
+    def __init__(self, judge: Judge, solver: str, build: Builder) -> None:
+        self.judge, self.solver, self.build, self.watch = judge, solver, build, Stopwatch()
+        with self.watch("build_s"):
+            self.ranges, self.proven = port_ranges(judge)
+
+    def solve(self, program: Program, cost: Cost) -> Solution:
+        return solvers.solve(program, cost, self.solver, solver_options(self.judge.problem.options))
+
+    def relax(self) -> Relaxed:
+        """Tangents of load laws are moved to the replayed voltages until they stay where they are."""
+        problem = self.judge.problem
+        moving = problem.options.load_laws == "tangent" and problem.demand.curved_ports.any()
+        for _ in range(_TANGENT_ROUNDS):
+            with self.watch("build_s"):
+                relaxation = self.build(self.ranges)
+            with self.watch("solve_s"):
+                raw = Relaxed(self.judge, relaxation, self.solve(relaxation.program, relaxation.cost))
+            with self.watch("check_s"):
+                if not (moving and raw.solved and raw.rank_one and raw.replay.converged):
+                    break
+            touched = [np.abs(problem.demand.across @ state.V) for state in raw.replay.states]
+            if max(np.abs(at - old.at).max() for at, old in zip(touched, self.ranges, strict=True)) < _TANGENT_STILL:
+                break
+            self.ranges = [replace(old, at=at) for at, old in zip(touched, self.ranges, strict=True)]
+        return raw
+
+    def evidence(self, raw: Relaxed) -> Evidence:
+        bound = raw.solution.bound
+        bound -= _MODEL_ALLOWANCE * abs(bound) * bool(self.judge.bench.sdp_network.approximations)
+        if "loss" not in self.judge.problem.weights and not self.judge.amended:  # every other term is a norm
+            bound = max(bound, 0.0)
+        return Evidence(raw, bound, raw.replay, "relaxation", searched=False)
+
+    def recovered(self, evidence: Evidence) -> Evidence:
+        if evidence.settled or not len(self.judge.problem.demand.channels.dispatched):
+            return replace(evidence, searched=True)
+        best, origin = recover(evidence, lambda cost: self.solve(evidence.raw.relaxation.program, cost))
+        return replace(evidence, best=best, origin=origin, searched=True)
+
+    def tightened(self, evidence: Evidence) -> Evidence:
+        """Every dispatch cut off is worse than the one in hand, so the new bound still holds for all of them."""
+        ports = np.flatnonzero(ranged_ports(self.judge))
+        for _ in range(self.judge.problem.options.tighten):
+            if evidence.verdict == "exact" or not evidence.best.feasible or not len(ports):
+                break
+            with self.watch("solve_s"):
+                self.ranges = tightened(evidence.raw.relaxation, self.ranges, ports, evidence.value, self.solve)
+            raw = self.relax()
+            if not raw.solved:
+                break
+            new = replace(self.evidence(raw), searched=evidence.searched)
+            evidence = new if new.settled else replace(new, best=evidence.best, origin=evidence.origin)
+        return evidence
 
 
 def certify(judge: Judge, solver: str, *, recovering: bool, build: Builder | None = None) -> Run:
-    problem, watch, build = judge.problem, Stopwatch(), build or builder(judge)
-    options, demand = problem.options, problem.demand
-
-    def solve(cost: Cost) -> Solution:
-        return solvers.solve(relaxation.program, cost, solver, solver_options(options))
-
-    with watch("build_s"):
-        ranges, proven = port_ranges(judge)
-    for _ in range(_TANGENT_ROUNDS):
-        with watch("build_s"):
-            relaxation = build(ranges)
-        with watch("solve_s"):
-            solution = solve(relaxation.cost)
-        notes = _notes(judge, proven) + ([solution.note] if solution.note else [])
-        if solution.answer.outcome != "solved":
-            return _unsolved(judge, solution, watch, notes)
-        with watch("check_s"):
-            raw = Relaxed(judge, relaxation, solution)
-            moving = (
-                options.load_laws == "tangent" and demand.curved_ports.any() and raw.rank_one and raw.replay.converged
-            )
-            if not moving:
-                break
-            touched = [np.abs(demand.across @ state.V) for state in raw.replay.states]
-            if max(np.abs(at - old.at).max() for at, old in zip(touched, ranges, strict=True)) < 1e-4:
-                break
-            ranges = [replace(old, at=at) for at, old in zip(touched, ranges, strict=True)]
-
-    def value(replay: Replay) -> float:
-        return sum(bounded_objectives(relaxation, replay))
-
+    certifier = _Certifier(judge, solver, build or builder(judge))
+    raw, watch, notes = certifier.relax(), certifier.watch, _notes(judge, certifier.proven)
+    notes += [raw.solution.note] if raw.solution.note else []
+    if not raw.solved:
+        return _unsolved(judge, raw.solution, watch, notes)
     with watch("check_s"):
-        bound = solution.bound - _MODEL_ALLOWANCE * abs(solution.bound) * bool(judge.bench.sdp_network.approximations)
-        if "loss" not in problem.weights:  # every other term is a norm
-            bound = max(bound, 0.0)
-        evidence = Evidence(raw, bound, value(raw.replay), raw.replay, value(raw.replay), searched=False)
-        settled = evidence.verdict in ("exact", "tight")
-    origin: DispatchFrom = "relaxation"
+        evidence = certifier.evidence(raw)
+        settled = evidence.settled
     if recovering and not settled:
         with watch("recover_s"):
-            best = raw.replay
-            if len(demand.channels.dispatched):
-                attains = evidence.attains
-                best, origin = recover(raw, solve, value, lambda replay: attains(replay, value(replay)))
-            evidence = replace(evidence, best=best, value=value(best), searched=True)
+            evidence = certifier.recovered(evidence)
+    evidence = certifier.tightened(evidence)
     with watch("check_s"):
-        steps = _steps(evidence, origin, bounded_objectives(relaxation, evidence.best))
-        notes += band_note(problem, evidence.best.states)
-    report = solver_report(solution)
-    run = Run("solved", evidence.sentence(), steps, report, watch.seconds, notes, evidence.verdict, finite(bound))
-    return replace(run, predicted_objective=solution.objective, dispatch=evidence.best.dispatch)
+        steps, summary, solution = sdp_steps(evidence), evidence.sentence(), evidence.raw.solution
+        notes += band_note(judge.problem, evidence.best.states)
+    if not evidence.settled and evidence.raw.max_ratio < _NEARLY_RANK_ONE and ranged_ports(judge).any():
+        notes.append("Delta and voltage-dependent loads loosen the bound; more rounds of options.tighten narrow it.")
+    return Run(
+        "solved",
+        summary,
+        steps,
+        solver_report(solution),
+        watch.seconds,
+        notes,
+        verdict=evidence.verdict,
+        lower_bound=finite(evidence.bound),
+        predicted_objective=solution.objective,
+        dispatch=evidence.best.dispatch,
+    )

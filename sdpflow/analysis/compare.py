@@ -72,9 +72,7 @@ class Contest:
                 if all(run.dispatch is not None for run in runs):
                     self._dispatch[model] = np.concatenate([run.dispatch for run in runs if run.dispatch is not None])
             except Exception as error:  # one model's failure must not lose the others
-                self._failures[model] = (
-                    failure_message(error)
-                )
+                self._failures[model] = failure_message(error)
             self._seconds[model] = time.perf_counter() - start
 
     @property
@@ -164,7 +162,8 @@ def _advice(rows: list[Row]) -> tuple[str | None, str]:
         why = f"the SDP is {sdp.verdict or sdp.status}" + (
             f" (λ2/λ1 up to {sdp.max_ratio:.2g})" if sdp.max_ratio is not None else ""
         )
-        sentence = f"Trust {_TITLES.get(best.model, f'the {best.model} model')} here: {why}, and this is the best feasible dispatch in replay."
+        title = _TITLES.get(best.model, f"the {best.model} model")
+        sentence = f"Trust {title} here: {why}, and this is the best feasible dispatch in replay."
         if best.gap is not None:
             sentence += (
                 f" It is at most {100 * best.gap:.3g} % from optimal."

@@ -134,7 +134,7 @@ class Relaxation:
         absorb(
             self._model.program.copy(), self._x, constraints, objective
         )  # refuse bad input before anything is valued
-        judge.amend = amend
+        judge.amended = amend
         with one_thread():
             run = certify(judge, solver, recovering=recover, build=build)
         run.notes.append(

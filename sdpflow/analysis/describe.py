@@ -163,5 +163,6 @@ def band_note(problem: Problem, states: list[State]) -> list[str]:
     if not names:
         return []
     return [
-        f"Outside its vminpu..vmaxpu, where OpenDSS would turn it into an impedance but its declared law holds here: {listing(names)}."
+        "These loads or generators are outside vminpu..vmaxpu, where OpenDSS would turn them into impedances; "
+        f"here their declared law holds: {listing(names)}."
     ]

@@ -41,7 +41,9 @@ def _link_ratios(net: TwoPorts, X: np.ndarray) -> np.ndarray:
     links, block, vertex = net.parts.tree.links, net.parts.block, net.parts.tree.vertex.tolist()
     by_shape: dict[tuple[int, int], list[tuple[int, list[int], list[int]]]] = {}
     for number, link in enumerate(links):
-        sending = list({n for branch in link.branches for n in branch.nodes if n != GROUND and vertex[n] == link.parent})
+        sending = list(
+            {n for branch in link.branches for n in branch.nodes if n != GROUND and vertex[n] == link.parent}
+        )
         by_shape.setdefault((len(sending), len(link.conductors)), []).append((number, sending, link.conductors))
     found = np.zeros(len(links))
     for (count, _), members in by_shape.items():
@@ -102,7 +104,7 @@ def measure(step: SdpStep, x: np.ndarray) -> Measure:
 
 
 def binding_limits(judge: Judge, step: SdpStep, solution: Solution, number: int | None) -> list[Binding]:
-    """The limits with a price, the dearest first. The rows hold squares and shares; prices are per unit of the limit."""
+    """The limits with a price, the dearest first. Rows hold squares and shares; prices are per unit of the limit."""
     problem, channels = judge.problem, judge.problem.demand.channels
     lower, upper = solution.multipliers(step.voltage_rows)
     labels = [problem.grid.meters.labels[meter] for meter in problem.limited]

@@ -114,7 +114,8 @@ def summary(runs: list[Run], fields: dict[str, Any]) -> str:
     ]
     counts = ", ".join(f"{kinds.count(kind)} {kind}" for kind in dict.fromkeys(kinds))
     if fields["verdict"] == "exact":
-        return f"Exact in all {len(runs)} steps (worst λ2/λ1 = {fields['max_ratio']:.1e}): {fields['objective']:.7g} is the global optimum."
+        ratio, objective = fields["max_ratio"], fields["objective"]
+        return f"Exact in all {len(runs)} steps (worst λ2/λ1 = {ratio:.1e}): {objective:.7g} is the global optimum."
     order = ("solved", *_VERDICTS, "solved but not feasible", "failed", "infeasible")
     k = max(range(len(runs)), key=lambda k: (order.index(kinds[k]), runs[k].steps[0].gap or 0.0))
     return f"Of {len(runs)} steps: {counts}. Step {k + 1}: {runs[k].summary}"

@@ -98,12 +98,12 @@ def _run(
         magnitude, angle = phasor_errors(last.metered, last.true)
         if history is None:
             summary = f"The linear model is within {magnitude:.2g} pu and {angle:.2g}° of the AC power flow."
-        elif agreed:
-            summary = f"The iterative model agrees with the AC power flow to {history[-1].mismatch_pu:.1e} pu after {len(history)} iterations."
         else:
-            summary = f"Failed: the iterative model still differs from the AC power flow by {history[-1].mismatch_pu:.1e} pu after {len(history)} iterations."
+            summary = "The iterative model agrees with the AC power flow to"
+            summary = summary if agreed else "Failed: the iterative model still differs from the AC power flow by"
+            summary += f" {history[-1].mismatch_pu:.1e} pu after {len(history)} iterations."
         standing = "is feasible" if replay.feasible else fault(replay)
-        summary += f" Its dispatch has objective {replay.objective:.7g} and {standing}; only the SDP can say how far from optimal that is."
+        summary += f" Its dispatch has objective {replay.objective:.7g} and {standing}."
     if history is None and "loss" in judge.problem.weights:
         notes.append("The linear model has no losses: what it minimises and predicts as loss is a quadratic estimate.")
     with watch("check_s"):
@@ -163,7 +163,11 @@ def solve_iterative(judge: Judge, solver: str) -> Run:
                 damping=damping,
             )
         )
-        if mismatch <= options.agreement or len(history) == options.max_iterations:
+        # A current is a small difference of voltages, so a binding current limit may need closer agreement still.
+        if (
+            mismatch <= options.agreement * (1.0 if last.replay.feasible else 1e-3)
+            or len(history) == options.max_iterations
+        ):
             break
         if len(history) > 2 and mismatch > _SLOW * history[-2].mismatch_pu:
             first = (

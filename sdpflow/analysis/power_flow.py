@@ -29,7 +29,8 @@ def power_flow(study: Study, *, linear: bool = False) -> PowerFlowResult:
     else:
         failed = [str(k + 1) for k, step in enumerate(steps) if step.status == "failed"]
         where = f" in step {', '.join(failed[:10])}" if study.settings.horizon else ""
-        summary = f"Failed: the power flow did not converge to {TOLERANCE:g} pu{where}. The load is probably more than the feeder can carry."
+        summary = f"Failed: the power flow did not converge to {TOLERANCE:g} pu{where}."
+        summary += " The load is probably more than the feeder can carry."
     if linear:
         model, step = judge.bench.flat_model, judge.steps[peak]
         y = model.power_flow(step, step.idle)
@@ -37,7 +38,8 @@ def power_flow(study: Study, *, linear: bool = False) -> PowerFlowResult:
             None, model.metered(y), model.reference.I + model.dI @ y, replay.states[peak]
         )
         if replay.converged:
-            summary += f" The linear power flow is within {predicted.magnitude_error_pu:.2g} pu and {predicted.angle_error_deg:.2g}° of it."
+            magnitude, angle = predicted.magnitude_error_pu, predicted.angle_error_deg
+            summary += f" The linear power flow is within {magnitude:.2g} pu and {angle:.2g}° of it."
     if study.settings.horizon is not None:
         fields |= {
             "steps": steps,

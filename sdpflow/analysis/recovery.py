@@ -7,6 +7,7 @@ import numpy as np
 from sdpflow.analysis.local import improve
 from sdpflow.analysis.relaxed import Relaxed
 from sdpflow.analysis.replay import Replay
+from sdpflow.analysis.verdict import Evidence
 from sdpflow.conic.affine import Cost
 from sdpflow.conic.solution import Solution
 from sdpflow.io.records import DispatchFrom
@@ -32,27 +33,26 @@ def _penalised(raw: Relaxed, solve: Callable[[Cost], Solution]) -> Iterator[Repl
     unit = max(idle.objective, 1e-6) / max(sum(float(s.loss) for s in idle.states), 1e-6) if idle.converged else 1.0
     for weight in _PENALTIES:
         solution = solve(relaxation.cost + penalty * (weight * float(np.clip(unit, 1e-3, 1e3))))
-        if solution.answer.outcome == "solved":
-            penalised = Relaxed(judge, relaxation, solution)
+        penalised = Relaxed(judge, relaxation, solution)
+        if penalised.solved:
             yield penalised.replay
             if penalised.rank_one:
                 return
 
 
-def recover(
-    raw: Relaxed, solve: Callable[[Cost], Solution], value: Callable[[Replay], float], enough: Callable[[Replay], bool]
-) -> tuple[Replay, DispatchFrom]:
-    """The feasible dispatch of least `value` found, or the least infeasible. The search stops at one that is `enough`."""
+def recover(evidence: Evidence, solve: Callable[[Cost], Solution]) -> tuple[Replay, DispatchFrom]:
+    """The best feasible dispatch found, or the least infeasible. The search stops at one that attains the bound."""
+    raw = evidence.raw
     found: list[tuple[Replay, DispatchFrom]] = [(raw.replay, "relaxation")]
 
     def rank(candidate: tuple[Replay, DispatchFrom]) -> tuple[bool, float]:
         replay = candidate[0]
-        return not replay.feasible, value(replay) if replay.feasible else replay.excess
+        return not replay.feasible, evidence.value_of(replay) if replay.feasible else replay.excess
 
     if not (raw.rank_one and raw.cones_tight):
         for replay in _penalised(raw, solve):
             found.append((replay, "penalty"))
-            if enough(replay):
+            if evidence.attains(replay):
                 return found[-1]
     start = min([*found, (raw.judge.idle, "local")], key=rank)[0]
     if start.converged:

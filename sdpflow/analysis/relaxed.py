@@ -25,12 +25,18 @@ def _limited_ports(problem: Problem) -> np.ndarray:
     return np.array([(1.0, 3**0.5)[len(nodes) - 1] if nodes in pairs else np.nan for nodes in ends])
 
 
+def ranged_ports(judge: Judge) -> np.ndarray:
+    """Whether the SDP needs a voltage range for each port."""
+    problem = judge.problem
+    return needs_block(judge.bench.sdp_network) | (
+        problem.demand.curved_ports & (problem.options.load_laws == "envelope")
+    )
+
+
 def port_ranges(judge: Judge) -> tuple[list[Ranges], bool]:
     """The range of each port's voltage at each step, and whether every range that the model uses is proven."""
     problem, demand = judge.problem, judge.problem.demand
-    used = needs_block(judge.bench.sdp_network)
-    if problem.options.load_laws == "envelope":
-        used = used | demand.curved_ports
+    used = ranged_ports(judge)
     ranges, proven = [], True
     gain = _limited_ports(problem) if used.any() else np.zeros(0)
     for state in judge.idle.states:
@@ -69,6 +75,10 @@ class Relaxed:
     judge: Judge
     relaxation: Relaxation
     solution: Solution
+
+    @property
+    def solved(self) -> bool:
+        return self.solution.answer.outcome == "solved"
 
     @cached_property
     def measures(self) -> list[Measure]:

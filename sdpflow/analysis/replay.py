@@ -80,7 +80,7 @@ class Judge:
     def __init__(self, bench: Bench, indices: list[int]) -> None:
         self.bench, self.problem, self.indices = bench, bench.problem, indices
         self.steps: list[Step] = [self.problem.demand.step(index) for index in indices]
-        self.amend: Callable[[Replay], Replay] = lambda replay: replay
+        self.amended: Callable[[Replay], Replay] | None = None
         """Adds a user's own terms and constraints."""
 
     @cached_property
@@ -103,9 +103,8 @@ class Judge:
         weights = self.problem.weights
         objectives = [sum(weights[name] * value for name, value in step.items()) if step else np.inf for step in terms]
         checked = [self._limits(*each) for each in zip(states, self.stored(dispatch), self.indices, strict=True)]
-        return self.amend(
-            Replay(states, terms, objectives, [found for found, _ in checked], sum(e for _, e in checked))
-        )
+        replay = Replay(states, terms, objectives, [found for found, _ in checked], sum(e for _, e in checked))
+        return self.amended(replay) if self.amended else replay
 
     def stored(self, dispatch: np.ndarray) -> np.ndarray:
         """Li et al.'s (34) and (37): the energy in each channel at the end of each step."""

@@ -112,9 +112,8 @@ def _summary(rows: list[SweepRow], models: Sequence[str], boundaries: list[Bound
             for row in rows
             if row.model == model
         )
-        sentences.append(
-            f"{'SDP' if model == 'sdp' else model.capitalize()}: {', '.join(f'{n} {kind}' for kind, n in kinds.most_common())}."
-        )
+        counts = ", ".join(f"{count} {kind}" for kind, count in kinds.most_common())
+        sentences.append(f"{'SDP' if model == 'sdp' else model.capitalize()}: {counts}.")
     found = [boundary for boundary in boundaries if boundary.exact_at is not None]
     if len(boundaries) == len(found) == 1:
         sentences.append(

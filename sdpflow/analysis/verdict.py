@@ -1,12 +1,13 @@
 """The verdict on a relaxation, and the sentence that states it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from sdpflow.analysis.relaxed import Relaxed
+from sdpflow.analysis.relaxed import Relaxed, bounded_objectives
 from sdpflow.analysis.replay import Replay
-from sdpflow.io.records import Verdict, Violation
+from sdpflow.io.records import DispatchFrom, Verdict, Violation
 
 ABSOLUTE_GAP = 1e-8
 """Objectives closer than this are equal, which matters where the optimum is 0."""
@@ -36,27 +37,38 @@ def fault(replay: Replay) -> str:
 class Evidence:
     raw: Relaxed
     bound: float
-    raw_value: float
     best: Replay
-    value: float
-    """The objectives of the relaxation's own dispatch and of the one returned."""
+    """The dispatch to return."""
+    origin: DispatchFrom
     searched: bool
 
-    def attains(self, replay: Replay, value: float) -> bool:
-        return replay.feasible and abs(relative_gap(value, self.bound)) <= self.raw.judge.problem.options.gap_tolerance
+    def value_of(self, replay: Replay) -> float:
+        return sum(bounded_objectives(self.raw.relaxation, replay))
+
+    @cached_property
+    def value(self) -> float:
+        return self.value_of(self.best)
+
+    def attains(self, replay: Replay) -> bool:
+        tolerance = self.raw.judge.problem.options.gap_tolerance
+        return replay.feasible and abs(relative_gap(self.value_of(replay), self.bound)) <= tolerance
+
+    @property
+    def settled(self) -> bool:
+        return self.verdict in ("exact", "tight")
 
     @property
     def undercut(self) -> bool:
         """A feasible dispatch well below the bound: the bound is not to be trusted."""
-        return self.best.feasible and self.value < self.bound and not self.attains(self.best, self.value)
+        return self.best.feasible and self.value < self.bound and not self.attains(self.best)
 
-    @property
+    @cached_property
     def verdict(self) -> Verdict:
         raw, options = self.raw, self.raw.judge.problem.options
         physical = raw.rank_one and raw.loops_close and raw.cones_tight
-        if physical and raw.mismatch <= options.replay_tolerance and self.attains(raw.replay, self.raw_value):
+        if physical and raw.mismatch <= options.replay_tolerance and self.attains(raw.replay):
             return "exact"
-        if self.attains(self.best, self.value):
+        if self.attains(self.best):
             return "tight"
         # The solver's error must be small beside whatever separates the dispatch from the bound.
         error = abs(relative_gap(raw.solution.objective, self.bound))
@@ -92,11 +104,16 @@ class Evidence:
                 f"dispatch, so {self.value:.7g} is the global optimum."
             )
         if verdict == "tight":
-            return f"Tight: {self._cause()}, but a feasible dispatch is within {abs(gap):.1e} of the bound {bound}, so it is optimal all the same."
+            return (
+                f"Tight: {self._cause()}, but a feasible dispatch is within {abs(gap):.1e} of the bound {bound}, so it "
+                "is optimal all the same."
+            )
         if self.best.feasible:
-            found = f"The dispatch returned is feasible, with objective {self.value:.7g}, {100 * gap:.3g} % above the bound {bound}."
+            found = f"The dispatch returned is feasible, with objective {self.value:.7g}; the bound is {bound}"
+            found += f", a gap of {100 * gap:.3g} %."
         elif self.searched:
-            found = f"No feasible dispatch was found; the nearest {fault(self.best)}. If one exists, it costs at least {bound}."
+            found = f"No feasible dispatch was found; the nearest {fault(self.best)}."
+            found += f" If one exists, it costs at least {bound}."
         else:
             found = f"Its dispatch is not feasible: it {fault(self.best)}. The bound is {bound}."
         if verdict == "inexact":
@@ -109,7 +126,7 @@ class Evidence:
         solution = raw.solution
         advice = "another solver" if solution.solver == "native" else "--solver native"
         return (
-            f"Undecided: the solver's own error (status {solution.answer.status}, residual {solution.primal_residual:.1e}, "
-            f"duality gap {solution.objective - solution.bound:.1e}) is too large to tell. Try {advice}, a smaller "
-            f"options.solver_tolerance or more options.solver_iterations. {found}"
+            f"Undecided: the solver's own error (status {solution.answer.status}, residual "
+            f"{solution.primal_residual:.1e}, duality gap {solution.objective - solution.bound:.1e}) is too large to "
+            f"tell. Try {advice}, a smaller options.solver_tolerance or more options.solver_iterations. {found}"
         )

@@ -112,7 +112,7 @@ class Affine:
         return Affine(targets[self.rows], self.cols, self.vals, const)
 
     def sum(self) -> Affine:
-        return self.scattered(np.zeros(len(self), np.intp), 1)
+        return Affine(np.zeros_like(self.rows), self.cols, self.vals, self.const.sum(keepdims=True))
 
     def matrix(self, width: int | None = None) -> sp.csr_array:
         width = int(self.cols.max(initial=0)) + 1 if width is None else width

@@ -23,7 +23,7 @@ def absorb(program: Program, x: cp.Variable, constraints: Sequence[Any], objecti
     if not all(isinstance(constraint, cp.Constraint) for constraint in constraints):
         raise InputError("relax: every constraint must be a CVXPY constraint, such as `expression <= 1`")
     try:
-        problem = cp.Problem(cp.Minimize(objective + 0 * x[0]), list(constraints))
+        problem = cp.Problem(cp.Minimize(objective), [*constraints, 0 * x[0] <= 1])  # x is there, whatever else is
         if any(variable is not x for variable in problem.variables()):
             cause = "only this relaxation's expressions can be checked in the AC power flow, not variables of your own"
             raise InputError(f"relax: {cause}; use atoms such as cp.max and cp.norm")

@@ -127,6 +127,12 @@ class Program:
         self.equal(Affine.variables(index[:, 2:].ravel()) - residuals)
         return (head + tail) * _SQUARE_SCALE
 
+    def epigraph(self, cost: Cost) -> Affine:
+        """One affine function, of new variables too, that is at least the cost."""
+        return Affine.stack(
+            [cost.linear, self.modulus(cost.moduli), self._square_epigraph(real_parts(cost.squares))]
+        ).sum()
+
     def _slack_rows(self, expression: Affine, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         low, high = np.isfinite(lower), np.isfinite(upper)
         slacks = np.full(len(low), -1), np.full(len(low), -1)
@@ -144,13 +150,10 @@ class Program:
     def standard_form(self, cost: Cost, *, keep_squares: bool = False) -> StandardForm:
         """Turn ranges into slacks and the cost into cones. The program itself is left as it is."""
         program = self.copy()
-        linear = [cost.linear, program.modulus(cost.moduli)]
-        squares = real_parts(cost.squares)
-        if not keep_squares:
-            linear.append(program._square_epigraph(squares))
-            squares = Affine.constant([])
+        total = program.epigraph(Cost(cost.linear, moduli=cost.moduli) if keep_squares else cost)
+        squares = real_parts(cost.squares) if keep_squares else Affine.constant([])
         slacks = [program._slack_rows(*bounds) for bounds in self.ranges]
-        rows, total = Affine.stack(program.equalities), Affine.stack(linear)
+        rows = Affine.stack(program.equalities)
         A = rows.matrix(program.size)
         A.eliminate_zeros()
         c = np.bincount(total.cols, total.vals, program.size).astype(float)

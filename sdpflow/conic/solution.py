@@ -9,6 +9,8 @@ from sdpflow.conic.hermitian import to_matrices
 from sdpflow.conic.program import Cones, StandardForm
 
 Outcome = Literal["solved", "infeasible", "failed"]
+UNBOUNDED = "dual_infeasible"
+"""The native solver's status when it has a ray along which the cost falls for ever."""
 
 _SIZE_MARGIN = 2.0
 """An optimal point is taken to be at most this many times as large as the solver's, cone by cone."""

@@ -5,7 +5,7 @@ from importlib import import_module
 
 from sdpflow.conic.affine import Cost
 from sdpflow.conic.program import Program
-from sdpflow.conic.solution import Solution, SolverOptions, assess
+from sdpflow.conic.solution import UNBOUNDED, Solution, SolverOptions, assess
 from sdpflow.errors import InputError, suggestion
 
 # name -> the module whose `solve(form, options)` runs it, and whether it takes a quadratic cost as it is
@@ -38,7 +38,7 @@ def check_solver(solver: str) -> None:
 def relative_error(solution: Solution) -> float:
     """The larger of the primal residual and the distance between the two objectives, for a cost above 1e-3."""
     if solution.answer.outcome != "solved":
-        return 0.0 if solution.answer.outcome == "infeasible" else float("inf")
+        return 0.0 if solution.answer.outcome == "infeasible" or solution.answer.status == UNBOUNDED else float("inf")
     gap = abs(solution.objective - solution.bound) / max(abs(solution.objective), 1e-3)
     return max(solution.primal_residual, gap)
 

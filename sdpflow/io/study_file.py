@@ -115,12 +115,14 @@ def study_text(study: Study) -> str:
         path = find_file(name, study.folder)
         return str(path.absolute()) if path is not None and path.is_file() else name
 
+    def table(entry: str | ProfileFile) -> Any:
+        if isinstance(entry, str):
+            return located(entry)
+        return entry.model_dump(exclude_none=True) | {"file": located(entry.file)}
+
     data = study.settings.model_dump(mode="json", exclude_none=True, exclude_defaults=True)
     data["feeder"] = located(study.settings.feeder)
     if (horizon := study.settings.horizon) is not None:
         tables = horizon.profiles
-        data["horizon"]["profiles"] = located(tables) if isinstance(tables, str) else [
-            table.model_dump(exclude_none=True) | {"file": located(table.file)} if isinstance(table, ProfileFile) else located(table)
-            for table in tables
-        ]  # fmt: skip
+        data["horizon"]["profiles"] = table(tables) if isinstance(tables, str) else list(map(table, tables))
     return tomli_w.dumps(data)

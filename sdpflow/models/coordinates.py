@@ -68,7 +68,7 @@ def anchors(
 ) -> tuple[sp.csr_array, sp.csr_array]:
     """Unit admittances on the voltage modes that a link's conductors leave free, and what must be taken off again.
 
-    `C` holds each conductor's entries at the nodes that it feeds; `real` is the grid's node for each of its rows. A free
+    `C` holds each conductor's entries at the nodes that it feeds; `real` is the grid's node for each row. A free
     mode of an ungrounded section carries no current, so its anchor changes nothing. Any other (a phase fed from
     elsewhere, a delta winding grounded further on) is offset by the opposite admittance outside the block.
     """

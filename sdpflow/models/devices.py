@@ -37,7 +37,7 @@ def add_devices(
 ) -> Devices:
     """Li et al.'s (1)-(7) and (20)-(22), with the loss equations relaxed to the cones (27) and (28).
 
-    A channel with a direction in `along` (others hold NaN) takes the tangent of its loss instead, and cannot burn power.
+    A channel with a direction in `along` (others hold NaN) takes the tangent of its loss, and cannot burn power.
     """
     active, count = channels.dispatched, len(channels)
     rating, control = channels.rating[active], channels.control[active]

@@ -23,7 +23,7 @@ _WEAK = 1e-4
 _REACTIVE = 25.0
 """Or if its X/R is above this."""
 _NEGLIGIBLE_DROP = 5e-7
-_MOST_OUTLETS = 2
+_MOST_OUTLETS = 3
 
 
 class Role(Enum):
@@ -46,9 +46,11 @@ class Partition:
     """(far node, near node, voltage ratio), nearest the source first."""
     current: np.ndarray
     """The largest current to expect into each vertex."""
+    feeder_current: float
+    """The same for the head of the largest feeder on the source bus."""
 
 
-def _currents(problem: Problem, tree: Tree) -> np.ndarray:
+def _currents(problem: Problem, tree: Tree) -> tuple[np.ndarray, float]:
     demand, grid = problem.demand, problem.grid
     peak = np.abs(demand.factors).max(axis=0)
     loads = np.hypot(abs(demand.p_terms) @ peak[:, 0], abs(demand.q_terms) @ peak[:, 1])
@@ -58,8 +60,10 @@ def _currents(problem: Problem, tree: Tree) -> np.ndarray:
     for link in reversed(tree.links):
         total[link.parent] += sum(total[child] for child in link.children)
     current = np.array(total) / np.bincount(tree.vertex)
+    heads = [child for link in tree.links if link.parent != 0 for child in link.children]
+    whole = float(current[heads].max(initial=0.0) or current[0])
     meshed = any(link.closes for link in tree.links)  # power may go round a loop, whatever hangs on it
-    return np.maximum(current, 0.1 * current[0] * meshed)
+    return np.maximum(current, 0.1 * whole * meshed), whole
 
 
 def _straight_through(link: Link, tree: Tree, columns: sp.csc_array) -> list[tuple[int, int, float]] | None:
@@ -79,7 +83,7 @@ def partition(problem: Problem, *, simplify: bool, keep: np.ndarray | None = Non
     """Nodes in `keep` stay coordinates or are merged; none is folded away."""
     grid, ports = problem.grid, problem.demand.ports
     tree = span(grid, ports)
-    current = _currents(problem, tree)
+    current, whole = _currents(problem, tree)
     busy = np.full(tree.count, not simplify)
     busy[tree.vertex[ports[ports != GROUND]]] = True
     busy[tree.vertex[keep if keep is not None else []]] = True
@@ -92,7 +96,7 @@ def partition(problem: Problem, *, simplify: bool, keep: np.ndarray | None = Non
             feeds[link.parent].append(number)
 
     z, rated = grid.Z.diagonal(), set(problem.rated.tolist())
-    weak_conductor = ((z.real * current[0] < _WEAK) | (np.abs(z) > _REACTIVE * z.real)).tolist()
+    weak_conductor = ((z.real * whole < _WEAK) | (np.abs(z) > _REACTIVE * z.real)).tolist()
     weak = [link.parent == 0 or any(weak_conductor[k] for k in link.conductors) for link in tree.links]
     one_head = "current_spread" in problem.weights
     columns = grid.C.tocsc()
@@ -136,4 +140,4 @@ def partition(problem: Problem, *, simplify: bool, keep: np.ndarray | None = Non
             blocks += 1
         for child in link.children:
             owner[child] = block[-1]
-    return Partition(tree, role, np.array(owner), np.array(block), merges, current)
+    return Partition(tree, role, np.array(owner), np.array(block), merges, current, whole)

@@ -43,7 +43,7 @@ class PhasorView:
         return PhasorView(state, dV, dI, Affine.constant(state.head_current), state.head_current)
 
     def network_loss(self) -> Cost:
-        """`Iᴴ R I` with its mutual terms, and the cores' `Vᴴ G V`: exact for these phasors, an estimate for the network."""
+        """`Iᴴ R I` with its mutual terms, and the cores' `Vᴴ G V`: exact only as far as the phasors are."""
         grid, cost = self.reference.problem.grid, Cost(Affine.constant(self.reference.network_loss))
         for matrix, value, change in (
             (grid.Z_lossy, self.reference.I, self.dI),

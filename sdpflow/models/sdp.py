@@ -19,7 +19,6 @@ from sdpflow.models.sdp_angles import Angles
 from sdpflow.models.twoports import Forms, TwoPorts
 from sdpflow.network.sparse import GROUND, scaled
 
-
 _CURRENT_FLOOR = 0.3
 """A block's currents are scaled to their expected size, but to no less than this share of the head's:
 an inexact relaxation invents large currents on small lines."""
@@ -48,7 +47,7 @@ class SdpStep:
         expected = net.parts.current[net.parts.tree.vertex[net.coordinates.node[outlets.coordinate]]]
         impedance = np.abs(outlets.voltage.coef[np.arange(len(expected)), outlets.position])
         expected = (
-            np.maximum(expected, _CURRENT_FLOOR * net.parts.current[0] + 1e-6)
+            np.maximum(expected, _CURRENT_FLOOR * net.parts.feeder_current + 1e-6)
             + 0.1 * abs(net.offsets.diagonal())[outlets.coordinate]
         )
         current = np.ones(x.shape)
@@ -74,9 +73,8 @@ class SdpStep:
         size, sources = len(net.lead), len(net.problem.grid.emf)
         admittance, rest = load_laws.split_impedance(demand, self.step)
         self.port_blocks = PortBlocks(self.program, net, self.blocks, around, rest)
-        port_voltage = net.voltage.mixed(net.ports)
         needs_ranges = demand.curved_ports.any() or len(self.port_blocks.ports)
-        E = product(port_voltage, port_voltage).real if needs_ranges else Affine.constant(demand.rated**2)
+        E = self.port_squared if needs_ranges else Affine.constant(demand.rated**2)
         tangent = net.problem.options.load_laws == "tangent"
         power = load_laws.port_power(self.program, demand, rest, E, ranges, tangent=tangent)
         power = power - self.devices.power.scattered(demand.channel_port, len(demand.ports))
@@ -106,6 +104,11 @@ class SdpStep:
         self.current_rows = self.program.between(
             self.blocks.product(current, current).real * problem.i_max**-2, upper=1.0
         )
+
+    @cached_property
+    def port_squared(self) -> Affine:
+        voltage = self.net.voltage.mixed(self.net.ports)
+        return self.blocks.product(voltage, voltage).real
 
     @cached_property
     def conductor_loss(self) -> Affine:

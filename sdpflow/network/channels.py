@@ -73,7 +73,7 @@ class Channels:
 
 
 def watt_var(output: np.ndarray, curve: np.ndarray) -> np.ndarray:
-    """Singh et al.'s (9): the reactive injection at `output`, a fraction of full output. An undesigned curve gives 0."""
+    """Singh et al.'s (9): the reactive injection at `output`, a fraction of full output. With no curve it is 0."""
     start, stop, most = curve.T
     return np.nan_to_num(-most * np.clip((output - start) / (stop - start), 0.0, 1.0))
 
@@ -201,7 +201,8 @@ class _Placer:
             rating = rated("kva", len(ports), abs(p + 1j * q) * self.base)
             if abs(p + 1j * q) > rating * (1 + 1e-9):
                 self.refuse(
-                    f"its output of {abs(p + 1j * q) * self.base:g} kVA is above its rating of {rating * self.base:g} kVA"
+                    f"its output of {abs(p + 1j * q) * self.base:g} kVA "
+                    f"is above its rating of {rating * self.base:g} kVA"
                 )
             scale = self.study.settings.scale.pv
             control: Control = unit.control

@@ -159,12 +159,12 @@ def build_grid(feeder: Feeder, base_kva: float) -> Grid:
         across = scaled(differences(new_node[shunts], n), cols=volts[live])
         Y = sp.csr_array(Y + across.T @ scaled(across, whole * y * 1e-6 / watts))
 
-    earthed = [*ports[(ports == GROUND).any(axis=1)].max(axis=1)]
+    bridges = ports.tolist()
     for transformer in feeder.transformers:
         for winding, number, g, b in transformer.grounding_us if transformer.enabled else ():
             at = wiring.node(transformer.windings[winding - 1].bus, number)
             if g > 0 or 1e-6 * abs(b) * volts[at] ** 2 / watts > _EARTHING:
-                earthed.append(at)
+                bridges.append([at, GROUND])
     branches, start, first = [], 0, np.append(0, np.cumsum(carrying)).tolist()
     renumber = new_node.tolist()
     for (kind, name), ends, primitive in zip(wiring.names, wiring.ends, wiring.primitives, strict=True):
@@ -186,6 +186,6 @@ def build_grid(feeder: Feeder, base_kva: float) -> Grid:
         Z=Z,
         Y=Y,
         Y_branches=Y_branches,
-        floating=floating_sections(wiring, np.array(earthed, np.intp))[live],
+        floating=floating_sections(wiring, np.array(bridges, np.intp).reshape(-1, 2))[live],
         dead_buses=[bus for bus in kv if bus not in live_buses],
     )

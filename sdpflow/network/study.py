@@ -119,8 +119,8 @@ class Reconfiguration(Record):
     mip_gap: Annotated[Number, Field(ge=0, lt=1)] = 1e-4
     time_limit_s: Positive = 300.0
     """For each period."""
-    enumerate_up_to: Annotated[int, Field(ge=0, le=100_000)] = 200
-    """So many radial topologies are solved one by one; more go into a single program."""
+    enumerate_up_to: Annotated[int, Field(ge=0, le=10**7)] | None = None
+    """So many radial topologies are taken in turn; more go into a single program. By default it suits the study."""
 
     @field_validator("period_starts_h")
     @classmethod

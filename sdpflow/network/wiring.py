@@ -98,11 +98,14 @@ def live_nodes(wiring: Wiring, node: np.ndarray, conductor: np.ndarray, ports: n
     return live | np.isin(label[:n], label[np.array(wanted, np.intp)])
 
 
-def floating_sections(wiring: Wiring, earthed: np.ndarray) -> np.ndarray:
-    """For each node, the number of its section that has no path to ground, or −1. `earthed` nodes have one."""
+def floating_sections(wiring: Wiring, bridges: np.ndarray) -> np.ndarray:
+    """For each node, the number of its section that has no path to ground, or −1.
+
+    `bridges` (count, 2) are the pairs of nodes, or a node and the ground, that loads and shunts connect.
+    """
     n = len(wiring.nodes)
     pairs = [(ends[i], ends[j]) for ends, p in zip(wiring.ends, wiring.primitives, strict=True) for i, j in p.joined]
-    pairs += [(node, GROUND) for node in (*range(len(wiring.emf)), *earthed)]
-    first, second = np.array(pairs).T % (n + 1)
+    pairs += [(node, GROUND) for node in range(len(wiring.emf))]
+    first, second = np.concatenate([pairs, bridges]).T % (n + 1)
     label = components(n + 1, first, second)
     return np.where(label[:n] == label[n], -1, label[:n])

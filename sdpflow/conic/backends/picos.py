@@ -33,7 +33,7 @@ def solve(form: StandardForm, options: SolverOptions) -> Answer:
     free = [cones.index.ravel() for cones in form.cones if cones.kind == "free"]
     if free:
         picker = sp.eye_array(len(form.c), format="csr")[np.concatenate(free)]
-        pairs.append((problem.add_constraint(slack(picker) == 0), -picker))
+        pairs.append((problem.add_constraint(slack(picker) == 0), picker))
     for group in real_cones(form):
         if group.kind == "nonneg":
             pairs.append((problem.add_constraint(slack(group.picker) >= 0), group.picker))

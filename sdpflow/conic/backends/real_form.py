@@ -24,7 +24,7 @@ class RealCones:
 
 
 def real_cones(form: StandardForm, triangle: Triangle | None = None) -> list[RealCones]:
-    """Non-negative, then second-order, then real PSD cones: scaled triangles, or whole matrices if no order is given."""
+    """Non-negative, second-order, then real PSD cones: scaled triangles, or whole matrices if no order is given."""
     groups: dict[tuple[str, int], list[tuple[int, sp.csr_array]]] = {}
     identity = sp.eye_array(len(form.c), format="csr")
     for cones in form.cones:

@@ -56,7 +56,7 @@ def _batches(form: StandardForm) -> tuple[list[Batch], list[np.ndarray]]:
     groups: dict[tuple[int, str], list[tuple[np.ndarray, bool]]] = {}
     for cones in form.cones:
         rotated = cones.kind == "hermitian" and cones.size == 2
-        kind = "nonneg" if cones.kind != "free" and cones.dim == 1 else cones.kind
+        kind: str = "nonneg" if cones.kind != "free" and cones.dim == 1 else cones.kind
         groups.setdefault((4, "soc") if rotated else (cones.size, kind), []).append((cones.index, rotated))
     batches: list[Batch] = []
     indices = []

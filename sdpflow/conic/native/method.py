@@ -5,13 +5,12 @@ import numpy as np
 from sdpflow.conic.native.layout import arrange
 from sdpflow.conic.native.newton import Iterate
 from sdpflow.conic.program import StandardForm
-from sdpflow.conic.solution import Answer, SolverOptions
+from sdpflow.conic.solution import UNBOUNDED, Answer, SolverOptions
 
 _TOLERANCE = 1e-8
+_ALMOST = 1e-6
 _USABLE = 1e-4
 _CERTIFICATE = 1e-8
-_PATIENCE = 4
-"""Iterations without a better point, once a usable one is in hand."""
 
 
 def _residuals(point: Iterate, offset: float) -> dict[str, float]:
@@ -50,10 +49,13 @@ def solve(form: StandardForm, options: SolverOptions) -> Answer:
             ray = layout.original(point.x, point.y / (layout.b @ point.y))[1]
             return Answer("infeasible", "primal_infeasible", None, ray, iteration, {}, settings)
         if np.abs(layout.b * point.tau - point.primal).max(initial=0.0) < -_CERTIFICATE * (layout.c @ point.x):
-            return Answer("failed", "dual_infeasible", None, None, iteration, {}, settings)
-        if not alpha > 1e-6 or (best_error < _USABLE and iteration >= best_at + _PATIENCE):
+            return Answer("failed", UNBOUNDED, None, None, iteration, {}, settings)
+        if not alpha > 1e-6 or iteration - best_at >= (
+            2 if best_error < _ALMOST else 5 if best_error < _USABLE else limit
+        ):
             status = "stalled"
             break
     x, y = layout.original(best[0], best[1])
+    status = "almost_solved" if tolerance < best_error < _ALMOST else status
     usable = best_error <= max(_USABLE, tolerance)
     return Answer("solved" if usable else "failed", status, x, y, iteration, best[2], settings)

@@ -136,7 +136,7 @@ def _unique(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _dense_blocks(
     cone: np.ndarray, row: np.ndarray, column: np.ndarray, data: np.ndarray, count: int, dim: int, m: int
 ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Group the cones of a batch by how many rows they touch: (cones, their rows, their entries of A) for each group."""
+    """Group a batch by how many rows each cone touches: (cones, their rows, their entries of A) for each group."""
     keys = cone.astype(np.int64) * m + row
     new_run = np.ones(len(keys), bool)
     new_run[1:] = keys[1:] != keys[:-1]

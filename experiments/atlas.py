@@ -1,0 +1,62 @@
+"""Where the relaxation is exact on `ieee123-sop-pv`, and what the linear model costs there."""
+
+import statistics
+from pathlib import Path
+from typing import Any
+
+import sdpflow
+from experiments.tools import save_table
+from sdpflow import figures
+
+_WEIGHTS = {"objective": {"loss": 0.68, "voltage_unbalance": 0.9}}
+_AXES = {
+    "pv": ("scale.pv", 0.0, 2.0),
+    "load": ("scale.load", 0.3, 1.3),
+    "v-min": ("limits.v_min", 0.92, 1.0),
+    "v-max": ("limits.v_max", 0.99, 1.05),
+}
+
+
+def _verdict_row(name: str, points: list[dict[str, Any]]) -> dict[str, Any]:
+    excess = [
+        100 * (p["linear_objective"] / p["sdp_objective"] - 1)
+        for p in points
+        if p["sdp_feasible"] and p["linear_feasible"]
+    ]
+    return {
+        "verdict": name,
+        "points": len(points),
+        "sdp_feasible": sum(bool(p["sdp_feasible"]) for p in points),
+        "linear_feasible": sum(bool(p["linear_feasible"]) for p in points),
+        "median_gap_pct": statistics.median([100 * p["gap"] for p in points if p["sdp_feasible"]] or [0.0]),
+        "median_linear_excess_pct": statistics.median(excess) if excess else None,
+        "worst_linear_excess_pct": max(excess, default=None),
+    }
+
+
+def run(out: Path, quick: bool) -> dict[str, Any]:
+    """The weight of loss against that of voltage unbalance, crossed with each of the other keys."""
+    study, count = sdpflow.load("ieee123-sop-pv", _WEIGHTS), 2 if quick else 9
+    points = []
+    for name, (key, low, high) in list(_AXES.items())[: 1 if quick else None]:
+        vary = {"objective.loss": f"log:0.03:3:{count}", key: f"{low}:{high}:{count}"}
+        result = sdpflow.sweep(study, vary, models=["sdp", "linear"], jobs=2)
+        figures.save(figures.exactness(result), out / name)
+        for sdp, linear in zip(result.rows[::2], result.rows[1::2], strict=True):
+            point = {
+                "loss_weight": sdp.values["objective.loss"],
+                "key": key,
+                "value": sdp.values[key],
+                "verdict": sdp.verdict or sdp.status,
+            }
+            point |= sdp.model_dump(include={"max_ratio", "lower_bound", "gap"})
+            for row in (sdp, linear):
+                point |= {
+                    f"{row.model}_{field}": getattr(row, field)
+                    for field in ("objective", "feasible", "worst_violation")
+                }
+            points.append(point)
+    save_table(points, out / "points.csv")
+    verdicts = sorted({point["verdict"] for point in points})
+    rows = [_verdict_row(name, [point for point in points if point["verdict"] == name]) for name in verdicts]
+    return {"points": len(points), "verdicts": save_table(rows, out / "verdicts.csv")}

@@ -1,0 +1,187 @@
+"""Every route to the optimum of `ieee123-sop` with loss only, and of larger feeders made from it, in one run.
+
+Each route and size gets a fresh process with one thread: a warm-up on the smallest case, then the median of several
+solves. Memory is the peak of the process less what it held after the warm-up.
+"""
+
+import gc
+import multiprocessing
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import sdpflow
+from experiments.plots import scaling
+from experiments.tools import LOSS_ONLY, Rows, copies, save_table, timed
+from sdpflow import figures
+from sdpflow.analysis.parallel import one_thread
+
+Measure = tuple[float | None, float | None, float | None, float | None]
+"""Seconds to build and in the solver, the objective, the worst ratio."""
+
+_LARGEST = {
+    "native": 42,
+    "clarabel": 42,
+    "clarabel, tuned": 42,
+    "ipopt": 42,
+    "cvxpy, batched": 10,
+    "scs": 4,
+    "cvxpy, line by line": 1,
+}
+"""The most copies of the 123-node feeder that each route is given: beyond that the slow ones take minutes."""
+
+
+def _through(solver: str) -> Callable[[sdpflow.Study], Measure]:
+    def route(study: sdpflow.Study) -> Measure:
+        result = sdpflow.solve(study, solver=solver, recover=False)
+        objective = result.predicted.objective if result.predicted else None
+        return result.timing.build_s, result.timing.solve_s, objective, result.max_ratio
+
+    return route
+
+
+def _tuned_clarabel(study: sdpflow.Study) -> Measure:
+    """Clarabel's fastest settings that still reach the optimum: the native tolerance, and no iterative refinement."""
+    import clarabel
+
+    settings = clarabel.DefaultSettings()
+    settings.iterative_refinement_enable = False
+    with mock.patch.object(clarabel, "DefaultSettings", lambda: settings):
+        return _through("clarabel")(sdpflow.load(study, {"options.solver_tolerance": 1e-8}))
+
+
+def _ipopt(study: sdpflow.Study) -> Measure:
+    from experiments.peers import ipopt
+
+    return None, None, ipopt.solve(study, smoothed=True), None
+
+
+def _script(study: sdpflow.Study) -> Measure:
+    from experiments.peers import line_by_line
+
+    return None, None, *line_by_line.solve(study)
+
+
+_ROUTES: dict[str, Callable[[sdpflow.Study], Measure]] = {
+    "native": _through("native"),
+    "clarabel": _through("clarabel"),
+    "clarabel, tuned": _tuned_clarabel,
+    "ipopt": _ipopt,
+    "cvxpy, batched": _through("cvxpy:clarabel"),
+    "scs": _through("scs"),
+    "cvxpy, line by line": _script,
+}
+
+
+def _peak_mb() -> float:
+    status = Path("/proc/self/status")
+    if status.exists():  # getrusage would include the parent's peak
+        return next(int(line.split()[1]) for line in status.read_text().splitlines() if line.startswith("VmHWM")) / 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 1024)
+
+
+def _repeat(function: Callable[[], Any], seconds: float) -> list[tuple[float, Any]]:
+    """Up to 15 times, as the time allows."""
+    samples: list[tuple[float, Any]] = []
+    end = time.perf_counter() + seconds
+    while len(samples) < 15 and (not samples or time.perf_counter() < end):
+        gc.collect()
+        samples.append(timed(function))
+    return samples
+
+
+def _measure(route: str, size: int, seconds: float) -> dict[str, Any]:
+    small = sdpflow.load("ieee33-sop", LOSS_ONLY)
+    study = copies(size) if size else small
+    _ROUTES[route](small)
+    with one_thread():
+        before = _peak_mb()
+        samples = _repeat(lambda: _ROUTES[route](study), seconds)
+    parts = [
+        None if part[0] is None else statistics.median(part) for part in zip(*(s for _, s in samples), strict=True)
+    ]
+    return {
+        "route": route,
+        "buses": len(study.feeder.buses),
+        "total_s": statistics.median(seconds for seconds, _ in samples),
+        **dict(zip(("build_s", "solve_s", "objective", "max_ratio"), parts, strict=True)),
+        "peak_mb": _peak_mb(),
+        "added_mb": _peak_mb() - before,
+        "repeats": len(samples),
+    }
+
+
+def _head_to_head(rounds: int) -> dict[str, float]:
+    """Ratios of medians on `ieee123-sop`. The routes take turns, so that a busy moment slows them all alike."""
+    study = copies(1)
+    times: dict[str, list[tuple[float, Measure]]] = {
+        route: [] for route in ("native", "clarabel", "clarabel, tuned", "ipopt")
+    }
+    for route in times:
+        _ROUTES[route](study)
+    with one_thread():
+        for _ in range(rounds):
+            for route, samples in times.items():
+                samples.append(timed(lambda route=route: _ROUTES[route](study)))  # type: ignore[misc]
+    total = {route: statistics.median(seconds for seconds, _ in samples) for route, samples in times.items()}
+    build, solve = (
+        {route: statistics.median(m[k] or 0.0 for _, m in samples) for route, samples in times.items()} for k in (0, 1)
+    )
+    return {
+        "clarabel_over_native_solve": solve["clarabel"] / solve["native"],
+        "tuned_clarabel_over_native_solve": solve["clarabel, tuned"] / solve["native"],
+        "ipopt_over_native_total": total["ipopt"] / total["native"],
+        "build_over_clarabel_solve": build["clarabel"] / solve["clarabel"],
+    }
+
+
+def _day(case: str, steps: int) -> dict[str, Any]:
+    study = sdpflow.load(case, {"horizon.step_minutes": 24 * 60 / steps})
+    sdpflow.solve("ieee33-sop")
+    before = _peak_mb()
+    seconds, result = timed(lambda: sdpflow.solve(study))
+    return {
+        "case": case,
+        "steps": steps,
+        "total_s": seconds,
+        "added_mb": _peak_mb() - before,
+        "verdict": result.verdict,
+    }
+
+
+def _in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def _sweep_speed(points: int) -> dict[str, Any]:
+    def sweep(jobs: int) -> Rows:
+        result = sdpflow.sweep("ieee33-sop", {"scale.load": f"0.5:1.2:{points}"}, jobs=jobs)
+        return [row.model_dump(exclude={"time_s"}) for row in result.rows]
+
+    (one, rows), (two, same) = timed(lambda: sweep(1)), timed(lambda: sweep(2))
+    return {"points": points, "one_job_s": one, "two_jobs_s": two, "speed_up": one / two, "same_rows": rows == same}
+
+
+def run(out: Path, quick: bool) -> dict[str, Any]:
+    sizes, routes = ([0], ["native", "ipopt"]) if quick else ([0, 1, 4, 10, 42], list(_ROUTES))
+    measured = [(route, size, 0.0 if quick else 5.0) for size in sizes for route in routes if size <= _LARGEST[route]]
+    rows = save_table((_in_fresh_process(_measure, *each) for each in measured), out / "routes.csv")
+    figures.save(scaling(rows), out / "scaling")
+    days = (
+        [("ieee123-sop-day", 2), ("ieee123-ess-day", 2)]
+        if quick
+        else [("ieee123-sop-day", 24), ("ieee123-ess-day", 24), ("ieee123-ess-day", 96)]
+    )
+    return {
+        "routes": rows,
+        "head_to_head": _in_fresh_process(_head_to_head, 1 if quick else 15),
+        "days": save_table((_in_fresh_process(_day, *day) for day in days), out / "days.csv"),
+        "sweep": _sweep_speed(4 if quick else 200),
+    }
