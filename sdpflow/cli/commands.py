@@ -190,6 +190,7 @@ def reconfigure(
         as_json,
         out,
         activity="Reconfiguring",
+        counted=False,
         shorthands={"reconfiguration.time_limit_s": time_limit, "reconfiguration.mip_gap": gap},
     )
 

@@ -22,6 +22,7 @@ def answer(
     out: Path | None,
     *,
     activity: str,
+    counted: bool = True,
     shorthands: dict[str, Any] | None = None,
 ) -> None:
     """`shorthands` are the study keys that have options of their own, None where the option is not given."""
@@ -37,7 +38,7 @@ def answer(
                 from sdpflow.report import folder
 
                 folder.check(out, study)
-            with Bar(activity) as bar:
+            with Bar(activity, counted=counted) as bar:
                 result = compute(study, bar)
             if out is not None:
                 written, remarks = folder.write(result, out)

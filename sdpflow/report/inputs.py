@@ -1,6 +1,7 @@
 """The files that a study was read from, which no output may replace."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,15 +11,18 @@ from sdpflow.io.text import find_file
 from sdpflow.network.study import ProfileFile, Study
 
 
-def _scripts(master: Path) -> tuple[set[Path], str]:
-    """The files that an OpenDSS master redirects to, and the values in them, among which are data files' names."""
-    from sdpflow.io.opendss.script import read_statements  # loading the engine takes a while
+def _script_files(master: Path, names: set[str]) -> Iterator[Path | None]:
+    """The scripts that an OpenDSS master redirects to, and those of its data files that have one of these names."""
+    from sdpflow.io.opendss.script import locate, read_statements  # loading the engine takes a while
 
+    mention = re.compile("|".join(map(re.escape, names)), re.IGNORECASE)
     with suppress(InputError):
         statements = read_statements(master, [])
-        values = " ".join(item.value for statement in statements for item in statement.parameters)
-        return {statement.file for statement in statements}, values.lower()
-    return set(), ""
+        yield from {statement.file for statement in statements}
+        for statement in statements:
+            for item in statement.parameters:
+                if found := mention.search(item.value):
+                    yield locate(item.value[: found.end()].rpartition("=")[2].strip(" \"'"), statement.folder, [])
 
 
 def read_by(study: Study, paths: Iterable[Path]) -> Path | None:
@@ -31,6 +35,6 @@ def read_by(study: Study, paths: Iterable[Path]) -> Path | None:
     names = [study.name, *(table.file if isinstance(table, ProfileFile) else table for table in tables)]
     feeder = find_file(study.settings.feeder, study.folder) or catalog.feeder_path(study.settings.feeder)
     files = {feeder, catalog.case_path(study.name), *(find_file(name, study.folder) for name in names)}
-    scripts, values = _scripts(feeder) if feeder and feeder.suffix.lower() not in (".toml", ".m") else (set(), "")
-    inputs = [file for file in files | scripts if file is not None]
-    return next((path for path in existing if any(map(path.samefile, inputs)) or path.name.lower() in values), None)
+    if feeder is not None and feeder.suffix.lower() not in (".toml", ".m"):
+        files.update(_script_files(feeder, {path.name for path in existing}))
+    return next((path for path in existing if any(map(path.samefile, filter(None, files)))), None)

@@ -5,7 +5,15 @@ import time
 from typing import Self
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    TaskProgressColumn,
+    TextColumn,
+    TimeElapsedColumn,
+    TimeRemainingColumn,
+)
 
 _REDRAW_S = 0.1
 _LOG_S = 10.0
@@ -17,13 +25,14 @@ class Bar:
     It draws only when called and has no thread, because worker processes are forked while it runs.
     """
 
-    def __init__(self, activity: str) -> None:
-        self._activity, console = activity, Console(file=sys.stderr)
+    def __init__(self, activity: str, *, counted: bool = True) -> None:
+        """Unless the work is `counted` in steps or points, its progress is a percentage."""
+        self._activity, self._counted, console = activity, counted, Console(file=sys.stderr)
         self._live = console.is_terminal and not console.is_dumb_terminal
         self._bar = Progress(
             TextColumn(activity),
             BarColumn(),
-            MofNCompleteColumn(),
+            MofNCompleteColumn() if counted else TaskProgressColumn(),
             TimeElapsedColumn(),
             TimeRemainingColumn(),
             console=console,
@@ -50,6 +59,7 @@ class Bar:
         if self._live:
             self._bar.update(self._task, completed=done, total=total, refresh=due or not done)
         elif due:
-            print(f"{self._activity}: {done}/{total}", file=sys.stderr, flush=True)
+            share = f"{done}/{total}" if self._counted else f"{done / max(total, 1):.0%}"
+            print(f"{self._activity}: {share}", file=sys.stderr, flush=True)
         if due:
             self._shown = now

@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 from sdpflow.errors import InputError, suggestion
 from sdpflow.io.results import Result, SweepResult, SweepRow
 from sdpflow.report.plots import readings, style
-from sdpflow.report.plots.models import model_name
 from sdpflow.report.study_keys import ratio_tolerance
 from sdpflow.report.text import cell
 
@@ -34,9 +33,10 @@ class _Scale:
     """Places the values of one key: by size, on a log scale if they are spread like one, or as categories."""
 
     def __init__(self, key: str, rows: Sequence[SweepRow]) -> None:
-        self.key, values = key, [row.values.get(key) for row in rows]
+        self.key = key
+        values: list[Any] = [row.values.get(key) for row in rows]
         self.numeric = all(isinstance(value, int | float) and not isinstance(value, bool) for value in values)
-        self.levels: list[Any] = sorted(set(values)) if self.numeric else list(dict.fromkeys(map(cell, values)))  # type: ignore[type-var]
+        self.levels: list[Any] = sorted(set(values)) if self.numeric else list(dict.fromkeys(map(cell, values)))
         self._rank = {level: rank for rank, level in enumerate(self.levels)}
 
     def rank(self, row: SweepRow) -> int:
@@ -98,9 +98,11 @@ def _objectives_along(axes: Axes, result: SweepResult, scale: _Scale) -> None:
         some = [row for row in rows if row.model == model]
         y = [np.nan if row.objective is None else row.objective for row in some]
         look = (
-            look | {"marker": marker, "label": f"{model_name(model)} in replay"} | ({} if joined else {"linestyle": ""})
+            look
+            | {"marker": marker, "label": f"{style.model_name(model)} in replay"}
+            | ({} if joined else {"linestyle": ""})
         )
-        axes.plot(list(map(scale.place, some)), y, markersize=size, **look)  # type: ignore[arg-type]
+        axes.plot(list(map(scale.place, some)), y, markersize=size, **look)
         values += [value for value in y if not np.isnan(value)]
     if broken := [row for row in rows if row.feasible is False and row.objective is not None]:
         y = [row.objective or 0.0 for row in broken]
@@ -118,14 +120,26 @@ def _objectives_along(axes: Axes, result: SweepResult, scale: _Scale) -> None:
 
 def _one_key(result: SweepResult, key: str, relaxed: list[SweepRow]) -> Figure:
     scale = _Scale(key, result.rows)
-    figure, grid = style.panels(2.8, 1, 2 if relaxed else 1, sharex=True)
+    figure, grid = style.panels(3.1, 1, 2 if relaxed else 1, sharex=True)
     if relaxed:
         _ratios_along(grid[0], result, scale, relaxed)
     _objectives_along(grid[-1], result, scale)
     for axes in grid:
         scale.label(axes, "x")
-    style.legend(figure, *grid, columns=5)
+        if axes.get_legend_handles_labels()[0]:
+            axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     return figure
+
+
+def _frontier(axes: Axes, result: SweepResult, x_key: str, y_key: str) -> None:
+    """Join the values that bisection found, if it ran over one of these keys at each value of the other."""
+    found: list[dict[str, Any]] = [
+        b.values | {b.key: b.exact_at} for b in result.boundaries if None not in (b.exact_at, b.inexact_at)
+    ]
+    if found and all(values.keys() == {x_key, y_key} for values in found):
+        found.sort(key=lambda values: values[y_key if result.boundaries[0].key == x_key else x_key])
+        x, y = ([values[key] for values in found] for key in (x_key, y_key))
+        axes.plot(x, y, color=style.RED, zorder=0.9, label="Edge of exactness")
 
 
 def _two_keys(result: SweepResult, keys: Sequence[str], rows: list[SweepRow]) -> Figure:
@@ -140,17 +154,21 @@ def _two_keys(result: SweepResult, keys: Sequence[str], rows: list[SweepRow]) ->
     if gridded:
         cells = [[_ratio(worst[i, j]) for j in range(len(x.levels))] for i in range(len(y.levels))]
         edges = [np.arange(len(scale.levels) + 1) - 0.5 for scale in (x, y)]
-        axes.pcolormesh(*edges, np.ma.masked_invalid(cells), norm=colours.norm, cmap=colours.cmap, ec="face", lw=0.1)
+        axes.pcolormesh(
+            *edges, np.ma.masked_invalid(cells), norm=style.ratio_scale(tolerance), cmap=style.SHADES, ec="face", lw=0.1
+        )
     size = float(np.clip(110 / max(len(x.levels), len(y.levels)) if gridded else 60 / len(worst) ** 0.5, 2.0, 6.0))
     for outcome, some in _by_outcome(list(worst.values())).items():
         marker = _OUTCOMES[outcome][0]
-        places = [[(scale.rank if gridded else scale.place)(row) for row in some] for scale in (x, y)]
+        across, up = ([(scale.rank if gridded else scale.place)(row) for row in some] for scale in (x, y))
         fill = "white" if gridded else colours.to_rgba(np.ma.masked_invalid([_ratio(row) for row in some]))
         if outcome != "exact" or not gridded:
-            axes.scatter(*places, s=size**2, c=fill, marker=marker, edgecolors=style.INK, linewidths=0.4)
+            axes.scatter(across, up, s=size**2, c=fill, marker=marker, edgecolors=style.INK, linewidths=0.4)
             axes.plot([], [], marker, color="white", mec=style.INK, mew=0.6, ms=5, label=outcome.capitalize())
         else:
             axes.plot([], [], " ", label="No mark: exact")
+    if not gridded and x.numeric and y.numeric:
+        _frontier(axes, result, x.key, y.key)
     x.label(axes, "x", ranked=gridded)
     y.label(axes, "y", ranked=gridded)
     axes.set_title("The worst of the points at each place" if len(worst) < len(rows) else "")

@@ -15,10 +15,6 @@ _LOG_SPAN = 30
 """Objectives that differ by more than this factor go on a log scale."""
 
 
-def model_name(model: str) -> str:
-    return model.replace("sdp", "SDP") if "sdp" in model else model.capitalize()
-
-
 def _objectives(axes: Axes, result: CompareResult) -> None:
     rows = result.rows
     true = [row.objective for row in rows if row.objective is not None]
@@ -31,9 +27,8 @@ def _objectives(axes: Axes, result: CompareResult) -> None:
         marker, colour = ("o", style.BLUE) if row.feasible else ("X", style.RED)
         label = "Replay, within limits" if row.feasible else "Replay, breaks a limit"
         axes.plot(row.objective, y, marker, color=colour, markersize=5.5, mew=0, label=label, zorder=3)
-        axes.annotate(
-            f"{row.objective:.5g}", (row.objective, y), (0, 6), textcoords="offset points", ha="center", size=6.5
-        )
+        text: dict[str, Any] = {"ha": "center", "size": 6.5, "bbox": {"color": "white", "pad": 0.5}}
+        axes.annotate(f"{row.objective:.5g}", (row.objective, y), (0, 7), textcoords="offset points", **text)
         if row.predicted_objective is not None:
             beyond = row.predicted_objective < least
             look: dict[str, Any] = {"color": style.INK, "fillstyle": "none", "mew": 0.7, "markersize": 7}
@@ -66,7 +61,7 @@ def comparison(result: Result) -> Figure:
     wanted = {
         "magnitude_error_pu": "Magnitude error (pu)",
         "angle_error_deg": "Angle error (°)",
-        "tie_angle_gap_deg": "Angle gap left (°)",
+        "tie_angle_gap_deg": "Tie angle gap (°)",
     }
     errors = {key: label for key, label in wanted.items() if any(getattr(row, key) is not None for row in rows)}
     widths = [2.2] + [1] * len(errors)
@@ -74,7 +69,7 @@ def comparison(result: Result) -> Figure:
     _objectives(grid[0], result)
     for axes, (key, label) in zip(grid[1:], errors.items(), strict=True):
         _errors(axes, rows, key, label)
-    grid[0].set_yticks(range(len(rows)), [model_name(row.model) for row in rows])
+    grid[0].set_yticks(range(len(rows)), [style.model_name(row.model) for row in rows])
     grid[0].set_ylim(len(rows) - 0.5, -0.7)
     style.legend(figure, grid[0])
     return figure
@@ -91,7 +86,7 @@ def convergence(result: Result) -> Figure:
     series = {"magnitude_error_pu": "Magnitude (pu)", "angle_error_deg": "Angle (°)", "mismatch_pu": "Phasor (pu)"}
     for (key, label), look, marker in zip(series.items(), style.SERIES, "os^", strict=False):
         errors.plot(x, [max(getattr(each, key), _LEAST_ERROR) for each in history], marker=marker, label=label, **look)
-    errors.set(yscale="log", ylabel="Largest error against the AC power flow", title=readings.when(answer))
+    errors.set(yscale="log", ylabel="Largest model error", title=readings.title(answer, answer))
     errors.minorticks_off()
     objective.plot(x, [each.objective for each in history], "o-", color=style.INK)
     objective.set_ylabel("Objective in replay (pu)")

@@ -18,18 +18,19 @@ from sdpflow.io.records import Injection, Topology
 from sdpflow.io.results import Result
 from sdpflow.report.content.plan import hours
 from sdpflow.report.plots import readings, style
-from sdpflow.report.plots.layout import Layout, arrange
+from sdpflow.report.plots.layout import Layout, Point, arrange
 from sdpflow.report.study_keys import device_kind, ratio_tolerance
 
 Branch = tuple[str, str, str]
 
 _DEVICES = {
-    "dg": ("Generator", "^", style.ORANGE),
-    "volt_var": ("Volt-var inverter", "v", style.SKY),
-    "der": ("DER", "o", style.PURPLE),
-    "ess": ("Storage", "P", style.SKY),
-    "sop": ("Soft open point", "D", style.RED),
+    "dg": ("Generator", "^", style.ORANGE, 7),
+    "volt_var": ("Volt-var inverter", "v", style.SKY, 9),
+    "der": ("DER", "o", style.PURPLE, 5),
+    "ess": ("Storage", "P", style.SKY, 7),
+    "sop": ("Soft open point", "D", style.RED, 5),
 }
+"""Label, marker, colour and size. Later ones are drawn on top, and leave the corners of earlier ones in sight."""
 _MOST_BUS_NAMES = 80
 _MOST_OPEN_NAMES = 12
 _MOST_PERIODS = 12
@@ -55,15 +56,15 @@ class _Drawing:
     def lines(self, branches: list[Branch], label: str = "", **look: Any) -> None:
         if branches:
             segments = [(self.places[first], self.places[second]) for _, first, second in branches]
-            look = {"linewidths": self.weight, "capstyle": "round"} | look
-            self.axes.add_collection(LineCollection(segments, label=label, **look))
+            look.setdefault("linewidths", self.weight)
+            self.axes.add_collection(LineCollection(segments, label=label, capstyle="round", **look))
 
     def links(self, branches: list[Branch], label: str, **look: Any) -> None:
         """Lines that are no part of the tree. In a tidy layout long ones bow, so as not to hide what lies between."""
         straight = []
         for _, first, second in branches:
             start, end = sorted((self.places[first], self.places[second]))
-            if self.layout.geographic or end[0] - start[0] <= 1:
+            if self.layout.geographic or end[0] - start[0] == 1:
                 straight.append((start, end))
             else:
                 bow: dict[str, Any] = {
@@ -84,12 +85,20 @@ class _Drawing:
             self.axes.plot(*zip(*points, strict=True), marker, color=colour, label=label, zorder=4, **look)
 
     def name(self, buses: Iterable[str]) -> None:
-        crowded = not self.layout.geographic and max(x for x, _ in self.places.values()) > 24
+        inches = self.axes.get_position().width * style.WIDE
+        letters = 17 * inches / max(float(np.ptp([x for x, _ in self.places.values()])), 1.0)  # that fit between buses
+        reach, named = 0.035 * np.ptp(list(self.places.values()), axis=0).max(), list[Point]()
         for bus in buses:
+            x, y = self.places[bus]
+            # On a map, the second of two close buses is named below its mark and any further one not at all.
+            close = sum(self.layout.geographic and abs(x - u) < reach and abs(y - v) < reach / 2 for u, v in named)
+            if close > 1:
+                continue
+            named.append((x, y))
             label = style.literal(bus, 14)
-            tilt = 40 if len(label) > (3 if crowded else 5) and not self.layout.geographic else 0
+            tilt = 40 if len(label) > letters and not self.layout.geographic else 0
             look: dict[str, Any] = {"fontsize": 6, "rotation": tilt, "path_effects": _HALO, "zorder": 5}
-            self.axes.annotate(label, self.places[bus], (2, 3.5), textcoords="offset points", **look)
+            self.axes.annotate(label, (x, y), (3, -9 if close else 4), textcoords="offset points", **look)
 
     def buses(self) -> None:
         if len(self.places) <= 300:
@@ -109,8 +118,8 @@ def _devices(drawing: _Drawing, result: Result, dispatch: list[Injection]) -> li
         buses[device_kind(result, row.device)][row.bus] = None
     sops = [(sop["name"], *sop["buses"]) for sop in result.study.get("sop", ())]
     drawing.links(drawing.drawn(sops), "", color=style.RED, linestyle=":", linewidth=1.2)
-    for kind, (label, marker, colour) in _DEVICES.items():
-        drawing.mark(buses[kind], label, marker, colour, 5.5)
+    for kind, look in _DEVICES.items():
+        drawing.mark(buses[kind], *look)
     named = [bus for kind in ("sop", "ess", "der") for bus in buses[kind] if bus in drawing.places]
     return list(dict.fromkeys(named)) if len(named) <= 20 else []
 
@@ -143,7 +152,7 @@ def feeder(result: Result) -> Figure:
         colours, widths = scale.to_rgba(values), np.full(len(values), drawing.weight)
         if coloured:
             figure.colorbar(scale, ax=axes, fraction=0.04, pad=0.02, aspect=28, label="Lowest phase voltage (pu)")
-            axes.set_title(readings.when(answer))
+            axes.set_title(readings.title(result, answer))
     rest = sorted(set(branches) - set(coloured))
     drawing.lines(rest, "No block of its own" if ratios else "No voltage", color="#c4c4c4")
     drawing.lines(coloured, colors=colours, linewidths=widths)
@@ -190,6 +199,9 @@ def topologies(result: Result) -> Figure:
         axes.set_title(f"{title}; open: {names if fits else f'{len(opened)} lines'}", fontsize=7)
         if columns == 1 and len(layout.places) <= _MOST_BUS_NAMES:
             drawing.name(layout.places)
+        elif fits:
+            every = drawing.drawn([*topology.branches, *topology.open])
+            drawing.name(dict.fromkeys(bus for name, *ends in every if name in opened for bus in ends))
     for axes in grid[len(plans) :]:
         axes.set_axis_off()
     style.legend(figure, *grid)

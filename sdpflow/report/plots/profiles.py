@@ -31,7 +31,7 @@ def ratios(result: Result) -> Figure:
     rank = {name: max(order[first], order[second]) for name, first, second in topology.branches}
     lines = sorted(lines, key=lambda line: rank.get(line.name, -1))
     values = np.maximum([line.ratio for line in lines], style.LEAST_RATIO)
-    figure, (axes,) = style.panels(2.9)
+    figure, (axes,) = style.panels(2.7)
     x, size = np.arange(1, len(lines) + 1), style.marker_size(len(lines))
     for label, marker, colour, chosen in (
         ("Rank one", "o", style.BLUE, values <= tolerance),
@@ -61,17 +61,17 @@ def _phasors(operation: Operation, ungrounded: Collection[str] = ()) -> dict[str
     return phasors
 
 
-def _profile(axes: Axes, result: Result, buses: list[str], values: np.ndarray, state: str, colour: str) -> None:
+def _profile(axes: Axes, result: Result, buses: list[str], values: np.ndarray, state: str) -> None:
     """Neighbours on the axis are joined only where a line joins them."""
     x, before = np.arange(1, len(buses) + 1), state == "Before"
-    look: dict[str, Any] = {"color": style.GREY if before else colour, "markersize": style.marker_size(len(buses))}
+    look: dict[str, Any] = {"color": style.GREY if before else style.BLUE, "markersize": style.marker_size(len(buses))}
     few = len(buses) <= _MOST_JOINED
     if few:
         joined = {frozenset(ends) for _, *ends in readings.topology(result).branches}
         breaks = [k for k in range(1, len(buses)) if frozenset(buses[k - 1 : k + 1]) not in joined]
         axes.plot(np.insert(x * 1.0, breaks, np.nan), np.insert(values, breaks, np.nan), linewidth=0.7, **look)
     hollow = {"markerfacecolor": "white", "markeredgewidth": 0.7} if before and few else {"markeredgewidth": 0}
-    axes.plot(x, values, "o", label="" if state == "Idle" else state, **look, **hollow)
+    axes.plot(x, values, "o", label=state, **look, **hollow)
 
 
 def _by_bus(result: Result, what: str) -> tuple[dict[str, dict[str, np.ndarray]], list[str], str]:
@@ -84,8 +84,7 @@ def _by_bus(result: Result, what: str) -> tuple[dict[str, dict[str, np.ndarray]]
         raise readings.lacking(result, what)
     order = bus_order(readings.topology(result))
     buses = sorted(next(iter(states.values())), key=lambda bus: order.get(bus, 0))
-    remarks = [readings.when(answer), "Line to line over √3 where ungrounded" if ungrounded else ""]
-    return states, buses, ". ".join(filter(None, remarks))
+    return states, buses, readings.title(result, answer, "Line to line over √3 where ungrounded" * bool(ungrounded))
 
 
 @style.styled
@@ -94,12 +93,13 @@ def voltages(result: Result) -> Figure:
     states, buses, title = _by_bus(result, "voltages")
     levels = {name: np.abs([phasors[bus] for bus in buses]) for name, phasors in states.items()}
     present = [k for k in range(3) if np.isfinite(next(iter(levels.values()))[:, k]).any()] or [0]
-    figure, grid = style.panels(1.1 + 1.25 * len(present), len(present), sharex=True, sharey=True)
+    figure, grid = style.panels(0.9 + 1.25 * len(present), len(present), sharex=True, sharey=True)
     for axes, k in zip(grid, present, strict=True):
         for name, values in levels.items():
-            _profile(axes, result, buses, values[:, k], name, style.BLUE)
+            _profile(axes, result, buses, values[:, k], name)
         limit_lines(axes, result)
-        axes.set_ylabel(f"Voltage {'abc'[k]} (pu)")
+        axes.set_ylabel(f"Phase {'abc'[k]}")
+    figure.supylabel("Voltage magnitude (pu)", fontsize=8)
     grid[0].set_title(title)
     style.name_axis(grid[-1], buses, "Bus", _ORDER)
     style.legend(figure, grid[0])
@@ -114,16 +114,16 @@ def limit_lines(axes: Axes, result: Result) -> None:
 @style.styled
 def unbalance(result: Result) -> Figure:
     """Negative over positive sequence voltage at every three-phase bus, before and after the dispatch."""
-    states, buses, _ = _by_bus(result, "three-phase voltages")
+    states, buses, title = _by_bus(result, "three-phase voltages")
     buses = [bus for bus in buses if np.isfinite(next(iter(states.values()))[bus]).all()]
     if not buses:
         raise readings.lacking(result, "three-phase voltages")
     figure, (axes,) = style.panels(2.7)
     for name, phasors in states.items():
         V = np.array([phasors[bus] for bus in buses])
-        _profile(axes, result, buses, 100 * np.abs(V @ _TURN.conj()) / np.abs(V @ _TURN), name, style.BLUE)
+        _profile(axes, result, buses, 100 * np.abs(V @ _TURN.conj()) / np.abs(V @ _TURN), name)
     axes.set_ylim(0, max(axes.get_ylim()[1], 0.01))
-    axes.set(ylabel=r"Voltage unbalance $|V^-|/|V^+|$ (%)", title=readings.when(readings.single(result, "")))
+    axes.set(ylabel=r"Voltage unbalance $|V^-|/|V^+|$ (%)", title=title)
     style.name_axis(axes, buses, "Three-phase bus", _ORDER)
     style.legend(figure, axes)
     return figure
@@ -148,7 +148,7 @@ def dispatch(result: Result) -> Figure:
         raise readings.lacking(result, "dispatch")
     largest = sorted(every, key=lambda name: -sum(np.hypot(row.p_kw, row.q_kvar) for row in every[name]))
     names = [name for name in every if name in largest[:_MOST_CONVERTERS]]
-    figure, grid = style.panels(3.6 if len(names) <= 6 else 4.2, 2, sharex=True)
+    figure, grid = style.panels(3.6, 2, sharex=True)
     for axes, key, label in zip(grid, ("p_kw", "q_kvar"), ("Active (kW)", "Reactive (kvar)"), strict=True):
         bars = defaultdict(list)
         for x, name in enumerate(names, start=1):
@@ -163,7 +163,7 @@ def dispatch(result: Result) -> Figure:
         if np.abs(axes.get_ylim()).max() < 1e-3:
             axes.set_ylim(-1, 1)
     shown = f"The {len(names)} largest of {len(every):,} converters" if len(names) < len(every) else ""
-    grid[0].set_title(". ".join(filter(None, [readings.when(answer), shown])))
+    grid[0].set_title(readings.title(result, answer, shown))
     style.name_axis(grid[1], names, "Converter (injection into the network is positive)", "")
     figure.align_ylabels()
     style.legend(figure, grid[0])

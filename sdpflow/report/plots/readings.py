@@ -2,7 +2,7 @@
 
 from sdpflow.io.records import Operation, Topology
 from sdpflow.io.results import CompareResult, PowerFlowResult, Result, SolveResult
-from sdpflow.report.plots.style import NothingToDrawError
+from sdpflow.report.plots.style import NothingToDrawError, model_name
 
 
 def lacking(result: Result, what: str) -> NothingToDrawError:
@@ -29,12 +29,20 @@ def topology(result: Result) -> Topology:
 def states(result: PowerFlowResult | SolveResult) -> dict[str, Operation]:
     """The feeder before and after the dispatch, both in the same step of a horizon."""
     now = result.steps[result.peak_step - 1] if result.peak_step else result
-    named = {"Before": getattr(now, "before", None), "After" if isinstance(result, SolveResult) else "Idle": now}
+    before = getattr(now, "before", None)
+    named = {"Before": before, "After" if isinstance(result, SolveResult) else "Devices idle": now}
+    if before and before.voltages == now.voltages:
+        named = {"Before and after, the same": now}
     return {name: operation for name, operation in named.items() if operation and operation.voltages}
 
 
-def when(result: PowerFlowResult | SolveResult) -> str:
-    """Which instant the top level of a result shows, if it has several."""
-    if closings := getattr(result, "closings", ()):
-        return f"Before the first of {len(closings)} closings" if len(closings) > 1 else ""
-    return f"Step {result.peak_step}, which has the greatest loss" if len(result.steps) > 1 else ""
+def title(result: Result, shown: PowerFlowResult | SolveResult, *remarks: str, instant: bool = True) -> str:
+    """Which model of a comparison a figure shows, and which instant of a result that has several."""
+    parts = []
+    if result is not shown and isinstance(shown, SolveResult):
+        parts.append(f"{model_name(shown.model)} model{', recovered' * (shown.dispatch_from in ('penalty', 'local'))}")
+    if instant and len(closings := getattr(shown, "closings", ())) > 1:
+        parts.append(f"Before the first of {len(closings)} closings")
+    if instant and len(shown.steps) > 1:
+        parts.append(f"Step {shown.peak_step}, which has the greatest loss")
+    return ". ".join(filter(None, [*parts, *remarks]))

@@ -49,7 +49,7 @@ class _Clock:
         for name, look in zip((name for name in series if name in names), style.SERIES, strict=False):
             text = " " + style.literal(name)  # matplotlib drops a label that starts with an underscore
             if instants:
-                axes.plot(self.edges, [series[name][-1], *series[name]], label=text, **look)  # type: ignore[arg-type]
+                axes.plot(self.edges, [series[name][-1], *series[name]], label=text, **look)
             else:
                 self.line(axes, series[name], text, **look)
         axes.set(ylabel=label, title=f"The {len(names)} largest of {len(series)}" if len(names) < len(series) else "")
@@ -110,10 +110,12 @@ def _planned(result: ReconfigureResult, clock: _Clock) -> list[Panel]:
 @style.styled
 def day(result: Result) -> Figure:
     """Loss, voltages, converter powers, stored energy and λ2/λ1 through a horizon; or the replay of a plan."""
+    title = ""
     if isinstance(result, ReconfigureResult):
         steps: Sequence[Any] = range(result.periods[-1].last_step if result.loss_kw is not None else 0)
     else:
-        steps = readings.single(result, "horizon").steps
+        answer = readings.single(result, "horizon")
+        steps, title = answer.steps, readings.title(result, answer, instant=False)
     if len(steps) < 2 or not any(getattr(step, "voltages", True) for step in steps):
         raise readings.lacking(result, "horizon")
     start = result.study.get("horizon", {}).get("start_hour", 0.0)
@@ -124,9 +126,10 @@ def day(result: Result) -> Figure:
         draw(axes)
         for period in getattr(result, "periods", ())[1:]:
             axes.axvline(start + period.start_h, color=style.GREY, linestyle=":", linewidth=0.8, label="New period")
-        handles, labels = axes.get_legend_handles_labels()
-        if entries := dict(zip(labels, handles, strict=True)):
-            axes.legend(entries.values(), entries, loc="center left", bbox_to_anchor=(1, 0.5))
+        handles, labels = style.entries(axes)
+        if labels:
+            axes.legend(handles, labels, loc="center left", bbox_to_anchor=(1, 0.5))
+    grid[0].set_title(title)
     grid[-1].set(xlabel="Time (h)", xlim=(clock.edges[0], clock.edges[-1]))
     grid[-1].xaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 3, 6, 10]))
     figure.align_ylabels()

@@ -21,12 +21,12 @@ from sdpflow.report.text import printable
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
 """From Okabe and Ito's palette, which readers with any common colour blindness can tell apart."""
 GREY, INK = "#999999", "#222222"
-SERIES = [
+SERIES: list[dict[str, Any]] = [
     {"color": colour, "linestyle": dashes}
     for colour, dashes in zip((BLUE, RED, GREEN, PURPLE, ORANGE, SKY), ("-", "--", "-.", ":", "-", "--"), strict=True)
 ]
 PHASE_COLOURS = {"a": BLUE, "b": ORANGE, "c": GREEN}
-SHADES = ListedColormap(mpl.colormaps["viridis_r"](np.linspace(0.08, 1, 236)))
+SHADES = ListedColormap(mpl.colormaps["viridis_r"](np.linspace(0.14, 1, 220)))
 """Light to dark, without the yellow that vanishes on white."""
 
 WIDE, NARROW = 7.0, 3.5
@@ -36,6 +36,7 @@ LEAST_RATIO = 1e-16
 MOST_NAMES = 45
 """So many names fit along the axis of a wide figure."""
 _LONGEST_NAME = 24
+_LETTER_INCHES = 0.05
 _DPI = 200
 _RC: dict[Any, Any] = {
     "font.family": "DejaVu Sans",
@@ -85,7 +86,10 @@ def panels(
     height: float, rows: int = 1, columns: int = 1, width: float = WIDE, **sharing: Any
 ) -> tuple[Figure, list[Axes]]:
     figure = Figure((width, height), layout="constrained")
-    return figure, list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
+    grid = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
+    for axes in grid:
+        axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
+    return figure, grid
 
 
 @cache
@@ -109,23 +113,35 @@ def name_axis(axes: Axes, names: Sequence[str], noun: str, order: str) -> None:
         upright = len(names) * (max(map(len, labels)) + 1) <= 100
         axes.set_xticks(range(1, len(names) + 1), labels, rotation=0 if upright else 90)
         axes.set_xlabel(noun)
+        if not upright and isinstance(figure := axes.get_figure(), Figure):
+            figure.set_figheight(figure.get_figheight() + _LETTER_INCHES * max(map(len, labels)))
     else:
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.set_xlabel(f"{noun}, numbered {order}")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+        axes.set_xlabel(f"{noun} (position {order})")
 
 
 def marker_size(count: int) -> float:
     return float(np.clip(30 / np.sqrt(max(count, 1)), 1.2, 4.0))
 
 
-def legend(figure: Figure, *sources: Axes, columns: int = 6) -> None:
-    """One legend above the panels, with each label once."""
-    entries = {}
+def model_name(model: str) -> str:
+    return model.replace("sdp", "SDP") if "sdp" in model else model.capitalize()
+
+
+def entries(*sources: Axes) -> tuple[list[Any], list[str]]:
+    """The handles and labels for a legend, with each label once."""
+    found: dict[str, Any] = {}
     for axes in sources:
         handles, labels = axes.get_legend_handles_labels()
-        entries |= dict(zip(labels, handles, strict=True))
-    if entries:
-        drawn = figure.legend(entries.values(), entries, loc="outside upper center", ncols=min(len(entries), columns))
+        found |= dict(zip(labels, handles, strict=True))
+    return list(found.values()), list(found)
+
+
+def legend(figure: Figure, *sources: Axes, columns: int = 6) -> None:
+    """One legend above the panels."""
+    handles, labels = entries(*sources)
+    if labels:
+        drawn = figure.legend(handles, labels, loc="outside upper center", ncols=min(len(labels), columns))
         for handle in drawn.legend_handles:
             if isinstance(handle, Line2D):
                 handle.set_markersize(max(handle.get_markersize(), 4.0))
@@ -145,9 +161,13 @@ def power_of_ten(value: float) -> str:
     return f"${factor}10^{{{int(exponent)}}}$"
 
 
+def ratio_scale(tolerance: float) -> LogNorm:
+    """The same in every figure, so that rounding noise never looks alarming."""
+    return LogNorm(min(tolerance, 1e-2) * 1e-4, 1.0, clip=True)
+
+
 def ratio_colours(tolerance: float) -> ScalarMappable:
-    """The same scale in every figure, so that rounding noise never looks alarming."""
-    return ScalarMappable(LogNorm(min(tolerance, 1e-2) * 1e-4, 1.0, clip=True), SHADES)
+    return ScalarMappable(ratio_scale(tolerance), SHADES)
 
 
 def ratio_bar(figure: Figure, axes: Axes, tolerance: float, label: str) -> None:
