@@ -21,6 +21,7 @@ EXPECTED = {
     "diverged": {"feeder"},
     "infeasible": PROFILES,
     "day": PROFILES | {"ratios", "dispatch", "day"},
+    "partly": PROFILES | {"ratios", "dispatch", "day"},
     "compare": PROFILES | {"ratios", "dispatch", "comparison", "convergence"},
     "line": {"exactness"},
     "grid": {"exactness"},

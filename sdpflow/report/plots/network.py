@@ -31,7 +31,8 @@ _DEVICES = {
     "sop": ("Soft open point", "D", style.RED, 5),
 }
 """Label, marker, colour and size. Later ones are drawn on top, and leave the corners of earlier ones in sight."""
-_MOST_BUS_NAMES = 80
+_MOST_LETTERS = 330
+"""Every bus is named if all the names together are no longer than this."""
 _MOST_OPEN_NAMES = 12
 _MOST_PERIODS = 12
 _HALO = [withStroke(linewidth=1.8, foreground="white")]
@@ -161,7 +162,7 @@ def feeder(result: Result) -> Figure:
     drawing.links(opened, "Open line", color=style.GREY, linestyle="--", linewidth=0.8)
     drawing.buses()
     notable = _devices(drawing, result, answer.dispatch)
-    drawing.name(layout.places if len(layout.places) <= _MOST_BUS_NAMES else notable)
+    drawing.name(layout.places if sum(map(len, layout.places)) <= _MOST_LETTERS else notable)
     style.legend(figure, axes)
     return figure
 
@@ -197,7 +198,7 @@ def topologies(result: Result) -> Figure:
         names = ", ".join(map(style.literal, opened)) or "none"
         fits = len(opened) <= _MOST_OPEN_NAMES and len(title + names) <= 100 / columns
         axes.set_title(f"{title}; open: {names if fits else f'{len(opened)} lines'}", fontsize=7)
-        if columns == 1 and len(layout.places) <= _MOST_BUS_NAMES:
+        if columns == 1 and sum(map(len, layout.places)) <= _MOST_LETTERS:
             drawing.name(layout.places)
         elif fits:
             every = drawing.drawn([*topology.branches, *topology.open])

@@ -45,7 +45,7 @@ class _Clock:
 
     def devices(self, axes: Axes, series: dict[str, list[float]], label: str, *, instants: bool = False) -> None:
         """`instants` is for values at the ends of the steps, the last of which is also the first."""
-        names = sorted(series, key=lambda name: -max(map(abs, series[name])))[: len(style.SERIES)]
+        names = sorted(series, key=lambda name: -np.abs(np.nan_to_num(series[name])).max())[: len(style.SERIES)]
         for name, look in zip((name for name in series if name in names), style.SERIES, strict=False):
             text = " " + style.literal(name)  # matplotlib drops a label that starts with an underscore
             if instants:
@@ -77,7 +77,8 @@ def _operated(result: Result, steps: Sequence[Any], clock: _Clock) -> list[Panel
         partial(clock.loss, states={name: column("loss_kw", each) for name, each in states.items()}),
         partial(clock.voltages, result=result, states=extremes),
     ]
-    active, reactive, stored = (defaultdict[str, list[float]](lambda: [0.0] * len(steps)) for _ in range(3))
+    blank = [0.0 if step.voltages else np.nan for step in steps]
+    active, reactive, stored = (defaultdict[str, list[float]](blank.copy) for _ in range(3))
     for k, step in enumerate(steps if solved else ()):
         for name, rows in converters(result, step.dispatch).items():
             active[name][k], reactive[name][k] = sum(row.p_kw for row in rows), sum(row.q_kvar for row in rows)
