@@ -11,8 +11,10 @@ from sdpflow.analysis.replay import Bench
 from sdpflow.io.opendss.writer import opendss_script
 from sdpflow.io.results import result_text
 from sdpflow.io.study_file import study_text
+from sdpflow.models.reconfiguration.dnr import build_model
 from sdpflow.models.reconfiguration.network import build_network
 from sdpflow.models.reconfiguration.response import Equations
+from sdpflow.models.reconfiguration.screening import Screen
 from sdpflow.network.problem import build_problem
 from sdpflow.network.switching import operated
 
@@ -65,6 +67,29 @@ def test_baran_and_wus_feeder_reaches_its_known_optimum(baran_wu):
     assert len(baran_wu.topology.branches) == 32
 
 
+def test_one_program_over_all_its_trees_proves_the_same(baran_wu):
+    result = sdpflow.reconfigure(sdpflow.load("baran-wu-33", {"reconfiguration.enumerate_up_to": 0}))
+    assert result.solver.reported["programs"] == 1
+    assert result.open == baran_wu.open
+    assert result.mip_gap <= 1e-4
+
+
+def test_it_has_50751_radial_topologies():
+    radial = build_network(sdpflow.load("baran-wu-33")).radial
+    found = {closed.tobytes() for closed in radial.topologies(np.arange(len(radial.switches)))}
+    assert len(found) == radial.buses.trees() == 50751
+
+
+def test_screening_gives_each_unbalanced_tree_its_own_loss(tmp_path):
+    network = build_network(sdpflow.load(script(tmp_path, UNBALANCED), ALL | {"limits.v_min": 0.96}))
+    equations, trees = Equations(network), list(network.radial.topologies(np.arange(len(network.start))))
+    samples = [equations.sample(0)]
+    models = [build_model(equations, samples, closed, switching=False) for closed in trees]
+    assert 0 < sum(model.impossible for model in models) < len(models)
+    expected = [np.inf if model.impossible else model.cost.offset for model in models]
+    assert Screen(equations, samples).losses(np.array(trees)) == pytest.approx(expected, rel=1e-8)
+
+
 def test_the_same_from_the_opendss_file(shared):
     master = shared / "feeders/study/baran_wu_33.dss"
     study = sdpflow.load(master, ALL | {"limits.v_min": 0.9, "limits.v_max": 1.05})
@@ -98,7 +123,7 @@ def test_a_result_survives_its_json(baran_wu, tmp_path):
 @pytest.mark.parametrize("seconds", [1e-6, 1.0])
 def test_a_time_limit_returns_a_plan_and_a_true_bound_in_silence(baran_wu, solver, seconds, capfd):
     calls = []
-    study = sdpflow.load("baran-wu-33", {"reconfiguration.time_limit_s": seconds})
+    study = sdpflow.load("baran-wu-33", {"reconfiguration.time_limit_s": seconds, "reconfiguration.enumerate_up_to": 0})
     result = sdpflow.reconfigure(study, solver, progress=lambda done, total: calls.append(done / total))
     (period,) = result.periods
     assert (result.status, len(result.open)) == ("solved", 5)
@@ -229,6 +254,15 @@ def test_ieee_feeders_with_ties(shared, tmp_path, master, ties, switches):
     assert first.periods[0].estimated_loss_kw == pytest.approx(first.loss_kw, rel=0.15)
     in_opendss = solve_in_opendss(master, added + switching(first.open, names))
     assert first.loss_kw == pytest.approx(in_opendss.loss_kw, rel=1e-4)
+
+
+def test_an_open_switch_on_no_loop_closes_only_to_supply_a_load(tmp_path):
+    spurs = [f"new line.d{bus} bus1=d bus2={bus} linecode=abc length=0.1 enabled=no" for bus in "xy"]
+    text = UNBALANCED.replace("set volt", "\n".join([*spurs, "new load.y bus1=y kv=4.16 kw=90", "set volt"]))
+    result = sdpflow.reconfigure(script(tmp_path, text))
+    assert set(result.open) == {"ad", "re", "twin", "dx"}
+    assert result.loss_before_kw is None
+    assert any('only supply of some load or device: "dy"' in note for note in result.notes)
 
 
 def test_a_feeder_with_nothing_to_switch_says_so():

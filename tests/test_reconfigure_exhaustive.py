@@ -128,12 +128,12 @@ class Net:
         return 1e3 * np.mean([loss for _, loss in flows]) if within else np.inf
 
 
-def seeded(seed, *, samples=2, **changes):
-    """A random tree behind a line and a regulator, with two ties."""
+def seeded(seed, *, samples=2, spare=2, **changes):
+    """A random tree behind a line and a regulator, with `spare` ties."""
     random, size = np.random.default_rng(seed), 8
     edges = [(0, 1), (2, 3), *((int(random.integers(2, bus)), bus) for bus in range(4, size))]
-    spare = [pair for pair in itertools.combinations(range(changes.pop("ties_from", 2), size), 2) if pair not in edges]
-    ties = [pair for pair in map(tuple, random.permutation(spare).tolist()) if pair != (1, 2)][:2]
+    pairs = [pair for pair in itertools.combinations(range(changes.pop("ties_from", 2), size), 2) if pair not in edges]
+    ties = [pair for pair in map(tuple, random.permutation(pairs).tolist()) if pair != (1, 2)][:spare]
     lines = {edge: complex(*random.uniform(0.01, 0.05, 2)) for edge in edges + ties}
     loads = (
         random.uniform(0.05, 0.2, (samples, size)) * (1 + 1j * random.uniform(0.1, 0.6, size)) * (np.arange(size) > 2)
@@ -156,6 +156,18 @@ def test_the_plan_is_the_best_of_all_trees_and_taps(seed, solver, enumerate_up_t
     assert period.estimated_loss_kw == pytest.approx(least, rel=1e-5)
     assert net.loss_kw(opened(period), period.taps[0].tap) == pytest.approx(least, rel=1e-5)
     assert period.bound_kw <= least * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_screening_hundreds_of_trees_finds_the_best(seed):
+    net = seeded(seed, spare=7, regulator=None, limits=(0.93, 1.03))
+    net.lines[1, 2] = 0.01 + 0.01j
+    result = sdpflow.reconfigure(net.study())
+    assert result.solver.settings["method"] == "every topology screened"
+    assert result.periods[0].estimated_loss_kw == pytest.approx(min(map(net.loss_kw, net.trees())), rel=1e-9)
+    assert result.mip_gap == 0
+    net.limits = (0.999, 1.0)
+    assert sdpflow.reconfigure(net.study()).status == "infeasible"
 
 
 @ROUTES

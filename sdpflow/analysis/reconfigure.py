@@ -75,7 +75,7 @@ def _summary(periods: list[Period], totals: dict[str, Any]) -> str:
             text += f", against {totals['loss_before_kw']:.6g} kW before"
             outside = sum(period.violated_steps_before or 0 for period in solved)
             text += f" (with {outside} steps outside the limits)" * bool(outside)
-        text += f", and the widest proven gap is {100 * totals['mip_gap']:.2g} %."
+        text += f", and the widest proven gap is {100 * totals['mip_gap']:.3g} %."
         text += " The time limit stopped the search." * any(period.timed_out for period in solved)
     if broken := sum(period.violated_steps for period in solved):
         text += f" The replay breaks a limit in {broken} of {sum(len(p.step_loss_kw) for p in solved)} steps."

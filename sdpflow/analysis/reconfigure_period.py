@@ -155,7 +155,7 @@ def _summary(fields: dict[str, Any], search: Search) -> str:
         text += f", against {before:.6g} kW before" + " (outside the limits)" * bool(fields["violated_steps_before"])
     text += "."
     stop = f" The search stopped ({search.failure})." if search.failure else " The time limit stopped the search."
-    text += stop * bool(fields["timed_out"] or search.failure) + f" The proven gap is {100 * fields['mip_gap']:.2g} %."
+    text += stop * bool(fields["timed_out"] or search.failure) + f" The proven gap is {100 * fields['mip_gap']:.3g} %."
     if fields["violations"]:
         worst = fields["violations"][0]
         text += f" The replay breaks a limit in {fields['violated_steps']} of {steps} steps" * (steps > 1)

@@ -1,22 +1,27 @@
 """The search for one period's best plan, with a proven bound.
 
 Fixing the topology removes every big-M of the switches and leaves a program in a handful of unknowns for each sample.
-So a few topologies are taken one by one, in the order of their relaxations' bounds. Among many, branch exchange finds a
-good one, and a single program over all of them then looks only for something better.
+So a few topologies are taken one by one, in the order of their relaxations' bounds. With no tap or curve to choose,
+a topology costs one small linear solve, and far more can be screened. Beyond that, branch exchange finds a good one,
+and a single program over all of them then looks only for something better.
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
 from sdpflow.conic.mixed_integer import Limits, relaxed_bound, solve_mixed
 from sdpflow.models.reconfiguration.dnr import Model, Plan, build_model
 from sdpflow.models.reconfiguration.response import Equations, Sample
+from sdpflow.models.reconfiguration.screening import Screen
 from sdpflow.network.study import Reconfiguration
 
+_FEW = 200
+_WORK_PER_SECOND = 2e7
+"""Of `Screen.work`, set low enough that a slow machine finishes within the time limit."""
 _EXCHANGE_SAMPLES = 6
 _VIOLATION_PRICE = 10.0
 """Per unit of loss for each per unit of voltage outside the limits, in branch exchange."""
@@ -73,13 +78,23 @@ class Search:
         self.report(min(max(self._done, 1 - self._seconds_left / self.settings.time_limit_s), 1.0))
 
     def run(self) -> None:
-        radial = self.equations.network.radial
-        most = self.settings.enumerate_up_to
-        some = list(islice(radial.topologies(np.arange(len(radial.switches))), most + 1))
-        if len(some) <= most or not radial.switches:
-            self._one_by_one(some)
-        else:
-            self._all_at_once()
+        network, most = self.equations.network, self.settings.enumerate_up_to
+        topologies = network.radial.topologies(np.arange(len(network.start)))
+        only_switches = not (network.controlled or network.inverters)
+        few = max(_FEW if most is None else min(most, _FEW) if only_switches else most, 0 if len(network.start) else 1)
+        some = list(islice(topologies, few + 1))
+        if len(some) <= few:
+            return self._one_by_one(some)
+        if only_switches and self._fits and most != 0:
+            screen, count = Screen(self.equations, self.samples), network.radial.buses.trees()
+            if count <= (most or _WORK_PER_SECOND * self.settings.time_limit_s / screen.work):
+                return self._screened(screen, chain(some, topologies), count)
+        return self._all_at_once()
+
+    @property
+    def _fits(self) -> bool:
+        network = self.equations.network
+        return 4 * len(self.samples) * network.size * sum(map(len, network.conductors)) <= _MOST_ENTRIES
 
     def _idle(self, closed: np.ndarray) -> tuple[float, float]:
         """A topology's loss and voltage violation over a few samples, with taps at neutral and no absorption."""
@@ -113,25 +128,46 @@ class Search:
         return build_model(self.equations, self.samples, closed, switching=False)
 
     def _one_by_one(self, topologies: list[np.ndarray]) -> None:
-        bounds, models = np.zeros(len(topologies)), []
-        for number, closed in enumerate(topologies):
-            if number and self._seconds_left < self.settings.time_limit_s / 2:
-                break
-            models.append(self._fixed(closed))
-            bounds[number] = _relaxed(models[-1])
-            self._done += 0.5 / len(topologies)
+        """Half the time may go to bounds, likeliest topology first. One that is never reached keeps a bound of 0."""
+        half, share = self.settings.time_limit_s / 2, 0.5 / len(topologies)
+        idle = np.array([self._idle(closed)[0] if self._seconds_left > half else np.inf for closed in topologies])
+        likeliest, bounds, models = np.argsort(idle, kind="stable").tolist(), np.zeros(len(topologies)), {}
+
+        def relax(number: int) -> None:
+            models[number] = self._fixed(topologies[number])
+            bounds[number] = _relaxed(models[number])
+            self._done += share
             self._tick()
-        for number in [*np.argsort(bounds[: len(models)], kind="stable"), *range(len(models), len(topologies))]:
+
+        for number in likeliest:
+            if not models or self._seconds_left > half:
+                relax(number)
+        for number in [*sorted(models, key=bounds.__getitem__), *likeliest[len(models) :]]:
+            if number not in models:
+                relax(number)
+            model = models.pop(number)
             if bounds[number] < self._cutoff:
-                model = models[number] if number < len(models) else self._fixed(topologies[number])
                 typical = max(bounds[number], self._idle(topologies[number])[0])
                 bounds[number] = max(bounds[number], self._solve(model, typical, self._seconds_left))
-            self._done += 0.5 / len(topologies)
-            self._tick()
+            self._done += share
             if self._seconds_left <= 0:
                 self.timed_out = True
                 break
         self.bound = float(bounds.min())
+
+    def _screened(self, screen: Screen, topologies: Iterator[np.ndarray], count: float) -> None:
+        self.method = "every topology screened"
+        best, least = None, np.inf
+        while not self.timed_out and (batch := list(islice(topologies, screen.batch))):
+            losses = screen.losses(np.array(batch))
+            if losses.min() < least:
+                best, least = batch[losses.argmin()], float(losses.min())
+            self._done += len(batch) / count
+            self._tick()
+            self.timed_out = self._seconds_left <= 0 and len(batch) == screen.batch
+        if best is not None:
+            self.best = self._fixed(best).plan(np.zeros(0))
+        self.bound = 0.0 if self.timed_out else self.best.loss if self.best else np.inf
 
     def _exchanged(self) -> np.ndarray:
         """Baran and Wu's branch exchange, for at most a quarter of the time."""
@@ -156,11 +192,11 @@ class Search:
 
     def _all_at_once(self) -> None:
         self.method = "all topologies in one program"
-        network, closed = self.equations.network, self._exchanged()
+        closed = self._exchanged()
         typical = self._idle(closed)[0]
         self._solve(self._fixed(closed), typical, self._seconds_left / 2)
         self.timed_out = self._seconds_left <= 0
-        if 4 * len(self.samples) * network.size * sum(map(len, network.conductors)) > _MOST_ENTRIES:
+        if not self._fits:
             self.failure = "too many switches and samples for a proof; list fewer switches"
         elif not self.timed_out:
             model = build_model(self.equations, self.samples, closed, switching=True)

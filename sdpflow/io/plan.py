@@ -134,6 +134,7 @@ def with_plan(study: Study, opened: list[str], taps: dict[str, int], curves: dic
         for line in study.feeder.lines
         if line.name not in opened and (line.is_open or line.name in closed_before)
     ]
+    charged = {line.name for line in study.feeder.lines if line.is_open and line.enabled}  # open at one end only
     regulators = [
         setting.model_dump(exclude_none=True)
         | {"name": found.name}
@@ -148,4 +149,5 @@ def with_plan(study: Study, opened: list[str], taps: dict[str, int], curves: dic
         units += [
             table | {"name": name, "element": name.removeprefix(prefix), "watt_var": curves[name]} for name in matched
         ] or [table | ({"watt_var": curves[dg.name]} if dg.name in curves else {})]
-    return revise(study, {"switches": {"open": opened, "close": closed}, "regulator": regulators, "dg": units})
+    switches = {"open": [name for name in opened if name not in charged], "close": closed}
+    return revise(study, {"switches": switches, "regulator": regulators, "dg": units})

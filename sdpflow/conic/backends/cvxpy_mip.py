@@ -1,5 +1,6 @@
 """Any mixed-integer quadratic solver that CVXPY can reach."""
 
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -55,12 +56,13 @@ def solve(form: MixedForm, limits: Limits, name: str) -> MixedAnswer:
             [tangents @ cp.hstack([x, t]) >= least] if len(least) else []
         )
     problem = cp.Problem(cp.Minimize(total), constraints)
+    started = time.monotonic()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # a stop at a limit shows in the status
             problem.solve(name.upper(), **_OPTIONS[name.upper()](limits.gap, limits.seconds))
-    except cp.SolverError as error:
-        return MixedAnswer("failed", str(error))
+    except cp.SolverError as error:  # also raised for a time limit that leaves no point
+        return MixedAnswer("timed out" if time.monotonic() - started >= limits.seconds else "failed", str(error))
     if problem.status in (cp.INFEASIBLE, cp.settings.INFEASIBLE_OR_UNBOUNDED):
         return MixedAnswer("finished", problem.status, None, np.inf)
     if x.value is None:

@@ -1,5 +1,7 @@
 """SCIP, with one convex constraint for each square and the perspective's tangents from the start."""
 
+from typing import Any
+
 import numpy as np
 import pyscipopt
 import scipy.sparse as sp
@@ -15,19 +17,23 @@ _SETTINGS = {
     "separating/gomory/freq": -1,
     "presolving/maxrestarts": 0,
 }
+_CUT = {"initial": False, "enforce": False, "check": False, "propagate": False, "removable": True}
+"""A row that is implied by the others, and enters the linear program only while it binds."""
 
 
 def _finite(value: float) -> float | None:
     return value if np.isfinite(value) else None
 
 
-def _add_rows(model: pyscipopt.Model, variables: list, A: sp.csr_array, lower: np.ndarray, upper: np.ndarray) -> None:
+def _add_rows(
+    model: pyscipopt.Model, variables: list, A: sp.csr_array, lower: np.ndarray, upper: np.ndarray, **flags: Any
+) -> None:
     terms = [pyscipopt.scip.Term(variable) for variable in variables]
     columns, entries, starts = A.indices.tolist(), A.data.tolist(), A.indptr.tolist()
     for start, end, low, high in zip(starts, starts[1:], lower.tolist(), upper.tolist(), strict=False):
         if np.isfinite(low) or np.isfinite(high):
             row = pyscipopt.Expr({terms[columns[i]]: entries[i] for i in range(start, end)})
-            model.addCons(pyscipopt.ExprCons(row, _finite(low), _finite(high)))
+            model.addCons(pyscipopt.ExprCons(row, _finite(low), _finite(high)), **flags)
 
 
 def solve(form: MixedForm, limits: Limits) -> MixedAnswer:
@@ -42,7 +48,7 @@ def solve(form: MixedForm, limits: Limits) -> MixedAnswer:
     model.addObjoffset(form.offset)
     _add_rows(model, x, form.A, form.row_lower, form.row_upper)
     tangents, least = form.first_tangents(ratio=1.6)
-    _add_rows(model, x + t, tangents, least, np.full(len(least), np.inf))
+    _add_rows(model, x + t, tangents, least, np.full(len(least), np.inf), **_CUT)
     for column, square in zip(form.squared, t, strict=True):
         model.addCons(x[column] * x[column] <= square)
     if np.isfinite(limits.cutoff):

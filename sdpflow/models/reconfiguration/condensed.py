@@ -11,8 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from sdpflow.models.reconfiguration.response import Equations, Sample
+from sdpflow.network.problem import Problem
 
+SLACK = 1e-9
+"""By how much round-off may break a limit."""
 _SAME = 1e-7
+_POLYGON_SIDES = 24
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,13 @@ class Condensed:
     flows: np.ndarray
     gaps: np.ndarray
     """For each input of a switch, that part of its current, and of the voltage across it."""
+
+    def limits(self, problem: Problem) -> list[tuple[np.ndarray, float, float]]:
+        """Tables with their floors and ceilings: the voltages, and the currents in polygons inside their circles."""
+        sides = problem.options.polygon_sides or _POLYGON_SIDES
+        normals = np.exp(-2j * np.pi * np.arange(sides) / sides)
+        polygons = (normals[:, None, None] * self.currents).real.reshape(-1, self.currents.shape[1])
+        return [(self.voltages, problem.v_min or -np.inf, problem.v_max), (polygons, -np.inf, np.cos(np.pi / sides))]
 
 
 def _tables(equations: Equations, sample: Sample, closed: np.ndarray, turned: sp.csr_array) -> Condensed:
@@ -81,8 +92,8 @@ def _tied(inputs: Inputs, tables: list[Condensed], inverters: int) -> tuple[Inpu
     return Inputs(inputs.changer[boosts], inputs.switch[parts], inputs.angular[parts]), tied
 
 
-def _without_angles(inputs: Inputs, tables: list[Condensed], closed: np.ndarray) -> list[Condensed]:
-    """If nothing depends on the voltages' angles, an angle across a switch needs no constraint."""
+def drop_angles(inputs: Inputs, tables: list[Condensed], closed: np.ndarray) -> None:
+    """If nothing depends on the voltages' angles, clear them from the tables: they need no constraint."""
     angles = np.flatnonzero(inputs.angular & closed[inputs.switch]) - len(inputs.switch) - 1
     for table in tables:
         affected = (
@@ -94,12 +105,11 @@ def _without_angles(inputs: Inputs, tables: list[Condensed], closed: np.ndarray)
             table.gaps[~inputs.angular],
         )
         if any(np.abs(rows[:, angles]).max(initial=0.0) > _SAME for rows in affected):
-            return tables
+            return
     for table in tables:
         table.gaps[inputs.angular] = 0.0
         for rows in vars(table).values():
             rows[:, angles] = 0.0
-    return tables
 
 
 def condense(
@@ -114,5 +124,4 @@ def condense(
     inputs = Inputs(np.repeat(np.arange(len(coils)), coils), np.tile(switch, 2), np.repeat([False, True], len(rows)))
     turned = sp.csr_array(equations.turns[np.r_[rows, equations.size + rows]])
     tables = [_tables(equations, sample, closed, turned) for sample in samples]
-    inputs, tables = _tied(inputs, tables, len(network.inverters))
-    return inputs, _without_angles(inputs, tables, closed) if switching else tables
+    return _tied(inputs, tables, len(network.inverters))

@@ -7,7 +7,7 @@ import numpy as np
 from sdpflow.conic.affine import Affine
 from sdpflow.conic.mixed_integer import ALWAYS, Squares
 from sdpflow.conic.program import Program
-from sdpflow.models.reconfiguration.condensed import Condensed, Inputs, condense
+from sdpflow.models.reconfiguration.condensed import SLACK, Condensed, Inputs, condense, drop_angles
 from sdpflow.models.reconfiguration.curves import CurveDesign, absorption_range, add_curve
 from sdpflow.models.reconfiguration.network import Network
 from sdpflow.models.reconfiguration.products import dense, extent, zero_unless
@@ -18,7 +18,6 @@ from sdpflow.network.switching import TAP_STEP
 
 _LOWEST, _HIGHEST, _WIDEST_ANGLE = 0.5, 1.5, 0.5
 """What voltages are taken to stay within where the study sets no limit; the last in radians, across an open switch."""
-_POLYGON_SIDES = 24
 
 
 @dataclass(frozen=True)
@@ -88,17 +87,11 @@ def _box(
 def _add_limits(
     program: Program, problem: Problem, table: Condensed, x: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> bool:
-    """(1a), and current limits as polygons inside their circles. Returns whether the bounds leave room for them."""
-    sides = problem.options.polygon_sides or _POLYGON_SIDES
-    normals = np.exp(-2j * np.pi * np.arange(sides) / sides)
-    polygons = (normals[:, None, None] * table.currents).real.reshape(-1, len(x) + 1)
+    """Add those that can bind within the bounds. Returns whether the bounds leave room for every one."""
     possible = True
-    for rows, floor, ceiling in (
-        (table.voltages, problem.v_min or -np.inf, problem.v_max),
-        (polygons, -np.inf, np.cos(np.pi / sides)),
-    ):
+    for rows, floor, ceiling in table.limits(problem):
         low, high = extent(rows, lower, upper)
-        possible &= bool((high >= floor - 1e-9).all() and (low <= ceiling + 1e-9).all())
+        possible &= bool((high >= floor - SLACK).all() and (low <= ceiling + SLACK).all())
         rows = rows[((low < floor) | (high > ceiling)) & (high > low)]
         distinct = np.unique(rows.round(9) + 0.0, axis=0, return_index=True)[1]
         program.between(dense(rows[np.sort(distinct)], x), floor, ceiling)
@@ -160,6 +153,8 @@ def build_model(equations: Equations, samples: list[Sample], closed: np.ndarray,
     """With `switching`, `closed` is only the topology that the others are described from."""
     network, program = equations.network, Program()
     inputs, tables = condense(equations, samples, closed, switching=switching)  # (2), (4), (5)
+    if switching:
+        drop_angles(inputs, tables, closed)
     y = network.radial.add(program) if switching else None  # (19), (20)
     gap, inverters = _widest_gaps(network, inputs), len(network.inverters)
     x = np.array([program.free(tables[0].losses.shape[1] - 1).cols for _ in samples])

@@ -185,16 +185,29 @@ def _check_switches(network: Network) -> None:
             )
 
 
+def _without_dead_ends(study: Study, feeder: Feeder, names: set[str]) -> tuple[set[str], Problem]:
+    """An open switch on no loop stays open unless it supplies something. The problem has the other switches closed."""
+    problem = build_problem(study, with_switches(feeder, (), names))
+    candidates = names - {switch.name for switch in radiality(problem.grid, names, study.name).switches}
+    for name in (line.name for line in feeder.lines if line.is_open and line.name in candidates):
+        try:
+            without = build_problem(study, with_switches(feeder, (), names - {name}))
+        except InputError:  # a device would be on an island
+            continue
+        if len(without.demand.element_ports) == len(problem.demand.element_ports):
+            names, problem = names - {name}, without
+    return names, problem
+
+
 def build_network(study: Study) -> Network:
     feeder = operated(study)
-    names, changers = _switch_names(study, feeder), _tap_changers(study, feeder)
-    closed = with_switches(feeder, (), names)
-    grid = build_problem(study, closed).grid
+    names, problem = _without_dead_ends(study, feeder, _switch_names(study, feeder))
+    grid, changers = problem.grid, _tap_changers(study, feeder)
     for changer in changers:
         if changer.control != "fixed" and not _is_whole(grid, changer):
             raise InputError(f'{study.name}: regulator "{changer.name}": its transformer is not live on every phase')
     changers = [changer for changer in changers if _is_whole(grid, changer)]
-    problem = build_problem(study, with_taps(closed, {changer.key: 1.0 for changer in changers}))
+    problem = build_problem(study, with_taps(grid.feeder, {changer.key: 1.0 for changer in changers}))
     radial = radiality(problem.grid, names, study.name)
     was_open = {line.name for line in feeder.lines if line.is_open}
     order = np.lexsort(
@@ -206,6 +219,9 @@ def build_network(study: Study) -> Network:
         Inverter(str(name), free[channels.device[free] == name]) for name in dict.fromkeys(channels.device[free])
     ]
     start = next(radial.topologies(order))
-    network = Network(problem, feeder, radial, start, changers, inverters, _notes(problem, radial, changers))
+    notes = _notes(problem, radial, changers)
+    if needed := sorted((was_open & names) - {switch.name for switch in radial.switches}):
+        notes.append(f"Closed in every plan, as the only supply of some load or device: {listing(needed)}.")
+    network = Network(problem, feeder, radial, start, changers, inverters, notes)
     _check_switches(network)
     return network

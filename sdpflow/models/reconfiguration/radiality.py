@@ -29,12 +29,54 @@ class Graph:
     def pieces(self, closed: np.ndarray) -> int:
         return int(components(self.size, *self.ends[closed[self.switch]].T).max()) + 1
 
+    def loops(self) -> list[int]:
+        """For each edge, one bit for each fundamental loop through it.
+
+        Edges can be removed together without cutting the graph exactly if these are independent modulo 2.
+        """
+        around: list[list[tuple[int, int]]] = [[] for _ in range(self.size)]
+        for edge, (i, j) in enumerate(self.ends.tolist()):
+            around[i].append((edge, j))
+            around[j].append((edge, i))
+        reached, tree = [0], {0: (-1, 0)}
+        for vertex in reached:
+            for edge, other in around[vertex]:
+                if other not in tree:
+                    tree[other] = edge, vertex
+                    reached.append(other)
+        bits, crossing = [0] * len(self.ends), [0] * self.size
+        for number, edge in enumerate(sorted(set(range(len(bits))) - {edge for edge, _ in tree.values()})):
+            bits[edge] = 1 << number
+            for end in self.ends[edge]:
+                crossing[end] ^= bits[edge]
+        for vertex in reversed(reached[1:]):
+            edge, parent = tree[vertex]
+            bits[edge] = crossing[vertex]
+            crossing[parent] ^= crossing[vertex]
+        return bits
+
+    def trees(self) -> float:
+        """How many spanning trees there are, by Kirchhoff's theorem."""
+        incidence = differences(self.ends, self.size)[:, 1:]
+        return float(np.rint(np.exp(min(np.linalg.slogdet((incidence.T @ incidence).toarray())[1], 700.0))))
+
     def add_connectivity(self, program: Program, y: Affine) -> None:
         """Singh et al.'s (19): every vertex sends one virtual unit to the source, over closed switches."""
         flow, most = program.free(len(self.ends)), y[self.switch] * (self.size - 1.0)
         program.equal(flow.mapped(differences(self.ends, self.size).T.tocsr()[1:]) - 1.0)
         program.between(most - flow, lower=0.0)
         program.between(most + flow, lower=0.0)
+
+
+def _extended(basis: list[int], vectors: list[int]) -> list[int] | None:
+    """The basis with these vectors of bits, or None unless they are all independent modulo 2."""
+    for vector in vectors:
+        for other in basis:
+            vector = min(vector, vector ^ other)
+        if not vector:
+            return None
+        basis = [*basis, vector]
+    return basis
 
 
 @dataclass(frozen=True)
@@ -55,26 +97,26 @@ class Radiality:
 
     def topologies(self, order: np.ndarray) -> Iterator[np.ndarray]:
         """Every radial one; switches early in `order` are the first to open."""
-        closed = np.ones(len(self.switches), bool)
+        loops, on_buses, on_phases = len(order) - self.buses.size + 1, self.buses.loops(), self.phases.loops()
+        whole = [[on_buses[switch]] for switch in order]
+        each = [[on_phases[edge] for edge in np.flatnonzero(self.phases.switch == switch)] for switch in order]
 
-        def opening(start: int, count: int) -> Iterator[np.ndarray]:
-            if not count:
-                yield closed.copy()
+        def opening(opened: list[int], buses: list[int], phases: list[int]) -> Iterator[np.ndarray]:
+            if len(opened) == loops:
+                closed = np.ones(len(order), bool)
+                closed[order[opened]] = False
+                yield closed
                 return
-            for position in range(start, len(order) - count + 1):
-                closed[order[position]] = False
-                if self.buses.pieces(closed) == 1 and self.phases.pieces(closed) == 1:
-                    yield from opening(position + 1, count - 1)
-                closed[order[position]] = True
-                if self._has_loop(closed, order[: position + 1]):
-                    return
+            first, last, reach = opened[-1] + 1 if opened else 0, len(order), buses
+            while len(reach) < loops and last > first:  # beyond `last`, the switches left cannot open every loop
+                last -= 1
+                reach = _extended(reach, whole[last]) or reach
+            for position in range(first, last + 1) if len(reach) == loops else ():
+                more = _extended(buses, whole[position])
+                if more and (supplied := [] if self.same_phases else _extended(phases, each[position])) is not None:
+                    yield from opening([*opened, position], more, supplied)
 
-        return opening(0, len(closed) - self.buses.size + 1)
-
-    def _has_loop(self, closed: np.ndarray, among: np.ndarray) -> bool:
-        some = np.zeros_like(closed)
-        some[among] = closed[among]
-        return bool(some.sum() > self.buses.size - self.buses.pieces(some))
+        return opening([], [], [])
 
     def exchanges(self, closed: np.ndarray, switch: int) -> Iterator[np.ndarray]:
         """The radial topologies that close the open `switch` and open one other."""
