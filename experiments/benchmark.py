@@ -183,5 +183,5 @@ def run(out: Path, quick: bool) -> dict[str, Any]:
         "routes": rows,
         "head_to_head": _in_fresh_process(_head_to_head, 1 if quick else 15),
         "days": save_table((_in_fresh_process(_day, *day) for day in days), out / "days.csv"),
-        "sweep": _sweep_speed(4 if quick else 200),
+        "sweep": _in_fresh_process(_sweep_speed, 4 if quick else 200),
     }

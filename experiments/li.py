@@ -32,11 +32,13 @@ def _row(case: str, scenario: str, ours: Operation, paper: tuple[Any, ...] = (No
     }
 
 
-def _day(case: str, out: Path, quick: bool) -> dict[str, Any]:
-    result = sdpflow.solve(sdpflow.load(case, {"horizon.step_minutes": 480} if quick else {}))
+def _day(case: str, coefficient: float, out: Path, quick: bool) -> dict[str, Any]:
+    changes = {f"{case.split('-')[1]}.loss_coefficient": coefficient, "horizon.step_minutes": 480 if quick else 60}
+    result = sdpflow.solve(sdpflow.load(case, changes))
     before = result.before
     assert before and before.loss_kw and before.unbalance_index and result.loss_kw and result.unbalance_index
-    figures.save(figures.day(result), out / case)
+    if coefficient:
+        figures.save(figures.day(result), out / case)
     ours = (
         result.energy_loss_kwh,
         100 * (1 - result.loss_kw / before.loss_kw),
@@ -47,6 +49,7 @@ def _day(case: str, out: Path, quick: bool) -> dict[str, Any]:
     paper = {f"paper_{key}": value for key, value in zip(keys, _PAPER_DAY[case], strict=True)}
     return {
         "case": case,
+        "loss_coefficient": coefficient,
         "verdict": result.verdict,
         "max_ratio": result.max_ratio,
         **dict(zip(keys, ours, strict=True)),
@@ -76,7 +79,9 @@ def run(out: Path, quick: bool) -> dict[str, Any]:
     figures.save(figures.feeder(inexact), out / "inexact-feeder")
     return {
         "scenarios": save_table(rows, out / "scenarios.csv"),
-        "days": save_table((_day(case, out, quick) for case in _PAPER_DAY), out / "days.csv"),
+        "days": save_table(
+            (_day(case, loss, out, quick) for loss in (0.02, 0.0) for case in _PAPER_DAY), out / "days.csv"
+        ),
         "inexact": inexact.model_dump(
             include={"lower_bound", "objective", "gap", "max_ratio", "feasible", "dispatch_from"}
         ),

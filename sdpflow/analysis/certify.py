@@ -22,8 +22,8 @@ from sdpflow.models.load_laws import Ranges
 from sdpflow.models.objective import ANGLE_TERMS
 from sdpflow.models.sdp import Relaxation, relax
 
-_MODEL_ALLOWANCE = 1e-5
-"""The share by which the bound is lowered where the network was simplified inexactly."""
+_ROUNDING_ALLOWANCE, _MODEL_ALLOWANCE = 1e-8, 1e-5
+"""The share by which the bound is lowered: always, and where the network was simplified inexactly."""
 _TANGENT_ROUNDS = 4
 _TANGENT_STILL = 1e-4
 _NEARLY_RANK_ONE = 1e-2
@@ -98,7 +98,7 @@ class _Certifier:
 
     def evidence(self, raw: Relaxed) -> Evidence:
         bound = raw.solution.bound
-        bound -= _MODEL_ALLOWANCE * abs(bound) * bool(self.judge.bench.sdp_network.approximations)
+        bound -= abs(bound) * (_MODEL_ALLOWANCE if self.judge.bench.sdp_network.approximations else _ROUNDING_ALLOWANCE)
         if "loss" not in self.judge.problem.weights and not self.judge.amended:  # every other term is a norm
             bound = max(bound, 0.0)
         return Evidence(raw, bound, raw.replay, "relaxation", searched=False)

@@ -159,7 +159,7 @@ def _advice(rows: list[Row]) -> tuple[str | None, str]:
         sentence = f"Trust {_TITLES[best.model]} here: it is {sdp.verdict}, so its dispatch is globally optimal."
     else:
         best = min(feasible, key=lambda row: row.objective or 0.0)
-        why = f"the SDP is {sdp.verdict or sdp.status}" + (
+        why = (f"the SDP is {sdp.verdict}" if sdp.verdict else "the SDP failed") + (
             f" (λ2/λ1 up to {sdp.max_ratio:.2g})" if sdp.max_ratio is not None else ""
         )
         title = _TITLES.get(best.model, f"the {best.model} model")

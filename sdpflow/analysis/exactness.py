@@ -108,9 +108,7 @@ def binding_limits(judge: Judge, step: SdpStep, solution: Solution, number: int 
     problem, channels = judge.problem, judge.problem.demand.channels
     lower, upper = solution.multipliers(step.voltage_rows)
     labels = [problem.grid.meters.labels[meter] for meter in problem.limited]
-    devices = [
-        (channels.rows[c].device, f"{channels.rows[c].bus}.{channels.rows[c].phase}") for c in channels.dispatched
-    ]
+    devices = [(f"{row.device} at {row.bus}", row.phase) for row in map(channels.rows.__getitem__, channels.dispatched)]
     families = [
         ("v_min", lower, 2 * problem.v_min, labels.__getitem__),
         ("v_max", upper, 2 * problem.v_max if np.isfinite(problem.v_max) else 0.0, labels.__getitem__),

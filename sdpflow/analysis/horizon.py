@@ -29,9 +29,9 @@ def energy_loss(steps: Sequence[Operation], hours: float) -> float | None:
     return None if loss is None else loss * hours
 
 
-def over_steps(steps: Sequence[Operation]) -> dict[str, Any]:
-    """The fields of an `Operation` for all the steps together."""
-    peak = steps[peak_step(steps)]
+def over_steps(steps: Sequence[Operation], shown: int | None = None) -> dict[str, Any]:
+    """The fields of an `Operation` for all the steps together. Step `shown`, by default the peak, gives the voltages."""
+    peak = steps[peak_step(steps) if shown is None else shown]
     fields = {key: getattr(peak, key) for key in Operation.model_fields}
     if len(steps) == 1:
         return fields
@@ -53,7 +53,7 @@ def _largest(values: Sequence[float | None]) -> float | None:
     return max((value for value in values if value is not None), default=None)
 
 
-def _diagnosis(parts: list[Diagnosis]) -> Diagnosis:
+def _diagnosis(parts: list[Diagnosis], shown: int) -> Diagnosis:
     return Diagnosis(
         inexact_lines=list({name: None for part in parts for name in part.inexact_lines}),
         fictitious_loss_kw=max(part.fictitious_loss_kw for part in parts),
@@ -63,7 +63,7 @@ def _diagnosis(parts: list[Diagnosis]) -> Diagnosis:
         loop_mismatch_deg=_largest([part.loop_mismatch_deg for part in parts]),
         port_ratio=_largest([part.port_ratio for part in parts]),
         binding=sorted((limit for part in parts for limit in part.binding), key=lambda limit: -limit.multiplier)[:100],
-        replay=Operation(**over_steps([part.replay for part in parts])),
+        replay=Operation(**over_steps([part.replay for part in parts], shown)),
     )
 
 
@@ -95,10 +95,12 @@ def answer(runs: list[Run]) -> dict[str, Any]:
         "gap": None if bound is None or fields["objective"] is None else relative_gap(fields["objective"], bound),
         "max_ratio": _largest([step.max_ratio for step in steps]),
         "lines": list(worst.values()),
-        "before": Operation(**over_steps([step.before for step in steps if step.before])),
+        "before": Operation(**over_steps([step.before for step in steps if step.before], peak_step(steps))),
         "predicted": peak.predicted
         and peak.predicted.model_copy(update=errors | {"objective": total([run.predicted_objective for run in runs])}),
-        "diagnosis": _diagnosis(diagnoses) if diagnoses else None,
+        "diagnosis": _diagnosis(diagnoses, peak_step([step for step in steps if step.diagnosis]))
+        if diagnoses
+        else None,
     }
 
 

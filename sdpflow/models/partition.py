@@ -44,6 +44,8 @@ class Partition:
     """The block of each link."""
     merges: list[tuple[int, int, float]]
     """(far node, near node, voltage ratio), nearest the source first."""
+    merged_drop: float
+    """The voltage drops that those merges leave out, summed."""
     current: np.ndarray
     """The largest current to expect into each vertex."""
     feeder_current: float
@@ -102,9 +104,9 @@ def partition(problem: Problem, *, simplify: bool, keep: np.ndarray | None = Non
     columns = grid.C.tocsc()
     role, owner, block = [Role.STATE] * tree.count, [0] * tree.count, []
     merges: list[tuple[int, int, float]] = []
-    blocks = 1
+    blocks, merged_drop = 1, 0.0
     for number, link in enumerate(tree.links):
-        through = None
+        through, drop = None, 0.0
         if simplify and weak[number] and not link.closes and not rated.intersection(link.conductors):
             drop = np.abs(z[link.conductors]).max() * current[link.children].max()
             grounded = all(
@@ -132,6 +134,7 @@ def partition(problem: Problem, *, simplify: bool, keep: np.ndarray | None = Non
             block.append(owner[link.parent])
         elif through is not None and all(role[child] == Role.STATE for child in link.children):
             merges += through
+            merged_drop += drop
             block.append(owner[link.parent])
             for child in link.children:
                 role[child] = Role.MERGED
@@ -140,4 +143,4 @@ def partition(problem: Problem, *, simplify: bool, keep: np.ndarray | None = Non
             blocks += 1
         for child in link.children:
             owner[child] = block[-1]
-    return Partition(tree, role, np.array(owner), np.array(block), merges, current, whole)
+    return Partition(tree, role, np.array(owner), np.array(block), merges, merged_drop, current, whole)

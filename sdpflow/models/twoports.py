@@ -23,6 +23,7 @@ from sdpflow.models.partition import Partition, Role, partition
 from sdpflow.network.problem import Problem
 from sdpflow.network.sparse import GROUND, assemble, rank_in_group
 
+_ROUNDING = 1e-10
 NEUTRAL = 0.3
 """A coordinate whose no-load voltage is below this is a neutral."""
 
@@ -112,7 +113,7 @@ class TwoPorts:
 
     @property
     def approximations(self) -> list[str]:
-        merged = ["links of negligible impedance merged"] if self.parts.merges else []
+        merged = ["links of negligible impedance merged"] if self.parts.merged_drop > _ROUNDING else []
         floating = (self.coordinates.reference[self.coordinates.node] != GROUND).any()
         return merged + ["zero-sequence charging current on ungrounded sections left out"] * bool(floating)
 

@@ -22,7 +22,7 @@ def _figures(title: str, result: PowerFlowResult | SolveResult, operations: dict
         return operation.figures(title, operations)
     caption = (
         f"Over {len(result.steps)} steps: the objective is a sum, loss and unbalance are means, and voltages are "
-        "extremes. Source power and currents are those of each column's step of greatest loss."
+        f"extremes. Source power and currents are those of step {result.peak_step}, which has the greatest loss."
     )
     return operation.figures(title, operations, len(result.steps) * step_hours(result), caption)
 
