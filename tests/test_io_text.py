@@ -63,3 +63,8 @@ def test_toml_mistakes_name_the_line_and_the_fix(tmp_path, line, fix):
     (tmp_path / "a.toml").write_text(f"format = 1\n{line}\n", encoding="utf-8")
     with pytest.raises(InputError, match=f"line 2: .*{fix}"):
         read_toml(tmp_path / "a.toml")
+
+
+def test_one_stray_byte_leaves_the_other_characters_alone(tmp_path):
+    (tmp_path / "mixed.txt").write_bytes("Süd ".encode() + b"25\xb0")
+    assert read_text(tmp_path / "mixed.txt") == "Süd 25°"

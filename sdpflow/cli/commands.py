@@ -142,7 +142,6 @@ def sweep(
     with exit_status():
         axes, drawn = pairs("--vary", vary, "SPEC"), pairs("--random", random, "LOW:HIGH")
         halved = pairs("--bisect", bisect, "LOW:HIGH")
-    models = [name.strip() for names in model or ["sdp"] for name in names.split(",")]
     answer(
         lambda study, bar: sdpflow.sweep(
             study,
@@ -151,7 +150,7 @@ def sweep(
             samples=samples,
             seed=seed,
             bisect=halved,
-            models=models,
+            models=model or ["sdp"],
             solver=solver,
             recover=not no_recover,
             jobs=jobs,

@@ -23,6 +23,16 @@ _TOML_TOKEN = re.compile(r'''#.*|"""(?s:.*?)"""|\'\'\'(?s:.*?)\'\'\'|'[^'\n]*'|"
 _FILE_SUFFIX = re.compile(r"\.(dss|txt|toml|m|csv|tsv|dat)$", re.IGNORECASE)
 
 
+def _as_windows(error: UnicodeError) -> tuple[str, int]:
+    """Only the bytes that are not UTF-8, so that one pasted character does not garble all the others."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
+
+
+_WINDOWS = "sdpflow-windows-1252"
+codecs.register_error(_WINDOWS, _as_windows)
+
+
 def read_bytes(path: Path) -> bytes:
     """The contents of a regular file no larger than `MAX_FILE_BYTES`."""
     try:
@@ -64,7 +74,7 @@ def read_text(path: Path, notes: list[str] | None = None) -> str:
     except UnicodeDecodeError:
         if encoding not in (None, "utf-8"):
             raise InputError(f"{path}: starts as {encoding} text but is cut short or damaged") from None
-        text, guessed = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), True
+        text, guessed = data.removeprefix(codecs.BOM_UTF8).decode("utf-8", errors=_WINDOWS), True
     # Real scripts hold the odd control character: padding, or the end-of-file mark of a DOS editor.
     text, strays = _CONTROL.subn("", text.rstrip("\x00\x1a"))
     is_workbook = data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))

@@ -74,6 +74,8 @@ def _explain(root: type[Record], data: Any, error: ValidationError) -> str:
         cause = f'unknown key "{key}"' + (suggestion(key, keys) or f"; the keys are {', '.join(keys)}")
     elif first["type"] == "missing" and isinstance(first["loc"][-1], str):
         cause = f'"{place.pop()}" is required'
+    elif first["type"] == "too_short" and not first["input"]:
+        cause = "cannot be empty"
     elif first["type"] == "value_error":
         cause = first["msg"].removeprefix("Value error, ")
     else:
