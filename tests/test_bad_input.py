@@ -20,6 +20,7 @@ MISTAKES = [
     ('[[dg]]\nname = "pv"\nbus = 2\nphases = "a"\nkw = 5', ['dg "pv"', 'bus "2" has only phase b']),
     ('[[dg]]\nname = "pv"\nbus = 2\nphases = "d"\nkw = 5', ['dg "pv"', "phases"]),
     ('[[dg]]\nname = "pv"\nbus = 2\nkw = 50\nkva = 5', ['dg "pv"', "above its rating"]),
+    ('[[dg]]\nname = "pv"\nbus = 2\nkw = 50\npower_factor = 0.8\nq_max_kvar = 1', ['dg "pv"', "reactive limits"]),
     ('[[der]]\nname = "d"\nbus = 2', ['der "d"', '"kva" is required']),
     ('[[der]]\nname = "d"\nelement = "pv9"', ['der "d"', '"pv9"']),
     ('[[ess]]\nname = "e"\nbus = 2\nkva = 5\nkwh = 5', ['ess "e"', "[horizon]"]),
@@ -32,6 +33,7 @@ MISTAKES = [
     ("[objective]\nangle_match = 1", ["[match]"]),
     ('[objective.ahp]\nterms = ["loss", "effort"]\nmatrix = [[1, 2], [2, 1]]', ["reciprocal"]),
     ('[horizon]\nprofiles = "synthetic"\nload = "lod"', ['did you mean "load"']),
+    ('[horizon]\nprofiles = "synthetic"\nsteps = 40000', ["horizon", "the limit is"]),
     ('[[regulator]]\nname = "r"\ntap = 1', ['regulator "r"']),
 ]
 

@@ -88,7 +88,7 @@ def test_current_spread_is_gamed_on_the_head_line():
 
 
 def test_the_bound_equals_that_of_an_independent_script():
-    study = sdpflow.load("ieee33-sop", {"objective": {"loss": 0.1, "voltage_unbalance": 1}, "limits.v_min": 0.98})
+    study = sdpflow.load("ieee33-sop", {"objective": {"loss": 1, "voltage_unbalance": 0.2}, "limits.v_min": 0.98})
     result = sdpflow.solve(study, recover=False)
     assert result.lower_bound == pytest.approx(line_by_line.solve(study)[0], rel=1e-4)
 

@@ -163,3 +163,21 @@ def test_tightening_closes_the_envelope_of_a_constant_current_load(tmp_path):
     assert (loose.verdict, tight.verdict) == ("inexact", "exact")
     assert loose.lower_bound < tight.lower_bound <= loose.objective
     assert tight.objective == pytest.approx(loose.objective, rel=1e-5)
+
+
+@pytest.mark.parametrize("model", ["sdp", "linear"])
+def test_a_reactive_limit_can_rule_out_the_idle_state(model, tmp_path):
+    der = {"name": "d", "bus": "t", "kva": 200, "control": "q", "q_max_kvar": -100}
+    result = sdpflow.solve(small_study(tmp_path, _LOOP, der=[der]), model)
+    assert (result.feasible, injection(result)) == (True, pytest.approx(-100j, abs=1e-3))
+    assert [violation.limit for violation in result.before.violations] == ["q_max"]
+
+
+def test_the_gap_does_not_depend_on_the_base(tmp_path):
+    results = [
+        sdpflow.solve(small_study(tmp_path, _LOOP, base_kva=base, scale={"load": 0.02})) for base in (10, 1e3, 1e5)
+    ]
+    assert [result.gap for result in results] == pytest.approx(
+        [1 - results[0].lower_bound / results[0].objective] * 3, rel=1e-3
+    )
+    assert {result.verdict for result in results} == {"inexact"}

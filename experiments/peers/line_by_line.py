@@ -81,6 +81,6 @@ def solve(study: Study) -> tuple[float, float]:
     problem = cp.Problem(cp.Minimize(100 * cost), constraints)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        problem.solve(solver=cp.CLARABEL)
+        problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-7, tol_gap_rel=1e-7, tol_feas=1e-7, max_threads=1)
     eigenvalues = [np.sort(np.abs(np.linalg.eigvalsh(np.asarray(X.value)))) for X in blocks]
     return float(problem.value) / 100, float(max(values[-2] / values[-1] for values in eigenvalues))

@@ -21,6 +21,8 @@ from sdpflow.io.results import SolveStep
 from sdpflow.models.load_laws import Ranges
 from sdpflow.models.objective import ANGLE_TERMS
 from sdpflow.models.sdp import Relaxation, relax
+from sdpflow.models.tethers import adrift
+from sdpflow.network.problem import listing
 
 _ROUNDING_ALLOWANCE, _MODEL_ALLOWANCE = 1e-8, 1e-5
 """The share by which the bound is lowered: always, and where the network was simplified inexactly."""
@@ -32,7 +34,7 @@ Builder = Callable[[list[Ranges]], Relaxation]
 
 
 def builder(judge: Judge) -> Builder:
-    return lambda ranges: relax(judge.bench.sdp_network, judge.bench.flow.flat, judge.idle.states, ranges)
+    return lambda ranges: relax(judge.bench.sdp_network, judge.bench.flow, judge.idle.states, ranges)
 
 
 def _notes(judge: Judge, proven: bool) -> list[str]:
@@ -45,6 +47,12 @@ def _notes(judge: Judge, proven: bool) -> list[str]:
         notes.append(
             "The bound belongs to the load and volt-var laws linearised at the solution, not to the laws themselves."
         )
+    if len(loose := adrift(net := judge.bench.sdp_network)):
+        buses = list({problem.grid.terminals[node][0]: None for node in net.coordinates.node[loose]})
+        notes.append(
+            f"The bound assumes that the voltages at bus {listing(buses)}, which the relaxation would leave adrift, "
+            "move by no more than twice what the devices can do to first order."
+        )
     if not proven:
         notes.append("The bound holds for operating points whose load voltages stay within 30 % of their idle values.")
     if set(ANGLE_TERMS) & set(problem.weights):
@@ -56,7 +64,9 @@ def _notes(judge: Judge, proven: bool) -> list[str]:
 
 def _unsolved(judge: Judge, solution: Solution, watch: Stopwatch, notes: list[str]) -> Run:
     status, own = solution.answer.outcome, solution.answer.status
-    if status == "infeasible":
+    if status == "infeasible" and judge.idle.feasible:
+        status, summary = "failed", "Failed: the relaxation is infeasible though the idle feeder is not; see the notes."
+    elif status == "infeasible":
         summary = "Infeasible: not even the relaxation can meet the limits, so no dispatch can."
     elif own == UNBOUNDED:
         summary = (

@@ -86,7 +86,7 @@ class Contest:
         if set(ANGLE_TERMS) & set(self.bench.problem.weights):
             relaxation = builder(self._judge)(port_ranges(self._judge)[0])
             objective = sum(bounded_objectives(relaxation, self._judge.replay(dispatch())))
-        return finite(relative_gap(objective, self.bound))
+        return finite(relative_gap(objective, self.bound, self._judge.idle.objective))
 
     def _from_records(self, steps: list[Operation]) -> np.ndarray:
         return (

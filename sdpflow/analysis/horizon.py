@@ -30,7 +30,7 @@ def energy_loss(steps: Sequence[Operation], hours: float) -> float | None:
 
 
 def over_steps(steps: Sequence[Operation], shown: int | None = None) -> dict[str, Any]:
-    """The fields of an `Operation` for all the steps together. Step `shown`, by default the peak, gives the voltages."""
+    """The fields of an `Operation` for all the steps together. Step `shown`, or the peak, gives the voltages."""
     peak = steps[peak_step(steps) if shown is None else shown]
     fields = {key: getattr(peak, key) for key in Operation.model_fields}
     if len(steps) == 1:
@@ -85,6 +85,7 @@ def answer(runs: list[Run]) -> dict[str, Any]:
     errors = {
         key: _largest([getattr(p, key) for p in predictions]) for key in ("magnitude_error_pu", "angle_error_deg")
     }
+    before = Operation(**over_steps([step.before for step in steps if step.before], peak_step(steps)))
     origins = {step.dispatch_from for step in steps}
     return fields | {
         "status": worst_status([run.status for run in runs]),
@@ -92,10 +93,12 @@ def answer(runs: list[Run]) -> dict[str, Any]:
         "true_objective": total([step.true_objective for step in steps]),
         "verdict": max(verdicts, key=_VERDICTS.index) if len(verdicts) == len(runs) else None,
         "lower_bound": bound,
-        "gap": None if bound is None or fields["objective"] is None else relative_gap(fields["objective"], bound),
+        "gap": None
+        if bound is None or fields["objective"] is None
+        else relative_gap(fields["objective"], bound, before.objective),
         "max_ratio": _largest([step.max_ratio for step in steps]),
         "lines": list(worst.values()),
-        "before": Operation(**over_steps([step.before for step in steps if step.before], peak_step(steps))),
+        "before": before,
         "predicted": peak.predicted
         and peak.predicted.model_copy(update=errors | {"objective": total([run.predicted_objective for run in runs])}),
         "diagnosis": _diagnosis(diagnoses, peak_step([step for step in steps if step.diagnosis]))

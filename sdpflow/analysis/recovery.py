@@ -54,7 +54,11 @@ def recover(evidence: Evidence, solve: Callable[[Cost], Solution]) -> tuple[Repl
             found.append((replay, "penalty"))
             if evidence.attains(replay):
                 return found[-1]
-    start = min([*found, (raw.judge.idle, "local")], key=rank)[0]
+    idle = raw.judge.idle  # a reactive limit may rule it out, and then it is no place to start from
+    allowed = not any(v.limit.startswith("q_") for step in idle.violations for v in step)
+    if allowed:
+        found.append((idle, "local"))
+    start = min(found, key=rank)[0]
     if start.converged:
         found.append((improve(raw.judge, start), "local"))
     return min(found, key=rank)

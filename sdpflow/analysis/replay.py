@@ -67,7 +67,10 @@ class Bench:
         if match is not None:
             meters = np.concatenate([match.near, match.near if match.far is None else match.far])
             keep = np.union1d(keep, self.problem.grid.meters.rows[meters].indices)
-        return two_ports(self.problem, self.flow.flat, simplify=True, keep=keep)
+        idle = self.flow.solve(self.problem.demand.step(0)) if (self.problem.grid.floating >= 0).any() else None
+        return two_ports(
+            self.problem, self.flow.flat, simplify=True, keep=keep, idle=idle if idle and idle.converged else None
+        )
 
     @cached_property
     def flat_model(self) -> Linearisation:
@@ -130,6 +133,8 @@ class Judge:
         volts, amps = np.abs(state.metered[problem.limited]), problem.grid.amps[problem.rated]
         loading, units = np.abs(state.I[problem.rated]) / problem.i_max, channels.of("ess")
         energy, (least, most, start) = stored[units], channels.energy[units].T
+        active = channels.dispatched
+        q, q_min, q_max = state.dispatch.imag[active], channels.q_min[active], channels.q_max[active]
 
         def meter(i: int) -> tuple[str, str]:
             return problem.grid.meters.labels[problem.limited[i]]
@@ -140,10 +145,15 @@ class Judge:
         def unit(i: int) -> tuple[str, str]:
             return channels.rows[units[i]].device, channels.rows[units[i]].phase
 
+        def converter(i: int) -> tuple[str, str]:
+            return channels.rows[active[i]].device, channels.rows[active[i]].phase
+
         checks = [  # limit, excess, value and bound as reported, label
             ("v_min", problem.v_min - volts, volts, problem.v_min, meter),
             ("v_max", volts - problem.v_max, volts, problem.v_max, meter),
             ("i_max", loading - 1, loading * problem.i_max * amps, problem.i_max * amps, line),
+            ("q_min", q_min - q, q * kva, q_min * kva, converter),
+            ("q_max", q - q_max, q * kva, q_max * kva, converter),
             ("soc_min", least - energy, energy * kva, least * kva, unit),
             ("soc_max", energy - most, energy * kva, most * kva, unit),
             ("soc_end", np.abs(energy - start) * (index == self.indices[-1]), energy * kva, start * kva, unit),

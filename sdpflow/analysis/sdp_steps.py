@@ -6,7 +6,7 @@ from sdpflow.analysis.describe import Describer
 from sdpflow.analysis.exactness import binding_limits
 from sdpflow.analysis.relaxed import bounded_objectives
 from sdpflow.analysis.run import finite
-from sdpflow.analysis.verdict import Evidence, relative_gap
+from sdpflow.analysis.verdict import Evidence
 from sdpflow.io.records import Diagnosis, Operation
 from sdpflow.io.results import SolveStep
 
@@ -48,7 +48,7 @@ def sdp_steps(evidence: Evidence) -> list[SolveStep]:
                 true_objective=fields.get("objective"),
                 verdict=verdict,
                 lower_bound=finite(evidence.bound) if alone else None,
-                gap=finite(relative_gap(evidence.value, evidence.bound)) if alone else None,
+                gap=finite(evidence.gap_of(evidence.value)) if alone else None,
                 max_ratio=measure.max_ratio,
                 lines=measure.lines,
                 before=describer.before(k),

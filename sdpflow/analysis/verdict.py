@@ -9,20 +9,23 @@ from sdpflow.analysis.relaxed import Relaxed, bounded_objectives
 from sdpflow.analysis.replay import Replay
 from sdpflow.io.records import DispatchFrom, Verdict, Violation
 
-ABSOLUTE_GAP = 1e-8
-"""Objectives closer than this are equal, which matters where the optimum is 0."""
+_NOTHING = 1e-5
+"""An objective below this share of the idle one counts as 0."""
+_LEAST_IDLE = 1e-7
 _ACCURATE_RESIDUAL = 1e-6
 
 
-def relative_gap(objective: float, bound: float) -> float:
-    return (objective - bound) / max(abs(objective), ABSOLUTE_GAP / 1e-4)
+def relative_gap(objective: float, bound: float, idle: float | None) -> float:
+    """Relative to the objective; or, where that is as good as 0, to the idle feeder's."""
+    scale = max(abs(idle) if idle is not None and np.isfinite(idle) else 0.0, _LEAST_IDLE)
+    return (objective - bound) / (abs(objective) if abs(objective) > _NOTHING * scale else scale)
 
 
 def broken(violation: Violation) -> str:
     place = f'bus "{violation.element}"' if violation.limit.startswith("v_") else f'"{violation.element}"'
     place += f" phase {violation.phase}" if violation.phase else ""
     when = f" in step {violation.step}" if violation.step else ""
-    unit = {"v": " pu", "i": " A", "s": " kWh"}.get(violation.limit[0], "")
+    unit = {"v": " pu", "i": " A", "q": " kvar", "s": " kWh"}.get(violation.limit[0], "")
     return f"breaks {violation.limit} = {violation.bound:g}{unit} at {place}{when} ({violation.value:.6g}{unit})"
 
 
@@ -49,9 +52,12 @@ class Evidence:
     def value(self) -> float:
         return self.value_of(self.best)
 
+    def gap_of(self, value: float) -> float:
+        return relative_gap(value, self.bound, self.raw.judge.idle.objective)
+
     def attains(self, replay: Replay) -> bool:
         tolerance = self.raw.judge.problem.options.gap_tolerance
-        return replay.feasible and abs(relative_gap(self.value_of(replay), self.bound)) <= tolerance
+        return replay.feasible and abs(self.gap_of(self.value_of(replay))) <= tolerance
 
     @property
     def settled(self) -> bool:
@@ -71,8 +77,8 @@ class Evidence:
         if self.attains(self.best):
             return "tight"
         # The solver's error must be small beside whatever separates the dispatch from the bound.
-        error = abs(relative_gap(raw.solution.objective, self.bound))
-        gap = relative_gap(self.value, self.bound) if self.best.feasible else 0.0
+        error = abs(self.gap_of(raw.solution.objective))
+        gap = self.gap_of(self.value) if self.best.feasible else 0.0
         accurate = raw.solution.primal_residual <= _ACCURATE_RESIDUAL and error <= max(options.gap_tolerance, 0.1 * gap)
         return "inexact" if accurate and not self.undercut else "undecided"
 
@@ -97,7 +103,7 @@ class Evidence:
 
     def sentence(self) -> str:
         verdict, raw, bound = self.verdict, self.raw, f"{self.bound:.7g}"
-        gap = relative_gap(self.value, self.bound) if self.best.feasible else np.nan
+        gap = self.gap_of(self.value) if self.best.feasible else np.nan
         if verdict == "exact":
             return (
                 f"Exact: every line is rank one (worst λ2/λ1 = {raw.max_ratio:.1e}) and the AC power flow confirms the "

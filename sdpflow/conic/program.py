@@ -77,9 +77,6 @@ class Program:
     def free(self, count: int) -> Affine:
         return Affine.variables(self.declare("free", count)[:, 0])
 
-    def free_complex(self, count: int) -> Affine:
-        return self.free(count) + 1j * self.free(count)
-
     def unit_interval(self, count: int) -> Affine:
         """Variables between 0 and 1."""
         inside, rest = (Affine.variables(self.declare("nonneg", count)[:, 0]) for _ in range(2))

@@ -56,7 +56,7 @@ class Stored(Part):
 
 class Violation(Part):
     limit: str
-    """`v_min`, `v_max`, `i_max`, `soc_min`, `soc_max`, `soc_end`, or `constraint` for one added through `relax`."""
+    """`v_min`, `v_max`, `i_max`, `q_min`, `q_max`, `soc_min`, `soc_max`, `soc_end`, or a `constraint` from `relax`."""
     element: str
     phase: str
     value: float

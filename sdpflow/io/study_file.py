@@ -66,9 +66,9 @@ def _feeder(settings: Settings, folder: Path, origin: str) -> Feeder:
     path = find_file(settings.feeder, folder)
     path = path if path is not None and path.is_file() else catalog.feeder_path(settings.feeder)
     if path is None:
-        raise InputError(
-            f'{origin}: feeder: "{settings.feeder}" is neither a file beside the study nor a built-in feeder'
-        )
+        cause = "is neither a file beside the study nor a built-in feeder"
+        hint = suggestion(settings.feeder, catalog.feeder_names())
+        raise InputError(f'{origin}: feeder: "{settings.feeder}" {cause}{hint}')
     return read_feeder(path)
 
 

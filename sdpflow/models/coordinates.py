@@ -1,7 +1,8 @@
 """The voltages that a model has as its state, and the anchors that make every block solvable.
 
 On an ungrounded section the common mode has no meaning. There each vertex measures its voltages from one of its own
-nodes, as in the two-wattmeter method, and the section's small admittances to ground carry no zero-sequence current.
+nodes, as in the two-wattmeter method, and the small zero-sequence currents of its charging are taken to keep
+their idle ratio to the line-to-line voltages.
 """
 
 from dataclasses import dataclass
@@ -61,6 +62,17 @@ def without_common_mode(Y: sp.csr_array, reference: np.ndarray) -> sp.csr_array:
     total = (modes.T @ Y @ modes).diagonal()
     inverse = np.divide(1, total, out=np.zeros_like(total), where=np.abs(total) > 1e-14)
     return sp.csr_array(Y - (Y @ modes) @ sp.diags_array(inverse) @ (modes.T @ Y))
+
+
+def zero_sequence(Y: sp.csr_array, state: Coordinates, missing: np.ndarray, V: np.ndarray) -> sp.csr_array:
+    """Y plus admittances that draw the currents `missing` at voltages V, in proportion to a line-to-line voltage."""
+    nodes = np.flatnonzero(state.reference != GROUND)
+    across, reference = np.full(len(V), GROUND), state.reference[nodes]
+    across[reference[nodes != reference]] = nodes[nodes != reference]
+    usable = (across[reference] != GROUND) & (np.abs(V[across[reference]] - V[reference]) > 0.1)
+    nodes, reference = nodes[usable], reference[usable]
+    y = missing[nodes] / (V[across[reference]] - V[reference])
+    return sp.csr_array(Y + assemble(np.tile(nodes, 2), np.r_[across[reference], reference], np.r_[y, -y], Y.shape))
 
 
 def anchors(

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
 from sdpflow.acflow.state import State
+from sdpflow.errors import InputError
 from sdpflow.models.twoports import NEUTRAL, TwoPorts
 from sdpflow.network.channels import volt_var
 from sdpflow.network.demand import Step
@@ -106,7 +107,11 @@ class Linearisation:
 
     def _factorised(self, slope: np.ndarray) -> SuperLU:
         balance = (self.balance + self.share @ scaled(self.port_change, slope))[self.sources :]
-        return splu(sp.vstack([self.voltage_law, balance.real, balance.imag], format="csc"))
+        try:
+            return splu(sp.vstack([self.voltage_law, balance.real, balance.imag], format="csc"))
+        except RuntimeError:
+            cause = "the linear power flow is singular; look for a star point that only loads of constant power hold"
+            raise InputError(f"{self.net.problem.study.name}: {cause}") from None
 
     def power_flow(self, step: Step, dispatch: np.ndarray) -> np.ndarray:
         """y for a dispatch, or one row of y for each of a batch. The factorisation is shared; the rest is iterated."""

@@ -56,7 +56,9 @@ def _currents(problem: Problem, tree: Tree) -> tuple[np.ndarray, float]:
     demand, grid = problem.demand, problem.grid
     peak = np.abs(demand.factors).max(axis=0)
     loads = np.hypot(abs(demand.p_terms) @ peak[:, 0], abs(demand.q_terms) @ peak[:, 1])
-    drawn = loads.reshape(len(demand.ports), -1).sum(axis=1) + demand.to_ports @ demand.channels.rating
+    drawn = (
+        loads.reshape(len(demand.ports), len(demand.exponents)).sum(axis=1) + demand.to_ports @ demand.channels.rating
+    )
     at_nodes = np.abs(grid.Y.diagonal()) + np.bincount(demand.ports[:, 0], drawn, len(grid.nodes))
     total = np.bincount(tree.vertex, at_nodes, tree.count).tolist()
     for link in reversed(tree.links):
@@ -104,6 +106,7 @@ def partition(problem: Problem, *, simplify: bool, keep: np.ndarray | None = Non
     columns = grid.C.tocsc()
     role, owner, block = [Role.STATE] * tree.count, [0] * tree.count, []
     merges: list[tuple[int, int, float]] = []
+    root = list(range(tree.count))  # the vertex that each is merged into
     blocks, merged_drop = 1, 0.0
     for number, link in enumerate(tree.links):
         through, drop = None, 0.0
@@ -130,14 +133,15 @@ def partition(problem: Problem, *, simplify: bool, keep: np.ndarray | None = Non
                 )
             ):
                 role[child] = Role.INTERIOR
-        if number not in feeds[link.parent] or role[link.parent] == Role.INTERIOR:
+        shorted = not link.children and all(root[end] == root[link.parent] for end in link.closes)
+        if number not in feeds[link.parent] or role[link.parent] == Role.INTERIOR or shorted:
             block.append(owner[link.parent])
         elif through is not None and all(role[child] == Role.STATE for child in link.children):
             merges += through
             merged_drop += drop
             block.append(owner[link.parent])
             for child in link.children:
-                role[child] = Role.MERGED
+                role[child], root[child] = Role.MERGED, root[link.parent]
         else:
             block.append(blocks)
             blocks += 1

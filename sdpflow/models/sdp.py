@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from sdpflow.acflow.flow import PowerFlow
 from sdpflow.acflow.state import State
 from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.program import Program
@@ -16,6 +17,7 @@ from sdpflow.models.load_laws import Ranges
 from sdpflow.models.partition import Role
 from sdpflow.models.port_blocks import PortBlocks
 from sdpflow.models.sdp_angles import Angles
+from sdpflow.models.tethers import Tethers, tethers
 from sdpflow.models.twoports import Forms, TwoPorts
 from sdpflow.network.sparse import GROUND, scaled
 
@@ -27,8 +29,10 @@ an inexact relaxation invents large currents on small lines."""
 class SdpStep:
     """One step's variables and constraints; it is also the `View` that objective terms are written against."""
 
-    def __init__(self, program: Program, net: TwoPorts, flat: State, around: State, ranges: Ranges) -> None:
-        """`around` is a power flow of this step. It sets the scaling, and has no effect on the optimum."""
+    def __init__(
+        self, program: Program, net: TwoPorts, flat: State, around: State, ranges: Ranges, tethers: Tethers
+    ) -> None:
+        """`around` is a power flow of this step. It sets the scaling, which has no effect on the optimum."""
         self.program, self.net, self.flat, self.step = program, net, flat, around.step
         problem = net.problem
         self.blocks = self._lift_blocks(around if around.converged else flat)
@@ -36,6 +40,8 @@ class SdpStep:
         self._add_ohms_law()  # (13), (19)
         self._add_power_balance(around if around.converged else flat, ranges)  # (12), (14)
         self._add_limits()  # (17), (18)
+        if len(tethers.lengths):
+            program.between(self.blocks.product(tethers.forms, tethers.forms).real, upper=tethers.lengths**2)
         effort = self.devices.power - self.step.idle
         self.terms = objective.terms(objective.Context(problem, flat.V, self, effort, self.devices.apparent))
         self.cost = objective.weighted(problem, self.terms)
@@ -195,8 +201,11 @@ class Relaxation:
         return x
 
 
-def relax(net: TwoPorts, flat: State, around: list[State], ranges: list[Ranges]) -> Relaxation:
+def relax(net: TwoPorts, flow: PowerFlow, around: list[State], ranges: list[Ranges]) -> Relaxation:
     program = Program()
-    steps = [SdpStep(program, net, flat, *pair) for pair in zip(around, ranges, strict=True)]
+    steps = [
+        SdpStep(program, net, flow.flat, state, each, tethers(net, flow, state))
+        for state, each in zip(around, ranges, strict=True)
+    ]
     add_storage(program, net.problem, [step.devices for step in steps])  # (34)-(36)
     return Relaxation(program, steps, Cost.total([step.cost for step in steps]))

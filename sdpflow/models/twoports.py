@@ -18,7 +18,14 @@ from scipy.sparse.linalg import splu
 
 from sdpflow.acflow.state import State
 from sdpflow.errors import InputError
-from sdpflow.models.coordinates import Coordinates, Unanchored, anchors, choose_coordinates, without_common_mode
+from sdpflow.models.coordinates import (
+    Coordinates,
+    Unanchored,
+    anchors,
+    choose_coordinates,
+    without_common_mode,
+    zero_sequence,
+)
 from sdpflow.models.partition import Partition, Role, partition
 from sdpflow.network.problem import Problem
 from sdpflow.network.sparse import GROUND, assemble, rank_in_group
@@ -115,7 +122,7 @@ class TwoPorts:
     def approximations(self) -> list[str]:
         merged = ["links of negligible impedance merged"] if self.parts.merged_drop > _ROUNDING else []
         floating = (self.coordinates.reference[self.coordinates.node] != GROUND).any()
-        return merged + ["zero-sequence charging current on ungrounded sections left out"] * bool(floating)
+        return merged + ["zero-sequence current on ungrounded sections scaled from the idle flow"] * bool(floating)
 
     def unsupported(self, coordinate: int, what: str) -> InputError:
         return _unsupported(self.problem, self.coordinates.node[coordinate], what)
@@ -176,19 +183,24 @@ def _leads(state: Coordinates, vertex: np.ndarray, flat: np.ndarray) -> np.ndarr
     return lead
 
 
-def two_ports(problem: Problem, flat: State, *, simplify: bool, keep: np.ndarray | None = None) -> TwoPorts:
-    """With `simplify`, as the SDP wants: shunts lie inside the blocks, and weak links and stubs are folded away."""
+def two_ports(
+    problem: Problem, flat: State, *, simplify: bool, keep: np.ndarray | None = None, idle: State | None = None
+) -> TwoPorts:
+    """With `simplify`, as the SDP wants: shunts lie inside the blocks, and weak links and stubs are folded away.
+
+    `idle` gives the zero-sequence currents of ungrounded sections; without it they are left out.
+    """
     keep = np.zeros(0, np.intp) if keep is None else keep
     while True:
         try:
-            return _derive(problem, flat, partition(problem, simplify=simplify, keep=keep), simplify)
+            return _derive(problem, flat, partition(problem, simplify=simplify, keep=keep), simplify, idle)
         except Unanchored as error:
             if np.isin(error.nodes, keep).all():
                 raise _unsupported(problem, error.nodes[0], "how it is grounded") from None
             keep = np.union1d(keep, error.nodes)
 
 
-def _derive(problem: Problem, flat: State, parts: Partition, shunts_inside: bool) -> TwoPorts:
+def _derive(problem: Problem, flat: State, parts: Partition, shunts_inside: bool, idle: State | None) -> TwoPorts:
     grid, tree = problem.grid, parts.tree
     (n, k), sources = grid.C.shape, len(grid.emf)
     state = choose_coordinates(problem, parts, shunts_inside=shunts_inside)
@@ -214,6 +226,9 @@ def _derive(problem: Problem, flat: State, parts: Partition, shunts_inside: bool
     fed = assemble(row[~near], conductor[~near], C.data[~near], (len(real), k))
     anchor, offsets = anchors(problem, parts, state, fed, real)
     Y = without_common_mode(grid.Y, state.reference)
+    if idle is not None:
+        onward = assemble(state.reference[node[foreign]], conductor[foreign], C.data[foreign], (n, k)) @ idle.I
+        Y = zero_sequence(Y, state, (grid.Y - Y) @ idle.V + onward, idle.V)
 
     inlet &= state.index[node] >= 0
     touched = block[conductor[inlet]] * size + state.index[node[inlet]]

@@ -101,10 +101,9 @@ class _Placer:
             self.refuse(f'bus "{bus}" is on an island: no closed path joins it to the source')
         if bus not in grid.bus_nodes:
             self.refuse(f'unknown bus "{bus}"{suggestion(bus, grid.bus_nodes)}')
-        floating = grid.is_floating(bus)
-        if floating and device.connection == "wye":
+        if grid.is_floating(bus) and device.connection == "wye":
             self.refuse(f'bus "{bus}" is ungrounded, so a wye device has no return path; use connection = "delta"')
-        delta = floating or device.connection == "delta"
+        delta = device.connection == "delta" or (device.connection is None and grid.is_unearthed(bus))
         ports = grid.phase_ports(bus, delta=delta, neutral=self.four_wire)
         wanted = device.phases
         if wanted is not None:
@@ -204,6 +203,9 @@ class _Placer:
                     f"its output of {abs(p + 1j * q) * self.base:g} kVA "
                     f"is above its rating of {rating * self.base:g} kVA"
                 )
+            limits = self._q_limits(unit, rating)
+            if unit.control == "fixed" and not limits["q_min"] <= q <= limits["q_max"]:
+                self.refuse(f"its power factor gives {q * self.base:g} kvar, outside its reactive limits")
             scale = self.study.settings.scale.pv
             control: Control = unit.control
             rating *= scale

@@ -77,6 +77,8 @@ class Grid:
     """The part of Y whose power counts as loss."""
     floating: np.ndarray
     """For each node, the number of its ungrounded section, or −1."""
+    unearthed: np.ndarray
+    """Whether each node has no path to ground but through loads and shunts."""
     dead_buses: list[str]
 
     @cached_property
@@ -109,14 +111,19 @@ class Grid:
     def is_floating(self, bus: str) -> bool:
         return any(self.floating[index] >= 0 for number, index in self.bus_nodes[bus].items() if number in PHASE_NAMES)
 
+    def is_unearthed(self, bus: str) -> bool:
+        """Its voltages to ground say little, so it is metered between phases, where devices go by default too."""
+        phases = [index for number, index in self.bus_nodes[bus].items() if number in PHASE_NAMES]
+        return self.is_floating(bus) or (len(phases) > 1 and bool(self.unearthed[phases].all()))
+
     @cached_property
     def meters(self) -> Meters:
         labels: list[tuple[str, str]] = []
         pairs = []
         at_bus: dict[str, dict[str, int]] = {}
-        some_float = bool((self.floating >= 0).any())
+        some = bool(self.unearthed.any())
         for bus in self.bus_nodes:
-            for phase, pair in self.phase_ports(bus, delta=some_float and self.is_floating(bus)).items():
+            for phase, pair in self.phase_ports(bus, delta=some and self.is_unearthed(bus)).items():
                 at_bus.setdefault(bus, {})[phase[0]] = len(labels)
                 labels.append((bus, phase))
                 pairs.append(pair)
@@ -159,12 +166,12 @@ def build_grid(feeder: Feeder, base_kva: float) -> Grid:
         across = scaled(differences(new_node[shunts], n), cols=volts[live])
         Y = sp.csr_array(Y + across.T @ scaled(across, whole * y * 1e-6 / watts))
 
-    bridges = ports.tolist()
+    earthed = []
     for transformer in feeder.transformers:
         for winding, number, g, b in transformer.grounding_us if transformer.enabled else ():
             at = wiring.node(transformer.windings[winding - 1].bus, number)
             if g > 0 or 1e-6 * abs(b) * volts[at] ** 2 / watts > _EARTHING:
-                bridges.append([at, GROUND])
+                earthed.append([at, GROUND])
     branches, start, first = [], 0, np.append(0, np.cumsum(carrying)).tolist()
     renumber = new_node.tolist()
     for (kind, name), ends, primitive in zip(wiring.names, wiring.ends, wiring.primitives, strict=True):
@@ -173,6 +180,9 @@ def build_grid(feeder: Feeder, base_kva: float) -> Grid:
         if conductors:
             branches.append(Branch(kind, name, [renumber[end] for end in ends], conductors))
     nodes = {terminal: renumber[index] for terminal, index in wiring.nodes.items() if renumber[index] != GROUND}
+    earthing = np.array(earthed, np.intp).reshape(-1, 2)
+    unearthed = floating_sections(wiring, earthing)
+    floating = floating_sections(wiring, np.concatenate([earthing, ports])) if unearthed.max() >= 0 else unearthed
     live_buses = {bus for bus, number in nodes if number < HIDDEN}
     return Grid(
         feeder=feeder,
@@ -186,6 +196,7 @@ def build_grid(feeder: Feeder, base_kva: float) -> Grid:
         Z=Z,
         Y=Y,
         Y_branches=Y_branches,
-        floating=floating_sections(wiring, np.array(bridges, np.intp).reshape(-1, 2))[live],
+        floating=floating[live],
+        unearthed=unearthed[live] >= 0,
         dead_buses=[bus for bus in kv if bus not in live_buses],
     )

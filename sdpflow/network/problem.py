@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdpflow.errors import InputError, suggestion
+from sdpflow.network.caps import MAX_NODE_STEPS
 from sdpflow.network.channels import place_devices
 from sdpflow.network.demand import Demand, build_demand
 from sdpflow.network.feeder import PHASE_NAMES, Feeder, Line
@@ -117,6 +118,9 @@ def build_problem(study: Study, feeder: Feeder | None = None) -> Problem:
     """`feeder` stands in for the study's own with its switches and taps set."""
     settings = study.settings
     grid = build_grid(feeder or operated(study), settings.base_kva)
+    if study.steps * len(grid.nodes) > MAX_NODE_STEPS:
+        cause = f"{study.steps:,} steps of {len(grid.nodes):,} nodes are too many"
+        raise InputError(f"{study.name}: horizon: {cause}; the limit is {MAX_NODE_STEPS:,} for the two multiplied")
     demand = build_demand(study, grid, *place_devices(study, grid))
     notes = [*grid.feeder.notes, *study.notes, *_dead_notes(study, grid, demand)]
     weights, ahp = settings.objective.weights, settings.objective.ahp
@@ -126,7 +130,7 @@ def build_problem(study: Study, feeder: Feeder | None = None) -> Problem:
         )
     if {"current_unbalance", "current_spread"} & set(weights) and len(grid.branches[0].conductors) != 3:
         raise InputError(f"{study.name}: objective: the current terms need a three-phase source")
-    if not (grid.floating < 0).all():
+    if grid.unearthed.any():
         notes.append("On ungrounded sections, limits and objective terms see line-to-line voltages over √3.")
     sources = {source.bus for source in grid.feeder.sources}
     v_min, v_max = settings.limits.v_min, settings.limits.v_max
