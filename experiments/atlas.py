@@ -10,10 +10,10 @@ from sdpflow import figures
 
 _WEIGHTS = {"objective": {"loss": 0.68, "voltage_unbalance": 0.9}}
 _AXES = {
-    "pv": ("scale.pv", 0.0, 2.0),
-    "load": ("scale.load", 0.3, 1.3),
-    "v-min": ("limits.v_min", 0.92, 1.0),
-    "v-max": ("limits.v_max", 0.99, 1.05),
+    "pv": ("scale.pv", 0.0, 2.0, "PV, as a multiple of the case's"),
+    "load": ("scale.load", 0.3, 1.3, "Load, as a multiple of the case's"),
+    "v-min": ("limits.v_min", 0.92, 1.0, "Lower voltage limit (pu)"),
+    "v-max": ("limits.v_max", 0.99, 1.05, "Upper voltage limit (pu)"),
 }
 
 
@@ -38,10 +38,12 @@ def run(out: Path, quick: bool) -> dict[str, Any]:
     """The weight of loss against that of voltage unbalance, crossed with each of the other keys."""
     study, count = sdpflow.load("ieee123-sop-pv", _WEIGHTS), 2 if quick else 9
     points = []
-    for name, (key, low, high) in list(_AXES.items())[: 1 if quick else None]:
+    for name, (key, low, high, label) in list(_AXES.items())[: 1 if quick else None]:
         vary = {"objective.loss": f"log:0.03:3:{count}", key: f"{low}:{high}:{count}"}
         result = sdpflow.sweep(study, vary, models=["sdp", "linear"], jobs=2)
-        figures.save(figures.exactness(result), out / name)
+        figure = figures.exactness(result)
+        figure.axes[0].set(xlabel="Weight of loss, beside 0.9 for voltage unbalance", ylabel=label)
+        figures.save(figure, out / name)
         for sdp, linear in zip(result.rows[::2], result.rows[1::2], strict=True):
             point = {
                 "loss_weight": sdp.values["objective.loss"],

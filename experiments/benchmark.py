@@ -59,7 +59,7 @@ def _tuned_clarabel(study: sdpflow.Study) -> Measure:
 def _ipopt(study: sdpflow.Study) -> Measure:
     from experiments.peers import ipopt
 
-    return None, None, ipopt.solve(study, smoothed=True), None
+    return None, None, ipopt.solve(study, smoothed=study.name != "ieee33-sop"), None  # the faster form for each
 
 
 def _script(study: sdpflow.Study) -> Measure:

@@ -57,11 +57,19 @@ def run(out: Path, quick: bool) -> dict[str, Any]:
             "verdicts": dict(counts.most_common()),
             "decided": 1 - (counts["undecided"] + counts["failed"]) / len(rows),
         }
-
-    def difference(row: dict[str, Any]) -> float:
-        return float(abs(row["native_bound"] - row["clarabel_bound"]) / max(abs(row["native_bound"]), 1e-4))
-
-    for status in _CONVERGED:
-        both = [row for row in rows if row["clarabel_status"] == status and row["native_bound"] is not None]
-        figures[status] = {"count": len(both), "worst_difference": max(map(difference, both), default=0.0)}
+    both = [row for row in rows if row["clarabel_status"] in _CONVERGED and row["native_bound"] is not None]
+    native, clarabel, *gaps = (
+        np.array([row[f"{solver}_{key}"] for row in both])
+        for key in ("bound", "duality_gap")
+        for solver in ("native", "clarabel")
+    )
+    apart = np.abs(native - clarabel)
+    relative = apart / np.maximum(np.abs(native), 1e-4)
+    figures["bounds"] = {
+        "compared": len(both),
+        "median": np.median(relative),
+        "worst": relative.max(),
+        "within_1e-4": (relative <= 1e-4).sum(),
+        "within_duality_gaps": (apart <= np.abs(gaps).sum(axis=0)).sum(),
+    }
     return figures

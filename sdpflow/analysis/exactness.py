@@ -78,16 +78,16 @@ def measure(step: SdpStep, x: np.ndarray) -> Measure:
     vectors = _rank_one_parts(net, X)
     currents = net.conductors.at(vectors)
     fictitious = (step.conductor_loss.value(x) - (currents.conj() * (grid.Z_lossy @ currents)).real) * grid.base_kva
-    total, shared = np.append(0.0, np.cumsum(fictitious)).tolist(), np.bincount(net.parts.block)
+    total = np.append(0.0, np.cumsum(fictitious)).tolist()
     lines = [
         LineRank(
             name=branch.label,
             ratio=ratio,
             fictitious_loss_kw=total[branch.conductors.stop] - total[branch.conductors.start],
         )
-        for link, block, ratio in zip(net.parts.tree.links, net.parts.block, _link_ratios(net, X).tolist(), strict=True)
+        for link, ratio in zip(net.parts.tree.links, _link_ratios(net, X).tolist(), strict=True)
         for branch in link.branches
-        if branch.kind != "source" or (block > 0 and shared[block] == 1)
+        if branch.kind != "source"  # it lies outside the feeder, and any effect of its rank shows in the lines it feeds
     ]
     meters = net.nodes.mixed(grid.meters.rows)
     squared = np.einsum("ij,ijk,ik->i", meters.coef, X[meters.block], meters.coef.conj()).real

@@ -89,7 +89,7 @@ class Evidence:
             return f'the relaxation is not rank one (λ2/λ1 = {worst.ratio:.2g} on "{worst.name}")'
         if not raw.loops_close:
             angle = np.degrees(max(step.loop_mismatch or 0.0 for step in raw.measures))
-            return f"every line is rank one, but the angles miss closing a loop by {angle:.2g}°"
+            return f"the angles miss closing a loop by {angle:.2g}°, with every line rank one"
         if not raw.cones_tight:
             problem = raw.judge.problem
             device = problem.demand.channels.rows[int(raw.burnt.max(axis=0).argmax())].device
@@ -99,7 +99,7 @@ class Evidence:
         slack = " (the envelopes of voltage-dependent loads are slack)" * bool(
             raw.judge.problem.demand.curved_ports.any()
         )
-        return f"every line is rank one, but the replay differs by {raw.mismatch:.2g} pu{slack}"
+        return f"the replay differs by {raw.mismatch:.2g} pu, with every line rank one{slack}"
 
     def sentence(self) -> str:
         verdict, raw, bound = self.verdict, self.raw, f"{self.bound:.7g}"
@@ -111,8 +111,8 @@ class Evidence:
             )
         if verdict == "tight":
             return (
-                f"Tight: {self._cause()}, but a feasible dispatch is within {abs(gap):.1e} of the bound {bound}, so it "
-                "is optimal all the same."
+                f"Tight: a feasible dispatch is within {abs(gap):.1e} of the bound {bound}, so it is optimal, though "
+                f"{self._cause()}."
             )
         if self.best.feasible:
             found = f"The dispatch returned is feasible, with objective {self.value:.7g}; the bound is {bound}"
