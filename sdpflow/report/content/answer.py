@@ -46,7 +46,8 @@ def _before_and_after(answer: Answer) -> dict[str, Operation]:
     columns = {"Before": answer.before}
     if answer.diagnosis and answer.dispatch_from != "relaxation":
         columns["Relaxation"] = answer.diagnosis.replay
-    return {name: each for name, each in (columns | {"After": answer}).items() if each and each.voltages}
+    columns["After"] = answer
+    return {name: each for name, each in columns.items() if each and each.loss_kw is not None}
 
 
 def _lines(result: SolveResult) -> Table:
