@@ -27,7 +27,7 @@ _PAPER = {
     ("tie-725", "no control"): (0.0033, 0.1190, abs(0.0867 + 0.0280j)),
     ("tie-725", "phasor control"): (0.0001, 0.0009, abs(0.0013 + 0.0011j)),
 }
-_PAPER_ERRORS = {"magnitude_pct": 0.5, "angle_deg": 0.25, "power_pct": 2.0}
+_PAPER_ERRORS = {"magnitude, %": 0.5, "angle, °": 0.25, "line power, %": 2.0}
 
 
 def _one_feeder() -> sdpflow.Study:
