@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from sdpflow.io.provenance import header, topology
 from sdpflow.io.records import Model, Operation
 from sdpflow.io.results import CompareResult, Row, SolveResult
 from sdpflow.models.objective import ANGLE_TERMS
+from sdpflow.models.sdp import Relaxation
 from sdpflow.network.problem import build_problem
 from sdpflow.network.study import Study
 
@@ -79,13 +81,16 @@ class Contest:
     def bound(self) -> float | None:
         return self.results["sdp"].lower_bound if "sdp" in self.results else None
 
+    @cached_property
+    def _relaxation(self) -> Relaxation:
+        return builder(self._judge)(port_ranges(self._judge)[0])
+
     def _gap(self, objective: float | None, dispatch: Callable[[], np.ndarray]) -> float | None:
         """The bound knows angles only by their stand-in, so with angle terms the replay is valued in that too."""
         if self.bound is None or objective is None:
             return None
         if set(ANGLE_TERMS) & set(self.bench.problem.weights):
-            relaxation = builder(self._judge)(port_ranges(self._judge)[0])
-            objective = sum(bounded_objectives(relaxation, self._judge.replay(dispatch())))
+            objective = sum(bounded_objectives(self._relaxation, self._judge.replay(dispatch())))
         return finite(relative_gap(objective, self.bound, self._judge.idle.objective))
 
     def _from_records(self, steps: list[Operation]) -> np.ndarray:

@@ -116,7 +116,7 @@ def binding_limits(judge: Judge, step: SdpStep, solution: Solution, number: int 
             "i_max",
             solution.multipliers(step.current_rows)[1],
             2 / problem.i_max,
-            lambda i: judge.conductor_label(problem.rated[i]),
+            lambda i: problem.grid.conductor_label(problem.rated[i]),
         ),
         (
             "kva",

@@ -6,17 +6,16 @@ import numpy as np
 
 from sdpflow.acflow.flow import PowerFlow
 from sdpflow.acflow.state import State
+from sdpflow.analysis.replay import MOST_VIOLATIONS
 from sdpflow.io.records import Violation
 from sdpflow.models.reconfiguration.network import TapChanger
 from sdpflow.models.reconfiguration.regulators import LAST_TAP
-from sdpflow.network.feeder import node_name
 from sdpflow.network.problem import Problem, build_problem
 from sdpflow.network.study import Study
 from sdpflow.network.switching import TAP_STEP, operated, with_taps
 
 _BATCH = 32
 _MOST_FLOWS = 64
-_MOST_VIOLATIONS = 50
 
 Taps = tuple[int, ...]
 
@@ -38,32 +37,36 @@ class Trace:
         """Each limit's worst breach at each element, and how many steps have any."""
         problem, grid = self.problem, self.problem.grid
         volts, amps = self.voltages[:, problem.limited], problem.i_max * grid.amps[problem.rated]
-        meters = [grid.meters.labels[meter] for meter in problem.limited]
-        owner = {conductor: branch.label for branch in grid.branches for conductor in branch.conductors}
-        nodes = abs(grid.C[:, problem.rated]).argmax(axis=0) if len(amps) else []
-        lines = [(owner[k], node_name(grid.terminals[node][1])) for k, node in zip(problem.rated, nodes, strict=True)]
+
+        def meter(i: int) -> tuple[str, str]:
+            return grid.meters.labels[problem.limited[i]]
+
+        def line(i: int) -> tuple[str, str]:
+            return grid.conductor_label(problem.rated[i])
+
         found, broken = [], np.zeros(len(self.steps), bool)
-        for limit, excess, value, bound, labels in (
-            ("v_min", problem.v_min - volts, volts, np.full(len(meters), problem.v_min), meters),
-            ("v_max", volts - problem.v_max, volts, np.full(len(meters), problem.v_max), meters),
-            ("i_max", self.loading - 1, self.loading * amps, amps, lines),
+        for limit, excess, value, bound, label in (
+            ("v_min", problem.v_min - volts, volts, np.full(len(problem.limited), problem.v_min), meter),
+            ("v_max", volts - problem.v_max, volts, np.full(len(problem.limited), problem.v_max), meter),
+            ("i_max", self.loading - 1, self.loading * amps, amps, line),
         ):
             over = excess > problem.options.limit_tolerance
             broken |= over.any(axis=1)
-            for i in np.flatnonzero(over.any(axis=0)):
+            for i in np.flatnonzero(over.any(axis=0)).tolist():
                 k = np.nanargmax(excess[:, i])
+                element, phase = label(i)
                 found.append(
                     Violation(
                         limit=limit,
-                        element=labels[i][0],
-                        phase=labels[i][1],
+                        element=element,
+                        phase=phase,
                         value=value[k, i],
                         bound=bound[i],
                         excess=excess[k, i],
                         step=self.steps[k] + 1 if problem.study.settings.horizon else None,
                     )
                 )
-        return sorted(found, key=lambda violation: -violation.excess)[:_MOST_VIOLATIONS], int(broken.sum())
+        return sorted(found, key=lambda violation: -violation.excess)[:MOST_VIOLATIONS], int(broken.sum())
 
 
 class _Flows:

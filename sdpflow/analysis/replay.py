@@ -17,10 +17,9 @@ from sdpflow.models.linearisation import Linearisation
 from sdpflow.models.phasors import PhasorView
 from sdpflow.models.twoports import TwoPorts, two_ports
 from sdpflow.network.demand import Step
-from sdpflow.network.feeder import node_name
 from sdpflow.network.problem import Problem
 
-_MOST_VIOLATIONS = 50
+MOST_VIOLATIONS = 50
 _NO_VARIABLES = np.zeros(0)
 
 
@@ -121,11 +120,6 @@ class Judge:
         costs = objective.terms(objective.Context(self.problem, flat, PhasorView.exact(state), effort, apparent))
         return {name: cost.value(_NO_VARIABLES) for name, cost in costs.items()}
 
-    def conductor_label(self, conductor: int) -> tuple[str, str]:
-        grid = self.problem.grid
-        branch = next(branch for branch in grid.branches if conductor in branch.conductors)
-        return branch.label, node_name(grid.terminals[grid.C[:, [conductor]].nonzero()[0][0]][1])
-
     def _limits(self, state: State, stored: np.ndarray, index: int) -> tuple[list[Violation], float]:
         if not state.converged:
             return [], np.inf
@@ -140,7 +134,7 @@ class Judge:
             return problem.grid.meters.labels[problem.limited[i]]
 
         def line(i: int) -> tuple[str, str]:
-            return self.conductor_label(problem.rated[i])
+            return problem.grid.conductor_label(problem.rated[i])
 
         def unit(i: int) -> tuple[str, str]:
             return channels.rows[units[i]].device, channels.rows[units[i]].phase
@@ -161,7 +155,7 @@ class Judge:
         step, found = index + 1 if problem.study.settings.horizon else None, []
         for limit, excess, value, bound, label in checks:
             broken = np.flatnonzero(excess > problem.options.limit_tolerance)
-            for i in broken[np.argsort(-excess[broken])[:_MOST_VIOLATIONS]]:
+            for i in broken[np.argsort(-excess[broken])[:MOST_VIOLATIONS]]:
                 element, phase = label(i)
                 at = np.broadcast_to(bound, value.shape)[i]
                 found.append(

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.program import Program
-from sdpflow.conic.solvers import solve
+from sdpflow.conic.solvers import check_backend, solve
 from sdpflow.errors import InputError, suggestion
 
 ALWAYS = -1
@@ -106,12 +106,7 @@ def check_mixed_solver(solver: str) -> str:
     if name not in _BACKENDS or bool(inner) != (name == "cvxpy"):
         hint = suggestion(name, ("scip", "highs")) or "; for reconfigure they are auto, scip, highs and cvxpy:NAME"
         raise InputError(f'unknown mixed-integer solver "{solver}"{hint}')
-    try:
-        module = import_module(_BACKENDS[name])
-    except ImportError as error:
-        raise InputError(f'solver "{solver}" is not installed ({error}); reinstall sdpflow to get it') from None
-    if inner:
-        module.check(inner)
+    check_backend(solver, _BACKENDS[name], inner)
     return f"{name}:{inner}" if inner else name
 
 

@@ -20,6 +20,16 @@ _TRUSTED_ERROR = 1e-6
 """`auto` tries its second solver when the first one's relative error is above this."""
 
 
+def check_backend(solver: str, module_name: str, inner: str) -> None:
+    """Refuse a back end that does not import, or that lacks the solver `inner`."""
+    try:
+        module = import_module(module_name)
+    except ImportError as error:
+        raise InputError(f'solver "{solver}" is not installed ({error}); reinstall sdpflow to get it') from None
+    if inner:
+        module.check(inner)
+
+
 def check_solver(solver: str) -> None:
     """Refuse a solver that is unknown or not installed."""
     name, _, inner = solver.lower().partition(":")
@@ -27,12 +37,7 @@ def check_solver(solver: str) -> None:
         choices = "auto, native, clarabel, scs, picos and cvxpy:NAME"
         raise InputError(f'unknown solver "{solver}"' + (suggestion(name, _BACKENDS) or f"; the solvers are {choices}"))
     if name != "auto":
-        try:
-            module = import_module(_BACKENDS[name][0])
-        except ImportError as error:
-            raise InputError(f'solver "{solver}" is not installed ({error}); reinstall sdpflow to get it') from None
-        if inner:
-            module.check(inner)
+        check_backend(solver, _BACKENDS[name][0], inner)
 
 
 def relative_error(solution: Solution) -> float:

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from sdpflow.network.feeder import PHASE_NAMES, Feeder
+from sdpflow.network.feeder import PHASE_NAMES, Feeder, node_name
 from sdpflow.network.primitives import Terminal
 from sdpflow.network.sparse import GROUND, assemble, differences, scaled
 from sdpflow.network.wiring import HIDDEN, BranchKind, floating_sections, live_nodes, wire
@@ -107,6 +107,11 @@ class Grid:
             return {PHASE_NAMES[i] + PHASE_NAMES[j]: (nodes[i], nodes[j]) for i, j in ends}
         star = nodes.get(4, GROUND) if neutral else GROUND
         return {name: (nodes[number], star) for number, name in PHASE_NAMES.items() if number in nodes}
+
+    def conductor_label(self, conductor: int) -> tuple[str, str]:
+        """Its branch and its phase."""
+        branch = next(branch for branch in self.branches if conductor in branch.conductors)
+        return branch.label, node_name(self.terminals[self.C[:, [conductor]].nonzero()[0][0]][1])
 
     def is_floating(self, bus: str) -> bool:
         return any(self.floating[index] >= 0 for number, index in self.bus_nodes[bus].items() if number in PHASE_NAMES)

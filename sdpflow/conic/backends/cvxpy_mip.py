@@ -8,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from sdpflow.conic.backends.cvxpy import check as check_installed
 from sdpflow.conic.mixed_integer import Limits, MixedAnswer, MixedForm
 from sdpflow.errors import InputError
 
@@ -26,8 +27,7 @@ _OPTIONS: dict[str, Callable[[float, float], dict[str, Any]]] = {
 def check(name: str) -> None:
     if name.upper() not in _OPTIONS:
         raise InputError(f'solver "cvxpy:{name}": reconfigure reaches only {", ".join(_OPTIONS)} through CVXPY')
-    if name.upper() not in cp.installed_solvers():
-        raise InputError(f'solver "cvxpy:{name}" is not installed; CVXPY has {", ".join(cp.installed_solvers())}')
+    check_installed(name)
 
 
 def _proven_gap(stats: Any) -> float | None:

@@ -13,8 +13,8 @@ RANGE = LAST_TAP * TAP_STEP
 _BITS = 6
 
 
-def add_remote(program: Program, boost: Affine, primary: Affine, lower: np.ndarray, upper: np.ndarray) -> Affine:
-    """(23): one tap for all samples and coils, which is returned. `lower` and `upper` bound `primary`."""
+def add_remote(program: Program, boost: Affine, primary: Affine, lower: np.ndarray, upper: np.ndarray) -> None:
+    """(23): one tap for all samples and coils. `lower` and `upper` bound `primary`."""
     tap, bits, weights = program.free(1), program.binary(_BITS), 2.0 ** np.arange(_BITS)
     program.integers.append(tap.cols)
     program.between(tap, -LAST_TAP, LAST_TAP)
@@ -23,12 +23,11 @@ def add_remote(program: Program, boost: Affine, primary: Affine, lower: np.ndarr
     every = np.zeros(len(boost), np.intp)
     if (upper - lower).max() < 1e-7:  # at a stiff source
         program.equal(boost - tap[every] * (TAP_STEP * (lower + upper) / 2))
-        return tap
+        return
     raised = primary * -float(LAST_TAP)
     for bit, weight in enumerate(weights):
         raised += product(program, bits[every + bit], primary, lower, upper) * weight
     program.equal(boost - raised * TAP_STEP)
-    return tap
 
 
 def add_local(
