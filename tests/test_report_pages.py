@@ -8,7 +8,9 @@ from report_samples import AWKWARD, KINDS, awkward_study, sample
 from rich.cells import cell_len
 
 import sdpflow
+from sdpflow.io.records import Operation, Violation
 from sdpflow.report import content, html, terminal
+from sdpflow.report.content import operation
 from sdpflow.report.page import Page, Table
 from sdpflow.report.progress import Bar
 from sdpflow.report.text import cell, printable
@@ -90,6 +92,16 @@ def test_names_stay_text(show, tmp_path):
         document = Document(source)
         assert "script" not in document.tags and set(map(printable, AWKWARD)) <= set(document.texts)
         assert all(address.startswith("data:") for address in document.addresses)
+
+
+def test_a_replay_without_voltages_still_says_if_it_is_within_limits():
+    table = operation.figures("", {"replayed": Operation(loss_kw=1.0), "unsolved": Operation()})
+    assert table.rows[-1] == ["Within limits", cell(False), cell(None)]
+
+
+def test_a_reactive_power_violation_has_its_unit():
+    broken = Violation(limit="q_max", element="pv", phase="a", value=2.0, bound=1.0, excess=0.001)
+    assert operation.violations("", [broken]).rows[0][-1] == "kvar"
 
 
 def test_cells():

@@ -7,7 +7,7 @@ import numpy as np
 
 from sdpflow.analysis.relaxed import Relaxed, bounded_objectives
 from sdpflow.analysis.replay import Replay
-from sdpflow.io.records import DispatchFrom, Verdict, Violation
+from sdpflow.io.records import DispatchFrom, Verdict, Violation, limit_unit
 
 _NOTHING = 1e-5
 """An objective below this share of the idle one counts as 0."""
@@ -25,7 +25,7 @@ def broken(violation: Violation) -> str:
     place = f'bus "{violation.element}"' if violation.limit.startswith("v_") else f'"{violation.element}"'
     place += f" phase {violation.phase}" if violation.phase else ""
     when = f" in step {violation.step}" if violation.step else ""
-    unit = {"v": " pu", "i": " A", "q": " kvar", "s": " kWh"}.get(violation.limit[0], "")
+    unit = f" {name}" if (name := limit_unit(violation.limit)) else ""
     return f"breaks {violation.limit} = {violation.bound:g}{unit} at {place}{when} ({violation.value:.6g}{unit})"
 
 

@@ -54,6 +54,11 @@ class Stored(Part):
     kwh: float
 
 
+def limit_unit(limit: str) -> str | None:
+    """The unit of a violation's value and bound."""
+    return {"v": "pu", "i": "A", "q": "kvar", "s": "kWh"}.get(limit[0])
+
+
 class Violation(Part):
     limit: str
     """`v_min`, `v_max`, `i_max`, `q_min`, `q_max`, `soc_min`, `soc_max`, `soc_end`, or a `constraint` from `relax`."""

@@ -3,11 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from sdpflow.io.records import Injection, Operation, Tie, Violation
+from sdpflow.io.records import Injection, Operation, Tie, Violation, limit_unit
 from sdpflow.report.page import Field, Table, across, down, numbered
 from sdpflow.report.text import cell, percent
-
-_UNITS = {"v": "pu", "i": "A", "s": "kWh"}
 
 OUTCOME = Field("Result", lambda record: getattr(record, "verdict", None) or record.status)
 WITHIN_LIMITS = Field("Within limits", "feasible")
@@ -46,7 +44,7 @@ def figures(title: str, operations: dict[str, Operation], hours: float | None = 
         Field("Source power (kW)", "source_kw", ".2f"),
         Field("Source power (kvar)", "source_kvar", ".2f"),
         *(_head_current(k, f"Head current {'abc'[k] if phases == 3 else k + 1} (A)") for k in range(phases)),
-        Field(WITHIN_LIMITS.label, lambda operation: operation.feasible if operation.voltages else None),
+        Field(WITHIN_LIMITS.label, lambda operation: None if operation.loss_kw is None else operation.feasible),
     ]
     return across(title, operations, fields, caption=caption)
 
@@ -67,7 +65,7 @@ def dispatch(title: str, injections: Sequence[Injection]) -> Table:
 
 
 def violations(title: str, broken: Sequence[Violation]) -> Table:
-    fields = [Field("Value", "value", ".7g"), Field("Bound", "bound"), Field("Unit", lambda v: _UNITS.get(v.limit[0]))]
+    fields = [Field("Value", "value", ".7g"), Field("Bound", "bound"), Field("Unit", lambda v: limit_unit(v.limit))]
     return down(title, broken, LIMIT_PLACE, fields, brief=8)
 
 
