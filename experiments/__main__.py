@@ -13,7 +13,7 @@ from typing import Any
 
 from experiments import pages
 from experiments.tools import timed
-from sdpflow.io.provenance import versions
+from sdpflow.results.provenance import versions
 
 NAMES = ("li", "sankur", "arnold", "brady", "singh", "atlas", "robustness", "feeders", "benchmark")
 

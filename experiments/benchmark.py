@@ -22,7 +22,7 @@ from experiments.tools import LOSS_ONLY, Rows, copies, save_table, timed
 from sdpflow import figures
 from sdpflow.analysis.parallel import one_thread
 
-Measure = tuple[float | None, float | None, float | None, float | None]
+RankReport = tuple[float | None, float | None, float | None, float | None]
 """Seconds to build and in the solver, the objective, the worst ratio."""
 
 _LARGEST = {
@@ -37,8 +37,8 @@ _LARGEST = {
 """The most copies of the 123-node feeder that each route is given: beyond that the slow ones take minutes."""
 
 
-def _through(solver: str) -> Callable[[sdpflow.Study], Measure]:
-    def route(study: sdpflow.Study) -> Measure:
+def _through(solver: str) -> Callable[[sdpflow.Study], RankReport]:
+    def route(study: sdpflow.Study) -> RankReport:
         result = sdpflow.solve(study, solver=solver, recover=False)
         objective = result.predicted.objective if result.predicted else None
         return result.timing.build_s, result.timing.solve_s, objective, result.max_ratio
@@ -46,7 +46,7 @@ def _through(solver: str) -> Callable[[sdpflow.Study], Measure]:
     return route
 
 
-def _tuned_clarabel(study: sdpflow.Study) -> Measure:
+def _tuned_clarabel(study: sdpflow.Study) -> RankReport:
     """Clarabel's fastest settings that still reach the optimum: the native tolerance, and no iterative refinement."""
     import clarabel
 
@@ -56,19 +56,19 @@ def _tuned_clarabel(study: sdpflow.Study) -> Measure:
         return _through("clarabel")(sdpflow.load(study, {"options.solver_tolerance": 1e-8}))
 
 
-def _ipopt(study: sdpflow.Study) -> Measure:
+def _ipopt(study: sdpflow.Study) -> RankReport:
     from experiments.peers import ipopt
 
     return None, None, ipopt.solve(study, smoothed=study.name != "ieee33-sop"), None  # the faster form for each
 
 
-def _script(study: sdpflow.Study) -> Measure:
+def _script(study: sdpflow.Study) -> RankReport:
     from experiments.peers import line_by_line
 
     return None, None, *line_by_line.solve(study)
 
 
-_ROUTES: dict[str, Callable[[sdpflow.Study], Measure]] = {
+_ROUTES: dict[str, Callable[[sdpflow.Study], RankReport]] = {
     "native": _through("native"),
     "clarabel": _through("clarabel"),
     "clarabel, tuned": _tuned_clarabel,
@@ -120,7 +120,7 @@ def _measure(route: str, size: int, seconds: float) -> dict[str, Any]:
 def _head_to_head(rounds: int) -> dict[str, float]:
     """Ratios of medians on `ieee123-sop`. The routes take turns, so that a busy moment slows them all alike."""
     study = copies(1)
-    times: dict[str, list[tuple[float, Measure]]] = {
+    times: dict[str, list[tuple[float, RankReport]]] = {
         route: [] for route in ("native", "clarabel", "clarabel, tuned", "ipopt")
     }
     for route in times:

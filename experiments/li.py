@@ -6,7 +6,7 @@ from typing import Any
 import sdpflow
 from experiments.tools import LOSS_ONLY, save_table
 from sdpflow import figures
-from sdpflow.io.records import Operation
+from sdpflow.results.records import Operation
 
 # Their Tables III and V: loss in kW, unbalance index and head currents in A, without and with the SOPs.
 _PAPER = {

@@ -11,10 +11,10 @@ import sdpflow
 from experiments.plots import error_scatter
 from experiments.tools import save_table, timed
 from sdpflow import figures
-from sdpflow.analysis.replay import Bench
-from sdpflow.io.records import Operation
+from sdpflow.analysis.replay import ModelCache
 from sdpflow.network.demand import Step
 from sdpflow.network.problem import build_problem
+from sdpflow.results.records import Operation
 
 _BASE_KVA = {"ieee13-tie": 5000, "ieee37-ties": 2500}
 # Their Tables I and III: the largest gaps across the tie in pu and degrees, and its largest "steady state" power in pu.
@@ -44,8 +44,8 @@ def _one_feeder() -> sdpflow.Study:
 
 def monte_carlo(draws: int, seed: int = 0) -> np.ndarray:
     """Their Section III: (scenarios, 4) of substation power (35) and the errors (32)-(34), in pu and degrees."""
-    bench = Bench(build_problem(_one_feeder()))
-    model, grid, demand = bench.flat_model, bench.problem.grid, bench.problem.demand
+    cache = ModelCache(build_problem(_one_feeder()))
+    model, grid, demand = cache.flat_model, cache.problem.grid, cache.problem.demand
     share = np.where(demand.exponents == 0, 0.85, 0.15)
     lines = np.arange(len(grid.emf), grid.C.shape[1])
     receiving = np.asarray(grid.C[:, lines].argmin(axis=0)).ravel()
@@ -53,12 +53,12 @@ def monte_carlo(draws: int, seed: int = 0) -> np.ndarray:
     for real, reactive in product(np.linspace(0, 0.15, 16), repeat=2):
         loads = random.uniform(0, 1, (draws, len(demand.ports), 2)) @ np.array([real, 1j * reactive])
         step = Step(loads[:, :, None] * share, np.zeros((draws, 0), complex))
-        exact, y = bench.flow.solve(step), model.power_flow(step, step.idle)
-        linear = model.metered(y)
+        exact, y = cache.flow.solve(step), model.power_flow(step, step.idle)
+        linear = model.monitored(y)
         flows = model.reference.V[receiving] * (model.dI @ y.T).T[:, lines].conj()
         errors = (
-            np.abs(linear) - np.abs(exact.metered),
-            np.angle(linear / exact.metered, deg=True),
+            np.abs(linear) - np.abs(exact.monitored),
+            np.angle(linear / exact.monitored, deg=True),
             flows - exact.V[:, receiving] * exact.I[:, lines].conj(),
         )
         assert exact.converged.all()

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
         solve,
         sweep,
     )
-    from sdpflow.analysis.custom import Relaxation
+    from sdpflow.analysis.sdp.custom import Relaxation
 
 __all__ = [
     "CompareResult",
@@ -57,7 +57,7 @@ def __getattr__(name: str) -> Any:
         return import_module("sdpflow.figures")
     if name not in __all__:
         raise AttributeError(f"module 'sdpflow' has no attribute '{name}'")
-    return getattr(import_module("sdpflow.analysis.custom" if name == "Relaxation" else "sdpflow._api"), name)
+    return getattr(import_module("sdpflow.analysis.sdp.custom" if name == "Relaxation" else "sdpflow._api"), name)
 
 
 def __dir__() -> list[str]:

@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING, Any
 
 from sdpflow.analysis import compare as _compare
 from sdpflow.analysis import power_flow as _power_flow
-from sdpflow.analysis import reconfigure as _reconfigure
 from sdpflow.analysis import solve as _solve
-from sdpflow.analysis import sweep as _sweep
 from sdpflow.analysis.parallel import Progress, one_thread
-from sdpflow.analysis.sweep_plan import Bounds, Values, make_plan
+from sdpflow.analysis.reconfigure import run as _reconfigure
+from sdpflow.analysis.sweep import run as _sweep
+from sdpflow.analysis.sweep.plan import Bounds, Values, make_plan
 from sdpflow.errors import InputError
-from sdpflow.io.plan import ReconfigureResult
-from sdpflow.io.results import CompareResult, PowerFlowResult, Result, SolveResult, SweepResult, read_result
 from sdpflow.io.study_file import read_study, revise
 from sdpflow.network.study import Study
+from sdpflow.results.plan import ReconfigureResult
+from sdpflow.results.results import CompareResult, PowerFlowResult, Result, SolveResult, SweepResult, read_result
 
 if TYPE_CHECKING:
-    from sdpflow.analysis.custom import Relaxation
+    from sdpflow.analysis.sdp.custom import Relaxation
 
 Case = Study | str | Path
 
@@ -113,7 +113,7 @@ def sweep(
 
 def relax(study: Case) -> "Relaxation":
     """The study's SDP, with v, l, S and the devices' powers as CVXPY expressions to build on."""
-    from sdpflow.analysis.custom import Relaxation
+    from sdpflow.analysis.sdp.custom import Relaxation
 
     with one_thread():
         return Relaxation(load(study))

@@ -9,7 +9,6 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from sdpflow.io.atomic import make_folder, write_atomically
-from sdpflow.io.results import Result
 from sdpflow.report.plots import drawable
 from sdpflow.report.plots.curves import watt_var
 from sdpflow.report.plots.maps import exactness
@@ -18,6 +17,7 @@ from sdpflow.report.plots.network import feeder, topologies
 from sdpflow.report.plots.profiles import dispatch, ratios, unbalance, voltages
 from sdpflow.report.plots.series import day
 from sdpflow.report.plots.style import rendered
+from sdpflow.results.results import Result
 
 __all__ = [
     "comparison",

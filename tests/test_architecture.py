@@ -7,7 +7,7 @@ import sdpflow
 from sdpflow.models import objective
 from sdpflow.network import weights
 
-LAYERS = ["network", "conic", "io", "acflow", "models", "analysis", "report", "cli"]
+LAYERS = ["network", "conic", "io", "results", "acflow", "models", "analysis", "report", "cli"]
 
 
 def imports(package):

@@ -46,9 +46,9 @@ def solve(study: Study, *, smoothed: bool = False) -> float:
     `smoothed` bounds |s| by a smoothed root. That is several times as fast, but stalls if a converter's optimum is 0.
     """
     problem = build_problem(study)
-    grid, demand, channels = problem.grid, problem.demand, problem.demand.channels
-    step, active = demand.step(0), channels.dispatched
-    if len(demand.exponents) > 1 or not np.array_equal(active, channels.of("sop")):
+    grid, demand, device_phases = problem.grid, problem.demand, problem.demand.device_phases
+    step, active = demand.step(0), device_phases.dispatched
+    if len(demand.exponents) > 1 or not np.array_equal(active, device_phases.of("sop")):
         raise ValueError("this peer models constant-power loads and soft open points only")
     start = PowerFlow(problem).solve(step)
     variables: list[Any] = []
@@ -77,7 +77,7 @@ def solve(study: Study, *, smoothed: bool = False) -> float:
     free = phasors(start.V[sources:])
     V = ca.vertcat(grid.emf.real, free[0]), ca.vertcat(grid.emf.imag, free[1])
     I, i, s = phasors(start.I), phasors(start.port_currents), phasors(np.zeros(len(active), complex))
-    t = epigraph(s, channels.rating[active])
+    t = epigraph(s, device_phases.rating[active])
     u, injected = _times(demand.across, V), _times(demand.to_ports[:, active], s)
     load = step.coefficients[:, 0] - demand.to_ports @ step.idle
     drawn = [
@@ -88,21 +88,21 @@ def solve(study: Study, *, smoothed: bool = False) -> float:
         rows.append((sum(term[part] for term in drawn), 0.0, 0.0))
     rows.append((u[0] * i[0] + u[1] * i[1] + injected[0] - load.real, 0.0, 0.0))
     rows.append((u[1] * i[0] - u[0] * i[1] + injected[1] - load.imag, 0.0, 0.0))
-    drain, other = s[0] + channels.loss[active] * t, np.searchsorted(active, channels.partner[active])
+    drain, other = s[0] + device_phases.loss[active] * t, np.searchsorted(active, device_phases.partner[active])
     first = np.flatnonzero(other > np.arange(len(active)))
     rows.append((drain[first.tolist()] + drain[other[first].tolist()], 0.0, 0.0))
-    limited = _times(grid.meters.rows[problem.limited], V)
+    limited = _times(grid.monitored.rows[problem.limited], V)
     rows.append((limited[0] ** 2 + limited[1] ** 2, problem.v_min**2, problem.v_max**2))
 
     cost = 0
     for name, weight in problem.weights.items():
         if name == "loss":
             heat = _times(grid.Z_lossy.real, I)
-            term = ca.dot(I[0], heat[0]) + ca.dot(I[1], heat[1]) + ca.dot(channels.loss[active], t)
+            term = ca.dot(I[0], heat[0]) + ca.dot(I[1], heat[1]) + ca.dot(device_phases.loss[active], t)
         elif name == "voltage_unbalance":
-            buses = grid.meters.three_phase
+            buses = grid.monitored.three_phase
             term = ca.sumsqr(
-                ca.vertcat(*_times(sp.kron(sp.eye_array(len(buses)), _D) @ grid.meters.rows[buses.ravel()], V))
+                ca.vertcat(*_times(sp.kron(sp.eye_array(len(buses)), _D) @ grid.monitored.rows[buses.ravel()], V))
             )
         elif name == "current_unbalance":
             term = ca.sum1(epigraph(_times(_D, (I[0][:3], I[1][:3])), np.inf))

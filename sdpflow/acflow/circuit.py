@@ -41,12 +41,12 @@ class Circuit:
 
 def held_shunts(grid: Grid) -> sp.csr_array:
     """The grid's Y, with a leak on any ungrounded section that has no admittance to ground at all."""
-    floating = grid.floating >= 0
+    floating = grid.ungrounded_section >= 0
     if not floating.any():
         return grid.Y
-    held = np.bincount(grid.floating[floating], np.abs(grid.Y.sum(axis=1))[floating]) > LEAK
+    held = np.bincount(grid.ungrounded_section[floating], np.abs(grid.Y.sum(axis=1))[floating]) > LEAK
     leak = np.zeros(len(floating))
-    leak[floating] = LEAK * ~held[grid.floating[floating]]
+    leak[floating] = LEAK * ~held[grid.ungrounded_section[floating]]
     return sp.csr_array(grid.Y + sp.diags_array(leak))
 
 

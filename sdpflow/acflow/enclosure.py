@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sdpflow.acflow.circuit import LEAK, Circuit
-from sdpflow.acflow.state import State
+from sdpflow.acflow.solution import FlowSolution
 from sdpflow.network.problem import Problem
 
 _MAX_PORTS = 8000
@@ -33,15 +33,17 @@ class Enclosure:
         chunks = [into[:, start : start + 128].toarray() + 0j for start in range(0, into.shape[1], 128)]
         return np.hstack([np.abs(into.T @ circuit.solve(chunk)).astype(np.float32) for chunk in chunks])
 
-    def ranges(self, state: State) -> tuple[np.ndarray, np.ndarray, bool]:
+    def ranges(self, state: FlowSolution) -> tuple[np.ndarray, np.ndarray, bool]:
         """The least and greatest magnitude at each port, and whether they are proven."""
-        demand, channels = self._problem.demand, self._problem.demand.channels
+        demand, device_phases = self._problem.demand, self._problem.demand.device_phases
         u = np.abs(demand.across @ state.V)
         if not state.converged or len(u) > _MAX_PORTS:
-            return (1 - _WIDEST) * demand.rated, (1 + _WIDEST) * demand.rated, False
-        reach, steepness, curved = np.zeros(len(channels)), np.zeros(len(channels)), demand.volt_var
-        reach[channels.dispatched] = (channels.rating + np.abs(state.dispatch))[channels.dispatched]
-        steepness[curved] = 2 * channels.curve[curved, 2] / (channels.curve[curved, 1] - channels.curve[curved, 0])
+            return (1 - _WIDEST) * demand.nominal_voltage, (1 + _WIDEST) * demand.nominal_voltage, False
+        reach, steepness, curved = np.zeros(len(device_phases)), np.zeros(len(device_phases)), demand.volt_var
+        reach[device_phases.dispatched] = (device_phases.rating + np.abs(state.dispatch))[device_phases.dispatched]
+        steepness[curved] = (
+            2 * device_phases.curve[curved, 2] / (device_phases.curve[curved, 1] - device_phases.curve[curved, 0])
+        )
         reach, steepness = demand.to_ports @ reach, demand.to_ports @ steepness
         sizes = np.abs(state.step.coefficients)
         sizes[:, 0] = np.abs(state.step.coefficients[:, 0] - demand.to_ports @ state.dispatch)

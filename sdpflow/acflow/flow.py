@@ -7,10 +7,10 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
 from sdpflow.acflow.circuit import Circuit, held_shunts, no_load
-from sdpflow.acflow.state import State
+from sdpflow.acflow.solution import FlowSolution
 from sdpflow.errors import InputError
-from sdpflow.network.channels import volt_var
 from sdpflow.network.demand import Step
+from sdpflow.network.device_phases import volt_var
 from sdpflow.network.problem import Problem
 from sdpflow.network.sparse import scaled
 
@@ -27,7 +27,7 @@ class PowerFlow:
         self.problem = problem
         demand, grid = problem.demand, problem.grid
         # The loads' admittance at the first step goes into the matrix, and the iteration supplies the difference.
-        self._admittance = demand.law(demand.step(0), demand.rated).conj() / demand.rated**2
+        self._admittance = demand.law(demand.step(0), demand.nominal_voltage).conj() / demand.nominal_voltage**2
         loads = demand.across.T @ scaled(demand.across, self._admittance)
         try:
             self._circuit = Circuit(grid, sp.csr_array(held_shunts(grid) + loads))
@@ -38,21 +38,21 @@ class PowerFlow:
         self._across = sp.csr_array(self._into.T)
 
     @cached_property
-    def flat(self) -> State:
+    def flat(self) -> FlowSolution:
         """The network with no load and no shunt."""
         demand = self.problem.demand
         nothing = Step(
-            np.zeros((len(demand.ports), len(demand.exponents)), complex), np.zeros(len(demand.channels), complex)
+            np.zeros((len(demand.ports), len(demand.exponents)), complex), np.zeros(len(demand.device_phases), complex)
         )
         V, I = no_load(self.problem.grid)
-        return State(
+        return FlowSolution(
             self.problem, nothing, V, I, np.zeros(len(demand.ports), complex), nothing.idle, np.array(True), 0, 0.0
         )
 
     def _currents(self, step: Step, injected: np.ndarray, u: np.ndarray) -> np.ndarray:
         return np.asarray(((self.problem.demand.law(step, np.abs(u)) - injected) / u).conj())
 
-    def solve(self, step: Step, dispatch: np.ndarray | None = None) -> State:
+    def solve(self, step: Step, dispatch: np.ndarray | None = None) -> FlowSolution:
         demand, circuit = self.problem.demand, self._circuit
         dispatch = np.array(step.idle if dispatch is None else dispatch, complex)
         dispatch[..., demand.volt_var] = 0
@@ -77,10 +77,12 @@ class PowerFlow:
             currents = self._currents(step, injected, u)
         curved = demand.volt_var
         dispatch[..., curved] = (
-            1j * volt_var(np.abs(u[..., demand.channel_port[curved]]), demand.channels.curve[curved])[0]
+            1j * volt_var(np.abs(u[..., demand.device_port[curved]]), demand.device_phases.curve[curved])[0]
         )
         V, I = w[..., : circuit.nodes], w[..., circuit.nodes :]
-        return State(self.problem, step, V, I, currents, dispatch, change < TOLERANCE, iterations, float(change.max()))
+        return FlowSolution(
+            self.problem, step, V, I, currents, dispatch, change < TOLERANCE, iterations, float(change.max())
+        )
 
     def _jacobian(self, step: Step, currents: np.ndarray, u: np.ndarray) -> SuperLU:
         """Of the equations in [Re w; Im w]. A port current changes by `α du + β conj(du)`."""
@@ -109,10 +111,10 @@ class PowerFlow:
             w = w + move * min(1.0, 0.2 / max(change, _TARGET))
         return w, change, iteration
 
-    def sensitivity(self, state: State, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The derivatives of V and of I by the active, then the reactive, injections of `channels`."""
+    def sensitivity(self, state: FlowSolution, device_phases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives of V and of I by the active, then the reactive, injections of `device_phases`."""
         demand = self.problem.demand
-        u, ports = demand.across @ state.V, demand.channel_port[channels]
+        u, ports = demand.across @ state.V, demand.device_port[device_phases]
         columns = self._into[:, ports].toarray() / u[ports].conj()
         dw = self._solve_real(self._jacobian(state.step, state.port_currents, u), np.hstack([columns, -1j * columns]))
         return dw[: self._circuit.nodes], dw[self._circuit.nodes :]

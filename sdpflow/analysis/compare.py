@@ -8,23 +8,23 @@ from typing import Any
 import numpy as np
 
 from sdpflow.analysis import horizon
-from sdpflow.analysis.certify import builder
 from sdpflow.analysis.describe import Describer
 from sdpflow.analysis.parallel import Progress, check_jobs
-from sdpflow.analysis.relaxed import bounded_objectives, port_ranges
-from sdpflow.analysis.replay import Bench, Judge
+from sdpflow.analysis.replay import DispatchEvaluator, ModelCache
 from sdpflow.analysis.run import Run, finite
-from sdpflow.analysis.solve import MODELS, assemble, run_all
-from sdpflow.analysis.verdict import relative_gap
+from sdpflow.analysis.sdp.certify import builder
+from sdpflow.analysis.sdp.solution import bounded_objectives, port_ranges
+from sdpflow.analysis.sdp.verdict import relative_gap
+from sdpflow.analysis.solve import MODELS, run_all, solve_result
 from sdpflow.conic.solvers import check_solver
 from sdpflow.errors import InputError
-from sdpflow.io.provenance import header, topology
-from sdpflow.io.records import Model, Operation
-from sdpflow.io.results import CompareResult, Row, SolveResult
 from sdpflow.models.objective import ANGLE_TERMS
-from sdpflow.models.sdp import Relaxation
+from sdpflow.models.sdp.model import SdpModel
 from sdpflow.network.problem import build_problem
 from sdpflow.network.study import Study
+from sdpflow.results.provenance import header, topology
+from sdpflow.results.records import ModelName, Operation
+from sdpflow.results.results import CompareResult, Row, SolveResult
 
 IDLE, RECOVERED = "no control", "sdp recovered"
 _TITLES = {IDLE: "no control at all", "sdp": "the SDP", RECOVERED: "the dispatch recovered from the SDP"}
@@ -48,20 +48,20 @@ def _figures(operation: Operation, hours: float | None) -> dict[str, Any]:
     }
 
 
-class Contest:
+class Comparison:
     """Runs models on one problem and turns their answers into rows."""
 
     def __init__(self, study: Study) -> None:
-        self.bench = Bench(build_problem(study))
+        self.cache = ModelCache(build_problem(study))
         self.results: dict[str, SolveResult] = {}
-        self._judge = Judge(self.bench, list(range(study.steps)))
+        self._evaluator = DispatchEvaluator(self.cache, list(range(study.steps)))
         self._hours = study.steps * study.step_hours if study.settings.horizon else None
         self._dispatch: dict[str, np.ndarray] = {}
         self._failures: dict[str, str] = {}
         self._seconds: dict[str, float] = {}
 
     def run(
-        self, models: Sequence[Model], solver: str, recover: bool, jobs: int = 1, progress: Progress | None = None
+        self, models: Sequence[ModelName], solver: str, recover: bool, jobs: int = 1, progress: Progress | None = None
     ) -> None:
         for number, model in enumerate(models):
             start = time.perf_counter()
@@ -69,8 +69,8 @@ class Contest:
                 (lambda done, count, n=number: progress(n * count + done, len(models) * count)) if progress else None
             )
             try:
-                runs: list[Run] = run_all(self.bench, model, solver, recover, jobs, share)
-                self.results[model] = assemble(self.bench.problem, model, runs)
+                runs: list[Run] = run_all(self.cache, model, solver, recover, jobs, share)
+                self.results[model] = solve_result(self.cache.problem, model, runs)
                 if all(run.dispatch is not None for run in runs):
                     self._dispatch[model] = np.concatenate([run.dispatch for run in runs if run.dispatch is not None])
             except Exception as error:  # one model's failure must not lose the others
@@ -82,30 +82,30 @@ class Contest:
         return self.results["sdp"].lower_bound if "sdp" in self.results else None
 
     @cached_property
-    def _relaxation(self) -> Relaxation:
-        return builder(self._judge)(port_ranges(self._judge)[0])
+    def _relaxation(self) -> SdpModel:
+        return builder(self._evaluator)(port_ranges(self._evaluator)[0])
 
     def _gap(self, objective: float | None, dispatch: Callable[[], np.ndarray]) -> float | None:
         """The bound knows angles only by their stand-in, so with angle terms the replay is valued in that too."""
         if self.bound is None or objective is None:
             return None
-        if set(ANGLE_TERMS) & set(self.bench.problem.weights):
-            objective = sum(bounded_objectives(self._relaxation, self._judge.replay(dispatch())))
-        return finite(relative_gap(objective, self.bound, self._judge.idle.objective))
+        if set(ANGLE_TERMS) & set(self.cache.problem.weights):
+            objective = sum(bounded_objectives(self._relaxation, self._evaluator.replay(dispatch())))
+        return finite(relative_gap(objective, self.bound, self._evaluator.idle.objective))
 
     def _from_records(self, steps: list[Operation]) -> np.ndarray:
         return (
             np.array([[d.p_kw + 1j * d.q_kvar for d in step.dispatch] for step in steps])
-            / self.bench.problem.grid.base_kva
+            / self.cache.problem.grid.base_kva
         )
 
     def idle_row(self) -> Row:
-        describer = Describer(self._judge)
-        idle = Operation(**horizon.over_steps([describer.before(k) for k in range(len(self._judge.steps))]))
-        gap = self._gap(idle.objective, lambda: self._judge.idle.dispatch)
+        describer = Describer(self._evaluator)
+        idle = Operation(**horizon.over_steps([describer.before(k) for k in range(len(self._evaluator.steps))]))
+        gap = self._gap(idle.objective, lambda: self._evaluator.idle.dispatch)
         return Row(
             model=IDLE,
-            status="solved" if self._judge.idle.converged else "failed",
+            status="solved" if self._evaluator.idle.converged else "failed",
             gap=gap,
             **_figures(idle, self._hours),
         )
@@ -186,12 +186,12 @@ def _advice(rows: list[Row]) -> tuple[str | None, str]:
 def compare(study: Study, solver: str, jobs: int = 1, progress: Progress | None = None) -> CompareResult:
     check_solver(solver)
     check_jobs(jobs)
-    contest = Contest(study)
-    contest.run(MODELS, solver, True, jobs, progress)
-    rows = [contest.idle_row(), *contest.sdp_rows(), contest.row("linear"), contest.row("iterative")]
+    comparison = Comparison(study)
+    comparison.run(MODELS, solver, True, jobs, progress)
+    rows = [comparison.idle_row(), *comparison.sdp_rows(), comparison.row("linear"), comparison.row("iterative")]
     trusted, sentence = _advice(rows)
-    problem, statuses = contest.bench.problem, [row.status for row in rows[1:]]
-    notes = [*problem.notes, *(note for result in contest.results.values() for note in result.notes)]
+    problem, statuses = comparison.cache.problem, [row.status for row in rows[1:]]
+    notes = [*problem.notes, *(note for result in comparison.results.values() for note in result.notes)]
     if len(study.settings.switches.sequence) > 1:
         notes.append('Only the first closing of the sequence is compared; "solve" runs them all.')
     result = CompareResult(
@@ -200,10 +200,10 @@ def compare(study: Study, solver: str, jobs: int = 1, progress: Progress | None 
         summary=sentence,
         notes=list(dict.fromkeys(notes)),
         topology=topology(problem.grid.feeder),
-        lower_bound=contest.bound,
+        lower_bound=comparison.bound,
         trusted=trusted,
         rows=rows,
-        results=contest.results,
+        results=comparison.results,
     )
     result._source = study
     return result

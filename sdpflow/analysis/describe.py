@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from sdpflow.acflow.flow import PowerFlow
-from sdpflow.acflow.state import State
-from sdpflow.analysis.replay import Judge, Replay
+from sdpflow.acflow.solution import FlowSolution
+from sdpflow.analysis.replay import DispatchEvaluator, Replay
 from sdpflow.analysis.run import finite
-from sdpflow.io.records import Injection, Operation, Prediction, Stored, Tie
 from sdpflow.network.feeder import node_name
 from sdpflow.network.problem import Problem, build_problem, listing
 from sdpflow.network.switching import with_switches
 from sdpflow.network.wiring import HIDDEN
+from sdpflow.results.records import Injection, Operation, Prediction, Stored, Tie
 
 
 def by_bus(labels: list[tuple[str, str]], **columns: np.ndarray) -> dict[str, dict[str, Any]]:
@@ -31,8 +31,8 @@ def phasor_errors(predicted: np.ndarray, true: np.ndarray) -> tuple[float, float
 
 
 class Describer:
-    def __init__(self, judge: Judge) -> None:
-        self.judge, self.problem, self.grid = judge, judge.problem, judge.problem.grid
+    def __init__(self, evaluator: DispatchEvaluator) -> None:
+        self.evaluator, self.problem, self.grid = evaluator, evaluator.problem, evaluator.problem.grid
         named = sorted(
             (index for (_, number), index in self.grid.nodes.items() if number < HIDDEN), key=self._reading_order
         )
@@ -49,12 +49,12 @@ class Describer:
         dispatch = [
             Injection(device=row.device, bus=row.bus, phase=row.phase, p_kw=s.real + 0.0, q_kvar=s.imag + 0.0)
             for row, s in zip(
-                self.problem.demand.channels.rows, (np.nan_to_num(state.dispatch) * kva).tolist(), strict=True
+                self.problem.demand.device_phases.rows, (np.nan_to_num(state.dispatch) * kva).tolist(), strict=True
             )
         ]
         if not state.converged:
             return {"dispatch": dispatch}
-        V, metered, source = state.V[self._nodes], np.abs(state.metered), state.head_power.sum() * kva
+        V, monitored, source = state.V[self._nodes], np.abs(state.monitored), state.head_power.sum() * kva
         return {
             "objective": replay.objectives[k],
             "terms": replay.terms[k],
@@ -66,8 +66,8 @@ class Describer:
             "source_kvar": source.imag,
             "head_current_a": (np.abs(state.head_current) * self.grid.amps[: len(state.head_current)]).tolist(),
             "unbalance_index": finite(np.sum(state.unbalance**2)),
-            "v_min_pu": metered.min(),
-            "v_max_pu": metered.max(),
+            "v_min_pu": monitored.min(),
+            "v_max_pu": monitored.max(),
             "tie": self._tie(state, k),
             "dispatch": dispatch,
             "voltages": by_bus(
@@ -76,26 +76,26 @@ class Describer:
         }
 
     def before(self, k: int) -> Operation:
-        return Operation(**self.operation(self.judge.idle, k))
+        return Operation(**self.operation(self.evaluator.idle, k))
 
     def stored(self, replay: Replay, k: int) -> list[Stored]:
-        channels = self.problem.demand.channels
-        energy = self.judge.stored(replay.dispatch)[k] * self.grid.base_kva
+        device_phases = self.problem.demand.device_phases
+        energy = self.evaluator.stored(replay.dispatch)[k] * self.grid.base_kva
         return [
-            Stored(device=channels.rows[c].device, phase=channels.rows[c].phase, kwh=energy[c])
-            for c in channels.of("ess")
+            Stored(device=device_phases.rows[c].device, phase=device_phases.rows[c].phase, kwh=energy[c])
+            for c in device_phases.of("ess")
         ]
 
     def prediction(
-        self, objective: float | None, metered: np.ndarray, currents: np.ndarray, state: State
+        self, objective: float | None, monitored: np.ndarray, currents: np.ndarray, state: FlowSolution
     ) -> Prediction:
-        errors = phasor_errors(metered, state.metered) if state.converged else (None, None)
+        errors = phasor_errors(monitored, state.monitored) if state.converged else (None, None)
         amps, degrees = (np.abs(currents) * self.grid.amps).tolist(), np.angle(currents, deg=True).tolist()
         return Prediction(
             objective=finite(objective),
             magnitude_error_pu=errors[0],
             angle_error_deg=errors[1],
-            voltages=by_bus(self.grid.meters.labels, pu=np.abs(metered), deg=np.angle(metered, deg=True)),
+            voltages=by_bus(self.grid.monitored.labels, pu=np.abs(monitored), deg=np.angle(monitored, deg=True)),
             currents={
                 branch.name: [{"amps": amps[k], "deg": degrees[k]} for k in branch.conductors]
                 for branch in self.grid.branches
@@ -114,11 +114,11 @@ class Describer:
         assert match is not None and match.tie is not None
         return PowerFlow(build_problem(self.problem.study, with_switches(self.grid.feeder, (), [match.tie.name])))
 
-    def _tie(self, state: State, k: int) -> Tie | None:
+    def _tie(self, state: FlowSolution, k: int) -> Tie | None:
         match, grid = self.problem.matching, self.grid
         if match is None:
             return None
-        near, far = state.metered[match.near], match.target if match.far is None else state.metered[match.far]
+        near, far = state.monitored[match.near], match.target if match.far is None else state.monitored[match.far]
         powers = {}
         line = match.tie
         ends = (
@@ -131,7 +131,7 @@ class Describer:
             Z = np.array(line.r_ohm) + 1j * np.array(line.x_ohm)
             if np.linalg.matrix_rank(Z) == len(Z):
                 powers["open"] = V1 * np.linalg.solve(Z, V1 - V2).conj() / 1e3
-            closed = self._closed.solve(self._closed.problem.demand.step(self.judge.indices[k]), state.dispatch)
+            closed = self._closed.solve(self._closed.problem.demand.step(self.evaluator.indices[k]), state.dispatch)
             branch = next(b for b in closed.problem.grid.branches if b.kind == "line" and b.name == line.name)
             if closed.converged:
                 powers["closed"] = closed.V[branch.nodes[: len(Z)]] * closed.I[branch.conductors].conj() * grid.base_kva
@@ -140,14 +140,14 @@ class Describer:
         }
         return Tie(
             name=line.name if line else None,
-            phases=[grid.meters.labels[meter][1] for meter in match.near],
+            phases=[grid.monitored.labels[meter][1] for meter in match.near],
             magnitude_gap_pu=(np.abs(near) - np.abs(far)).tolist(),
             angle_gap_deg=np.angle(near * far.conj(), deg=True).tolist(),
             **flows,
         )
 
 
-def band_note(problem: Problem, states: list[State]) -> list[str]:
+def band_note(problem: Problem, states: list[FlowSolution]) -> list[str]:
     """OpenDSS turns a load outside its band into an impedance, so there it would differ from this result."""
     demand, grid = problem.demand, problem.grid
     owner, port = demand.element_ports.T

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from sdpflow.analysis.run import Run
-from sdpflow.analysis.verdict import relative_gap
-from sdpflow.io.records import Diagnosis, LineRank, Operation, Status, Verdict
-from sdpflow.io.results import Answer, SolveStep
+from sdpflow.analysis.sdp.verdict import relative_gap
+from sdpflow.results.records import Diagnosis, LineRank, Operation, Status, Verdict
+from sdpflow.results.results import Answer, SolveStep
 
 _VERDICTS: tuple[Verdict, ...] = ("exact", "tight", "undecided", "inexact")
 

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdpflow.analysis.describe import Describer, band_note, phasor_errors
-from sdpflow.analysis.local import BURNING, loss_directions
-from sdpflow.analysis.replay import Judge, Replay
+from sdpflow.analysis.recovery.local import BURNING, loss_directions
+from sdpflow.analysis.replay import DispatchEvaluator, Replay
 from sdpflow.analysis.run import Run, Stopwatch, solver_options, solver_report
-from sdpflow.analysis.verdict import fault
+from sdpflow.analysis.sdp.verdict import fault
 from sdpflow.conic import solvers
 from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.solution import Solution
-from sdpflow.io.records import Iteration, Status
-from sdpflow.io.results import SolveStep
-from sdpflow.models.linear import linear_model
-from sdpflow.models.linearisation import Linearisation
-from sdpflow.network.channels import volt_var
+from sdpflow.models.linear.linearisation import Linearisation
+from sdpflow.models.linear.opf import linear_model
+from sdpflow.network.device_phases import volt_var
+from sdpflow.results.records import Iteration, Status
+from sdpflow.results.results import SolveStep
 
 _PIECE_ROUNDS = 6
 _SLOW = 0.7
@@ -28,28 +28,33 @@ class _Pass:
     """One solve of a linear model, replayed."""
 
     replay: Replay
-    burnt: np.ndarray
+    cone_slack_loss: np.ndarray
     objectives: list[float]
-    metered: np.ndarray
+    monitored: np.ndarray
     currents: list[np.ndarray]
 
     @property
     def true(self) -> np.ndarray:
-        return np.array([state.metered for state in self.replay.states])
+        return np.array([state.monitored for state in self.replay.states])
 
 
 def _solve_once(
-    judge: Judge, models: list[Linearisation], solver: str, watch: Stopwatch, along: np.ndarray, damping: float = 0.0
+    evaluator: DispatchEvaluator,
+    models: list[Linearisation],
+    solver: str,
+    watch: Stopwatch,
+    loss_direction: np.ndarray,
+    damping: float = 0.0,
 ) -> tuple[Solution, _Pass | None]:
     """A volt-var curve has three straight pieces; the solve is repeated until each curve is on the piece assumed."""
-    problem, demand = judge.problem, judge.problem.demand
-    ports, curves = demand.channel_port[demand.volt_var], demand.channels.curve[demand.volt_var]
+    problem, demand = evaluator.problem, evaluator.problem.demand
+    ports, curves = demand.device_port[demand.volt_var], demand.device_phases.curve[demand.volt_var]
     segments = [model.port_magnitude for model in models]
     for _ in range(_PIECE_ROUNDS):
         with watch("build_s"):
-            built = linear_model(models, judge.bench.flow.flat.V, judge.steps, segments, along)
+            built = linear_model(models, evaluator.cache.flow.flat.V, evaluator.steps, segments, loss_direction)
             moves = [
-                (s.devices.power - m.reference.dispatch)[demand.channels.dispatched]
+                (s.devices.power - m.reference.dispatch)[demand.device_phases.dispatched]
                 for s, m in zip(built.steps, models, strict=True)
             ]
             cost = built.cost + Cost(squares=Affine.stack(moves)) * damping if damping else built.cost
@@ -66,18 +71,24 @@ def _solve_once(
         if np.array_equal(before, after):
             break
     with watch("check_s"):
-        replay, burnt = judge.follow([step.devices for step in built.steps], solution.x)
+        replay, cone_slack_loss = evaluator.follow([step.devices for step in built.steps], solution.x)
         pairs = list(zip(models, y, strict=True))
-        metered = np.array([model.metered(values) for model, values in pairs])
+        monitored = np.array([model.monitored(values) for model, values in pairs])
         currents = [model.reference.I + model.dI @ values for model, values in pairs]
-        return solution, _Pass(replay, burnt, [step.cost.value(solution.x) for step in built.steps], metered, currents)
+        return solution, _Pass(
+            replay, cone_slack_loss, [step.cost.value(solution.x) for step in built.steps], monitored, currents
+        )
 
 
 def _run(
-    judge: Judge, solution: Solution, last: _Pass | None, watch: Stopwatch, history: list[Iteration] | None
+    evaluator: DispatchEvaluator,
+    solution: Solution,
+    last: _Pass | None,
+    watch: Stopwatch,
+    history: list[Iteration] | None,
 ) -> Run:
     name = "linear" if history is None else "iterative"
-    describer, count = Describer(judge), len(judge.steps)
+    describer, count = Describer(evaluator), len(evaluator.steps)
     notes = [solution.note] if solution.note else []
     if last is None:
         status = solution.answer.outcome
@@ -90,12 +101,12 @@ def _run(
         return Run(status, summary, steps, solver_report(solution), watch.seconds, notes)
 
     replay = last.replay
-    agreed = history is None or (bool(history) and history[-1].mismatch_pu <= judge.problem.options.agreement)
+    agreed = history is None or (bool(history) and history[-1].mismatch_pu <= evaluator.problem.options.agreement)
     outcome: Status = "solved" if replay.converged and agreed else "failed"
     if not replay.converged:
         summary = f"Failed: the {name} model's dispatch {fault(replay)}."
     else:
-        magnitude, angle = phasor_errors(last.metered, last.true)
+        magnitude, angle = phasor_errors(last.monitored, last.true)
         if history is None:
             summary = f"The linear model is within {magnitude:.2g} pu and {angle:.2g}° of the AC power flow."
         else:
@@ -104,7 +115,7 @@ def _run(
             summary += f" {history[-1].mismatch_pu:.1e} pu after {len(history)} iterations."
         standing = "is feasible" if replay.feasible else fault(replay)
         summary += f" Its dispatch has objective {replay.objective:.7g} and {standing}."
-    if history is None and "loss" in judge.problem.weights:
+    if history is None and "loss" in evaluator.problem.weights:
         notes.append("The linear model has no losses: what it minimises and predicts as loss is a quadratic estimate.")
     with watch("check_s"):
         steps = [
@@ -114,46 +125,48 @@ def _run(
                 dispatch_from="linear" if history is None else "iterative",
                 true_objective=fields.get("objective"),
                 before=describer.before(k),
-                predicted=describer.prediction(last.objectives[k], last.metered[k], last.currents[k], replay.states[k]),
+                predicted=describer.prediction(
+                    last.objectives[k], last.monitored[k], last.currents[k], replay.states[k]
+                ),
                 history=history or [],
                 stored=describer.stored(replay, k),
             )
             for k in range(count)
         ]
-    notes += band_note(judge.problem, replay.states)
+    notes += band_note(evaluator.problem, replay.states)
     report = solver_report(solution)
     return Run(outcome, summary, steps, report, watch.seconds, notes, None, None, sum(last.objectives), replay.dispatch)
 
 
-def _cones(judge: Judge) -> np.ndarray:
-    return np.full((len(judge.steps), len(judge.problem.demand.channels)), np.nan + 0j)
+def _cones(evaluator: DispatchEvaluator) -> np.ndarray:
+    return np.full((len(evaluator.steps), len(evaluator.problem.demand.device_phases)), np.nan + 0j)
 
 
-def solve_linear(judge: Judge, solver: str) -> Run:
+def solve_linear(evaluator: DispatchEvaluator, solver: str) -> Run:
     watch = Stopwatch()
     with watch("build_s"):
-        models = [judge.bench.flat_model] * len(judge.steps)
-    return _run(judge, *_solve_once(judge, models, solver, watch, _cones(judge)), watch, None)
+        models = [evaluator.cache.flat_model] * len(evaluator.steps)
+    return _run(evaluator, *_solve_once(evaluator, models, solver, watch, _cones(evaluator)), watch, None)
 
 
-def solve_iterative(judge: Judge, solver: str) -> Run:
+def solve_iterative(evaluator: DispatchEvaluator, solver: str) -> Run:
     """Damping is a price on moving the dispatch from the last one. It does not shift the fixed point."""
-    watch, options, channels = Stopwatch(), judge.problem.options, judge.problem.demand.channels
+    watch, options, device_phases = Stopwatch(), evaluator.problem.options, evaluator.problem.demand.device_phases
     history: list[Iteration] = []
     with watch("build_s"):
-        flat = judge.bench.flat_model
+        flat = evaluator.cache.flat_model
 
     def about(replay: Replay) -> list[Linearisation]:
         with watch("build_s"):
             return [Linearisation(flat.net, state, flat=False) for state in replay.states]
 
-    solution, last = _solve_once(judge, [flat] * len(judge.steps), solver, watch, _cones(judge))
-    if (last is None or not last.replay.converged) and judge.idle.converged:  # the flat start may be too far off
-        solution, last = _solve_once(judge, about(judge.idle), solver, watch, _cones(judge))
-    damping, burning = 0.0, np.zeros(_cones(judge).shape, bool)
+    solution, last = _solve_once(evaluator, [flat] * len(evaluator.steps), solver, watch, _cones(evaluator))
+    if (last is None or not last.replay.converged) and evaluator.idle.converged:  # the flat start may be too far off
+        solution, last = _solve_once(evaluator, about(evaluator.idle), solver, watch, _cones(evaluator))
+    damping, burning = 0.0, np.zeros(_cones(evaluator).shape, bool)
     while last is not None and last.replay.converged:
-        magnitude, angle = phasor_errors(last.metered, last.true)
-        mismatch = float(np.abs(last.metered - last.true).max())
+        magnitude, angle = phasor_errors(last.monitored, last.true)
+        mismatch = float(np.abs(last.monitored - last.true).max())
         history.append(
             Iteration(
                 objective=last.replay.objective,
@@ -173,11 +186,11 @@ def solve_iterative(judge: Judge, solver: str) -> Run:
             first = (
                 0.01
                 * max(last.replay.objective, 1e-4)
-                / len(judge.steps)
-                / max(channels.rating.max(initial=0.0), 1e-3) ** 2
+                / len(evaluator.steps)
+                / max(device_phases.rating.max(initial=0.0), 1e-3) ** 2
             )
             damping = max(10 * damping, first)
-        burning |= last.burnt > BURNING
-        along = loss_directions(last.replay.dispatch, burning | burning[:, channels.partner])
-        solution, last = _solve_once(judge, about(last.replay), solver, watch, along, damping)
-    return _run(judge, solution, last, watch, history)
+        burning |= last.cone_slack_loss > BURNING
+        loss_direction = loss_directions(last.replay.dispatch, burning | burning[:, device_phases.partner])
+        solution, last = _solve_once(evaluator, about(last.replay), solver, watch, loss_direction, damping)
+    return _run(evaluator, solution, last, watch, history)

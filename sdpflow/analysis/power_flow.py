@@ -3,19 +3,19 @@
 from sdpflow.acflow.flow import TOLERANCE
 from sdpflow.analysis import horizon
 from sdpflow.analysis.describe import Describer, band_note
-from sdpflow.analysis.replay import Bench, Judge
+from sdpflow.analysis.replay import DispatchEvaluator, ModelCache
 from sdpflow.analysis.run import finite
-from sdpflow.analysis.verdict import fault
-from sdpflow.io.provenance import header, topology
-from sdpflow.io.results import FlowStep, PowerFlowResult
+from sdpflow.analysis.sdp.verdict import fault
 from sdpflow.network.problem import build_problem
 from sdpflow.network.study import Study
+from sdpflow.results.provenance import header, topology
+from sdpflow.results.results import FlowStep, PowerFlowResult
 
 
 def power_flow(study: Study, *, linear: bool = False) -> PowerFlowResult:
     problem = build_problem(study)
-    judge = Judge(Bench(problem), list(range(study.steps)))
-    replay, describer = judge.idle, Describer(judge)
+    evaluator = DispatchEvaluator(ModelCache(problem), list(range(study.steps)))
+    replay, describer = evaluator.idle, Describer(evaluator)
     steps = [
         FlowStep(status="solved" if state.converged else "failed", **describer.operation(replay, k))
         for k, state in enumerate(replay.states)
@@ -32,10 +32,10 @@ def power_flow(study: Study, *, linear: bool = False) -> PowerFlowResult:
         summary = f"Failed: the power flow did not converge to {TOLERANCE:g} pu{where}."
         summary += " The load is probably more than the feeder can carry."
     if linear:
-        model, step = judge.bench.flat_model, judge.steps[peak]
+        model, step = evaluator.cache.flat_model, evaluator.steps[peak]
         y = model.power_flow(step, step.idle)
         fields["predicted"] = predicted = describer.prediction(
-            None, model.metered(y), model.reference.I + model.dI @ y, replay.states[peak]
+            None, model.monitored(y), model.reference.I + model.dI @ y, replay.states[peak]
         )
         if replay.converged:
             magnitude, angle = predicted.magnitude_error_pu, predicted.angle_error_deg

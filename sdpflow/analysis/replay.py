@@ -8,16 +8,16 @@ import numpy as np
 
 from sdpflow.acflow.enclosure import Enclosure
 from sdpflow.acflow.flow import PowerFlow
-from sdpflow.acflow.state import State
+from sdpflow.acflow.solution import FlowSolution
 from sdpflow.conic.affine import Affine
-from sdpflow.io.records import Violation
 from sdpflow.models import objective
+from sdpflow.models.blocks.twoports import TwoPorts, two_ports
 from sdpflow.models.devices import Devices, realise
-from sdpflow.models.linearisation import Linearisation
-from sdpflow.models.phasors import PhasorView
-from sdpflow.models.twoports import TwoPorts, two_ports
+from sdpflow.models.linear.linearisation import Linearisation
+from sdpflow.models.linear.phasors import PhasorView
 from sdpflow.network.demand import Step
 from sdpflow.network.problem import Problem
+from sdpflow.results.records import Violation
 
 MOST_VIOLATIONS = 50
 _NO_VARIABLES = np.zeros(0)
@@ -27,7 +27,7 @@ _NO_VARIABLES = np.zeros(0)
 class Replay:
     """Lists have one entry for each step; `terms` and `violations` are empty for a step that did not converge."""
 
-    states: list[State]
+    states: list[FlowSolution]
     terms: list[dict[str, float]]
     objectives: list[float]
     violations: list[list[Violation]]
@@ -52,7 +52,7 @@ class Replay:
         return np.array([state.dispatch for state in self.states])
 
 
-class Bench:
+class ModelCache:
     """One problem with the factorisations and reductions that all its steps and models share."""
 
     def __init__(self, problem: Problem, keep: np.ndarray | None = None) -> None:
@@ -64,9 +64,11 @@ class Bench:
     def sdp_network(self) -> TwoPorts:
         match, keep = self.problem.matching, self._keep
         if match is not None:
-            meters = np.concatenate([match.near, match.near if match.far is None else match.far])
-            keep = np.union1d(keep, self.problem.grid.meters.rows[meters].indices)
-        idle = self.flow.solve(self.problem.demand.step(0)) if (self.problem.grid.floating >= 0).any() else None
+            monitored = np.concatenate([match.near, match.near if match.far is None else match.far])
+            keep = np.union1d(keep, self.problem.grid.monitored.rows[monitored].indices)
+        idle = (
+            self.flow.solve(self.problem.demand.step(0)) if (self.problem.grid.ungrounded_section >= 0).any() else None
+        )
         return two_ports(
             self.problem, self.flow.flat, simplify=True, keep=keep, idle=idle if idle and idle.converged else None
         )
@@ -76,11 +78,11 @@ class Bench:
         return Linearisation(two_ports(self.problem, self.flow.flat, simplify=False), self.flow.flat, flat=True)
 
 
-class Judge:
+class DispatchEvaluator:
     """Replays dispatches for some steps of a problem: all of them if storage couples them, else one."""
 
-    def __init__(self, bench: Bench, indices: list[int]) -> None:
-        self.bench, self.problem, self.indices = bench, bench.problem, indices
+    def __init__(self, cache: ModelCache, indices: list[int]) -> None:
+        self.cache, self.problem, self.indices = cache, cache.problem, indices
         self.steps: list[Step] = [self.problem.demand.step(index) for index in indices]
         self.amended: Callable[[Replay], Replay] | None = None
         """Adds a user's own terms and constraints."""
@@ -90,17 +92,17 @@ class Judge:
         return self.replay(np.array([step.idle for step in self.steps]))
 
     def follow(self, devices: list[Devices], x: np.ndarray) -> tuple[Replay, np.ndarray]:
-        """Replay a model's solution. Also returns what each channel burns in it beyond its loss, (steps, channels)."""
-        channels = self.problem.demand.channels
+        """Replay a model's solution. Also returns the slack in each loss cone as power, (steps, device phases)."""
+        device_phases = self.problem.demand.device_phases
         power = np.array([step.power.value(x) for step in devices])
         apparent = np.array([step.apparent.value(x) for step in devices])
         dispatch = [
-            realise(channels, step.idle, *plan) for step, *plan in zip(self.steps, power, apparent, strict=True)
+            realise(device_phases, step.idle, *plan) for step, *plan in zip(self.steps, power, apparent, strict=True)
         ]
-        return self.replay(np.array(dispatch)), np.maximum(apparent - np.abs(power), 0.0) * channels.loss
+        return self.replay(np.array(dispatch)), np.maximum(apparent - np.abs(power), 0.0) * device_phases.loss
 
     def replay(self, dispatch: np.ndarray) -> Replay:
-        states = [self.bench.flow.solve(step, row) for step, row in zip(self.steps, dispatch, strict=True)]
+        states = [self.cache.flow.solve(step, row) for step, row in zip(self.steps, dispatch, strict=True)]
         terms = [self._terms(state) if state.converged else {} for state in states]
         weights = self.problem.weights
         objectives = [sum(weights[name] * value for name, value in step.items()) if step else np.inf for step in terms]
@@ -109,38 +111,38 @@ class Judge:
         return self.amended(replay) if self.amended else replay
 
     def stored(self, dispatch: np.ndarray) -> np.ndarray:
-        """Li et al.'s (34) and (37): the energy in each channel at the end of each step."""
-        channels = self.problem.demand.channels
-        drain = (dispatch.real + channels.loss * np.abs(dispatch)) * self.problem.study.step_hours
-        return np.asarray(channels.energy[:, 2] - np.cumsum(drain, axis=0))
+        """Li et al.'s (34) and (37): the energy in each device phase at the end of each step."""
+        device_phases = self.problem.demand.device_phases
+        drain = (dispatch.real + device_phases.loss * np.abs(dispatch)) * self.problem.study.step_hours
+        return np.asarray(device_phases.energy[:, 2] - np.cumsum(drain, axis=0))
 
-    def _terms(self, state: State) -> dict[str, float]:
-        flat = self.bench.flow.flat.V if set(objective.ANGLE_TERMS) & set(self.problem.weights) else state.V
+    def _terms(self, state: FlowSolution) -> dict[str, float]:
+        flat = self.cache.flow.flat.V if set(objective.ANGLE_TERMS) & set(self.problem.weights) else state.V
         effort, apparent = Affine.constant(state.dispatch - state.step.idle), Affine.constant(np.abs(state.dispatch))
         costs = objective.terms(objective.Context(self.problem, flat, PhasorView.exact(state), effort, apparent))
         return {name: cost.value(_NO_VARIABLES) for name, cost in costs.items()}
 
-    def _limits(self, state: State, stored: np.ndarray, index: int) -> tuple[list[Violation], float]:
+    def _limits(self, state: FlowSolution, stored: np.ndarray, index: int) -> tuple[list[Violation], float]:
         if not state.converged:
             return [], np.inf
-        problem, channels, kva = self.problem, self.problem.demand.channels, self.problem.grid.base_kva
-        volts, amps = np.abs(state.metered[problem.limited]), problem.grid.amps[problem.rated]
-        loading, units = np.abs(state.I[problem.rated]) / problem.i_max, channels.of("ess")
-        energy, (least, most, start) = stored[units], channels.energy[units].T
-        active = channels.dispatched
-        q, q_min, q_max = state.dispatch.imag[active], channels.q_min[active], channels.q_max[active]
+        problem, device_phases, kva = self.problem, self.problem.demand.device_phases, self.problem.grid.base_kva
+        volts, amps = np.abs(state.monitored[problem.limited]), problem.grid.amps[problem.limited_conductors]
+        loading, units = np.abs(state.I[problem.limited_conductors]) / problem.i_max, device_phases.of("ess")
+        energy, (least, most, start) = stored[units], device_phases.energy[units].T
+        active = device_phases.dispatched
+        q, q_min, q_max = state.dispatch.imag[active], device_phases.q_min[active], device_phases.q_max[active]
 
         def meter(i: int) -> tuple[str, str]:
-            return problem.grid.meters.labels[problem.limited[i]]
+            return problem.grid.monitored.labels[problem.limited[i]]
 
         def line(i: int) -> tuple[str, str]:
-            return problem.grid.conductor_label(problem.rated[i])
+            return problem.grid.conductor_label(problem.limited_conductors[i])
 
         def unit(i: int) -> tuple[str, str]:
-            return channels.rows[units[i]].device, channels.rows[units[i]].phase
+            return device_phases.rows[units[i]].device, device_phases.rows[units[i]].phase
 
         def converter(i: int) -> tuple[str, str]:
-            return channels.rows[active[i]].device, channels.rows[active[i]].phase
+            return device_phases.rows[active[i]].device, device_phases.rows[active[i]].phase
 
         checks = [  # limit, excess, value and bound as reported, label
             ("v_min", problem.v_min - volts, volts, problem.v_min, meter),

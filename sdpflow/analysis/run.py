@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sdpflow.conic.solution import Solution, SolverOptions
-from sdpflow.io.records import SolverReport, Status, Verdict
-from sdpflow.io.results import SolveStep
 from sdpflow.network.study import Options
+from sdpflow.results.records import SolverReport, Status, Verdict
+from sdpflow.results.results import SolveStep
 
 
 class Stopwatch:
@@ -40,7 +40,7 @@ class Run:
     lower_bound: float | None = None
     predicted_objective: float | None = None
     dispatch: np.ndarray | None = None
-    """(steps, channels)"""
+    """(steps, device phases)"""
 
 
 def finite(value: float | None) -> float | None:

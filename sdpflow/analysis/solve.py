@@ -6,24 +6,24 @@ from dataclasses import replace
 from typing import Any, get_args
 
 from sdpflow.analysis import horizon
-from sdpflow.analysis.certify import certify
 from sdpflow.analysis.linearised import solve_iterative, solve_linear
 from sdpflow.analysis.parallel import Progress, check_jobs, workers
-from sdpflow.analysis.replay import Bench, Judge
+from sdpflow.analysis.replay import DispatchEvaluator, ModelCache
 from sdpflow.analysis.run import Run, Stopwatch
+from sdpflow.analysis.sdp.certify import certify
 from sdpflow.conic.solvers import check_solver
 from sdpflow.errors import InputError, suggestion
-from sdpflow.io.provenance import header, topology
-from sdpflow.io.records import Model, Timing
-from sdpflow.io.results import Closing, SolveResult
 from sdpflow.network.problem import Problem, build_problem
 from sdpflow.network.study import Study, Switches
+from sdpflow.results.provenance import header, topology
+from sdpflow.results.records import ModelName, Timing
+from sdpflow.results.results import Closing, SolveResult
 
-MODELS: tuple[Model, ...] = get_args(Model)
+MODELS: tuple[ModelName, ...] = get_args(ModelName)
 _CHUNKS_PER_JOB = 4
 
 
-def check_model(model: str) -> Model:
+def check_model(model: str) -> ModelName:
     for known in MODELS:
         if known == model:
             return known
@@ -35,36 +35,36 @@ def check_model(model: str) -> Model:
 def groups(problem: Problem) -> list[list[int]]:
     """The steps that must be solved together."""
     steps = range(problem.study.steps)
-    return [list(steps)] if len(problem.demand.channels.of("ess")) else [[step] for step in steps]
+    return [list(steps)] if len(problem.demand.device_phases.of("ess")) else [[step] for step in steps]
 
 
-def _runs(bench: Bench, chosen: list[list[int]], model: Model, solver: str, recover: bool) -> Iterator[Run]:
+def _runs(cache: ModelCache, chosen: list[list[int]], model: ModelName, solver: str, recover: bool) -> Iterator[Run]:
     for indices in chosen:
-        judge = Judge(bench, indices)
+        evaluator = DispatchEvaluator(cache, indices)
         if model == "sdp":
-            yield certify(judge, solver, recovering=recover)
+            yield certify(evaluator, solver, recovering=recover)
         else:
-            yield solve_linear(judge, solver) if model == "linear" else solve_iterative(judge, solver)
+            yield solve_linear(evaluator, solver) if model == "linear" else solve_iterative(evaluator, solver)
 
 
-def _chunk(study: Study, chosen: list[list[int]], model: Model, solver: str, recover: bool) -> list[Run]:
-    return list(_runs(Bench(build_problem(study)), chosen, model, solver, recover))
+def _chunk(study: Study, chosen: list[list[int]], model: ModelName, solver: str, recover: bool) -> list[Run]:
+    return list(_runs(ModelCache(build_problem(study)), chosen, model, solver, recover))
 
 
 def run_all(
-    bench: Bench, model: Model, solver: str, recover: bool, jobs: int = 1, progress: Progress | None = None
+    cache: ModelCache, model: ModelName, solver: str, recover: bool, jobs: int = 1, progress: Progress | None = None
 ) -> list[Run]:
-    chosen, report = groups(bench.problem), progress or (lambda done, count: None)
+    chosen, report = groups(cache.problem), progress or (lambda done, count: None)
     report(0, len(chosen))
     runs: list[Run] = []
     if jobs == 1 or len(chosen) == 1:
-        for run in _runs(bench, chosen, model, solver, recover):
+        for run in _runs(cache, chosen, model, solver, recover):
             runs.append(run)
             report(len(runs), len(chosen))
         return runs
     size, done = -(-len(chosen) // (jobs * _CHUNKS_PER_JOB)), 0
     with workers(min(jobs, len(chosen))) as pool:
-        study = bench.problem.study
+        study = cache.problem.study
         futures = [
             pool.submit(_chunk, study, chosen[at : at + size], model, solver, recover)
             for at in range(0, len(chosen), size)
@@ -75,7 +75,9 @@ def run_all(
     return [run for future in futures for run in future.result()]
 
 
-def assemble(problem: Problem, model: Model, runs: list[Run], setup_s: float = 0.0, **changes: Any) -> SolveResult:
+def solve_result(
+    problem: Problem, model: ModelName, runs: list[Run], setup_s: float = 0.0, **changes: Any
+) -> SolveResult:
     study, fields = problem.study, horizon.answer(runs)
     steps = [step for run in runs for step in run.steps]
     if study.settings.horizon is not None:
@@ -119,17 +121,17 @@ def solve(
     check_jobs(jobs)
     watch = Stopwatch()
     with watch("setup"):
-        bench = Bench(build_problem(study))
-    runs = run_all(bench, known, solver, recover, jobs, progress)
+        cache = ModelCache(build_problem(study))
+    runs = run_all(cache, known, solver, recover, jobs, progress)
     names = study.settings.switches.sequence
     if not names:
-        return assemble(bench.problem, known, runs, watch.seconds["setup"])
+        return solve_result(cache.problem, known, runs, watch.seconds["setup"])
     stages = [
         runs,
-        *(run_all(Bench(build_problem(stage)), known, solver, recover) for stage in list(_stages(study))[1:]),
+        *(run_all(ModelCache(build_problem(stage)), known, solver, recover) for stage in list(_stages(study))[1:]),
     ]
-    return assemble(
-        bench.problem,
+    return solve_result(
+        cache.problem,
         known,
         runs,
         watch.seconds["setup"],

@@ -27,9 +27,9 @@ def answer(
 ) -> None:
     """`shorthands` are the study keys that have options of their own, None where the option is not given."""
     with exit_status():
-        from sdpflow.io.results import result_text
         from sdpflow.report import content, terminal
         from sdpflow.report.progress import Bar
+        from sdpflow.results.results import result_text
 
         given = {key: value for key, value in (shorthands or {}).items() if value is not None}
         with output_reserved():

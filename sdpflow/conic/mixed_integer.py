@@ -79,7 +79,7 @@ class MixedForm:
 
 
 @dataclass(frozen=True)
-class Limits:
+class SearchLimits:
     gap: float
     seconds: float
     cutoff: float = np.inf
@@ -165,11 +165,11 @@ def relaxed_bound(program: Program, cost: Squares) -> float:
     return max(solution.bound if solution.answer.outcome == "solved" else 0.0, cost.offset)
 
 
-def solve_mixed(program: Program, cost: Squares, solver: str, limits: Limits, typical: float) -> MixedAnswer:
+def solve_mixed(program: Program, cost: Squares, solver: str, limits: SearchLimits, typical: float) -> MixedAnswer:
     """`solver` comes from `check_mixed_solver`, and `typical` is about the size of the least cost."""
     name, _, inner = solver.partition(":")
     scale = _SIZE / max(typical, 1e-9)
-    scaled = Limits(limits.gap, max(limits.seconds, 0.0), limits.cutoff * scale, limits.tick)
+    scaled = SearchLimits(limits.gap, max(limits.seconds, 0.0), limits.cutoff * scale, limits.tick)
     found = import_module(_BACKENDS[name]).solve(mixed_form(program, cost, scale), scaled, *([inner] if inner else []))
     x = None if found.x is None else found.x[: program.size]
     return MixedAnswer(found.outcome, found.status, x, max(found.bound / scale, cost.offset), found.nodes)

@@ -8,7 +8,7 @@ import numpy as np
 from sdpflow.conic.hermitian import to_matrices
 from sdpflow.conic.program import Cones, StandardForm
 
-Outcome = Literal["solved", "infeasible", "failed"]
+SolverOutcome = Literal["solved", "infeasible", "failed"]
 UNBOUNDED = "dual_infeasible"
 """The native solver's status when it has a ray along which the cost falls for ever."""
 
@@ -25,10 +25,10 @@ class SolverOptions:
 
 
 @dataclass(frozen=True)
-class Answer:
+class SolverAnswer:
     """A back end's answer in the standard form's terms: `c − Aᵀ y` lies in the dual cone."""
 
-    outcome: Outcome
+    outcome: SolverOutcome
     status: str
     """The solver's own word."""
     x: np.ndarray | None = None
@@ -42,7 +42,7 @@ class Answer:
 @dataclass(frozen=True)
 class Solution:
     solver: str
-    answer: Answer
+    answer: SolverAnswer
     form: StandardForm
     objective: float = np.nan
     bound: float = -np.inf
@@ -77,7 +77,7 @@ def shortfall(cones: Cones, vector: np.ndarray) -> np.ndarray:
     return np.maximum(-least, 0.0)
 
 
-def assess(solver: str, answer: Answer, form: StandardForm) -> Solution:
+def assess(solver: str, answer: SolverAnswer, form: StandardForm) -> Solution:
     """Measure the residuals afresh, and bound the optimum from the dual side.
 
     For any y and any feasible x, `c·x = b·y + z·x` with `z = c − Aᵀ y`. Where z falls short of the dual cone by δ,

@@ -12,7 +12,7 @@ from sdpflow.errors import InputError, suggestion
 from sdpflow.io import catalog
 from sdpflow.io.feeder_file import is_feeder_document
 from sdpflow.io.feeders import read_feeder
-from sdpflow.io.profiles import read_profiles
+from sdpflow.io.profiles.columns import read_profiles
 from sdpflow.io.text import find_file, read_toml
 from sdpflow.network.feeder import Feeder
 from sdpflow.network.study import FORMAT, ProfileFile, Settings, Study

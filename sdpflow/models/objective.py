@@ -48,30 +48,30 @@ class Context:
     """Node voltages with no load."""
     view: View
     effort: Affine
-    """Each channel's injection less its idle one."""
+    """Each device phase's injection less its idle one."""
     apparent: Affine
 
-    def meters(self, index: np.ndarray) -> sp.csr_array:
-        return sp.csr_array(self.problem.grid.meters.rows[index])
+    def monitored(self, index: np.ndarray) -> sp.csr_array:
+        return sp.csr_array(self.problem.grid.monitored.rows[index])
 
 
-def _per_bus(matrix: np.ndarray, meters: np.ndarray, count: int) -> sp.csr_array:
-    """Apply a 3 × 3 matrix to each row of `meters`, (buses, 3)."""
-    rows = np.repeat(np.arange(meters.size), 3)
+def _per_bus(matrix: np.ndarray, monitored: np.ndarray, count: int) -> sp.csr_array:
+    """Apply a 3 × 3 matrix to each row of `monitored`, (buses, 3)."""
+    rows = np.repeat(np.arange(monitored.size), 3)
     return assemble(
-        rows, np.repeat(meters, 3, axis=0).ravel(), np.tile(matrix.ravel(), len(meters)), (meters.size, count)
+        rows, np.repeat(monitored, 3, axis=0).ravel(), np.tile(matrix.ravel(), len(monitored)), (monitored.size, count)
     )
 
 
 def _loss(c: Context) -> Cost:
     """Li's (9)."""
-    return c.view.network_loss() + Cost(c.apparent * c.problem.demand.channels.loss)
+    return c.view.network_loss() + Cost(c.apparent * c.problem.demand.device_phases.loss)
 
 
 def _voltage_unbalance(c: Context) -> Cost:
     """The square of Li's (10), whose modulus is concave in the lifted voltage."""
-    meters = c.problem.grid.meters
-    return c.view.norm(_per_bus(_D, meters.three_phase, len(meters.labels)) @ meters.rows)
+    monitored = c.problem.grid.monitored
+    return c.view.norm(_per_bus(_D, monitored.three_phase, len(monitored.labels)) @ monitored.rows)
 
 
 def _current_unbalance(c: Context) -> Cost:
@@ -80,9 +80,11 @@ def _current_unbalance(c: Context) -> Cost:
 
 
 def _voltage_spread(c: Context) -> Cost:
-    meters = c.problem.grid.meters
+    monitored = c.problem.grid.monitored
     return Cost(
-        moduli=c.view.squared(meters.rows).mapped(_per_bus(np.eye(3) - 1 / 3, meters.three_phase, len(meters.labels)))
+        moduli=c.view.squared(monitored.rows).mapped(
+            _per_bus(np.eye(3) - 1 / 3, monitored.three_phase, len(monitored.labels))
+        )
     )
 
 
@@ -92,14 +94,14 @@ def _current_spread(c: Context) -> Cost:
 
 def _magnitude_balance(c: Context) -> Cost:
     """Arnold's (23), each pair of phases once."""
-    meters = c.problem.grid.meters
-    E = c.view.squared(meters.rows)
-    return Cost(squares=E[meters.pairs[:, 0]] - E[meters.pairs[:, 1]])
+    monitored = c.problem.grid.monitored
+    E = c.view.squared(monitored.rows)
+    return Cost(squares=E[monitored.pairs[:, 0]] - E[monitored.pairs[:, 1]])
 
 
 def _angle_balance(c: Context) -> Cost:
     """The second term of Brady's (10). Balance is 120° between phases, and 180° on a centre-tapped service."""
-    first, second = map(c.meters, c.problem.grid.meters.pairs.T)
+    first, second = map(c.monitored, c.problem.grid.monitored.pairs.T)
     nominal = np.round(np.angle((first @ c.flat) * (second @ c.flat).conj()) * 3 / np.pi) * np.pi / 3
     return Cost(squares=c.view.angle_between(first, second, nominal))
 
@@ -108,23 +110,23 @@ def _magnitude_match(c: Context) -> Cost:
     """Sankur's (38)."""
     match = c.problem.matching
     assert match is not None
-    other = np.abs(match.target) ** 2 if match.far is None else c.view.squared(c.meters(match.far))
-    return Cost(squares=c.view.squared(c.meters(match.near)) - other)
+    other = np.abs(match.target) ** 2 if match.far is None else c.view.squared(c.monitored(match.far))
+    return Cost(squares=c.view.squared(c.monitored(match.near)) - other)
 
 
 def _angle_match(c: Context) -> Cost:
     """Sankur's (39), in radians."""
     match = c.problem.matching
     assert match is not None
-    near = c.meters(match.near)
+    near = c.monitored(match.near)
     if match.far is None:
         return Cost(squares=c.view.angle(near, match.target))
-    return Cost(squares=c.view.angle(near, near @ c.flat) - c.view.angle(c.meters(match.far), near @ c.flat))
+    return Cost(squares=c.view.angle(near, near @ c.flat) - c.view.angle(c.monitored(match.far), near @ c.flat))
 
 
 def _effort(c: Context) -> Cost:
     """Sankur's (40)."""
-    return Cost(squares=c.effort[c.problem.demand.channels.dispatched])
+    return Cost(squares=c.effort[c.problem.demand.device_phases.dispatched])
 
 
 TERMS: dict[str, Callable[[Context], Cost]] = {

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sdpflow.errors import InputError, suggestion
-from sdpflow.network.channels import Channels, volt_var, watt_var
+from sdpflow.network.device_phases import DevicePhases, volt_var, watt_var
 from sdpflow.network.feeder import Generator, Load
 from sdpflow.network.grid import Grid
 from sdpflow.network.sparse import GROUND, assemble, differences
@@ -34,11 +34,11 @@ class Demand:
     """(count, 2) nodes"""
     across: sp.csr_array
     """Node voltages to port voltages."""
-    rated: np.ndarray
+    nominal_voltage: np.ndarray
     """The voltage of each port in per unit, roughly."""
     exponents: np.ndarray
-    channels: Channels
-    channel_port: np.ndarray
+    device_phases: DevicePhases
+    device_port: np.ndarray
     elements: list[Load | Generator]
     """The feeder's own that are served."""
     element_ports: np.ndarray
@@ -50,32 +50,32 @@ class Demand:
     factors: np.ndarray
     """(steps, elements, 2): multipliers of active and reactive power."""
     output: np.ndarray
-    """(steps, channels): each generator's output as a fraction of full output."""
+    """(steps, device phases): each generator's output as a fraction of full output."""
 
     def step(self, index: int | np.ndarray) -> Step:
         factors, output = self.factors[index], self.output[index]
         coefficients = (self.p_terms @ factors[..., 0].T).T + 1j * (self.q_terms @ factors[..., 1].T).T
-        idle = self.channels.power * output + 0j
-        curved = self.channels.of("watt-var")
-        idle[..., curved] += 1j * watt_var(output[..., curved], self.channels.curve[curved])
+        idle = self.device_phases.power * output + 0j
+        curved = self.device_phases.of("watt-var")
+        idle[..., curved] += 1j * watt_var(output[..., curved], self.device_phases.curve[curved])
         return Step(coefficients.reshape(*np.shape(index), len(self.ports), len(self.exponents)), idle)
 
     @cached_property
     def to_ports(self) -> sp.csr_array:
-        """Sums channels into their ports."""
-        count = len(self.channels)
-        return assemble(self.channel_port, np.arange(count), 1.0, (len(self.ports), count))
+        """Sums device phases into their ports."""
+        count = len(self.device_phases)
+        return assemble(self.device_port, np.arange(count), 1.0, (len(self.ports), count))
 
     @cached_property
     def volt_var(self) -> np.ndarray:
-        return self.channels.of("volt-var")
+        return self.device_phases.of("volt-var")
 
     @cached_property
     def curved_ports(self) -> np.ndarray:
         """Whether each port's power is other than linear in |u|²."""
         terms = (abs(self.p_terms) + abs(self.q_terms)).sum(axis=1).reshape(len(self.ports), len(self.exponents))
         curved = terms[:, ~np.isin(self.exponents, (0.0, 2.0))].any(axis=1)
-        curved[self.channel_port[self.volt_var]] = True
+        curved[self.device_port[self.volt_var]] = True
         return np.asarray(curved)
 
     def law(self, step: Step, magnitude: np.ndarray) -> np.ndarray:
@@ -90,7 +90,7 @@ class Demand:
 
     def _curves(self, magnitude: np.ndarray, derivative: int) -> np.ndarray:
         curved = self.volt_var
-        q = volt_var(magnitude[..., self.channel_port[curved]], self.channels.curve[curved])[derivative]
+        q = volt_var(magnitude[..., self.device_port[curved]], self.device_phases.curve[curved])[derivative]
         return 1j * (self.to_ports[:, curved] @ q.T).T
 
 
@@ -103,7 +103,9 @@ def _column(study: Study, name: str, where: str) -> np.ndarray:
     return values
 
 
-def _multipliers(study: Study, elements: list[Load | Generator], channels: Channels) -> tuple[np.ndarray, np.ndarray]:
+def _multipliers(
+    study: Study, elements: list[Load | Generator], device_phases: DevicePhases
+) -> tuple[np.ndarray, np.ndarray]:
     scale, horizon = study.settings.scale, study.settings.horizon
     is_load = np.array([isinstance(element, Load) for element in elements], bool)
     fixed = np.array([getattr(element, "fixed", False) for element in elements], bool)
@@ -111,8 +113,8 @@ def _multipliers(study: Study, elements: list[Load | Generator], channels: Chann
     spread = random.uniform(-1, 1, len(elements)) * np.where(is_load, scale.load_spread, -scale.pv_spread)
     factor = np.where(is_load, scale.load * (1 + spread), scale.pv * (1 - np.abs(spread)))
     factors = np.tile(np.where(fixed, 1.0, factor)[:, None], (study.steps, 1, 2))
-    device = np.unique(channels.device, return_inverse=True)[1]
-    output = np.tile(1 - scale.pv_spread * random.uniform(0, 1, len(channels))[device], (study.steps, 1))
+    device = np.unique(device_phases.device, return_inverse=True)[1]
+    output = np.tile(1 - scale.pv_spread * random.uniform(0, 1, len(device_phases))[device], (study.steps, 1))
     if horizon is None:
         return factors, output
     loads = {load.name for load in study.feeder.loads}
@@ -127,7 +129,7 @@ def _multipliers(study: Study, elements: list[Load | Generator], channels: Chann
         elif horizon.profiles == "feeder" and not fixed[index] and element.shape in study.profiles:
             p = study.profiles[element.shape or ""]
             factors[:, index] *= np.stack([p, study.profiles.get(f"{element.shape}:q", p)], axis=1)
-    for index, row in enumerate(channels.rows):
+    for index, row in enumerate(device_phases.rows):
         if row.profile is not None:
             output[:, index] *= _column(study, row.profile, f'dg "{row.device}"')
             over = np.flatnonzero(abs(row.power) * np.abs(output[:, index]) > row.rating * (1 + 1e-9))
@@ -137,7 +139,7 @@ def _multipliers(study: Study, elements: list[Load | Generator], channels: Chann
     return factors, output
 
 
-def build_demand(study: Study, grid: Grid, channels: Channels, replaced: set[str]) -> Demand:
+def build_demand(study: Study, grid: Grid, device_phases: DevicePhases, replaced: set[str]) -> Demand:
     ports: dict[tuple[int, int], int] = {}
     rated: dict[int, float] = {}
     exponents = {0.0: 0}
@@ -168,7 +170,7 @@ def build_demand(study: Study, grid: Grid, channels: Channels, replaced: set[str
                     terms.append((reactive, port, column, len(elements), share * power * part / voltage**exponent))
         if served:
             elements.append(element)
-    channel_port = [port_of(*row.nodes, 1.0 if len(row.phase) == 1 else 3**0.5) for row in channels.rows]
+    device_port = [port_of(*row.nodes, 1.0 if len(row.phase) == 1 else 3**0.5) for row in device_phases.rows]
     kind, port_index, column_index, owner, value = np.array(terms).reshape(-1, 5).T
     rows, shape = port_index * len(exponents) + column_index, (len(ports) * len(exponents), len(elements))
     pairs = np.array(list(ports), np.intp).reshape(-1, 2)
@@ -177,12 +179,12 @@ def build_demand(study: Study, grid: Grid, channels: Channels, replaced: set[str
         differences(pairs, len(grid.nodes)),
         np.array(list(rated.values())),
         np.array(list(exponents)),
-        channels,
-        np.array(channel_port, np.intp),
+        device_phases,
+        np.array(device_port, np.intp),
         elements,
         np.array(element_ports, np.intp).reshape(-1, 2),
         unserved,
         assemble(rows, owner, value * (kind == 0), shape),
         assemble(rows, owner, value * (kind == 1), shape),
-        *_multipliers(study, elements, channels),
+        *_multipliers(study, elements, device_phases),
     )

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from sdpflow.network.feeder import PHASE_NAMES, Feeder, node_name
 from sdpflow.network.primitives import Terminal
 from sdpflow.network.sparse import GROUND, assemble, differences, scaled
-from sdpflow.network.wiring import HIDDEN, BranchKind, floating_sections, live_nodes, wire
+from sdpflow.network.wiring import HIDDEN, BranchKind, live_nodes, ungrounded_sections, wire
 
 _EARTHING = 1e-3
 """A transformer's admittance to ground above this, in per unit, is a neutral impedance and not a stray."""
@@ -36,7 +36,7 @@ class Branch:
 
 
 @dataclass(frozen=True)
-class Meters:
+class MonitoredVoltages:
     """The voltages that limits and objective terms see: phase to ground, or line to line over √3 where ungrounded."""
 
     labels: list[tuple[str, str]]
@@ -53,7 +53,7 @@ class Meters:
     @cached_property
     def pairs(self) -> np.ndarray:
         """(count, 2): each pair of meters that share a bus, once."""
-        groups = [list(meters.values()) for meters in self.at_bus.values()]
+        groups = [list(monitored.values()) for monitored in self.at_bus.values()]
         return np.array([(a, b) for g in groups for i, a in enumerate(g) for b in g[i + 1 :]], np.intp).reshape(-1, 2)
 
 
@@ -75,9 +75,9 @@ class Grid:
     Y: sp.csr_array
     Y_branches: sp.csr_array
     """The part of Y whose power counts as loss."""
-    floating: np.ndarray
+    ungrounded_section: np.ndarray
     """For each node, the number of its ungrounded section, or −1."""
-    unearthed: np.ndarray
+    grounded_only_by_shunts: np.ndarray
     """Whether each node has no path to ground but through loads and shunts."""
     dead_buses: list[str]
 
@@ -113,27 +113,31 @@ class Grid:
         branch = next(branch for branch in self.branches if conductor in branch.conductors)
         return branch.label, node_name(self.terminals[self.C[:, [conductor]].nonzero()[0][0]][1])
 
-    def is_floating(self, bus: str) -> bool:
-        return any(self.floating[index] >= 0 for number, index in self.bus_nodes[bus].items() if number in PHASE_NAMES)
+    def is_ungrounded(self, bus: str) -> bool:
+        return any(
+            self.ungrounded_section[index] >= 0
+            for number, index in self.bus_nodes[bus].items()
+            if number in PHASE_NAMES
+        )
 
-    def is_unearthed(self, bus: str) -> bool:
+    def is_measured_between_phases(self, bus: str) -> bool:
         """Its voltages to ground say little, so it is metered between phases, where devices go by default too."""
         phases = [index for number, index in self.bus_nodes[bus].items() if number in PHASE_NAMES]
-        return self.is_floating(bus) or (len(phases) > 1 and bool(self.unearthed[phases].all()))
+        return self.is_ungrounded(bus) or (len(phases) > 1 and bool(self.grounded_only_by_shunts[phases].all()))
 
     @cached_property
-    def meters(self) -> Meters:
+    def monitored(self) -> MonitoredVoltages:
         labels: list[tuple[str, str]] = []
         pairs = []
         at_bus: dict[str, dict[str, int]] = {}
-        some = bool(self.unearthed.any())
+        some = bool(self.grounded_only_by_shunts.any())
         for bus in self.bus_nodes:
-            for phase, pair in self.phase_ports(bus, delta=some and self.is_unearthed(bus)).items():
+            for phase, pair in self.phase_ports(bus, delta=some and self.is_measured_between_phases(bus)).items():
                 at_bus.setdefault(bus, {})[phase[0]] = len(labels)
                 labels.append((bus, phase))
                 pairs.append(pair)
         to_phase = np.array([1.0 if len(phase) == 1 else np.exp(-1j * np.pi / 6) / 3**0.5 for _, phase in labels])
-        return Meters(labels, scaled(differences(pairs, len(self.nodes)), to_phase), at_bus)
+        return MonitoredVoltages(labels, scaled(differences(pairs, len(self.nodes)), to_phase), at_bus)
 
 
 def build_grid(feeder: Feeder, base_kva: float) -> Grid:
@@ -186,8 +190,12 @@ def build_grid(feeder: Feeder, base_kva: float) -> Grid:
             branches.append(Branch(kind, name, [renumber[end] for end in ends], conductors))
     nodes = {terminal: renumber[index] for terminal, index in wiring.nodes.items() if renumber[index] != GROUND}
     earthing = np.array(earthed, np.intp).reshape(-1, 2)
-    unearthed = floating_sections(wiring, earthing)
-    floating = floating_sections(wiring, np.concatenate([earthing, ports])) if unearthed.max() >= 0 else unearthed
+    grounded_only_by_shunts = ungrounded_sections(wiring, earthing)
+    floating = (
+        ungrounded_sections(wiring, np.concatenate([earthing, ports]))
+        if grounded_only_by_shunts.max() >= 0
+        else grounded_only_by_shunts
+    )
     live_buses = {bus for bus, number in nodes if number < HIDDEN}
     return Grid(
         feeder=feeder,
@@ -201,7 +209,7 @@ def build_grid(feeder: Feeder, base_kva: float) -> Grid:
         Z=Z,
         Y=Y,
         Y_branches=Y_branches,
-        floating=floating[live],
-        unearthed=unearthed[live] >= 0,
+        ungrounded_section=floating[live],
+        grounded_only_by_shunts=grounded_only_by_shunts[live] >= 0,
         dead_buses=[bus for bus in kv if bus not in live_buses],
     )

@@ -7,8 +7,8 @@ import numpy as np
 
 from sdpflow.errors import InputError, suggestion
 from sdpflow.network.caps import MAX_NODE_STEPS
-from sdpflow.network.channels import place_devices
 from sdpflow.network.demand import Demand, build_demand
+from sdpflow.network.device_phases import place_devices
 from sdpflow.network.feeder import PHASE_NAMES, Feeder, Line
 from sdpflow.network.grid import Grid, build_grid
 from sdpflow.network.study import Options, Study
@@ -40,7 +40,7 @@ class Problem:
     v_min: float
     v_max: float
     """0 and infinity where there is none."""
-    rated: np.ndarray
+    limited_conductors: np.ndarray
     """The conductors with a current limit."""
     i_max: np.ndarray
     matching: Matching | None
@@ -96,7 +96,7 @@ def _matching(study: Study, grid: Grid) -> Matching | None:
         buses = match.buses or [match.bus or ""]
     else:
         return None
-    at_bus = grid.meters.at_bus
+    at_bus = grid.monitored.at_bus
     for bus in buses:
         if bus not in at_bus:
             cause = "is dead" if bus in grid.dead_buses else f"is unknown{suggestion(bus, at_bus)}"
@@ -130,11 +130,11 @@ def build_problem(study: Study, feeder: Feeder | None = None) -> Problem:
         )
     if {"current_unbalance", "current_spread"} & set(weights) and len(grid.branches[0].conductors) != 3:
         raise InputError(f"{study.name}: objective: the current terms need a three-phase source")
-    if grid.unearthed.any():
+    if grid.grounded_only_by_shunts.any():
         notes.append("On ungrounded sections, limits and objective terms see line-to-line voltages over √3.")
     sources = {source.bus for source in grid.feeder.sources}
     v_min, v_max = settings.limits.v_min, settings.limits.v_max
-    limited = np.flatnonzero([bus not in sources and bool(v_min or v_max) for bus, _ in grid.meters.labels])
+    limited = np.flatnonzero([bus not in sources and bool(v_min or v_max) for bus, _ in grid.monitored.labels])
     rated, i_max = _current_limits(study, grid)
     return Problem(
         study,

@@ -98,7 +98,7 @@ def live_nodes(wiring: Wiring, node: np.ndarray, conductor: np.ndarray, ports: n
     return live | np.isin(label[:n], label[np.array(wanted, np.intp)])
 
 
-def floating_sections(wiring: Wiring, bridges: np.ndarray) -> np.ndarray:
+def ungrounded_sections(wiring: Wiring, bridges: np.ndarray) -> np.ndarray:
     """For each node, the number of its section that has no path to ground, or −1.
 
     `bridges` (count, 2) are the pairs of nodes, or a node and the ground, that loads and shunts connect.

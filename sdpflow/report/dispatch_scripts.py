@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 
 from sdpflow.io.opendss.writer import opendss_script
-from sdpflow.io.records import Injection
-from sdpflow.io.results import SolveResult
 from sdpflow.network.feeder import Feeder, Generator, Load
 from sdpflow.network.problem import Problem, build_problem
 from sdpflow.network.sparse import GROUND
 from sdpflow.network.study import Study
 from sdpflow.network.switching import find_line, with_switches
+from sdpflow.results.records import Injection
+from sdpflow.results.results import SolveResult
 
 SCRIPT = "dispatch.dss"
 _MOST_BUS_STEPS = 50_000
@@ -24,7 +24,7 @@ def dispatched_feeder(problem: Problem, step: int, dispatch: Sequence[Injection]
         for element, (p, q) in zip(demand.elements, demand.factors[step].tolist(), strict=True)
     ]
     generators = [each.model_copy(update={"kva": None}) for each in elements if isinstance(each, Generator)]
-    for channel, row in zip(demand.channels.rows, dispatch, strict=True):
+    for channel, row in zip(demand.device_phases.rows, dispatch, strict=True):
         start, end = (0 if node == GROUND else grid.terminals[node][1] for node in channel.nodes)
         kv = grid.volts[max(channel.nodes)] / 1e3 * len(channel.phase) ** 0.5
         name = f"{row.device}_{row.bus}_{row.phase}"

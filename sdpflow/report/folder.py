@@ -3,8 +3,6 @@
 from pathlib import Path
 
 from sdpflow.errors import InputError
-from sdpflow.io.plan import ReconfigureResult
-from sdpflow.io.results import Result, SolveResult, result_text
 from sdpflow.io.study_file import study_text
 from sdpflow.network.study import Study
 from sdpflow.report import dispatch_scripts, html, plots
@@ -13,6 +11,8 @@ from sdpflow.report.ledger import REPORT, RESERVED, RESULT, Ledger, check_writab
 from sdpflow.report.plots.style import rendered
 from sdpflow.report.tables import tables
 from sdpflow.report.text import csv_text
+from sdpflow.results.plan import ReconfigureResult
+from sdpflow.results.results import Result, SolveResult, result_text
 
 
 def check(folder: Path, study: Study | None) -> None:

@@ -8,10 +8,10 @@ from typing import Any
 import tomli_w
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from sdpflow.io.results import Result
 from sdpflow.report import content
 from sdpflow.report.page import footer
 from sdpflow.report.text import printable
+from sdpflow.results.results import Result
 
 _MOST_ROWS = 300
 _PIXELS_PER_INCH = 128

@@ -1,7 +1,7 @@
 """What reports need from the study that a result records."""
 
-from sdpflow.io.results import Result
 from sdpflow.network.study import Options
+from sdpflow.results.results import Result
 
 
 def ratio_tolerance(result: Result) -> float:

@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from sdpflow.io.plan import ReconfigureResult
-from sdpflow.io.records import Operation, Part
-from sdpflow.io.results import Answer, CompareResult, PowerFlowResult, Result, SolveResult, SweepResult
+from sdpflow.results.plan import ReconfigureResult
+from sdpflow.results.records import Operation, Part
+from sdpflow.results.results import Answer, CompareResult, PowerFlowResult, Result, SolveResult, SweepResult
 
 Record = dict[str, Any]
 Named = Iterator[tuple[str, Iterable[Record]]]

@@ -6,9 +6,9 @@ import scipy.sparse as sp
 
 from sdpflow.conic.backends.real_form import cost_scale, real_cones, stacked
 from sdpflow.conic.program import StandardForm
-from sdpflow.conic.solution import Answer, Outcome, SolverOptions
+from sdpflow.conic.solution import SolverAnswer, SolverOptions, SolverOutcome
 
-_OUTCOMES: dict[str, Outcome] = {
+_OUTCOMES: dict[str, SolverOutcome] = {
     "Solved": "solved",
     "AlmostSolved": "solved",
     "PrimalInfeasible": "infeasible",
@@ -17,7 +17,7 @@ _OUTCOMES: dict[str, Outcome] = {
 _STOPPED_EARLY = ("NumericalError", "InsufficientProgress", "MaxIterations")
 
 
-def solve(form: StandardForm, options: SolverOptions) -> Answer:
+def solve(form: StandardForm, options: SolverOptions) -> SolverAnswer:
     groups = real_cones(form, np.tril_indices)
     cones = [clarabel.ZeroConeT(len(form.b))]
     for group in groups:
@@ -47,11 +47,11 @@ def solve(form: StandardForm, options: SolverOptions) -> Answer:
     except BaseException as error:  # a Rust panic derives from BaseException and has no importable class
         if type(error).__name__ != "PanicException":
             raise
-        return Answer("failed", f"Panic: {error}", settings=chosen)
+        return SolverAnswer("failed", f"Panic: {error}", settings=chosen)
     status = str(result.status)
     # The last iterate of a run that broke down is often good; the caller measures how good.
     usable = status in _STOPPED_EARLY and max(result.r_prim, result.r_dual) < 1e-4
-    return Answer(
+    return SolverAnswer(
         "solved" if usable else _OUTCOMES.get(status, "failed"),
         status,
         np.array(result.x),

@@ -8,10 +8,10 @@ import numpy as np
 
 from sdpflow.conic.backends.real_form import cost_scale, real_cones
 from sdpflow.conic.program import StandardForm
-from sdpflow.conic.solution import Answer, Outcome, SolverOptions
+from sdpflow.conic.solution import SolverAnswer, SolverOptions, SolverOutcome
 from sdpflow.errors import InputError
 
-_OUTCOMES: dict[str, Outcome] = {
+_OUTCOMES: dict[str, SolverOutcome] = {
     cp.OPTIMAL: "solved",
     cp.OPTIMAL_INACCURATE: "solved",
     cp.INFEASIBLE: "infeasible",
@@ -31,7 +31,7 @@ def check(name: str) -> None:
         raise InputError(f'solver "cvxpy:{name}" is not installed; CVXPY has {", ".join(cp.installed_solvers())}')
 
 
-def solve(form: StandardForm, options: SolverOptions, name: str = "CLARABEL") -> Answer:
+def solve(form: StandardForm, options: SolverOptions, name: str = "CLARABEL") -> SolverAnswer:
     name = name.upper()
     x = cp.Variable(len(form.c))
     constraints: list[Any] = [form.A @ x == form.b]
@@ -63,9 +63,9 @@ def solve(form: StandardForm, options: SolverOptions, name: str = "CLARABEL") ->
             raw = chain.solve_via_data(problem, data, solver_opts=dict(settings))
             problem.unpack_results(raw, chain, inverse)
     except (cp.SolverError, ArithmeticError) as error:
-        return Answer("failed", _own_status(raw) or str(error), settings=settings)
+        return SolverAnswer("failed", _own_status(raw) or str(error), settings=settings)
     dual = constraints[0].dual_value
-    return Answer(
+    return SolverAnswer(
         _OUTCOMES.get(problem.status, "failed"),
         _own_status(raw) or problem.status,
         x.value,

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from sdpflow.conic.backends.cvxpy import check as check_installed
-from sdpflow.conic.mixed_integer import Limits, MixedAnswer, MixedForm
+from sdpflow.conic.mixed_integer import MixedAnswer, MixedForm, SearchLimits
 from sdpflow.errors import InputError
 
 # solver -> its options for a gap and a time limit
@@ -38,7 +38,7 @@ def _proven_gap(stats: Any) -> float | None:
     return float(stats.ObjVal - stats.ObjBound) if hasattr(stats, "ObjBound") else None
 
 
-def solve(form: MixedForm, limits: Limits, name: str) -> MixedAnswer:
+def solve(form: MixedForm, limits: SearchLimits, name: str) -> MixedAnswer:
     """The cutoff goes unused: CVXPY has no common name for it."""
     size, squares = len(form.lower), len(form.squared)
     integers = np.flatnonzero(form.integer)

@@ -11,7 +11,7 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from sdpflow.conic.mixed_integer import ALWAYS, Limits, MixedAnswer, MixedForm, watch
+from sdpflow.conic.mixed_integer import ALWAYS, MixedAnswer, MixedForm, SearchLimits, watch
 
 _Status = highspy.HighsModelStatus
 _NOTHING_LEFT = (_Status.kInfeasible, _Status.kUnboundedOrInfeasible, _Status.kObjectiveBound)
@@ -58,7 +58,7 @@ class _Master:
         return float(undercut[which].sum())
 
 
-def solve(form: MixedForm, limits: Limits) -> MixedAnswer:
+def solve(form: MixedForm, limits: SearchLimits) -> MixedAnswer:
     master = _Master(form, limits.seconds, limits.tick)
     highs, bound = master.highs, 0.0
     for _ in range(_RELAXED_ROUNDS):

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from sdpflow.conic.backends.real_form import cost_scale, real_cones
 from sdpflow.conic.program import StandardForm
-from sdpflow.conic.solution import Answer, SolverOptions
+from sdpflow.conic.solution import SolverAnswer, SolverOptions
 
 
 def _matrix(rows: sp.csr_array) -> cvxopt.spmatrix:
@@ -19,7 +19,7 @@ def _matrix(rows: sp.csr_array) -> cvxopt.spmatrix:
     return cvxopt.spmatrix(entries.data, entries.row.tolist(), entries.col.tolist(), entries.shape)
 
 
-def solve(form: StandardForm, options: SolverOptions) -> Answer:
+def solve(form: StandardForm, options: SolverOptions) -> SolverAnswer:
     scale = cost_scale(form)
     problem = picos.Problem()
     y = picos.RealVariable("y", len(form.b))
@@ -52,16 +52,18 @@ def solve(form: StandardForm, options: SolverOptions) -> Answer:
     try:
         result = problem.solve(solver="cvxopt", primals=None, duals=None, **settings)
     except (ArithmeticError, ValueError) as error:
-        return Answer("failed", f"CVXOPT stopped: {error}", settings=settings)
+        return SolverAnswer("failed", f"CVXOPT stopped: {error}", settings=settings)
     own = result.info.get("cvxopt_sol") or {}
     status = own.get("status", result.claimedStatus)
     if status == "dual infeasible":
-        return Answer("infeasible", status, settings=settings)
+        return SolverAnswer("infeasible", status, settings=settings)
     if status == "primal infeasible" or y.value is None or any(constraint.dual is None for constraint, _ in pairs):
-        return Answer("failed", status, settings=settings)
+        return SolverAnswer("failed", status, settings=settings)
     x = np.sum([picker.T @ np.array(constraint.dual).ravel() for constraint, picker in pairs], axis=0)
     keys = ("primal infeasibility", "dual infeasibility", "gap")
     residuals = {key.replace(" ", "_"): own[key] for key in keys if own.get(key) is not None}
     usable = status == "optimal" or max(residuals.values(), default=1.0) < 1e-4
     multipliers = np.array(y.value).ravel() / scale
-    return Answer("solved" if usable else "failed", status, x, multipliers, own.get("iterations"), residuals, settings)
+    return SolverAnswer(
+        "solved" if usable else "failed", status, x, multipliers, own.get("iterations"), residuals, settings
+    )

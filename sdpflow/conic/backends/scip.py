@@ -6,7 +6,7 @@ import numpy as np
 import pyscipopt
 import scipy.sparse as sp
 
-from sdpflow.conic.mixed_integer import Limits, MixedAnswer, MixedForm, watch
+from sdpflow.conic.mixed_integer import MixedAnswer, MixedForm, SearchLimits, watch
 
 _FINISHED = ("optimal", "gaplimit", "infeasible", "inforunbd")
 _SETTINGS = {
@@ -36,7 +36,7 @@ def _add_rows(
             model.addCons(pyscipopt.ExprCons(row, _finite(low), _finite(high)), **flags)
 
 
-def solve(form: MixedForm, limits: Limits) -> MixedAnswer:
+def solve(form: MixedForm, limits: SearchLimits) -> MixedAnswer:
     model = pyscipopt.Model()
     model.hideOutput()
     model.setParams(_SETTINGS | {"limits/gap": limits.gap, "limits/time": min(limits.seconds, 1e20)})

@@ -5,12 +5,12 @@ import scs
 
 from sdpflow.conic.backends.real_form import cost_scale, real_cones, stacked
 from sdpflow.conic.program import StandardForm
-from sdpflow.conic.solution import Answer, Outcome, SolverOptions
+from sdpflow.conic.solution import SolverAnswer, SolverOptions, SolverOutcome
 
-_OUTCOMES: dict[int, Outcome] = {1: "solved", 2: "solved", -2: "infeasible", -7: "infeasible"}
+_OUTCOMES: dict[int, SolverOutcome] = {1: "solved", 2: "solved", -2: "infeasible", -7: "infeasible"}
 
 
-def solve(form: StandardForm, options: SolverOptions) -> Answer:
+def solve(form: StandardForm, options: SolverOptions) -> SolverAnswer:
     groups = real_cones(form, np.triu_indices)
     sizes = {kind: [g.size for g in groups if g.kind == kind for _ in range(g.count)] for kind in ("soc", "psd")}
     cones = {
@@ -25,7 +25,7 @@ def solve(form: StandardForm, options: SolverOptions) -> Answer:
     scale = cost_scale(form)
     result = scs.SCS({"A": A, "b": b, "c": scale * form.c}, cones, verbose=False, **settings).solve()
     info = result["info"]
-    return Answer(
+    return SolverAnswer(
         _OUTCOMES.get(info["status_val"], "failed"),
         info["status"],
         result["x"],

@@ -5,7 +5,7 @@ import numpy as np
 from sdpflow.conic.native.layout import arrange
 from sdpflow.conic.native.newton import Iterate
 from sdpflow.conic.program import StandardForm
-from sdpflow.conic.solution import UNBOUNDED, Answer, SolverOptions
+from sdpflow.conic.solution import UNBOUNDED, SolverAnswer, SolverOptions
 
 _TOLERANCE = 1e-8
 _ALMOST = 1e-6
@@ -24,7 +24,7 @@ def _residuals(point: Iterate, offset: float) -> dict[str, float]:
     }
 
 
-def solve(form: StandardForm, options: SolverOptions) -> Answer:
+def solve(form: StandardForm, options: SolverOptions) -> SolverAnswer:
     """An infeasible program's `y` is a certificate: `b·y > 0` with `−Aᵀ y` in the dual cone."""
     tolerance, limit = options.tolerance or _TOLERANCE, options.max_iterations or 150
     settings = {"tolerance": tolerance, "max_iterations": limit}
@@ -47,9 +47,9 @@ def solve(form: StandardForm, options: SolverOptions) -> Answer:
             break
         if point.tau + point.dual_residual < _CERTIFICATE * (layout.b @ point.y):
             ray = layout.original(point.x, point.y / (layout.b @ point.y))[1]
-            return Answer("infeasible", "primal_infeasible", None, ray, iteration, {}, settings)
+            return SolverAnswer("infeasible", "primal_infeasible", None, ray, iteration, {}, settings)
         if np.abs(layout.b * point.tau - point.primal).max(initial=0.0) < -_CERTIFICATE * (layout.c @ point.x):
-            return Answer("failed", UNBOUNDED, None, None, iteration, {}, settings)
+            return SolverAnswer("failed", UNBOUNDED, None, None, iteration, {}, settings)
         if not alpha > 1e-6 or iteration - best_at >= (
             2 if best_error < _ALMOST else 5 if best_error < _USABLE else limit
         ):
@@ -58,4 +58,4 @@ def solve(form: StandardForm, options: SolverOptions) -> Answer:
     x, y = layout.original(best[0], best[1])
     status = "almost_solved" if tolerance < best_error < _ALMOST else status
     usable = best_error <= max(_USABLE, tolerance)
-    return Answer("solved" if usable else "failed", status, x, y, iteration, best[2], settings)
+    return SolverAnswer("solved" if usable else "failed", status, x, y, iteration, best[2], settings)

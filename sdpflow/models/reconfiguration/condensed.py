@@ -60,7 +60,7 @@ def _tables(equations: Equations, sample: Sample, closed: np.ndarray, turned: sp
     primary = np.vstack([z[:0], *(secondary @ z for secondary in equations.secondaries)])
     count, first = len(primary), len(network.inverters)
     primary[:, first : first + count] -= np.eye(count)
-    rated = equations.nodes + problem.rated
+    rated = equations.nodes + problem.limited_conductors
     currents = (z[rated] + 1j * z[equations.size + rated]) / problem.i_max[:, None]
     gaps = turned @ (sample.matrix @ z)
     return Condensed(equations.limited @ z, currents, equations.losses[0] @ z, primary, turned @ z, gaps)

@@ -21,7 +21,7 @@ _LOWEST, _HIGHEST, _WIDEST_ANGLE = 0.5, 1.5, 0.5
 
 
 @dataclass(frozen=True)
-class Plan:
+class Configuration:
     closed: np.ndarray
     taps: list[int]
     """For each controlled regulator; a local one's is for the first sample."""
@@ -32,7 +32,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Model:
+class ReconfigurationModel:
     program: Program
     cost: Squares
     """The mean loss."""
@@ -44,9 +44,9 @@ class Model:
     """One of each for every controlled regulator, at the first sample."""
     curves: list[CurveDesign]
 
-    def plan(self, x: np.ndarray) -> Plan:
+    def plan(self, x: np.ndarray) -> Configuration:
         taps = np.rint(self.boosts.value(x) / self.primaries.value(x) / TAP_STEP).clip(-LAST_TAP, LAST_TAP)
-        return Plan(
+        return Configuration(
             self.closed.value(x) > 0.5,
             taps.astype(int).tolist(),
             [curve.breakpoints(x) for curve in self.curves],
@@ -59,13 +59,16 @@ def _widest_gaps(network: Network, inputs: Inputs) -> np.ndarray:
     """The voltage across an open switch is bounded by the limits, where they apply to its own conductors."""
     problem, grid = network.problem, network.problem.grid
     emf = np.abs(grid.emf)
-    metered = min(max(problem.v_max, emf.max()), _HIGHEST) - max(min(problem.v_min, emf.min()), _LOWEST)
+    monitored = min(max(problem.v_max, emf.max()), _HIGHEST) - max(min(problem.v_min, emf.min()), _LOWEST)
     sources = {source.bus for source in grid.feeder.sources}
     plain = [
-        all(grid.floating[n] < 0 and grid.terminals[n][1] < 4 and grid.terminals[n][0] not in sources for n in s.nodes)
+        all(
+            grid.ungrounded_section[n] < 0 and grid.terminals[n][1] < 4 and grid.terminals[n][0] not in sources
+            for n in s.nodes
+        )
         for s in network.radial.switches
     ]
-    magnitude = np.where(np.array(plain, bool)[inputs.switch], metered, _HIGHEST - _LOWEST)
+    magnitude = np.where(np.array(plain, bool)[inputs.switch], monitored, _HIGHEST - _LOWEST)
     return np.where(inputs.angular, _WIDEST_ANGLE, magnitude)
 
 
@@ -149,7 +152,9 @@ def _add_regulators(
     return np.array(firsts, np.intp)
 
 
-def build_model(equations: Equations, samples: list[Sample], closed: np.ndarray, *, switching: bool) -> Model:
+def build_model(
+    equations: Equations, samples: list[Sample], closed: np.ndarray, *, switching: bool
+) -> ReconfigurationModel:
     """With `switching`, `closed` is only the topology that the others are described from."""
     network, program = equations.network, Program()
     inputs, tables = condense(equations, samples, closed, switching=switching)  # (2), (4), (5)
@@ -184,4 +189,4 @@ def build_model(equations: Equations, samples: list[Sample], closed: np.ndarray,
         np.concatenate([cost.indicators for cost in costs]),
     )
     state = Affine.constant(closed) if y is None else y
-    return Model(program, cost, not possible, state, boost[firsts], primary_voltage[firsts], curves)
+    return ReconfigurationModel(program, cost, not possible, state, boost[firsts], primary_voltage[firsts], curves)

@@ -52,7 +52,7 @@ class Inverter:
     """A generator whose watt-var curve is to be designed. Its phases share the curve."""
 
     name: str
-    channels: np.ndarray
+    device_phases: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,8 +157,8 @@ def _is_whole(grid: Grid, changer: TapChanger) -> bool:
 
 
 def _notes(problem: Problem, radial: Radiality, changers: list[TapChanger]) -> list[str]:
-    channels, notes = problem.demand.channels, list(problem.notes)
-    if idle := list(dict.fromkeys(channels.device[channels.dispatched])):
+    device_phases, notes = problem.demand.device_phases, list(problem.notes)
+    if idle := list(dict.fromkeys(device_phases.device[device_phases.dispatched])):
         notes.append(f"Reconfiguration does not dispatch devices, so these stay idle: {listing(idle)}.")
     if others := sorted(set(problem.weights) - {"loss"}):
         notes.append(f"Reconfiguration minimises loss alone, and leaves out the terms {listing(others)}.")
@@ -213,10 +213,11 @@ def build_network(study: Study) -> Network:
     order = np.lexsort(
         ([len(s.conductors) for s in radial.switches], [s.name not in was_open for s in radial.switches])
     )
-    channels = problem.demand.channels
-    free = np.array([c for c in channels.of("watt-var") if np.isnan(channels.curve[c, 0])], np.intp)
+    device_phases = problem.demand.device_phases
+    free = np.array([c for c in device_phases.of("watt-var") if np.isnan(device_phases.curve[c, 0])], np.intp)
     inverters = [
-        Inverter(str(name), free[channels.device[free] == name]) for name in dict.fromkeys(channels.device[free])
+        Inverter(str(name), free[device_phases.device[free] == name])
+        for name in dict.fromkeys(device_phases.device[free])
     ]
     start = next(radial.topologies(order))
     notes = _notes(problem, radial, changers)

@@ -14,9 +14,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
 from sdpflow.acflow.circuit import held_shunts
-from sdpflow.models.phasors import loss_factor
+from sdpflow.models.blocks.twoports import NEUTRAL
+from sdpflow.models.linear.phasors import loss_factor
 from sdpflow.models.reconfiguration.network import Network, TapChanger
-from sdpflow.models.twoports import NEUTRAL
 from sdpflow.network.sparse import GROUND, assemble, scaled
 
 
@@ -61,7 +61,7 @@ class Equations:
         self._ports = self.magnitudes(demand.across)
 
         # A shunt on a phase draws a power linear in the magnitude. On a neutral, or with no ground, it stays exact.
-        Y, on_phase = held_shunts(grid), (np.abs(flat) >= NEUTRAL) & (grid.floating < 0)
+        Y, on_phase = held_shunts(grid), (np.abs(flat) >= NEUTRAL) & (grid.ungrounded_section < 0)
         shunts = self._laws @ scaled(Y, cols=on_phase * 2 * _direction(flat))
         exact = self._laws @ (scaled(Y, cols=~on_phase) @ self._voltages + grid.C @ self._currents)
         exact += self._currents.T @ (grid.C.T @ self._voltages - grid.Z @ self._currents)
@@ -96,7 +96,7 @@ class Equations:
     @cached_property
     def limited(self) -> sp.csr_array:
         problem = self.network.problem
-        return self.magnitudes(sp.csr_array(problem.grid.meters.rows[problem.limited]))
+        return self.magnitudes(sp.csr_array(problem.grid.monitored.rows[problem.limited]))
 
     @cached_property
     def turns(self) -> sp.csr_array:
@@ -131,10 +131,10 @@ class Equations:
     def _absorbing(self) -> sp.csr_array:
         """One column for each inverter: absorbing all the reactive power that its curve allows."""
         demand, inverters = self.network.problem.demand, self.network.inverters
-        channel = np.concatenate([np.zeros(0, np.intp), *(inverter.channels for inverter in inverters)])
-        owner = np.repeat(np.arange(len(inverters)), [len(inverter.channels) for inverter in inverters])
-        port = demand.channel_port[channel]
-        currents = (1j * demand.channels.curve[channel, 2] / self._u[port]).conj()
+        device_phase = np.concatenate([np.zeros(0, np.intp), *(inverter.device_phases for inverter in inverters)])
+        owner = np.repeat(np.arange(len(inverters)), [len(inverter.device_phases) for inverter in inverters])
+        port = demand.device_port[device_phase]
+        currents = (1j * demand.device_phases.curve[device_phase, 2] / self._u[port]).conj()
         return _stacked(-self._into @ assemble(port, owner, currents, (len(self._u), len(inverters))))
 
     def sample(self, index: int) -> Sample:
@@ -143,9 +143,11 @@ class Equations:
         power, slope = demand.law(step, at) - demand.to_ports @ step.idle, demand.slope(step, at)
         matrix = self._matrix + _stacked(scaled(self._into, cols=(slope / self._u).conj())) @ self._ports
         right = self._right - self._into @ ((power - slope * at) / self._u).conj()
-        output = demand.output[index, [inverter.channels[0] for inverter in self.network.inverters]]
+        output = demand.output[index, [inverter.device_phases[0] for inverter in self.network.inverters]]
 
-        reactive = sum(demand.channels.curve[inverter.channels, 2].sum() for inverter in self.network.inverters)
+        reactive = sum(
+            demand.device_phases.curve[inverter.device_phases, 2].sum() for inverter in self.network.inverters
+        )
         drawn = np.r_[power / at, slope / 2, 2 * self._shunt_power, 1j * reactive / at.min(initial=1.0)]
         most = np.array([np.abs(drawn.real).sum(), np.abs(drawn.imag).sum()])
         grid = self.network.problem.grid

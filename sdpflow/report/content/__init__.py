@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from sdpflow.io.results import CompareResult, Result, SolveResult, SweepResult
 from sdpflow.report.content import answer, plan, rows
 from sdpflow.report.page import Page, Table, Tone
+from sdpflow.results.results import CompareResult, Result, SolveResult, SweepResult
 
 _TABLES: dict[str, Callable[[Any], Iterable[Table]]] = {
     "pf": answer.power_flow,

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-from sdpflow.io.records import Diagnosis, Operation
-from sdpflow.io.results import Answer, PowerFlowResult, SolveResult
 from sdpflow.report.content import operation
 from sdpflow.report.page import Field, Table, across, down, numbered
 from sdpflow.report.study_keys import ratio_tolerance, step_hours
 from sdpflow.report.text import cell
+from sdpflow.results.records import Diagnosis, Operation
+from sdpflow.results.results import Answer, PowerFlowResult, SolveResult
 
 _NOTABLE_KW = 5e-4
 """A slack that shows as more than 0.000."""

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from sdpflow.io.records import Injection, Operation, Tie, Violation, limit_unit
 from sdpflow.report.page import Field, Table, across, down, numbered
 from sdpflow.report.text import cell, percent
+from sdpflow.results.records import Injection, Operation, Tie, Violation, limit_unit
 
 OUTCOME = Field("Result", lambda record: getattr(record, "verdict", None) or record.status)
 WITHIN_LIMITS = Field("Within limits", "feasible")

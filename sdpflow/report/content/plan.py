@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from sdpflow.io.plan import Period, ReconfigureResult
 from sdpflow.report.content.operation import ENERGY_LOSS, HIGHEST, LOSS, LOWEST, WITHIN_LIMITS, violations
 from sdpflow.report.page import Field, Table, across
 from sdpflow.report.text import cell, percent
+from sdpflow.results.plan import Period, ReconfigureResult
 
 
 def hours(period: Period) -> str:

@@ -3,10 +3,10 @@
 from collections import Counter
 from collections.abc import Iterator
 
-from sdpflow.io.results import CompareResult, Row, SweepResult
 from sdpflow.report.content.operation import ENERGY_LOSS, GAP, LOSS, OUTCOME, RATIO, UNBALANCE, WITHIN_LIMITS
 from sdpflow.report.page import Field, Table, across, down
 from sdpflow.report.text import cell
+from sdpflow.results.results import CompareResult, Row, SweepResult
 
 
 def compare(result: CompareResult) -> Iterator[Table]:

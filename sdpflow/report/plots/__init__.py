@@ -5,9 +5,9 @@ from contextlib import suppress
 
 from matplotlib.figure import Figure
 
-from sdpflow.io.results import Result
 from sdpflow.report.plots import curves, maps, models, network, profiles, series
 from sdpflow.report.plots.style import NothingToDrawError
+from sdpflow.results.results import Result
 
 FIGURES: dict[Callable[[Result], Figure], str] = {
     models.comparison: "The models side by side. Errors are each model's voltages against the AC power flow.",

@@ -6,9 +6,9 @@ from itertools import cycle
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sdpflow.io.plan import Curve
-from sdpflow.io.results import Result
 from sdpflow.report.plots import readings, style
+from sdpflow.results.plan import Curve
+from sdpflow.results.results import Result
 
 _MOST_DEVICES = 12
 _MOST_LABELS = 6

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sdpflow.io.records import Topology
+from sdpflow.results.records import Topology
 
 Point = tuple[float, float]
 

@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sdpflow.errors import InputError, suggestion
-from sdpflow.io.results import Result, SweepResult, SweepRow
 from sdpflow.report.plots import readings, style
 from sdpflow.report.study_keys import ratio_tolerance
 from sdpflow.report.text import cell
+from sdpflow.results.results import Result, SweepResult, SweepRow
 
 _OUTCOMES = {
     "exact": ("o", style.BLUE),

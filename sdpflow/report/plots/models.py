@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from sdpflow.io.results import CompareResult, Result, Row
 from sdpflow.report.plots import readings, style
+from sdpflow.results.results import CompareResult, Result, Row
 
 _LEAST_ERROR = 1e-16
 _LOG_SPAN = 30

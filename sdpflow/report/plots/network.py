@@ -13,13 +13,13 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 from matplotlib.patheffects import withStroke
 
-from sdpflow.io.plan import ReconfigureResult
-from sdpflow.io.records import Injection, Topology
-from sdpflow.io.results import Result
 from sdpflow.report.content.plan import hours
 from sdpflow.report.plots import readings, style
 from sdpflow.report.plots.layout import Layout, Point, arrange
 from sdpflow.report.study_keys import device_kind, ratio_tolerance
+from sdpflow.results.plan import ReconfigureResult
+from sdpflow.results.records import Injection, Topology
+from sdpflow.results.results import Result
 
 Branch = tuple[str, str, str]
 

@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sdpflow.io.records import Injection, Operation
-from sdpflow.io.results import Result
 from sdpflow.report.plots import readings, style
 from sdpflow.report.plots.layout import bus_order
 from sdpflow.report.study_keys import fixed_devices, ratio_tolerance, voltage_limits
+from sdpflow.results.records import Injection, Operation
+from sdpflow.results.results import Result
 
 _ORDER = "along the trunk and then each lateral"
 _MOST_JOINED = 300

@@ -1,8 +1,8 @@
 """The parts of a result that several figures start from."""
 
-from sdpflow.io.records import Operation, Topology
-from sdpflow.io.results import CompareResult, PowerFlowResult, Result, SolveResult
 from sdpflow.report.plots.style import NothingToDrawError, model_name
+from sdpflow.results.records import Operation, Topology
+from sdpflow.results.results import CompareResult, PowerFlowResult, Result, SolveResult
 
 
 def lacking(result: Result, what: str) -> NothingToDrawError:

@@ -11,11 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from sdpflow.io.plan import ReconfigureResult
-from sdpflow.io.results import Result
 from sdpflow.report.plots import readings, style
 from sdpflow.report.plots.profiles import converters, limit_lines
 from sdpflow.report.study_keys import ratio_tolerance, step_hours
+from sdpflow.results.plan import ReconfigureResult
+from sdpflow.results.results import Result
 
 Values = Sequence[float | None]
 Panel = Callable[[Axes], None]

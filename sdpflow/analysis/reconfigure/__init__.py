@@ -1,0 +1,1 @@
+"""Private: the search over topologies, and its replay."""

@@ -1,0 +1,1 @@
+"""Private: a feasible dispatch where the relaxation gives none."""

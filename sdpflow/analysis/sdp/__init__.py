@@ -1,0 +1,1 @@
+"""Private: solving the branch-flow relaxation, measuring its exactness, and the verdict."""

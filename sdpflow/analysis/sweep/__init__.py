@@ -1,0 +1,1 @@
+"""Private: one study solved at many values of its keys."""

@@ -1,0 +1,1 @@
+"""Private: the profiles of a horizon: the table reader, time columns and the synthetic day."""

@@ -1,0 +1,106 @@
+"""The lifted blocks X = x xᴴ ⪰ 0, and products of linear forms as affine functions of them.
+
+The solver does not see X but X', with X = T X' Tᴴ. T's first column is the idle power flow's x; the others span the
+voltages at right angles to it and the currents, each at its natural size. This is a change of variables only. It puts
+the solution near diag(1, 0, ...) and the directions in which it vanishes on the axes, where rounding cannot mix them
+with the large one.
+"""
+
+import numpy as np
+
+from sdpflow.conic import hermitian
+from sdpflow.conic.affine import Affine
+from sdpflow.conic.program import Program
+from sdpflow.models.blocks.twoports import LinearForms
+
+_VOLTAGE_SCALE = 0.1
+
+
+def natural_basis(x: np.ndarray, inputs: np.ndarray, current: np.ndarray) -> np.ndarray:
+    """T for block vectors x (blocks, width) whose first `inputs` entries are voltages; `current` is like x."""
+    width = x.shape[1]
+    is_voltage = np.arange(width) < inputs[:, None]
+    u = x * is_voltage
+    norm = np.linalg.norm(u, axis=1)
+    # A Householder reflection takes the first axis to u; its other columns are then at right angles to u.
+    w = u.copy()
+    w[:, 0] += np.exp(1j * np.angle(u[:, 0])) * np.maximum(norm, 1e-3)
+    T = np.eye(width) - 2 * w[:, :, None] * w.conj()[:, None, :] / (np.abs(w) ** 2).sum(axis=1)[:, None, None]
+    T *= np.where(is_voltage, _VOLTAGE_SCALE, current)[:, None, :]
+    T[:, :, 0] = np.where(norm[:, None] > 1e-3, x, T[:, :, 0])
+    return np.asarray(T)
+
+
+class Lifted:
+    """One Hermitian variable for each block. A block whose size is 1 is the constant 1."""
+
+    def __init__(self, program: Program, sizes: np.ndarray, inputs: np.ndarray, T: np.ndarray) -> None:
+        self.sizes, self.inputs, self.T = sizes, inputs, T
+        self.first = np.zeros(len(sizes), np.intp)
+        self.groups = [(n, np.flatnonzero(sizes == n)) for n in np.unique(sizes[sizes > 1]).tolist()]
+        for n, members in self.groups:
+            self.first[members] = program.declare("hermitian", len(members), n)[:, 0]
+
+    def product(self, left: LinearForms, right: LinearForms) -> Affine:
+        """`(left · x) conj(right · x)` for each pair of forms, which must share their block."""
+        block = left.block
+        L, R = (np.matmul(forms.coef[:, None, :], self.T[block])[:, 0] for forms in (left, right))
+        return self._product(block, L, R)
+
+    def _product(self, block: np.ndarray, L: np.ndarray, R: np.ndarray) -> Affine:
+        size = self.sizes[block]
+        rows, cols, values = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)], [np.zeros(0, complex)]
+        for n, _ in self.groups:
+            chosen = np.flatnonzero(size == n)
+            if len(chosen):
+                coefficients = hermitian.bilinear(L[chosen, :n], R[chosen, :n])
+                i, j = np.nonzero(coefficients)
+                rows.append(chosen[i])
+                cols.append(self.first[block[chosen]][i] + j)
+                values.append(coefficients[i, j])
+        const = np.where(size == 1, L[:, 0] * R[:, 0].conj(), 0.0)
+        return Affine(np.concatenate(rows), np.concatenate(cols), np.concatenate(values), const)
+
+    def tie(self, program: Program, block: np.ndarray, own: np.ndarray, source: "Lifted", other: LinearForms) -> None:
+        """Two lists of forms, in runs by `block`, have the same lifted matrix. `own` is already in the variables x'."""
+        theirs = np.matmul(other.coef[:, None, :], source.T[other.block])[:, 0]
+        same = [
+            np.flatnonzero(block[offset:] == block[: len(block) - offset]) for offset in range(np.bincount(block).max())
+        ]
+        i, j = np.concatenate(same), np.concatenate([first + offset for offset, first in enumerate(same)])
+        difference = self._product(block[i], own[i], own[j]) - source._product(other.block[i], theirs[i], theirs[j])
+        program.equal(difference.real)
+        program.equal(difference.imag.split(len(block))[1])
+
+    def tie_inputs(
+        self, program: Program, block: np.ndarray, position: np.ndarray, source: "Lifted", feed: LinearForms
+    ) -> None:
+        """Li's (13) and (19): the voltage corner of each block is the lift of the forms that `feed` it."""
+        if not len(block):
+            return
+        width = self.T.shape[1]
+        gathered = np.zeros((len(self.sizes), width, feed.coef.shape[1]), complex)
+        gathered[block, position] = feed.coef
+        corner = np.arange(width) < self.inputs[:, None]
+        T = np.where(corner[:, :, None] & corner[:, None, :], self.T, np.eye(width))
+        self.tie(
+            program,
+            block,
+            np.eye(width)[position],
+            source,
+            LinearForms(feed.block, np.linalg.solve(T, gathered)[block, position]),
+        )
+
+    def matrices(self, x: np.ndarray) -> np.ndarray:
+        """(blocks, width, width): the blocks X in per unit, as the solver left them."""
+        X = np.zeros_like(self.T)
+        X[self.sizes == 1, 0, 0] = 1.0
+        for n, members in self.groups:
+            X[members, :n, :n] = hermitian.to_matrices(x[self.first[members, None] + np.arange(n * n)], n)
+        return np.asarray(self.T @ X @ self.T.conj().mT)
+
+    def write(self, vectors: np.ndarray, x: np.ndarray) -> None:
+        """Put the rank-one lift of block vectors into the program's variables x."""
+        for n, members in self.groups:
+            scaled = np.linalg.solve(self.T[members, :n, :n], vectors[members, :n, None])
+            x[self.first[members, None] + np.arange(n * n)] = hermitian.to_vectors(scaled @ scaled.conj().mT)

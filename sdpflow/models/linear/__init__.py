@@ -1,0 +1,1 @@
+"""Private: LinDist3Flow, its optimal power flow, and the tangent model."""

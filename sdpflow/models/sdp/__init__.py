@@ -1,0 +1,1 @@
+"""Private: Li et al.'s branch-flow relaxation. Start at `model.py`."""

@@ -1,0 +1,153 @@
+"""The result of `reconfigure`: for each period, the switches, taps and curves, and their replay."""
+
+from typing import Any, Literal
+
+from sdpflow.errors import InputError
+from sdpflow.io.study_file import revise
+from sdpflow.network.study import Study
+from sdpflow.network.switching import find_regulators
+from sdpflow.results.records import Part, SolverReport, Status, Violation
+from sdpflow.results.results import Result
+
+
+class Tap(Part):
+    regulator: str
+    control: Literal["local", "remote"]
+    tap: int
+    """From −16 to 16. For a local regulator, where it spends the most steps of the replay."""
+    lowest: int
+    highest: int
+    operations: int
+    """Tap changes within the period."""
+
+
+class Curve(Part):
+    """No reactive power up to `p1_kw`, then a straight line to absorbing `kvar` at `p2_kw`. Powers are per phase."""
+
+    device: str
+    bus: str
+    kw: float
+    """The rated output."""
+    p1_kw: float
+    p2_kw: float
+    kvar: float
+    watt_var: tuple[float, float]
+    """The breakpoints as fractions of `kw`, as a study file takes them."""
+    sample_kw: list[float] = []
+    sample_kvar: list[float] = []
+    """The injections in the mixed-integer program, at each of the period's samples."""
+
+
+class Period(Part):
+    """Figures come from the AC replay of every step, unless named otherwise. With no plan, most are empty."""
+
+    number: int
+    start_h: float
+    end_h: float
+    """Hours from the start of the horizon. A study with no horizon is one period of one hour."""
+    first_step: int
+    last_step: int
+    samples: list[int]
+    """The steps that the program saw. Steps count from 1."""
+    status: Status
+    summary: str
+    open: list[str] = []
+    taps: list[Tap] = []
+    curves: list[Curve] = []
+    mip_gap: float | None = None
+    timed_out: bool = False
+    estimated_loss_kw: float | None = None
+    bound_kw: float | None = None
+    """The linear model's mean loss over the samples, and the least that any plan can have there."""
+    loss_kw: float | None = None
+    energy_loss_kwh: float | None = None
+    loss_before_kw: float | None = None
+    violated_steps_before: int | None = None
+    """With the study's own switches and taps, local regulators acting, and no designed curve. Both are None if that
+    leaves some load or device without supply."""
+    feasible: bool = False
+    violations: list[Violation] = []
+    """For each limit and element its worst step; the worst first, and at most 50."""
+    violated_steps: int = 0
+    v_min_pu: float | None = None
+    v_max_pu: float | None = None
+    step_loss_kw: list[float | None] = []
+    step_v_min_pu: list[float | None] = []
+    step_v_max_pu: list[float | None] = []
+    """One entry for each step; None where the power flow did not converge."""
+    time_s: float = 0.0
+    cpu_s: float = 0.0
+
+
+class ReconfigureResult(Result):
+    """With several periods, `status` and `mip_gap` are the worst of them. Losses are means over the time of the solved
+    periods, and the energy is their sum. `open` and `topology` belong to `peak_period`, the solved period with the
+    greatest mean loss.
+    """
+
+    kind: Literal["reconfigure"] = "reconfigure"
+    open: list[str] = []
+    mip_gap: float | None = None
+    loss_kw: float | None = None
+    energy_loss_kwh: float | None = None
+    loss_before_kw: float | None = None
+    feasible: bool = False
+    """Whether every period has a plan whose replay meets every limit."""
+    switches: list[str] = []
+    """The lines that the plan could open or close."""
+    open_before: list[str] = []
+    peak_period: int | None = None
+    solver: SolverReport | None = None
+    periods: list[Period] = []
+
+    def study_for(self, period: int = 1) -> Study:
+        """The study with one period's switches, taps and curves set, for `solve` and `power_flow`.
+
+        Those hold every tap, so a local regulator stands at its commonest. A horizon of built-in profiles is cut to the
+        period; one that reads tables stays whole.
+        """
+        if period not in range(1, len(self.periods) + 1):
+            raise InputError(f"{self.case}: there is no period {period!r}; they run from 1 to {len(self.periods)}")
+        plan, study = self.periods[period - 1], self._source
+        if plan.estimated_loss_kw is None:
+            raise InputError(f"{self.case}: period {period} has no plan: it is {plan.status}")
+        if study is None:
+            raise InputError(f"{self.case}: a loaded result has no feeder; load its period-{period}.toml instead")
+        curves = {curve.device: curve.watt_var for curve in plan.curves}
+        planned = with_plan(study, plan.open, {tap.regulator: tap.tap for tap in plan.taps}, curves)
+        horizon = study.settings.horizon
+        if horizon is None or len(self.periods) == 1:
+            return planned
+        tables = (horizon.profiles,) if isinstance(horizon.profiles, str) else horizon.profiles
+        if not all(table in ("feeder", "synthetic") for table in tables):
+            return planned
+        window = {"start_hour": horizon.start_hour + plan.start_h, "steps": plan.last_step - plan.first_step + 1}
+        changes = {f"horizon.{key}": value for key, value in window.items()}
+        return revise(planned, changes | {"reconfiguration.period_starts_h": [0.0]})
+
+
+def with_plan(study: Study, opened: list[str], taps: dict[str, int], curves: dict[str, tuple[float, float]]) -> Study:
+    """Exactly the lines in `opened` are open. `taps` and `curves` are keyed by the names in results."""
+    settings, closed_before = study.settings, {name.removeprefix("line.") for name in study.settings.switches.close}
+    closed = [
+        line.name
+        for line in study.feeder.lines
+        if line.name not in opened and (line.is_open or line.name in closed_before)
+    ]
+    charged = {line.name for line in study.feeder.lines if line.is_open and line.enabled}  # open at one end only
+    regulators = [
+        setting.model_dump(exclude_none=True)
+        | {"name": found.name}
+        | ({"tap": taps[found.name]} if found.name in taps else {})
+        for setting in settings.regulator
+        for found in find_regulators(study, setting.name)
+    ]
+    units: list[dict[str, Any]] = []
+    for dg in settings.dg:
+        table, prefix = dg.model_dump(exclude_none=True), f"{dg.name}:"
+        matched = [name for name in curves if dg.element is not None and name.startswith(prefix)]
+        units += [
+            table | {"name": name, "element": name.removeprefix(prefix), "watt_var": curves[name]} for name in matched
+        ] or [table | ({"watt_var": curves[dg.name]} if dg.name in curves else {})]
+    switches = {"open": [name for name in opened if name not in charged], "close": closed}
+    return revise(study, {"switches": switches, "regulator": regulators, "dg": units})

@@ -1,0 +1,48 @@
+"""What a result records about where it came from."""
+
+import hashlib
+import platform
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+from sdpflow._version import __version__
+from sdpflow.network.feeder import Feeder
+from sdpflow.network.study import Study
+from sdpflow.results.records import Topology
+
+_PACKAGES = ("numpy", "scipy", "qdldl", "clarabel", "scs", "cvxpy", "picos", "pyscipopt", "highspy", "opendssdirect.py")
+
+
+@cache
+def versions() -> dict[str, str]:
+    found = {"sdpflow": __version__, "python": platform.python_version()}
+    for package in _PACKAGES:
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            continue
+    return found
+
+
+def topology(feeder: Feeder) -> Topology:
+    branches = [(line.name, *line.buses) for line in feeder.lines if not line.is_open]
+    for transformer in feeder.transformers:
+        first, *others = dict.fromkeys(winding.bus for winding in transformer.windings)
+        branches += [(f"transformer.{transformer.name}", first, other) for other in others if transformer.enabled]
+    return Topology(
+        source=feeder.sources[0].bus,
+        branches=branches,
+        open=[(line.name, *line.buses) for line in feeder.lines if line.is_open],
+        xy={bus.name: bus.xy for bus in feeder.buses if bus.xy is not None},
+    )
+
+
+def header(study: Study) -> dict[str, Any]:
+    """The fields of `Result` that describe its input."""
+    return {
+        "case": study.name,
+        "study": study.settings.to_dict(),
+        "feeder_sha256": hashlib.sha256(study.feeder.model_dump_json(exclude={"notes"}).encode()).hexdigest(),
+        "versions": versions(),
+    }

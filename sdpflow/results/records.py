@@ -1,0 +1,186 @@
+"""The parts that results are made of. Field names are the JSON keys."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict
+from typing_extensions import TypedDict
+
+Status = Literal["solved", "infeasible", "failed"]
+Verdict = Literal["exact", "tight", "inexact", "undecided"]
+ModelName = Literal["sdp", "linear", "iterative"]
+DispatchFrom = Literal["relaxation", "penalty", "local", "linear", "iterative"]
+
+
+class Part(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class Voltage(TypedDict):
+    pu: float
+    volts: float
+    deg: float
+
+
+class Phasor(TypedDict):
+    pu: float
+    deg: float
+
+
+class Current(TypedDict):
+    amps: float
+    deg: float
+
+
+class Price(TypedDict):
+    """The objective's rise for one per unit more of active or reactive load."""
+
+    p: float
+    q: float
+
+
+class Injection(Part):
+    device: str
+    bus: str
+    phase: str
+    p_kw: float
+    q_kvar: float
+
+
+class Stored(Part):
+    """At the end of a step."""
+
+    device: str
+    phase: str
+    kwh: float
+
+
+def limit_unit(limit: str) -> str | None:
+    """The unit of a violation's value and bound."""
+    return {"v": "pu", "i": "A", "q": "kvar", "s": "kWh"}.get(limit[0])
+
+
+class Violation(Part):
+    limit: str
+    """`v_min`, `v_max`, `i_max`, `q_min`, `q_max`, `soc_min`, `soc_max`, `soc_end`, or a `constraint` from `relax`."""
+    element: str
+    phase: str
+    value: float
+    bound: float
+    excess: float
+    """In per unit; for a current, as a share of its limit."""
+    step: int | None = None
+
+
+class Tie(Part):
+    """Across the study's `[match]`, near side less far side or target, phase by phase."""
+
+    name: str | None
+    phases: list[str]
+    magnitude_gap_pu: list[float]
+    angle_gap_deg: list[float]
+    open_kw: list[float] | None = None
+    open_kvar: list[float] | None = None
+    """Sankur et al.'s "steady state line power": V₁ conj(Z⁻¹ (V₁ − V₂)) at the voltages of the open tie."""
+    closed_kw: list[float] | None = None
+    closed_kvar: list[float] | None = None
+    """What flows once the tie is really closed, with the same dispatch."""
+
+
+class Operation(Part):
+    """The feeder under one dispatch, from the AC power flow. Everything is empty where there is no solution."""
+
+    objective: float | None = None
+    terms: dict[str, float] = {}
+    feasible: bool = False
+    violations: list[Violation] = []
+    loss_kw: float | None = None
+    converter_loss_kw: float | None = None
+    source_kw: float | None = None
+    source_kvar: float | None = None
+    head_current_a: list[float] = []
+    unbalance_index: float | None = None
+    v_min_pu: float | None = None
+    v_max_pu: float | None = None
+    tie: Tie | None = None
+    dispatch: list[Injection] = []
+    voltages: dict[str, dict[str, Voltage]] = {}
+
+
+class LineRank(Part):
+    name: str
+    ratio: float
+    fictitious_loss_kw: float
+    """The relaxation's loss on the line beyond that of its rank-one part."""
+
+
+class Binding(Part):
+    limit: str
+    element: str
+    phase: str
+    multiplier: float
+    """The bound's fall for easing the limit by one per unit."""
+    step: int | None = None
+
+
+class Prediction(Part):
+    """What a model expects of its own dispatch, and how far the AC power flow is from that."""
+
+    objective: float | None = None
+    magnitude_error_pu: float | None = None
+    angle_error_deg: float | None = None
+    voltages: dict[str, dict[str, Phasor]] = {}
+    currents: dict[str, list[Current]] = {}
+
+
+class Diagnosis(Part):
+    """The raw relaxation, before any recovery."""
+
+    inexact_lines: list[str]
+    fictitious_loss_kw: float
+    loss_cone_slack_kw: dict[str, float]
+    """For each device with converter loss, the power that it burns beyond that loss."""
+    loop_mismatch_deg: float | None
+    """None on a radial feeder."""
+    port_ratio: float | None
+    """The worst λ2/λ1 of the blocks of line-to-line loads and devices. It does not enter the verdict."""
+    binding: list[Binding]
+    replay: Operation
+    """The relaxation's own dispatch in the AC power flow."""
+
+
+class Iteration(Part):
+    objective: float
+    magnitude_error_pu: float
+    angle_error_deg: float
+    mismatch_pu: float
+    damping: float
+
+
+class SolverReport(Part):
+    name: str
+    status: str
+    """The solver's own word."""
+    iterations: int | None = None
+    primal_residual: float | None = None
+    dual_residual: float | None = None
+    duality_gap: float | None = None
+    """These three are measured by sdpflow, alike for every solver."""
+    reported: dict[str, float] = {}
+    settings: dict[str, Any] = {}
+
+
+class Timing(Part):
+    build_s: float = 0.0
+    solve_s: float = 0.0
+    check_s: float = 0.0
+    recover_s: float = 0.0
+
+
+class Topology(Part):
+    """Enough of the feeder to draw it."""
+
+    source: str
+    branches: list[tuple[str, str, str]]
+    """Name and two buses."""
+    open: list[tuple[str, str, str]]
+    xy: dict[str, tuple[float, float]]

@@ -1,0 +1,222 @@
+"""The results of the commands: typed, frozen, and equal to their JSON."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
+
+from pydantic import PrivateAttr, ValidationError
+
+from sdpflow.errors import InputError
+from sdpflow.io.text import read_text
+from sdpflow.network.study import FORMAT, Study
+from sdpflow.results.records import (
+    Diagnosis,
+    DispatchFrom,
+    Iteration,
+    LineRank,
+    ModelName,
+    Operation,
+    Part,
+    Prediction,
+    Price,
+    SolverReport,
+    Status,
+    Stored,
+    Timing,
+    Topology,
+    Verdict,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Result(Part):
+    """What every result has."""
+
+    format: int = FORMAT
+    kind: str
+    status: Status
+    case: str
+    summary: str
+    """The answer in a sentence or two."""
+    notes: list[str] = []
+    study: dict[str, Any]
+    feeder_sha256: str
+    versions: dict[str, str]
+    topology: Topology | None = None
+
+    _source: Study | None = PrivateAttr(default=None)
+    """Set on a result that was computed, not loaded: exporting to OpenDSS needs the feeder itself."""
+    _views: ClassVar[dict[str, Callable[..., Any]]] = {}
+    """Filled by the package above this one, which knows how to show and save results."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON document of the command."""
+        data = self.model_dump(mode="json")
+        return {key: data[key] for key in (*Result.model_fields, *data)}
+
+    def tables(self) -> "dict[str, pd.DataFrame]":
+        """The tables that `save` writes as CSV."""
+        return self._views["tables"](self)
+
+    def save(self, folder: str | Path) -> list[Path]:
+        """Write the JSON, the tables, the figures and `report.html` to a folder, as `--out` does."""
+        return self._views["save"](self, Path(folder))
+
+    def _repr_html_(self) -> str:
+        return self._views["html"](self)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.case}: {self.summary}>"
+
+    __str__ = __repr__
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Result) and self.to_dict() == other.to_dict()
+
+
+class FlowStep(Operation):
+    status: Status
+
+
+class PowerFlowResult(Operation, Result):
+    """With a horizon, see `SolveResult` for what the top-level figures mean."""
+
+    kind: Literal["pf"] = "pf"
+    iterations: int
+    mismatch_pu: float | None
+    predicted: Prediction | None = None
+    """The linear power flow, if asked for."""
+    steps: list[FlowStep] = []
+    peak_step: int | None = None
+    energy_loss_kwh: float | None = None
+
+
+class Answer(Operation):
+    """A dispatch replayed in the AC power flow, and what is known of it."""
+
+    status: Status
+    dispatch_from: DispatchFrom | None = None
+    true_objective: float | None = None
+    """With true angles. It differs from `objective` only where the SDP minimises a stand-in for them."""
+    verdict: Verdict | None = None
+    lower_bound: float | None = None
+    gap: float | None = None
+    max_ratio: float | None = None
+    lines: list[LineRank] = []
+    before: Operation | None = None
+    predicted: Prediction | None = None
+    diagnosis: Diagnosis | None = None
+    prices: dict[str, dict[str, Price]] = {}
+    history: list[Iteration] = []
+
+
+class SolveStep(Answer):
+    stored: list[Stored] = []
+
+
+class Closing(Answer):
+    """The dispatch before one tie of a sequence closes."""
+
+    name: str
+
+
+class SolveResult(Answer, Result):
+    """With a horizon, objectives and bounds are sums over the steps, losses and the unbalance index are means, ratios
+    and violations are the worst, and the rest belongs to `peak_step`, the step with the greatest loss.
+    With a sequence of closings, the top level is the first.
+    """
+
+    kind: Literal["solve"] = "solve"
+    model: ModelName
+    solver: SolverReport | None = None
+    timing: Timing = Timing()
+    steps: list[SolveStep] = []
+    peak_step: int | None = None
+    energy_loss_kwh: float | None = None
+    closings: list[Closing] = []
+
+
+class Row(Part):
+    """One model's answer in figures, each judged by its replay."""
+
+    model: str
+    status: Status
+    verdict: Verdict | None = None
+    feasible: bool | None = None
+    predicted_objective: float | None = None
+    objective: float | None = None
+    """With true angles, for every model alike."""
+    lower_bound: float | None = None
+    gap: float | None = None
+    """The distance above the SDP's bound, relative, in the objective that the bound belongs to."""
+    max_ratio: float | None = None
+    loss_kw: float | None = None
+    energy_loss_kwh: float | None = None
+    unbalance_index: float | None = None
+    worst_violation: float | None = None
+    magnitude_error_pu: float | None = None
+    angle_error_deg: float | None = None
+    tie_magnitude_gap_pu: float | None = None
+    tie_angle_gap_deg: float | None = None
+    dispatch_from: DispatchFrom | None = None
+    time_s: float | None = None
+    message: str = ""
+
+
+class CompareResult(Result):
+    kind: Literal["compare"] = "compare"
+    lower_bound: float | None
+    trusted: str | None
+    """The `model` of the row to use, if any is feasible."""
+    rows: list[Row]
+    results: dict[str, SolveResult]
+
+
+class SweepRow(Row):
+    point: int
+    values: dict[str, Any]
+
+
+class Boundary(Part):
+    """The relaxation is exact at one value of a key and not at the other; both are None if it never changes."""
+
+    key: str
+    values: dict[str, Any]
+    exact_at: float | None
+    inexact_at: float | None
+
+
+class SweepResult(Result):
+    kind: Literal["sweep"] = "sweep"
+    keys: list[str]
+    models: list[ModelName]
+    rows: list[SweepRow]
+    boundaries: list[Boundary] = []
+
+
+def _kinds() -> dict[str, type[Result]]:
+    return {kind.model_fields["kind"].default: kind for kind in Result.__subclasses__()}
+
+
+def result_text(result: Result) -> str:
+    return json.dumps(result.to_dict(), indent=1, allow_nan=False) + "\n"
+
+
+def read_result(path: Path) -> Result:
+    path = path / "result.json" if path.is_dir() else path
+    try:
+        data = json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}: line {error.lineno}: not JSON: {error.msg}") from None
+    if not isinstance(data, dict) or not isinstance(data.get("kind"), str) or data["kind"] not in _kinds():
+        raise InputError(f"{path}: is not an sdpflow result")
+    if data.get("format") != FORMAT:
+        raise InputError(f"{path}: format: this release of sdpflow reads format {FORMAT}, not {data.get('format')}")
+    try:
+        return _kinds()[data["kind"]].model_validate(data)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise InputError(f"{path}: {'.'.join(map(str, first['loc']))}: {first['msg']}") from None

@@ -1,0 +1,106 @@
+"""Programs with known answers, against every back end."""
+
+import numpy as np
+import pytest
+
+from sdpflow.conic import hermitian, solvers
+from sdpflow.conic.affine import Affine, Cost
+from sdpflow.conic.program import Program
+from sdpflow.conic.solution import SolverAnswer, assess, shortfall
+
+SOLVERS = ["native", "clarabel", "scs", "picos", "cvxpy:clarabel", "cvxpy:scs"]
+every_solver = pytest.mark.parametrize("solver", SOLVERS)
+
+
+def least_eigenvalues(sizes, seed=0):
+    """min Σ tr(C X) with tr X = 1 for each block, and its answer."""
+    rng, program, cost, answer = np.random.default_rng(seed), Program(), Cost(), 0.0
+    for n in sizes:
+        C = rng.normal(size=(n, n)) + 1j * rng.normal(size=(n, n))
+        C += C.conj().T
+        index = program.declare("hermitian", 1, n)[0]
+        program.equal(Affine.variables(index[:n]).sum() - 1.0)
+        cost += Cost(Affine.variables(index) * hermitian.to_vectors(C[None])[0])
+        answer += np.linalg.eigvalsh(C)[0]
+    return program, cost, answer
+
+
+@every_solver
+@pytest.mark.parametrize("sizes", [[2, 2], [3], [2, 4, 6, 6], [3] * 8 + [5]])
+def test_hermitian_blocks(solver, sizes):
+    program, cost, answer = least_eigenvalues(sizes)
+    solution = solvers.solve(program, cost, solver)
+    assert (solution.objective, solution.bound) == pytest.approx((answer, answer), abs=1e-5)
+    assert solution.bound <= answer + 1e-12
+
+
+@every_solver
+def test_a_linear_program_and_its_multipliers(solver):
+    program = Program()
+    x = program.free(2)
+    rows = program.between(x.mapped(np.array([[1.0, 1], [1, -1], [1, 0]])), [1, -np.inf, -5], [np.inf, 3, 5])
+    solution = solvers.solve(program, Cost(x * np.array([1.0, 3.0])), solver)
+    assert x.value(solution.x) == pytest.approx([2, -1], abs=1e-5)
+    assert np.concatenate(solution.multipliers(rows)) == pytest.approx([2, 0, 0, 0, 1, 0], abs=1e-5)
+
+
+@every_solver
+def test_projection_onto_a_disc(solver):
+    program = Program()
+    t, s = program.disc(1)
+    program.between(t, upper=2.5)
+    for cost, value in ((Cost(squares=s - (3 + 4j)), 6.25), (Cost(moduli=s - (3 + 4j)), 2.5)):
+        solution = solvers.solve(program, cost, solver)
+        assert solution.objective == pytest.approx(value, abs=1e-5)
+        assert s.value(solution.x) == pytest.approx([1.5 + 2j], abs=1e-3)
+
+
+@every_solver
+def test_least_squares_with_free_variables(solver):
+    rng = np.random.default_rng(1)
+    M, target = rng.normal(size=(9, 4)), rng.normal(size=9)
+    program = Program()
+    x = program.free(4)
+    solution = solvers.solve(program, Cost(squares=x.mapped(M) - target), solver)
+    assert x.value(solution.x) == pytest.approx(np.linalg.lstsq(M, target)[0], abs=1e-3)
+
+
+def infeasible():
+    program, cost, _ = least_eigenvalues([3])
+    program.between(Affine.variables(np.array([3])), lower=2.0)  # an entry larger than the trace
+    return program, cost
+
+
+@every_solver
+def test_infeasibility_is_reported(solver):
+    assert solvers.solve(*infeasible(), solver).answer.outcome == "infeasible"
+
+
+def test_the_native_certificate_proves_infeasibility():
+    solution = solvers.solve(*infeasible(), "native")
+    form, y = solution.form, solution.answer.y
+    assert form.b @ y > 0
+    assert max(shortfall(cones, -form.A.T @ y).max() for cones in form.cones) <= 1e-7 * (form.b @ y)
+
+
+def test_the_native_solver_reports_an_unbounded_program():
+    program = Program()
+    t, s = program.disc(1)
+    program.equal(s.imag - 1.0)
+    assert solvers.solve(program, Cost(t - 2.0 * s.real), "native").answer.status == "dual_infeasible"
+
+
+def test_the_native_solver_copes_with_bad_scaling_and_repeated_rows():
+    program, cost, answer = least_eigenvalues([4, 4, 2])
+    program.equalities = [row * scale for row, scale in zip(program.equalities, (1e6, 1e-6, 1.0), strict=True)]
+    program.equal(program.equalities[0])
+    assert solvers.solve(program, cost * 1e4, "native").objective == pytest.approx(1e4 * answer, rel=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_bound_stays_valid_when_the_dual_is_wrong(seed):
+    program, cost, answer = least_eigenvalues([3, 4], seed)
+    good = solvers.solve(program, cost, "native")
+    spoiled = good.y + np.random.default_rng(seed).uniform(0, 0.1, len(good.y))
+    assert good.form.b @ spoiled > answer
+    assert assess("test", SolverAnswer("solved", "", good.x, spoiled), good.form).bound <= answer

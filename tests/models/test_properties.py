@@ -1,0 +1,110 @@
+"""Facts that hold on any feeder, over seeded random ones."""
+
+import numpy as np
+import pytest
+from opendss_oracle import solve_in_opendss
+from random_feeders import random_study
+
+import sdpflow
+from experiments.peers import ipopt
+from sdpflow.analysis.replay import DispatchEvaluator, ModelCache
+from sdpflow.analysis.sdp.certify import builder
+from sdpflow.analysis.sdp.solution import port_ranges
+from sdpflow.models.devices import realise
+from sdpflow.network.problem import build_problem
+
+
+def any_dispatch(evaluator, rng):
+    device_phases = evaluator.problem.demand.device_phases
+    wish = (
+        device_phases.rating
+        * rng.uniform(0, 1.2, len(device_phases))
+        * np.exp(2j * np.pi * rng.random(len(device_phases)))
+    )
+    return realise(device_phases, evaluator.steps[0].idle, wish, np.abs(wish))
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_lift_of_any_power_flow_satisfies_the_sdp(seed, tmp_path):
+    changes = {
+        "limits": {},
+        "objective": {"loss": 1, "voltage_unbalance": 1, "current_unbalance": 1, "magnitude_balance": 1},
+    }
+    evaluator = DispatchEvaluator(
+        ModelCache(build_problem(random_study(seed, tmp_path, meshed=seed % 3 == 0, changes=changes))), [0]
+    )
+    relaxation = builder(evaluator)(port_ranges(evaluator)[0])
+    program, rng = relaxation.program, np.random.default_rng(seed)
+    rows = type(program.equalities[0]).stack(program.equalities)
+    A = rows.matrix(program.size)
+    envelope = np.concatenate(
+        [np.zeros(0, int), *(cones.index[:, 0] for cones in program.cones if cones.kind == "nonneg")]
+    )
+    tolerance = 2e-6 if evaluator.cache.sdp_network.approximations else 1e-9
+    for _ in range(3):
+        replay = evaluator.replay(any_dispatch(evaluator, rng)[None])
+        x = relaxation.lift(replay.states)
+        # Where a load lies within its envelope follows from the equations.
+        columns = A[:, envelope].toarray()
+        x[envelope] = np.linalg.lstsq(columns, -rows.value(x))[0]
+        assert np.abs(rows.value(x)).max() < tolerance
+        assert (
+            x[envelope] > -tolerance / np.abs(columns * (np.abs(columns) < 1)).max(initial=1e-9, axis=0).clip(1e-9)
+        ).all()
+        for expression, lower, upper in program.ranges:
+            assert ((lower - 1e-9 <= expression.value(x)) & (expression.value(x) <= upper + 1e-9)).all()
+        assert relaxation.cost.value(x) == pytest.approx(replay.objective, rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(100, 130))
+def test_no_feasible_replay_is_below_the_bound(seed, tmp_path):
+    study = random_study(
+        seed, tmp_path, meshed=seed % 4 == 0, changes={"objective.angle_balance": float(seed % 5 == 0)}
+    )
+    result = sdpflow.compare(study)
+    assert [row.status for row in result.rows] == ["solved"] * len(result.rows), [row.message for row in result.rows]
+    assert result.results["sdp"].verdict != "undecided"
+    assert result.results["sdp"].feasible
+    for row in result.rows:
+        assert not row.feasible or row.gap > -1e-6
+        assert not row.feasible or seed % 5 == 0 or row.objective >= result.lower_bound * (1 - 1e-6)
+
+
+@pytest.mark.parametrize("seed", range(200, 210))
+def test_a_replayed_dispatch_matches_opendss(seed, tmp_path):
+    study = random_study(seed, tmp_path, meshed=seed % 2 == 0)
+    result = sdpflow.solve(study, ("sdp", "linear", "iterative")[seed % 3])
+    injections = [
+        f"New Load.d{k} phases=1 bus1={row.bus}.{'abc'.index(row.phase) + 1} kw={-row.p_kw} kvar={-row.q_kvar} "
+        f"kv={result.voltages[row.bus][row.phase]['volts'] / 1e3} vminpu=0.5 vmaxpu=1.5"
+        for k, row in enumerate(result.dispatch)
+    ]
+    truth = solve_in_opendss(tmp_path / "random.dss", injections)
+    for (bus, node), volts in truth.volts.items():
+        ours = result.voltages[bus]["abc"[node - 1]]
+        assert ours["volts"] * np.exp(1j * np.radians(ours["deg"])) == pytest.approx(volts, rel=1e-6)
+    assert result.loss_kw - result.converter_loss_kw == pytest.approx(truth.loss_kw, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(300, 310))
+def test_ipopt_lies_between_the_bound_and_the_dispatch(seed, tmp_path):
+    study = random_study(seed, tmp_path, plain=True, meshed=seed % 3 == 0)
+    result, local = sdpflow.solve(study), ipopt.solve(study)
+    assert result.lower_bound <= local * (1 + 1e-6)
+    assert result.objective == pytest.approx(local, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(400, 405))
+def test_sensitivities_equal_finite_differences(seed, tmp_path):
+    evaluator = DispatchEvaluator(ModelCache(build_problem(random_study(seed, tmp_path))), [0])
+    flow, state, active = (
+        evaluator.cache.flow,
+        evaluator.idle.states[0],
+        evaluator.problem.demand.device_phases.dispatched,
+    )
+    dV = flow.sensitivity(state, active)[0]
+    for column, unit in ((0, 1), (2 * len(active) - 1, 1j)):
+        nudge = np.zeros(len(state.dispatch), complex)
+        nudge[active[column % len(active)]] = 1e-5 * unit
+        up, down = (flow.solve(state.step, state.dispatch + sign * nudge).V for sign in (1, -1))
+        assert (up - down) / 2e-5 == pytest.approx(dV[:, column], abs=1e-6)
