@@ -125,9 +125,9 @@ def test_a_solver_stopped_early_leaves_the_verdict_undecided():
 
 def test_auto_falls_back_to_clarabel_and_says_so(monkeypatch):
     from sdpflow.conic import native
-    from sdpflow.conic.solution import Answer
+    from sdpflow.conic.solution import SolverAnswer
 
-    monkeypatch.setattr(native, "solve", lambda form, options: Answer("failed", "numerical_error"))
+    monkeypatch.setattr(native, "solve", lambda form, options: SolverAnswer("failed", "numerical_error"))
     result = sdpflow.solve("ieee33-sop")
     assert (result.solver.name, result.objective) == ("clarabel", pytest.approx(0.0559472, rel=1e-5))
     assert any("fell back to clarabel" in note for note in result.notes)
