@@ -65,7 +65,7 @@ def missing(names, manual):
 def test_everything_public_is_documented():
     assert not missing(sdpflow.__all__, text("python.md"))
     assert not missing(sdpflow.figures.__all__, text("figures.md"))
-    assert not missing(keys(Settings), text("study-file.md", "feeders.md", "reconfiguration.md"))
+    assert not missing(keys(Settings), text("study-file.md", "feeders.md", "profiles.md", "reconfiguration.md"))
     assert not missing(
         {key for kind in sdpflow.Result.__subclasses__() for key in keys(kind)}, text("json.md", "reconfiguration.md")
     )
