@@ -13,9 +13,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from sdpflow.network.feeder import PHASE_NAMES, Feeder, node_name
+from sdpflow.network.per_unit import PerUnit
 from sdpflow.network.primitives import Terminal
-from sdpflow.network.sparse import GROUND, assemble, differences, scaled
-from sdpflow.network.wiring import HIDDEN, BranchKind, live_nodes, ungrounded_sections, wire
+from sdpflow.network.sparse import GROUND, differences, scaled
+from sdpflow.network.wiring import HIDDEN, BranchKind, Wiring, ungrounded_sections, wire
 
 _EARTHING = 1e-3
 """A transformer's admittance to ground above this, in per unit, is a neutral impedance and not a stray."""
@@ -140,76 +141,82 @@ class Grid:
         return MonitoredVoltages(labels, scaled(differences(pairs, len(self.nodes)), to_phase), at_bus)
 
 
-def build_grid(feeder: Feeder, base_kva: float) -> Grid:
-    wiring = wire(feeder)
+def _port_nodes(wiring: Wiring, elements: tuple) -> np.ndarray:
+    """(ports, 2): the two nodes of each port of these loads, generators or shunts. New nodes join the wiring."""
+    ends = [wiring.node(element.bus, node) for element in elements for port in element.ports for node in port]
+    return np.array(ends, np.intp).reshape(-1, 2)
 
-    def pairs(elements: tuple) -> np.ndarray:
-        ends = [wiring.node(element.bus, node) for element in elements for port in element.ports for node in port]
-        return np.array(ends, np.intp).reshape(-1, 2)
 
-    shunts = pairs(feeder.shunts)
-    ports = np.concatenate([shunts, pairs(feeder.loads + feeder.generators)])
-    node, conductor, incidence = wiring.triplets("C")
-    live = live_nodes(wiring, node, conductor, ports)
-    kv = {bus.name: bus.kv_ln for bus in feeder.buses}
-    volts, watts = np.array([1e3 * kv[bus] for bus, _ in wiring.nodes]), 1e3 * base_kva
+def _live_branches(wiring: Wiring, per_unit: PerUnit) -> list[Branch]:
+    """The branches that have a live conductor, in the grid's numbering."""
+    live_before = np.append(0, np.cumsum(per_unit.carrying)).tolist()  # at each of the wiring's conductors
+    new_node = per_unit.new_node.tolist()
+    branches = []
+    start = 0
+    for (kind, name), ends, primitive in zip(wiring.names, wiring.ends, wiring.primitives, strict=True):
+        stop = start + len(primitive.Z)
+        conductors = range(live_before[start], live_before[stop])
+        if conductors:
+            branches.append(Branch(kind, name, [new_node[end] for end in ends], conductors))
+        start = stop
+    return branches
 
-    # Each conductor's current base makes its largest entry of C equal to 1. Dead things are mapped to the ground.
-    incidence = incidence * np.append(volts * live, 0.0)[node]
-    turns = np.zeros(conductor.max() + 1)
-    np.maximum.at(turns, conductor, np.abs(incidence))
-    carrying = turns > 0
-    turns[~carrying] = 1.0
-    new_node = np.append(np.where(live, np.cumsum(live) - 1, GROUND), GROUND)
-    new_conductor = np.where(carrying, np.cumsum(carrying) - 1, GROUND)
-    n, k = int(live.sum()), int(carrying.sum())
-    C = assemble(new_node[node], new_conductor[conductor], incidence / turns[conductor], (n, k))
-    row, col, ohms = wiring.triplets("Z")
-    Z = assemble(new_conductor[row], new_conductor[col], ohms * watts / (turns[row] * turns[col]) + 0j, (k, k))
-    row, col, siemens = wiring.triplets("Y")
-    admittance = siemens * volts[row] * volts[col] / watts + 0j
-    Y = Y_branches = assemble(new_node[row], new_node[col], admittance, (n, n))
-    if feeder.shunts:
-        y = np.concatenate([np.add(shunt.g_us or 0.0, 1j * np.array(shunt.b_us)) for shunt in feeder.shunts])
-        whole = np.append(live, True)[shunts].all(axis=1)
-        across = scaled(differences(new_node[shunts], n), cols=volts[live])
-        Y = sp.csr_array(Y + across.T @ scaled(across, whole * y * 1e-6 / watts))
 
+def _earthed_star_points(feeder: Feeder, wiring: Wiring, per_unit: PerUnit) -> np.ndarray:
+    """(count, 2): each transformer node that is earthed through an impedance, paired with the ground."""
     earthed = []
     for transformer in feeder.transformers:
-        for winding, number, g, b in transformer.grounding_us if transformer.enabled else ():
-            at = wiring.node(transformer.windings[winding - 1].bus, number)
-            if g > 0 or 1e-6 * abs(b) * volts[at] ** 2 / watts > _EARTHING:
-                earthed.append([at, GROUND])
-    branches, start, first = [], 0, np.append(0, np.cumsum(carrying)).tolist()
-    renumber = new_node.tolist()
-    for (kind, name), ends, primitive in zip(wiring.names, wiring.ends, wiring.primitives, strict=True):
-        conductors = range(first[start], first[start + len(primitive.Z)])
-        start += len(primitive.Z)
-        if conductors:
-            branches.append(Branch(kind, name, [renumber[end] for end in ends], conductors))
-    nodes = {terminal: renumber[index] for terminal, index in wiring.nodes.items() if renumber[index] != GROUND}
-    earthing = np.array(earthed, np.intp).reshape(-1, 2)
-    grounded_only_by_shunts = ungrounded_sections(wiring, earthing)
-    floating = (
-        ungrounded_sections(wiring, np.concatenate([earthing, ports]))
-        if grounded_only_by_shunts.max() >= 0
-        else grounded_only_by_shunts
-    )
+        if not transformer.enabled:
+            continue
+        for winding, number, g_us, b_us in transformer.grounding_us:
+            node = wiring.node(transformer.windings[winding - 1].bus, number)
+            susceptance = 1e-6 * abs(b_us) * per_unit.volts[node] ** 2 / per_unit.watts
+            if g_us > 0 or susceptance > _EARTHING:
+                earthed.append([node, GROUND])
+    return np.array(earthed, np.intp).reshape(-1, 2)
+
+
+def _grounding(wiring: Wiring, earthing: np.ndarray, ports: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each node: the number of its ungrounded section or −1, and whether no branch leads from it to ground."""
+    by_branches = ungrounded_sections(wiring, earthing)
+    needs_shunts = by_branches >= 0
+    if not needs_shunts.any():
+        return by_branches, needs_shunts
+    return ungrounded_sections(wiring, np.concatenate([earthing, ports])), needs_shunts
+
+
+def build_grid(feeder: Feeder, base_kva: float) -> Grid:
+    """Number the feeder's nodes and conductors, leave out the dead ones, and bring the rest to per unit."""
+    wiring = wire(feeder)
+    shunt_ports = _port_nodes(wiring, feeder.shunts)
+    ports = np.concatenate([shunt_ports, _port_nodes(wiring, feeder.loads + feeder.generators)])
+    per_unit = PerUnit(feeder, wiring, ports, base_kva)
+    live = per_unit.live
+
+    Y_branches = per_unit.branch_admittance()
+    Y = Y_branches
+    if feeder.shunts:
+        Y = sp.csr_array(Y + per_unit.shunt_admittance(feeder.shunts, shunt_ports))
+
+    earthing = _earthed_star_points(feeder, wiring, per_unit)
+    ungrounded_section, grounded_only_by_shunts = _grounding(wiring, earthing, ports)
+
+    new_node = per_unit.new_node.tolist()
+    nodes = {terminal: new_node[index] for terminal, index in wiring.nodes.items() if new_node[index] != GROUND}
     live_buses = {bus for bus, number in nodes if number < HIDDEN}
     return Grid(
         feeder=feeder,
         base_kva=base_kva,
         nodes=nodes,
-        volts=volts[live],
-        emf=np.array(wiring.emf) / volts[: len(wiring.emf)],
-        branches=branches,
-        amps=watts / turns[carrying],
-        C=C,
-        Z=Z,
+        volts=per_unit.volts[live],
+        emf=np.array(wiring.emf) / per_unit.volts[: len(wiring.emf)],
+        branches=_live_branches(wiring, per_unit),
+        amps=per_unit.amps,
+        C=per_unit.incidence,
+        Z=per_unit.series_impedance(),
         Y=Y,
         Y_branches=Y_branches,
-        ungrounded_section=floating[live],
-        grounded_only_by_shunts=grounded_only_by_shunts[live] >= 0,
-        dead_buses=[bus for bus in kv if bus not in live_buses],
+        ungrounded_section=ungrounded_section[live],
+        grounded_only_by_shunts=grounded_only_by_shunts[live],
+        dead_buses=[bus.name for bus in feeder.buses if bus.name not in live_buses],
     )
