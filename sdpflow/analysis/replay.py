@@ -15,6 +15,7 @@ from sdpflow.models.blocks.twoports import TwoPorts, two_ports
 from sdpflow.models.devices import Devices, realise
 from sdpflow.models.linear.linearisation import Linearisation
 from sdpflow.models.linear.phasors import PhasorView
+from sdpflow.models.view import Context
 from sdpflow.network.demand import Step
 from sdpflow.network.problem import Problem
 from sdpflow.results.records import Violation
@@ -118,8 +119,9 @@ class DispatchEvaluator:
 
     def _terms(self, state: FlowSolution) -> dict[str, float]:
         flat = self.cache.flow.flat.V if set(objective.ANGLE_TERMS) & set(self.problem.weights) else state.V
-        effort, apparent = Affine.constant(state.dispatch - state.step.idle), Affine.constant(np.abs(state.dispatch))
-        costs = objective.terms(objective.Context(self.problem, flat, PhasorView.exact(state), effort, apparent))
+        power = Affine.constant(state.dispatch)
+        apparent = Affine.constant(np.abs(state.dispatch))
+        costs = objective.terms(Context(self.problem, state.step, flat, PhasorView.exact(state), power, apparent))
         return {name: cost.value(_NO_VARIABLES) for name, cost in costs.items()}
 
     def _limits(self, state: FlowSolution, stored: np.ndarray, index: int) -> tuple[list[Violation], float]:

@@ -6,6 +6,8 @@ import numpy as np
 
 from sdpflow.conic.affine import Affine
 from sdpflow.conic.program import Program
+from sdpflow.conic.solution import Solution
+from sdpflow.models.checks import LimitPrices
 from sdpflow.network.device_phases import DevicePhases
 from sdpflow.network.problem import Problem
 
@@ -26,6 +28,17 @@ class Devices:
     def write(self, device_phases: DevicePhases, dispatch: np.ndarray, x: np.ndarray) -> None:
         share = dispatch[device_phases.dispatched] / device_phases.rating[device_phases.dispatched]
         x[self.variables] = np.stack([np.abs(share), share.real, share.imag], axis=1)
+
+    def rating_prices(self, device_phases: DevicePhases, solution: Solution) -> LimitPrices:
+        """What each converter's rating costs in a solved program."""
+        active = device_phases.dispatched
+        multipliers = solution.multipliers(self.rating_rows)[1]
+
+        def label(number: int) -> tuple[str, str]:
+            row = device_phases.rows[active[number]]
+            return f"{row.device} at {row.bus}", row.phase
+
+        return LimitPrices("kva", multipliers, multipliers / device_phases.rating[active], label)
 
 
 def add_devices(

@@ -4,55 +4,18 @@ The same code gives a term's true value: an exact power flow is a view with no v
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
-from sdpflow.conic.affine import Affine, Cost
+from sdpflow.conic.affine import Cost
+from sdpflow.models.view import Context
 from sdpflow.network.problem import Problem
 from sdpflow.network.sparse import assemble
 
 # R turns phases b and c onto a, and D = (1 − J/3) R takes each phase's deviation from balance.
 _D = (np.eye(3) - 1 / 3) * np.exp(2j * np.pi / 3 * np.arange(3))
 ANGLE_TERMS = ("angle_balance", "angle_match")
-
-
-class View(Protocol):
-    """What a model offers for one step. `rows` are combinations of the node voltages of one bus each."""
-
-    def network_loss(self) -> Cost: ...
-
-    def squared(self, rows: sp.csr_array) -> Affine:
-        """|rows V|², one entry for each row."""
-
-    def norm(self, rows: sp.csr_array) -> Cost:
-        """‖rows V‖²."""
-
-    def angle(self, rows: sp.csr_array, reference: np.ndarray) -> Affine:
-        """The angles of `rows V` from those of the `reference` phasors."""
-
-    def angle_between(self, first: sp.csr_array, second: sp.csr_array, nominal: np.ndarray) -> Affine:
-        """The angles of `first V` less those of `second V`, less `nominal`."""
-
-    def head_current(self) -> Affine: ...
-
-    def head_current_squared(self) -> Affine: ...
-
-
-@dataclass(frozen=True)
-class Context:
-    problem: Problem
-    flat: np.ndarray
-    """Node voltages with no load."""
-    view: View
-    effort: Affine
-    """Each device phase's injection less its idle one."""
-    apparent: Affine
-
-    def monitored(self, index: np.ndarray) -> sp.csr_array:
-        return sp.csr_array(self.problem.grid.monitored.rows[index])
 
 
 def _per_bus(matrix: np.ndarray, monitored: np.ndarray, count: int) -> sp.csr_array:
@@ -126,7 +89,7 @@ def _angle_match(c: Context) -> Cost:
 
 def _effort(c: Context) -> Cost:
     """Sankur's (40)."""
-    return Cost(squares=c.effort[c.problem.demand.device_phases.dispatched])
+    return c.view.effort((c.power - c.step.idle)[c.problem.demand.device_phases.dispatched])
 
 
 TERMS: dict[str, Callable[[Context], Cost]] = {

@@ -3,14 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.program import Program
 from sdpflow.models import objective
 from sdpflow.models.devices import Devices, add_devices, add_storage
+from sdpflow.models.limits import add_limits
 from sdpflow.models.linear.linearisation import Linearisation
 from sdpflow.models.linear.phasors import PhasorView
+from sdpflow.models.view import Context
 from sdpflow.network.demand import Step
 
 
@@ -52,12 +53,8 @@ def _add_step(
     if "current_spread" in problem.weights and not reference.iterations:  # a flat profile has no current to square
         around = (model.dI @ model.power_flow(step, step.idle))[:phases]
     view = PhasorView(reference, y.mapped(model.dV), y.mapped(model.dI), head, around)
-    limited = view.squared(sp.csr_array(grid.monitored.rows[problem.limited]))
-    program.between(limited, problem.v_min**2 or -np.inf, problem.v_max**2)
-    program.between(
-        program.modulus((view.dI + reference.I)[problem.limited_conductors] * (1 / problem.i_max)), upper=1.0
-    )
-    context = objective.Context(problem, flat, view, devices.power - step.idle, devices.apparent)
+    add_limits(program, problem, view)
+    context = Context(problem, step, flat, view, devices.power, devices.apparent)
     return LinearStep(y, devices, objective.weighted(problem, objective.terms(context)))
 
 

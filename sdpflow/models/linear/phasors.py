@@ -7,6 +7,8 @@ import scipy.sparse as sp
 
 from sdpflow.acflow.solution import FlowSolution
 from sdpflow.conic.affine import Affine, Cost
+from sdpflow.conic.program import Program
+from sdpflow.models.view import Band
 from sdpflow.network.sparse import assemble, diagonal_blocks
 
 
@@ -78,3 +80,21 @@ class PhasorView:
 
     def head_current_squared(self) -> Affine:
         return (self.head * (2 * self.head_around.conj())).real - np.abs(self.head_around) ** 2
+
+    def effort(self, moves: Affine) -> Cost:
+        return Cost(squares=moves)
+
+    def add_band(self, program: Program, band: Band) -> int:
+        """A magnitude near 1 per unit is held through the tangent of its square, and any other by a cone."""
+        quantity = band.quantity
+        if quantity.near_one:
+            return program.between(self.squared(quantity.rows), band.squared_lower, band.upper**2)
+        if quantity.of == "voltage":
+            phasors = (self.dV + self.reference.V).mapped(quantity.rows)
+        else:
+            phasors = (self.dI + self.reference.I).mapped(quantity.rows)
+        share = program.modulus(phasors * (1 / band.upper))
+        if quantity.over is None:
+            return program.between(share, upper=1.0)
+        value, xi = self._relative(quantity.over)
+        return program.between(share - (xi.real + 1.0) * np.abs(value), upper=0.0)

@@ -10,16 +10,21 @@ from sdpflow.acflow.flow import PowerFlow
 from sdpflow.acflow.solution import FlowSolution
 from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.program import Program
+from sdpflow.conic.solution import Solution
 from sdpflow.models import objective
 from sdpflow.models.blocks.lifting import Lifted, natural_basis
 from sdpflow.models.blocks.partition import Role
 from sdpflow.models.blocks.twoports import LinearForms, TwoPorts
+from sdpflow.models.checks import LimitPrices
 from sdpflow.models.devices import add_devices, add_storage
+from sdpflow.models.lifted_view import LiftedView
+from sdpflow.models.limits import add_limits, limit_prices
 from sdpflow.models.sdp import load_laws
 from sdpflow.models.sdp.angles import Angles
 from sdpflow.models.sdp.load_laws import Ranges
 from sdpflow.models.sdp.port_blocks import PortBlocks
 from sdpflow.models.sdp.tethers import Tethers, tethers
+from sdpflow.models.view import Context
 from sdpflow.network.sparse import GROUND, scaled
 
 _CURRENT_FLOOR = 0.3
@@ -27,7 +32,7 @@ _CURRENT_FLOOR = 0.3
 an inexact relaxation invents large currents on small lines."""
 
 
-class SdpStep:
+class SdpStep(LiftedView):
     """One step's variables and constraints; it is also the `View` that objective terms are written against."""
 
     def __init__(
@@ -41,16 +46,17 @@ class SdpStep:
     ) -> None:
         """`operating_point` is a power flow of this step. It sets the scaling, which has no effect on the optimum."""
         self.program, self.net, self.flat, self.step = program, net, flat, operating_point.step
-        problem = net.problem
+        self.problem = problem = net.problem
         self.blocks = self._lift_blocks(operating_point if operating_point.converged else flat)
         self.devices = add_devices(program, problem.demand.device_phases, self.step.idle)  # (1)-(7), (20)-(22)
         self._add_ohms_law()  # (13), (19)
         self._add_power_balance(operating_point if operating_point.converged else flat, ranges)  # (12), (14)
-        self._add_limits()  # (17), (18)
+        self.limit_ranges = add_limits(program, problem, self)  # (17), (18)
+        self._no_rows = program.between(Affine.constant([]))
         if len(tethers.lengths):
             program.between(self.blocks.product(tethers.forms, tethers.forms).real, upper=tethers.lengths**2)
-        effort = self.devices.power - self.step.idle
-        self.terms = objective.terms(objective.Context(problem, flat.V, self, effort, self.devices.apparent))
+        context = Context(problem, self.step, flat.V, self, self.devices.power, self.devices.apparent)
+        self.terms = objective.terms(context)
         self.cost = objective.weighted(problem, self.terms)
 
     def _lift_blocks(self, operating_point: FlowSolution) -> Lifted:
@@ -109,41 +115,35 @@ class SdpStep:
         self._source_power, balance = drawn.split(sources)
         self.balance_rows = self.program.equal(balance)
 
-    def _add_limits(self) -> None:
-        problem = self.net.problem
-        E = self.squared(sp.csr_array(problem.grid.monitored.rows[problem.limited]))
-        self.voltage_rows = self.program.between(E, problem.v_min**2 or -np.inf, problem.v_max**2)
-        current = self.net.conductors[problem.limited_conductors]
-        self.current_rows = self.program.between(
-            self.blocks.product(current, current).real * problem.i_max**-2, upper=1.0
-        )
-
     @cached_property
     def port_squared(self) -> Affine:
         voltage = self.net.voltage.combine(self.net.ports)
         return self.blocks.product(voltage, voltage).real
 
-    @cached_property
-    def conductor_loss(self) -> Affine:
-        currents = self.net.conductors
-        return self.blocks.product(
-            LinearForms(currents.block, self.net.problem.grid.Z_lossy @ currents.coef), currents
-        ).real
+    def voltage_product(self, left: sp.csr_array, right: sp.csr_array) -> Affine:
+        return self.blocks.product(self.net.nodes.combine(left), self.net.nodes.combine(right))
 
-    def network_loss(self) -> Cost:
-        nodes, Y = self.net.nodes, self.net.problem.grid.Y_branches
-        if not Y.data.real.any():
-            return Cost(self.conductor_loss)
-        return Cost(self.conductor_loss) + Cost(
-            self.blocks.product(LinearForms(nodes.block, Y.real @ nodes.coef), nodes).real
-        )
+    def current_product(self, left: sp.csr_array, right: sp.csr_array) -> Affine:
+        return self.blocks.product(self.net.conductors.combine(left), self.net.conductors.combine(right))
 
-    def squared(self, rows: sp.csr_array) -> Affine:
-        forms = self.net.nodes.combine(rows)
-        return self.blocks.product(forms, forms).real
+    def source_power(self) -> Affine:
+        return self._source_power
 
-    def norm(self, rows: sp.csr_array) -> Cost:
-        return Cost(self.squared(rows))
+    @property
+    def voltage_rows(self) -> int:
+        return self._range_of("voltage")
+
+    @property
+    def current_rows(self) -> int:
+        return self._range_of("current")
+
+    def _range_of(self, kind: str) -> int:
+        return next((number for band, number in self.limit_ranges.items() if band.quantity.of == kind), self._no_rows)
+
+    def limit_prices(self, solution: Solution) -> list[LimitPrices]:
+        """The price of each of the network's limits, and of the converters' ratings."""
+        ratings = self.devices.rating_prices(self.problem.demand.device_phases, solution)
+        return [*limit_prices(self, self.limit_ranges, solution), ratings]
 
     def angle(self, rows: sp.csr_array, reference: np.ndarray) -> Affine:
         return self._angles.of(rows) + np.angle((rows @ self.flat.V) * reference.conj())
@@ -156,10 +156,6 @@ class SdpStep:
         """The stand-in is the sine of the angle times the two magnitudes, from the off-diagonal of v."""
         v = self.blocks.product(self.net.nodes.combine(first), self.net.nodes.combine(second))
         return (v * (np.exp(-1j * nominal) / np.abs((first @ self.flat.V) * (second @ self.flat.V)))).imag
-
-    def head_current(self) -> Affine:
-        grid = self.net.problem.grid
-        return (self._source_power * (1 / grid.emf)).conj().split(len(grid.branches[0].conductors))[0]
 
     def head_current_squared(self) -> Affine:
         head = self.net.conductors[:3]

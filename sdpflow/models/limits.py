@@ -1,0 +1,137 @@
+"""The network's limits, each written once.
+
+An entry of `LIMITS` says which magnitudes a limit applies to and what bounds them. From that alone come its rows in
+every model, its price when it binds, its check in the replays, and its wording in results.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import scipy.sparse as sp
+
+from sdpflow.conic.program import Program
+from sdpflow.conic.solution import Solution
+from sdpflow.models.checks import Check, LimitPrices
+from sdpflow.models.lifted_view import LiftedView
+from sdpflow.models.view import Band, Quantity, View
+from sdpflow.network.problem import Problem
+from sdpflow.network.sparse import GROUND, assemble
+
+
+@dataclass(frozen=True)
+class Limit:
+    quantity: Callable[[Problem], Quantity]
+    side: Literal["lower", "upper"]
+    bound: Callable[[Problem], float | np.ndarray | None]
+    """In per unit: one number, or one for each row of the quantity. None if the study sets no such limit."""
+    unit: str | None
+    """Of a violation's value and bound."""
+    element: str = ""
+    """The word that stands before an element's name in a sentence."""
+
+
+def _phase_voltages(problem: Problem) -> Quantity:
+    """Li's (17): the monitored voltages, but for those at a source's bus."""
+    monitored = problem.grid.monitored
+    rows = sp.csr_array(monitored.rows[problem.limited])
+    return Quantity("voltage", rows, lambda row: monitored.labels[problem.limited[row]], near_one=True)
+
+
+def _line_currents(problem: Problem) -> Quantity:
+    """Li's (18): the series current in each conductor of the lines that have a rating."""
+    grid = problem.grid
+    conductors = problem.limited_conductors
+    rows = assemble(np.arange(len(conductors)), conductors, 1.0, (len(conductors), len(grid.amps)))
+    return Quantity("current", rows, lambda row: grid.conductor_label(conductors[row]), unit_size=grid.amps[conductors])
+
+
+LIMITS = {
+    "v_min": Limit(_phase_voltages, "lower", lambda problem: problem.study.settings.limits.v_min or None, "pu", "bus"),
+    "v_max": Limit(_phase_voltages, "upper", lambda problem: problem.study.settings.limits.v_max, "pu", "bus"),
+    "i_max": Limit(_line_currents, "upper", lambda problem: problem.i_max, "A"),
+}
+
+
+def bands(problem: Problem) -> list[Band]:
+    """The study's limits. A lower and an upper limit on the same quantity share one band."""
+    found: dict[Callable[[Problem], Quantity], Band] = {}
+    for name, limit in LIMITS.items():
+        bound = limit.bound(problem)
+        if bound is None:
+            continue
+        band = found.get(limit.quantity)
+        if band is None:
+            quantity = limit.quantity(problem)
+            band = Band(quantity, np.zeros(len(quantity)), np.full(len(quantity), np.inf))
+        values = np.full(len(band.quantity), bound, float)
+        if limit.side == "upper" and band.upper_name is None:
+            found[limit.quantity] = replace(band, upper=values, upper_name=name)
+        elif limit.side == "lower" and band.lower_name is None and band.quantity.near_one:
+            found[limit.quantity] = replace(band, lower=values, lower_name=name)
+        else:
+            raise NotImplementedError(f"{name}: a quantity takes one upper limit, and one lower if it is near_one")
+    return [band for band in found.values() if len(band.quantity)]
+
+
+def add_limits(program: Program, problem: Problem, view: View) -> dict[Band, int]:
+    """Add every limit to one step of a model. Returns the number of each band's range in the program."""
+    return {band: view.add_band(program, band) for band in bands(problem)}
+
+
+def limit_prices(view: LiftedView, ranges: dict[Band, int], solution: Solution) -> Iterator[LimitPrices]:
+    """The price of each limit in a solved relaxation. `ranges` is what `add_limits` returned."""
+    for band, number in ranges.items():
+        names = band.lower_name, band.upper_name
+        sides = zip(names, solution.multipliers(number), view.band_slopes(band, solution.x), strict=True)
+        for name, multipliers, slope in sides:
+            if name is not None:
+                yield LimitPrices(name, multipliers, multipliers * slope, band.quantity.label)
+
+
+def excess_unit(band: Band) -> np.ndarray:
+    """What counts as an excess of 1, in per unit. For a current it is the limit, whatever the power base."""
+    return band.upper if band.quantity.of == "current" else np.ones(len(band.quantity))
+
+
+def check_limits(limits: list[Band], V: np.ndarray, I: np.ndarray) -> Iterator[Check]:
+    """Hold a power flow's node voltages and series currents against the limits."""
+    for band in limits:
+        quantity = band.quantity
+        magnitudes = quantity.measure(V, I)
+        for name, bound, sign in ((band.lower_name, band.lower, -1), (band.upper_name, band.upper, 1)):
+            if name is not None:
+                excess = sign * (magnitudes - bound) / excess_unit(band)
+                yield Check(name, excess, magnitudes * quantity.unit_size, bound * quantity.unit_size, quantity.label)
+
+
+def limited_conductors(problem: Problem) -> np.ndarray:
+    """The conductors whose current some limit needs, so that no model may simplify it away."""
+    used = [band.quantity.rows.indices for band in bands(problem) if band.quantity.of == "current"]
+    return np.unique(np.concatenate([np.zeros(0, np.intp), *used]))
+
+
+def port_voltage_limits(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest voltage magnitude that the limits allow at each port; 0 and ∞ where they are silent.
+
+    A limit on `|g (V_i − V_j)|` bounds the port between nodes i and j, where j may be the ground. Nothing is inferred
+    for other ports, such as one between two phases that are each limited to ground.
+    """
+    ports: dict[frozenset[int], list[int]] = {}
+    for number, nodes in enumerate(problem.demand.ports.tolist()):
+        ports.setdefault(frozenset(nodes) - {GROUND}, []).append(number)
+    low = np.zeros(len(problem.demand.ports))
+    high = np.full(len(problem.demand.ports), np.inf)
+    for band in bands(problem):
+        if band.quantity.of != "voltage" or band.quantity.over is not None:
+            continue
+        rows = band.quantity.rows
+        for row in range(len(band.quantity)):
+            entries = slice(rows.indptr[row], rows.indptr[row + 1])
+            gains = rows.data[entries]
+            if len(gains) == 1 or (len(gains) == 2 and gains[0] == -gains[1]):
+                for port in ports.get(frozenset(rows.indices[entries].tolist()), ()):
+                    low[port] = max(low[port], band.lower[row] / abs(gains[0]))
+                    high[port] = min(high[port], band.upper[row] / abs(gains[0]))
+    return low, high
