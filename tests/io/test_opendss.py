@@ -10,6 +10,7 @@ from io_scripts import BODIES, HEAD, TAIL, write_script
 from sdpflow.errors import InputError
 from sdpflow.io.feeders import read_feeder
 from sdpflow.io.opendss import properties, script
+from sdpflow.io.opendss.commands import read_script
 from sdpflow.network.caps import MAX_REDIRECT_DEPTH
 
 LOAD = "New Load.x bus1=a.2 phases=1 kv=7.2 kw=12 kvar=5\n"
@@ -85,11 +86,11 @@ def test_runaway_scripts_are_refused(tmp_path, read, monkeypatch):
     with pytest.raises(InputError, match="nested too deeply"):
         read("Redirect 0.dss\n")
     monkeypatch.setattr(script, "MAX_REDIRECTS", 50)
-    with pytest.raises(InputError, match="too many redirects"):
-        read("Redirect 10.dss\n")
+    with pytest.raises(InputError, match="too many redirects"):  # in this process, where the limit is lowered
+        read_script(write_script(tmp_path, "Redirect 10.dss\n"))
     monkeypatch.setattr(properties, "MAX_BUSES", 5)
     with pytest.raises(InputError, match="too many buses"):
-        read("".join(f"New Line.l{i} bus1=a bus2=b{i}\n" for i in range(9)))
+        read_script(write_script(tmp_path, "".join(f"New Line.l{i} bus1=a bus2=b{i}\n" for i in range(9))))
 
 
 def test_reading_writes_nothing_and_stays_in_the_working_directory(tmp_path, read, monkeypatch):

@@ -33,6 +33,8 @@ class Script:
     frequency_hz: float
     commands: list[tuple[Statement, str]] = field(default_factory=list)
     coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)
+    definitions: dict[str, Statement] = field(default_factory=dict)
+    """The `New` of each `class.name`."""
     sets_bases: bool = False
     notes: list[str] = field(default_factory=list)
 
@@ -120,6 +122,7 @@ class _Translator:
             return
         if command == "new":
             command, target = self._define(target)
+            self.script.definitions.setdefault(target, statement)
         elif command != "batchedit" and self.name != "*" and target not in self.defined:
             self.undefined.append(target)
             return

@@ -9,8 +9,6 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import opendssdirect
-from opendssdirect import DSSException
 
 from sdpflow.io.opendss.syntax import Names
 
@@ -27,15 +25,12 @@ _NUMBERS = {
 
 def new_engine() -> Engine:
     """A fresh context that may not open an editor or a window, run a shell command or change directory."""
+    import opendssdirect  # only the child process loads the engine
+
     basic = opendssdirect.Basic  # these flags are process-wide
     for allow in (basic.AllowChangeDir, basic.AllowEditor, basic.AllowDOScmd, basic.AllowForms):
         allow(False)
     return opendssdirect.NewContext()
-
-
-def complaint(error: DSSException) -> str:
-    """The engine's message on one line."""
-    return " ".join(str(error.args[-1]).split())[:300]
 
 
 @cache
@@ -64,6 +59,8 @@ def class_names() -> Names:
 
 @cache
 def property_names(kind: str) -> Names:
+    from opendssdirect import DSSException
+
     engine = _sample()
     with suppress(DSSException):  # a control complains that it has nothing to control, but is made all the same
         engine.Text.Command(f"new {kind}.sample")
@@ -126,10 +123,11 @@ class Element:
 
 
 class Unsupported(Exception):
-    """An element that a `Feeder` cannot hold. The reader adds the file's name."""
+    """An element that a `Feeder` cannot hold. The reader adds the file and line that define it."""
 
     def __init__(self, element: Element, cause: str) -> None:
         super().__init__(f'{element.kind} "{element.name}": {cause}')
+        self.element = str(element)
 
 
 def elements(engine: Engine, *kinds: str) -> Iterator[Element]:

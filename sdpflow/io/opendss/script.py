@@ -1,5 +1,6 @@
 """Following a master file through its redirects, into one flat list of statements."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -24,8 +25,12 @@ class Statement:
     """In full and in lower case; empty for `Class.name.property=value`."""
     parameters: list[Parameter]
 
+    @property
+    def place(self) -> str:
+        return f"{self.file}, line {self.line}"
+
     def error(self, cause: str) -> InputError:
-        return InputError(f"{self.file}, line {self.line}: {cause}")
+        return InputError(f"{self.place}: {cause}")
 
 
 def locate(name: str, folder: Path, notes: list[str]) -> Path | None:
@@ -56,6 +61,7 @@ class _Walk:
     notes: list[str]
     statements: list[Statement] = field(default_factory=list)
     variables: dict[str, str] = field(default_factory=dict)
+    scripts: list[Path] = field(default_factory=list)
     characters: int = 0
     redirects: int = 0
 
@@ -63,6 +69,7 @@ class _Walk:
         """Read the last file of `chain`, and return the folder that is current at its end."""
         path, folder = chain[-1], chain[-1].parent
         text = read_text(path, self.notes)
+        self.scripts.append(path)
         self.characters += len(text)
         if self.characters > MAX_FILE_BYTES or len(self.statements) + text.count("\n") > MAX_STATEMENTS:
             limit = f"{MAX_FILE_BYTES // 2**20} MiB and {MAX_STATEMENTS:,} lines"
@@ -122,3 +129,17 @@ def read_statements(master: Path, notes: list[str]) -> list[Statement]:
     walk = _Walk(notes)
     walk.read((master,))
     return walk.statements
+
+
+def files_read(master: Path, names: set[str]) -> set[Path]:
+    """The scripts that a master redirects to, and those of its data files that have one of these names."""
+    mention = re.compile("|".join(map(re.escape, names)), re.IGNORECASE)
+    walk = _Walk(notes=[])
+    walk.read((master,))
+    files = set(walk.scripts)
+    for statement in walk.statements:
+        for item in statement.parameters:
+            if found := mention.search(item.value):
+                name = item.value[: found.end()].rpartition("=")[2].strip(" \"'")
+                files.add(locate(name, statement.folder, []) or master)
+    return files

@@ -1,0 +1,115 @@
+"""The circuit that the engine holds, as the fields of a `Feeder`."""
+
+import numpy as np
+
+from sdpflow.errors import InputError
+from sdpflow.io.opendss.branches import Fields, is_series, read_line, read_shunt, read_sources
+from sdpflow.io.opendss.commands import Script, listed
+from sdpflow.io.opendss.engine import Engine, Unsupported, complex_array, elements
+from sdpflow.io.opendss.injections import GENERATORS, read_generators, read_loads
+from sdpflow.io.opendss.shapes import ShapeLibrary
+from sdpflow.io.opendss.transformers import read_regulators, read_transformer
+from sdpflow.io.voltage_bases import propagate_bases
+from sdpflow.network.feeder import Transformer
+
+_PASSIVE = ("capacitor", "reactor", "fault")
+_WHOLE_MATRIX = 2
+
+
+def _engine_bases(engine: Engine, notes: list[str]) -> dict[str, float]:
+    """The bases that the script has set. The engine's choice for a dead bus is arbitrary, and is left out."""
+    bases, far = {}, []
+    for index in range(engine.Circuit.NumBuses()):
+        engine.Circuit.SetActiveBusi(index)
+        kv, base = np.abs(complex_array(engine.Bus.Voltages())).max(initial=0) / 1e3, engine.Bus.kVBase()
+        if base > 0 and not kv < 1e-3 * base:
+            bases[engine.Bus.Name().lower()] = base
+            if engine.Solution.Converged() and not 0.5 < kv / base < 1.9:
+                far.append(engine.Bus.Name())
+    if far:
+        notes.append(f"the script's voltage bases are far from the voltages at buses {listed(far)}")
+    return bases
+
+
+def _read_shunts(engine: Engine, notes: list[str]) -> list[Fields]:
+    shunts = {str(e): read_shunt(e) for e in elements(engine, *_PASSIVE) if e.enabled and not is_series(e)}
+    off = [name for name, fields in shunts.items() if fields is None]
+    for element in elements(engine, *_PASSIVE, "load", "vsource", *GENERATORS):
+        if element.kind in _PASSIVE and is_series(element):
+            continue
+        if not element.enabled or (element.kind not in _PASSIVE and element.has_open_terminal()):
+            off.append(str(element))
+    if off:
+        notes.append(f"left out because they are disabled or switched off: {listed(off)}")
+    return list(filter(None, shunts.values()))
+
+
+def _read_branches(engine: Engine, script: Script, origin: str) -> tuple[list[Fields], list[Transformer]]:
+    """The engine has no admittance for what is open or disabled, so this closes every branch, once it is noted."""
+    states, opened = {}, []
+    for element in elements(engine, "line", "transformer", *_PASSIVE):
+        if element.kind == "transformer" or is_series(element):
+            enabled, open_at = element.enabled, element.open_conductors()
+            if element.kind == "transformer" and element.has_open_terminal():
+                if engine.CktElement.NumTerminals() > 2:
+                    raise Unsupported(element, "one of its windings is open; open a line next to it instead")
+                opened.append(element.name)
+            states[str(element)] = enabled, open_at
+            for terminal, conductor in open_at:
+                engine.CktElement.Close(terminal, conductor)
+            if not enabled:
+                engine.CktElement.Enabled(True)
+    if opened:
+        script.notes.append(
+            f"transformers with an open terminal are out of service, with no core loss: {listed(opened)}"
+        )
+    engine.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+    lines, transformers = [], []
+    for element in elements(engine, "line", "transformer", *_PASSIVE):
+        if str(element) in states:
+            enabled, open_at = states[str(element)]
+            if element.kind == "transformer":
+                transformers.append(read_transformer(element, script.frequency_hz, enabled and not open_at, origin))
+            elif element.kind == "line" or element.admittance().any():
+                lines.append(read_line(element) | {"enabled": enabled, "open_at": open_at})
+            else:
+                script.notes.append(f"{element} is switched off and was left out")
+    return lines, transformers
+
+
+def read_circuit(engine: Engine, script: Script, origin: str) -> Fields:
+    """The fields of a `Feeder`. This changes the circuit: it closes every branch."""
+    notes = script.notes
+    sources = list(read_sources(engine, script.frequency_hz))
+    if not sources:
+        raise InputError(f"{origin}: no source is enabled")
+    known = {fields["bus"]: kv for fields, kv in sources} | (_engine_bases(engine, notes) if script.sets_bases else {})
+    if not script.sets_bases:
+        notes.append("the script sets no voltage bases; they follow from the source and the transformers' ratings")
+    shapes = ShapeLibrary(engine)
+    shunts = _read_shunts(engine, notes)
+    loads = list(read_loads(engine, shapes, notes))
+    generators = read_generators(engine, shapes, notes)
+    lines, transformers = _read_branches(engine, script, origin)
+
+    joined = [line["buses"] for line in lines]
+    bases = propagate_bases(known, joined, transformers)
+    for fields in (*loads, *generators):  # an island with no transformer has only these ratings to go by
+        if fields["bus"] not in bases and fields["kv"] > 0 and fields["ports"]:
+            known.setdefault(fields["bus"], fields["kv"] / (3**0.5 if all(fields["ports"][0]) else 1))
+    bases = propagate_bases(known | bases, joined, transformers)
+    names = dict.fromkeys(name.strip().lower() for name in engine.Circuit.AllBusNames())
+    return {
+        "name": engine.Circuit.Name(),
+        "frequency_hz": script.frequency_hz,
+        "buses": [{"name": n, "kv_ln": bases.get(n, sources[0][1]), "xy": script.coordinates.get(n)} for n in names],
+        "sources": [fields for fields, _ in sources],
+        "lines": lines,
+        "transformers": transformers,
+        "regulators": list(read_regulators(engine, transformers)),
+        "shunts": shunts,
+        "loads": loads,
+        "generators": generators,
+        "shapes": list(shapes.used.values()),
+        "notes": list(dict.fromkeys(notes)),
+    }

@@ -1,0 +1,82 @@
+"""One script's stay in the engine: its commands are run, its controls settle, and the engine is cleared."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from opendssdirect import DSSException
+
+from sdpflow.errors import InputError
+from sdpflow.io.opendss.commands import ITERATION_LIMITS, Script, read_script
+from sdpflow.io.opendss.engine import Engine, Unsupported, elements, new_engine
+from sdpflow.io.opendss.server import PATIENCE_S, EngineFailure, allow, working_on
+
+_UNSUPPORTED = (
+    *("isource", "vccs", "upfc", "indmach012", "autotrans", "vsconverter"),
+    *("gicsource", "gicline", "gictransformer"),
+)
+_CONTROLS = (
+    *("regcontrol", "capcontrol", "invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol"),
+    *("swtcontrol", "relay", "recloser", "fuse"),
+)
+_CONTROLS_UNSETTLED = 485
+"""The engine's error number."""
+_SECONDS_PER_COMMAND = 0.005
+"""A solve whose controls never settle rebuilds the circuit 200 times, so a larger circuit is given longer."""
+
+
+@contextmanager
+def settled_circuit(path: Path) -> Iterator[tuple[Engine, Script]]:
+    """A fresh engine that holds the script's circuit, solved. The engine's complaints become `InputError`."""
+    script = read_script(path)
+    allow(PATIENCE_S + _SECONDS_PER_COMMAND * len(script.commands))
+    engine = new_engine()
+    try:
+        _run(engine, script)
+        working_on(f"{script.commands[-1][0].place}, in the solve that follows the script")
+        _settle(engine, script.notes)
+        yield engine, script
+    except Unsupported as error:
+        definition = script.definitions.get(error.element)
+        raise InputError(f"{definition.place if definition else path}: {error}") from None
+    except DSSException as error:
+        raise _refusal(str(path), error) from None
+    finally:
+        engine.Basic.ClearAll()
+
+
+def _refusal(place: str, error: DSSException) -> InputError:
+    complaint = " ".join(str(error.args[-1]).split())
+    kind = EngineFailure if "access violation" in complaint.lower() else InputError
+    return kind(f"{place}: OpenDSS says: {complaint[:300]}")
+
+
+def _run(engine: Engine, script: Script) -> None:
+    engine.Text.Command(f"set defaultbasefrequency={script.frequency_hz}")
+    for statement, command in script.commands:
+        working_on(statement.place)
+        try:
+            engine.Text.Command(command)
+        except DSSException as error:
+            if error.args[0] != _CONTROLS_UNSETTLED:
+                raise _refusal(statement.place, error) from None
+
+
+def _settle(engine: Engine, notes: list[str]) -> None:
+    """One last snapshot, after which taps, capacitors and switches stay where they are."""
+    for element in elements(engine, *_UNSUPPORTED):
+        if element.enabled:
+            raise Unsupported(element, "sdpflow has no model of this kind of element; disable or replace it")
+    engine.Text.Command(ITERATION_LIMITS)
+    try:
+        engine.Text.Command("solve")
+    except DSSException as error:
+        if error.args[0] != _CONTROLS_UNSETTLED:
+            raise
+        notes.append("the controls did not settle in OpenDSS and were frozen where it stopped")
+    else:
+        if not engine.Solution.Converged():
+            notes.append("OpenDSS's own power flow did not converge, so controls may not have settled")
+    counts = {kind: sum(element.enabled for element in elements(engine, kind)) for kind in _CONTROLS}
+    if controls := ", ".join(f"{count} {kind}" for kind, count in counts.items() if count):
+        notes.append(f"controls are frozen where OpenDSS leaves them: {controls}")
