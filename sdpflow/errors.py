@@ -1,6 +1,6 @@
 """The one exception that users are meant to see."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 
@@ -12,3 +12,9 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     """The tail of an error message that names the nearest choice, or nothing if none is near."""
     nearest = get_close_matches(word, list(choices), n=1, cutoff=0.6)
     return f'; did you mean "{nearest[0]}"?' if nearest else ""
+
+
+def listing(names: Sequence[str], most: int = 5) -> str:
+    """The first few names in quotes, and how many more there are."""
+    shown = ", ".join(f'"{name}"' for name in names[:most])
+    return shown + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -1,4 +1,12 @@
-"""The exact AC power flow: a fixed-point iteration on one factorisation, and Newton's method where that fails."""
+"""The exact AC power flow: a fixed-point iteration on one factorisation, and Newton's method where that fails.
+
+With w = [V; I], the port voltages u = P w and the port currents i(u) = conj(s(|u|) / u), the equations are
+
+    M w + Pᵀ (i(u) − y u) = b
+
+M is the `Circuit`, with a fixed admittance y on each port that stands for most of its load. Constant-power loads give
+these equations a low-voltage solution too. Both methods start from the no-load voltages, and so find the normal one.
+"""
 
 from functools import cached_property
 
@@ -15,9 +23,19 @@ from sdpflow.network.problem import Problem
 from sdpflow.network.sparse import scaled
 
 TOLERANCE = 1e-10
+"""A power flow has converged when no port voltage changes by more than this, in per unit."""
 _TARGET = 1e-12
+"""The iteration goes on to this if round-off lets it, since a small current is a difference of voltages."""
+_SETTLED = 0.1 * TOLERANCE
+"""Newton's method takes over where the iteration stops above this, and stops here itself."""
 _SWEEPS = 100
+_PATIENCE = 20
+"""After so many sweeps, one that gains nothing means that the iteration diverges."""
 _NEWTON_STEPS = 40
+_LONGEST_MOVE = 0.2
+"""Per unit, in one Newton step. A longer one could jump to the low-voltage solution."""
+_ENERGISED = 0.05
+"""Per unit. A port with less at no load lies on a neutral, or is fed only through other loads."""
 
 
 class PowerFlow:
@@ -25,70 +43,126 @@ class PowerFlow:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        demand, grid = problem.demand, problem.grid
-        # The loads' admittance at the first step goes into the matrix, and the iteration supplies the difference.
-        self._admittance = demand.law(demand.step(0), demand.nominal_voltage).conj() / demand.nominal_voltage**2
-        loads = demand.across.T @ scaled(demand.across, self._admittance)
         try:
-            self._circuit = Circuit(grid, sp.csr_array(held_shunts(grid) + loads))
+            self._admittance = self._load_admittance()
+            loads = problem.demand.across.T @ scaled(problem.demand.across, self._admittance)
+            self._circuit = Circuit(problem.grid, sp.csr_array(held_shunts(problem.grid) + loads))
         except RuntimeError:
             cause = "the network equations are singular; look for a loop of branches with no impedance"
             raise InputError(f"{problem.study.name}: {cause}") from None
-        self._into = self._circuit.port_columns(demand.across)
-        self._across = sp.csr_array(self._into.T)
+        self._into = self._circuit.port_columns(problem.demand.across)  # Pᵀ
+        self._across = sp.csr_array(self._into.T)  # P
 
     @cached_property
     def flat(self) -> FlowSolution:
         """The network with no load and no shunt."""
         demand = self.problem.demand
-        nothing = Step(
-            np.zeros((len(demand.ports), len(demand.exponents)), complex), np.zeros(len(demand.device_phases), complex)
-        )
+        coefficients = np.zeros((len(demand.ports), len(demand.exponents)), complex)
+        nothing = Step(coefficients, np.zeros(len(demand.device_phases), complex))
         V, I = no_load(self.problem.grid)
-        return FlowSolution(
-            self.problem, nothing, V, I, np.zeros(len(demand.ports), complex), nothing.idle, np.array(True), 0, 0.0
-        )
+        port_currents = np.zeros(len(demand.ports), complex)
+        return FlowSolution(self.problem, nothing, V, I, port_currents, nothing.idle, np.array(True), 0, 0.0)
+
+    @cached_property
+    def _no_load_magnitude(self) -> np.ndarray:
+        return np.asarray(np.abs(self.problem.demand.across @ self.flat.V))
+
+    def _load_admittance(self) -> np.ndarray:
+        """y = conj(s) / |u|² at the first step. |u| is the no-load voltage, since a rated one can be mistyped."""
+        demand = self.problem.demand
+        magnitude = np.where(self._no_load_magnitude > _ENERGISED, self._no_load_magnitude, demand.nominal_voltage)
+        return np.asarray(demand.law(demand.step(0), magnitude).conj() / magnitude**2)
 
     def _currents(self, step: Step, injected: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """i(u): what each port draws, less the power that its devices inject."""
         return np.asarray(((self.problem.demand.law(step, np.abs(u)) - injected) / u).conj())
 
+    def _port_voltages(self, w: np.ndarray) -> np.ndarray:
+        return np.asarray((self._across @ w.T).T)
+
     def solve(self, step: Step, dispatch: np.ndarray | None = None) -> FlowSolution:
-        demand, circuit = self.problem.demand, self._circuit
+        """`dispatch` is (device phases,), or (batch, device phases) for a batch of steps. By default it is idle."""
+        demand = self.problem.demand
         dispatch = np.array(step.idle if dispatch is None else dispatch, complex)
-        dispatch[..., demand.volt_var] = 0
+        dispatch[..., demand.volt_var] = 0  # the curves are part of the ports' laws
         injected = (demand.to_ports @ dispatch.T).T
-        right = circuit.right.reshape(-1, *[1] * (dispatch.ndim - 1))
-        w = start = circuit.solve(right + np.zeros(dispatch.shape[:-1]))
-        u, worst = (self._across @ w).T, np.inf
         with np.errstate(all="ignore"):
-            for iterations in range(1, _SWEEPS + 1):
-                w = circuit.solve(right - self._into @ (self._currents(step, injected, u) - self._admittance * u).T)
-                previous, u = u, (self._across @ w).T
-                change = np.array(np.abs(u - previous).max(axis=-1, initial=0.0))
-                last, worst = worst, np.nan_to_num(change, nan=np.inf).max()
-                if worst < _TARGET or (worst >= last and (worst < TOLERANCE or iterations > 20)):
-                    break
-            w = w.T
-            for index in map(tuple, np.argwhere(~(change < 0.1 * TOLERANCE))):
+            w, change, iterations = self._iterate(step, injected)
+            for index in map(tuple, np.argwhere(~(change < _SETTLED))):
                 one = Step(step.coefficients[index], step.idle[index])
-                w[index], change[index], extra = self._newton(one, injected[index], start.T[index])
-                iterations += extra
-            u = (self._across @ w.T).T
+                w[index], change[index], newton_steps = self._rescue(one, injected[index])
+                iterations += newton_steps
+            u = self._port_voltages(w)
             currents = self._currents(step, injected, u)
-        curved = demand.volt_var
-        dispatch[..., curved] = (
-            1j * volt_var(np.abs(u[..., demand.device_port[curved]]), demand.device_phases.curve[curved])[0]
-        )
-        V, I = w[..., : circuit.nodes], w[..., circuit.nodes :]
-        return FlowSolution(
-            self.problem, step, V, I, currents, dispatch, change < TOLERANCE, iterations, float(change.max())
-        )
+        dispatch[..., demand.volt_var] = 1j * self._volt_var_output(u)
+        V, I = np.split(w, [self._circuit.nodes], axis=-1)
+        converged = change < TOLERANCE
+        return FlowSolution(self.problem, step, V, I, currents, dispatch, converged, iterations, float(change.max()))
+
+    def _volt_var_output(self, u: np.ndarray) -> np.ndarray:
+        demand = self.problem.demand
+        magnitude = np.abs(u[..., demand.device_port[demand.volt_var]])
+        return volt_var(magnitude, demand.device_phases.curve[demand.volt_var])[0]
+
+    @cached_property
+    def _linear_solution(self) -> np.ndarray:
+        """M⁻¹ b: the solution if every load were its admittance y."""
+        return np.asarray(self._circuit.solve(self._circuit.right))
+
+    def _iterate(self, step: Step, injected: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+        """Repeat w ← M⁻¹ (b − Pᵀ (i(u) − y u)). Returns w, each instant's last change in u, and the sweeps made."""
+        circuit = self._circuit
+        u = np.broadcast_to(self._port_voltages(self._linear_solution), injected.shape)
+        worst = np.inf
+        for sweeps in range(1, _SWEEPS + 1):
+            excess = self._currents(step, injected, u) - self._admittance * u
+            w = circuit.solve((circuit.right - (self._into @ excess.T).T).T).T
+            previous = u
+            u = self._port_voltages(w)
+            change = np.array(np.abs(u - previous).max(axis=-1, initial=0.0))
+            last = worst
+            worst = np.nan_to_num(change, nan=np.inf).max()
+            stalled = worst >= last and (worst < TOLERANCE or sweeps > _PATIENCE)
+            if worst < _TARGET or stalled:
+                break
+        return w, change, sweeps
+
+    def _rescue(self, step: Step, injected: np.ndarray) -> tuple[np.ndarray, float, int]:
+        """Newton's method from no load. Where that fails, as on a port with no voltage there, from M⁻¹ b."""
+        w, change, steps = self._newton(step, injected, np.concatenate([self.flat.V, self.flat.I]))
+        if change < TOLERANCE:
+            return w, change, steps
+        w, change, more_steps = self._newton(step, injected, self._linear_solution)
+        return w, change, steps + more_steps
+
+    def _newton(self, step: Step, injected: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, float, int]:
+        """Returns w, the last change in u, and the steps made."""
+        circuit = self._circuit
+        change = np.inf
+        steps = 0
+        while steps < _NEWTON_STEPS and change > _SETTLED:
+            steps += 1
+            u = self._port_voltages(w)
+            currents = self._currents(step, injected, u)
+            residual = circuit.right - circuit.matrix @ w - self._into @ (currents - self._admittance * u)
+            try:
+                move = self._solve_real(self._jacobian(step, currents, u), residual)
+            except RuntimeError:  # a singular Jacobian
+                return w, np.inf, steps
+            change = float(np.nan_to_num(np.abs(self._port_voltages(move)).max(initial=0.0), nan=np.inf))
+            w = w + move * min(1.0, _LONGEST_MOVE / max(change, _TARGET))
+        return w, change, steps
 
     def _jacobian(self, step: Step, currents: np.ndarray, u: np.ndarray) -> SuperLU:
-        """Of the equations in [Re w; Im w]. A port current changes by `α du + β conj(du)`."""
-        half_slope = self.problem.demand.slope(step, np.abs(u)).conj() / (2 * np.abs(u))
-        A = self._circuit.matrix + self._into @ scaled(self._across, half_slope - self._admittance)
-        B = self._into @ scaled(self._across, (half_slope * u - currents) / u.conj())
+        """The equations' derivative by [Re w; Im w], factorised.
+
+        A port current changes by α du + β conj(du), with α = conj(s′) / 2|u| and β = (α u − i) / conj(u). So the
+        equations change by A dw + B conj(dw).
+        """
+        alpha = self.problem.demand.slope(step, np.abs(u)).conj() / (2 * np.abs(u))
+        beta = (alpha * u - currents) / u.conj()
+        A = self._circuit.matrix + self._into @ scaled(self._across, alpha - self._admittance)
+        B = self._into @ scaled(self._across, beta)
         return splu(sp.block_array([[(A + B).real, (B - A).imag], [(A + B).imag, (A - B).real]], format="csc"))
 
     @staticmethod
@@ -96,25 +170,12 @@ class PowerFlow:
         real, imaginary = np.split(jacobian.solve(np.concatenate([right.real, right.imag])), 2)
         return np.asarray(real + 1j * imaginary)
 
-    def _newton(self, step: Step, injected: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, float, int]:
-        circuit, change, iteration = self._circuit, np.inf, 0
-        while iteration < _NEWTON_STEPS and change > 0.1 * TOLERANCE:
-            iteration += 1
-            u = self._across @ w
-            currents = self._currents(step, injected, u)
-            residual = circuit.right - circuit.matrix @ w - self._into @ (currents - self._admittance * u)
-            try:
-                move = self._solve_real(self._jacobian(step, currents, u), residual)
-            except RuntimeError:
-                return w, np.inf, iteration
-            change = float(np.nan_to_num(np.abs(self._across @ move).max(initial=0.0), nan=np.inf))
-            w = w + move * min(1.0, 0.2 / max(change, _TARGET))
-        return w, change, iteration
-
     def sensitivity(self, state: FlowSolution, device_phases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives of V and of I by the active, then the reactive, injections of `device_phases`."""
         demand = self.problem.demand
-        u, ports = demand.across @ state.V, demand.device_port[device_phases]
-        columns = self._into[:, ports].toarray() / u[ports].conj()
-        dw = self._solve_real(self._jacobian(state.step, state.port_currents, u), np.hstack([columns, -1j * columns]))
+        u = demand.across @ state.V
+        ports = demand.device_port[device_phases]
+        by_active = self._into[:, ports].toarray() / u[ports].conj()
+        jacobian = self._jacobian(state.step, state.port_currents, u)
+        dw = self._solve_real(jacobian, np.hstack([by_active, -1j * by_active]))
         return dw[: self._circuit.nodes], dw[self._circuit.nodes :]

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sdpflow.errors import InputError, suggestion
+from sdpflow.errors import InputError, listing, suggestion
 from sdpflow.network.caps import MAX_NODE_STEPS
 from sdpflow.network.demand import Demand, build_demand
 from sdpflow.network.device_phases import place_devices
 from sdpflow.network.feeder import PHASE_NAMES, Feeder, Line
 from sdpflow.network.grid import Grid, build_grid
+from sdpflow.network.slips import slip_notes
 from sdpflow.network.study import Options, Study
 from sdpflow.network.switching import find_line, operated, with_switches
 
@@ -49,11 +50,6 @@ class Problem:
     @property
     def options(self) -> Options:
         return self.study.settings.options
-
-
-def listing(names: Sequence[str], most: int = 5) -> str:
-    shown = ", ".join(f'"{name}"' for name in names[:most])
-    return shown + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def _dead_notes(study: Study, grid: Grid, demand: Demand) -> list[str]:
@@ -122,7 +118,7 @@ def build_problem(study: Study, feeder: Feeder | None = None) -> Problem:
         cause = f"{study.steps:,} steps of {len(grid.nodes):,} nodes are too many"
         raise InputError(f"{study.name}: horizon: {cause}; the limit is {MAX_NODE_STEPS:,} for the two multiplied")
     demand = build_demand(study, grid, *place_devices(study, grid))
-    notes = [*grid.feeder.notes, *study.notes, *_dead_notes(study, grid, demand)]
+    notes = [*grid.feeder.notes, *study.notes, *slip_notes(study), *_dead_notes(study, grid, demand)]
     weights, ahp = settings.objective.weights, settings.objective.ahp
     if ahp is not None and (ratio := ahp.priorities()[1]) > 0.1:
         notes.append(

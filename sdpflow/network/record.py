@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Self, Union, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic_core import ErrorDetails
 
 from sdpflow.errors import InputError, suggestion
 
@@ -53,13 +54,12 @@ def _record_in(annotation: Any) -> type[Record] | None:
     return annotation if isinstance(annotation, type) and issubclass(annotation, Record) else None
 
 
-def _explain(root: type[Record], data: Any, error: ValidationError) -> str:
-    # A misspelt key also shows as a missing one; the misspelling is the cause.
-    first = min(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
+def _locate(root: type[Record], data: Any, location: tuple[int | str, ...]) -> tuple[list[str], type[Record] | None]:
+    """The words for each level of an error's location, and the record that its last key was looked up in."""
     place: list[str] = []
     record: type[Record] | None = root
-    keys: list[str] = []
-    for part in first["loc"]:
+    parent = None
+    for part in location:
         if isinstance(part, int):
             data = data[part] if isinstance(data, list | tuple) and part < len(data) else None
             name = data.get("name") if isinstance(data, Mapping) else None
@@ -67,11 +67,43 @@ def _explain(root: type[Record], data: Any, error: ValidationError) -> str:
         elif isinstance(data, Mapping):
             data = data.get(part)
             place.append(part)
-            keys = list(record.model_fields) if record else []
-            record = _record_in(record.model_fields[part].annotation) if record and part in keys else None
+            parent = record
+            field = record.model_fields.get(part) if record else None
+            record = _record_in(field.annotation) if field else None
+    return place, parent
+
+
+def _unknown_key(key: str, root: type[Record], record: type[Record] | None) -> str:
+    """In TOML a key belongs to the nearest header above it, so a good key easily lands in the wrong table."""
+    keys = list(record.model_fields) if record else []
+    tables = {name: _record_in(field.annotation) for name, field in root.model_fields.items()}
+    homes = [name for name, table in tables.items() if table is not None and key in table.model_fields]
+    if key in tables and tables[key] is None and not homes:
+        hint = "; it belongs at the top, above every table"
+    elif len(homes) == 1 and not suggestion(key, keys):
+        hint = f"; it belongs in {homes[0]}"
+    else:
+        hint = suggestion(key, keys) or f"; the keys are {', '.join(keys)}"
+    return f'unknown key "{key}"{hint}'
+
+
+def _wrong_value(error: ErrorDetails) -> str:
+    wanted = error["msg"].removeprefix("Input ").replace("tuple", "list").replace("Tuple", "the list")
+    wanted = wanted.split(" or instance of")[0].split(", unable to")[0].replace("valid dictionary", "table")
+    key, *inner = error["loc"] or ("",)
+    if not inner and error["type"] == "tuple_type" and isinstance(error["input"], Mapping):
+        return f"should be a list of tables: write [[{key}]], with two brackets, above each one"
+    if not inner and error["type"] == "model_type" and isinstance(error["input"], list):
+        return f"should be one table: write [{key}], with single brackets"
+    return f"{wanted}, but is {repr(error['input'])[:60]}"
+
+
+def _explain(root: type[Record], data: Any, error: ValidationError) -> str:
+    # A misspelt key also shows as a missing one; the misspelling is the cause.
+    first = min(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
+    place, record = _locate(root, data, first["loc"])
     if first["type"] == "extra_forbidden":
-        key = place.pop()
-        cause = f'unknown key "{key}"' + (suggestion(key, keys) or f"; the keys are {', '.join(keys)}")
+        cause = _unknown_key(place.pop(), root, record)
     elif first["type"] == "missing" and isinstance(first["loc"][-1], str):
         cause = f'"{place.pop()}" is required'
     elif first["type"] == "too_short" and not first["input"]:
@@ -79,7 +111,5 @@ def _explain(root: type[Record], data: Any, error: ValidationError) -> str:
     elif first["type"] == "value_error":
         cause = first["msg"].removeprefix("Value error, ")
     else:
-        wanted = first["msg"].removeprefix("Input ").replace("tuple", "list").replace("Tuple", "the list")
-        wanted = wanted.split(" or instance of")[0].split(", unable to")[0].replace("valid dictionary", "table")
-        cause = f"{wanted}, but is {repr(first['input'])[:60]}"
+        cause = _wrong_value(first)
     return ": ".join([*place, cause])
