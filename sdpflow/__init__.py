@@ -3,6 +3,7 @@
 The names in `__all__` and the module `sdpflow.figures` are public. Every subpackage is private.
 """
 
+import logging
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -49,6 +50,9 @@ __all__ = [
     "solve",
     "sweep",
 ]
+
+# The log is silent, even about errors, until the application gives it a handler.
+logging.getLogger(__name__).addHandler(logging.NullHandler())
 
 
 def __getattr__(name: str) -> Any:

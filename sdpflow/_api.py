@@ -10,6 +10,8 @@ from sdpflow.analysis import power_flow as _power_flow
 from sdpflow.analysis import solve as _solve
 from sdpflow.analysis.parallel import Progress, one_thread
 from sdpflow.analysis.reconfigure import run as _reconfigure
+from sdpflow.analysis.registry import SDP
+from sdpflow.analysis.run import RunSettings
 from sdpflow.analysis.sweep import run as _sweep
 from sdpflow.analysis.sweep.plan import Bounds, Values, make_plan
 from sdpflow.errors import InputError
@@ -61,7 +63,7 @@ def power_flow(study: Case, *, linear: bool = False) -> PowerFlowResult:
 
 def solve(
     study: Case,
-    model: str = "sdp",
+    model: str = SDP.name,
     solver: str = "auto",
     *,
     recover: bool = True,
@@ -74,13 +76,13 @@ def solve(
     that no storage couples, and `progress(done, total)` is called as they finish.
     """
     with one_thread():
-        return _solve.solve(load(study), model, solver, recover, jobs, progress)
+        return _solve.solve(load(study), model, RunSettings(solver, recover), jobs, progress)
 
 
 def compare(study: Case, solver: str = "auto", *, jobs: int = 1, progress: Progress | None = None) -> CompareResult:
     """No control, the SDP, the linear and the iterative model side by side."""
     with one_thread():
-        return _compare.compare(load(study), solver, jobs, progress)
+        return _compare.compare(load(study), RunSettings(solver), jobs, progress)
 
 
 def sweep(
@@ -91,7 +93,7 @@ def sweep(
     samples: int = 0,
     seed: int = 0,
     bisect: Mapping[str, Bounds] | None = None,
-    models: Sequence[str] = ("sdp",),
+    models: Sequence[str] = (SDP.name,),
     solver: str = "auto",
     recover: bool = True,
     jobs: int = 1,
@@ -108,7 +110,7 @@ def sweep(
     plan = make_plan(vary or {}, random or {}, samples, seed, bisect or {})
     folder = None if out is None else Path(out)
     with one_thread():
-        return _sweep.sweep(load(study), plan, models, solver, recover, jobs, scheduler, folder, progress)
+        return _sweep.sweep(load(study), plan, models, RunSettings(solver, recover), jobs, scheduler, folder, progress)
 
 
 def relax(study: Case) -> "Relaxation":

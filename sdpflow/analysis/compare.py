@@ -1,5 +1,6 @@
 """Every model on one study, each judged by its replay."""
 
+import logging
 import time
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -10,12 +11,13 @@ import numpy as np
 from sdpflow.analysis import horizon
 from sdpflow.analysis.describe import Describer
 from sdpflow.analysis.parallel import Progress, check_jobs
+from sdpflow.analysis.registry import LINEAR, MODELS, SDP, ModelEntry
 from sdpflow.analysis.replay import DispatchEvaluator, ModelCache
-from sdpflow.analysis.run import Run, finite
-from sdpflow.analysis.sdp.certify import builder
+from sdpflow.analysis.run import RunSettings, finite
+from sdpflow.analysis.sdp.certifier import builder
 from sdpflow.analysis.sdp.solution import bounded_objectives, port_ranges
 from sdpflow.analysis.sdp.verdict import relative_gap
-from sdpflow.analysis.solve import MODELS, run_all, solve_result
+from sdpflow.analysis.solve import run_all, solve_result
 from sdpflow.conic.solvers import check_solver
 from sdpflow.errors import InputError
 from sdpflow.models.objective import ANGLE_TERMS
@@ -23,11 +25,22 @@ from sdpflow.models.sdp.model import SdpModel
 from sdpflow.network.problem import build_problem
 from sdpflow.network.study import Study
 from sdpflow.results.provenance import header, topology
-from sdpflow.results.records import ModelName, Operation
+from sdpflow.results.records import Operation
 from sdpflow.results.results import CompareResult, Row, SolveResult
 
-IDLE, RECOVERED = "no control", "sdp recovered"
-_TITLES = {IDLE: "no control at all", "sdp": "the SDP", RECOVERED: "the dispatch recovered from the SDP"}
+logger = logging.getLogger(__name__)
+
+IDLE = "no control"
+
+
+def _recovered(model: ModelEntry) -> str:
+    """The name of the row for a dispatch recovered from a relaxation."""
+    return f"{model.name} recovered"
+
+
+_TITLES = {IDLE: "no control at all"}
+_TITLES |= {model.name: model.title for model in MODELS.values()}
+_TITLES |= {_recovered(model): f"the dispatch recovered from {model.title}" for model in MODELS.values()}
 
 
 def failure_message(error: Exception) -> str:
@@ -61,7 +74,7 @@ class Comparison:
         self._seconds: dict[str, float] = {}
 
     def run(
-        self, models: Sequence[ModelName], solver: str, recover: bool, jobs: int = 1, progress: Progress | None = None
+        self, models: Sequence[ModelEntry], settings: RunSettings, jobs: int = 1, progress: Progress | None = None
     ) -> None:
         for number, model in enumerate(models):
             start = time.perf_counter()
@@ -69,17 +82,19 @@ class Comparison:
                 (lambda done, count, n=number: progress(n * count + done, len(models) * count)) if progress else None
             )
             try:
-                runs: list[Run] = run_all(self.cache, model, solver, recover, jobs, share)
-                self.results[model] = solve_result(self.cache.problem, model, runs)
-                if all(run.dispatch is not None for run in runs):
-                    self._dispatch[model] = np.concatenate([run.dispatch for run in runs if run.dispatch is not None])
+                runs = run_all(self.cache, model, settings, jobs, share)
+                self.results[model.name] = solve_result(self.cache.problem, model, runs)
+                dispatches = [run.dispatch for run in runs if run.dispatch is not None]
+                if len(dispatches) == len(runs):
+                    self._dispatch[model.name] = np.concatenate(dispatches)
             except Exception as error:  # one model's failure must not lose the others
-                self._failures[model] = failure_message(error)
-            self._seconds[model] = time.perf_counter() - start
+                logger.exception("The model %s failed", model.name)
+                self._failures[model.name] = failure_message(error)
+            self._seconds[model.name] = time.perf_counter() - start
 
     @property
     def bound(self) -> float | None:
-        return self.results["sdp"].lower_bound if "sdp" in self.results else None
+        return self.results[SDP.name].lower_bound if SDP.name in self.results else None
 
     @cached_property
     def _relaxation(self) -> SdpModel:
@@ -115,6 +130,7 @@ class Comparison:
         if model in self._failures:
             return Row(model=model, status="failed", time_s=self._seconds[model], message=self._failures[model])
         result = self.results[model]
+        bounded = MODELS[model].gives_bound
         predicted = (
             result.predicted.model_dump(include={"objective", "magnitude_error_pu", "angle_error_deg"})
             if result.predicted
@@ -126,8 +142,8 @@ class Comparison:
             status=result.status,
             verdict=result.verdict,
             predicted_objective=predicted.pop("objective", None),
-            lower_bound=self.bound,
-            gap=result.gap if model == "sdp" else self._gap(result.objective, lambda: self._dispatch[model]),
+            lower_bound=result.lower_bound if bounded else self.bound,
+            gap=result.gap if bounded else self._gap(result.objective, lambda: self._dispatch[model]),
             max_ratio=result.max_ratio,
             dispatch_from=result.dispatch_from,
             time_s=self._seconds[model],
@@ -135,9 +151,10 @@ class Comparison:
             **predicted,
         )
 
-    def sdp_rows(self) -> list[Row]:
-        """The raw relaxation, and after it the recovered dispatch if there is one."""
-        row, result = self.row("sdp"), self.results.get("sdp")
+    def rows(self, model: ModelEntry) -> list[Row]:
+        """The model's own dispatch, and after it the one recovered from a relaxation, if there is one."""
+        row = self.row(model.name)
+        result = self.results.get(model.name)
         if result is None or result.diagnosis is None or result.dispatch_from == "relaxation":
             return [row]
         raw = result.diagnosis.replay
@@ -147,35 +164,34 @@ class Comparison:
         unpredicted = dict.fromkeys(("predicted_objective", "magnitude_error_pu", "angle_error_deg", "max_ratio"))
         return [
             row.model_copy(update=_figures(raw, self._hours) | changes),
-            row.model_copy(update={"model": RECOVERED} | unpredicted),
+            row.model_copy(update={"model": _recovered(model)} | unpredicted),
         ]
 
 
 def _advice(rows: list[Row]) -> tuple[str | None, str]:
     by_name = {row.model: row for row in rows}
-    sdp = by_name["sdp"]
+    sdp = by_name[SDP.name]
     if sdp.status == "infeasible":
         return None, "Trust the SDP here: it proves that no dispatch can meet the limits."
     feasible = [row for row in rows if row.feasible and row.objective is not None and row.status == "solved"]
     if not feasible:
         return None, "Trust none of them here: no model's dispatch is feasible in the AC power flow."
     if sdp.verdict in ("exact", "tight"):
-        best = by_name.get(RECOVERED, sdp)
+        best = by_name.get(_recovered(SDP), sdp)
         sentence = f"Trust {_TITLES[best.model]} here: it is {sdp.verdict}, so its dispatch is globally optimal."
     else:
         best = min(feasible, key=lambda row: row.objective or 0.0)
         why = (f"the SDP is {sdp.verdict}" if sdp.verdict else "the SDP failed") + (
             f" (λ2/λ1 up to {sdp.max_ratio:.2g})" if sdp.max_ratio is not None else ""
         )
-        title = _TITLES.get(best.model, f"the {best.model} model")
-        sentence = f"Trust {title} here: {why}, and this is the best feasible dispatch in replay."
+        sentence = f"Trust {_TITLES[best.model]} here: {why}, and this is the best feasible dispatch in replay."
         if best.gap is not None:
             sentence += (
                 f" It is at most {100 * best.gap:.3g} % from optimal."
                 if best.gap < 0.5
                 else " The SDP's bound is too weak to say how near optimal it is."
             )
-    linear = by_name["linear"]
+    linear = by_name[LINEAR.name]
     if linear is not best and linear.objective is not None and best.objective:
         excess = 100 * (linear.objective / best.objective - 1)
         sentence += f" The linear model's objective is {abs(excess):.2g} % {'higher' if excess >= 0 else 'lower'}"
@@ -183,12 +199,13 @@ def _advice(rows: list[Row]) -> tuple[str | None, str]:
     return best.model, sentence
 
 
-def compare(study: Study, solver: str, jobs: int = 1, progress: Progress | None = None) -> CompareResult:
-    check_solver(solver)
+def compare(study: Study, settings: RunSettings, jobs: int = 1, progress: Progress | None = None) -> CompareResult:
+    check_solver(settings.solver)
     check_jobs(jobs)
     comparison = Comparison(study)
-    comparison.run(MODELS, solver, True, jobs, progress)
-    rows = [comparison.idle_row(), *comparison.sdp_rows(), comparison.row("linear"), comparison.row("iterative")]
+    models = [model for model in MODELS.values() if model.compared]
+    comparison.run(models, settings, jobs, progress)
+    rows = [comparison.idle_row(), *(row for model in models for row in comparison.rows(model))]
     trusted, sentence = _advice(rows)
     problem, statuses = comparison.cache.problem, [row.status for row in rows[1:]]
     notes = [*problem.notes, *(note for result in comparison.results.values() for note in result.notes)]

@@ -7,7 +7,7 @@ import numpy as np
 from sdpflow.analysis.describe import Describer, band_note, phasor_errors
 from sdpflow.analysis.recovery.local import BURNING, loss_directions
 from sdpflow.analysis.replay import DispatchEvaluator, Replay
-from sdpflow.analysis.run import Run, Stopwatch, solver_options, solver_report
+from sdpflow.analysis.run import Run, RunSettings, Stopwatch, solver_options, solver_report
 from sdpflow.analysis.sdp.verdict import fault
 from sdpflow.conic import solvers
 from sdpflow.conic.affine import Affine, Cost
@@ -142,16 +142,18 @@ def _cones(evaluator: DispatchEvaluator) -> np.ndarray:
     return np.full((len(evaluator.steps), len(evaluator.problem.demand.device_phases)), np.nan + 0j)
 
 
-def solve_linear(evaluator: DispatchEvaluator, solver: str) -> Run:
+def solve_linear(evaluator: DispatchEvaluator, settings: RunSettings) -> Run:
+    solver = settings.solver
     watch = Stopwatch()
     with watch("build_s"):
         models = [evaluator.cache.flat_model] * len(evaluator.steps)
     return _run(evaluator, *_solve_once(evaluator, models, solver, watch, _cones(evaluator)), watch, None)
 
 
-def solve_iterative(evaluator: DispatchEvaluator, solver: str) -> Run:
+def solve_iterative(evaluator: DispatchEvaluator, settings: RunSettings) -> Run:
     """Damping is a price on moving the dispatch from the last one. It does not shift the fixed point."""
     watch, options, device_phases = Stopwatch(), evaluator.problem.options, evaluator.problem.demand.device_phases
+    solver = settings.solver
     history: list[Iteration] = []
     with watch("build_s"):
         flat = evaluator.cache.flat_model

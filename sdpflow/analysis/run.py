@@ -1,4 +1,4 @@
-"""What solving one group of steps leaves behind, and a stopwatch for it."""
+"""A run of one model on one group of steps: its settings, what it leaves behind, and a stopwatch for it."""
 
 import time
 from collections.abc import Iterator
@@ -11,6 +11,15 @@ from sdpflow.conic.solution import Solution, SolverOptions
 from sdpflow.network.study import Options
 from sdpflow.results.records import SolverReport, Status, Verdict
 from sdpflow.results.results import SolveStep
+
+
+@dataclass(frozen=True)
+class RunSettings:
+    """How to run a model, as distinct from what the study asks of it."""
+
+    solver: str = "auto"
+    recover: bool = True
+    """Whether to search for a better dispatch than an inexact relaxation's own."""
 
 
 class Stopwatch:

@@ -1,35 +1,28 @@
 """A study through one model: its steps, its sequence of closings, and the result."""
 
+import logging
+import math
 from collections.abc import Iterator
 from concurrent.futures import as_completed
 from dataclasses import replace
-from typing import Any, get_args
+from typing import Any
 
 from sdpflow.analysis import horizon
-from sdpflow.analysis.linearised import solve_iterative, solve_linear
 from sdpflow.analysis.parallel import Progress, check_jobs, workers
+from sdpflow.analysis.registry import ModelEntry, find_model
 from sdpflow.analysis.replay import DispatchEvaluator, ModelCache
-from sdpflow.analysis.run import Run, Stopwatch
-from sdpflow.analysis.sdp.certify import certify
+from sdpflow.analysis.run import Run, RunSettings, Stopwatch
 from sdpflow.conic.solvers import check_solver
-from sdpflow.errors import InputError, suggestion
 from sdpflow.network.problem import Problem, build_problem
 from sdpflow.network.study import Study, Switches
 from sdpflow.results.provenance import header, topology
-from sdpflow.results.records import ModelName, Timing
+from sdpflow.results.records import Timing
 from sdpflow.results.results import Closing, SolveResult
 
-MODELS: tuple[ModelName, ...] = get_args(ModelName)
+logger = logging.getLogger(__name__)
+
 _CHUNKS_PER_JOB = 4
-
-
-def check_model(model: str) -> ModelName:
-    for known in MODELS:
-        if known == model:
-            return known
-    raise InputError(
-        f'unknown model "{model}"' + (suggestion(str(model), MODELS) or f"; the models are {', '.join(MODELS)}")
-    )
+"""Steps differ in cost, so each process takes several chunks of them."""
 
 
 def groups(problem: Problem) -> list[list[int]]:
@@ -38,37 +31,35 @@ def groups(problem: Problem) -> list[list[int]]:
     return [list(steps)] if len(problem.demand.device_phases.of("ess")) else [[step] for step in steps]
 
 
-def _runs(cache: ModelCache, chosen: list[list[int]], model: ModelName, solver: str, recover: bool) -> Iterator[Run]:
+def _runs(cache: ModelCache, chosen: list[list[int]], model: ModelEntry, settings: RunSettings) -> Iterator[Run]:
     for indices in chosen:
-        evaluator = DispatchEvaluator(cache, indices)
-        if model == "sdp":
-            yield certify(evaluator, solver, recovering=recover)
-        else:
-            yield solve_linear(evaluator, solver) if model == "linear" else solve_iterative(evaluator, solver)
+        steps = f"step {indices[0] + 1}" if len(indices) == 1 else f"{len(indices)} coupled steps"
+        logger.info("Running %s on %s", model.title, steps)
+        yield model.run(DispatchEvaluator(cache, indices), settings)
 
 
-def _chunk(study: Study, chosen: list[list[int]], model: ModelName, solver: str, recover: bool) -> list[Run]:
-    return list(_runs(ModelCache(build_problem(study)), chosen, model, solver, recover))
+def _chunk(study: Study, chosen: list[list[int]], model: ModelEntry, settings: RunSettings) -> list[Run]:
+    return list(_runs(ModelCache(build_problem(study)), chosen, model, settings))
 
 
 def run_all(
-    cache: ModelCache, model: ModelName, solver: str, recover: bool, jobs: int = 1, progress: Progress | None = None
+    cache: ModelCache, model: ModelEntry, settings: RunSettings, jobs: int = 1, progress: Progress | None = None
 ) -> list[Run]:
-    chosen, report = groups(cache.problem), progress or (lambda done, count: None)
+    """One run for each group of steps, in order."""
+    chosen = groups(cache.problem)
+    report = progress or (lambda done, count: None)
     report(0, len(chosen))
-    runs: list[Run] = []
     if jobs == 1 or len(chosen) == 1:
-        for run in _runs(cache, chosen, model, solver, recover):
+        runs = []
+        for run in _runs(cache, chosen, model, settings):
             runs.append(run)
             report(len(runs), len(chosen))
         return runs
-    size, done = -(-len(chosen) // (jobs * _CHUNKS_PER_JOB)), 0
+    size = math.ceil(len(chosen) / (jobs * _CHUNKS_PER_JOB))
+    chunks = [chosen[at : at + size] for at in range(0, len(chosen), size)]
     with workers(min(jobs, len(chosen))) as pool:
-        study = cache.problem.study
-        futures = [
-            pool.submit(_chunk, study, chosen[at : at + size], model, solver, recover)
-            for at in range(0, len(chosen), size)
-        ]
+        futures = [pool.submit(_chunk, cache.problem.study, chunk, model, settings) for chunk in chunks]
+        done = 0
         for future in as_completed(futures):
             done += len(future.result())
             report(done, len(chosen))
@@ -76,9 +67,10 @@ def run_all(
 
 
 def solve_result(
-    problem: Problem, model: ModelName, runs: list[Run], setup_s: float = 0.0, **changes: Any
+    problem: Problem, model: ModelEntry, runs: list[Run], setup_s: float = 0.0, **changes: Any
 ) -> SolveResult:
-    study, fields = problem.study, horizon.answer(runs)
+    study = problem.study
+    fields = horizon.answer(runs)
     steps = [step for run in runs for step in run.steps]
     if study.settings.horizon is not None:
         fields |= {
@@ -88,7 +80,7 @@ def solve_result(
         }
     seconds = {key: sum(run.seconds.get(key, 0.0) for run in runs) for key in Timing.model_fields}
     fields |= header(study) | {
-        "model": model,
+        "model": model.name,
         "summary": horizon.summary(runs, fields),
         "notes": list(dict.fromkeys([*problem.notes, *(note for run in runs for note in run.notes)])),
         "topology": topology(problem.grid.feeder),
@@ -114,21 +106,21 @@ def _stages(study: Study) -> Iterator[Study]:
 
 
 def solve(
-    study: Study, model: str, solver: str, recover: bool, jobs: int = 1, progress: Progress | None = None
+    study: Study, model: str, settings: RunSettings, jobs: int = 1, progress: Progress | None = None
 ) -> SolveResult:
-    known = check_model(model)
-    check_solver(solver)
+    known = find_model(model)
+    check_solver(settings.solver)
     check_jobs(jobs)
     watch = Stopwatch()
     with watch("setup"):
         cache = ModelCache(build_problem(study))
-    runs = run_all(cache, known, solver, recover, jobs, progress)
+    runs = run_all(cache, known, settings, jobs, progress)
     names = study.settings.switches.sequence
     if not names:
         return solve_result(cache.problem, known, runs, watch.seconds["setup"])
     stages = [
         runs,
-        *(run_all(ModelCache(build_problem(stage)), known, solver, recover) for stage in list(_stages(study))[1:]),
+        *(run_all(ModelCache(build_problem(stage)), known, settings) for stage in list(_stages(study))[1:]),
     ]
     return solve_result(
         cache.problem,

@@ -8,10 +8,13 @@ from typing import Annotated
 from typer import Argument, Context, Exit, Option, Typer
 
 import sdpflow
-from sdpflow.cli.options import Case, Jobs, Json, NoRecover, Out, Set, Solver, overrides, pairs
+from sdpflow.analysis.registry import MODELS, SDP
+from sdpflow.cli.options import Case, Jobs, Json, NoRecover, Out, Set, Solver, Verbose, overrides, pairs
 from sdpflow.cli.session import answer
 from sdpflow.cli.streams import emit, exit_status, output_reserved, tell
 from sdpflow.errors import InputError
+
+_MODEL_NAMES = ", ".join(MODELS)
 
 app = Typer(
     add_completion=False,
@@ -40,6 +43,7 @@ def _root(
 def cases(
     as_json: Json = False,
     out: Annotated[Path | None, Option(metavar="DIR", help="Write the list here, as JSON and CSV.")] = None,
+    verbose: Verbose = False,
 ) -> None:
     """List the built-in cases."""
     with exit_status():
@@ -58,6 +62,7 @@ def pf(
     settings: Set = None,
     as_json: Json = False,
     out: Out = None,
+    verbose: Verbose = False,
 ) -> None:
     """Run the exact AC power flow with controllable devices idle."""
     with exit_status():
@@ -76,13 +81,14 @@ def pf(
 @app.command()
 def solve(
     case: Case,
-    model: Annotated[str, Option(metavar="NAME", help="sdp, linear or iterative.")] = "sdp",
+    model: Annotated[str, Option(metavar="NAME", help=f"One of {_MODEL_NAMES}.")] = SDP.name,
     solver: Solver = "auto",
     no_recover: NoRecover = False,
     jobs: Jobs = 1,
     settings: Set = None,
     as_json: Json = False,
     out: Out = None,
+    verbose: Verbose = False,
 ) -> None:
     """Optimise the dispatch and check it in the AC power flow."""
     answer(
@@ -97,7 +103,13 @@ def solve(
 
 @app.command()
 def compare(
-    case: Case, solver: Solver = "auto", jobs: Jobs = 1, settings: Set = None, as_json: Json = False, out: Out = None
+    case: Case,
+    solver: Solver = "auto",
+    jobs: Jobs = 1,
+    settings: Set = None,
+    as_json: Json = False,
+    out: Out = None,
+    verbose: Verbose = False,
 ) -> None:
     """Set no control, SDP, linear and iterative side by side."""
     answer(
@@ -129,7 +141,7 @@ def sweep(
     ] = None,
     model: Annotated[
         list[str] | None,
-        Option(metavar="NAME", help="sdp (the default), linear or iterative; repeated or separated by commas."),
+        Option(metavar="NAME", help=f"Any of {_MODEL_NAMES}; repeated or separated by commas. [default: {SDP.name}]"),
     ] = None,
     solver: Solver = "auto",
     no_recover: NoRecover = False,
@@ -137,6 +149,7 @@ def sweep(
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
     settings: Set = None,
     as_json: Json = False,
+    verbose: Verbose = False,
 ) -> None:
     """Map exactness over a grid, random scenarios or by bisection."""
     with exit_status():
@@ -150,7 +163,7 @@ def sweep(
             samples=samples,
             seed=seed,
             bisect=halved,
-            models=model or ["sdp"],
+            models=model or [SDP.name],
             solver=solver,
             recover=not no_recover,
             jobs=jobs,
@@ -180,6 +193,7 @@ def reconfigure(
     settings: Set = None,
     as_json: Json = False,
     out: Out = None,
+    verbose: Verbose = False,
 ) -> None:
     """Choose the switches, taps and watt-var curves of least loss."""
     answer(
@@ -204,6 +218,7 @@ def convert(
     settings: Set = None,
     as_json: Json = False,
     out: Annotated[Path | None, Option(metavar="DIR", help="The folder that OUTPUT is relative to.")] = None,
+    verbose: Verbose = False,
 ) -> None:
     """Write a case's feeder in sdpflow's format or as OpenDSS."""
     with exit_status():

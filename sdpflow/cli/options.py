@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from sdpflow.cli.verbose import show_log
 from sdpflow.errors import InputError
 
 Case = Annotated[
@@ -28,6 +29,10 @@ Jobs = Annotated[int, Option("--jobs", metavar="N", help="The number of local pr
 NoRecover = Annotated[
     bool, Option("--no-recover", help="Return an inexact relaxation's own dispatch; do not search for a better one.")
 ]
+Verbose = Annotated[
+    bool, Option("--verbose", callback=show_log, help="Show the stages and the solver's iterations on standard error.")
+]
+"""Its callback does the work, so a command only has to list it."""
 
 
 def _split(option: str, text: str, value_name: str) -> tuple[str, str]:

@@ -1,5 +1,6 @@
 """What every command that computes does around its call: load, check `--out`, save, print and exit."""
 
+import logging
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -12,6 +13,8 @@ from sdpflow.report.ledger import REPORT
 
 if TYPE_CHECKING:
     from sdpflow.report.progress import Bar
+
+logger = logging.getLogger(__name__)
 
 
 def answer(
@@ -33,14 +36,17 @@ def answer(
 
         given = {key: value for key, value in (shorthands or {}).items() if value is not None}
         with output_reserved():
+            logger.info("Reading %s", case)
             study = sdpflow.load(case, overrides(settings) | given)
             if out is not None:
                 from sdpflow.report import folder
 
                 folder.check(out, study)
+            logger.info("%s: %s", activity, study.name)
             with Bar(activity, counted=counted) as bar:
                 result = compute(study, bar)
             if out is not None:
+                logger.info("Writing the result to %s", out)
                 written, remarks = folder.write(result, out)
         emit(result_text(result) if as_json else terminal.render(content.page(result), sys.stdout))
         if out is not None:

@@ -7,7 +7,8 @@ from typing_extensions import TypedDict
 
 Status = Literal["solved", "infeasible", "failed"]
 Verdict = Literal["exact", "tight", "inexact", "undecided"]
-ModelName = Literal["sdp", "linear", "iterative"]
+ModelName = str
+"""A key of `analysis.registry.MODELS`."""
 DispatchFrom = Literal["relaxation", "penalty", "local", "linear", "iterative"]
 
 

@@ -8,7 +8,7 @@ from random_feeders import random_study
 import sdpflow
 from experiments.peers import ipopt
 from sdpflow.analysis.replay import DispatchEvaluator, ModelCache
-from sdpflow.analysis.sdp.certify import builder
+from sdpflow.analysis.sdp.certifier import builder
 from sdpflow.analysis.sdp.solution import port_ranges
 from sdpflow.models.devices import realise
 from sdpflow.network.problem import build_problem

@@ -6,7 +6,7 @@ from random_feeders import two_bus
 
 import sdpflow
 from experiments.sankur import monte_carlo
-from sdpflow.analysis import solve
+from sdpflow.analysis import linearised
 
 # Sankur's Table II, consumption positive.
 TABLE_II = {
@@ -104,7 +104,7 @@ def test_a_weight_on_loss_makes_the_tie_exact():
 
 
 def test_one_model_failing_keeps_the_others(monkeypatch):
-    monkeypatch.setattr(solve, "solve_linear", lambda *_: 1 / 0)
+    monkeypatch.setattr(linearised, "solve_linear", lambda *_: 1 / 0)
     rows = {row.model: row for row in sdpflow.compare("ieee33-sop").rows}
     assert (rows["linear"].status, rows["sdp"].verdict, rows["iterative"].status) == ("failed", "exact", "solved")
     assert "ZeroDivisionError" in rows["linear"].message

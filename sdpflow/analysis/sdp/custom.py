@@ -8,8 +8,11 @@ import cvxpy as cp
 import numpy as np
 
 from sdpflow.analysis.parallel import one_thread
+from sdpflow.analysis.registry import SDP
 from sdpflow.analysis.replay import DispatchEvaluator, ModelCache, Replay
-from sdpflow.analysis.sdp.certify import builder, certify
+from sdpflow.analysis.run import RunSettings
+from sdpflow.analysis.sdp.certifier import builder
+from sdpflow.analysis.sdp.certify import certify
 from sdpflow.analysis.sdp.solution import port_ranges
 from sdpflow.analysis.solve import solve_result
 from sdpflow.conic.from_cvxpy import absorb, as_cvxpy
@@ -136,8 +139,8 @@ class Relaxation:
         )  # refuse bad input before anything is valued
         evaluator.amended = amend
         with one_thread():
-            run = certify(evaluator, solver, recovering=recover, build=build)
+            run = certify(evaluator, RunSettings(solver, recover), build)
         run.notes.append(
             "This result includes constraints or objective terms added in Python, which its study does not record."
         )
-        return solve_result(self._cache.problem, "sdp", [run])
+        return solve_result(self._cache.problem, SDP, [run])

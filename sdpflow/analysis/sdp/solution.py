@@ -7,12 +7,13 @@ import numpy as np
 
 from sdpflow.analysis.recovery.local import BURNING
 from sdpflow.analysis.replay import DispatchEvaluator, Replay
-from sdpflow.analysis.sdp.exactness import RankReport, measure
 from sdpflow.conic.solution import Solution
 from sdpflow.models.objective import ANGLE_TERMS
+from sdpflow.models.relaxation import RankReport
 from sdpflow.models.sdp.load_laws import Ranges
 from sdpflow.models.sdp.model import SdpModel
 from sdpflow.models.sdp.port_blocks import needs_block
+from sdpflow.models.sdp.ranks import measure
 from sdpflow.network.problem import Problem
 from sdpflow.network.sparse import GROUND
 

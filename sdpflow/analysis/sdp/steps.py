@@ -4,7 +4,7 @@ import numpy as np
 
 from sdpflow.analysis.describe import Describer
 from sdpflow.analysis.run import finite
-from sdpflow.analysis.sdp.exactness import binding_limits
+from sdpflow.analysis.sdp.binding import binding_limits
 from sdpflow.analysis.sdp.solution import bounded_objectives
 from sdpflow.analysis.sdp.verdict import Evidence
 from sdpflow.results.records import Diagnosis, Operation

@@ -5,9 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from sdpflow.analysis.replay import Replay
+from sdpflow.analysis.replay import DispatchEvaluator, Replay
+from sdpflow.analysis.run import finite
 from sdpflow.analysis.sdp.solution import SdpSolution, bounded_objectives
-from sdpflow.results.records import DispatchFrom, Verdict, Violation, limit_unit
+from sdpflow.conic.solution import UNBOUNDED, Solution
+from sdpflow.results.records import DispatchFrom, Status, Verdict, Violation, limit_unit
 
 _NOTHING = 1e-5
 """An objective below this share of the idle one counts as 0."""
@@ -36,6 +38,19 @@ def fault(replay: Replay) -> str:
     return broken(max((v for step in replay.violations for v in step), key=lambda violation: violation.excess))
 
 
+def without_solution(evaluator: DispatchEvaluator, solution: Solution, assumptions: list[str]) -> tuple[Status, str]:
+    """The status and the sentence for a relaxation that is infeasible, or on which the solver failed."""
+    answer = solution.answer
+    if answer.outcome == "infeasible" and evaluator.idle.feasible:
+        return "failed", "Failed: the relaxation is infeasible though the idle feeder is not; see the notes."
+    if answer.outcome == "infeasible":
+        return "infeasible", "Infeasible: not even the relaxation can meet the limits, so no dispatch can."
+    if answer.status == UNBOUNDED:
+        advice = "Look for a line whose resistance matrix is not positive semidefinite."
+        return "failed", f"Failed: the relaxation is unbounded. {advice}"
+    return "failed", f"Failed: the {solution.solver} solver stopped with status {answer.status}. Try another solver."
+
+
 @dataclass(frozen=True)
 class Evidence:
     raw: SdpSolution
@@ -44,6 +59,13 @@ class Evidence:
     """The dispatch to return."""
     origin: DispatchFrom
     searched: bool
+    assumptions: list[str]
+    """One sentence for each unproven thing that the bound rests on; empty if there is none."""
+
+    @property
+    def lower_bound(self) -> float | None:
+        """The bound as it is reported."""
+        return finite(self.bound)
 
     def value_of(self, replay: Replay) -> float:
         return sum(bounded_objectives(self.raw.relaxation, replay))

@@ -1,6 +1,7 @@
 """Exactness experiments: one study solved at many values of its keys."""
 
 import hashlib
+import logging
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
@@ -11,7 +12,8 @@ from typing import Any
 from sdpflow._version import __version__
 from sdpflow.analysis.compare import Comparison, failure_message
 from sdpflow.analysis.parallel import Progress, check_jobs, one_thread
-from sdpflow.analysis.solve import MODELS, check_model
+from sdpflow.analysis.registry import MODELS, SDP, find_model
+from sdpflow.analysis.run import RunSettings
 from sdpflow.analysis.sweep.executors import Finished, Task, in_processes, on_dask
 from sdpflow.analysis.sweep.plan import Interval, SweepPlan
 from sdpflow.conic.solvers import check_solver
@@ -23,6 +25,8 @@ from sdpflow.network.study import Study
 from sdpflow.results.provenance import header
 from sdpflow.results.records import ModelName
 from sdpflow.results.results import Boundary, Row, SweepResult, SweepRow
+
+logger = logging.getLogger(__name__)
 
 _HALVINGS = 12
 _PROBES = 50
@@ -37,8 +41,7 @@ class Job:
 
     study: Study
     models: tuple[ModelName, ...]
-    solver: str
-    recover: bool
+    settings: RunSettings
     bisect: tuple[str, Interval] | None
 
     def failed(self, values: dict[str, Any], message: str) -> Visit:
@@ -48,11 +51,13 @@ class Job:
         }
 
     def _visit(self, values: dict[str, Any]) -> Visit:
+        logger.info("Sweeping the point %s", values)
         try:
             comparison = Comparison(revise(self.study, values))
-            comparison.run(self.models, self.solver, self.recover)
+            comparison.run([MODELS[name] for name in self.models], self.settings)
             return {"values": values, "rows": [comparison.row(model).model_dump() for model in self.models]}
         except Exception as error:  # a failed point is a row
+            logger.exception("The point %s failed", values)
             return self.failed(values, failure_message(error))
 
     def __call__(self, values: dict[str, Any]) -> list[Visit]:
@@ -113,7 +118,7 @@ def _summary(rows: list[SweepRow], models: Sequence[str], boundaries: list[Bound
             if row.model == model
         )
         counts = ", ".join(f"{count} {kind}" for kind, count in kinds.most_common())
-        sentences.append(f"{'SDP' if model == 'sdp' else model.capitalize()}: {counts}.")
+        sentences.append(f"{MODELS[model].label}: {counts}.")
     found = [boundary for boundary in boundaries if boundary.exact_at is not None]
     if len(boundaries) == len(found) == 1:
         sentences.append(
@@ -130,21 +135,20 @@ def sweep(
     study: Study,
     plan: SweepPlan,
     models: Sequence[str],
-    solver: str,
-    recover: bool,
+    settings: RunSettings,
     jobs: int,
     scheduler: str | None,
     out: Path | None,
     progress: Progress | None,
 ) -> SweepResult:
     names = [name.strip() for entry in ([models] if isinstance(models, str) else models) for name in entry.split(",")]
-    wanted = {check_model(name) for name in names or ["sdp"]}
-    if plan.bisect and "sdp" not in wanted:
+    wanted = {find_model(name).name for name in names or [SDP.name]}
+    if plan.bisect and SDP.name not in wanted:
         raise InputError("sweep: bisection looks for where the SDP stops being exact, so it needs the sdp model")
-    check_solver(solver)
+    check_solver(settings.solver)
     check_jobs(jobs)
     notes, facts = _probe(study, plan), header(study)
-    job = Job(study, tuple(model for model in MODELS if model in wanted), solver, recover, plan.bisect)
+    job = Job(study, tuple(model for model in MODELS if model in wanted), settings, plan.bisect)
     profiles = hashlib.sha256(repr([(name, values.tolist()) for name, values in study.profiles.items()]).encode())
     fingerprint = {
         "study": facts["study"],
@@ -152,8 +156,8 @@ def sweep(
         "content of the profiles": profiles.hexdigest(),
         "set of points": hashlib.sha256(repr(asdict(plan)).encode()).hexdigest(),
         "choice of models": job.models,
-        "solver": solver,
-        "choice of recovery": recover,
+        "solver": settings.solver,
+        "choice of recovery": settings.recover,
         "release of sdpflow": __version__,
     }
     with open_journal(out, fingerprint) as journal:

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from sdpflow.analysis.registry import SDP
 from sdpflow.errors import InputError, suggestion
 from sdpflow.report.plots import readings, style
 from sdpflow.report.study_keys import ratio_tolerance
@@ -107,7 +108,7 @@ def _objectives_along(axes: Axes, result: SweepResult, scale: _Scale) -> None:
     if broken := [row for row in rows if row.feasible is False and row.objective is not None]:
         y = [row.objective or 0.0 for row in broken]
         axes.plot(list(map(scale.place, broken)), y, "x", color=style.INK, mew=0.7, ms=size, label="Breaks a limit")
-    if bounded := [row for row in rows if row.model == "sdp" and row.lower_bound is not None]:
+    if bounded := [row for row in rows if row.model == SDP.name and row.lower_bound is not None]:
         y = [row.lower_bound or 0.0 for row in bounded]
         axes.plot(
             list(map(scale.place, bounded)), y, "-" if joined else "_", color=style.INK, lw=0.7, label="SDP bound"
@@ -182,7 +183,7 @@ def exactness(result: Result, keys: str | Sequence[str] | None = None) -> Figure
     """A sweep's verdicts over one key, beside the objectives, or as a map over two. By default its first keys."""
     if not isinstance(result, SweepResult) or not result.rows or not result.keys:
         raise readings.lacking(result, "swept keys")
-    relaxed = [row for row in result.rows if row.model == "sdp"]
+    relaxed = [row for row in result.rows if row.model == SDP.name]
     varied = [key for key in result.keys if len(_Scale(key, result.rows).levels) > 1] or result.keys[:1]
     chosen = [keys] if isinstance(keys, str) else list(keys or varied[: 2 if relaxed else 1])
     for key in chosen:

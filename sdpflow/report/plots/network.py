@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 from matplotlib.patheffects import withStroke
 
+from sdpflow.analysis.registry import SDP
 from sdpflow.report.content.plan import hours
 from sdpflow.report.plots import readings, style
 from sdpflow.report.plots.layout import Layout, Point, arrange
@@ -128,7 +129,7 @@ def _devices(drawing: _Drawing, result: Result, dispatch: list[Injection]) -> li
 @style.styled
 def feeder(result: Result) -> Figure:
     """The feeder with its devices. Lines are coloured by λ2/λ1, or without a relaxation by their lowest voltage."""
-    answer = readings.single(result, "feeder", "sdp")
+    answer = readings.single(result, "feeder", SDP.name)
     topology, tolerance = readings.topology(answer), ratio_tolerance(result)
     layout = arrange(topology)
     figure, (axes,) = style.panels(_height(layout, style.WIDE - 0.8) + 0.3)

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from sdpflow.analysis.registry import SDP
 from sdpflow.report.plots import readings, style
 from sdpflow.report.plots.layout import bus_order
 from sdpflow.report.study_keys import fixed_devices, ratio_tolerance, voltage_limits
@@ -23,7 +24,7 @@ _TURN = np.exp(2j * np.pi / 3 * np.arange(3))
 @style.styled
 def ratios(result: Result) -> Figure:
     """λ2/λ1 of every line on a log scale, with the threshold. Over a horizon, each line's worst."""
-    answer = readings.single(result, "relaxation", "sdp")
+    answer = readings.single(result, "relaxation", SDP.name)
     if not (lines := getattr(answer, "lines", ())):
         raise readings.lacking(result, "relaxation")
     topology, tolerance = readings.topology(answer), ratio_tolerance(result)

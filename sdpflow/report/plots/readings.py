@@ -1,5 +1,6 @@
 """The parts of a result that several figures start from."""
 
+from sdpflow.analysis.registry import SDP
 from sdpflow.report.plots.style import NothingToDrawError, model_name
 from sdpflow.results.records import Operation, Topology
 from sdpflow.results.results import CompareResult, PowerFlowResult, Result, SolveResult
@@ -14,7 +15,7 @@ def single(result: Result, what: str, model: str | None = None) -> PowerFlowResu
     chosen: Result | None = result
     if isinstance(result, CompareResult):
         trusted = (result.trusted or "").split(" ")[0]
-        chosen = result.results.get(model or (trusted if trusted in result.results else "sdp"))
+        chosen = result.results.get(model or (trusted if trusted in result.results else SDP.name))
     if not isinstance(chosen, PowerFlowResult | SolveResult):
         raise lacking(result, what)
     return chosen

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from sdpflow.analysis.registry import MODELS
 from sdpflow.errors import InputError
 from sdpflow.report.text import printable
 
@@ -125,7 +126,9 @@ def marker_size(count: int) -> float:
 
 
 def model_name(model: str) -> str:
-    return model.replace("sdp", "SDP") if "sdp" in model else model.capitalize()
+    """For a legend: "sdp recovered" becomes "SDP recovered"."""
+    name, space, rest = model.partition(" ")
+    return MODELS[name].label + space + rest if name in MODELS else model.capitalize()
 
 
 def entries(*sources: Axes) -> tuple[list[Any], list[str]]:

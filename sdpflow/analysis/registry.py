@@ -1,0 +1,71 @@
+"""The models that `solve`, `compare` and `sweep` can run. A new model is its folder and one entry in `MODELS`.
+
+The command line reads this file for its help, so it imports no model until one is run.
+"""
+
+from dataclasses import dataclass
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from sdpflow.errors import InputError, suggestion
+
+if TYPE_CHECKING:
+    from sdpflow.analysis.replay import DispatchEvaluator
+    from sdpflow.analysis.run import Run, RunSettings
+
+
+@dataclass(frozen=True)
+class ModelEntry:
+    name: str
+    """As in `--model NAME`."""
+    label: str
+    """At the start of a sentence, and in a legend."""
+    title: str
+    """Within a sentence."""
+    function: str
+    """`module:name` of the function from a `DispatchEvaluator` and `RunSettings` to a `Run`."""
+    gives_bound: bool
+    """Whether it is a relaxation, with a lower bound, a verdict and recovery."""
+    compared: bool
+    """Whether `compare` includes it."""
+
+    def run(self, evaluator: "DispatchEvaluator", settings: "RunSettings") -> "Run":
+        module, name = self.function.split(":")
+        return getattr(import_module(module), name)(evaluator, settings)
+
+
+SDP = ModelEntry(
+    name="sdp",
+    label="SDP",
+    title="the SDP",
+    function="sdpflow.analysis.sdp.certify:certify",
+    gives_bound=True,
+    compared=True,
+)
+"""The default model, and the one that the others are measured against."""
+LINEAR = ModelEntry(
+    name="linear",
+    label="Linear",
+    title="the linear model",
+    function="sdpflow.analysis.linearised:solve_linear",
+    gives_bound=False,
+    compared=True,
+)
+ITERATIVE = ModelEntry(
+    name="iterative",
+    label="Iterative",
+    title="the iterative model",
+    function="sdpflow.analysis.linearised:solve_iterative",
+    gives_bound=False,
+    compared=True,
+)
+
+MODELS = {model.name: model for model in (SDP, LINEAR, ITERATIVE)}
+"""In the order of the rows of `compare` and `sweep`."""
+
+
+def find_model(name: str) -> ModelEntry:
+    if isinstance(name, str) and name in MODELS:
+        return MODELS[name]
+    hint = suggestion(str(name), MODELS) or f"; the models are {', '.join(MODELS)}"
+    raise InputError(f'unknown model "{name}"{hint}')

@@ -1,0 +1,75 @@
+"""What a relaxation offers, so that it can be measured, replayed, recovered from and tightened.
+
+Everything in `analysis/sdp` and `analysis/recovery` asks only for this.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from sdpflow.acflow.solution import FlowSolution
+from sdpflow.conic.affine import Affine, Cost
+from sdpflow.conic.program import Program
+from sdpflow.models.devices import Devices
+from sdpflow.results.records import LineRank
+
+
+@dataclass(frozen=True)
+class RankReport:
+    """How far one step of a raw solution is from being a power flow."""
+
+    lines: list[LineRank]
+    monitored: np.ndarray
+    """The phasors of the monitored voltages, read from the blocks."""
+    currents: np.ndarray
+    """The same for the conductors; NaN for one that the relaxation merged away."""
+    loop_mismatch: float | None
+    """The largest angle, in radians, by which a loop fails to close; None on a radial feeder."""
+    port_ratio: float | None
+    """The worst λ2/λ1 of the blocks of loads and devices between two nodes; None if there is no such block."""
+
+    @property
+    def max_ratio(self) -> float:
+        return max((line.ratio for line in self.lines), default=0.0)
+
+
+class RelaxedStep(Protocol):
+    """One step of a relaxation. x and y are the program's primal and dual solutions."""
+
+    @property
+    def devices(self) -> Devices: ...
+
+    @property
+    def terms(self) -> dict[str, Cost]:
+        """The objective's terms, unweighted."""
+
+    @property
+    def cost(self) -> Cost: ...
+
+    @property
+    def port_squared(self) -> Affine:
+        """|u|² at each port."""
+
+    def current_cost(self) -> Cost:
+        """A cost that rises with every current that the relaxation is free to invent."""
+
+    def measure(self, x: np.ndarray) -> RankReport: ...
+
+    def prices(self, y: np.ndarray) -> np.ndarray:
+        """For each node, the objective's derivatives by its active and reactive load, as one complex number."""
+
+
+class RelaxedModel(Protocol):
+    @property
+    def program(self) -> Program: ...
+
+    @property
+    def cost(self) -> Cost: ...
+
+    @property
+    def steps(self) -> Sequence[RelaxedStep]: ...
+
+    def lift(self, states: list[FlowSolution]) -> np.ndarray:
+        """The program's variables at a power flow of each step, with auxiliary ones left at 0."""
