@@ -12,7 +12,7 @@ def read_feeder(path: Path) -> Feeder:
     if suffix == ".toml":
         return read_feeder_file(path)
     if suffix == ".m":
-        from sdpflow.io.matpower import read_matpower
+        from sdpflow.io.matpower.reader import read_matpower
 
         return read_matpower(path)
     from sdpflow.io.opendss.reader import read_opendss  # loading the engine takes a while
