@@ -46,7 +46,14 @@ class Affine:
     def __len__(self) -> int:
         return len(self.const)
 
+    def _require_same_length(self, other: Any, verb: str) -> None:
+        """Only numbers are broadcast: NumPy would stretch the constants of a short vector, but not its variables."""
+        shape = (len(other),) if isinstance(other, Affine) else np.shape(other)
+        if shape not in ((), self.const.shape):
+            raise ValueError(f"cannot {verb} an affine vector of length {len(self)} and one of shape {shape}")
+
     def __add__(self, other: Any) -> Affine:
+        self._require_same_length(other, "add")
         if not isinstance(other, Affine):
             return Affine(self.rows, self.cols, self.vals, self.const + other)
         return Affine(
@@ -58,6 +65,9 @@ class Affine:
 
     def __mul__(self, factor: Any) -> Affine:
         """By a number, or entry by entry by an array."""
+        if isinstance(factor, Affine):
+            raise TypeError("the product of two affine vectors is not affine")
+        self._require_same_length(factor, "multiply")
         scale = factor[self.rows] if np.ndim(factor) else factor
         return Affine(self.rows, self.cols, self.vals * scale, self.const * factor)
 

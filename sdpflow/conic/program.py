@@ -146,6 +146,8 @@ class Program:
 
     def standard_form(self, cost: Cost, *, keep_squares: bool = False) -> StandardForm:
         """Turn ranges into slacks and the cost into cones. The program itself is left as it is."""
+        if any(len(index) for index in self.integers):
+            raise ValueError("the continuous solvers would ignore this program's integer variables; use solve_mixed")
         program = self.copy()
         total = program.epigraph(Cost(cost.linear, moduli=cost.moduli) if keep_squares else cost)
         squares = real_parts(cost.squares) if keep_squares else Affine.constant([])

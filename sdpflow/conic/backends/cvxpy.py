@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from sdpflow.conic.backends.real_form import cost_scale, real_cones
+from sdpflow.conic.backends.scs import pass_on_interrupt
 from sdpflow.conic.program import StandardForm
 from sdpflow.conic.solution import SolverAnswer, SolverOptions, SolverOutcome
 from sdpflow.errors import InputError
@@ -61,6 +62,8 @@ def solve(form: StandardForm, options: SolverOptions, name: str = "CLARABEL") ->
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # an inaccurate solution shows in the status and the residuals
             raw = chain.solve_via_data(problem, data, solver_opts=dict(settings))
+            if name == "SCS":
+                pass_on_interrupt(raw["info"])
             problem.unpack_results(raw, chain, inverse)
     except (cp.SolverError, ArithmeticError) as error:
         return SolverAnswer("failed", _own_status(raw) or str(error), settings=settings)

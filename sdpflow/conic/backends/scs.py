@@ -8,6 +8,13 @@ from sdpflow.conic.program import StandardForm
 from sdpflow.conic.solution import SolverAnswer, SolverOptions, SolverOutcome
 
 _OUTCOMES: dict[int, SolverOutcome] = {1: "solved", 2: "solved", -2: "infeasible", -7: "infeasible"}
+_INTERRUPTED = -5
+
+
+def pass_on_interrupt(info: dict) -> None:
+    """SCS catches Ctrl-C itself and returns as if it had failed."""
+    if info.get("status_val") == _INTERRUPTED:
+        raise KeyboardInterrupt
 
 
 def solve(form: StandardForm, options: SolverOptions) -> SolverAnswer:
@@ -25,6 +32,7 @@ def solve(form: StandardForm, options: SolverOptions) -> SolverAnswer:
     scale = cost_scale(form)
     result = scs.SCS({"A": A, "b": b, "c": scale * form.c}, cones, verbose=False, **settings).solve()
     info = result["info"]
+    pass_on_interrupt(info)
     return SolverAnswer(
         _OUTCOMES.get(info["status_val"], "failed"),
         info["status"],

@@ -11,7 +11,7 @@ import numpy as np
 from sdpflow.conic import hermitian
 from sdpflow.conic.affine import Affine
 from sdpflow.conic.program import Program
-from sdpflow.models.blocks.twoports import LinearForms
+from sdpflow.models.blocks.forms import LinearForms, require_same_block
 
 _VOLTAGE_SCALE = 0.1
 
@@ -43,6 +43,9 @@ class Lifted:
 
     def product(self, left: LinearForms, right: LinearForms) -> Affine:
         """`(left · x) conj(right · x)` for each pair of forms, which must share their block."""
+        if len(left) != len(right):
+            raise ValueError(f"cannot multiply {len(left)} forms by {len(right)}")
+        require_same_block(left.block, right.block)
         block = left.block
         L, R = (np.matmul(forms.coef[:, None, :], self.T[block])[:, 0] for forms in (left, right))
         return self._product(block, L, R)

@@ -26,6 +26,7 @@ from sdpflow.models.blocks.coordinates import (
     without_common_mode,
     zero_sequence,
 )
+from sdpflow.models.blocks.forms import LinearForms
 from sdpflow.models.blocks.partition import Partition, Role, partition
 from sdpflow.network.problem import Problem
 from sdpflow.network.sparse import GROUND, assemble, rank_in_group
@@ -33,30 +34,6 @@ from sdpflow.network.sparse import GROUND, assemble, rank_in_group
 _ROUNDING = 1e-10
 NEUTRAL = 0.3
 """A coordinate whose no-load voltage is below this is a neutral."""
-
-
-@dataclass(frozen=True, slots=True)
-class LinearForms:
-    """Linear forms, each in the vector of one block."""
-
-    block: np.ndarray
-    coef: np.ndarray
-    """(count, width), padded with zeros."""
-
-    def __len__(self) -> int:
-        return len(self.block)
-
-    def __getitem__(self, index: np.ndarray | slice) -> LinearForms:
-        return LinearForms(self.block[index], self.coef[index])
-
-    def combine(self, rows: sp.csr_array) -> LinearForms:
-        """`rows @ self`; each row may combine forms of one block only."""
-        first = np.append(rows.indices, 0)[rows.indptr[:-1]]
-        return LinearForms(self.block[first], rows @ self.coef)
-
-    def at(self, x: np.ndarray) -> np.ndarray:
-        """The values, for block vectors x of shape (blocks, width)."""
-        return np.asarray(np.einsum("ij,ij->i", self.coef, x[self.block]))
 
 
 @dataclass(frozen=True)
