@@ -3,8 +3,8 @@
 import numpy as np
 
 from sdpflow.conic.affine import Cost
+from sdpflow.conic.duality import least_eigenvalues
 from sdpflow.conic.program import Program
-from sdpflow.conic.solution import shortfall
 
 _ROUNDING = 1e-12
 """Of a cone's largest coefficient. A square |a·x|², lifted, has eigenvalues this far below 0 from rounding alone."""
@@ -19,7 +19,7 @@ def cost_floor(program: Program, cost: Cost) -> float:
     c = np.bincount(linear.cols, linear.vals, program.size)
     for cones in program.cones:
         size = np.abs(c[cones.index]).max(axis=1)
-        outside = size if cones.kind == "free" else shortfall(cones, c)
+        outside = size if cones.kind == "free" else -least_eigenvalues(cones, c)
         if (outside > _ROUNDING * size).any():
             return -np.inf
     return float(linear.const.sum())

@@ -160,7 +160,7 @@ def relaxed_bound(program: Program, cost: Squares) -> float:
     merged.equal(Affine.stack(program.equalities))
     merged.between(Affine.stack(expressions), np.concatenate(lower), np.concatenate(upper))
     solution = solve(merged, Cost(Affine.constant(cost.offset), cost.residuals), "clarabel")
-    if solution.answer.status == "PrimalInfeasible":  # a certificate to full accuracy, and no "almost"
+    if solution.answer.outcome == "infeasible":
         return np.inf
     return max(solution.bound if solution.answer.outcome == "solved" else 0.0, cost.offset)
 

@@ -1,6 +1,6 @@
 """A conic program under construction, and the standard form that solvers receive."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -9,8 +9,9 @@ import scipy.sparse as sp
 from sdpflow.conic.affine import Affine, Cost
 
 Kind = Literal["free", "nonneg", "soc", "hermitian"]
+Epigraph = Literal["modulus", "squares"]
 
-_SQUARE_SCALE = 0.1
+SQUARE_SCALE = 0.1
 """The size of residual at which the cone of a square is best conditioned."""
 
 
@@ -22,6 +23,10 @@ class Cones:
     size: int
     count: int
     start: int
+    trace: np.ndarray | None = field(default=None, compare=False)
+    """(count,): known bounds on the cones' traces, or infinity; see `Program.declare`."""
+    epigraph: Epigraph | None = None
+    """What these cones bound from above, if that is all they are for. Their first entry may as well be its least."""
 
     @property
     def dim(self) -> int:
@@ -31,6 +36,15 @@ class Cones:
     def index(self) -> np.ndarray:
         """(count, dim): the variables of each cone."""
         return np.arange(self.start, self.start + self.count * self.dim).reshape(self.count, self.dim)
+
+    @property
+    def diagonal(self) -> int:
+        """How many of a cone's variables, from the first, sum to its trace."""
+        return self.size if self.kind == "hermitian" else 1
+
+    def of(self, vector: np.ndarray) -> np.ndarray:
+        """(count, dim): a view of these cones' part of a vector."""
+        return vector[self.start : self.start + self.count * self.dim].reshape(self.count, self.dim)
 
 
 @dataclass(frozen=True)
@@ -66,16 +80,28 @@ class Program:
         vars(twin).update({key: list(v) if isinstance(v, list) else v for key, v in vars(self).items()})
         return twin
 
-    def declare(self, kind: Kind, count: int, size: int = 1) -> np.ndarray:
-        """New variables; returns their indices, one row for each cone."""
-        cones = Cones(kind, size, count, self.size)
-        if count:
+    def declare(self, kind: Kind, count: int, size: int = 1, *, trace: Any = None) -> np.ndarray:
+        """New variables; returns their indices, one row for each cone.
+
+        `trace` is a promise and not a constraint: at every point that matters, each cone's trace is at most this
+        number, or its entry of this array. The trace of a second-order cone is its first variable, and that of a
+        free variable is its absolute value. Bounds and certificates then hold for those points with no assumption.
+        """
+        if trace is not None:
+            trace = np.broadcast_to(np.asarray(trace, float), count)
+            if not (trace >= 0).all():
+                raise ValueError("a bound on a trace must be a number that is not negative, or infinity")
+        return self._append(Cones(kind, size, count, self.size, trace))
+
+    def _append(self, cones: Cones) -> np.ndarray:
+        if cones.count:
             self.cones.append(cones)
-            self.size += count * cones.dim
+            self.size += cones.count * cones.dim
         return cones.index
 
-    def free(self, count: int) -> Affine:
-        return Affine.variables(self.declare("free", count)[:, 0])
+    def free(self, count: int, *, largest: Any = None) -> Affine:
+        """`largest` is a promise about their absolute values, as `trace` is in `declare`."""
+        return Affine.variables(self.declare("free", count, trace=largest)[:, 0])
 
     def unit_interval(self, count: int) -> Affine:
         """Variables between 0 and 1."""
@@ -110,19 +136,23 @@ class Program:
         return len(self.ranges) - 1
 
     def modulus(self, expression: Affine) -> Affine:
-        """New variables that are at least `|expression|`."""
-        t, s = self.disc(len(expression))
-        self.equal(s - expression)
+        """New variables that are at least `|expression|`. Use them only where less is better: a cost, a ceiling."""
+        index = self._append(Cones("soc", 3, len(expression), self.size, epigraph="modulus"))
+        t, real, imaginary = map(Affine.variables, index.T)
+        self.equal(real + 1j * imaginary - expression)
         return t
 
     def _square_epigraph(self, residuals: Affine) -> Affine:
-        """Bounds on the squares of pairs of residuals. Small cones keep the solvers' linear systems sparse."""
+        """Bounds on the squares of pairs of residuals. Small cones keep the solvers' linear systems sparse.
+
+        With head − tail = σ, the cone head² ≥ tail² + r₁² + r₂² says that σ (head + tail) ≥ r₁² + r₂².
+        """
         residuals = Affine.stack([residuals, Affine.constant(np.zeros(len(residuals) % 2))])
-        index = self.declare("soc", len(residuals) // 2, 4)
+        index = self._append(Cones("soc", 4, len(residuals) // 2, self.size, epigraph="squares"))
         head, tail = Affine.variables(index[:, 0]), Affine.variables(index[:, 1])
-        self.equal(head - tail - _SQUARE_SCALE)
+        self.equal(head - tail - SQUARE_SCALE)
         self.equal(Affine.variables(index[:, 2:].ravel()) - residuals)
-        return (head + tail) * _SQUARE_SCALE
+        return (head + tail) * SQUARE_SCALE
 
     def epigraph(self, cost: Cost) -> Affine:
         """One affine function, of new variables too, that is at least the cost."""

@@ -1,19 +1,18 @@
 """What a solver returns, and the checks that treat every solver's answer alike."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 
-from sdpflow.conic.hermitian import to_matrices
-from sdpflow.conic.program import Cones, StandardForm
+from sdpflow.conic.duality import DualCheck, primal_residual
+from sdpflow.conic.program import StandardForm
 
 SolverOutcome = Literal["solved", "infeasible", "failed"]
 UNBOUNDED = "dual_infeasible"
 """The native solver's status when it has a ray along which the cost falls for ever."""
-
-_SIZE_MARGIN = 2.0
-"""An optimal point is taken to be at most this many times as large as the solver's, cone by cone."""
+UNCONFIRMED = ", not confirmed"
+"""Follows the solver's own status when it claims infeasibility without a certificate that passes our check."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +25,10 @@ class SolverOptions:
 
 @dataclass(frozen=True)
 class SolverAnswer:
-    """A back end's answer in the standard form's terms: `c − Aᵀ y` lies in the dual cone."""
+    """A back end's answer in the standard form's terms: `c − Aᵀ y` lies in the dual cone.
+
+    If the outcome is "infeasible", y is a ray instead: `b·y > 0`, and `−Aᵀ y` lies in the dual cone.
+    """
 
     outcome: SolverOutcome
     status: str
@@ -46,9 +48,11 @@ class Solution:
     form: StandardForm
     objective: float = np.nan
     bound: float = -np.inf
-    """The dual objective less what its infeasibility could be worth."""
+    """The dual objective less what its infeasibility could be worth. Infinite if the program is infeasible."""
     primal_residual: float = np.inf
     dual_residual: float = np.inf
+    rigorous: bool = False
+    """Whether the bound, or the certificate of infeasibility, holds with no assumption about the size of x."""
     note: str | None = None
 
     @property
@@ -67,38 +71,30 @@ class Solution:
         return z[lower], z[upper]
 
 
-def shortfall(cones: Cones, vector: np.ndarray) -> np.ndarray:
-    """For each cone, the multiple of its identity element that would bring `vector` into it."""
-    values = vector[cones.index]
-    if cones.kind == "hermitian":
-        least = np.linalg.eigvalsh(to_matrices(values, cones.size))[:, 0]
-    else:
-        least = values[:, 0] - np.linalg.norm(values[:, 1:], axis=1)
-    return np.maximum(-least, 0.0)
+def _if_finite(vector: np.ndarray | None) -> np.ndarray | None:
+    return vector if vector is not None and np.isfinite(vector).all() else None
 
 
 def assess(solver: str, answer: SolverAnswer, form: StandardForm) -> Solution:
-    """Measure the residuals afresh, and bound the optimum from the dual side.
+    """Take nothing on the solver's word: check its certificate, or measure its residuals and bound the optimum.
 
-    For any y and any feasible x, `c·x = b·y + z·x` with `z = c − Aᵀ y`. Where z falls short of the dual cone by δ,
-    `z·x ≥ −δ trace(x)`. So no accuracy of the solver's is taken on trust but the rough size of x.
+    A claim of infeasibility that does not pass becomes a failure. A failure still has a bound, if it left multipliers.
     """
-    x, y = answer.x, answer.y
-    if answer.outcome != "solved" or x is None:
-        return Solution(solver, answer, form)
-    primal = float(np.abs(form.A @ x - form.b).max(initial=0.0))
-    for cones in form.cones:
-        if cones.kind != "free":
-            primal = max(primal, float(shortfall(cones, x).max()))
+    check = DualCheck(form)
+    x = _if_finite(answer.x)
+    y = _if_finite(answer.y)
+    if answer.outcome != "solved" and (certificate := check.certificate(y)):
+        return Solution(
+            solver, replace(answer, outcome="infeasible"), form, bound=np.inf, rigorous=certificate.rigorous
+        )
+    if answer.outcome == "infeasible":
+        return Solution(solver, replace(answer, outcome="failed", status=answer.status + UNCONFIRMED), form)
+    if x is None:
+        answer = replace(answer, outcome="failed")
+
+    infeasibility = np.inf if x is None else primal_residual(form, x)
+    objective = form.objective(x) if x is not None and answer.outcome == "solved" else np.nan
     if y is None:
-        return Solution(solver, answer, form, form.objective(x), primal_residual=primal)
-    residuals = form.squares.value(x)  # a convex cost lies above its tangent at x
-    gradient = 2 * np.bincount(form.squares.cols, form.squares.vals * residuals[form.squares.rows], len(x))
-    z = form.c + gradient - form.A.T @ y
-    bound, dual = form.offset + form.b @ y + residuals @ residuals - gradient @ x, 0.0
-    for cones in form.cones:
-        short = np.abs(z[cones.index[:, 0]]) if cones.kind == "free" else shortfall(cones, z)
-        trace = np.abs(x[cones.index[:, : cones.size if cones.kind == "hermitian" else 1]]).sum(axis=1)
-        bound -= _SIZE_MARGIN * short @ trace
-        dual = max(dual, float(short.max()))
-    return Solution(solver, answer, form, form.objective(x), float(bound), primal, dual)
+        return Solution(solver, answer, form, objective, primal_residual=infeasibility)
+    bound = check.bound(y, x, infeasibility)
+    return Solution(solver, answer, form, objective, bound.value, infeasibility, bound.shortfall, bound.rigorous)

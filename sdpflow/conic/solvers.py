@@ -1,12 +1,15 @@
 """Choosing a back end by name."""
 
+import logging
 from dataclasses import replace
 from importlib import import_module
 
 from sdpflow.conic.affine import Cost
 from sdpflow.conic.program import Program
-from sdpflow.conic.solution import UNBOUNDED, Solution, SolverOptions, assess
+from sdpflow.conic.solution import UNBOUNDED, UNCONFIRMED, Solution, SolverOptions, assess
 from sdpflow.errors import InputError, suggestion
+
+_log = logging.getLogger(__name__)
 
 # name -> the module whose `solve(form, options)` runs it, and whether it takes a quadratic cost as it is
 _BACKENDS = {
@@ -48,21 +51,59 @@ def relative_error(solution: Solution) -> float:
     return max(solution.primal_residual, gap)
 
 
-def solve(program: Program, cost: Cost, solver: str = "auto", options: SolverOptions | None = None) -> Solution:
-    """`auto` is the native solver for a program with Hermitian blocks and Clarabel otherwise, then the other one."""
-    options = options or SolverOptions()
-    semidefinite = any(cones.kind == "hermitian" for cones in program.cones)
-    name, _, inner = solver.lower().partition(":")
-    if name != "auto":
-        module, quadratic = _BACKENDS[name]
-        form = program.standard_form(cost, keep_squares=quadratic and not semidefinite)
-        return assess(solver.lower(), import_module(module).solve(form, options, *([inner] if inner else [])), form)
+def _is_semidefinite(program: Program) -> bool:
+    return any(cones.kind == "hermitian" for cones in program.cones)
+
+
+def _solve_with(solver: str, program: Program, cost: Cost, options: SolverOptions) -> Solution:
+    name, _, inner = solver.partition(":")
+    module, takes_squares = _BACKENDS[name]
+    form = program.standard_form(cost, keep_squares=takes_squares and not _is_semidefinite(program))
+    answer = import_module(module).solve(form, options, *([inner] if inner else []))
+    solution = assess(solver, answer, form)
+    _log.info(
+        "%s: %s after %s iterations, objective %.9g, bound %.9g",
+        *(solver, solution.answer.status, answer.iterations, solution.objective, solution.bound),
+    )
+    return solution
+
+
+def _with_best_bound(chosen: Solution, other: Solution) -> Solution:
+    """Of two failures, each may have left a valid bound."""
+    if chosen.answer.outcome == "failed" and other.bound > chosen.bound:
+        return replace(chosen, bound=other.bound, rigorous=other.rigorous)
+    return chosen
+
+
+def _solve_automatically(program: Program, cost: Cost, options: SolverOptions) -> Solution:
+    semidefinite = _is_semidefinite(program)
     names = ("native", "clarabel") if semidefinite else ("clarabel", "native")
-    first = solve(program, cost, names[0], options)
+    first = _solve_with(names[0], program, cost, options)
     if relative_error(first) <= _TRUSTED_ERROR or (not semidefinite and first.answer.outcome == "solved"):
         return first
-    second = solve(program, cost, names[1], options)
+    second = _solve_with(names[1], program, cost, options)
     why = f"The {names[0]} solver stopped short ({first.answer.status})"
     if relative_error(second) < relative_error(first):
         return replace(second, note=f"{why}, so auto fell back to {names[1]}.")
-    return replace(first, note=f"{why}; auto also tried {names[1]}, which did no better ({second.answer.status}).")
+    note = f"{why}; auto also tried {names[1]}, which did no better ({second.answer.status})."
+    return replace(_with_best_bound(first, second), note=note)
+
+
+def solve(program: Program, cost: Cost, solver: str = "auto", options: SolverOptions | None = None) -> Solution:
+    """Solve with the named back end, and check its answer.
+
+    `auto` is the native solver for a program with Hermitian blocks and Clarabel otherwise, then the other one. When
+    any back end calls the program infeasible and cannot show it, the native solver decides.
+    """
+    options = options or SolverOptions()
+    solver = solver.lower()
+    if solver == "auto":
+        return _solve_automatically(program, cost, options)
+    first = _solve_with(solver, program, cost, options)
+    if solver == "native" or not first.answer.status.endswith(UNCONFIRMED):
+        return first
+    second = _solve_with("native", program, cost, options)
+    why = f"The {solver} solver called the program infeasible, but gave no certificate that passes the check"
+    if second.answer.outcome == "failed":
+        return replace(_with_best_bound(first, second), note=f"{why}; native did no better ({second.answer.status}).")
+    return replace(second, note=f"{why}, so the native solver was used.")

@@ -6,7 +6,7 @@ import pytest
 from sdpflow.conic import hermitian, solvers
 from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.program import Program
-from sdpflow.conic.solution import SolverAnswer, assess, shortfall
+from sdpflow.conic.solution import SolverAnswer, assess
 
 SOLVERS = ["native", "clarabel", "scs", "picos", "cvxpy:clarabel", "cvxpy:scs"]
 every_solver = pytest.mark.parametrize("solver", SOLVERS)
@@ -73,14 +73,26 @@ def infeasible():
 
 @every_solver
 def test_infeasibility_is_reported(solver):
-    assert solvers.solve(*infeasible(), solver).answer.outcome == "infeasible"
+    solution = solvers.solve(*infeasible(), solver)
+    assert (solution.answer.outcome, solution.solver) == ("infeasible", solver)  # by its own ray
 
 
 def test_the_native_certificate_proves_infeasibility():
     solution = solvers.solve(*infeasible(), "native")
     form, y = solution.form, solution.answer.y
     assert form.b @ y > 0
-    assert max(shortfall(cones, -form.A.T @ y).max() for cones in form.cones) <= 1e-7 * (form.b @ y)
+    z = -form.A.T @ y
+    assert np.linalg.eigvalsh(hermitian.to_matrices(z[None, :9], 3)).min() >= 0
+    assert z[9:].min() >= 0
+
+
+def test_the_native_solver_logs_a_line_for_each_iteration(caplog):
+    with caplog.at_level("INFO", logger="sdpflow"):
+        solution = solvers.solve(*least_eigenvalues([3])[:2], "native")
+    table = [record.getMessage().split() for record in caplog.records if record.name == "sdpflow.conic.native"]
+    assert table[1][:2] == ["iter", "objective"]
+    assert [int(line[0]) for line in table[2:]] == list(range(1, solution.answer.iterations + 1))
+    assert float(table[-1][1]) == pytest.approx(solution.objective)
 
 
 def test_the_native_solver_reports_an_unbounded_program():

@@ -56,7 +56,7 @@ def solve(form: StandardForm, options: SolverOptions) -> SolverAnswer:
     own = result.info.get("cvxopt_sol") or {}
     status = own.get("status", result.claimedStatus)
     if status == "dual infeasible":
-        return SolverAnswer("infeasible", status, settings=settings)
+        return SolverAnswer("infeasible", status, y=np.array(own["x"]).ravel(), settings=settings)
     if status == "primal infeasible" or y.value is None or any(constraint.dual is None for constraint, _ in pairs):
         return SolverAnswer("failed", status, settings=settings)
     x = np.sum([picker.T @ np.array(constraint.dual).ravel() for constraint, picker in pairs], axis=0)

@@ -1,61 +1,135 @@
 """The loop: when to stop, and what to return."""
 
+import logging
+from dataclasses import dataclass
+
 import numpy as np
 
+from sdpflow.conic.duality import DualCheck
 from sdpflow.conic.native.layout import arrange
 from sdpflow.conic.native.newton import Iterate
 from sdpflow.conic.program import StandardForm
 from sdpflow.conic.solution import UNBOUNDED, SolverAnswer, SolverOptions
 
+_log = logging.getLogger("sdpflow.conic.native")
+
 _TOLERANCE = 1e-8
+_MAX_ITERATIONS = 150
 _ALMOST = 1e-6
+"""A run that stalls with its error below this is "almost_solved"."""
 _USABLE = 1e-4
-_CERTIFICATE = 1e-8
+"""Above this error a run has failed."""
+_SHORTEST_STEP = 1e-6
+_LIKELY_RAY = 1e-3
+"""y is checked as a certificate once its residual is below this share of b·y. A check costs part of an iteration."""
+_RAY = 1e-8
+"""x is a ray along which the cost falls once A x is below this share of −c·x."""
 
 
-def _residuals(point: Iterate, offset: float) -> dict[str, float]:
-    layout, tau = point.layout, point.tau
-    primal, dual = float(layout.c @ point.x) / tau, float(layout.b @ point.y) / tau
-    size = max(abs(primal + offset * layout.cost_scale), 1e-3 * min(layout.cost_scale, 1.0))
-    return {
-        "primal": float(np.abs(point.primal).max(initial=0.0)) / tau,
-        "dual": point.dual_residual / tau,
-        "gap": max(abs(primal - dual), point.complementarity / tau**2) / size,
+@dataclass(frozen=True)
+class _Candidate:
+    """An iterate as a solution of the solver's own program."""
+
+    x: np.ndarray
+    y: np.ndarray
+    residuals: dict[str, float]
+    objective: float
+    iteration: int
+
+    @property
+    def error(self) -> float:
+        return max(self.residuals.values())
+
+
+def _candidate(point: Iterate, offset: float, iteration: int) -> _Candidate:
+    layout = point.layout
+    x = point.x / point.tau
+    y = point.y / point.tau
+    primal_cost = float(layout.c @ x)
+    objective = primal_cost + offset * layout.cost_scale
+    gap = max(abs(primal_cost - float(layout.b @ y)), point.complementarity / point.tau**2)
+    smallest_cost = 1e-3 * min(layout.cost_scale, 1.0)  # below this the gap is absolute
+    residuals = {
+        "primal": float(np.abs(point.primal).max(initial=0.0)) / point.tau,
+        "dual": point.dual_residual / point.tau,
+        "gap": gap / max(abs(objective), smallest_cost),
     }
+    return _Candidate(x, y, residuals, objective / layout.cost_scale, iteration)
+
+
+def _try_step(point: Iterate) -> float | None:
+    """The length of the step, or None if rounding has broken the method down."""
+    try:
+        with np.errstate(invalid="raise", divide="raise", over="raise"):
+            return point.step()
+    except (FloatingPointError, np.linalg.LinAlgError, RuntimeError, ValueError):
+        return None
+
+
+def _infeasibility_ray(point: Iterate, check: DualCheck) -> np.ndarray | None:
+    """As τ → 0 with b·y > 0, y tends to a certificate. Returns it as soon as it passes the check."""
+    size = point.layout.b @ point.y
+    if point.tau + point.dual_residual >= _LIKELY_RAY * size:
+        return None
+    ray = point.layout.original(point.x, point.y / size)[1]
+    return ray if check.certificate(ray) else None
+
+
+def _is_unbounded(point: Iterate) -> bool:
+    A_x = point.layout.b * point.tau - point.primal
+    return bool(np.abs(A_x).max(initial=0.0) < -_RAY * (point.layout.c @ point.x))
+
+
+def _has_stalled(best: _Candidate, iteration: int) -> bool:
+    """Near the optimum an iteration that is no better means rounding. Far from it the error may rise for a while."""
+    patience = 2 if best.error < _ALMOST else 5 if best.error < _USABLE else np.inf
+    return iteration - best.iteration >= patience
+
+
+def _log_header(form: StandardForm) -> None:
+    cones = sum(group.count for group in form.cones)
+    _log.info("%d variables in %d cones, %d equalities", len(form.c), cones, len(form.b))
+    _log.info("%4s %15s %8s %8s %8s %8s %5s", "iter", "objective", "primal", "dual", "gap", "kappa/tau", "step")
+
+
+def _log_iteration(point: Iterate, latest: _Candidate, length: float) -> None:
+    figures = (latest.objective, *latest.residuals.values(), point.kappa / point.tau, length)
+    _log.info("%4d %15.8e %8.1e %8.1e %8.1e %9.1e %5.2f", latest.iteration, *figures)
 
 
 def solve(form: StandardForm, options: SolverOptions) -> SolverAnswer:
     """An infeasible program's `y` is a certificate: `b·y > 0` with `−Aᵀ y` in the dual cone."""
-    tolerance, limit = options.tolerance or _TOLERANCE, options.max_iterations or 150
+    tolerance = options.tolerance or _TOLERANCE
+    limit = options.max_iterations or _MAX_ITERATIONS
     settings = {"tolerance": tolerance, "max_iterations": limit}
-    layout = arrange(form)
-    point = Iterate(layout)
-    best, best_error, best_at = (point.x, point.y, _residuals(point, form.offset)), np.inf, 0
-    status, iteration = "max_iterations", 0
+    check = DualCheck(form)
+    point = Iterate(arrange(form))
+    best = _candidate(point, form.offset, 0)
+    _log_header(form)
+
+    status = "max_iterations"
     for iteration in range(1, limit + 1):
-        try:
-            with np.errstate(invalid="raise", divide="raise", over="raise"):
-                alpha = point.step()
-        except (FloatingPointError, np.linalg.LinAlgError, RuntimeError, ValueError):
+        length = _try_step(point)
+        if length is None:
             status = "numerical_error"
             break
-        residuals = _residuals(point, form.offset)
-        if (error := max(residuals.values())) < best_error:
-            best, best_error, best_at = (point.x / point.tau, point.y / point.tau, residuals), error, iteration
-        if error <= tolerance:
+        latest = _candidate(point, form.offset, iteration)
+        _log_iteration(point, latest, length)
+        if latest.error < best.error or iteration == 1:
+            best = latest
+        if latest.error <= tolerance:
             status = "solved"
             break
-        if point.tau + point.dual_residual < _CERTIFICATE * (layout.b @ point.y):
-            ray = layout.original(point.x, point.y / (layout.b @ point.y))[1]
+        if (ray := _infeasibility_ray(point, check)) is not None:
             return SolverAnswer("infeasible", "primal_infeasible", None, ray, iteration, {}, settings)
-        if np.abs(layout.b * point.tau - point.primal).max(initial=0.0) < -_CERTIFICATE * (layout.c @ point.x):
+        if _is_unbounded(point):
             return SolverAnswer("failed", UNBOUNDED, None, None, iteration, {}, settings)
-        if not alpha > 1e-6 or iteration - best_at >= (
-            2 if best_error < _ALMOST else 5 if best_error < _USABLE else limit
-        ):
+        if not length > _SHORTEST_STEP or _has_stalled(best, iteration):
             status = "stalled"
             break
-    x, y = layout.original(best[0], best[1])
-    status = "almost_solved" if tolerance < best_error < _ALMOST else status
-    usable = best_error <= max(_USABLE, tolerance)
-    return SolverAnswer("solved" if usable else "failed", status, x, y, iteration, best[2], settings)
+
+    if tolerance < best.error < _ALMOST:
+        status = "almost_solved"
+    usable = best.error <= max(_USABLE, tolerance)
+    x, y = point.layout.original(best.x, best.y)
+    return SolverAnswer("solved" if usable else "failed", status, x, y, iteration, best.residuals, settings)
