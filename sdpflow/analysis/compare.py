@@ -16,7 +16,7 @@ from sdpflow.analysis.replay import DispatchEvaluator, ModelCache
 from sdpflow.analysis.run import RunSettings, finite
 from sdpflow.analysis.sdp.certifier import builder
 from sdpflow.analysis.sdp.solution import bounded_objectives, port_ranges
-from sdpflow.analysis.sdp.verdict import relative_gap
+from sdpflow.analysis.sdp.verdict import disproves, relative_gap
 from sdpflow.analysis.solve import run_all, solve_result
 from sdpflow.conic.solvers import check_solver
 from sdpflow.errors import InputError
@@ -91,22 +91,39 @@ class Comparison:
                 logger.exception("The model %s failed", model.name)
                 self._failures[model.name] = failure_message(error)
             self._seconds[model.name] = time.perf_counter() - start
+        self._withdraw_disproved_bound()
 
     @property
     def bound(self) -> float | None:
+        """The SDP's, unless another model's dispatch has disproved it."""
         return self.results[SDP.name].lower_bound if SDP.name in self.results else None
+
+    def _withdraw_disproved_bound(self) -> None:
+        for name in list(self.results):
+            gap = None if name == SDP.name else self._model_gap(name)
+            if gap is None or not disproves(gap):
+                continue
+            sdp = self.results[SDP.name]
+            summary = f"Undecided: a dispatch from {MODELS[name].title} disproves the bound, which is withdrawn."
+            withdrawn = {"lower_bound": None, "gap": None, "verdict": "undecided"}
+            steps = [step.model_copy(update=withdrawn) for step in sdp.steps]
+            self.results[SDP.name] = sdp.model_copy(update=withdrawn | {"summary": summary, "steps": steps})
 
     @cached_property
     def _relaxation(self) -> SdpModel:
         return builder(self._evaluator)(port_ranges(self._evaluator)[0])
 
-    def _gap(self, objective: float | None, dispatch: Callable[[], np.ndarray]) -> float | None:
+    def _gap(self, operation: Operation, dispatch: Callable[[], np.ndarray]) -> float | None:
         """The bound knows angles only by their stand-in, so with angle terms the replay is valued in that too."""
-        if self.bound is None or objective is None:
+        objective = operation.objective
+        if self.bound is None or objective is None or not operation.feasible:
             return None
         if set(ANGLE_TERMS) & set(self.cache.problem.weights):
             objective = sum(bounded_objectives(self._relaxation, self._evaluator.replay(dispatch())))
         return finite(relative_gap(objective, self.bound, self._evaluator.idle.objective))
+
+    def _model_gap(self, model: str) -> float | None:
+        return self._gap(self.results[model], lambda: self._dispatch[model])
 
     def _from_records(self, steps: list[Operation]) -> np.ndarray:
         return (
@@ -117,7 +134,7 @@ class Comparison:
     def idle_row(self) -> Row:
         describer = Describer(self._evaluator)
         idle = Operation(**horizon.over_steps([describer.before(k) for k in range(len(self._evaluator.steps))]))
-        gap = self._gap(idle.objective, lambda: self._evaluator.idle.dispatch)
+        gap = self._gap(idle, lambda: self._evaluator.idle.dispatch)
         return Row(
             model=IDLE,
             status="solved" if self._evaluator.idle.converged else "failed",
@@ -143,7 +160,7 @@ class Comparison:
             verdict=result.verdict,
             predicted_objective=predicted.pop("objective", None),
             lower_bound=result.lower_bound if bounded else self.bound,
-            gap=result.gap if bounded else self._gap(result.objective, lambda: self._dispatch[model]),
+            gap=result.gap if bounded else self._model_gap(model),
             max_ratio=result.max_ratio,
             dispatch_from=result.dispatch_from,
             time_s=self._seconds[model],
@@ -159,7 +176,7 @@ class Comparison:
             return [row]
         raw = result.diagnosis.replay
         steps = [step.diagnosis.replay for step in result.steps if step.diagnosis] or [raw]
-        changes = {"gap": self._gap(raw.objective, lambda: self._from_records(steps)), "dispatch_from": "relaxation"}
+        changes = {"gap": self._gap(raw, lambda: self._from_records(steps)), "dispatch_from": "relaxation"}
         changes |= {"time_s": max((row.time_s or 0.0) - result.timing.recover_s, 0.0), "message": ""}
         unpredicted = dict.fromkeys(("predicted_objective", "magnitude_error_pu", "angle_error_deg", "max_ratio"))
         return [

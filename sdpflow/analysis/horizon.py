@@ -94,7 +94,7 @@ def answer(runs: list[Run]) -> dict[str, Any]:
         "verdict": max(verdicts, key=_VERDICTS.index) if len(verdicts) == len(runs) else None,
         "lower_bound": bound,
         "gap": None
-        if bound is None or fields["objective"] is None
+        if bound is None or not fields["feasible"]
         else relative_gap(fields["objective"], bound, before.objective),
         "max_ratio": _largest([step.max_ratio for step in steps]),
         "lines": list(worst.values()),
@@ -119,8 +119,9 @@ def summary(runs: list[Run], fields: dict[str, Any]) -> str:
     ]
     counts = ", ".join(f"{kinds.count(kind)} {kind}" for kind in dict.fromkeys(kinds))
     if fields["verdict"] == "exact":
-        ratio, objective = fields["max_ratio"], fields["objective"]
-        return f"Exact in all {len(runs)} steps (worst λ2/λ1 = {ratio:.1e}): {objective:.7g} is the global optimum."
+        exact = f"Exact in all {len(runs)} steps (worst λ2/λ1 = {fields['max_ratio']:.1e})."
+        return f"{exact} The dispatch returned is feasible, with objective {fields['true_objective']:.7g}."
     order = ("solved", *_VERDICTS, "solved but not feasible", "failed", "infeasible")
-    k = max(range(len(runs)), key=lambda k: (order.index(kinds[k]), runs[k].steps[0].gap or 0.0))
+    firsts = [run.steps[0] for run in runs]
+    k = max(range(len(runs)), key=lambda k: (order.index(kinds[k]), not firsts[k].feasible, firsts[k].gap or 0.0))
     return f"Of {len(runs)} steps: {counts}. Step {k + 1}: {runs[k].summary}"

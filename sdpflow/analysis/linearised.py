@@ -8,7 +8,7 @@ from sdpflow.analysis.describe import Describer, band_note, phasor_errors
 from sdpflow.analysis.recovery.local import BURNING, loss_directions
 from sdpflow.analysis.replay import DispatchEvaluator, Replay
 from sdpflow.analysis.run import Run, RunSettings, Stopwatch, solver_options, solver_report
-from sdpflow.analysis.sdp.verdict import fault
+from sdpflow.analysis.sdp.sentences import fault
 from sdpflow.conic import solvers
 from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.solution import Solution

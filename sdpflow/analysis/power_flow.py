@@ -5,7 +5,7 @@ from sdpflow.analysis import horizon
 from sdpflow.analysis.describe import Describer, band_note
 from sdpflow.analysis.replay import DispatchEvaluator, ModelCache
 from sdpflow.analysis.run import finite
-from sdpflow.analysis.sdp.verdict import fault
+from sdpflow.analysis.sdp.sentences import fault
 from sdpflow.network.problem import build_problem
 from sdpflow.network.study import Study
 from sdpflow.results.provenance import header, topology

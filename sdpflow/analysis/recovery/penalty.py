@@ -1,6 +1,7 @@
 """A feasible dispatch when the relaxation gives none: a penalty on loss, then the local method."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -40,20 +41,20 @@ def _penalised(raw: SdpSolution, solve: Callable[[Cost], Solution]) -> Iterator[
                 return
 
 
-def recover(evidence: Evidence, solve: Callable[[Cost], Solution]) -> tuple[Replay, DispatchFrom]:
-    """The best feasible dispatch found, or the least infeasible. The search stops at one that attains the bound."""
+def recover(evidence: Evidence, solve: Callable[[Cost], Solution]) -> Evidence:
+    """Find the best feasible dispatch, or the least infeasible. The search stops at one that attains the bound."""
     raw = evidence.raw
-    found: list[tuple[Replay, DispatchFrom]] = [(raw.replay, "relaxation")]
+    found: list[tuple[Replay, DispatchFrom]] = [(evidence.best, evidence.origin)]
 
     def rank(candidate: tuple[Replay, DispatchFrom]) -> tuple[bool, float]:
         replay = candidate[0]
-        return not replay.feasible, evidence.value_of(replay) if replay.feasible else replay.excess
+        return not replay.feasible, replay.objective if replay.feasible else replay.excess
 
-    if not (raw.rank_one and raw.cones_tight):
+    if raw.solved and not (raw.rank_one and raw.cones_tight):
         for replay in _penalised(raw, solve):
             found.append((replay, "penalty"))
             if evidence.attains(replay):
-                return found[-1]
+                return replace(evidence, best=replay, origin="penalty", searched=True)
     idle = raw.evaluator.idle  # a reactive limit may rule it out, and then it is no place to start from
     allowed = not any(v.limit.startswith("q_") for step in idle.violations for v in step)
     if allowed:
@@ -61,4 +62,5 @@ def recover(evidence: Evidence, solve: Callable[[Cost], Solution]) -> tuple[Repl
     start = min(found, key=rank)[0]
     if start.converged:
         found.append((improve(raw.evaluator, start), "local"))
-    return min(found, key=rank)
+    best, origin = min(found, key=rank)
+    return replace(evidence, best=best, origin=origin, searched=True, others=tuple(replay for replay, _ in found))

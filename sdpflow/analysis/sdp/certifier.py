@@ -48,14 +48,23 @@ class Certifier:
         with self.watch("build_s"):
             self.ranges, self._enclosed = port_ranges(evaluator)
 
-    @property
-    def assumptions(self) -> list[str]:
-        """What the last relaxation's bound or infeasibility rests on that is not proven; empty if nothing."""
-        return assumptions(self.evaluator, self._enclosed)
+    def run(self, *, recovering: bool) -> Evidence:
+        evidence = self.evidence(self.relax())
+        if recovering:
+            with self.watch("recover_s"):
+                evidence = self.recovered(evidence)
+        return self.tightened(evidence)
 
-    @property
-    def notes(self) -> list[str]:
-        return [sentence for sentence in self.assumptions if sentence != NORMAL_SOLUTION]
+    def notes(self, evidence: Evidence) -> list[str]:
+        raw = evidence.raw
+        notes = [sentence for sentence in evidence.assumptions if sentence != NORMAL_SOLUTION]
+        if raw.solution.note:
+            notes.append(raw.solution.note)
+        if evidence.verdict == "inexact" and raw.slack_envelopes:
+            notes.append(
+                "Delta and voltage-dependent loads loosen the bound; more rounds of options.tighten narrow it."
+            )
+        return notes
 
     def solve(self, program: Program, cost: Cost) -> Solution:
         return solvers.solve(program, cost, self.solver, solver_options(self.evaluator.problem.options))
@@ -93,22 +102,31 @@ class Certifier:
         return max(bound, min(cost_floor(raw.relaxation.program, raw.relaxation.cost), 0.0))
 
     def evidence(self, raw: SdpSolution) -> Evidence:
+        assumed = assumptions(self.evaluator, self._enclosed)
+        if not raw.solved:
+            return Evidence(raw, -np.inf, self.evaluator.idle, "local", searched=False, assumptions=assumed)
         logger.info("Replaying the relaxation's dispatch in the AC power flow")
-        return Evidence(raw, self.bound(raw), raw.replay, "relaxation", searched=False, assumptions=self.assumptions)
+        with self.watch("check_s"):
+            evidence = Evidence(raw, self.bound(raw), raw.replay, "relaxation", searched=False, assumptions=assumed)
+            logger.info("Before any recovery the verdict is %s", evidence.verdict)
+        return evidence
 
     def recovered(self, evidence: Evidence) -> Evidence:
-        if evidence.settled or not len(self.evaluator.problem.demand.device_phases.dispatched):
+        """Search for a better dispatch, unless the relaxation has settled the study or its solver has failed."""
+        outcome = evidence.raw.solution.answer.outcome
+        if evidence.settled or outcome == "failed" or (outcome == "infeasible" and not evidence.assumptions):
+            return evidence
+        if not len(self.evaluator.problem.demand.device_phases.dispatched):
             return replace(evidence, searched=True)
-        logger.info("Recovering a dispatch, since the relaxation is %s", evidence.verdict)
-        best, origin = recover(evidence, lambda cost: self.solve(evidence.raw.relaxation.program, cost))
-        return replace(evidence, best=best, origin=origin, searched=True)
+        logger.info("Recovering a dispatch")
+        return recover(evidence, lambda cost: self.solve(evidence.raw.relaxation.program, cost))
 
     def tightened(self, evidence: Evidence) -> Evidence:
         """Every dispatch cut off is worse than the one in hand, so the new bound still holds for all of them."""
         rounds = self.evaluator.problem.options.tighten
         ports = np.flatnonzero(ranged_ports(self.evaluator))
         for number in range(1, rounds + 1):
-            if evidence.verdict == "exact" or not evidence.best.feasible or not len(ports):
+            if evidence.verdict == "exact" or evidence.gap is None or not len(ports):
                 break
             logger.info("Tightening the voltage ranges of %d ports, round %d of %d", len(ports), number, rounds)
             with self.watch("solve_s"):

@@ -17,6 +17,9 @@ from sdpflow.models.sdp.ranks import measure
 from sdpflow.network.problem import Problem
 from sdpflow.network.sparse import GROUND
 
+_NEARLY_RANK_ONE = 1e-2
+"""A line that invents current has a λ2/λ1 above this. One that only makes room for a load's envelope stays below."""
+
 
 def _limited_ports(problem: Problem) -> np.ndarray:
     """For each port that a voltage limit applies to, its voltage over the meter's; NaN for the others."""
@@ -104,6 +107,11 @@ class SdpSolution:
     @property
     def rank_one(self) -> bool:
         return self.max_ratio <= self.evaluator.problem.options.ratio_tolerance
+
+    @property
+    def slack_envelopes(self) -> bool:
+        """Whether the loads' envelopes, and no true loss of rank, are what keeps the solution from being physical."""
+        return self.max_ratio < _NEARLY_RANK_ONE and bool(ranged_ports(self.evaluator).any())
 
     @property
     def loops_close(self) -> bool:

@@ -1,20 +1,23 @@
-"""The verdict on a relaxation, and the sentence that states it."""
+"""The verdict on a relaxation, from its raw solution, its bound and the best dispatch known."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from sdpflow.analysis.replay import DispatchEvaluator, Replay
+from sdpflow.analysis.replay import Replay
 from sdpflow.analysis.run import finite
 from sdpflow.analysis.sdp.solution import SdpSolution, bounded_objectives
-from sdpflow.conic.solution import UNBOUNDED, Solution
-from sdpflow.results.records import DispatchFrom, Status, Verdict, Violation, limit_unit
+from sdpflow.results.records import DispatchFrom, Status, Verdict
 
 _NOTHING = 1e-5
 """An objective below this share of the idle one counts as 0."""
 _LEAST_IDLE = 1e-7
+"""Stands for an idle objective that is itself 0, or missing."""
 _ACCURATE_RESIDUAL = 1e-6
+"""A solution that misses its constraints by more than this cannot show that the relaxation is inexact."""
+_MOST_UNDERCUT = 1e-4
+"""The limits' tolerance may let a feasible dispatch lie this share under a valid bound. More disproves the bound."""
 
 
 def relative_gap(objective: float, bound: float, idle: float | None) -> float:
@@ -23,49 +26,34 @@ def relative_gap(objective: float, bound: float, idle: float | None) -> float:
     return (objective - bound) / (abs(objective) if abs(objective) > _NOTHING * scale else scale)
 
 
-def broken(violation: Violation) -> str:
-    place = f'bus "{violation.element}"' if violation.limit.startswith("v_") else f'"{violation.element}"'
-    place += f" phase {violation.phase}" if violation.phase else ""
-    when = f" in step {violation.step}" if violation.step else ""
-    unit = f" {name}" if (name := limit_unit(violation.limit)) else ""
-    return f"breaks {violation.limit} = {violation.bound:g}{unit} at {place}{when} ({violation.value:.6g}{unit})"
-
-
-def fault(replay: Replay) -> str:
-    """What is wrong with a dispatch that is not feasible."""
-    if not replay.converged:
-        return "has no AC power flow solution"
-    return broken(max((v for step in replay.violations for v in step), key=lambda violation: violation.excess))
-
-
-def without_solution(evaluator: DispatchEvaluator, solution: Solution, assumptions: list[str]) -> tuple[Status, str]:
-    """The status and the sentence for a relaxation that is infeasible, or on which the solver failed."""
-    answer = solution.answer
-    if answer.outcome == "infeasible" and evaluator.idle.feasible:
-        return "failed", "Failed: the relaxation is infeasible though the idle feeder is not; see the notes."
-    if answer.outcome == "infeasible":
-        return "infeasible", "Infeasible: not even the relaxation can meet the limits, so no dispatch can."
-    if answer.status == UNBOUNDED:
-        advice = "Look for a line whose resistance matrix is not positive semidefinite."
-        return "failed", f"Failed: the relaxation is unbounded. {advice}"
-    return "failed", f"Failed: the {solution.solver} solver stopped with status {answer.status}. Try another solver."
+def disproves(gap: float) -> bool:
+    """Whether a feasible dispatch with this gap shows the bound to be wrong."""
+    return gap < -_MOST_UNDERCUT
 
 
 @dataclass(frozen=True)
 class Evidence:
+    """All that is known after a relaxation, solved or not. Values are in the objective that its bound belongs to."""
+
     raw: SdpSolution
     bound: float
+    """−∞ unless the relaxation was solved. What is reported is `lower_bound`."""
     best: Replay
-    """The dispatch to return."""
+    """The dispatch to return: the best feasible one, else the nearest, else the idle one."""
     origin: DispatchFrom
     searched: bool
     assumptions: list[str]
-    """One sentence for each unproven thing that the bound rests on; empty if there is none."""
+    """One sentence for each unproven thing that the bound or an infeasibility rests on; empty if there is none."""
+    others: tuple[Replay, ...] = ()
+    """Dispatches that were found and passed over. In the stand-in for angles, one of them may beat `best`."""
 
     @property
-    def lower_bound(self) -> float | None:
-        """The bound as it is reported."""
-        return finite(self.bound)
+    def status(self) -> Status:
+        """A relaxation with no solution is overruled by a feasible dispatch."""
+        if self.raw.solved or (self.searched and self.best.feasible):
+            return "solved"
+        infeasible = self.raw.solution.answer.outcome == "infeasible"
+        return "infeasible" if infeasible and not self.best.feasible else "failed"
 
     def value_of(self, replay: Replay) -> float:
         return sum(bounded_objectives(self.raw.relaxation, replay))
@@ -74,86 +62,61 @@ class Evidence:
     def value(self) -> float:
         return self.value_of(self.best)
 
+    @cached_property
+    def least_value(self) -> float:
+        """Of all the feasible dispatches seen; infinite if there is none."""
+        seen = [self.best, *self.others, *([self.raw.replay] if self.raw.solved else [])]
+        return min((self.value_of(replay) for replay in seen if replay.feasible), default=np.inf)
+
     def gap_of(self, value: float) -> float:
         return relative_gap(value, self.bound, self.raw.evaluator.idle.objective)
 
+    def _within_tolerance(self, value: float) -> bool:
+        if not np.isfinite(value):
+            return False
+        gap = self.gap_of(value)
+        return gap <= self.raw.evaluator.problem.options.gap_tolerance and not disproves(gap)
+
     def attains(self, replay: Replay) -> bool:
-        tolerance = self.raw.evaluator.problem.options.gap_tolerance
-        return replay.feasible and abs(self.gap_of(self.value_of(replay))) <= tolerance
+        return replay.feasible and self._within_tolerance(self.value_of(replay))
+
+    @property
+    def undercut(self) -> bool:
+        """Whether a feasible dispatch disproves the bound."""
+        return bool(np.isfinite(self.least_value)) and disproves(self.gap_of(self.least_value))
+
+    @property
+    def lower_bound(self) -> float | None:
+        """Never above a feasible dispatch, and withdrawn if one disproves it."""
+        return None if self.undercut else finite(min(self.bound, self.least_value))
+
+    @property
+    def gap(self) -> float | None:
+        """Of `best`. A dispatch that is not feasible has none."""
+        if self.lower_bound is None or not self.best.feasible:
+            return None
+        return relative_gap(self.value, self.lower_bound, self.raw.evaluator.idle.objective)
 
     @property
     def settled(self) -> bool:
         return self.verdict in ("exact", "tight")
 
-    @property
-    def undercut(self) -> bool:
-        """A feasible dispatch well below the bound: the bound is not to be trusted."""
-        return self.best.feasible and self.value < self.bound and not self.attains(self.best)
-
     @cached_property
-    def verdict(self) -> Verdict:
-        raw, options = self.raw, self.raw.evaluator.problem.options
+    def verdict(self) -> Verdict | None:
+        """None unless the status is `solved`."""
+        raw = self.raw
+        options = raw.evaluator.problem.options
+        if self.status != "solved":
+            return None
+        if not raw.solved or self.undercut:
+            return "undecided"
         physical = raw.rank_one and raw.loops_close and raw.cones_tight
         if physical and raw.mismatch <= options.replay_tolerance and self.attains(raw.replay):
             return "exact"
-        if self.attains(self.best):
+        if self._within_tolerance(self.least_value):
             return "tight"
         # The solver's error must be small beside whatever separates the dispatch from the bound.
         error = abs(self.gap_of(raw.solution.objective))
-        gap = self.gap_of(self.value) if self.best.feasible else 0.0
-        accurate = raw.solution.primal_residual <= _ACCURATE_RESIDUAL and error <= max(options.gap_tolerance, 0.1 * gap)
-        return "inexact" if accurate and not self.undercut else "undecided"
-
-    def _cause(self) -> str:
-        raw = self.raw
-        if not raw.rank_one:
-            worst = max((line for step in raw.measures for line in step.lines), key=lambda line: line.ratio)
-            return f'the relaxation is not rank one (λ2/λ1 = {worst.ratio:.2g} on "{worst.name}")'
-        if not raw.loops_close:
-            angle = np.degrees(max(step.loop_mismatch or 0.0 for step in raw.measures))
-            return f"the angles miss closing a loop by {angle:.2g}°, with every line rank one"
-        if not raw.cones_tight:
-            problem = raw.evaluator.problem
-            device = problem.demand.device_phases.rows[int(raw.cone_slack_loss.max(axis=0).argmax())].device
-            burnt_kw = raw.cone_slack_loss.max() * problem.grid.base_kva
-            return f'"{device}" burns up to {burnt_kw:.3g} kW a phase in a slack loss cone'
-        slack = " (the envelopes of voltage-dependent loads are slack)" * bool(
-            raw.evaluator.problem.demand.curved_ports.any()
-        )
-        return f"the replay differs by {raw.mismatch:.2g} pu, with every line rank one{slack}"
-
-    def sentence(self) -> str:
-        verdict, raw, bound = self.verdict, self.raw, f"{self.bound:.7g}"
-        gap = self.gap_of(self.value) if self.best.feasible else np.nan
-        if verdict == "exact":
-            return (
-                f"Exact: every line is rank one (worst λ2/λ1 = {raw.max_ratio:.1e}) and the AC power flow confirms the "
-                f"dispatch, so {self.value:.7g} is the global optimum."
-            )
-        if verdict == "tight":
-            return (
-                f"Tight: a feasible dispatch is within {abs(gap):.1e} of the bound {bound}, so it is optimal, though "
-                f"{self._cause()}."
-            )
-        if self.best.feasible:
-            found = f"The dispatch returned is feasible, with objective {self.value:.7g}; the bound is {bound}"
-            found += f", a gap of {100 * gap:.3g} %."
-        elif self.searched:
-            found = f"No feasible dispatch was found; the nearest {fault(self.best)}."
-            found += f" If one exists, it costs at least {bound}."
-        else:
-            found = f"Its dispatch is not feasible: it {fault(self.best)}. The bound is {bound}."
-        if verdict == "inexact":
-            return f"Inexact: {self._cause()}. {found}"
-        if self.undercut:
-            return (
-                f"Undecided: a feasible dispatch with objective {self.value:.7g} lies below the bound {bound}, so an "
-                "assumption in the notes does not hold here. Try a smaller options.limit_tolerance, or voltage limits."
-            )
-        solution = raw.solution
-        advice = "another solver" if solution.solver == "native" else "--solver native"
-        return (
-            f"Undecided: the solver's own error (status {solution.answer.status}, residual "
-            f"{solution.primal_residual:.1e}, duality gap {solution.objective - solution.bound:.1e}) is too large to "
-            f"tell. Try {advice}, a smaller options.solver_tolerance or more options.solver_iterations. {found}"
-        )
+        allowed = max(options.gap_tolerance, 0.1 * (self.gap or 0.0))
+        accurate = raw.solution.primal_residual <= _ACCURATE_RESIDUAL and error <= allowed
+        return "inexact" if accurate else "undecided"
