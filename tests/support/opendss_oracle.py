@@ -81,8 +81,13 @@ def _copy_scripts(script: Path, folder: Path, frequencies: list[bytes]) -> Path:
     return copy
 
 
-def solve_in_opendss(master: Path, extra: Sequence[str] = (), workdir: Path | None = None) -> Solution:
-    """Let the controls settle, freeze them, run `extra`, turn the load band off and solve to 1e-10."""
+def solve_in_opendss(
+    master: Path, extra: Sequence[str] = (), workdir: Path | None = None, as_written: bool = False
+) -> Solution:
+    """Let the controls settle, freeze them, run `extra`, turn the load band off and solve to 1e-10.
+
+    `as_written` runs the files where they are, and not copies without the commands that write or draw.
+    """
     basic = opendssdirect.Basic
     for allow in (basic.AllowChangeDir, basic.AllowEditor, basic.AllowDOScmd, basic.AllowForms):
         allow(False)
@@ -91,7 +96,7 @@ def solve_in_opendss(master: Path, extra: Sequence[str] = (), workdir: Path | No
     folder = Path(tempfile.mkdtemp(dir=workdir))
     try:
         frequencies = [b"60"]
-        copy = _copy_scripts(Path(master).resolve(), folder, frequencies)
+        copy = master if as_written else _copy_scripts(Path(master).resolve(), folder, frequencies)
         run(f"set defaultbasefrequency={frequencies[-1].decode()}")
         run(f'compile "{copy}"')
         run("set maxiterations=200 maxcontroliter=200")

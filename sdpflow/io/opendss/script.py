@@ -8,11 +8,14 @@ from pathlib import Path
 from sdpflow.errors import InputError, suggestion
 from sdpflow.io.opendss.engine import command_names, option_names
 from sdpflow.io.opendss.syntax import Parameter, split
+from sdpflow.io.opendss.variables import Variables
 from sdpflow.io.text import find_file, find_path, read_text
 from sdpflow.network.caps import MAX_BUSES, MAX_FILE_BYTES, MAX_REDIRECT_DEPTH
 
 MAX_REDIRECTS = 20_000
 MAX_STATEMENTS = 15 * MAX_BUSES
+OBJECT_COMMANDS = ("new", "edit", "batchedit", "select", "open", "close", "enable", "disable")
+"""The commands whose first parameter is an object."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +29,15 @@ class Statement:
     parameters: list[Parameter]
 
     @property
+    def target(self) -> str:
+        """The `Class.name` that the command applies to, as typed; empty if it takes none."""
+        return self.parameters[0].value if self.command in OBJECT_COMMANDS and self.parameters else ""
+
+    @property
+    def starts_circuit(self) -> bool:
+        return self.command == "new" and self.target.lower().startswith("circuit.")
+
+    @property
     def place(self) -> str:
         return f"{self.file}, line {self.line}"
 
@@ -35,14 +47,19 @@ class Statement:
 
 def locate(name: str, folder: Path, notes: list[str]) -> Path | None:
     """Find a file. A full path from another computer is looked for by its tail, below `folder`."""
-    found = find_file(name, folder)
+    if found := find_file(name, folder):
+        return found
     parts = name.strip().replace("\\", "/").split("/")
-    if found is None and (not parts[0] or parts[0].endswith(":")):
-        found = next(filter(None, (find_file("/".join(parts[i:]), folder) for i in range(1, len(parts)))), None)
-        note = f"the folder {'/'.join(parts[:-1])} is not here; its files were found beside the script"
-        if found is not None and note not in notes:
-            notes.append(note)
-    return found
+    is_full_path = not parts[0] or parts[0].endswith(":")
+    if not is_full_path:
+        return None
+    for start in range(1, len(parts)):
+        if found := find_file("/".join(parts[start:]), folder):
+            note = f"the folder {'/'.join(parts[:-1])} is not here; its files were found beside the script"
+            if note not in notes:
+                notes.append(note)
+            return found
+    return None
 
 
 def _code_lines(text: str) -> Iterator[tuple[int, str]]:
@@ -60,49 +77,75 @@ def _code_lines(text: str) -> Iterator[tuple[int, str]]:
 class _Walk:
     notes: list[str]
     statements: list[Statement] = field(default_factory=list)
-    variables: dict[str, str] = field(default_factory=dict)
+    variables: Variables = field(default_factory=Variables)
     scripts: list[Path] = field(default_factory=list)
     characters: int = 0
     redirects: int = 0
 
-    def read(self, chain: tuple[Path, ...]) -> Path:
-        """Read the last file of `chain`, and return the folder that is current at its end."""
-        path, folder = chain[-1], chain[-1].parent
-        text = read_text(path, self.notes)
-        self.scripts.append(path)
+    def read(self, chain: tuple[Path, ...]) -> None:
+        """Read the last file of `chain`, to which the others have redirected."""
+        path = chain[-1]
+        folder = path.parent
+        for number, line in _code_lines(self._text(chain)):
+            try:
+                statement = self._parse(path, number, folder, line)
+            except ValueError as error:
+                raise InputError(f"{path}, line {number}: {error}") from None
+            if statement is None:
+                continue
+            if statement.command in ("redirect", "compile"):
+                folder = self._follow(statement, chain)
+            else:
+                folder = _next_folder(statement)
+                self.statements.append(statement)
+
+    def _text(self, chain: tuple[Path, ...]) -> str:
+        text = read_text(chain[-1], self.notes)
+        self.scripts.append(chain[-1])
         self.characters += len(text)
         if self.characters > MAX_FILE_BYTES or len(self.statements) + text.count("\n") > MAX_STATEMENTS:
             limit = f"{MAX_FILE_BYTES // 2**20} MiB and {MAX_STATEMENTS:,} lines"
             raise InputError(f"{chain[0]}: is too large with the files that it redirects to; the limits are {limit}")
-        for number, line in _code_lines(text):
-            parameters = split(line, self.variables)
-            if not parameters or not (parameters[0].name or parameters[0].value):
-                continue
-            word = "" if parameters[0].name else parameters[0].value
-            command = command_names().find(word) or ""
-            statement = Statement(path, number, folder, command, parameters[bool(word) :])
-            if word and not command:
-                raise statement.error(
-                    f'unknown OpenDSS command "{word[:40]}"{suggestion(word.lower(), command_names().ordered)}'
-                )
-            if command == "var":
-                self.variables |= {item.name.lower(): item.value for item in statement.parameters if item.name}
-            elif command in ("redirect", "compile"):
-                last_folder = self.read((*chain, self._target(statement, chain)))
-                folder = last_folder if command == "compile" else folder
-            else:
-                folder = _next_folder(statement)
-                self.statements.append(statement)
-        return folder
+        return text
 
-    def _target(self, statement: Statement, chain: tuple[Path, ...]) -> Path:
+    def _parse(self, path: Path, number: int, folder: Path, line: str) -> Statement | None:
+        """The statement on a line, with variables replaced; None for a comment, or for `var`, which is done here."""
+        parameters = split(line)
+        if not parameters or not (parameters[0].name or parameters[0].value):
+            return None
+        command = ""
+        if not parameters[0].name:
+            command = _command(self.variables.replace(parameters.pop(0)).value)
+        if command == "var":
+            for item in parameters:
+                self.variables.define(item)
+            return None
+        if "@" in line:
+            parameters = [self.variables.replace(item) for item in parameters]
+        return Statement(path, number, folder, command, parameters)
+
+    def _follow(self, statement: Statement, chain: tuple[Path, ...]) -> Path:
+        """Read the file of a `Redirect` or `Compile`, and return the folder that later file names start from.
+
+        After `Compile` that is the compiled file's folder, wherever the file itself has moved to meanwhile.
+        """
+        target = self._target(statement)
+        self._check_redirect(statement, chain, target)
+        self.read((*chain, target))
+        for name in ("@lastfile", f"@last{statement.command}file"):
+            self.variables.define(Parameter(name, str(target)))
+        return target.parent if statement.command == "compile" else statement.folder
+
+    def _target(self, statement: Statement) -> Path:
         words = [item.value for item in statement.parameters]
         if not words:
             raise statement.error(f"{statement.command} needs a file name")
-        names = (words[0], " ".join(words), words[0] + ".dss")
-        target = next(filter(None, (locate(name, statement.folder, self.notes) for name in names)), None)
-        if target is None:
-            raise statement.error(f'cannot find the file "{" ".join(words)}" in {statement.folder}')
+        for name in (words[0], " ".join(words), words[0] + ".dss"):
+            if target := locate(name, statement.folder, self.notes):
+                return target
+        raise statement.error(f'cannot find the file "{" ".join(words)}" in {statement.folder}')
+
+    def _check_redirect(self, statement: Statement, chain: tuple[Path, ...], target: Path) -> None:
         for start, earlier in enumerate(chain):
             if earlier.samefile(target):
                 raise statement.error("circular redirect: " + " -> ".join(p.name for p in (*chain[start:], target)))
@@ -111,7 +154,13 @@ class _Walk:
         self.redirects += 1
         if self.redirects > MAX_REDIRECTS:
             raise statement.error(f"too many redirects; the limit is {MAX_REDIRECTS:,}")
-        return target
+
+
+def _command(word: str) -> str:
+    command = command_names().find(word)
+    if command is None:
+        raise ValueError(f'unknown OpenDSS command "{word[:40]}"{suggestion(word.lower(), command_names().ordered)}')
+    return command
 
 
 def _next_folder(statement: Statement) -> Path:

@@ -7,8 +7,9 @@ from pathlib import Path
 from opendssdirect import DSSException
 
 from sdpflow.errors import InputError
-from sdpflow.io.opendss.commands import ITERATION_LIMITS, Script, read_script
+from sdpflow.io.opendss.commands import Script, read_script
 from sdpflow.io.opendss.engine import Engine, Unsupported, elements, new_engine
+from sdpflow.io.opendss.options import ITERATION_LIMITS
 from sdpflow.io.opendss.server import PATIENCE_S, EngineFailure, allow, working_on
 
 _UNSUPPORTED = (

@@ -1,15 +1,20 @@
 """Splitting a line of a script into parameters, by OpenDSS's rules."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 _CLOSERS = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 _TOKEN = re.compile(
-    r"""("[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|[^ \t,=!/]*(?:/(?!/)[^ \t,=!/]*)*)[ \t]*([,=]?)[ \t]*"""
+    r"""
+    ( "[^"]*"? | '[^']*'? | \([^)]*\)? | \[[^\]]*\]? | \{[^}]*\}?   # quoted, up to its closer or the end of the line
+    | [^ \t,=!/]* (?: /(?!/) [^ \t,=!/]* )*                         # or bare, up to a delimiter, ! or //
+    )
+    [ \t]* ([,=]?) [ \t]*                                           # the delimiter after it
+    """,
+    re.VERBOSE,
 )
 _PLAIN = re.compile(r"""[^\s,=!/"'(\[{@][^\s,=!/]*""")
-_VARIABLE = re.compile(r"@[^.^]*")
 
 
 class Parameter(NamedTuple):
@@ -45,17 +50,16 @@ def _tokens(line: str) -> Iterator[tuple[str, bool, str]]:
             yield token, False, delimiter
 
 
-def split(line: str, variables: Mapping[str, str] | None = None) -> list[Parameter]:
-    """The parameters on a line, up to its comment, with `@variables` replaced in their values."""
+def split(line: str) -> list[Parameter]:
+    """The parameters on a line, up to its comment."""
     parameters = []
     tokens = _tokens(line.strip())
-    for value, quoted, delimiter in tokens:
-        name = ""
+    for token, quoted, delimiter in tokens:
         if delimiter == "=":
-            name, (value, quoted, _) = value, next(tokens, ("", False, ""))
-        if variables and (variable := _VARIABLE.match(value)) and variable[0].lower() in variables:
-            value, quoted = variables[variable[0].lower()] + value[variable.end() :], True
-        parameters.append(Parameter(name, value, quoted))
+            value, quoted, _ = next(tokens, ("", False, ""))
+            parameters.append(Parameter(token, value, quoted))
+        else:
+            parameters.append(Parameter("", token, quoted))
     return parameters
 
 
@@ -65,8 +69,10 @@ class Names:
     def __init__(self, names: Sequence[str]) -> None:
         self.spelling = {name.lower(): name for name in names}
         self.ordered = list(self.spelling)
-        self._position = {name[:end]: i for i, name in reversed(list(enumerate(self.ordered))) for end in range(1, 40)}
-        self._position |= {name: i for i, name in enumerate(self.ordered)}
+        self._position = {name: position for position, name in enumerate(self.ordered)}
+        for position, name in enumerate(self.ordered):
+            for length in range(1, len(name)):
+                self._position.setdefault(name[:length], position)
 
     def find(self, word: str) -> str | None:
         position = self._position.get(word.lower())
