@@ -9,7 +9,7 @@ from sdpflow.io.text import read_toml
 from sdpflow.network.feeder import Feeder
 from sdpflow.network.study import FORMAT
 
-_MATRICES = ("r_ohm", "x_ohm", "b_us")
+_MATRICES = ("r_ohm", "x_ohm", "b_us", "g_us")
 
 
 def is_feeder_document(data: dict[str, Any]) -> bool:

@@ -5,13 +5,13 @@ Nodes are numbered as in OpenDSS: 1, 2, 3 are phases a, b, c, higher numbers are
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from sdpflow.errors import suggestion
 from sdpflow.network.caps import MAX_BUSES
-from sdpflow.network.record import Label, Name, Positive, Record
+from sdpflow.network.record import Label, Name, NonNegative, Positive, Record
 
 
 def _square(rows: Any) -> Any:
@@ -31,6 +31,7 @@ Node = Annotated[int, Field(ge=0)]
 Nodes = Annotated[tuple[Node, ...], Field(min_length=1)]
 Ports = Annotated[tuple[tuple[Node, Node], ...], Field(min_length=1)]
 """The pairs of nodes that an element is connected across: `((1, 0),)` is phase a to ground."""
+Fraction = Annotated[float, Field(ge=0, le=1)]
 Law = tuple[tuple[float, float], ...]
 """Power as a sum of `share × (V / V_rated) ** exponent`, one `(share, exponent)` per term."""
 
@@ -48,6 +49,20 @@ def _check_size(size: int, **matrices: Matrix | None) -> None:
             raise ValueError(f"{name} has {len(matrix)} rows for {size} conductors")
 
 
+class _Extended(Record):
+    """A record that has gained keys since format 1. Unused, they are not written, so a feeder keeps its checksum."""
+
+    _LATER_KEYS: ClassVar[tuple[str, ...]] = ()
+
+    @model_serializer(mode="wrap")
+    def _without_unused_keys(self, write: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        fields: dict[str, Any] = write(self)
+        for key in self._LATER_KEYS:
+            if getattr(self, key) is None:
+                fields.pop(key, None)
+        return fields
+
+
 class Bus(Record):
     name: Name
     kv_ln: Positive
@@ -55,7 +70,7 @@ class Bus(Record):
     xy: tuple[float, float] | None = None
 
 
-class Source(Record):
+class Source(_Extended):
     """Ideal phase-to-ground voltages behind an impedance. Its impedance is not part of the feeder's loss."""
 
     name: Name = "source"
@@ -66,6 +81,10 @@ class Source(Record):
     angles_deg: tuple[float, ...] = (0.0, -120.0, 120.0)
     r_ohm: Matrix | None = None
     x_ohm: Matrix | None = None
+    shape: Name | None = None
+    """Multipliers of `kv_ln`."""
+
+    _LATER_KEYS = ("shape",)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -75,7 +94,7 @@ class Source(Record):
         return self
 
 
-class Line(Record):
+class Line(_Extended):
     """A π section: a line, a switch, a reactor or a series capacitor. Both ends may be on one bus."""
 
     name: Name
@@ -91,13 +110,17 @@ class Line(Record):
     """A disabled line is an open tie: absent from the circuit until a study closes it."""
     open_at: tuple[tuple[int, int], ...] = ()
     """Open conductors as `(end, conductor)`, both counted from 1."""
+    g_us: Matrix | None = None
+    """The conductance that goes with `b_us` in the π section of a long line."""
+
+    _LATER_KEYS = ("g_us",)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         size = len(self.nodes[0])
         if len(self.nodes[1]) != size:
             raise ValueError("needs the same number of nodes at both ends")
-        _check_size(size, r_ohm=self.r_ohm, x_ohm=self.x_ohm, b_us=self.b_us)
+        _check_size(size, r_ohm=self.r_ohm, x_ohm=self.x_ohm, b_us=self.b_us, g_us=self.g_us)
         if any(end not in (1, 2) or not 1 <= conductor <= size for end, conductor in self.open_at):
             raise ValueError("open_at names an end or a conductor that the line does not have")
         return self
@@ -152,9 +175,9 @@ class Regulator(Record):
     name: Name
     transformer: Name
     winding: Annotated[int, Field(ge=1)] = 2
-    v_ref: Positive = 1.0
+    v_ref: NonNegative = 1.0
     """Set point and whole bandwidth, in per unit of the winding's rated voltage."""
-    bandwidth: Positive = 0.016
+    bandwidth: NonNegative = 0.016
     compensated: bool = False
     """Whether the control looks at a remote voltage (line-drop compensation or another bus)."""
 
@@ -205,20 +228,35 @@ class Load(_Connected):
     """A fixed load follows neither the study's load scale nor a profile."""
 
 
-class Generator(_Connected):
+class Generator(_Connected, _Extended):
     """A generator, PV system or storage unit, named with its class (`pvsystem.roof`). Positive power is injected."""
 
     kva: Positive | None = None
     kwh: Positive | None = None
+    kw_max: NonNegative | None = None
+    """The most that a storage unit charges or discharges at. This and the keys below bind a study's dispatch."""
+    kvar_min: float | None = None
+    kvar_max: float | None = None
+    soc: Fraction | None = None
+    soc_min: Fraction | None = None
+    """The stored energy and the reserve, as fractions of `kwh`."""
+
+    _LATER_KEYS = ("kw_max", "kvar_min", "kvar_max", "soc", "soc_min")
 
 
-class Shape(Record):
+class Shape(_Extended):
     """Multipliers of rated power at equal intervals. Reactive power follows `p` unless `q` is given."""
 
     name: Name
     minutes: Positive
     p: Annotated[tuple[float, ...], Field(min_length=1)]
     q: tuple[float, ...] | None = None
+    actual: bool | None = None
+    """Whether `p` and `q` are kW and kvar themselves. Without `q` there is then no reactive power."""
+    sampled: bool | None = None
+    """Whether a step takes the point nearest its end, as in OpenDSS, rather than the mean over its length."""
+
+    _LATER_KEYS = ("actual", "sampled")
 
 
 class Feeder(Record):
@@ -248,13 +286,17 @@ class Feeder(Record):
             yield from ((kind, element.name, element.bus) for element in getattr(self, kind + "s"))
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _distinct_names(self) -> Self:
         if len(self.buses) > MAX_BUSES:
             raise ValueError(f"has {len(self.buses):,} buses; the limit is {MAX_BUSES:,}")
         for kind in ("buses", "sources", "lines", "transformers", "regulators", "shunts", "loads", "generators"):
             for name, count in Counter(element.name for element in getattr(self, kind)).most_common(1):
                 if count > 1:
                     raise ValueError(f'{count} {kind} are named "{name}"')
+        return self
+
+    @model_validator(mode="after")
+    def _known_places(self) -> Self:
         buses = {bus.name for bus in self.buses}
         for kind, name, bus in self._attachments():
             if bus not in buses:
@@ -264,10 +306,18 @@ class Feeder(Record):
             if regulator.winding > windings.get(regulator.transformer, 0):
                 where = f'winding {regulator.winding} of a transformer "{regulator.transformer}"'
                 raise ValueError(f'regulator "{regulator.name}": there is no {where}')
-        shapes = {None, *(shape.name for shape in self.shapes)}
-        for element in (*self.loads, *self.generators):
+        return self
+
+    @model_validator(mode="after")
+    def _known_shapes(self) -> Self:
+        shapes = {shape.name: shape for shape in self.shapes}
+        for element in (*self.sources, *self.loads, *self.generators):
+            if element.shape is None:
+                continue
             if element.shape not in shapes:
                 raise ValueError(f'"{element.name}": unknown shape "{element.shape}"')
+            if isinstance(element, Source) and shapes[element.shape].actual:
+                raise ValueError(f'source "{element.name}": its shape must hold multipliers, not actual powers')
         return self
 
 

@@ -4,6 +4,8 @@ With node voltages V and series currents I, the whole network is
 
     Cᵀ V = Z I                        one row for each conductor
     C I + Y V + (load currents) = 0   one row for each node, but for the sources' ideal voltages
+
+A conductor that is earthed at both ends has an empty column in C: only Z couples it to the others.
 """
 
 from dataclasses import dataclass
@@ -12,14 +14,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from sdpflow.network.earthing import Reach, find_grounding, number_ports
 from sdpflow.network.feeder import PHASE_NAMES, Feeder, node_name
 from sdpflow.network.per_unit import PerUnit
 from sdpflow.network.primitives import Terminal
 from sdpflow.network.sparse import GROUND, differences, scaled
-from sdpflow.network.wiring import HIDDEN, BranchKind, Wiring, ungrounded_sections, wire
-
-_EARTHING = 1e-3
-"""A transformer's admittance to ground above this, in per unit, is a neutral impedance and not a stray."""
+from sdpflow.network.wiring import HIDDEN, BranchKind, Wiring, wire
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,6 +80,10 @@ class Grid:
     """For each node, the number of its ungrounded section, or −1."""
     grounded_only_by_shunts: np.ndarray
     """Whether each node has no path to ground but through loads and shunts."""
+    is_phase: np.ndarray
+    """Whether each node is a phase: numbered 1 to 3, and neither an earthed star point nor a wire with no source."""
+    is_neutral: np.ndarray
+    """Whether each node can be a return: node 4 unless it floats, or one of 1 to 3 that is used as a neutral."""
     dead_buses: list[str]
 
     @cached_property
@@ -92,6 +96,12 @@ class Grid:
         return scaled(self.Z, np.arange(self.Z.shape[0]) >= len(self.emf))
 
     @cached_property
+    def loads_use_neutrals(self) -> bool:
+        """Whether some load returns through a neutral rather than the ground, so that wye devices should too."""
+        ends = (self.nodes.get((load.bus, end)) for load in self.feeder.loads for _, end in load.ports)
+        return any(node is not None and self.is_neutral[node] for node in ends)
+
+    @cached_property
     def bus_nodes(self) -> dict[str, dict[int, int]]:
         """The index of each live node that a user can name."""
         buses: dict[str, dict[int, int]] = {}
@@ -100,30 +110,42 @@ class Grid:
                 buses.setdefault(bus, {})[number] = index
         return buses
 
+    @property
+    def buses_with_spare_phases(self) -> list[str]:
+        """Those with a node numbered 1 to 3 that is neither a phase nor a neutral."""
+        others = (self.terminals[node] for node in np.flatnonzero(~self.is_phase & ~self.is_neutral))
+        return list(dict.fromkeys(bus for bus, number in others if number in PHASE_NAMES))
+
+    def phase_nodes(self, bus: str) -> dict[int, int]:
+        """The index of each of a bus's phases, by its number."""
+        return {number: index for number, index in self.bus_nodes[bus].items() if self.is_phase[index]}
+
+    def neutral_node(self, bus: str) -> int:
+        """The index of a bus's neutral, or `GROUND` if it has none."""
+        nodes = self.bus_nodes[bus]
+        return next((nodes[n] for n in (4, 3, 2, 1) if n in nodes and self.is_neutral[nodes[n]]), GROUND)
+
     def phase_ports(self, bus: str, *, delta: bool, neutral: bool = False) -> dict[str, tuple[int, int]]:
         """A bus's phases as pairs of nodes, labelled "a", ... or, between phases, "ab", "bc", "ca"."""
-        nodes = self.bus_nodes[bus]
+        nodes = self.phase_nodes(bus)
         if delta:
             ends = [(i, i % 3 + 1) for i in PHASE_NAMES if i in nodes and i % 3 + 1 in nodes]
             return {PHASE_NAMES[i] + PHASE_NAMES[j]: (nodes[i], nodes[j]) for i, j in ends}
-        star = nodes.get(4, GROUND) if neutral else GROUND
+        star = self.neutral_node(bus) if neutral else GROUND
         return {name: (nodes[number], star) for number, name in PHASE_NAMES.items() if number in nodes}
 
     def conductor_label(self, conductor: int) -> tuple[str, str]:
         """Its branch and its phase."""
         branch = next(branch for branch in self.branches if conductor in branch.conductors)
-        return branch.label, node_name(self.terminals[self.C[:, [conductor]].nonzero()[0][0]][1])
+        nodes = self.C[:, [conductor]].nonzero()[0]
+        return branch.label, node_name(self.terminals[nodes[0]][1] if len(nodes) else 0)
 
     def is_ungrounded(self, bus: str) -> bool:
-        return any(
-            self.ungrounded_section[index] >= 0
-            for number, index in self.bus_nodes[bus].items()
-            if number in PHASE_NAMES
-        )
+        return any(self.ungrounded_section[index] >= 0 for index in self.phase_nodes(bus).values())
 
     def is_measured_between_phases(self, bus: str) -> bool:
         """Its voltages to ground say little, so it is metered between phases, where devices go by default too."""
-        phases = [index for number, index in self.bus_nodes[bus].items() if number in PHASE_NAMES]
+        phases = list(self.phase_nodes(bus).values())
         return self.is_ungrounded(bus) or (len(phases) > 1 and bool(self.grounded_only_by_shunts[phases].all()))
 
     @cached_property
@@ -141,12 +163,6 @@ class Grid:
         return MonitoredVoltages(labels, scaled(differences(pairs, len(self.nodes)), to_phase), at_bus)
 
 
-def _port_nodes(wiring: Wiring, elements: tuple) -> np.ndarray:
-    """(ports, 2): the two nodes of each port of these loads, generators or shunts. New nodes join the wiring."""
-    ends = [wiring.node(element.bus, node) for element in elements for port in element.ports for node in port]
-    return np.array(ends, np.intp).reshape(-1, 2)
-
-
 def _live_branches(wiring: Wiring, per_unit: PerUnit) -> list[Branch]:
     """The branches that have a live conductor, in the grid's numbering."""
     live_before = np.append(0, np.cumsum(per_unit.carrying)).tolist()  # at each of the wiring's conductors
@@ -162,44 +178,19 @@ def _live_branches(wiring: Wiring, per_unit: PerUnit) -> list[Branch]:
     return branches
 
 
-def _earthed_star_points(feeder: Feeder, wiring: Wiring, per_unit: PerUnit) -> np.ndarray:
-    """(count, 2): each transformer node that is earthed through an impedance, paired with the ground."""
-    earthed = []
-    for transformer in feeder.transformers:
-        if not transformer.enabled:
-            continue
-        for winding, number, g_us, b_us in transformer.grounding_us:
-            node = wiring.node(transformer.windings[winding - 1].bus, number)
-            susceptance = 1e-6 * abs(b_us) * per_unit.volts[node] ** 2 / per_unit.watts
-            if g_us > 0 or susceptance > _EARTHING:
-                earthed.append([node, GROUND])
-    return np.array(earthed, np.intp).reshape(-1, 2)
-
-
-def _grounding(wiring: Wiring, earthing: np.ndarray, ports: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each node: the number of its ungrounded section or −1, and whether no branch leads from it to ground."""
-    by_branches = ungrounded_sections(wiring, earthing)
-    needs_shunts = by_branches >= 0
-    if not needs_shunts.any():
-        return by_branches, needs_shunts
-    return ungrounded_sections(wiring, np.concatenate([earthing, ports])), needs_shunts
-
-
 def build_grid(feeder: Feeder, base_kva: float) -> Grid:
     """Number the feeder's nodes and conductors, leave out the dead ones, and bring the rest to per unit."""
     wiring = wire(feeder)
-    shunt_ports = _port_nodes(wiring, feeder.shunts)
-    ports = np.concatenate([shunt_ports, _port_nodes(wiring, feeder.loads + feeder.generators)])
-    per_unit = PerUnit(feeder, wiring, ports, base_kva)
-    live = per_unit.live
+    ports = number_ports(feeder, wiring)
+    reach = Reach(wiring, ports)
+    live = reach.live
+    per_unit = PerUnit(feeder, wiring, live, base_kva)
+    grounding = find_grounding(feeder, wiring, ports, reach, per_unit.watts / per_unit.volts**2)
 
     Y_branches = per_unit.branch_admittance()
     Y = Y_branches
     if feeder.shunts:
-        Y = sp.csr_array(Y + per_unit.shunt_admittance(feeder.shunts, shunt_ports))
-
-    earthing = _earthed_star_points(feeder, wiring, per_unit)
-    ungrounded_section, grounded_only_by_shunts = _grounding(wiring, earthing, ports)
+        Y = sp.csr_array(Y + per_unit.shunt_admittance(feeder.shunts, ports.shunts))
 
     new_node = per_unit.new_node.tolist()
     nodes = {terminal: new_node[index] for terminal, index in wiring.nodes.items() if new_node[index] != GROUND}
@@ -216,7 +207,9 @@ def build_grid(feeder: Feeder, base_kva: float) -> Grid:
         Z=per_unit.series_impedance(),
         Y=Y,
         Y_branches=Y_branches,
-        ungrounded_section=ungrounded_section[live],
-        grounded_only_by_shunts=grounded_only_by_shunts[live],
+        ungrounded_section=grounding.ungrounded_section[live],
+        grounded_only_by_shunts=grounding.only_by_shunts[live],
+        is_phase=grounding.is_phase[live],
+        is_neutral=grounding.is_neutral[live],
         dead_buses=[bus.name for bus in feeder.buses if bus.name not in live_buses],
     )

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from sdpflow.network.feeder import Feeder, Shunt
 from sdpflow.network.sparse import GROUND, assemble, differences, scaled
-from sdpflow.network.wiring import Wiring, live_nodes
+from sdpflow.network.wiring import Wiring
 
 
 def _renumbered(kept: np.ndarray) -> np.ndarray:
@@ -19,9 +19,9 @@ def _renumbered(kept: np.ndarray) -> np.ndarray:
 
 
 class PerUnit:
-    """The bases and the new numbers of a wiring's nodes and conductors. `ports` is (count, 2) nodes."""
+    """The bases and the new numbers of a wiring's nodes and conductors."""
 
-    def __init__(self, feeder: Feeder, wiring: Wiring, ports: np.ndarray, base_kva: float) -> None:
+    def __init__(self, feeder: Feeder, wiring: Wiring, live: np.ndarray, base_kva: float) -> None:
         self._wiring = wiring
         kv = {bus.name: bus.kv_ln for bus in feeder.buses}
         self.watts = 1e3 * base_kva
@@ -29,7 +29,7 @@ class PerUnit:
         """The voltage base of each of the wiring's nodes."""
 
         node, conductor, entries = wiring.triplets("C")
-        self.live = live_nodes(wiring, node, conductor, ports)
+        self.live = live
         """Whether each of the wiring's nodes is kept."""
         self.new_node = np.append(_renumbered(self.live), GROUND)
         """The last entry makes `GROUND`, which is −1, map to itself."""
@@ -38,8 +38,14 @@ class PerUnit:
         entries = entries * np.append(self.volts * self.live, 0.0)[node]
         largest = np.zeros(conductor.max() + 1)
         np.maximum.at(largest, conductor, np.abs(entries))
+        self._ohms = wiring.triplets("Z")
+        earthed_at_both_ends = ~np.isin(np.arange(len(largest)), conductor[node != GROUND])
+        if earthed_at_both_ends.any():  # it has no node, so it takes the base of the conductors that induce its current
+            row, col, _ = self._ohms
+            coupled = earthed_at_both_ends[row]
+            np.maximum.at(largest, row[coupled], largest[col[coupled]])
         self.carrying = largest > 0
-        """Whether each of the wiring's conductors touches a live node, and so is kept."""
+        """Whether each of the wiring's conductors is kept."""
         self._conductor_volts = np.where(self.carrying, largest, 1.0)
         self._new_conductor = _renumbered(self.carrying)
         self.amps = self.watts / largest[self.carrying]
@@ -52,7 +58,7 @@ class PerUnit:
 
     def series_impedance(self) -> sp.csr_array:
         """Z, (conductors, conductors):  z_kl = ohms × S_base / (V_k V_l)."""
-        row, col, ohms = self._wiring.triplets("Z")
+        row, col, ohms = self._ohms
         z = ohms * self.watts / (self._conductor_volts[row] * self._conductor_volts[col]) + 0j
         count = len(self.amps)
         return assemble(self._new_conductor[row], self._new_conductor[col], z, (count, count))

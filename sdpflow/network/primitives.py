@@ -40,9 +40,9 @@ def line_primitive(line: Line) -> Primitive:
     k = len(line.nodes[0])
     terminals = [(bus, node) for bus, nodes in zip(line.buses, line.nodes, strict=True) for node in nodes]
     Y = None
-    if line.b_us is not None:
+    if line.b_us is not None or line.g_us is not None:
         Y = np.zeros((2 * k, 2 * k), complex)
-        Y[:k, :k] = Y[k:, k:] = 0.5e-6j * np.array(line.b_us)
+        Y[:k, :k] = Y[k:, k:] = 0.5e-6 * (np.array(line.g_us or 0.0) + 1j * np.array(line.b_us or 0.0))
     Z = np.array(line.r_ohm) + 1j * np.array(line.x_ohm)
     return Primitive(terminals, series_incidence(k), Z, Y, [(i, k + i) for i in range(k)])
 

@@ -11,6 +11,7 @@ from sdpflow.network.demand import Demand, build_demand
 from sdpflow.network.device_phases import place_devices
 from sdpflow.network.feeder import PHASE_NAMES, Feeder, Line
 from sdpflow.network.grid import Grid, build_grid
+from sdpflow.network.passivity import passivity_notes
 from sdpflow.network.slips import slip_notes
 from sdpflow.network.study import Options, Study
 from sdpflow.network.switching import find_line, operated, with_switches
@@ -56,6 +57,8 @@ def _dead_notes(study: Study, grid: Grid, demand: Demand) -> list[str]:
     feeder, notes = grid.feeder, []
     if grid.dead_buses:
         notes.append(f"No closed path joins the source to bus {listing(grid.dead_buses)}: dead, and left out.")
+    if spare := grid.buses_with_spare_phases:
+        notes.append(f"No source feeds some phase wire at bus {listing(spare)}: limits ignore its induced voltage.")
     if demand.unserved:
         names = [element.name for element in demand.unserved]
         notes.append(f"Not served, wholly or on some phase, for want of a live node: {listing(names)}.")
@@ -119,6 +122,7 @@ def build_problem(study: Study, feeder: Feeder | None = None) -> Problem:
         raise InputError(f"{study.name}: horizon: {cause}; the limit is {MAX_NODE_STEPS:,} for the two multiplied")
     demand = build_demand(study, grid, *place_devices(study, grid))
     notes = [*grid.feeder.notes, *study.notes, *slip_notes(study), *_dead_notes(study, grid, demand)]
+    notes += passivity_notes(grid.feeder)
     weights, ahp = settings.objective.weights, settings.objective.ahp
     if ahp is not None and (ratio := ahp.priorities()[1]) > 0.1:
         notes.append(

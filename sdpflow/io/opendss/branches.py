@@ -1,7 +1,7 @@
 """Sources, lines and shunts, from the admittances that the engine has worked out for them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -44,22 +44,39 @@ def read_sources(engine: Engine, frequency_hz: float) -> Iterator[tuple[Fields, 
     for element in elements(engine, "vsource"):
         if not element.enabled or element.has_open_terminal():
             continue
-        data, (nodes, return_nodes) = element.properties(), element.nodes()
+        data = element.properties()
+        nodes, return_nodes = element.nodes()
         if any(return_nodes):
             raise Unsupported(element, "its second terminal is not the ground")
         if not math.isclose(data["frequency"], frequency_hz):
             raise Unsupported(element, f"runs at {data['frequency']:g} Hz in a circuit of {frequency_hz:g} Hz")
         phases = len(nodes)
-        kv_base = data["basekv"] / (2 * math.sin(math.pi / phases) if phases > 1 else 1)
+        kv_base = data["basekv"] / side_over_radius(phases)
         step = {"p": -360, "n": 360, "z": 0}[data["sequence"][0].lower()] / phases
         fields = {"name": element.name, "bus": element.buses()[0], "nodes": nodes, "kv_ln": kv_base * data["pu"]}
         fields["angles_deg"] = [math.remainder(data["angle"] + i * step, 360) for i in range(phases)]
         yield fields | _impedance(element, element.admittance()[:phases, :phases]), kv_base
 
 
+def side_over_radius(phases: int) -> float:
+    """The voltage between neighbouring phases of a balanced set, over that to ground. A source is rated so."""
+    return 2 * math.sin(math.pi / phases) if phases > 1 else 1
+
+
 def is_series(element: Element) -> bool:
     """Whether OpenDSS treats a line, reactor, capacitor or fault as a branch, and so counts its loss."""
     return element.kind == "line" or len(set(element.buses())) == 2
+
+
+def _whole_shunt_us(half: np.ndarray, noise: float) -> list[list[float]] | None:
+    """From the siemens at one end of a line to the microsiemens of both; None if only noise is left."""
+    rows = _rows(2e6 * half, 2e6 * noise / 10)
+    return rows if np.any(rows) else None
+
+
+def _corrects_long_lines(engine: Engine) -> bool:
+    engine.Text.Command("get longlinecorrection")
+    return engine.Text.Result()[:1].lower() in ("y", "t")
 
 
 def read_line(element: Element) -> Fields:
@@ -68,16 +85,25 @@ def read_line(element: Element) -> Fields:
     k = len(Y) // 2
     fields: Fields = {"name": element.name if element.kind == "line" else str(element)}
     fields |= {"buses": element.buses(), "nodes": element.nodes(), **_impedance(element, -Y[:k, k:])}
-    charging, noise = Y[:k, :k] + Y[:k, k:], _ROUND_OFF * np.abs(Y).max()
-    if np.abs(charging.real).max() > max(noise, 1e-9 * np.abs(Y).max()):
+    half_shunt = Y[:k, :k] + Y[:k, k:]
+    noise = _ROUND_OFF * np.abs(Y).max()
+    if np.abs(half_shunt.real).max() > noise and element.kind == "line" and _corrects_long_lines(element.engine):
+        fields["g_us"] = _whole_shunt_us(half_shunt.real, noise)
+    elif np.abs(half_shunt.real).max() > max(noise, 1e-9 * np.abs(Y).max()):
         raise Unsupported(element, "has a conductance to ground, which a line here cannot hold")
-    if np.abs(charging.imag).max() > noise:
-        rows = _rows(2e6 * charging.imag, 2e6 * noise / 10)
-        fields["b_us"] = rows if np.any(rows) else None
+    if np.abs(half_shunt.imag).max() > noise:
+        fields["b_us"] = _whole_shunt_us(half_shunt.imag, noise)
     if element.kind == "line":
         amps = element.engine.CktElement.NormalAmps()
-        fields |= {"amps": amps if amps > 0 else None, "switch": element.engine.Properties.Value("switch")[0] in "YyTt"}
+        fields["amps"] = amps if amps > 0 else None
+        fields["switch"] = element.engine.Properties.Value("switch")[0] in "YyTt"
     return fields
+
+
+def port_admittances(nodes: Sequence[int], Y: np.ndarray) -> dict[tuple[int, int], complex]:
+    """A symmetric admittance matrix as single admittances: its row sums to ground, and −Y_ij between nodes."""
+    to_ground = {(node, 0): Y[i].sum() for i, node in enumerate(nodes)}
+    return to_ground | {(nodes[i], nodes[j]): -Y[i, j] for i, j in combinations(range(len(nodes)), 2)}
 
 
 def read_shunt(element: Element) -> Fields | None:
@@ -89,9 +115,7 @@ def read_shunt(element: Element) -> Fields | None:
     noise = max(1e-13 * np.abs(Y).max(initial=0), _OPEN_SIEMENS * len(conductors))
     if np.abs(Y - Y.T).max(initial=0) > noise:
         raise Unsupported(element, "its negative-sequence impedance differs from its positive-sequence one")
-    ports = {(node, 0): Y[i].sum() for i, node in enumerate(nodes)}
-    ports |= {(nodes[i], nodes[j]): -Y[i, j] for i, j in combinations(range(len(nodes)), 2)}
-    ports = {port: 1e6 * y for port, y in ports.items() if abs(y) > noise}
+    ports = {port: 1e6 * y for port, y in port_admittances(nodes, Y).items() if abs(y) > noise}
     if not ports:
         return None
     g_us = [tidy(y.real) if abs(y.real) > 1e-13 * abs(y) else 0.0 for y in ports.values()]

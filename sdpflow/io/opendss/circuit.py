@@ -6,7 +6,9 @@ from sdpflow.errors import InputError
 from sdpflow.io.opendss.branches import Fields, is_series, read_line, read_shunt, read_sources
 from sdpflow.io.opendss.commands import Script, listed
 from sdpflow.io.opendss.engine import Engine, Unsupported, complex_array, elements
-from sdpflow.io.opendss.injections import GENERATORS, read_generators, read_loads
+from sdpflow.io.opendss.generators import GENERATORS, read_generators
+from sdpflow.io.opendss.injections import read_loads
+from sdpflow.io.opendss.line_codes import indefinite_notes
 from sdpflow.io.opendss.shapes import ShapeLibrary
 from sdpflow.io.opendss.transformers import read_regulators, read_transformer
 from sdpflow.io.voltage_bases import propagate_bases
@@ -91,6 +93,7 @@ def read_circuit(engine: Engine, script: Script, origin: str) -> Fields:
     loads = list(read_loads(engine, shapes, notes))
     generators = read_generators(engine, shapes, notes)
     lines, transformers = _read_branches(engine, script, origin)
+    notes += indefinite_notes(engine, lines)
 
     joined = [line["buses"] for line in lines]
     bases = propagate_bases(known, joined, transformers)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sdpflow.errors import InputError
+from sdpflow.io.opendss.branches import port_admittances
 from sdpflow.io.opendss.draft import Draft
 from sdpflow.io.opendss.transformer_writer import write_transformer
 from sdpflow.network.feeder import CONSTANT_POWER, Feeder, Generator, Line, Load, Matrix, Shunt, Source
@@ -97,6 +98,20 @@ def _write_line(draft: Draft, feeder: Feeder, line: Line) -> None:
     name = draft.new(kind, line.name, **properties, normamps=line.amps or 0, enabled=None if line.enabled else "no")
     for end, conductor in line.open_at:
         draft.command(f"Open {kind}.{name}", term=end, cond=conductor)
+    if line.g_us is not None and not line.is_open:
+        _write_conductance(draft, line)
+
+
+def _write_conductance(draft: Draft, line: Line) -> None:
+    """A Line has no property for it, so half of it goes on each end as resistors."""
+    draft.comment("The next elements are the line's conductance.")
+    half_us = np.array(line.g_us) / 2
+    for bus, nodes in zip(line.buses, line.nodes, strict=True):
+        for (first, second), g_us in port_admittances(range(1, len(nodes) + 1), half_us).items():
+            start, end = ((0, *nodes)[conductor] for conductor in (first, second))
+            if g_us and start != end:
+                place = {"phases": 1, "bus1": draft.bus(bus, [start]), "bus2": draft.bus(bus, [end])}
+                draft.new("Reactor", f"{line.name}_g", **place, z=complex(1e6 / g_us))
 
 
 def _write_shunt(draft: Draft, feeder: Feeder, shunt: Shunt) -> None:

@@ -60,8 +60,10 @@ class Linearisation:
         gather = assemble(
             inlets.coordinate, np.arange(len(inlets.coordinate)), 1.0, (coordinates, len(inlets.coordinate))
         )
+        # Beside a neutral the currents must sum exactly: any rest would flow through the earthing and shift them all.
+        sending = np.where(np.isin(outlets.block, outlets.block[~is_phase[at]]), mu_out, W)
         drawn = gather @ (
-            net.on_inlets(inlets.current) @ du + net.on_outlets(inlets.current) @ scaled(self.dS, 1 / W).conj()
+            net.on_inlets(inlets.current) @ du + net.on_outlets(inlets.current) @ scaled(self.dS, 1 / sending).conj()
         )
         shunt_power = mu * (net.shunts @ u).conj()
         held = (shunt_power + mu * (gather @ inlets.current.at(unloaded)).conj()) * is_phase
