@@ -88,9 +88,8 @@ def solve(study: Study, *, smoothed: bool = False) -> float:
         rows.append((sum(term[part] for term in drawn), 0.0, 0.0))
     rows.append((u[0] * i[0] + u[1] * i[1] + injected[0] - load.real, 0.0, 0.0))
     rows.append((u[1] * i[0] - u[0] * i[1] + injected[1] - load.imag, 0.0, 0.0))
-    drain, other = s[0] + device_phases.loss[active] * t, np.searchsorted(active, device_phases.partner[active])
-    first = np.flatnonzero(other > np.arange(len(active)))
-    rows.append((drain[first.tolist()] + drain[other[first].tolist()], 0.0, 0.0))
+    links = sp.csr_array((device_phases.link[active] == np.unique(device_phases.link[active])[:, None]) * 1.0)
+    rows.append((ca.DM(sp.csc_matrix(links)) @ (s[0] + device_phases.loss[active] * t), 0.0, 0.0))
     limited = _times(grid.monitored.rows[problem.limited], V)
     rows.append((limited[0] ** 2 + limited[1] ** 2, problem.v_min**2, problem.v_max**2))
 

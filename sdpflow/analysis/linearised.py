@@ -193,6 +193,6 @@ def solve_iterative(evaluator: DispatchEvaluator, settings: RunSettings) -> Run:
             )
             damping = max(10 * damping, first)
         burning |= last.cone_slack_loss > BURNING
-        loss_direction = loss_directions(last.replay.dispatch, burning | burning[:, device_phases.partner])
+        loss_direction = loss_directions(last.replay.dispatch, device_phases.whole_links(burning))
         solution, last = _solve_once(evaluator, about(last.replay), solver, watch, loss_direction, damping)
     return _run(evaluator, solution, last, watch, history)

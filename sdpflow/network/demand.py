@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sdpflow.errors import InputError, suggestion
-from sdpflow.network.device_phases import DevicePhases, volt_var, watt_var
+from sdpflow.network.device_phases import DevicePhases, volt_var
 from sdpflow.network.feeder import Generator, Load
 from sdpflow.network.grid import Grid
 from sdpflow.network.sparse import GROUND, assemble, differences
@@ -55,9 +55,7 @@ class Demand:
     def step(self, index: int | np.ndarray) -> Step:
         factors, output = self.factors[index], self.output[index]
         coefficients = (self.p_terms @ factors[..., 0].T).T + 1j * (self.q_terms @ factors[..., 1].T).T
-        idle = self.device_phases.power * output + 0j
-        curved = self.device_phases.of("watt-var")
-        idle[..., curved] += 1j * watt_var(output[..., curved], self.device_phases.curve[curved])
+        idle = self.device_phases.idle(output)
         return Step(coefficients.reshape(*np.shape(index), len(self.ports), len(self.exponents)), idle)
 
     @cached_property

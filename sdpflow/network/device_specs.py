@@ -1,11 +1,21 @@
-"""The device tables of a study file. Powers and ratings are per phase."""
+"""The device tables of a study file, and how each becomes device phases. Powers and ratings are per phase."""
 
-from typing import Annotated, Any, Literal, Self
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Literal, Self
 
+import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from sdpflow.network.feeder import Connection
+from sdpflow.network.device_phases import DevicePhase
+from sdpflow.network.feeder import Connection, Generator
 from sdpflow.network.record import Label, Name, NonNegative, Number, Positive, Record
+from sdpflow.network.site import PortsByPhase, Site
+
+_WATT_VAR_SHARE = 0.44
+"""Of its rating: what IEEE 1547 wants an inverter to be able to absorb."""
+_ROUNDING = 1e-9
 
 
 def _phases(value: Any) -> Any:
@@ -20,13 +30,21 @@ def _phases(value: Any) -> Any:
 Phases = Annotated[str, BeforeValidator(_phases)]
 Fraction = Annotated[Number, Field(ge=0, le=1)]
 LossCoefficient = Annotated[Number, Field(ge=0, lt=0.5)]
+DcLink = Literal["per-phase", "shared"]
 
 
 class Device(Record):
+    table: ClassVar[str]
+    """Its key in a study file."""
+
     name: Label
     phases: Phases | None = None
     connection: Connection | None = None
     """Wye by default, and delta on an ungrounded section."""
+
+    def place(self, site: Site) -> Iterator[DevicePhase]:
+        """One device phase for each phase of each of its converters."""
+        raise NotImplementedError
 
 
 class _Converter(Device):
@@ -39,17 +57,57 @@ class _Converter(Device):
             raise ValueError("q_min_kvar is above q_max_kvar")
         return self
 
+    def _ratings(self, site: Site, rating: float) -> dict[str, Any]:
+        """A device phase's `rating`, `q_min` and `q_max`."""
+        q_min = -np.inf if self.q_min_kvar is None else site.per_unit(self.q_min_kvar)
+        q_max = np.inf if self.q_max_kvar is None else site.per_unit(self.q_max_kvar)
+        if q_min > rating or q_max < -rating:
+            site.refuse("its reactive limits lie outside its rating")
+        return {"rating": rating, "q_min": q_min, "q_max": q_max}
+
 
 class Sop(_Converter):
-    buses: tuple[Name, Name]
+    """A converter at each of `buses`, joined on their DC side."""
+
+    table = "sop"
+
+    buses: Annotated[tuple[Name, ...], Field(min_length=1)]
     kva: NonNegative
     loss_coefficient: LossCoefficient = 0.0
+    dc_link: DcLink | None = None
+    """By default a link for each phase: Li et al.'s three single-phase modules."""
 
     @model_validator(mode="after")
-    def _two_buses(self) -> Self:
-        if self.buses[0] == self.buses[1]:
-            raise ValueError("needs two different buses")
+    def _different_buses(self) -> Self:
+        bus, count = Counter(self.buses).most_common(1)[0]
+        if count > 1:
+            raise ValueError(f'names bus "{bus}" twice, but a link joins two different buses')
         return self
+
+    def place(self, site: Site) -> Iterator[DevicePhase]:
+        ends = {bus: site.ports(bus) for bus in self.buses}
+        if self.dc_link != "shared" and len({tuple(phase[0] for phase in ports) for ports in ends.values()}) > 1:
+            bus = min(ends, key=lambda bus: len(ends[bus]))
+            site.refuse(
+                f'bus "{bus}" has only phase {", ".join(ends[bus])}, but a soft open point needs the same phases at '
+                'every end; choose them with "phases", or set dc_link = "shared"'
+            )
+        ratings = self._ratings(site, site.per_unit(self.kva))
+        for bus, ports in ends.items():
+            for phase, nodes in ports.items():
+                link = "all" if self.dc_link == "shared" else phase[0]  # "ab" at a delta end goes with "a" at a wye end
+                yield DevicePhase(self.name, bus, phase, nodes, "sop", loss=self.loss_coefficient, link=link, **ratings)
+
+
+@dataclass(frozen=True)
+class Spot:
+    """Where one unit stands. A table with `element` may make many units."""
+
+    name: str
+    bus: str
+    ports: PortsByPhase
+    element: Generator | None
+    """The feeder's own, which the unit takes over."""
 
 
 class Unit(_Converter):
@@ -67,12 +125,41 @@ class Unit(_Converter):
             raise ValueError('takes its phases and connection from "element"')
         return self
 
+    def _spots(self, site: Site) -> Iterator[Spot]:
+        if self.bus is not None:
+            yield Spot(self.name, self.bus, site.ports(self.bus), None)
+            return
+        elements = site.take_over(self.element or "")
+        for element in elements:
+            name = self.name if len(elements) == 1 else f"{self.name}:{element.name}"
+            yield Spot(name, element.bus, site.element_ports(element), element)
+
+    def _size(self, site: Site, spot: Spot, key: str, default: float | None = None) -> float:
+        """In per unit: the table's own value, else each phase's share of the element's, else `default`."""
+        if (own := getattr(self, key)) is not None:
+            return site.per_unit(own)
+        if (total := getattr(spot.element, key, None)) is not None:
+            return site.per_unit(total / len(spot.ports))
+        if default is None:
+            site.refuse(f'"{key}" is required')
+        return default
+
 
 class Der(Unit):
+    table = "der"
+
     control: Literal["pq", "q"] = "pq"
+
+    def place(self, site: Site) -> Iterator[DevicePhase]:
+        for spot in self._spots(site):
+            ratings = self._ratings(site, self._size(site, spot, "kva"))
+            for phase, nodes in spot.ports.items():
+                yield DevicePhase(spot.name, spot.bus, phase, nodes, self.control, **ratings)
 
 
 class Dg(Unit):
+    table = "dg"
+
     kw: NonNegative | None = None
     power_factor: Annotated[Number, Field(ge=-1, le=1)] = 1.0
     """Positive injects reactive power, negative absorbs it."""
@@ -93,14 +180,58 @@ class Dg(Unit):
             raise ValueError('watt_var needs control = "watt-var" and two rising breakpoints')
         return self
 
+    def place(self, site: Site) -> Iterator[DevicePhase]:
+        settings = site.study.settings
+        scale = settings.scale.pv
+        own_shapes = settings.horizon is not None and settings.horizon.profiles == "feeder"
+        for spot in self._spots(site):
+            power = self._full_output(site, spot)
+            absorbed = self._most_absorbed(site, spot, power.real)
+            rating = self._rating(site, spot, power, absorbed)
+            values = self._ratings(site, rating * scale)
+            values["power"] = power * scale
+            values["profile"] = self.profile or (spot.element.shape if spot.element and own_shapes else None)
+            values["curve"] = (*(self.watt_var or (np.nan, np.nan)), absorbed * scale)
+            for phase, nodes in spot.ports.items():
+                yield DevicePhase(spot.name, spot.bus, phase, nodes, self.control, **values)
+
+    def _full_output(self, site: Site, spot: Spot) -> complex:
+        """Li's (20) and (21): p, and q = p tan θ. A fixed unit with no power factor keeps its element's q."""
+        p = self._size(site, spot, "kw")
+        if spot.element and self.power_factor == 1 and self.control == "fixed":
+            return complex(p, site.per_unit(spot.element.kvar / len(spot.ports)))
+        return complex(p, p * np.tan(np.arccos(abs(self.power_factor))) * np.sign(self.power_factor))
+
+    def _most_absorbed(self, site: Site, spot: Spot, p: float) -> float:
+        """By a watt-var curve."""
+        if self.kvar is not None:
+            return site.per_unit(self.kvar)
+        return _WATT_VAR_SHARE * self._size(site, spot, "kva", default=p)
+
+    def _rating(self, site: Site, spot: Spot, power: complex, absorbed: float) -> float:
+        """Li's (22) must hold at full output. With no `kva`, the rating is just enough for that."""
+        enough = abs(power - 1j * absorbed) if self.control == "watt-var" else abs(power)
+        rating = self._size(site, spot, "kva", default=enough)
+        kva = site.grid.base_kva
+        if abs(power) > rating * (1 + _ROUNDING):
+            site.refuse(f"its output of {abs(power) * kva:g} kVA is above its rating of {rating * kva:g} kVA")
+        limits = self._ratings(site, rating)
+        if self.control == "fixed" and not limits["q_min"] <= power.imag <= limits["q_max"]:
+            site.refuse(f"its power factor gives {power.imag * kva:g} kvar, outside its reactive limits")
+        return rating
+
 
 class Ess(Unit):
+    table = "ess"
+
     kwh: NonNegative | None = None
-    """In all, shared equally by the phases."""
+    """In all, in equal parts for the phases unless they share a link."""
     soc_min: Fraction = 0.0
     soc_max: Fraction = 1.0
     soc_start: Fraction = 0.5
     loss_coefficient: LossCoefficient = 0.0
+    dc_link: DcLink | None = None
+    """By default each phase has its own link and its own store."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -108,9 +239,21 @@ class Ess(Unit):
             raise ValueError("needs soc_min <= soc_start <= soc_max")
         return self
 
+    def place(self, site: Site) -> Iterator[DevicePhase]:
+        for spot in self._spots(site):
+            values = self._ratings(site, self._size(site, spot, "kva"))
+            capacity = self._size(site, spot, "kwh") if self.kwh is None else site.per_unit(self.kwh) / len(spot.ports)
+            values["energy"] = (self.soc_min * capacity, self.soc_max * capacity, self.soc_start * capacity)
+            values["loss"] = self.loss_coefficient
+            for phase, nodes in spot.ports.items():
+                link = "all" if self.dc_link == "shared" else phase
+                yield DevicePhase(spot.name, spot.bus, phase, nodes, "ess", link=link, **values)
+
 
 class VoltVar(Device):
     """Sankur et al.'s (36): injects `kvar` at `v_low` and below, and absorbs it at `v_high` and above."""
+
+    table = "volt_var"
 
     bus: Name
     kvar: NonNegative
@@ -122,3 +265,10 @@ class VoltVar(Device):
         if self.v_low >= self.v_high:
             raise ValueError("v_low must be below v_high")
         return self
+
+    def place(self, site: Site) -> Iterator[DevicePhase]:
+        most = site.per_unit(self.kvar)
+        for phase, nodes in site.ports(self.bus).items():
+            nominal = 1.0 if len(phase) == 1 else 3**0.5
+            curve = (self.v_low * nominal, self.v_high * nominal, most)
+            yield DevicePhase(self.name, self.bus, phase, nodes, "volt-var", most, curve=curve)

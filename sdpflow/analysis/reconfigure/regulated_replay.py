@@ -6,18 +6,23 @@ import numpy as np
 
 from sdpflow.acflow.flow import PowerFlow
 from sdpflow.acflow.solution import FlowSolution
-from sdpflow.analysis.replay import MOST_VIOLATIONS
+from sdpflow.analysis.replay.violations import MOST_VIOLATIONS, violation
+from sdpflow.models.checks import Check
+from sdpflow.models.limits import bands, check_limits
 from sdpflow.models.reconfiguration.network import TapChanger
 from sdpflow.models.reconfiguration.regulators import LAST_TAP
+from sdpflow.models.view import Band
 from sdpflow.network.problem import Problem, build_problem
 from sdpflow.network.study import Study
 from sdpflow.network.switching import TAP_STEP, operated, with_taps
 from sdpflow.results.records import Violation
 
 _BATCH = 32
+"""Steps solved together. More would be wasted when a tap moves."""
 _MOST_FLOWS = 64
+"""Factorisations kept, one for each position of the taps."""
 
-BlockTerminals = tuple[int, ...]
+TapPositions = tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -29,62 +34,53 @@ class Trace:
     loss: np.ndarray
     voltages: np.ndarray
     """At every meter."""
-    loading: np.ndarray
-    """Of the conductors with a limit, as a share of it."""
+    checks: list[list[Check]]
+    """Each step's checks on the network's limits; none where the power flow did not converge."""
     taps: np.ndarray
+
+    @property
+    def loading(self) -> np.ndarray:
+        """In each step, 1 plus the largest excess over any limit but `v_min` and `v_max`: a current over its limit."""
+        others = [[check for check in checks if check.limit not in ("v_min", "v_max")] for checks in self.checks]
+        return np.array([1 + max((check.excess.max() for check in checks), default=-1.0) for checks in others])
 
     def violations(self) -> tuple[list[Violation], int]:
         """Each limit's worst breach at each element, and how many steps have any."""
-        problem, grid = self.problem, self.problem.grid
-        volts, amps = self.voltages[:, problem.limited], problem.i_max * grid.amps[problem.limited_conductors]
-
-        def meter(i: int) -> tuple[str, str]:
-            return grid.monitored.labels[problem.limited[i]]
-
-        def line(i: int) -> tuple[str, str]:
-            return grid.conductor_label(problem.limited_conductors[i])
-
-        found, broken = [], np.zeros(len(self.steps), bool)
-        for limit, excess, value, bound, label in (
-            ("v_min", problem.v_min - volts, volts, np.full(len(problem.limited), problem.v_min), meter),
-            ("v_max", volts - problem.v_max, volts, np.full(len(problem.limited), problem.v_max), meter),
-            ("i_max", self.loading - 1, self.loading * amps, amps, line),
-        ):
-            over = excess > problem.options.limit_tolerance
+        solved = [k for k, checks in enumerate(self.checks) if checks]
+        broken = np.zeros(len(solved), bool)
+        found = []
+        for over_time in zip(*(self.checks[k] for k in solved), strict=True):
+            excess = np.array([check.excess for check in over_time])
+            over = excess > self.problem.options.limit_tolerance
             broken |= over.any(axis=1)
-            for i in np.flatnonzero(over.any(axis=0)).tolist():
-                k = np.nanargmax(excess[:, i])
-                element, phase = label(i)
-                found.append(
-                    Violation(
-                        limit=limit,
-                        element=element,
-                        phase=phase,
-                        value=value[k, i],
-                        bound=bound[i],
-                        excess=excess[k, i],
-                        step=self.steps[k] + 1 if problem.study.settings.horizon else None,
-                    )
-                )
-        return sorted(found, key=lambda violation: -violation.excess)[:MOST_VIOLATIONS], int(broken.sum())
+            for place in np.flatnonzero(over.any(axis=0)).tolist():
+                worst = int(excess[:, place].argmax())
+                step = self.steps[solved[worst]] + 1 if self.problem.study.settings.horizon else None
+                found.append(violation(over_time[worst], place, step))
+        return sorted(found, key=lambda each: -each.excess)[:MOST_VIOLATIONS], int(broken.sum())
 
 
 class _Flows:
     """Taps seldom move, so steps are solved in batches for each position that comes up."""
 
     def __init__(self, study: Study, changers: list[TapChanger], stop: int) -> None:
-        self.study, self.feeder, self.changers, self.stop = study, operated(study), changers, stop
-        self._flows: dict[BlockTerminals, PowerFlow] = {}
-        self._batches: dict[BlockTerminals, tuple[int, FlowSolution]] = {}
+        self.study = study
+        self.feeder = operated(study)
+        self.changers = changers
+        self.stop = stop
+        self.limits: dict[TapPositions, list[Band]] = {}
+        self._flows: dict[TapPositions, PowerFlow] = {}
+        self._batches: dict[TapPositions, tuple[int, FlowSolution]] = {}
 
-    def at(self, taps: BlockTerminals, step: int) -> tuple[FlowSolution, int]:
+    def at(self, taps: TapPositions, step: int) -> tuple[FlowSolution, int]:
         """A batch that holds the step, and its row there."""
         if taps not in self._flows:
             if len(self._flows) == _MOST_FLOWS:
                 oldest = next(iter(self._flows))
-                del self._flows[oldest], self._batches[oldest]
+                del self._flows[oldest], self._batches[oldest], self.limits[oldest]
             ratios = {changer.key: 1 + TAP_STEP * tap for changer, tap in zip(self.changers, taps, strict=True)}
             self._flows[taps] = PowerFlow(build_problem(self.study, with_taps(self.feeder, ratios)))
+            self.limits[taps] = bands(self._flows[taps].problem)
         if taps not in self._batches or step >= self._batches[taps][0] + _BATCH:
             flow, steps = self._flows[taps], np.arange(step, min(step + _BATCH, self.stop))
             self._batches[taps] = step, flow.solve(flow.problem.demand.step(steps))
@@ -92,7 +88,7 @@ class _Flows:
         return state, step - first
 
 
-def replay(study: Study, changers: list[TapChanger], taps: BlockTerminals, steps: range) -> Trace:
+def replay(study: Study, changers: list[TapChanger], taps: TapPositions, steps: range) -> Trace:
     """`changers` start at `taps`. At each step they move one tap at a time until their voltages are in band."""
     flows = _Flows(study, changers, steps.stop)
     problem = flows.at(taps, steps.start)[0].problem
@@ -111,6 +107,7 @@ def replay(study: Study, changers: list[TapChanger], taps: BlockTerminals, steps
                 break
             taps = moved
         known = 1.0 if state.converged[k] else np.nan
-        loading = np.abs(state.I[k, problem.limited_conductors]) / state.problem.i_max
-        rows.append((state.loss[k] * known, np.abs(state.monitored[k]) * known, loading * known, taps))
-    return Trace(problem, steps, *map(np.array, zip(*rows, strict=True)))
+        checks = list(check_limits(flows.limits[taps], state.V[k], state.I[k])) if state.converged[k] else []
+        rows.append((state.loss[k] * known, np.abs(state.monitored[k]) * known, checks, taps))
+    loss, voltages, every_check, positions = zip(*rows, strict=True)
+    return Trace(problem, steps, np.array(loss), np.array(voltages), list(every_check), np.array(positions))

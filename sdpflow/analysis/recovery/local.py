@@ -35,7 +35,7 @@ def improve(evaluator: DispatchEvaluator, start: Replay) -> Replay:
             break
         trial, cone_slack_loss = evaluator.follow(model.devices, solution.x)
         caught = (cone_slack_loss > BURNING) & ~burning
-        burning |= caught | caught[:, evaluator.problem.demand.device_phases.partner]
+        burning |= evaluator.problem.demand.device_phases.whole_links(caught)
         if (not trial.feasible, trial.objective if trial.feasible else trial.excess) < (
             not best.feasible,
             best.objective if best.feasible else best.excess,

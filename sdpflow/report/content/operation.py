@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+from sdpflow.analysis.replay.violations import unit_of
 from sdpflow.report.page import Field, Table, across, down, numbered
 from sdpflow.report.text import cell, percent
-from sdpflow.results.records import Injection, Operation, Tie, Violation, limit_unit
+from sdpflow.results.records import Injection, Operation, Tie, Violation
 
 OUTCOME = Field("Result", lambda record: getattr(record, "verdict", None) or record.status)
 WITHIN_LIMITS = Field("Within limits", "feasible")
@@ -65,7 +66,7 @@ def dispatch(title: str, injections: Sequence[Injection]) -> Table:
 
 
 def violations(title: str, broken: Sequence[Violation]) -> Table:
-    fields = [Field("Value", "value", ".7g"), Field("Bound", "bound"), Field("Unit", lambda v: limit_unit(v.limit))]
+    fields = [Field("Value", "value", ".7g"), Field("Bound", "bound"), Field("Unit", lambda v: unit_of(v.limit))]
     return down(title, broken, LIMIT_PLACE, fields, brief=8)
 
 

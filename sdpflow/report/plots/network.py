@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -118,7 +119,7 @@ def _devices(drawing: _Drawing, result: Result, dispatch: list[Injection]) -> li
     buses: dict[str, dict[str, None]] = defaultdict(dict)
     for row in dispatch:
         buses[device_kind(result, row.device)][row.bus] = None
-    sops = [(sop["name"], *sop["buses"]) for sop in result.study.get("sop", ())]
+    sops = [(sop["name"], *ends) for sop in result.study.get("sop", ()) for ends in combinations(sop["buses"], 2)]
     drawing.links(drawing.drawn(sops), "", color=style.RED, linestyle=":", linewidth=1.2)
     for kind, look in _DEVICES.items():
         drawing.mark(buses[kind], *look)
@@ -158,7 +159,7 @@ def feeder(result: Result) -> Figure:
     rest = sorted(set(branches) - set(coloured))
     drawing.lines(rest, "No block of its own" if ratios else "No voltage", color="#c4c4c4")
     drawing.lines(coloured, colors=colours, linewidths=widths)
-    soft = [set(sop["buses"]) for sop in result.study.get("sop", ())]
+    soft = [set(ends) for sop in result.study.get("sop", ()) for ends in combinations(sop["buses"], 2)]
     opened = [branch for branch in drawing.drawn(topology.open) if set(branch[1:]) not in soft]
     drawing.links(opened, "Open line", color=style.GREY, linestyle="--", linewidth=0.8)
     drawing.buses()

@@ -1,0 +1,50 @@
+"""What all the steps and models of one problem share."""
+
+from functools import cached_property
+
+import numpy as np
+
+from sdpflow.acflow.enclosure import Enclosure
+from sdpflow.acflow.flow import PowerFlow
+from sdpflow.acflow.solution import FlowSolution
+from sdpflow.models.blocks.twoports import TwoPorts, two_ports
+from sdpflow.models.limits import bands
+from sdpflow.models.linear.linearisation import Linearisation
+from sdpflow.network.problem import Problem
+
+
+class ModelCache:
+    """One problem with its factorisations and reductions, each made once."""
+
+    def __init__(self, problem: Problem, keep: np.ndarray | None = None) -> None:
+        """The SDP folds none of the nodes in `keep` away."""
+        self.problem = problem
+        self.flow = PowerFlow(problem)
+        self.enclosure = Enclosure(problem)
+        self.limits = bands(problem)
+        self._keep = np.zeros(0, np.intp) if keep is None else keep
+
+    @cached_property
+    def sdp_network(self) -> TwoPorts:
+        """The network as the SDP's blocks."""
+        return two_ports(self.problem, self.flow.flat, simplify=True, keep=self._kept_nodes(), idle=self._idle_flow())
+
+    @cached_property
+    def flat_model(self) -> Linearisation:
+        """LinDist3Flow about the voltages with no load."""
+        return Linearisation(two_ports(self.problem, self.flow.flat, simplify=False), self.flow.flat, flat=True)
+
+    def _kept_nodes(self) -> np.ndarray:
+        """The match terms need the angles of their buses, which only a block's terminals have."""
+        match = self.problem.matching
+        if match is None:
+            return self._keep
+        matched = match.near if match.far is None else np.concatenate([match.near, match.far])
+        return np.union1d(self._keep, self.problem.grid.monitored.rows[matched].indices)
+
+    def _idle_flow(self) -> FlowSolution | None:
+        """The power flow that gives an ungrounded section its zero-sequence currents, if one is needed and exists."""
+        if not (self.problem.grid.ungrounded_section >= 0).any():
+            return None
+        idle = self.flow.solve(self.problem.demand.step(0))
+        return idle if idle.converged else None
