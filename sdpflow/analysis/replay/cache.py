@@ -7,7 +7,8 @@ import numpy as np
 from sdpflow.acflow.enclosure import Enclosure
 from sdpflow.acflow.flow import PowerFlow
 from sdpflow.acflow.solution import FlowSolution
-from sdpflow.models.blocks.twoports import TwoPorts, two_ports
+from sdpflow.models.blocks.derivation import two_ports
+from sdpflow.models.blocks.twoports import TwoPorts
 from sdpflow.models.limits import bands
 from sdpflow.models.linear.linearisation import Linearisation
 from sdpflow.network.problem import Problem
