@@ -1,0 +1,232 @@
+"""One step's network in the coordinates of the joint relaxation.
+
+Each load and each dispatched device phase is a *free port*. It draws the current
+
+    i = y u + σ ξ,
+
+where y is its admittance at the anchor and σ its size. With the admittances folded into the network, every voltage and
+current is affine in ξ, and is the anchor's own at ξ = 0. Kirchhoff's laws then hold by construction.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from sdpflow.acflow.circuit import Circuit, held_shunts
+from sdpflow.acflow.solution import FlowSolution
+from sdpflow.models.blocks.forms import LinearForms
+from sdpflow.models.joint.blocks import Block, Place, find_blocks
+from sdpflow.models.joint.join_tree import join_tree
+from sdpflow.models.joint.laws import Laws, port_laws
+from sdpflow.models.joint.responses import Response, branch_responses, bus_responses, dense_pieces
+from sdpflow.network.demand import Step
+from sdpflow.network.problem import Problem
+from sdpflow.network.sparse import scaled
+
+_LOAD_SWING = 0.3
+"""A load's σ as a share of its current: what a change of 15 % in its voltage does. It only scales the program."""
+_MATCHING_DROP = 0.1
+"""The drop across z₀ at the current of all the ports together. Any z₀ gives the same blocks; this one keeps digits."""
+_PORTS_IN_A_PIECE = 3
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """The point at which the cuts are tight. They hold whatever it is, so it need not be a power flow."""
+
+    V: np.ndarray
+    dispatch: np.ndarray
+
+
+@dataclass(frozen=True)
+class FreePorts:
+    """The loads come first, and then the dispatched device phases in their order."""
+
+    port: np.ndarray
+    """The number of each in the problem's ports. A load and a device may share one."""
+    laws: Laws
+    """Of the loads."""
+    admittance: np.ndarray
+    size: np.ndarray
+
+    @property
+    def loads(self) -> slice:
+        return slice(0, len(self.laws.coefficients))
+
+    @property
+    def devices(self) -> slice:
+        return slice(self.loads.stop, len(self.port))
+
+
+def free_ports(problem: Problem, step: Step, anchor: Anchor) -> FreePorts:
+    demand = problem.demand
+    phases = demand.device_phases
+    m = np.abs(demand.across @ anchor.V)
+    laws = port_laws(demand, step)
+    load_size = laws.size(m)
+    loads = np.flatnonzero(load_size > 0)
+    port = np.concatenate([loads, demand.device_port[phases.dispatched]])
+    drawn = np.concatenate([laws.power(m)[loads], -anchor.dispatch[phases.dispatched]])
+    size = np.concatenate([_LOAD_SWING * load_size[loads], phases.rating[phases.dispatched]])
+    return FreePorts(port, laws[loads], drawn.conj() / m[port] ** 2, size / m[port])
+
+
+@dataclass(frozen=True, eq=False)
+class JointNetwork:
+    problem: Problem
+    step: Step
+    ports: FreePorts
+    blocks: list[Block]
+    voltages: LinearForms
+    """Of the nodes. Those of one bus are in one block."""
+    currents: LinearForms
+    """Of the conductors. Those of one branch are in one block."""
+    port_voltages: LinearForms
+    free_currents: LinearForms
+    """u and ξ of each free port, both in one block."""
+    circuit: Circuit
+    """The whole network, with the admittances folded in."""
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return np.array([block.size for block in self.blocks])
+
+    @cached_property
+    def port_currents(self) -> LinearForms:
+        """i = y u + σ ξ."""
+        ports = self.ports
+        coef = ports.admittance[:, None] * self.port_voltages.coef + ports.size[:, None] * self.free_currents.coef
+        return LinearForms(self.port_voltages.block, coef)
+
+    def coordinates(self, state: FlowSolution) -> np.ndarray:
+        """ξ in a power flow of this step."""
+        demand = self.problem.demand
+        u = (demand.across @ state.V)[self.ports.port]
+        loads = self.ports.laws.power(np.abs(u[self.ports.loads]))
+        drawn = np.concatenate([loads, -state.dispatch[demand.device_phases.dispatched]])
+        return np.asarray(((drawn / u).conj() - self.ports.admittance * u) / self.ports.size)
+
+    def vectors(self, xi: np.ndarray) -> np.ndarray:
+        """(blocks, width): every block's x. The maps are orthonormal, so going up needs only their adjoints."""
+        x = np.zeros((len(self.blocks), self.voltages.coef.shape[1]), complex)
+        x[:, 0] = 1.0
+        np.add.at(x, self.free_currents.block, self.free_currents.coef.conj() * xi[:, None])
+        below = [(number, block) for number, block in enumerate(self.blocks) if block.parent >= 0]
+        for number, block in reversed(below):
+            inner = slice(1 + block.outer, len(block.shared))
+            x[block.parent, : block.shared.shape[1]] += x[number, inner] @ block.shared[inner].conj()
+        for number, block in below:
+            outer = slice(1, 1 + block.outer)
+            x[number, outer] = block.shared[outer] @ x[block.parent, : block.shared.shape[1]]
+        return x
+
+    def error(self) -> float:
+        """How far the forms are from one solve of the whole circuit, at a ξ with no pattern in it.
+
+        It is the largest difference in a port's or a monitored voltage, or in a current as a share of all the ports'.
+        """
+        demand = self.problem.demand
+        xi = np.exp(1j * np.arange(len(self.ports.port)) ** 2)
+        into = self.circuit.port_columns(sp.csr_array(demand.across[self.ports.port]))
+        V, I = np.split(self.circuit.solve(self.circuit.right - into @ (self.ports.size * xi)), [self.circuit.nodes])
+        x = self.vectors(xi)
+        errors = (
+            self.port_voltages.at(x) - (demand.across @ V)[self.ports.port],
+            self.problem.grid.monitored.rows @ (self.voltages.at(x) - V),
+            (self.currents.at(x) - I) / max(self.ports.size.sum(), np.abs(I).max(), np.finfo(float).tiny),
+        )
+        return float(np.abs(np.concatenate(errors)).max())
+
+
+class _Pieces:
+    """The pieces that the join tree starts from: groups of free ports, then branches, then buses with their shunts."""
+
+    def __init__(self, problem: Problem, ports: FreePorts) -> None:
+        grid = problem.grid
+        sources = len(grid.emf)
+        numbers: dict[str, int] = {}
+        self.bus_of = [numbers.setdefault(bus, len(numbers)) for bus, _ in grid.terminals]
+        ends = problem.demand.ports[ports.port].tolist()
+        at_bus: dict[tuple[int, bool], list[int]] = {}
+        for number, nodes in enumerate(ends):
+            at_bus.setdefault((self.bus_of[max(nodes)], number >= ports.loads.stop), []).append(number)
+        self.groups = [
+            tuple(members[start : start + _PORTS_IN_A_PIECE])
+            for members in at_bus.values()
+            for start in range(0, len(members), _PORTS_IN_A_PIECE)
+        ]
+        """The free ports in each group."""
+
+        def unknown(nodes: list[int]) -> tuple[int, ...]:
+            return tuple(node for node in dict.fromkeys(nodes) if node >= sources)
+
+        self.group_nodes = [unknown([node for port in group for node in ends[port]]) for group in self.groups]
+        self.branch_nodes = [unknown(branch.nodes) for branch in grid.branches]
+        buses: dict[int, list[int]] = {}
+        for node in range(sources, len(grid.nodes)):
+            buses.setdefault(self.bus_of[node], []).append(node)
+        self.bus_nodes = [tuple(nodes) for nodes in buses.values()]
+
+
+def _gather(
+    origin: np.ndarray, width: int, owners: list[tuple[int, ...]], places: list[Place], rows: list[np.ndarray]
+) -> LinearForms:
+    """Forms whose constants are `origin`. Each piece, at its place, gives `rows` for the quantities that it owns."""
+    block = np.zeros(len(origin), np.intp)
+    coef = np.zeros((len(origin), width), complex)
+    for own, place, values in zip(owners, places, rows, strict=True):
+        index = list(own)
+        block[index] = place.block
+        coef[index, : values.shape[1]] = values
+    coef[:, 0] = origin
+    return LinearForms(block, coef)
+
+
+def _folded_shunts(problem: Problem, step: Step, ports: FreePorts) -> sp.csr_array:
+    """The grid's shunts, with the constant-impedance loads and each free port's admittance at the anchor."""
+    demand = problem.demand
+    admittance = (step.coefficients @ (demand.exponents == 2)).conj() + 0j
+    np.add.at(admittance, ports.port, ports.admittance)
+    return sp.csr_array(held_shunts(problem.grid) + demand.across.T @ scaled(demand.across, admittance))
+
+
+def joint_network(problem: Problem, step: Step, anchor: Anchor) -> JointNetwork:
+    """Time and memory grow linearly with the buses, as long as few loops cross any cut of the network."""
+    ports = free_ports(problem, step, anchor)
+    pieces = _Pieces(problem, ports)
+    Y = _folded_shunts(problem, step, ports)
+    circuit = Circuit(problem.grid, Y)
+    V, I = np.split(circuit.solve(circuit.right), [circuit.nodes])
+    z0 = _MATCHING_DROP / (ports.size.sum() or 1.0)
+
+    # A group of ports draws J = Pᵀ σ ξ, where P takes its nodes to its ports.
+    across = sp.csr_array(problem.demand.across[ports.port])
+    padded = dense_pieces(across, pieces.groups, pieces.group_nodes) if pieces.groups else []
+    P = [each[: len(g), : len(nodes)] for each, g, nodes in zip(padded, pieces.groups, pieces.group_nodes, strict=True)]
+    groups = [Response(np.eye(p.shape[1]), -z0 * p.T * ports.size[list(g)]) for p, g in zip(P, pieces.groups, strict=True)]
+    branches, to_currents = branch_responses(problem.grid, pieces.branch_nodes, z0)
+    buses = bus_responses(Y, pieces.bus_nodes, z0)
+
+    tree = join_tree(pieces.group_nodes + pieces.branch_nodes + pieces.bus_nodes, pieces.bus_of, len(groups))
+    blocks, places = find_blocks(tree, groups + branches + buses)
+    width = max(block.size for block in blocks)
+    at_groups = places[: len(groups)]
+    at_branches = places[len(groups) : len(groups) + len(branches)]
+    at_buses = places[len(groups) + len(branches) :]
+    conductors = [tuple(branch.conductors) for branch in problem.grid.branches]
+    node_rows = [bus.T @ place.feed for bus, place in zip(buses, at_buses, strict=True)]
+    current_rows = [matrix @ place.feed for matrix, place in zip(to_currents, at_branches, strict=True)]
+    port_rows = [p @ (at.feed + group.G @ at.free) for p, group, at in zip(P, groups, at_groups, strict=True)]
+    return JointNetwork(
+        problem,
+        step,
+        ports,
+        blocks,
+        voltages=_gather(V, width, pieces.bus_nodes, at_buses, node_rows),
+        currents=_gather(I, width, conductors, at_branches, current_rows),
+        port_voltages=_gather(across @ V, width, pieces.groups, at_groups, port_rows),
+        free_currents=_gather(np.zeros(len(ports.port)), width, pieces.groups, at_groups, [p.free for p in at_groups]),
+        circuit=circuit,
+    )
