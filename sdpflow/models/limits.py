@@ -112,17 +112,19 @@ def limited_conductors(problem: Problem) -> np.ndarray:
     return np.unique(np.concatenate([np.zeros(0, np.intp), *used]))
 
 
-def port_voltage_limits(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+def port_voltage_limits(problem: Problem, pairs: list[list[int]] | None = None) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest voltage magnitude that the limits allow at each port; 0 and ∞ where they are silent.
 
     A limit on `|g (V_i − V_j)|` bounds the port between nodes i and j, where j may be the ground. Nothing is inferred
-    for other ports, such as one between two phases that are each limited to ground.
+    for other ports, such as one between two phases that are each limited to ground. `pairs` of nodes may be given
+    in the place of the problem's ports.
     """
+    pairs = problem.demand.ports.tolist() if pairs is None else pairs
     ports: dict[frozenset[int], list[int]] = {}
-    for number, nodes in enumerate(problem.demand.ports.tolist()):
+    for number, nodes in enumerate(pairs):
         ports.setdefault(frozenset(nodes) - {GROUND}, []).append(number)
-    low = np.zeros(len(problem.demand.ports))
-    high = np.full(len(problem.demand.ports), np.inf)
+    low = np.zeros(len(pairs))
+    high = np.full(len(pairs), np.inf)
     for band in bands(problem):
         if band.quantity.of != "voltage" or band.quantity.over is not None:
             continue

@@ -49,6 +49,10 @@ class Kind:
     def couple(self, program: Program, steps: list[Devices], hours: float) -> None:
         """Add the constraints that join the steps."""
 
+    def active_range(self, idle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the most active power that `constrain` allows. A narrower range makes the proof stronger."""
+        return -self.rating, self.rating
+
     def realise(self, planned: np.ndarray, drain: np.ndarray, idle: np.ndarray) -> np.ndarray:
         """The powers that the real devices can inject, given the powers and the drains that a solver planned."""
         return np.asarray(planned / np.maximum(np.abs(planned) / self.rating, 1.0))
@@ -85,11 +89,14 @@ class ReactiveOnly(Kind):
     def constrain(self, program: Program, shares: Shares, idle: np.ndarray) -> None:
         program.equal(shares.p - idle.real / self.rating)
 
+    def active_range(self, idle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return idle.real, idle.real
+
     def realise(self, planned: np.ndarray, drain: np.ndarray, idle: np.ndarray) -> np.ndarray:
         return self._with_room_for(idle.real, planned.imag)
 
     def check(self, dispatch: np.ndarray, idle: np.ndarray, hours: float) -> Iterator[Check]:
-        yield from self._check_active_power(dispatch, idle.real, idle.real)
+        yield from self._check_active_power(dispatch, *self.active_range(idle))
 
 
 class Curtailable(Kind):
@@ -104,12 +111,15 @@ class Curtailable(Kind):
         if len(lit):
             program.between(shares.p[lit], 0.0, available[lit])
 
+    def active_range(self, idle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.minimum(idle.real, 0), idle.real
+
     def realise(self, planned: np.ndarray, drain: np.ndarray, idle: np.ndarray) -> np.ndarray:
-        p = np.clip(planned.real, np.minimum(idle.real, 0), idle.real)
+        p = np.clip(planned.real, *self.active_range(idle))
         return super().realise(p + 1j * planned.imag, drain, idle)
 
     def check(self, dispatch: np.ndarray, idle: np.ndarray, hours: float) -> Iterator[Check]:
-        yield from self._check_active_power(dispatch, np.minimum(idle.real, 0), idle.real)
+        yield from self._check_active_power(dispatch, *self.active_range(idle))
 
 
 class _OnLinks(Kind):

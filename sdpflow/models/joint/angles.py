@@ -12,11 +12,12 @@ import numpy as np
 from sdpflow.conic.affine import Affine
 from sdpflow.conic.program import Program
 from sdpflow.models.blocks.forms import LinearForms
+from sdpflow.models.joint.load_cuts import ROOM
 from sdpflow.models.joint.moments import Moments
 
 _PIECES = 128
-_NEARLY_A_TURN = 2 * np.pi - 1e-3
-"""K has no bound as φ nears a whole turn, which takes an anchor opposite its reference."""
+_WIDEST = 1.75 * np.pi
+"""K has no bound as φ nears a whole turn. If φ can pass this, it is bounded up to π, with a turn allowed besides."""
 
 
 def angle_constant(least: np.ndarray, widest: np.ndarray) -> np.ndarray:
@@ -35,20 +36,35 @@ def angle_constant(least: np.ndarray, widest: np.ndarray) -> np.ndarray:
 
 
 class Angles:
-    """Some voltages' angles from the anchor's, `phi`, each known to lie within ± `widest`."""
+    """The angles `phi` of some voltages from the anchor's.
+
+    The objective takes angles between −π and π, so φ is not always the shorter way round: it may reach ± `widest`.
+    """
 
     def __init__(
-        self, program: Program, moments: Moments, u: LinearForms, u_star: np.ndarray, least: np.ndarray, widest: np.ndarray
+        self,
+        program: Program,
+        moments: Moments,
+        u: LinearForms,
+        u_star: np.ndarray,
+        least: np.ndarray,
+        widest: np.ndarray,
     ) -> None:
-        """`least` is the least magnitude of each voltage."""
+        """`least` is the least magnitude that each voltage can have."""
         relative = u.coef / u_star[:, None]
         relative[:, 0] -= 1.0
         z = LinearForms(u.block, relative)
-        self.z = moments.mean(z)
-        self.squared = moments.squared(z)
-        K = angle_constant(least / np.abs(u_star), np.minimum(widest, _NEARLY_A_TURN))
-        K = np.where(widest > _NEARLY_A_TURN, np.inf, K)
-        self.error = program.free(len(u), largest=widest + np.abs(relative).sum(axis=1))
-        program.between(self.error - self.squared * K, upper=0.0)
-        program.between(self.error + self.squared * K, lower=0.0)
-        self.phi = self.z.imag + self.error
+        wraps = widest > _WIDEST
+        K = angle_constant(least / np.abs(u_star), np.where(wraps, np.pi, widest))
+        self._z = moments.mean(z)
+        self._allowed = moments.squared(z) * K + 2 * np.pi * wraps + ROOM
+        self._above, self._below = (Affine.variables(program.declare("nonneg", len(u))[:, 0]) for _ in range(2))
+        program.equal(self._above + self._below - self._allowed)
+        self.phi = self._z.imag + self._above - self._below
+
+    def write(self, x: np.ndarray) -> None:
+        """Fill in this class's own variables, where x already holds the lift of a power flow."""
+        z = self._z.value(x)
+        error = np.angle(1 + z) - z.imag
+        x[self._above.cols] = (self._allowed.value(x) + error) / 2
+        x[self._below.cols] = (self._allowed.value(x) - error) / 2

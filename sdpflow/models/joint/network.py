@@ -9,7 +9,8 @@ current is affine in ξ, and is the anchor's own at ξ = 0. Kirchhoff's laws the
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import accumulate, chain, pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,7 +24,7 @@ from sdpflow.models.joint.laws import Laws, port_laws
 from sdpflow.models.joint.responses import Response, branch_responses, bus_responses, dense_pieces
 from sdpflow.network.demand import Step
 from sdpflow.network.problem import Problem
-from sdpflow.network.sparse import scaled
+from sdpflow.network.sparse import assemble, scaled
 
 _LOAD_SWING = 0.3
 """A load's σ as a share of its current: what a change of 15 % in its voltage does. It only scales the program."""
@@ -83,6 +84,9 @@ class JointNetwork:
     """Of the nodes. Those of one bus are in one block."""
     currents: LinearForms
     """Of the conductors. Those of one branch are in one block."""
+    branch_ends: list[tuple[int, ...]]
+    end_voltages: LinearForms
+    """The nodes of each branch, and their voltages once more, branch after branch, in the blocks of the branches."""
     port_voltages: LinearForms
     free_currents: LinearForms
     """u and ξ of each free port, both in one block."""
@@ -99,6 +103,29 @@ class JointNetwork:
         ports = self.ports
         coef = ports.admittance[:, None] * self.port_voltages.coef + ports.size[:, None] * self.free_currents.coef
         return LinearForms(self.port_voltages.block, coef)
+
+    def pair(self, left: sp.csr_array, right: sp.csr_array) -> tuple[LinearForms, LinearForms]:
+        """`left w` and `right w` for rows over w = [V; I], with each pair of rows in one block.
+
+        A pair may draw on the nodes of one bus, or on the conductors and the nodes of one branch.
+        """
+        grid = self.problem.grid
+        nodes = len(grid.nodes)
+        owner = np.repeat(np.arange(len(grid.branches)), [len(branch.conductors) for branch in grid.branches])
+        conductors = sp.coo_array((abs(left) + abs(right))[:, nodes:])
+        branch_of_row = dict(zip(conductors.row.tolist(), owner[conductors.col].tolist(), strict=True))
+        keys = ((branch, node) for branch, ends in enumerate(self.branch_ends) for node in ends)
+        at_branch = {key: column for column, key in enumerate(keys, start=nodes + len(owner))}
+        stacked = self.voltages, self.currents, self.end_voltages
+        forms = LinearForms(np.concatenate([f.block for f in stacked]), np.concatenate([f.coef for f in stacked]))
+
+        def combined(rows: sp.csr_array) -> LinearForms:
+            entries = rows.tocoo()
+            wanted = zip(entries.row.tolist(), entries.col.tolist(), strict=True)
+            columns = [at_branch.get((branch_of_row.get(row, -1), column), column) for row, column in wanted]
+            return forms.combine(assemble(entries.row, columns, entries.data, (rows.shape[0], len(forms))))
+
+        return combined(left), combined(right)
 
     def coordinates(self, state: FlowSolution) -> np.ndarray:
         """ξ in a power flow of this step."""
@@ -171,7 +198,7 @@ class _Pieces:
 
 
 def _gather(
-    origin: np.ndarray, width: int, owners: list[tuple[int, ...]], places: list[Place], rows: list[np.ndarray]
+    width: int, origin: np.ndarray, owners: list[tuple[int, ...]], places: list[Place], rows: list[np.ndarray]
 ) -> LinearForms:
     """Forms whose constants are `origin`. Each piece, at its place, gives `rows` for the quantities that it owns."""
     block = np.zeros(len(origin), np.intp)
@@ -192,6 +219,34 @@ def _folded_shunts(problem: Problem, step: Step, ports: FreePorts) -> sp.csr_arr
     return sp.csr_array(held_shunts(problem.grid) + demand.across.T @ scaled(demand.across, admittance))
 
 
+def _port_groups(
+    across: sp.csr_array, pieces: _Pieces, size: np.ndarray, z0: float
+) -> tuple[list[Response], list[np.ndarray]]:
+    """A group of ports draws J = Pᵀ σ ξ, so V = a − z₀ Pᵀ σ ξ. Also returns each P, which takes nodes to ports."""
+    responses = []
+    incidences = []
+    padded = dense_pieces(across, pieces.groups, pieces.group_nodes) if pieces.groups else []
+    for incidence, group, nodes in zip(padded, pieces.groups, pieces.group_nodes, strict=True):
+        P = incidence[: len(group), : len(nodes)]
+        responses.append(Response(np.eye(len(nodes)), -z0 * P.T * size[list(group)]))
+        incidences.append(P)
+    return responses, incidences
+
+
+def _terminal_voltages(responses: list[Response], places: list[Place]) -> list[np.ndarray]:
+    """V = T a + G η of each piece."""
+    return [piece.T @ place.feed + piece.G @ place.free for piece, place in zip(responses, places, strict=True)]
+
+
+def _times(matrices: list[np.ndarray], forms: list[np.ndarray]) -> list[np.ndarray]:
+    return [matrix @ rows for matrix, rows in zip(matrices, forms, strict=True)]
+
+
+def _runs(lists: list[tuple[int, ...]]) -> list[tuple[int, ...]]:
+    """The places of each list's entries once the lists are laid end to end."""
+    return [tuple(range(*ends)) for ends in pairwise(accumulate(map(len, lists), initial=0))]
+
+
 def joint_network(problem: Problem, step: Step, anchor: Anchor) -> JointNetwork:
     """Time and memory grow linearly with the buses, as long as few loops cross any cut of the network."""
     ports = free_ports(problem, step, anchor)
@@ -199,34 +254,33 @@ def joint_network(problem: Problem, step: Step, anchor: Anchor) -> JointNetwork:
     Y = _folded_shunts(problem, step, ports)
     circuit = Circuit(problem.grid, Y)
     V, I = np.split(circuit.solve(circuit.right), [circuit.nodes])
-    z0 = _MATCHING_DROP / (ports.size.sum() or 1.0)
-
-    # A group of ports draws J = Pᵀ σ ξ, where P takes its nodes to its ports.
     across = sp.csr_array(problem.demand.across[ports.port])
-    padded = dense_pieces(across, pieces.groups, pieces.group_nodes) if pieces.groups else []
-    P = [each[: len(g), : len(nodes)] for each, g, nodes in zip(padded, pieces.groups, pieces.group_nodes, strict=True)]
-    groups = [Response(np.eye(p.shape[1]), -z0 * p.T * ports.size[list(g)]) for p, g in zip(P, pieces.groups, strict=True)]
+
+    z0 = _MATCHING_DROP / (ports.size.sum() or 1.0)
+    groups, incidences = _port_groups(across, pieces, ports.size, z0)
     branches, to_currents = branch_responses(problem.grid, pieces.branch_nodes, z0)
     buses = bus_responses(Y, pieces.bus_nodes, z0)
-
     tree = join_tree(pieces.group_nodes + pieces.branch_nodes + pieces.bus_nodes, pieces.bus_of, len(groups))
     blocks, places = find_blocks(tree, groups + branches + buses)
-    width = max(block.size for block in blocks)
+
     at_groups = places[: len(groups)]
     at_branches = places[len(groups) : len(groups) + len(branches)]
     at_buses = places[len(groups) + len(branches) :]
+    gather = partial(_gather, max(block.size for block in blocks))
     conductors = [tuple(branch.conductors) for branch in problem.grid.branches]
-    node_rows = [bus.T @ place.feed for bus, place in zip(buses, at_buses, strict=True)]
-    current_rows = [matrix @ place.feed for matrix, place in zip(to_currents, at_branches, strict=True)]
-    port_rows = [p @ (at.feed + group.G @ at.free) for p, group, at in zip(P, groups, at_groups, strict=True)]
+    ends = pieces.branch_nodes
     return JointNetwork(
         problem,
         step,
         ports,
         blocks,
-        voltages=_gather(V, width, pieces.bus_nodes, at_buses, node_rows),
-        currents=_gather(I, width, conductors, at_branches, current_rows),
-        port_voltages=_gather(across @ V, width, pieces.groups, at_groups, port_rows),
-        free_currents=_gather(np.zeros(len(ports.port)), width, pieces.groups, at_groups, [p.free for p in at_groups]),
+        voltages=gather(V, pieces.bus_nodes, at_buses, _terminal_voltages(buses, at_buses)),
+        currents=gather(I, conductors, at_branches, _times(to_currents, [place.feed for place in at_branches])),
+        branch_ends=ends,
+        end_voltages=gather(V[list(chain(*ends))], _runs(ends), at_branches, _terminal_voltages(branches, at_branches)),
+        port_voltages=gather(
+            across @ V, pieces.groups, at_groups, _times(incidences, _terminal_voltages(groups, at_groups))
+        ),
+        free_currents=gather(np.zeros(len(ports.port)), pieces.groups, at_groups, [place.free for place in at_groups]),
         circuit=circuit,
     )

@@ -9,6 +9,7 @@ from typing import Literal
 
 import numpy as np
 
+from sdpflow.models.devices.kinds import kinds
 from sdpflow.models.joint.network import Anchor, JointNetwork
 from sdpflow.models.limits import port_voltage_limits
 
@@ -35,10 +36,10 @@ class Region:
     def of(self, variable: Variable) -> np.ndarray:
         return np.asarray(getattr(self, variable))
 
-    def narrowed(self, variable: Variable, index: np.ndarray | int, low: float, high: float) -> "Region":
-        """This region, with the ranges `index` of one variable cut to what lies between `low` and `high`."""
+    def narrowed(self, variable: Variable, index: int, low: float, high: float) -> "Region":
+        """This region, with range number `index` of one variable cut to what lies between `low` and `high`."""
         ranges = self.of(variable).copy()
-        ranges[index] = np.clip([low, high], ranges[index, :1], ranges[index, 1:])
+        ranges[index] = np.clip([low, high], *ranges[index])
         if variable == "m":
             ranges[:, 1] = np.maximum(ranges[:, 1], ranges[:, 0] * (1 + _SLIVER))
         return replace(self, **{variable: ranges})
@@ -76,7 +77,11 @@ def _power_ranges(network: JointNetwork) -> tuple[np.ndarray, np.ndarray]:
     phases = network.problem.demand.device_phases
     active = phases.dispatched
     rating = phases.rating[active, None]
-    p = np.clip(active_range(phases, network.step.idle)[active] / rating, -1.0, 1.0)
+    allowed = np.stack([phases.p_min, phases.p_max], axis=1)
+    for kind in kinds(phases):
+        own = np.stack(kind.active_range(network.step.idle[kind.index]), axis=1)
+        allowed[kind.index] = np.clip(allowed[kind.index], own[:, :1], own[:, 1:])
+    p = np.clip(allowed[active] / rating, -1.0, 1.0)
     least_p = np.abs(np.clip(0.0, p[:, :1], p[:, 1:]))
     room = np.sqrt(1 - least_p**2)
     return p, np.clip(np.stack([phases.q_min, phases.q_max], axis=1)[active] / rating, -room, room)
@@ -89,9 +94,3 @@ def domain(network: JointNetwork, flat: np.ndarray, anchor: Anchor) -> Domain:
     # The circle of directions is cut open opposite the anchor, where no good dispatch is likely to lie.
     centre = np.angle(anchor.dispatch[network.problem.demand.device_phases.dispatched])
     return Domain(Region(m, p, q, centre[:, None] + np.array([-np.pi, np.pi])), assumed, widened)
-
-
-def active_range(phases, idle):
-    low = np.where(phases.control == "q", idle.real, np.where(phases.control == "curtail", np.minimum(idle.real, 0), -np.inf))
-    high = np.where(np.isin(phases.control, ("q", "curtail")), idle.real, np.inf)
-    return np.stack([low, high], axis=1)

@@ -1,0 +1,220 @@
+"""The joint relaxation: every voltage and current is linear in the ports' currents, and those are lifted together.
+
+Li's relaxation lets a load draw a current that has nothing to do with its voltage. Here the cuts of `load_cuts.py` and
+`device_cuts.py` take that freedom away. The lift of every power flow in the region satisfies all of the program, at its
+true cost. So the program's optimum is a lower bound on the true problem, with true angles and true load laws.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from sdpflow.acflow.solution import FlowSolution
+from sdpflow.conic.affine import Affine, Cost
+from sdpflow.conic.program import Program
+from sdpflow.models import objective
+from sdpflow.models.devices import add_devices, add_storage
+from sdpflow.models.joint.angles import Angles
+from sdpflow.models.joint.device_cuts import DeviceCuts, DeviceRanges
+from sdpflow.models.joint.laws import AnchoredLaws
+from sdpflow.models.joint.load_cuts import add_load_cuts
+from sdpflow.models.joint.moments import Moments
+from sdpflow.models.joint.network import Anchor, JointNetwork
+from sdpflow.models.joint.ports import port_moments
+from sdpflow.models.joint.region import LEAST_SHARE, Domain, Region, domain
+from sdpflow.models.lifted_view import LiftedView
+from sdpflow.models.limits import add_limits, port_voltage_limits
+from sdpflow.models.view import Context
+
+
+@dataclass(frozen=True, eq=False)
+class JointSetting:
+    """What all the relaxations of one step share, whatever their region."""
+
+    network: JointNetwork
+    anchor: Anchor
+    flat: np.ndarray
+    """The node voltages with no load."""
+
+    @cached_property
+    def domain(self) -> Domain:
+        return domain(self.network, self.flat, self.anchor)
+
+
+class JointStep(LiftedView):
+    """One step's variables and constraints, and the view that terms and limits are written against."""
+
+    def __init__(self, program: Program, setting: JointSetting, region: Region) -> None:
+        self.program = program
+        self.setting = setting
+        self.region = region
+        self.network = network = setting.network
+        self.problem = problem = network.problem
+        self.assumes_angle_magnitudes = False
+        """Whether an angle term needs a voltage that no limit keeps from zero."""
+        self._angles: list[Angles] = []
+
+        self.moments = Moments(program, network, self._reach())
+        self.devices = add_devices(program, problem.demand.device_phases, network.step.idle)
+        self._add_loads()
+        self._add_devices()
+        self._add_region()
+        self.limit_rows = add_limits(program, problem, self)
+        context = Context(problem, network.step, setting.flat, self, self.devices.power, self.devices.apparent)
+        self.terms = objective.terms(context)
+        self.cost = objective.weighted(problem, self.terms)
+
+    @cached_property
+    def u_star(self) -> np.ndarray:
+        """The anchor's voltage at each free port, with its magnitude moved into the region."""
+        u = (self.problem.demand.across @ self.setting.anchor.V)[self.network.ports.port]
+        return np.asarray(np.clip(np.abs(u), *self.region.m.T) * np.exp(1j * np.angle(u)))
+
+    @cached_property
+    def laws(self) -> AnchoredLaws:
+        ports = self.network.ports
+        low, high = self.region.m[ports.loads].T
+        return AnchoredLaws(ports.laws, low, high, np.clip(np.abs(self.u_star[ports.loads]), low, high))
+
+    @cached_property
+    def _rating(self) -> np.ndarray:
+        phases = self.problem.demand.device_phases
+        return phases.rating[phases.dispatched]
+
+    @cached_property
+    def _s_star(self) -> np.ndarray:
+        return self.setting.anchor.dispatch[self.problem.demand.device_phases.dispatched]
+
+    @cached_property
+    def _y_star(self) -> np.ndarray:
+        """Each free port's admittance at the anchor."""
+        drawn = np.concatenate([self.laws.laws.power(self.laws.anchor), -self._s_star])
+        return np.asarray(drawn.conj() / np.abs(self.u_star) ** 2)
+
+    def _reach(self) -> float:
+        """A bound on ‖ξ‖² in the region, from σ |ξ| = |i − y u|."""
+        ports = self.network.ports
+        low, high = self.region.m.T
+        drift = self.laws.current_slopes.max(axis=0) * (high - low)[ports.loads]
+        loads = drift + (np.abs(self._y_star - ports.admittance) * high)[ports.loads]
+        devices = self._rating / low[ports.devices] + (np.abs(ports.admittance) * high)[ports.devices]
+        return float(np.sum((np.concatenate([loads, devices]) / ports.size) ** 2))
+
+    def _add_loads(self) -> None:
+        ports = self.network.ports
+        which = ports.loads
+        self.loads = port_moments(self.network, self.moments, which, self.u_star[which], self._y_star[which])
+        add_load_cuts(self.program, self.laws, self.loads, ports.size[which])
+
+    def _add_devices(self) -> None:
+        which = self.network.ports.devices
+        phases = self.problem.demand.device_phases
+        self.device_ports = port_moments(self.network, self.moments, which, self.u_star[which], self._y_star[which])
+        ranges = DeviceRanges(
+            rating=self._rating,
+            lossy=phases.loss[phases.dispatched] > 0,
+            m_low=self.region.m[which, 0],
+            m_high=self.region.m[which, 1],
+            m_star=np.abs(self.u_star[which]),
+            s_star=self._s_star / self._rating,
+        )
+        self.device_cuts = DeviceCuts(self.program, self.devices, self.device_ports, ranges, self.region)
+
+    @cached_property
+    def port_squared(self) -> Affine:
+        """E at each free port."""
+        return Affine.stack([self.loads.E, self.device_ports.E])
+
+    def _add_region(self) -> None:
+        """The ends that tightening or branching has moved. The domain's own are limits, or too wide to bind."""
+        whole = self.setting.domain.region
+        for value, ends, original in (
+            (self.port_squared, self.region.m**2, whole.m**2),
+            (self.device_cuts.p, self.region.p, whole.p),
+            (self.device_cuts.q, self.region.q, whole.q),
+        ):
+            moved = ends != original
+            if moved.any():
+                self.program.between(value, *np.where(moved, ends, [-np.inf, np.inf]).T)
+
+    def voltage_product(self, left: sp.csr_array, right: sp.csr_array) -> Affine:
+        voltages = self.network.voltages
+        return self.moments.product(voltages.combine(left), voltages.combine(right))
+
+    def current_product(self, left: sp.csr_array, right: sp.csr_array) -> Affine:
+        currents = self.network.currents
+        return self.moments.product(currents.combine(left), currents.combine(right))
+
+    def outer(self, left: sp.csr_array, right: sp.csr_array) -> Affine:
+        """`(left w) conj(right w)`, row by row, where w = [V; I]."""
+        return self.moments.product(*self.network.pair(left, right))
+
+    def source_power(self) -> Affine:
+        emf = self.problem.grid.emf
+        return self.moments.mean(self.network.currents[: len(emf)]).conj() * emf
+
+    def head_current_squared(self) -> Affine:
+        return self.moments.squared(self.network.currents[: len(self.problem.grid.branches[0].conductors)])
+
+    def effort(self, moves: Affine) -> Cost:
+        """Through the second moments, so that spreading a device's current is not free."""
+        idle = self.network.step.idle[self.problem.demand.device_phases.dispatched]
+        return Cost(self.device_cuts.squared_distance(idle / self._rating) * self._rating**2)
+
+    def _least_magnitudes(self, rows: sp.csr_array) -> np.ndarray:
+        """Of monitored voltages: the lower limit where one applies, and otherwise the domain's."""
+        pairs = [nodes.tolist() for nodes in np.split(rows.indices, rows.indptr[1:-1])]
+        floor = port_voltage_limits(self.problem, pairs)[0] * np.abs(rows.data[rows.indptr[:-1]])
+        self.assumes_angle_magnitudes |= bool((floor == 0).any())
+        return np.where(floor > 0, floor, LEAST_SHARE * np.abs(rows @ self.setting.flat))
+
+    def _from_anchor(self, rows: sp.csr_array, widest: np.ndarray) -> Affine:
+        if not rows.shape[0]:
+            return Affine.constant([])
+        u = self.network.voltages.combine(rows)
+        u_star = rows @ self.setting.anchor.V
+        self._angles.append(Angles(self.program, self.moments, u, u_star, self._least_magnitudes(rows), widest))
+        return self._angles[-1].phi
+
+    def angle(self, rows: sp.csr_array, reference: np.ndarray) -> Affine:
+        at_anchor = np.angle((rows @ self.setting.anchor.V) * reference.conj())
+        return self._from_anchor(rows, np.pi + np.abs(at_anchor)) + at_anchor
+
+    def angle_between(self, first: sp.csr_array, second: sp.csr_array, nominal: np.ndarray) -> Affine:
+        """If the difference wraps round, a turn is taken off the angle that has moved more: at least (π − |θ*|) / 2."""
+        V = self.setting.anchor.V
+        at_anchor = np.angle((first @ V) * (second @ V).conj() * np.exp(-1j * nominal))
+        widest = (3 * np.pi + np.abs(at_anchor)) / 2
+        return self._from_anchor(first, widest) - self._from_anchor(second, widest) + at_anchor
+
+    def write(self, state: FlowSolution, x: np.ndarray) -> None:
+        """Put the lift of a power flow into the program's variables x."""
+        self.moments.write(self.network.vectors(self.network.coordinates(state)), x)
+        self.devices.write(self.problem.demand.device_phases, state.dispatch, x)
+        self.device_cuts.write(x)
+        for angles in self._angles:
+            angles.write(x)
+
+
+@dataclass(frozen=True)
+class JointModel:
+    program: Program
+    steps: list[JointStep]
+    cost: Cost
+
+    def lift(self, states: list[FlowSolution]) -> np.ndarray:
+        """The program's variables at a power flow of each step. Stored energies are left at 0."""
+        x = np.zeros(self.program.size)
+        for step, state in zip(self.steps, states, strict=True):
+            step.write(state, x)
+        return x
+
+
+def joint_model(settings: list[JointSetting], regions: list[Region]) -> JointModel:
+    """The relaxation of some steps, each over its own region."""
+    program = Program()
+    steps = [JointStep(program, setting, region) for setting, region in zip(settings, regions, strict=True)]
+    add_storage(program, steps[0].problem, [step.devices for step in steps])
+    return JointModel(program, steps, Cost.total([step.cost for step in steps]))
