@@ -147,9 +147,9 @@ class JointStep(LiftedView):
         currents = self.network.currents
         return self.moments.product(currents.combine(left), currents.combine(right))
 
-    def outer(self, left: sp.csr_array, right: sp.csr_array) -> Affine:
-        """`(left w) conj(right w)`, row by row, where w = [V; I]."""
-        return self.moments.product(*self.network.pair(left, right))
+    def power_product(self, left: sp.csr_array, right: sp.csr_array) -> Affine:
+        """`(left V) conj(right I)`, row by row, for the voltages at a branch's end and its currents."""
+        return self.moments.product(self.network.beside(left, right), self.network.currents.combine(right))
 
     def source_power(self) -> Affine:
         emf = self.problem.grid.emf

@@ -51,7 +51,7 @@ class Moments:
         return self.product(forms, LinearForms(forms.block, one))
 
     def _add_agreement(self, program: Program) -> None:
-        """A block's corner on [1; ζ; η] equals B X Bᴴ, where X is its parent and B gives that vector from the parent's."""
+        """A block's corner on [1; ζ; η] equals B X Bᴴ, where X is its parent and B is its `shared`."""
         by_shape: dict[tuple[int, int], list[int]] = {}
         for number, block in enumerate(self._network.blocks):
             if len(block.shared) > 1:

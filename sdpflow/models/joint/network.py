@@ -104,28 +104,21 @@ class JointNetwork:
         coef = ports.admittance[:, None] * self.port_voltages.coef + ports.size[:, None] * self.free_currents.coef
         return LinearForms(self.port_voltages.block, coef)
 
-    def pair(self, left: sp.csr_array, right: sp.csr_array) -> tuple[LinearForms, LinearForms]:
-        """`left w` and `right w` for rows over w = [V; I], with each pair of rows in one block.
-
-        A pair may draw on the nodes of one bus, or on the conductors and the nodes of one branch.
-        """
+    def beside(self, nodes: sp.csr_array, conductors: sp.csr_array) -> LinearForms:
+        """`nodes V`, each row in the block of the branch that the same row of `conductors` belongs to."""
         grid = self.problem.grid
-        nodes = len(grid.nodes)
         owner = np.repeat(np.arange(len(grid.branches)), [len(branch.conductors) for branch in grid.branches])
-        conductors = sp.coo_array((abs(left) + abs(right))[:, nodes:])
-        branch_of_row = dict(zip(conductors.row.tolist(), owner[conductors.col].tolist(), strict=True))
+        branch_of_row = owner[conductors.indices[conductors.indptr[:-1]]]
         keys = ((branch, node) for branch, ends in enumerate(self.branch_ends) for node in ends)
-        at_branch = {key: column for column, key in enumerate(keys, start=nodes + len(owner))}
-        stacked = self.voltages, self.currents, self.end_voltages
-        forms = LinearForms(np.concatenate([f.block for f in stacked]), np.concatenate([f.coef for f in stacked]))
-
-        def combined(rows: sp.csr_array) -> LinearForms:
-            entries = rows.tocoo()
-            wanted = zip(entries.row.tolist(), entries.col.tolist(), strict=True)
-            columns = [at_branch.get((branch_of_row.get(row, -1), column), column) for row, column in wanted]
-            return forms.combine(assemble(entries.row, columns, entries.data, (rows.shape[0], len(forms))))
-
-        return combined(left), combined(right)
+        place = {key: number for number, key in enumerate(keys)}
+        entries = nodes.tocoo()
+        unknown = entries.col >= len(grid.emf)
+        wanted = zip(branch_of_row[entries.row[unknown]].tolist(), entries.col[unknown].tolist(), strict=True)
+        shape = nodes.shape[0], len(place)
+        rows = assemble(entries.row[unknown], [place[key] for key in wanted], entries.data[unknown], shape)
+        coef = rows @ self.end_voltages.coef
+        coef[:, 0] = nodes @ self.voltages.coef[:, 0]
+        return LinearForms(self.currents.combine(conductors).block, coef)
 
     def coordinates(self, state: FlowSolution) -> np.ndarray:
         """ξ in a power flow of this step."""
