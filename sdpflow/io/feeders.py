@@ -3,18 +3,25 @@
 from pathlib import Path
 
 from sdpflow.io.feeder_file import read_feeder_file
+from sdpflow.io.opendss.reference import ReferenceSolution
 from sdpflow.network.feeder import Feeder
 
 
 def read_feeder(path: Path) -> Feeder:
     """`.toml` is our own format, `.m` a MATPOWER case, and anything else an OpenDSS script."""
+    feeder, _ = read_with_reference(path)
+    return feeder
+
+
+def read_with_reference(path: Path) -> tuple[Feeder, ReferenceSolution | None]:
+    """A feeder and, if it is a script, OpenDSS's solution to check the reading against."""
     suffix = path.suffix.lower()
     if suffix == ".toml":
-        return read_feeder_file(path)
+        return read_feeder_file(path), None
     if suffix == ".m":
         from sdpflow.io.matpower.reader import read_matpower
 
-        return read_matpower(path)
-    from sdpflow.io.opendss.reader import read_opendss  # loading the engine takes a while
+        return read_matpower(path), None
+    from sdpflow.io.opendss.reader import read_opendss
 
     return read_opendss(path)

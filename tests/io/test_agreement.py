@@ -22,6 +22,7 @@ def check_agreement(master):
     }
     assert largest_difference(volts, expected, {bus.name: bus.kv_ln for bus in study.feeder.buses}) < 1e-5
     assert result["loss_kw"] == pytest.approx(expected.loss_kw, rel=1e-3)
+    assert not [note for note in result["notes"] if "differs from OpenDSS" in note or "not checked" in note]
 
 
 @pytest.mark.parametrize("name", BODIES)

@@ -9,6 +9,7 @@ from sdpflow.io.opendss.engine import Engine, Unsupported, complex_array, elemen
 from sdpflow.io.opendss.generators import GENERATORS, read_generators
 from sdpflow.io.opendss.injections import read_loads
 from sdpflow.io.opendss.line_codes import indefinite_notes
+from sdpflow.io.opendss.reference import ReferenceSolution, solve_for_reference
 from sdpflow.io.opendss.shapes import ShapeLibrary
 from sdpflow.io.opendss.transformers import read_regulators, read_transformer
 from sdpflow.io.voltage_bases import propagate_bases
@@ -79,8 +80,8 @@ def _read_branches(engine: Engine, script: Script, origin: str) -> tuple[list[Fi
     return lines, transformers
 
 
-def read_circuit(engine: Engine, script: Script, origin: str) -> Fields:
-    """The fields of a `Feeder`. This changes the circuit: it closes every branch."""
+def read_circuit(engine: Engine, script: Script, origin: str) -> tuple[Fields, ReferenceSolution | None]:
+    """The fields of a `Feeder`, and the engine's solution of it. This changes the circuit: it closes every branch."""
     notes = script.notes
     sources = list(read_sources(engine, script.frequency_hz))
     if not sources:
@@ -92,6 +93,7 @@ def read_circuit(engine: Engine, script: Script, origin: str) -> Fields:
     shunts = _read_shunts(engine, notes)
     loads = list(read_loads(engine, shapes, notes))
     generators = read_generators(engine, shapes, notes)
+    reference = solve_for_reference(engine, notes)
     lines, transformers = _read_branches(engine, script, origin)
     notes += indefinite_notes(engine, lines)
 
@@ -102,7 +104,7 @@ def read_circuit(engine: Engine, script: Script, origin: str) -> Fields:
             known.setdefault(fields["bus"], fields["kv"] / (3**0.5 if all(fields["ports"][0]) else 1))
     bases = propagate_bases(known | bases, joined, transformers)
     names = dict.fromkeys(name.strip().lower() for name in engine.Circuit.AllBusNames())
-    return {
+    feeder = {
         "name": engine.Circuit.Name(),
         "frequency_hz": script.frequency_hz,
         "buses": [{"name": n, "kv_ln": bases.get(n, sources[0][1]), "xy": script.coordinates.get(n)} for n in names],
@@ -116,3 +118,4 @@ def read_circuit(engine: Engine, script: Script, origin: str) -> Fields:
         "shapes": list(shapes.used.values()),
         "notes": list(dict.fromkeys(notes)),
     }
+    return feeder, reference

@@ -52,6 +52,12 @@ def listed(names: list[str]) -> str:
     return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
 
 
+def _first_name(statement: Statement) -> str:
+    """The name of the first parameter. `Select` calls its object `element`."""
+    name = statement.parameters[0].name.lower()
+    return "" if statement.command == "select" else name
+
+
 class _Translator:
     def __init__(self, script: Script, keep_meters: bool) -> None:
         self.script = script
@@ -68,7 +74,7 @@ class _Translator:
     def translate(self, statement: Statement) -> None:
         command = statement.command
         if command in OBJECT_COMMANDS:
-            if not statement.target:
+            if not statement.target or not "object".startswith(_first_name(statement)):
                 raise statement.error(f"{command} needs an object, such as Line.name")
             self._on_object(statement, command, statement.target, statement.parameters[1:])
         elif command in _CONTINUATIONS:

@@ -33,7 +33,8 @@ def _set_power(element: Element, data: dict[str, Any]) -> complex:
     interface = engine.PVsystems if element.kind == "pvsystem" else engine.Generators
     interface.Name(element.name)  # each interface has an active element of its own
     fixed = element.kind == "generator" and data["model"] in _FIXED_KVAR
-    return complex(interface.kW(), data["kvar"] if fixed else interface.kvar())
+    kvar = data["kvar"] if fixed else interface.kvar()
+    return complex(interface.kW(), kvar if math.isfinite(kvar) else 0.0)  # none holds the voltage of a dead bus
 
 
 def _rounded(power: complex) -> Fields:

@@ -12,6 +12,7 @@ from sdpflow.io.opendss.syntax import Parameter, split
 _RANGES = {
     **dict.fromkeys(("phases", "nphases", "nconds", "windings", "numsteps"), (1, 100)),
     **dict.fromkeys(("wdg", "winding", "tapwinding", "cond", "terminal"), (1, 100)),
+    **dict.fromkeys(("monitoredterm", "switchedterm"), (1, 100)),
     "seasons": (0, 100),
     "npts": (0, 10**7),
 }

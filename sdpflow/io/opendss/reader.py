@@ -9,14 +9,16 @@ from typing import Any, TypeVar
 
 from sdpflow.io.opendss.child import call_in_child
 from sdpflow.io.opendss.circuit import read_circuit
+from sdpflow.io.opendss.reference import ReferenceSolution
 from sdpflow.network.feeder import Feeder
 
 T = TypeVar("T")
 
 
-def read_opendss(path: Path) -> Feeder:
-    """The feeder that a script builds, with its controls frozen where they settle."""
-    return Feeder.parse(ask_engine(path, read_circuit, str(path)), str(path))
+def read_opendss(path: Path) -> tuple[Feeder, ReferenceSolution | None]:
+    """The feeder that a script builds, with its controls frozen where they settle, and OpenDSS's solution of it."""
+    fields, reference = ask_engine(path, read_circuit, str(path))
+    return Feeder.parse(fields, str(path)), reference
 
 
 def ask_engine(path: Path, question: Callable[..., T], *arguments: Any) -> T:
