@@ -10,6 +10,7 @@ from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.program import Program
 from sdpflow.models.view import Band
 from sdpflow.network.problem import Problem
+from sdpflow.network.sparse import scaled
 
 
 def _used_rows(matrix: sp.csr_array) -> tuple[np.ndarray, sp.csr_array, sp.csr_array]:
@@ -80,6 +81,12 @@ class LiftedView(ABC):
         grid = self.problem.grid
         currents = (self.source_power() * (1 / grid.emf)).conj()
         return currents.split(len(grid.branches[0].conductors))[0]
+
+    def energy_cost(self, price: float) -> Cost:
+        """What the ideal voltages deliver, less what the sources' own impedances lose."""
+        grid = self.problem.grid
+        lost_inside = self._series_loss(scaled(grid.Z, np.arange(grid.Z.shape[0]) < len(grid.emf)))
+        return Cost((self.source_power().real.sum() - lost_inside.sum()) * price)
 
     def effort(self, moves: Affine) -> Cost:
         """A relaxation that lifts the devices' powers can give a tighter form."""

@@ -85,6 +85,9 @@ class View(Protocol):
     def head_current_squared(self) -> Affine:
         """Their squared magnitudes."""
 
+    def energy_cost(self, price: float) -> Cost:
+        """`price` × the active power that the sources deliver to their buses. The price may be negative."""
+
     def effort(self, moves: Affine) -> Cost:
         """‖moves‖², where `moves` is each dispatched device phase's injection less its idle one."""
 

@@ -29,6 +29,29 @@ class LinearModel:
     cost: Cost
 
 
+def _add_power_flow(
+    program: Program, model: Linearisation, y: Affine, devices: Devices, step: Step, segment: np.ndarray
+) -> Affine:
+    """Sankur's (27)-(30). Returns the change in the power that each of the sources' ideal voltages delivers."""
+    program.equal(y.mapped(model.voltage_law))  # (29), (30)
+    power, slope = model.port_law(step, segment)
+    loads = y.mapped(model.port_change) * slope + power  # (27)
+    drawn = loads - devices.power.mapped(model.net.problem.demand.to_ports)
+    source_power, balance = (y.mapped(model.balance) + model.offset + drawn.mapped(model.share)).split(model.sources)
+    program.equal(balance)  # (28)
+    return source_power
+
+
+def _view(model: Linearisation, y: Affine, source_power: Affine, step: Step) -> PhasorView:
+    problem = model.net.problem
+    reference = model.reference
+    source_currents = (source_power * (1 / problem.grid.emf)).conj() + reference.I[: model.sources]
+    typical_head = reference.head_current
+    if "current_spread" in problem.weights and not reference.iterations:  # a flat profile has no current to square
+        typical_head = (model.dI @ model.power_flow(step, step.idle))[: len(typical_head)]
+    return PhasorView(reference, y.mapped(model.dV), y.mapped(model.dI), source_currents, typical_head, lossless=True)
+
+
 def _add_step(
     program: Program,
     flat: np.ndarray,
@@ -37,25 +60,15 @@ def _add_step(
     segment: np.ndarray,
     loss_direction: np.ndarray,
 ) -> LinearStep:
-    problem, reference = model.net.problem, model.reference
-    demand, grid = problem.demand, problem.grid
+    problem = model.net.problem
     y = program.free(model.size)
-    devices = add_devices(program, demand.device_phases, step.idle, problem.options.polygon_sides, loss_direction)
-    program.equal(y.mapped(model.voltage_law))  # (29), (30)
-    power, slope = model.port_law(step, segment)
-    drawn = y.mapped(model.port_change) * slope + power - devices.power.mapped(demand.to_ports)  # (27)
-    source, balance = (y.mapped(model.balance) + model.offset + drawn.mapped(model.share)).split(model.sources)
-    program.equal(balance)  # (28)
-
-    phases = len(reference.head_current)
-    head = (source * (1 / grid.emf)).conj().split(phases)[0] + reference.head_current
-    around = reference.head_current
-    if "current_spread" in problem.weights and not reference.iterations:  # a flat profile has no current to square
-        around = (model.dI @ model.power_flow(step, step.idle))[:phases]
-    view = PhasorView(reference, y.mapped(model.dV), y.mapped(model.dI), head, around)
+    sides = problem.options.polygon_sides
+    devices = add_devices(program, problem.demand.device_phases, step.idle, sides, loss_direction)
+    source_power = _add_power_flow(program, model, y, devices, step, segment)
+    view = _view(model, y, source_power, step)
     add_limits(program, problem, view)
-    context = Context(problem, step, flat, view, devices.power, devices.apparent)
-    return LinearStep(y, devices, objective.weighted(problem, objective.terms(context)))
+    terms = objective.terms(Context(problem, step, flat, view, devices.power, devices.apparent))
+    return LinearStep(y, devices, objective.weighted(problem, terms))
 
 
 def linear_model(

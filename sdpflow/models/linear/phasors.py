@@ -11,20 +11,33 @@ from sdpflow.conic.program import Program
 from sdpflow.models.view import Band
 from sdpflow.network.sparse import assemble, diagonal_blocks
 
+_ROUNDING = 1e-12
+"""An eigenvalue below this share of its block's largest is zero, or a fault in the data."""
+
 
 def loss_factor(matrix: sp.csr_array) -> sp.csr_array:
     """L with Lᴴ L the Hermitian part of a block-diagonal matrix, less any negative eigenvalues."""
-    rows, cols, values = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)], [np.zeros(0)]
+    rows = [np.zeros(0, np.intp)]
+    cols = [np.zeros(0, np.intp)]
+    values = [np.zeros(0)]
     part = (matrix + matrix.conj().T) / 2
     part = sp.csr_array(part if part.data.imag.any() else part.real)
     part.eliminate_zeros()
     for index, blocks in diagonal_blocks(part):
         eigenvalues, vectors = np.linalg.eigh(blocks)
-        eigenvalues[eigenvalues < 1e-12 * eigenvalues[:, -1:]] = 0.0
+        eigenvalues[eigenvalues < _ROUNDING * eigenvalues[:, -1:]] = 0.0
         rows.append(np.broadcast_to(index[:, :, None], blocks.shape).ravel())
         cols.append(np.broadcast_to(index[:, None, :], blocks.shape).ravel())
         values.append((np.sqrt(np.abs(eigenvalues))[:, :, None] * vectors.conj().mT).ravel())
     return assemble(np.concatenate(rows), np.concatenate(cols), np.concatenate(values), matrix.shape)
+
+
+def _loss_change(matrix: sp.csr_array, value: np.ndarray, change: Affine) -> Cost:
+    """How much Re(xᴴ M x) rises as x goes from `value` to `value + change`: its gradient's part, and ‖L change‖²."""
+    if not len(change.vals) or not matrix.data.real.any():
+        return Cost()
+    gradient = (matrix @ value + matrix.conj().T @ value).conj()
+    return Cost((change * gradient).real, change.mapped(loss_factor(matrix)))
 
 
 @dataclass(frozen=True)
@@ -34,29 +47,48 @@ class PhasorView:
     reference: FlowSolution
     dV: Affine
     dI: Affine
-    head: Affine
-    """The source's currents."""
-    head_around: np.ndarray
-    """Where their squares are linearised."""
+    source_currents: Affine
+    """From each of the sources' ideal voltages."""
+    typical_head: np.ndarray
+    """The first source's currents at which their squares are linearised."""
+    lossless: bool = False
+    """`source_currents` leave out any change in the loss, as LinDist3Flow's do."""
 
     @staticmethod
     def exact(state: FlowSolution) -> "PhasorView":
-        dV, dI = (Affine.constant(np.zeros(len(values))) for values in (state.V, state.I))
-        return PhasorView(state, dV, dI, Affine.constant(state.head_current), state.head_current)
+        """A view with no variables, in which each term has its true value."""
+        dV = Affine.constant(np.zeros(len(state.V)))
+        dI = Affine.constant(np.zeros(len(state.I)))
+        source_currents = Affine.constant(state.I[: len(state.problem.grid.emf)])
+        return PhasorView(state, dV, dI, source_currents, state.head_current)
 
     def network_loss(self) -> Cost:
         """`Iᴴ R I` with its mutual terms, and the cores' `Vᴴ G V`: exact only as far as the phasors are."""
-        grid, cost = self.reference.problem.grid, Cost(Affine.constant(self.reference.network_loss))
-        for matrix, value, change in (
-            (grid.Z_lossy, self.reference.I, self.dI),
-            (grid.Y_branches, self.reference.V, self.dV),
-        ):
-            if len(change.vals) and matrix.data.real.any():
-                gradient = (matrix @ value + matrix.conj().T @ value).conj()
-                cost = cost + Cost((change * gradient).real, change.mapped(loss_factor(matrix)))
-        return cost
+        reference = self.reference
+        grid = reference.problem.grid
+        series = _loss_change(grid.Z_lossy, reference.I, self.dI)
+        cores = _loss_change(grid.Y_branches, reference.V, self.dV)
+        return Cost(Affine.constant(reference.network_loss)) + series + cores
+
+    def energy_cost(self, price: float) -> Cost:
+        """The sources' power has the curvature of the loss. At a negative price that is concave, and is left out."""
+        reference = self.reference
+        grid = reference.problem.grid
+        count = len(grid.emf)
+        I = reference.I[:count]
+        Z = grid.Z[:count, :count]
+        delivered = (self.source_currents.conj() * grid.emf).real
+        lost_inside = Affine.constant((I.conj() @ (Z @ I)).real)
+        power = delivered.sum() - lost_inside
+        loss = _loss_change(grid.Z_lossy, reference.I, self.dI)
+        if self.lossless:
+            power = power + loss.linear.sum()
+        else:
+            power = power - _loss_change(Z, I, self.source_currents - I).linear.sum()
+        return Cost(power * price, loss.squares * max(price, 0.0) ** 0.5)
 
     def _relative(self, rows: sp.csr_array) -> tuple[np.ndarray, Affine]:
+        """The reference's `rows V`, and its relative change ξ: Re ξ in magnitude, and Im ξ in angle."""
         value = rows @ self.reference.V
         return value, self.dV.mapped(rows) * (1 / value)
 
@@ -76,10 +108,11 @@ class PhasorView:
         return self.angle(first, value * np.exp(1j * nominal)) - xi.imag
 
     def head_current(self) -> Affine:
-        return self.head
+        return self.source_currents.split(len(self.typical_head))[0]
 
     def head_current_squared(self) -> Affine:
-        return (self.head * (2 * self.head_around.conj())).real - np.abs(self.head_around) ** 2
+        """The tangent 2 Re(I conj(I₀)) − |I₀|²."""
+        return (self.head_current() * (2 * self.typical_head.conj())).real - np.abs(self.typical_head) ** 2
 
     def effort(self, moves: Affine) -> Cost:
         return Cost(squares=moves)

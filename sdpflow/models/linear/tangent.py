@@ -112,8 +112,9 @@ class TangentStep:
 
     def _objective(self, flat: np.ndarray) -> Cost:
         state = self.state
-        head = self.linear(self.dI[: len(state.head_current)]) + state.head_current
-        view = PhasorView(state, self.linear(self.dV), self.linear(self.dI), head, state.head_current)
+        sources = len(state.problem.grid.emf)
+        source_currents = self.linear(self.dI[:sources]) + state.I[:sources]
+        view = PhasorView(state, self.linear(self.dV), self.linear(self.dI), source_currents, state.head_current)
         identity = np.eye(len(self._active))
         moves = self.linear(np.hstack([identity, 1j * identity]) * self._ratings)
         power = moves.scattered(self._active, len(state.dispatch)) + state.dispatch

@@ -1,8 +1,8 @@
-"""Loads in the SDP, where only E = |u|² is linear.
+"""Loads in the SDP, where of a port's voltage u only E = |u|² is linear.
 
 Constant power and constant impedance are linear in E. Any other law (constant current, an exponent, a volt-var curve)
-is either held in a band round its chord that contains it over the port's voltage range, which keeps the bound valid, or
-replaced by its tangent.
+is either held in an envelope, a band round its chord that contains it over the port's voltage range, which keeps the
+bound valid, or replaced by its tangent.
 """
 
 from collections.abc import Callable
@@ -15,8 +15,14 @@ from sdpflow.conic.program import Program
 from sdpflow.network.demand import Demand, Step
 
 _SAMPLES = np.linspace(0.0, 1.0, 65)[:, None]
+"""Where in its range a law is evaluated."""
 _MARGIN = 1e-3
-"""Of a band's width: covers what a smooth law can do between samples."""
+"""Of an envelope's width: covers what a smooth law can do between samples."""
+_NO_WIDTH = 1e-14
+"""An envelope narrower than this is a line, and needs no variable."""
+
+PortFunction = Callable[[np.ndarray], np.ndarray]
+"""From voltage magnitudes (..., ports) to real values of the same shape."""
 
 
 @dataclass(frozen=True)
@@ -28,51 +34,112 @@ class Ranges:
     high: np.ndarray
 
 
+@dataclass(frozen=True)
+class Envelope:
+    """slope E + least ≤ f ≤ slope E + greatest, at each port."""
+
+    slope: np.ndarray
+    least: np.ndarray
+    greatest: np.ndarray
+
+
+def _sampled_magnitudes(demand: Demand, ranges: Ranges) -> np.ndarray:
+    """(samples, ports): the range from its low end to its high end, after the corners of any volt-var curves."""
+    rows = []
+    for device_phase in demand.volt_var:
+        port = demand.device_port[device_phase]
+        corners = np.tile(ranges.low, (2, 1))
+        corners[:, port] = np.clip(demand.device_phases.curve[device_phase, :2], ranges.low[port], ranges.high[port])
+        rows.append(corners)
+    return np.vstack([*rows, ranges.low + _SAMPLES * (ranges.high - ranges.low)])
+
+
+def envelope(demand: Demand, ranges: Ranges, function: PortFunction) -> Envelope:
+    """The narrowest band, parallel to its chord in E, that holds a function of |u| over the ranges."""
+    magnitudes = _sampled_magnitudes(demand, ranges)
+    values = function(magnitudes)
+    E = magnitudes**2
+    low_end = -len(_SAMPLES)
+    slope = (values[-1] - values[low_end]) / (E[-1] - E[low_end])
+    intercepts = values - slope * E
+    least = intercepts.min(axis=0)
+    greatest = intercepts.max(axis=0)
+    margin = _MARGIN * (greatest - least)
+    return Envelope(slope, least - margin, greatest + margin)
+
+
+class _Enveloped:
+    """A law's active or reactive part, which the relaxation may put anywhere in its envelope.
+
+    value = slope E + least + position × (greatest − least),    0 ≤ position ≤ 1
+    """
+
+    def __init__(self, program: Program, law: PortFunction, band: Envelope, E: Affine) -> None:
+        self._law = law
+        self._band = band
+        width = band.greatest - band.least
+        self._wide = np.flatnonzero(width > _NO_WIDTH)
+        self._position = program.unit_interval(len(self._wide))
+        above_least = (self._position * width[self._wide]).scattered(self._wide, len(E))
+        self.value = E * band.slope + band.least + above_least
+
+    def write(self, magnitudes: np.ndarray, x: np.ndarray) -> None:
+        band = self._band
+        above_least = self._law(magnitudes) - band.slope * magnitudes**2 - band.least
+        x[self._position.cols] = above_least[self._wide] / (band.greatest - band.least)[self._wide]
+
+
+@dataclass(frozen=True)
+class PortLoads:
+    power: Affine
+    """What each port draws by its law."""
+    enveloped: tuple[_Enveloped, ...] = ()
+
+    def write(self, magnitudes: np.ndarray, x: np.ndarray) -> None:
+        """Put into the program's variables x where the true laws lie in their envelopes, at these port voltages."""
+        for part in self.enveloped:
+            part.write(magnitudes, x)
+
+
 def split_impedance(demand: Demand, step: Step) -> tuple[np.ndarray, Step]:
     """The constant-impedance coefficient of each port, and the step without it."""
     quadratic = demand.exponents == 2
     return step.coefficients @ quadratic, Step(step.coefficients * ~quadratic, step.idle)
 
 
-def _band(
-    demand: Demand, ranges: Ranges, function: Callable[[np.ndarray], np.ndarray]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Slope, least and greatest intercept of lines in E that hold a real function of |u| between them."""
-    magnitudes = ranges.low + _SAMPLES * (ranges.high - ranges.low)
-    for device_phase in demand.volt_var:
-        corners = np.tile(ranges.low, (2, 1))
-        port = demand.device_port[device_phase]
-        corners[:, port] = np.clip(demand.device_phases.curve[device_phase, :2], ranges.low[port], ranges.high[port])
-        magnitudes = np.vstack([corners, magnitudes])
-    values, E = function(magnitudes), magnitudes**2
-    first = len(magnitudes) - len(_SAMPLES)
-    slope = (values[-1] - values[first]) / (E[-1] - E[first])
-    intercepts = values - slope * E
-    least, greatest = intercepts.min(axis=0), intercepts.max(axis=0)
-    return slope, least - _MARGIN * (greatest - least), greatest + _MARGIN * (greatest - least)
-
-
-def port_power(program: Program, demand: Demand, step: Step, E: Affine, ranges: Ranges, *, tangent: bool) -> Affine:
-    """What each port draws by its law."""
+def add_port_loads(
+    program: Program, demand: Demand, step: Step, E: Affine, ranges: Ranges, *, tangent: bool
+) -> PortLoads:
+    """The loads of a step that has none of constant impedance. E is |u|² at each port."""
     if not demand.curved_ports.any():
-        return Affine.constant(step.coefficients[:, 0])
+        return PortLoads(Affine.constant(step.coefficients[:, 0]))
     if tangent:
-        slope = demand.slope(step, ranges.at) / (2 * ranges.at)
-        return (E - ranges.at**2) * slope + demand.law(step, ranges.at)
-    power = Affine.constant(np.zeros(len(E), complex))
-    for unit, part in ((1, lambda m: demand.law(step, m).real), (1j, lambda m: demand.law(step, m).imag)):
-        slope, least, greatest = _band(demand, ranges, part)
-        wide = np.flatnonzero(greatest - least > 1e-14)
-        inside = (program.unit_interval(len(wide)) * (greatest - least)[wide]).scattered(wide, len(E))
-        power = power + (E * slope + least + inside) * unit
-    return power
+        slope = demand.slope(step, ranges.at) / (2 * ranges.at)  # by E, from that by |u|
+        return PortLoads((E - ranges.at**2) * slope + demand.law(step, ranges.at))
+
+    def active(magnitudes: np.ndarray) -> np.ndarray:
+        return demand.law(step, magnitudes).real
+
+    def reactive(magnitudes: np.ndarray) -> np.ndarray:
+        return demand.law(step, magnitudes).imag
+
+    p = _Enveloped(program, active, envelope(demand, ranges, active), E)
+    q = _Enveloped(program, reactive, envelope(demand, ranges, reactive), E)
+    return PortLoads(p.value + q.value * 1j, (p, q))
 
 
 def current_ceiling(demand: Demand, step: Step, E: Affine, ranges: Ranges) -> Affine:
-    """A line in E above the squared current `|s|² / E` of each port, whatever its devices do."""
+    """A line in E above each port's squared current, whatever its devices do.
+
+    |i| ≤ (|load − given generation| + ratings of the dispatched devices) / |u|
+    """
     device_phases = demand.device_phases
-    fixed, reach = step.idle.copy(), np.zeros(len(device_phases))
-    fixed[device_phases.dispatched], reach[device_phases.dispatched] = 0, device_phases.rating[device_phases.dispatched]
-    fixed, reach = demand.to_ports @ fixed, demand.to_ports @ reach
-    slope, _, greatest = _band(demand, ranges, lambda m: ((np.abs(demand.law(step, m) - fixed) + reach) / m) ** 2)
-    return E * slope + greatest
+    is_dispatched = np.isin(np.arange(len(device_phases)), device_phases.dispatched)
+    given = demand.to_ports @ np.where(is_dispatched, 0, step.idle)
+    reach = demand.to_ports @ np.where(is_dispatched, device_phases.rating, 0.0)
+
+    def most_squared_current(magnitudes: np.ndarray) -> np.ndarray:
+        return np.asarray(((np.abs(demand.law(step, magnitudes) - given) + reach) / magnitudes) ** 2)
+
+    band = envelope(demand, ranges, most_squared_current)
+    return E * band.slope + band.greatest
