@@ -35,7 +35,7 @@ def over_steps(steps: Sequence[Operation], shown: int | None = None) -> dict[str
     fields = {key: getattr(peak, key) for key in Operation.model_fields}
     if len(steps) == 1:
         return fields
-    for key in ("loss_kw", "converter_loss_kw", "unbalance_index"):
+    for key in ("loss_kw", "converter_loss_kw", "unbalance_index", "curtailed_kw"):
         value = total([getattr(step, key) for step in steps])
         fields[key] = None if value is None else value / len(steps)
     whole = all(step.terms for step in steps)
@@ -44,6 +44,7 @@ def over_steps(steps: Sequence[Operation], shown: int | None = None) -> dict[str
         "terms": {name: sum(step.terms[name] for step in steps) for name in peak.terms if whole},
         "feasible": all(step.feasible for step in steps),
         "violations": sorted((v for step in steps for v in step.violations), key=lambda v: -v.excess)[:100],
+        "worst_vuf": _largest([step.worst_vuf for step in steps]),
         "v_min_pu": min((step.v_min_pu for step in steps if step.v_min_pu is not None), default=None),
         "v_max_pu": max((step.v_max_pu for step in steps if step.v_max_pu is not None), default=None),
     }

@@ -10,13 +10,14 @@ from typing import Any
 from sdpflow.analysis import horizon
 from sdpflow.analysis.parallel import Progress, check_jobs, workers
 from sdpflow.analysis.registry import ModelEntry, find_model
+from sdpflow.analysis.remarks import remarks
 from sdpflow.analysis.replay import DispatchEvaluator, ModelCache
 from sdpflow.analysis.run import Run, RunSettings, Stopwatch
 from sdpflow.conic.solvers import check_solver
 from sdpflow.network.problem import Problem, build_problem
 from sdpflow.network.study import Study, Switches
 from sdpflow.results.provenance import header, topology
-from sdpflow.results.records import Timing
+from sdpflow.results.records import Operation, Timing
 from sdpflow.results.results import Closing, SolveResult
 
 logger = logging.getLogger(__name__)
@@ -79,10 +80,12 @@ def solve_result(
             "energy_loss_kwh": horizon.energy_loss(steps, study.step_hours),
         }
     seconds = {key: sum(run.seconds.get(key, 0.0) for run in runs) for key in Timing.model_fields}
+    notes = [*problem.notes, *(note for run in runs for note in run.notes)]
+    notes += remarks(problem, steps, [step.before or Operation() for step in steps])
     fields |= header(study) | {
         "model": model.name,
         "summary": horizon.summary(runs, fields),
-        "notes": list(dict.fromkeys([*problem.notes, *(note for run in runs for note in run.notes)])),
+        "notes": list(dict.fromkeys(notes)),
         "topology": topology(problem.grid.feeder),
         "solver": max(runs, key=lambda run: (run.status != "solved", run.solver.primal_residual or 0.0)).solver,
         "timing": Timing(**seconds | {"build_s": seconds["build_s"] + setup_s}),

@@ -15,9 +15,11 @@ from sdpflow.conic.program import Program
 from sdpflow.conic.solution import Solution
 from sdpflow.models.checks import Check, LimitPrices
 from sdpflow.models.lifted_view import LiftedView
+from sdpflow.models.measures import NEGATIVE_SEQUENCE, POSITIVE_SEQUENCE, coil_loading, per_bus, reference_voltages
 from sdpflow.models.view import Band, Quantity, View
 from sdpflow.network.problem import Problem
 from sdpflow.network.sparse import GROUND, assemble
+from sdpflow.network.study import Limits
 
 
 @dataclass(frozen=True)
@@ -33,10 +35,30 @@ class Limit:
 
 
 def _phase_voltages(problem: Problem) -> Quantity:
-    """Li's (17): the monitored voltages, but for those at a source's bus."""
+    """Li's (17): the voltage of each phase at every bus but a source's."""
+    voltages = reference_voltages(problem)
+    sources = {source.bus for source in problem.grid.feeder.sources}
+    chosen = np.flatnonzero([bus not in sources for bus, _ in voltages.labels])
+    rows = sp.csr_array(voltages.rows[chosen])
+    return Quantity("voltage", rows, lambda row: voltages.labels[chosen[row]], near_one=True)
+
+
+def _unbalance_factors(problem: Problem) -> Quantity:
+    """Li's (30): |V₋| / |V₊| at each three-phase bus."""
     monitored = problem.grid.monitored
-    rows = sp.csr_array(monitored.rows[problem.limited])
-    return Quantity("voltage", rows, lambda row: monitored.labels[problem.limited[row]], near_one=True)
+    buses = [monitored.labels[phase][0] for phase in monitored.three_phase[:, 0]]
+    negative = per_bus(NEGATIVE_SEQUENCE, monitored) @ monitored.rows
+    positive = per_bus(POSITIVE_SEQUENCE, monitored) @ monitored.rows
+    return Quantity("voltage", negative, lambda row: (buses[row], ""), over=positive)
+
+
+def _neutral_voltages(problem: Problem) -> Quantity:
+    """Each explicit neutral's voltage to ground. On an ungrounded section that has no meaning."""
+    grid = problem.grid
+    nodes = [node for node in map(grid.neutral_node, grid.bus_nodes) if node != GROUND]
+    nodes = [node for node in nodes if grid.ungrounded_section[node] < 0]
+    rows = assemble(np.arange(len(nodes)), nodes, 1.0, (len(nodes), len(grid.nodes)))
+    return Quantity("voltage", rows, lambda row: (grid.terminals[nodes[row]][0], ""))
 
 
 def _line_currents(problem: Problem) -> Quantity:
@@ -47,10 +69,25 @@ def _line_currents(problem: Problem) -> Quantity:
     return Quantity("current", rows, lambda row: grid.conductor_label(conductors[row]), unit_size=grid.amps[conductors])
 
 
+def _transformer_loading(problem: Problem) -> Quantity:
+    """The current in each coil of each transformer's first winding, over its rated current."""
+    rows, labels = coil_loading(problem.grid)
+    return Quantity("current", rows, labels.__getitem__, unit_size=100.0)
+
+
+def _limits(problem: Problem) -> Limits:
+    return problem.study.settings.limits
+
+
 LIMITS = {
-    "v_min": Limit(_phase_voltages, "lower", lambda problem: problem.study.settings.limits.v_min or None, "pu", "bus"),
-    "v_max": Limit(_phase_voltages, "upper", lambda problem: problem.study.settings.limits.v_max, "pu", "bus"),
+    "v_min": Limit(_phase_voltages, "lower", lambda problem: _limits(problem).v_min or None, "pu", "bus"),
+    "v_max": Limit(_phase_voltages, "upper", lambda problem: _limits(problem).v_max, "pu", "bus"),
     "i_max": Limit(_line_currents, "upper", lambda problem: problem.i_max, "A"),
+    "vuf_max": Limit(_unbalance_factors, "upper", lambda problem: _limits(problem).vuf_max, None, "bus"),
+    "neutral_v_max": Limit(_neutral_voltages, "upper", lambda problem: _limits(problem).neutral_v_max, "pu", "bus"),
+    "transformer_ratings": Limit(
+        _transformer_loading, "upper", lambda problem: 1.0 if _limits(problem).transformer_ratings else None, "%"
+    ),
 }
 
 

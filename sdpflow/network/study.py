@@ -29,6 +29,25 @@ class Limits(Record):
     """For every line. `line_ratings` replaces it with the feeder's own, and `line_amps` replaces both."""
     line_ratings: bool = False
     line_amps: dict[Name, Positive] = Field(default_factory=dict)
+    reference: Literal["ground", "neutral"] | None = None
+    """What `v_min` and `v_max` are measured from: by default the ground."""
+    vuf_max: Positive | None = None
+    neutral_v_max: Positive | None = None
+    transformer_ratings: bool | None = None
+
+    @field_validator("vuf_max")
+    @classmethod
+    def _a_fraction(cls, value: float | None) -> float | None:
+        if value is not None and value >= 1:
+            raise ValueError(f"should be a fraction below 1, but is {value:g}; for {value:g} % write {value / 100:g}")
+        return value
+
+    @field_validator("neutral_v_max")
+    @classmethod
+    def _in_per_unit(cls, value: float | None) -> float | None:
+        if value is not None and value >= 1:
+            raise ValueError(f"should be in per unit of the phase voltage, and so below 1, but is {value:g}")
+        return value
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -106,6 +125,8 @@ class Horizon(Record):
     load: Label | None = None
     loads: dict[Name, Label] = Field(default_factory=dict)
     """The column for single loads, in place of `load`."""
+    price: Label | None = None
+    """The column that prices the sources' energy in the term `energy_cost`."""
     seed: Seed = 0
 
 

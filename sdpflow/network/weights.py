@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, model_validator
 from sdpflow.errors import suggestion
 from sdpflow.network.record import NonNegative, Positive, Record
 
-# Saaty's consistency index of random matrices, by size.
+# Saaty's consistency index of random matrices, by size. It levels off, so larger ones take the last.
 _RANDOM_INDEX = {3: 0.58, 4: 0.90, 5: 1.12, 6: 1.24, 7: 1.32, 8: 1.41, 9: 1.45, 10: 1.49}
 
 
@@ -42,9 +42,10 @@ class Ahp(Record):
     def priorities(self) -> tuple[dict[str, float], float]:
         """The principal eigenvector scaled to sum 1, and Saaty's consistency ratio."""
         values, vectors = np.linalg.eig(np.array(self.matrix))
-        principal, n = np.argmax(values.real), len(self.terms)
+        principal = np.argmax(values.real)
+        n = len(self.terms)
         vector = np.abs(vectors[:, principal])
-        ratio = (values[principal].real - n) / (n - 1) / _RANDOM_INDEX[n] if n > 2 else 0.0
+        ratio = (values[principal].real - n) / (n - 1) / _RANDOM_INDEX[min(n, max(_RANDOM_INDEX))] if n > 2 else 0.0
         return dict(zip(self.terms, (vector / vector.sum()).tolist(), strict=True)), float(ratio)
 
 
@@ -59,6 +60,9 @@ class Objective(Record):
     magnitude_match: NonNegative | None = None
     angle_match: NonNegative | None = None
     effort: NonNegative | None = None
+    negative_sequence: NonNegative | None = None
+    curtailment: NonNegative | None = None
+    energy_cost: NonNegative | None = None
     ahp: Ahp | None = None
 
     @property

@@ -62,7 +62,7 @@ def limit_unit(limit: str) -> str | None:
 
 class Violation(Part):
     limit: str
-    """`v_min`, `v_max`, `i_max`, `q_min`, `q_max`, `soc_min`, `soc_max`, `soc_end`, or a `constraint` from `relax`."""
+    """A limit of the network or of a device, or a `constraint` from `relax`."""
     element: str
     phase: str
     value: float
@@ -100,6 +100,10 @@ class Operation(Part):
     source_kvar: float | None = None
     head_current_a: list[float] = []
     unbalance_index: float | None = None
+    worst_vuf: float | None = None
+    """The largest |V₋| / |V₊| of any three-phase bus, as a fraction; None if the feeder has no such bus."""
+    curtailed_kw: float | None = None
+    """What the curtailable generators have available, less what they inject."""
     v_min_pu: float | None = None
     v_max_pu: float | None = None
     tie: Tie | None = None

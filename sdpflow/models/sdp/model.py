@@ -65,6 +65,7 @@ class SdpStep(LiftedView):
         self.balance_rows, self._source_power = branch_flow.add_power_balance(program, net, self.blocks, s)  # (12)
         self.limit_ranges = branch_flow.add_operating_limits(program, self)  # (17), (18)
         self._add_tethers(tethers)
+        self._no_rows = program.between(Affine.constant([]))
 
         context = Context(self.problem, self.step, flat.V, self, self.devices.power, self.devices.apparent)
         self.terms = objective.terms(context)  # (9)-(11)
@@ -138,6 +139,14 @@ class SdpStep(LiftedView):
 
     def prices(self, y: np.ndarray) -> np.ndarray:
         return nodal_prices(self.net, y[self.balance_rows])
+
+    @property
+    def voltage_rows(self) -> int:
+        return next((number for band, number in self.limit_ranges.items() if band.quantity.near_one), self._no_rows)
+
+    @property
+    def current_rows(self) -> int:
+        return next((number for band, number in self.limit_ranges.items() if band.upper_name == "i_max"), self._no_rows)
 
     def limit_prices(self, solution: Solution) -> list[LimitPrices]:
         """The price of each of the network's limits, and of the converters' ratings."""

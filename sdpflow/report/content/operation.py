@@ -1,6 +1,6 @@
 """Tables of the feeder under a dispatch, from the AC power flow."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from sdpflow.analysis.replay.violations import unit_of
@@ -13,6 +13,8 @@ WITHIN_LIMITS = Field("Within limits", "feasible")
 LOSS = Field("Loss (kW)", "loss_kw", ".3f")
 ENERGY_LOSS = Field("Energy loss (kWh)", "energy_loss_kwh", ".2f")
 UNBALANCE = Field("Unbalance index", "unbalance_index", ".3e")
+WORST_VUF = Field("Worst unbalance factor (%)", lambda record: percent(getattr(record, "worst_vuf", None)), ".3f")
+CURTAILED = Field("Curtailed (kW)", "curtailed_kw", ".2f")
 LOWEST = Field("Lowest V (pu)", "v_min_pu", ".4f")
 HIGHEST = Field("Highest V (pu)", "v_max_pu", ".4f")
 RATIO = Field("Worst λ2/λ1", "max_ratio", ".1e")
@@ -28,6 +30,11 @@ def _head_current(index: int, label: str) -> Field:
     return Field(label, lambda operation: next(iter(operation.head_current_a[index:]), None), ".2f")
 
 
+def curtailed(records: Iterable[Any]) -> list[Field]:
+    """The curtailed power, if any record has some."""
+    return [CURTAILED] if any(record.curtailed_kw for record in records) else []
+
+
 def figures(title: str, operations: dict[str, Operation], hours: float | None = None, caption: str = "") -> Table:
     """`hours` is the length of the horizon, if there is one."""
     terms = dict.fromkeys(name for operation in operations.values() for name in operation.terms)
@@ -39,7 +46,9 @@ def figures(title: str, operations: dict[str, Operation], hours: float | None = 
         Field(ENERGY_LOSS.label, lambda o: o.loss_kw and hours and o.loss_kw * hours, ENERGY_LOSS.spec),
         LOSS,
         *([Field("  of it in converters", "converter_loss_kw", ".3f")] if converters else ()),
+        *curtailed(operations.values()),
         UNBALANCE,
+        WORST_VUF,
         LOWEST,
         HIGHEST,
         Field("Source power (kW)", "source_kw", ".2f"),
@@ -102,6 +111,8 @@ def steps(operations: Sequence[Any]) -> Table:
         RATIO,
         Field("Idle loss (kW)", lambda step: getattr(getattr(step, "before", None), "loss_kw", None), LOSS.spec),
         LOSS,
+        *curtailed(operations),
+        Field("VUF (%)", WORST_VUF.value, WORST_VUF.spec),
         LOWEST,
         HIGHEST,
         Field(
