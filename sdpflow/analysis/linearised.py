@@ -1,6 +1,6 @@
 """The linear model, solved once, and Brady and von Meier's iteration of it against the AC power flow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from sdpflow.analysis.run import Run, RunSettings, Stopwatch, solver_options, so
 from sdpflow.analysis.sdp.sentences import fault
 from sdpflow.conic import solvers
 from sdpflow.conic.affine import Affine, Cost
+from sdpflow.conic.feasibility import is_infeasible
 from sdpflow.conic.solution import Solution
 from sdpflow.models.linear.linearisation import Linearisation
 from sdpflow.models.linear.opf import linear_model
@@ -18,6 +19,8 @@ from sdpflow.network.device_phases import volt_var
 from sdpflow.results.records import Iteration, Status
 from sdpflow.results.results import SolveStep
 
+_FEASIBLE_POINT = 1e-6
+"""The largest residual of a point that shows a program to be feasible."""
 _PIECE_ROUNDS = 6
 _SLOW = 0.7
 """An iteration that keeps more than this share of the mismatch is oscillating."""
@@ -36,6 +39,19 @@ class _Pass:
     @property
     def true(self) -> np.ndarray:
         return np.array([state.monitored for state in self.replay.states])
+
+
+def _is_doubtful(solution: Solution) -> bool:
+    """A solver that runs out of iterations may call its last point solved, though it is far from feasible."""
+    return solution.answer.outcome != "infeasible" and not solution.primal_residual <= _FEASIBLE_POINT
+
+
+def _found_infeasible(solution: Solution) -> Solution:
+    note = (
+        f"The {solution.solver} solver stopped with status {solution.answer.status}; a program that minimises the "
+        "violation of the limits then showed that they cannot be met."
+    )
+    return replace(solution, answer=replace(solution.answer, outcome="infeasible"), note=note)
 
 
 def _solve_once(
@@ -60,6 +76,8 @@ def _solve_once(
             cost = built.cost + Cost(squares=Affine.stack(moves)) * damping if damping else built.cost
         with watch("solve_s"):
             solution = solvers.solve(built.program, cost, solver, solver_options(problem.options))
+            if _is_doubtful(solution) and is_infeasible(built.program):
+                solution = _found_infeasible(solution)
         if solution.answer.outcome != "solved":
             return solution, None
         y = [step.y.value(solution.x) for step in built.steps]

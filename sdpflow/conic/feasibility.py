@@ -1,0 +1,27 @@
+"""Whether a program has any point, for when a solver has stopped without saying."""
+
+import numpy as np
+
+from sdpflow.conic.affine import Cost
+from sdpflow.conic.program import Program
+from sdpflow.conic.solvers import solve
+
+_CLEAR_VIOLATION = 1e-7
+"""A hundred times the accuracy to which the elastic program is solved."""
+
+
+def is_infeasible(program: Program) -> bool:
+    """Minimise t with every range widened to lower − t ≤ expression ≤ upper + t. A bound above 0 leaves no point.
+
+    That program has an interior, so it is solved easily where a certificate for the original is hard to reach.
+    """
+    elastic = program.copy()
+    elastic.ranges = []
+    t = elastic.free(1)
+    elastic.between(t, lower=0.0)
+    for expression, lower, upper in program.ranges:
+        widening = t[np.zeros(len(expression), np.intp)]
+        elastic.between(expression + widening, lower=lower)
+        elastic.between(expression - widening, upper=upper)
+    solution = solve(elastic, Cost(t))
+    return solution.answer.outcome == "infeasible" or solution.bound > _CLEAR_VIOLATION
