@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
@@ -52,6 +53,10 @@ class Result(Part):
     _views: ClassVar[dict[str, Callable[..., Any]]] = {}
     """Filled by the package above this one, which knows how to show and save results."""
 
+    def _view(self, name: str) -> Callable[..., Any]:
+        import_module("sdpflow._api")  # fills `_views`; unpickling a result imports only this module
+        return self._views[name]
+
     def to_dict(self) -> dict[str, Any]:
         """The JSON document of the command."""
         data = self.model_dump(mode="json")
@@ -59,14 +64,14 @@ class Result(Part):
 
     def tables(self) -> "dict[str, pd.DataFrame]":
         """The tables that `save` writes as CSV."""
-        return self._views["tables"](self)
+        return self._view("tables")(self)
 
     def save(self, folder: str | Path) -> list[Path]:
         """Write the JSON, the tables, the figures and `report.html` to a folder, as `--out` does."""
-        return self._views["save"](self, Path(folder))
+        return self._view("save")(self, Path(folder))
 
     def _repr_html_(self) -> str:
-        return self._views["html"](self)
+        return self._view("html")(self)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.case}: {self.summary}>"
