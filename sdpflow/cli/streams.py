@@ -32,7 +32,9 @@ def exit_status() -> Iterator[None]:
     except InputError as error:
         tell(f"sdpflow: {error}")
         sys.exit(BAD_INPUT)
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interrupt:
+        for note in getattr(interrupt, "__notes__", ()):
+            tell(f"sdpflow: {note}")
         sys.exit(INTERRUPTED)
     except BrokenPipeError:
         # Python flushes standard output once more as it exits.

@@ -9,16 +9,25 @@ from typing import IO, Any
 
 from filelock import FileLock, Timeout
 
+from sdpflow._version import __version__
 from sdpflow.errors import InputError
 from sdpflow.io.atomic import make_folder, write_atomically
-from sdpflow.network.study import FORMAT
+from sdpflow.network.study import FORMAT, Settings
+
+_RELEASE = "release of sdpflow"
+
+Fingerprint = dict[str, Any]
+"""What makes a piece of work the same one. Each key names its part in a message."""
 
 
 class Journal:
     """With no file it only remembers."""
 
-    def __init__(self, entries: dict[int, Any], file: IO[bytes] | None = None) -> None:
-        self.entries, self._file = entries, file
+    def __init__(self, entries: dict[int, Any], file: IO[bytes] | None = None, release: str = __version__) -> None:
+        self.entries = entries
+        self.release = release
+        """Of sdpflow, when the journal was started."""
+        self._file = file
 
     def add(self, number: int, entry: Any) -> None:
         self.entries[number] = entry
@@ -31,29 +40,40 @@ class Journal:
                 raise InputError(f"{self._file.name}: cannot be written: {error.strerror}") from None
 
 
-def _read(path: Path, fingerprint: dict[str, Any]) -> tuple[dict[int, Any], int]:
-    """The entries, and the length of the whole lines. A last line with no end was cut off by a kill."""
+def _with_defaults(study: Any) -> Any:
+    """A study as this release records it. An earlier one wrote none of the keys that have been added since."""
+    try:
+        return Settings.parse(study, "the journal").to_dict()
+    except InputError:
+        return study
+
+
+def _read(path: Path, fingerprint: Fingerprint) -> tuple[Fingerprint, dict[int, Any], int]:
+    """The first line, the entries, and the length of the whole lines. A last line with no end was cut off by a kill."""
     content = path.read_bytes()
     whole = content[: content.rfind(b"\n") + 1]
     try:
         first, *rest = map(json.loads, whole.splitlines())
-        changed = [key for key in fingerprint if first.get(key) != fingerprint[key]]
+        first["study"] = _with_defaults(first["study"])
         entries = dict(rest)
-    except (ValueError, TypeError, AttributeError):
+    except (ValueError, TypeError, KeyError):
         raise InputError(f"{path}: is damaged, or is not the journal of a sweep; choose another folder") from None
+    changed = [key for key, value in fingerprint.items() if first.get(key, value) != value]
     if changed:
         cause = f"holds a different sweep: the {changed[0]} has changed"
         raise InputError(f"{path.parent}: {cause}; choose another folder, or delete this one to start again")
-    return entries, len(whole)
+    return first, entries, len(whole)
 
 
 @contextmanager
-def open_journal(folder: Path | None, fingerprint: dict[str, Any]) -> Iterator[Journal]:
+def open_journal(folder: Path | None, fingerprint: Fingerprint) -> Iterator[Journal]:
+    """A key of `fingerprint` that an earlier release did not record is taken to match."""
     if folder is None:
         yield Journal({})
         return
     make_folder(folder)
-    path, lock = folder / "sweep-journal.jsonl", FileLock(folder / ".sweep.lock")
+    path = folder / "sweep-journal.jsonl"
+    lock = FileLock(folder / ".sweep.lock")
     fingerprint = json.loads(json.dumps({"format": FORMAT} | fingerprint))
     try:
         lock.acquire(timeout=2)  # the workers of a sweep that was just killed need a moment to follow
@@ -63,10 +83,10 @@ def open_journal(folder: Path | None, fingerprint: dict[str, Any]) -> Iterator[J
         raise InputError(f"{folder}: cannot be written: {error.strerror}") from None
     try:
         if not path.exists():
-            write_atomically(path, json.dumps(fingerprint) + "\n")
-        entries, length = _read(path, fingerprint)
+            write_atomically(path, json.dumps(fingerprint | {_RELEASE: __version__}) + "\n")
+        first, entries, length = _read(path, fingerprint)
         with path.open("ab") as file:
             file.truncate(length)
-            yield Journal(entries, file)
+            yield Journal(entries, file, first.get(_RELEASE, __version__))
     finally:
         lock.release()

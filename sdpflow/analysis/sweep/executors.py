@@ -1,9 +1,13 @@
 """Run numbered tasks here, in local processes or on Dask, and hand back each answer as it comes."""
 
+import signal
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
 from itertools import islice
+from types import FrameType
 from typing import Any
 
 from sdpflow.analysis.parallel import workers
@@ -33,6 +37,35 @@ def _stream(
             return
         for future in wait(running, return_when=FIRST_COMPLETED).done:
             yield running.pop(future), future
+
+
+@contextmanager
+def _interrupt_not_lost() -> Iterator[None]:
+    """Raise Ctrl-C again if a library has turned it into an error of its own, which would pass for a failed point."""
+    can_listen = threading.current_thread() is threading.main_thread()
+    if not can_listen or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    pressed = []
+
+    def remember(number: int, frame: FrameType | None) -> None:
+        pressed.append(number)
+        raise KeyboardInterrupt
+
+    signal.signal(signal.SIGINT, remember)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if pressed:
+        raise KeyboardInterrupt
+
+
+def in_this_process(function: Callable[[Any], Any], tasks: Iterator[Task]) -> Iterator[Finished]:
+    for task in tasks:
+        with _interrupt_not_lost():
+            answer = function(task[1])
+        yield task, answer
 
 
 def in_processes(function: Callable[[Any], Any], tasks: Iterator[Task], jobs: int) -> Iterator[Finished]:

@@ -1,19 +1,24 @@
 """Which points a sweep visits."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sdpflow.errors import InputError
-from sdpflow.io.study_file import parse_value
+from sdpflow.io.typed_values import parse_value, split_values
 from sdpflow.network.caps import MAX_SWEEP_POINTS
 
 Values = str | Sequence[Any]
 Bounds = str | tuple[float, float]
+
+_RANGE = re.compile(r"\s*(log|[-+.\de]*)\s*:(?![\\/])", re.IGNORECASE)
+"""A colon after a number or "log". One in a path or a name makes no range."""
 
 
 @dataclass(frozen=True)
@@ -24,8 +29,9 @@ class Interval:
 
     def at(self, share: float) -> float:
         """The value this far from `low` to `high`, to 12 digits so that 0.3 is not 0.30000000000000004."""
-        value = self.low * (self.high / self.low) ** share if self.log else self.low + (self.high - self.low) * share
-        return float(f"{value:.12g}")
+        if self.log:
+            return float(f"{self.low * (self.high / self.low) ** share:.12g}")
+        return float(f"{self.low + (self.high - self.low) * share:.12g}")
 
 
 def _interval(key: str, spec: Bounds, count: int) -> tuple[Interval, list[float]]:
@@ -49,17 +55,41 @@ def _refuse_if_huge(points: float) -> None:
         raise InputError(f"sweep: {points:,.0f} points are asked for; the limit is {MAX_SWEEP_POINTS:,}")
 
 
+def _spaced(key: str, spec: str) -> list[float]:
+    interval, (count,) = _interval(key, spec, 1)
+    if count < 1 or count != int(count):
+        raise InputError(f'{key}: the count in "{spec}" should be a whole number above 0')
+    _refuse_if_huge(count)
+    return [interval.at(share) for share in np.linspace(0, 1, int(count))]
+
+
+def _listed(key: str, spec: str) -> list[Any]:
+    """`[1,2],[3,4]` is two values. So is `[[1,2],[3,4]]`, but for the one key that takes a list of lists."""
+    values = [parse_value(part) for part in split_values(spec)]
+    only = values[0] if len(values) == 1 else None
+    is_nested = isinstance(only, list) and only and all(isinstance(item, list) for item in only)
+    return values[0] if is_nested and not key.endswith(".matrix") else values
+
+
+def _plain(key: str, value: Any) -> Any:
+    """As the journal and the result will hold it."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(key, item) for item in value]
+    if isinstance(value, Mapping):
+        return {name: _plain(key, item) for name, item in value.items()}
+    if isinstance(value, Path):
+        return str(value)
+    if not isinstance(value, str | int | float | None):
+        raise InputError(f"{key}: a sweep takes numbers, text, lists and tables, not {type(value).__name__}")
+    return value
+
+
 def _values(key: str, spec: Values) -> list[Any]:
-    if isinstance(spec, str) and ":" in spec:
-        interval, (count,) = _interval(key, spec, 1)
-        if count < 1 or count != int(count):
-            raise InputError(f'{key}: the count in "{spec}" should be a whole number above 0')
-        _refuse_if_huge(count)
-        return [interval.at(share) for share in np.linspace(0, 1, int(count))]
-    if isinstance(spec, str):
-        values = [parse_value(part) for part in spec.split(",") if part.strip()]
-    else:
-        values = [value.item() if isinstance(value, np.generic) else value for value in spec]
+    if isinstance(spec, str) and _RANGE.match(spec):
+        return _spaced(key, spec)
+    values = _plain(key, _listed(key, spec) if isinstance(spec, str) else list(spec))
     if not values or any(isinstance(value, float) and not math.isfinite(value) for value in values):
         raise InputError(f'{key}: "{spec}" should list at least one value, and no NaN or infinity')
     return values

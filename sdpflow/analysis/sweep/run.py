@@ -1,90 +1,41 @@
 """Exactness experiments: one study solved at many values of its keys."""
 
 import hashlib
-import logging
-from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 from sdpflow._version import __version__
-from sdpflow.analysis.compare import Comparison, failure_message
-from sdpflow.analysis.parallel import Progress, check_jobs, one_thread
+from sdpflow.analysis.parallel import Progress, check_jobs
 from sdpflow.analysis.registry import MODELS, SDP, find_model
 from sdpflow.analysis.run import RunSettings
-from sdpflow.analysis.sweep.executors import Finished, Task, in_processes, on_dask
-from sdpflow.analysis.sweep.plan import Interval, SweepPlan
+from sdpflow.analysis.sweep.executors import Finished, Task, in_processes, in_this_process, on_dask
+from sdpflow.analysis.sweep.job import Job
+from sdpflow.analysis.sweep.plan import SweepPlan
+from sdpflow.analysis.sweep.summary import boundary, summary
 from sdpflow.conic.solvers import check_solver
 from sdpflow.errors import InputError
-from sdpflow.io.journal import open_journal
+from sdpflow.io.journal import Fingerprint, Journal, open_journal
 from sdpflow.io.study_file import revise
 from sdpflow.network.problem import build_problem
 from sdpflow.network.study import Study
 from sdpflow.results.provenance import header
 from sdpflow.results.records import ModelName
-from sdpflow.results.results import Boundary, Row, SweepResult, SweepRow
+from sdpflow.results.results import SweepResult, SweepRow
 
-logger = logging.getLogger(__name__)
-
-_HALVINGS = 12
 _PROBES = 50
-
-Visit = dict[str, Any]
-"""The `values` of a point and its `rows`, as the journal holds them."""
+"""Points, spread over the plan, that must all be bad input before the sweep itself is refused."""
 
 
-@dataclass(frozen=True)
-class Job:
-    """Everything that a worker needs. Calling it does one task of the plan."""
-
-    study: Study
-    models: tuple[ModelName, ...]
-    settings: RunSettings
-    bisect: tuple[str, Interval] | None
-
-    def failed(self, values: dict[str, Any], message: str) -> Visit:
-        return {
-            "values": values,
-            "rows": [Row(model=m, status="failed", message=message).model_dump() for m in self.models],
-        }
-
-    def _visit(self, values: dict[str, Any]) -> Visit:
-        logger.info("Sweeping the point %s", values)
-        try:
-            comparison = Comparison(revise(self.study, values))
-            comparison.run([MODELS[name] for name in self.models], self.settings)
-            return {"values": values, "rows": [comparison.row(model).model_dump() for model in self.models]}
-        except Exception as error:  # a failed point is a row
-            logger.exception("The point %s failed", values)
-            return self.failed(values, failure_message(error))
-
-    def __call__(self, values: dict[str, Any]) -> list[Visit]:
-        with one_thread():
-            if self.bisect is None:
-                return [self._visit(values)]
-            key, interval = self.bisect
-            ends = [0.0, 1.0]
-            visits = [self._visit(values | {key: interval.at(share)}) for share in ends]
-            low_is_exact = _is_exact(visits[0])
-            for _ in range(_HALVINGS if low_is_exact != _is_exact(visits[1]) else 0):
-                visits.append(self._visit(values | {key: interval.at(sum(ends) / 2)}))
-                ends[_is_exact(visits[-1]) != low_is_exact] = sum(ends) / 2
-            return visits
-
-
-def _is_exact(visit: Visit) -> bool:
-    return bool(visit["rows"][0]["verdict"] == "exact")
-
-
-def _boundary(key: str, visits: list[Visit]) -> Boundary:
-    last = {_is_exact(visit): visit["values"][key] for visit in visits}
-    others = {name: value for name, value in visits[0]["values"].items() if name != key}
-    found = len(last) == 2
-    return Boundary(
-        key=key, values=others, exact_at=last[True] if found else None, inexact_at=last[False] if found else None
-    )
+def _chosen_models(models: Sequence[str], plan: SweepPlan) -> tuple[ModelName, ...]:
+    """In the registry's order. An entry may hold several names with commas between."""
+    entries = [models] if isinstance(models, str) else models
+    names = [name.strip() for entry in entries for name in entry.split(",")]
+    wanted = {find_model(name).name for name in names or [SDP.name]}
+    if plan.bisect and SDP.name not in wanted:
+        raise InputError("sweep: bisection looks for where the SDP stops being exact, so it needs the sdp model")
+    return tuple(model for model in MODELS if model in wanted)
 
 
 def _probe(study: Study, plan: SweepPlan) -> list[str]:
@@ -108,27 +59,52 @@ def _probe(study: Study, plan: SweepPlan) -> list[str]:
     raise errors[0]
 
 
-def _summary(rows: list[SweepRow], models: Sequence[str], boundaries: list[Boundary]) -> str:
-    sentences = [f"Swept {len(rows) // len(models)} points."]
-    for model in models:
-        kinds = Counter(
-            row.verdict
-            or (row.status if row.status != "solved" else "feasible" if row.feasible else "not feasible in replay")
-            for row in rows
-            if row.model == model
-        )
-        counts = ", ".join(f"{count} {kind}" for kind, count in kinds.most_common())
-        sentences.append(f"{MODELS[model].label}: {counts}.")
-    found = [boundary for boundary in boundaries if boundary.exact_at is not None]
-    if len(boundaries) == len(found) == 1:
-        sentences.append(
-            f"The relaxation is exact at {found[0].key} = {found[0].exact_at:.5g} and not at {found[0].inexact_at:.5g}."
-        )
-    elif boundaries:
-        sentences.append(
-            f"Exactness changes between the ends of {boundaries[0].key} in {len(found)} of {len(boundaries)} searches."
-        )
-    return " ".join(sentences)
+def _fingerprint(job: Job, plan: SweepPlan) -> Fingerprint:
+    facts = header(job.study)
+    profiles = [(name, values.tolist()) for name, values in job.study.profiles.items()]
+    return {
+        "study": facts["study"],
+        "feeder": facts["feeder_sha256"],
+        "content of the profiles": hashlib.sha256(repr(profiles).encode()).hexdigest(),
+        "set of points": hashlib.sha256(repr(asdict(plan)).encode()).hexdigest(),
+        "choice of models": job.models,
+        "solver": job.settings.solver,
+        "choice of recovery": job.settings.recover,
+    }
+
+
+def _execute(job: Job, tasks: Iterator[Task], jobs: int, scheduler: str | None) -> Iterator[Finished]:
+    if scheduler is not None:
+        return on_dask(job, tasks, scheduler)
+    return in_processes(job, tasks, jobs) if jobs > 1 else in_this_process(job, tasks)
+
+
+def _how_to_resume(done: int, total: int, out: Path | None) -> str:
+    stopped = f"The sweep stopped after {done} of {total} points"
+    if out is None:
+        return f"{stopped}. Give `out` a folder to keep finished points, so that the same call can resume."
+    return f"{stopped}, which are kept in {out}. Run the same command again to resume."
+
+
+def _result(job: Job, plan: SweepPlan, journal: Journal, notes: list[str]) -> SweepResult:
+    searches = [journal.entries[number] for number in range(len(plan))]
+    visits = [visit for search in searches for visit in search]
+    rows = [SweepRow(point=n, values=visit["values"], **row) for n, visit in enumerate(visits) for row in visit["rows"]]
+    boundaries = [boundary(plan.bisect[0], search) for search in searches] if plan.bisect else []
+    if journal.release != __version__:
+        notes = [*notes, f"The sweep was begun with sdpflow {journal.release}, and the rows from then are kept."]
+    result = SweepResult(
+        **header(job.study),
+        status="solved",
+        summary=summary(rows, job.models, boundaries),
+        notes=notes,
+        keys=plan.keys,
+        models=list(job.models),
+        rows=rows,
+        boundaries=boundaries,
+    )
+    result._source = job.study
+    return result
 
 
 def sweep(
@@ -141,51 +117,19 @@ def sweep(
     out: Path | None,
     progress: Progress | None,
 ) -> SweepResult:
-    names = [name.strip() for entry in ([models] if isinstance(models, str) else models) for name in entry.split(",")]
-    wanted = {find_model(name).name for name in names or [SDP.name]}
-    if plan.bisect and SDP.name not in wanted:
-        raise InputError("sweep: bisection looks for where the SDP stops being exact, so it needs the sdp model")
+    job = Job(study, _chosen_models(models, plan), settings, plan.bisect)
     check_solver(settings.solver)
     check_jobs(jobs)
-    notes, facts = _probe(study, plan), header(study)
-    job = Job(study, tuple(model for model in MODELS if model in wanted), settings, plan.bisect)
-    profiles = hashlib.sha256(repr([(name, values.tolist()) for name, values in study.profiles.items()]).encode())
-    fingerprint = {
-        "study": facts["study"],
-        "feeder": facts["feeder_sha256"],
-        "content of the profiles": profiles.hexdigest(),
-        "set of points": hashlib.sha256(repr(asdict(plan)).encode()).hexdigest(),
-        "choice of models": job.models,
-        "solver": settings.solver,
-        "choice of recovery": settings.recover,
-        "release of sdpflow": __version__,
-    }
-    with open_journal(out, fingerprint) as journal:
-        report = progress or (lambda done, count: None)
-        report(len(journal.entries), len(plan))
-        tasks: Iterator[Task] = (task for task in enumerate(plan) if task[0] not in journal.entries)
-        finished: Iterator[Finished]
-        if scheduler is not None:
-            finished = on_dask(job, tasks, scheduler)
-        else:
-            finished = in_processes(job, tasks, jobs) if jobs > 1 else ((task, job(task[1])) for task in tasks)
-        for (number, values), visits in finished:
-            lost = {plan.bisect[0]: None} if plan.bisect else {}
-            journal.add(number, visits or [job.failed(values | lost, "The worker that ran this point died.")])
+    notes = _probe(study, plan)
+    report = progress or (lambda done, count: None)
+    with open_journal(out, _fingerprint(job, plan)) as journal:
+        waiting = (task for task in enumerate(plan) if task[0] not in journal.entries)
+        try:
             report(len(journal.entries), len(plan))
-    searches = [journal.entries[number] for number in range(len(plan))]
-    visits = [visit for search in searches for visit in search]
-    rows = [SweepRow(point=n, values=visit["values"], **row) for n, visit in enumerate(visits) for row in visit["rows"]]
-    boundaries = [_boundary(plan.bisect[0], search) for search in searches] if plan.bisect else []
-    result = SweepResult(
-        **facts,
-        status="solved",
-        summary=_summary(rows, job.models, boundaries),
-        notes=notes,
-        keys=plan.keys,
-        models=list(job.models),
-        rows=rows,
-        boundaries=boundaries,
-    )
-    result._source = study
-    return result
+            for (number, values), visits in _execute(job, waiting, jobs, scheduler):
+                journal.add(number, visits or job.lost(values))
+                report(len(journal.entries), len(plan))
+        except KeyboardInterrupt as interrupt:
+            interrupt.add_note(_how_to_resume(len(journal.entries), len(plan), out))
+            raise
+    return _result(job, plan, journal, notes)

@@ -1,15 +1,20 @@
 """Sweeps: their points, their journal, and where they run."""
 
 import os
+import re
+import shutil
+import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 from random_feeders import two_bus, two_bus_flow
 
 import sdpflow
 from sdpflow.analysis.sweep import run as sweep
+from sdpflow.cli.streams import exit_status
 
 DER = [{"name": "d", "bus": "t", "kva": 100}]
 
@@ -122,3 +127,42 @@ def test_dask_gives_the_same_rows_though_a_worker_is_killed(tmp_path):
         on_dask = sdpflow.sweep(study, vary, scheduler=cluster.scheduler_address, progress=kill_one)
     assert len(killed) == 1
     assert untimed(on_dask) == untimed(sdpflow.sweep(study, vary)) == untimed(sdpflow.sweep(study, vary, jobs=2))
+
+
+@pytest.mark.parametrize("spec", ["[12,22],[18,33]", "[[12, 22], [18, 33]]", [(12, 22), (18, 33)]])
+def test_a_value_may_be_a_list(spec, tmp_path):
+    study = sdpflow.load("baran-wu-33", {"sop": [{"name": "s", "buses": [8, 21], "kva": 300}]})
+    result = sdpflow.sweep(study, {"sop.buses": spec}, models=["linear"], out=tmp_path)
+    assert [row.values["sop.buses"] for row in result.rows] == [[12, 22], [18, 33]]
+    assert result.rows[1].objective == sdpflow.solve(sdpflow.load(study, {"sop.buses": [18, 33]}), "linear").objective
+
+
+def test_ctrl_c_journals_no_failure_even_if_a_library_swallows_it(tmp_path, monkeypatch, capsys):
+    visit = sweep.Job._visit
+
+    def swallowing(job, values):
+        try:
+            if values["scale.load"] == 0.7:
+                signal.raise_signal(signal.SIGINT)
+        except KeyboardInterrupt:
+            return job.failed(values, "SolverError")
+        return visit(job, values)
+
+    monkeypatch.setattr(sweep.Job, "_visit", swallowing)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
+    try:
+        with pytest.raises(SystemExit, match="130"), exit_status():
+            sdpflow.sweep(two_bus(tmp_path), {"scale.load": "0.5,0.7,0.9"}, out=tmp_path / "out")
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert re.search("1 of 3 points.*same command again to resume", capsys.readouterr().err)
+    assert "SolverError" not in (tmp_path / "out" / "sweep-journal.jsonl").read_text()
+
+
+def test_a_journal_of_the_first_release_resumes(tmp_path):
+    shutil.copy(Path(__file__).parents[2] / "formats" / "1" / "sweep-journal.jsonl", tmp_path)
+    seen = []
+    vary = {"scale.load": "0.5,1"}
+    result = sdpflow.sweep("ieee33-sop", vary, out=tmp_path, progress=lambda done, _: seen.append(done))
+    assert seen == [1, 2]
+    assert [row.status for row in result.rows] == ["solved", "solved"]

@@ -1,0 +1,44 @@
+"""What a sweep found: where exactness changes, and its rows in a sentence or two."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from sdpflow.analysis.registry import MODELS
+from sdpflow.analysis.sweep.job import Visit, is_exact
+from sdpflow.results.results import Boundary, SweepRow
+
+
+def boundary(key: str, visits: list[Visit]) -> Boundary:
+    """From one bisection, whose last exact and last inexact visits are the closest pair."""
+    last = {is_exact(visit): visit["values"][key] for visit in visits}
+    others = {name: value for name, value in visits[0]["values"].items() if name != key}
+    if len(last) < 2:
+        return Boundary(key=key, values=others, exact_at=None, inexact_at=None)
+    return Boundary(key=key, values=others, exact_at=last[True], inexact_at=last[False])
+
+
+def _outcome(row: SweepRow) -> str:
+    if row.verdict is not None:
+        return row.verdict
+    if row.status != "solved":
+        return row.status
+    return "feasible" if row.feasible else "not feasible in replay"
+
+
+def _where_exactness_changes(boundaries: list[Boundary]) -> str:
+    first = boundaries[0]
+    found = sum(each.exact_at is not None for each in boundaries)
+    if len(boundaries) == found == 1:
+        return f"The relaxation is exact at {first.key} = {first.exact_at:.5g} and not at {first.inexact_at:.5g}."
+    return f"Exactness changes between the ends of {first.key} in {found} of {len(boundaries)} searches."
+
+
+def summary(rows: list[SweepRow], models: Sequence[str], boundaries: list[Boundary]) -> str:
+    sentences = [f"Swept {len(rows) // len(models)} points."]
+    for model in models:
+        outcomes = Counter(_outcome(row) for row in rows if row.model == model)
+        counts = ", ".join(f"{count} {outcome}" for outcome, count in outcomes.most_common())
+        sentences.append(f"{MODELS[model].label}: {counts}.")
+    if boundaries:
+        sentences.append(_where_exactness_changes(boundaries))
+    return " ".join(sentences)
