@@ -1,0 +1,1 @@
+"""pandapower nets as feeders. Only reading a JSON file needs pandapower itself."""
