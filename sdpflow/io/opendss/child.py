@@ -23,6 +23,10 @@ from sdpflow.io.opendss.server import PLACE_BYTES, STALLED, EngineFailure, recei
 T = TypeVar("T")
 
 _START = "import sys; sys.path[:] = sys.argv[1:]; from sdpflow.io.opendss.server import serve; serve()"
+_ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "PYTHONUNBUFFERED": ""}
+"""Buffered, whatever a site's start-up code prints stays out of the pipe."""
+MAX_CALLS = 100
+"""The engine never frees a context, which is 1.4 MB for each read, so the child is replaced after this many."""
 _EXIT_WAIT_S = 5
 """How long a child that has closed its pipe may take to end."""
 
@@ -53,7 +57,7 @@ class _Child:
                 stdout=subprocess.PIPE,
                 stderr=file,
                 cwd=tempfile.gettempdir(),
-                env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
+                env=os.environ | _ENVIRONMENT,
                 start_new_session=True,  # Ctrl-C is for the parent to handle
             )
 
@@ -94,7 +98,7 @@ _child: _Child | None = None
 
 def _running_child(origin: Path) -> _Child:
     global _child
-    if _child is not None and _child.process.poll() is not None:
+    if _child is not None and (_child.calls >= MAX_CALLS or _child.process.poll() is not None):
         stop_child()
     if _child is None:
         try:
@@ -129,7 +133,7 @@ if hasattr(os, "register_at_fork"):
 
 def _last_words(child: _Child, origin: Path) -> InputError:
     place = child.place() or str(origin)
-    if place.startswith("Traceback"):
+    if "Traceback (most recent call last)" in place:
         return InputError(f"{origin}: the OpenDSS engine did not start: {place.splitlines()[-1]}")
     if child.stalled():
         return InputError(f"{place}: the OpenDSS engine hung, and was stopped; check the counts and limits up to here")

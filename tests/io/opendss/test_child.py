@@ -14,6 +14,7 @@ from io_scripts import write_script
 
 from sdpflow.errors import InputError
 from sdpflow.io.feeders import read_feeder
+from sdpflow.io.opendss import child
 from sdpflow.io.opendss.child import call_in_child
 from sdpflow.io.opendss.reader import ask_engine
 
@@ -21,7 +22,8 @@ posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and signa
 
 
 @pytest.fixture
-def master(tmp_path):
+def master(tmp_path, monkeypatch):
+    monkeypatch.setattr(child, "MAX_CALLS", 10**9)  # the tests follow one child, however many calls it has had
     return write_script(tmp_path, "")
 
 
@@ -46,6 +48,13 @@ def test_one_child_serves_every_call_and_outlives_a_refusal(master):
     with pytest.raises(InputError, match="no such file"):
         read_feeder(master.with_name("absent.dss"))
     assert call_in_child(master, engine_probes.process_id) == first != os.getpid()
+
+
+def test_a_much_used_child_is_replaced(master, monkeypatch):
+    used = call_in_child(master, engine_probes.process_id)
+    monkeypatch.setattr(child, "MAX_CALLS", 1)
+    assert call_in_child(master, engine_probes.process_id) != used
+    assert ends(used)
 
 
 def test_a_crash_names_the_place_and_the_next_read_works(master):
@@ -102,6 +111,7 @@ print(sdpflow.load(sys.argv[1]).feeder.name, "opendssdirect" in sys.modules)"""
 @posix_only
 def test_a_busy_child_leaves_when_its_parent_is_killed(master):
     code = """import pathlib, sys, engine_probes
+from sdpflow.io.opendss import child
 from sdpflow.io.opendss.child import call_in_child
 call_in_child(pathlib.Path(sys.argv[1]), engine_probes.announce_and_wait)"""
     with python(code, master) as parent:
