@@ -133,7 +133,10 @@ class Comparison:
 
     def idle_row(self) -> Row:
         describer = Describer(self._evaluator)
-        idle = Operation(**horizon.over_steps([describer.before(k) for k in range(len(self._evaluator.steps))]))
+        replay = self._evaluator.idle
+        idle = Operation(
+            **horizon.over_steps([Operation(**describer.operation(replay, k)) for k in range(len(replay.states))])
+        )
         gap = self._gap(idle, lambda: self._evaluator.idle.dispatch)
         return Row(
             model=IDLE,

@@ -76,7 +76,7 @@ class Describer:
         }
 
     def before(self, k: int) -> Operation:
-        return Operation(**self.operation(self.evaluator.idle, k))
+        return Operation(**self.operation(self.evaluator.before, k))
 
     def stored(self, replay: Replay, k: int) -> list[Stored]:
         device_phases = self.problem.demand.device_phases

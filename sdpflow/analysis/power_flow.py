@@ -1,21 +1,38 @@
 """The study with every controllable device idle."""
 
+import numpy as np
+
 from sdpflow.acflow.flow import TOLERANCE
+from sdpflow.acflow.solution import FlowSolution
 from sdpflow.analysis import horizon
 from sdpflow.analysis.describe import Describer, band_note
 from sdpflow.analysis.replay import DispatchEvaluator, ModelCache
 from sdpflow.analysis.run import finite
 from sdpflow.analysis.sdp.sentences import fault
+from sdpflow.network.device_phases import DevicePhases
 from sdpflow.network.problem import build_problem
 from sdpflow.network.study import Study
 from sdpflow.results.provenance import header, topology
 from sdpflow.results.results import FlowStep, PowerFlowResult
 
 
+def _awaiting_dispatch(device_phases: DevicePhases) -> np.ndarray:
+    """Whether only a dispatch would change what each device phase's element does. Then the element runs as it is."""
+    return np.isin(np.arange(len(device_phases)), device_phases.dispatched) & ~device_phases.restated.astype(bool)
+
+
+def _without_curves(state: FlowSolution) -> np.ndarray:
+    """Its dispatch without what the volt-var curves gave, which a model works out for itself."""
+    dispatch = state.dispatch.copy()
+    dispatch[state.problem.demand.volt_var] = 0
+    return dispatch
+
+
 def power_flow(study: Study, *, linear: bool = False) -> PowerFlowResult:
     problem = build_problem(study)
     evaluator = DispatchEvaluator(ModelCache(problem), list(range(study.steps)))
-    replay, describer = evaluator.idle, Describer(evaluator)
+    replay = evaluator.left_alone(_awaiting_dispatch(problem.demand.device_phases))
+    describer = Describer(evaluator)
     steps = [
         FlowStep(status="solved" if state.converged else "failed", **describer.operation(replay, k))
         for k, state in enumerate(replay.states)
@@ -33,7 +50,7 @@ def power_flow(study: Study, *, linear: bool = False) -> PowerFlowResult:
         summary += " The load is probably more than the feeder can carry."
     if linear:
         model, step = evaluator.cache.flat_model, evaluator.steps[peak]
-        y = model.power_flow(step, step.idle)
+        y = model.power_flow(step, _without_curves(replay.states[peak]))
         fields["predicted"] = predicted = describer.prediction(
             None, model.monitored(y), model.reference.I + model.dI @ y, replay.states[peak]
         )

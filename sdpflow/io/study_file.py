@@ -18,6 +18,7 @@ from sdpflow.network.feeder import Feeder
 from sdpflow.network.study import FORMAT, ProfileFile, Settings, Study
 
 _DEVICE_TABLES = ("sop", "dg", "der", "ess", "volt_var", "regulator")
+_NOT_SCRIPTS = (".toml", ".m", ".json")
 
 
 def parse_value(text: str) -> Any:
@@ -72,11 +73,17 @@ def _feeder(settings: Settings, folder: Path, origin: str) -> Feeder:
     return read_feeder(path)
 
 
+def script_path(settings: Settings, folder: Path) -> Path | None:
+    """The OpenDSS script that is the study's feeder, or None if the feeder has another origin."""
+    path = find_file(settings.feeder, folder)
+    return path if path is not None and path.is_file() and path.suffix.lower() not in _NOT_SCRIPTS else None
+
+
 def _study(name: str, settings: Settings, feeder: Feeder, folder: Path) -> Study:
     if settings.horizon is None:
         return Study(name, settings, feeder, {}, folder)
     notes: list[str] = []
-    profiles = read_profiles(settings.horizon, feeder, folder, name, notes)
+    profiles = read_profiles(settings.horizon, feeder, folder, name, notes, script_path(settings, folder))
     return Study(name, settings, feeder, profiles, folder, tuple(notes))
 
 

@@ -10,22 +10,25 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from sdpflow.errors import InputError, suggestion
 from sdpflow.network.device_phases import DevicePhases, volt_var
 from sdpflow.network.feeder import Generator, Load
 from sdpflow.network.grid import Grid
+from sdpflow.network.scenario import Scenario, source_voltages
 from sdpflow.network.sparse import GROUND, assemble, differences
 from sdpflow.network.study import Study
+from sdpflow.network.takeover import TakenOver, taken_over
 
 
 @dataclass(frozen=True)
 class Step:
-    """One instant. With leading axes on both arrays it is a batch of instants."""
+    """One instant. With leading axes on its arrays it is a batch of instants."""
 
     coefficients: np.ndarray
     """(ports, exponents) complex"""
     idle: np.ndarray
     """The dispatch with every controllable device idle and every generator at its available output."""
+    emf: np.ndarray | None = None
+    """The sources' ideal voltages, if they follow a shape. A model must then be built on `problem.at(step)`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,12 +54,19 @@ class Demand:
     """(steps, elements, 2): multipliers of active and reactive power."""
     output: np.ndarray
     """(steps, device phases): each generator's output as a fraction of full output."""
+    idle: np.ndarray
+    """(steps, device phases): `Step.idle`."""
+    emf: np.ndarray | None
+    """(steps, ideal voltages): `Step.emf`."""
+    taken_over: TakenOver
 
     def step(self, index: int | np.ndarray) -> Step:
-        factors, output = self.factors[index], self.output[index]
-        coefficients = (self.p_terms @ factors[..., 0].T).T + 1j * (self.q_terms @ factors[..., 1].T).T
-        idle = self.device_phases.idle(output)
-        return Step(coefficients.reshape(*np.shape(index), len(self.ports), len(self.exponents)), idle)
+        """One step, counted from 0, or a batch of them."""
+        factors = self.factors[index]
+        p = (self.p_terms @ factors[..., 0].T).T
+        q = (self.q_terms @ factors[..., 1].T).T
+        coefficients = (p + 1j * q).reshape(*np.shape(index), len(self.ports), len(self.exponents))
+        return Step(coefficients, self.idle[index].copy(), None if self.emf is None else self.emf[index])
 
     @cached_property
     def to_ports(self) -> sp.csr_array:
@@ -92,97 +102,93 @@ class Demand:
         return 1j * (self.to_ports[:, curved] @ q.T).T
 
 
-def _column(study: Study, name: str, where: str) -> np.ndarray:
-    by_lower = {key.lower(): values for key, values in study.profiles.items()}
-    values = study.profiles.get(name, by_lower.get(name.strip().lower()))
-    if values is None:
-        hint = suggestion(name, study.profiles) or f"; the columns are {', '.join(list(study.profiles)[:12])}"
-        raise InputError(f'{study.name}: {where}: the profiles have no column "{name}"{hint}')
-    return values
+class _PortTable:
+    """Numbers the ports and the exponents, and collects the terms of the elements' laws."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._base_kva = grid.base_kva
+        self._volts = grid.volts.tolist()
+        self.ports: dict[tuple[int, int], int] = {}
+        self.nominal_voltage: list[float] = []
+        self.exponents = {0.0: 0}
+        self.element_ports: list[tuple[int, int]] = []
+        self._terms: dict[str, list[tuple[int, int, int, float]]] = {"p": [], "q": []}
+        """Each is a port, an exponent, an element and a coefficient."""
+
+    def port(self, first: int, second: int, nominal_voltage: float) -> int:
+        pair = (first, second) if first != GROUND else (second, first)
+        if pair not in self.ports:
+            self.ports[pair] = len(self.ports)
+            self.nominal_voltage.append(nominal_voltage)
+        return self.ports[pair]
+
+    def add(self, number: int, element: Load | Generator, pairs: list[tuple[int, int]]) -> None:
+        """Each port draws its share of  power × Σ part × (|u| / u_rated)^exponent."""
+        share = (1 if isinstance(element, Load) else -1) / len(element.ports) / self._base_kva
+        for pair in pairs:
+            rated_voltage = 1e3 * element.kv / self._volts[max(pair)]
+            port = self.port(*pair, rated_voltage)
+            self.element_ports.append((number, port))
+            for kind, power, law in (("p", element.kw, element.p_law), ("q", element.kvar, element.q_law)):
+                for part, exponent in law:
+                    column = self.exponents.setdefault(exponent, len(self.exponents))
+                    self._terms[kind].append((port, column, number, share * power * part / rated_voltage**exponent))
+
+    def matrix(self, kind: str, elements: int) -> sp.csr_array:
+        """(ports × exponents, elements), for "p" or "q"."""
+        port, column, element, coefficient = np.array(self._terms[kind]).reshape(-1, 4).T
+        width = len(self.exponents)
+        return assemble(port * width + column, element, coefficient, (len(self.ports) * width, elements))
 
 
-def _multipliers(
-    study: Study, elements: list[Load | Generator], device_phases: DevicePhases
-) -> tuple[np.ndarray, np.ndarray]:
-    scale, horizon = study.settings.scale, study.settings.horizon
-    is_load = np.array([isinstance(element, Load) for element in elements], bool)
-    fixed = np.array([getattr(element, "fixed", False) for element in elements], bool)
-    random = np.random.default_rng(scale.seed)
-    spread = random.uniform(-1, 1, len(elements)) * np.where(is_load, scale.load_spread, -scale.pv_spread)
-    factor = np.where(is_load, scale.load * (1 + spread), scale.pv * (1 - np.abs(spread)))
-    factors = np.tile(np.where(fixed, 1.0, factor)[:, None], (study.steps, 1, 2))
-    device = np.unique(device_phases.device, return_inverse=True)[1]
-    output = np.tile(1 - scale.pv_spread * random.uniform(0, 1, len(device_phases))[device], (study.steps, 1))
-    if horizon is None:
-        return factors, output
-    loads = {load.name for load in study.feeder.loads}
-    for name in horizon.loads.keys() - loads:
-        raise InputError(f'{study.name}: horizon.loads: unknown load "{name}"{suggestion(name, loads)}')
-    common = _column(study, horizon.load, "horizon.load") if horizon.load else None
-    for index, element in enumerate(elements):
-        if is_load[index] and element.name in horizon.loads:
-            factors[:, index] *= _column(study, horizon.loads[element.name], "horizon.loads")[:, None]
-        elif is_load[index] and not fixed[index] and common is not None:
-            factors[:, index] *= common[:, None]
-        elif horizon.profiles == "feeder" and not fixed[index] and element.shape in study.profiles:
-            p = study.profiles[element.shape or ""]
-            factors[:, index] *= np.stack([p, study.profiles.get(f"{element.shape}:q", p)], axis=1)
+def _live_ports(grid: Grid, element: Load | Generator) -> list[tuple[int, int]]:
+    nodes = {0: GROUND} | grid.bus_nodes.get(element.bus, {})
+    return [(nodes[i], nodes[j]) for i, j in element.ports if i in nodes and j in nodes]
+
+
+def _device_outputs(study: Study, device_phases: DevicePhases, scenario: Scenario) -> tuple[np.ndarray, np.ndarray]:
+    """`Demand.output` and `Demand.idle`."""
+    generators = {generator.name: generator for generator in study.feeder.generators}
+    active = np.ones((study.steps, len(device_phases)))
+    reactive = active.copy()
     for index, row in enumerate(device_phases.rows):
-        if row.profile is not None:
-            output[:, index] *= _column(study, row.profile, f'dg "{row.device}"')
-            over = np.flatnonzero(abs(row.power) * np.abs(output[:, index]) > row.rating * (1 + 1e-9))
-            if len(over):
-                cause = f'profile "{row.profile}" takes it above its rating at step {over[0] + 1}'
-                raise InputError(f'{study.name}: dg "{row.device}": {cause}')
-    return factors, output
+        if row.power or row.profile:
+            active[:, index], reactive[:, index] = scenario.output(row, generators.get(row.element)).T
+    return active, device_phases.idle(active) + 1j * device_phases.power.imag * (reactive - active)
 
 
 def build_demand(study: Study, grid: Grid, device_phases: DevicePhases, replaced: set[str]) -> Demand:
-    ports: dict[tuple[int, int], int] = {}
-    rated: dict[int, float] = {}
-    exponents = {0.0: 0}
+    """`replaced` names the feeder's generators that devices stand for."""
+    own: list[Load | Generator] = [*grid.feeder.loads, *grid.feeder.generators]
+    live = [(element, _live_ports(grid, element)) for element in own]
+    scenario = Scenario(study, [element for element, pairs in live if pairs])
+    kept = [(each, pairs) for each, pairs in live if pairs and (isinstance(each, Load) or each.name not in replaced)]
 
-    def port_of(first: int, second: int, voltage: float) -> int:
-        index = ports.setdefault((first, second) if first != GROUND else (second, first), len(ports))
-        rated.setdefault(index, voltage)
-        return index
-
-    elements: list[Load | Generator] = []
-    unserved: list[Load | Generator] = []
-    element_ports, terms = [], []
-    volts = grid.volts.tolist()
-    own: list[Load | Generator] = [*grid.feeder.loads, *(g for g in grid.feeder.generators if g.name not in replaced)]
-    for element in own:
-        nodes = {0: GROUND} | grid.bus_nodes.get(element.bus, {})
-        served = [(nodes[i], nodes[j]) for i, j in element.ports if i in nodes and j in nodes]
-        if len(served) < len(element.ports):
-            unserved.append(element)
-        share = (1 if isinstance(element, Load) else -1) / len(element.ports) / grid.base_kva
-        for pair in served:
-            voltage = 1e3 * element.kv / volts[max(pair)]
-            port = port_of(*pair, voltage)
-            element_ports.append((len(elements), port))
-            for reactive, (power, law) in enumerate(((element.kw, element.p_law), (element.kvar, element.q_law))):
-                for part, exponent in law:
-                    column = exponents.setdefault(exponent, len(exponents))
-                    terms.append((reactive, port, column, len(elements), share * power * part / voltage**exponent))
-        if served:
-            elements.append(element)
-    device_port = [port_of(*row.nodes, 1.0 if len(row.phase) == 1 else 3**0.5) for row in device_phases.rows]
-    kind, port_index, column_index, owner, value = np.array(terms).reshape(-1, 5).T
-    rows, shape = port_index * len(exponents) + column_index, (len(ports) * len(exponents), len(elements))
-    pairs = np.array(list(ports), np.intp).reshape(-1, 2)
+    table = _PortTable(grid)
+    elements = []
+    factors = np.empty((study.steps, len(kept), 2))
+    for number, (element, pairs) in enumerate(kept):
+        rated, factors[:, number] = scenario.follow(element)
+        elements.append(rated)
+        table.add(number, rated, pairs)
+    device_port = [table.port(*row.nodes, 1.0 if len(row.phase) == 1 else 3**0.5) for row in device_phases.rows]
+    ports = np.array(list(table.ports), np.intp).reshape(-1, 2)
+    output, idle = _device_outputs(study, device_phases, scenario)
     return Demand(
-        pairs,
-        differences(pairs, len(grid.nodes)),
-        np.array(list(rated.values())),
-        np.array(list(exponents)),
-        device_phases,
-        np.array(device_port, np.intp),
-        elements,
-        np.array(element_ports, np.intp).reshape(-1, 2),
-        unserved,
-        assemble(rows, owner, value * (kind == 0), shape),
-        assemble(rows, owner, value * (kind == 1), shape),
-        *_multipliers(study, elements, device_phases),
+        ports=ports,
+        across=differences(ports, len(grid.nodes)),
+        nominal_voltage=np.array(table.nominal_voltage),
+        exponents=np.array(list(table.exponents)),
+        device_phases=device_phases,
+        device_port=np.array(device_port, np.intp),
+        elements=elements,
+        element_ports=np.array(table.element_ports, np.intp).reshape(-1, 2),
+        unserved=[element for element, pairs in live if len(pairs) < len(element.ports)],
+        p_terms=table.matrix("p", len(elements)),
+        q_terms=table.matrix("q", len(elements)),
+        factors=factors,
+        output=output,
+        idle=idle,
+        emf=source_voltages(study, grid),
+        taken_over=taken_over(study, grid, device_phases, scenario),
     )

@@ -36,6 +36,12 @@ class DevicePhase:
     power: complex = 0j
     """What a generator injects at full output."""
     profile: str | None = None
+    day: np.ndarray | None = None
+    """Without a profile: (steps, 2) multipliers of the two parts of `power`, from its element's own day."""
+    element: str = ""
+    """The feeder's generator that it stands for."""
+    restated: bool = False
+    """Whether the study gives that generator another active power."""
     link: str = ""
     """The phases of one device that have the same label here share a DC link. Empty for none."""
     energy: tuple[float, float, float] = (0.0, 0.0, 0.0)
@@ -58,13 +64,15 @@ class DevicePhases:
     power: np.ndarray
     link: np.ndarray
     """The number of the first device phase on the same DC link; its own if it shares none."""
+    restated: np.ndarray
     energy: np.ndarray
     curve: np.ndarray
 
     def __init__(self, rows: list[DevicePhase]) -> None:
         self.rows = rows
         for column in fields(DevicePhase):
-            setattr(self, column.name, np.array([getattr(row, column.name) for row in rows]))
+            if column.name != "day":
+                setattr(self, column.name, np.array([getattr(row, column.name) for row in rows]))
         first: dict[tuple[str, str], int] = {}
         links = [first.setdefault((row.device, row.link), k) if row.link else k for k, row in enumerate(rows)]
         self.link = np.array(links, np.intp)
@@ -117,8 +125,7 @@ def volt_var(magnitude: np.ndarray, curve: np.ndarray) -> tuple[np.ndarray, np.n
 def place_devices(study: Study, grid: Grid) -> tuple[DevicePhases, set[str]]:
     """The device phases, and the names of the feeder's generators whose place they take."""
     taken: set[str] = set()
-    four_wire = any(end == 4 for load in grid.feeder.loads for _, end in load.ports)
     rows: list[DevicePhase] = []
     for device in study.settings.devices:
-        rows += device.place(Site(study, grid, device, four_wire, taken))
+        rows += device.place(Site(study, grid, device, grid.loads_use_neutrals, taken))
     return DevicePhases(rows), taken

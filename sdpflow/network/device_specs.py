@@ -2,12 +2,13 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
+from sdpflow.network.days import day_factors, follows_feeder
 from sdpflow.network.device_phases import DevicePhase
 from sdpflow.network.feeder import Connection, Generator
 from sdpflow.network.record import Label, Name, NonNegative, Number, Positive, Record
@@ -15,7 +16,9 @@ from sdpflow.network.site import PortsByPhase, Site
 
 _WATT_VAR_SHARE = 0.44
 """Of its rating: what IEEE 1547 wants an inverter to be able to absorb."""
-_ROUNDING = 1e-9
+_ROUNDING = 1e-6
+"""An output that passes its rating by this share is taken to equal it."""
+_DEFAULT_SOC = {"soc_min": 0.0, "soc_max": 1.0, "soc_start": 0.5}
 
 
 def _phases(value: Any) -> Any:
@@ -144,6 +147,21 @@ class Unit(_Converter):
             site.refuse(f'"{key}" is required')
         return default
 
+    def _kept_limits(self, site: Site, spot: Spot, rating: float, scale: float = 1.0) -> dict[str, Any]:
+        """A device phase's `element`, its rating and its limits: the table's, and where it has none the element's."""
+        values = self._ratings(site, rating)
+        if (element := spot.element) is None:
+            return values
+        share = scale * site.per_unit(1 / len(spot.ports))
+        if self.q_min_kvar is None and element.kvar_min is not None:
+            values["q_min"] = min(share * element.kvar_min, values["q_max"])
+        if self.q_max_kvar is None and element.kvar_max is not None:
+            values["q_max"] = max(share * element.kvar_max, values["q_min"])
+        if element.kw_max is not None and not isinstance(self, Dg):  # a dg never passes its available power
+            values["p_min"] = -share * element.kw_max
+            values["p_max"] = share * element.kw_max
+        return values | {"element": element.name}
+
 
 class Der(Unit):
     table = "der"
@@ -152,7 +170,7 @@ class Der(Unit):
 
     def place(self, site: Site) -> Iterator[DevicePhase]:
         for spot in self._spots(site):
-            ratings = self._ratings(site, self._size(site, spot, "kva"))
+            ratings = self._kept_limits(site, spot, self._size(site, spot, "kva"))
             for phase, nodes in spot.ports.items():
                 yield DevicePhase(spot.name, spot.bus, phase, nodes, self.control, **ratings)
 
@@ -181,24 +199,38 @@ class Dg(Unit):
         return self
 
     def place(self, site: Site) -> Iterator[DevicePhase]:
-        settings = site.study.settings
-        scale = settings.scale.pv
-        own_shapes = settings.horizon is not None and settings.horizon.profiles == "feeder"
-        for spot in self._spots(site):
+        scale = site.study.settings.scale.pv
+        for found in self._spots(site):
+            spot, day = self._with_own_day(site, found)
             power = self._full_output(site, spot)
             absorbed = self._most_absorbed(site, spot, power.real)
-            rating = self._rating(site, spot, power, absorbed)
-            values = self._ratings(site, rating * scale)
+            outputs = np.array([power]) if day is None else day @ np.array([power.real, 1j * power.imag])
+            rating = self._rating(site, spot, outputs, absorbed)
+            values = self._kept_limits(site, spot, rating * scale, scale)
             values["power"] = power * scale
-            values["profile"] = self.profile or (spot.element.shape if spot.element and own_shapes else None)
+            values["profile"] = self.profile
+            values["day"] = day
+            values["restated"] = self.kw is not None or self.profile is not None
             values["curve"] = (*(self.watt_var or (np.nan, np.nan)), absorbed * scale)
             for phase, nodes in spot.ports.items():
                 yield DevicePhase(spot.name, spot.bus, phase, nodes, self.control, **values)
 
+    def _keeps_own_kvar(self, spot: Spot) -> bool:
+        return spot.element is not None and self.power_factor == 1 and self.control == "fixed"
+
+    def _with_own_day(self, site: Site, spot: Spot) -> tuple[Spot, np.ndarray | None]:
+        """If the unit follows its element's day: the element as rated for it, and the (steps, 2) multipliers."""
+        if spot.element is None or self.profile is not None or not follows_feeder(site.study):
+            return spot, None
+        if (day := day_factors(site.study.profiles, spot.element)) is None:
+            return spot, None
+        rated, factors = day
+        return replace(spot, element=rated), factors if self._keeps_own_kvar(spot) else factors[:, [0, 0]]
+
     def _full_output(self, site: Site, spot: Spot) -> complex:
         """Li's (20) and (21): p, and q = p tan θ. A fixed unit with no power factor keeps its element's q."""
         p = self._size(site, spot, "kw")
-        if spot.element and self.power_factor == 1 and self.control == "fixed":
+        if spot.element and self._keeps_own_kvar(spot):
             return complex(p, site.per_unit(spot.element.kvar / len(spot.ports)))
         return complex(p, p * np.tan(np.arccos(abs(self.power_factor))) * np.sign(self.power_factor))
 
@@ -206,18 +238,30 @@ class Dg(Unit):
         """By a watt-var curve."""
         if self.kvar is not None:
             return site.per_unit(self.kvar)
-        return _WATT_VAR_SHARE * self._size(site, spot, "kva", default=p)
+        absorbed = _WATT_VAR_SHARE * self._size(site, spot, "kva", default=p)
+        if spot.element is None or spot.element.kvar_min is None:
+            return absorbed
+        return min(absorbed, max(site.per_unit(-spot.element.kvar_min / len(spot.ports)), 0.0))
 
-    def _rating(self, site: Site, spot: Spot, power: complex, absorbed: float) -> float:
-        """Li's (22) must hold at full output. With no `kva`, the rating is just enough for that."""
-        enough = abs(power - 1j * absorbed) if self.control == "watt-var" else abs(power)
+    def _rating(self, site: Site, spot: Spot, outputs: np.ndarray, absorbed: float) -> float:
+        """Li's (22) must hold at each of `outputs`. With no `kva`, the rating is just enough for that.
+
+        OpenDSS lets a Generator pass its own kVA, so an element that the table leaves as it is, is never refused.
+        """
+        peak = float(np.abs(outputs).max())
+        enough = abs(peak - 1j * absorbed) if self.control == "watt-var" else peak
         rating = self._size(site, spot, "kva", default=enough)
+        as_it_is = spot.element is not None and self.kva is None and self.kw is None and self.power_factor == 1
         kva = site.grid.base_kva
-        if abs(power) > rating * (1 + _ROUNDING):
-            site.refuse(f"its output of {abs(power) * kva:g} kVA is above its rating of {rating * kva:g} kVA")
+        if peak > rating * (1 + _ROUNDING) and not as_it_is:
+            site.refuse(f"its output of {peak * kva:.7g} kVA is above its rating of {rating * kva:.7g} kVA")
+        rating = max(rating, peak)
+
         limits = self._ratings(site, rating)
-        if self.control == "fixed" and not limits["q_min"] <= power.imag <= limits["q_max"]:
-            site.refuse(f"its power factor gives {power.imag * kva:g} kvar, outside its reactive limits")
+        beyond = np.abs(outputs.imag - np.clip(outputs.imag, limits["q_min"], limits["q_max"]))
+        if self.control == "fixed" and beyond.max() > _ROUNDING * rating:
+            kvar = outputs.imag[beyond.argmax()] * kva
+            site.refuse(f"its power factor gives {kvar:g} kvar, outside its reactive limits")
         return rating
 
 
@@ -226,24 +270,42 @@ class Ess(Unit):
 
     kwh: NonNegative | None = None
     """In all, in equal parts for the phases unless they share a link."""
-    soc_min: Fraction = 0.0
-    soc_max: Fraction = 1.0
-    soc_start: Fraction = 0.5
+    soc_min: Fraction | None = None
+    soc_max: Fraction | None = None
+    soc_start: Fraction | None = None
+    """With `element` these stay None unless stated, so that the element's own apply."""
     loss_coefficient: LossCoefficient = 0.0
     dc_link: DcLink | None = None
     """By default each phase has its own link and its own store."""
 
+    @model_validator(mode="before")
+    @classmethod
+    def _default_states(cls, table: Any) -> Any:
+        return _DEFAULT_SOC | table if isinstance(table, dict) and table.get("element") is None else table
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if not self.soc_min <= self.soc_start <= self.soc_max:
+        stated = [soc for soc in (self.soc_min, self.soc_start, self.soc_max) if soc is not None]
+        if stated != sorted(stated):
             raise ValueError("needs soc_min <= soc_start <= soc_max")
         return self
 
+    def _states_of_charge(self, element: Generator | None) -> tuple[float, float, float]:
+        """The least, the most and the first. What the table states wins, and the element's values give way to it."""
+        own = {"soc_min": element.soc_min, "soc_start": element.soc} if element else {}
+        default = _DEFAULT_SOC | {key: soc for key, soc in own.items() if soc is not None}
+        most = default["soc_max"] if self.soc_max is None else self.soc_max
+        first = self.soc_start
+        if first is None:
+            first = min(max(default["soc_start"], self.soc_min or 0.0), most)
+        least = min(default["soc_min"], first) if self.soc_min is None else self.soc_min
+        return least, most, first
+
     def place(self, site: Site) -> Iterator[DevicePhase]:
         for spot in self._spots(site):
-            values = self._ratings(site, self._size(site, spot, "kva"))
+            values = self._kept_limits(site, spot, self._size(site, spot, "kva"))
             capacity = self._size(site, spot, "kwh") if self.kwh is None else site.per_unit(self.kwh) / len(spot.ports)
-            values["energy"] = (self.soc_min * capacity, self.soc_max * capacity, self.soc_start * capacity)
+            values["energy"] = tuple(soc * capacity for soc in self._states_of_charge(spot.element))
             values["loss"] = self.loss_coefficient
             for phase, nodes in spot.ports.items():
                 link = "all" if self.dc_link == "shared" else phase

@@ -8,6 +8,7 @@ With node voltages V and series currents I, the whole network is
 A conductor that is earthed at both ends has an empty column in C: only Z couples it to the others.
 """
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -85,6 +86,12 @@ class Grid:
     is_neutral: np.ndarray
     """Whether each node can be a return: node 4 unless it floats, or one of 1 to 3 that is used as a neutral."""
     dead_buses: list[str]
+
+    def with_emf(self, emf: np.ndarray) -> "Grid":
+        """The same network with other ideal voltages. It shares all else, even what has been worked out so far."""
+        grid = copy.copy(self)
+        object.__setattr__(grid, "emf", emf)
+        return grid
 
     @cached_property
     def terminals(self) -> list[Terminal]:

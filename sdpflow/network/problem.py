@@ -1,13 +1,13 @@
 """A study resolved against its feeder, in per unit: what every model and the power flow start from."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sdpflow.errors import InputError, listing, suggestion
 from sdpflow.network.caps import MAX_NODE_STEPS
-from sdpflow.network.demand import Demand, build_demand
+from sdpflow.network.demand import Demand, Step, build_demand
 from sdpflow.network.device_phases import place_devices
 from sdpflow.network.feeder import PHASE_NAMES, Feeder, Line
 from sdpflow.network.grid import Grid, build_grid
@@ -15,6 +15,7 @@ from sdpflow.network.passivity import passivity_notes
 from sdpflow.network.slips import slip_notes
 from sdpflow.network.study import Options, Study
 from sdpflow.network.switching import find_line, operated, with_switches
+from sdpflow.network.takeover import takeover_notes
 
 _ISLAND_SHARE = 0.05
 """An island that no switch can reach and that holds more of the load than this is taken for a mistake."""
@@ -51,6 +52,12 @@ class Problem:
     @property
     def options(self) -> Options:
         return self.study.settings.options
+
+    def at(self, step: Step) -> "Problem":
+        """The problem with its sources at one step's voltages: itself, unless they follow a shape."""
+        if step.emf is None or np.array_equal(step.emf, self.grid.emf):
+            return self
+        return replace(self, grid=self.grid.with_emf(step.emf))
 
 
 def _dead_notes(study: Study, grid: Grid, demand: Demand) -> list[str]:
@@ -123,6 +130,7 @@ def build_problem(study: Study, feeder: Feeder | None = None) -> Problem:
     demand = build_demand(study, grid, *place_devices(study, grid))
     notes = [*grid.feeder.notes, *study.notes, *slip_notes(study), *_dead_notes(study, grid, demand)]
     notes += passivity_notes(grid.feeder)
+    notes += takeover_notes(study, demand.device_phases, demand.taken_over)
     weights, ahp = settings.objective.weights, settings.objective.ahp
     if ahp is not None and (ratio := ahp.priorities()[1]) > 0.1:
         notes.append(

@@ -27,7 +27,7 @@ class Site:
     grid: Grid
     device: Device
     four_wire: bool
-    """The feeder's loads return through node 4, so wye devices do too."""
+    """The feeder's loads return through a neutral, so wye devices do too."""
     taken: set[str]
     """The feeder's generators that devices stand for. All the sites of a study share it."""
 
@@ -85,4 +85,5 @@ class Site:
         nodes = {0: GROUND} | self.grid.bus_nodes.get(element.bus, {})
         if not all(node in nodes for port in element.ports for node in port):
             self.refuse(f'"{element.name}" is on an island: no closed path joins it to the source')
-        return {node_name(i) + (node_name(j) if 0 < j < 4 else ""): (nodes[i], nodes[j]) for i, j in element.ports}
+        phases = self.grid.phase_nodes(element.bus)
+        return {node_name(i) + (node_name(j) if j in phases else ""): (nodes[i], nodes[j]) for i, j in element.ports}

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from sdpflow.errors import listing
+from sdpflow.network.days import OWN_UNITS
 from sdpflow.network.feeder import PHASE_NAMES, Generator, Load
 from sdpflow.network.study import Study
 
@@ -90,7 +91,8 @@ def _unused_profiles(study: Study) -> Iterator[str]:
     named = {value.strip().lower() for key, value in horizon if key != "profiles" and isinstance(value, str)}
     entries = (horizon.profiles,) if isinstance(horizon.profiles, str) else horizon.profiles
     shapes = {shape.name for shape in study.feeder.shapes} if "feeder" in entries else set()
-    columns = [column for column in study.profiles if column.removesuffix(":q") not in shapes]
+    own = OWN_UNITS if "feeder" in entries else ()
+    columns = [name for name in study.profiles if name.removesuffix(":q") not in shapes and not name.endswith(own)]
     unused = [column for column in columns if column.lower() not in multipliers | named]
     remedy = "name a column in horizon.load, in horizon.loads or as a dg's profile"
     if unused and len(unused) == len(study.profiles):

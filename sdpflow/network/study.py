@@ -122,6 +122,10 @@ class Horizon(Record):
     steps: Annotated[int, Field(ge=1, le=MAX_STEPS)] | None = None
     start_hour: NonNegative = 0.0
     """Where to start in the feeder's own load shapes."""
+    mode: Literal["daily", "yearly"] | None = None
+    """Which of OpenDSS's runs to follow; by default the one that suits the script's shapes."""
+    average: bool | None = None
+    """Whether a step is the mean of the feeder's shapes over its length, rather than their value at its end."""
     load: Label | None = None
     loads: dict[Name, Label] = Field(default_factory=dict)
     """The column for single loads, in place of `load`."""

@@ -8,6 +8,8 @@ from sdpflow.errors import InputError
 from sdpflow.io.atomic import make_folder, write_atomically
 from sdpflow.io.feeder_file import feeder_text
 from sdpflow.io.opendss.writer import opendss_script
+from sdpflow.io.profiles.feeder_day import with_recorded_day
+from sdpflow.io.study_file import script_path
 from sdpflow.network.study import FORMAT, Scale, Study
 from sdpflow.network.switching import operated
 from sdpflow.report.inputs import read_by
@@ -31,8 +33,12 @@ def convert(study: Study, output: Path, force: bool) -> dict[str, Any]:
             raise InputError(f"{output}: is an input of this case; choose another name")
         if not force:
             raise InputError(f"{output}: exists; choose another name, or give --force to replace it")
-    feeder, settings = operated(study), study.settings
-    text, notes = writer(feeder), list(feeder.notes)
+    settings = study.settings
+    feeder = operated(study)
+    if (script := script_path(settings, study.folder)) is not None:
+        feeder = with_recorded_day(feeder, script, settings.horizon)
+    text = writer(feeder)
+    notes = list(feeder.notes)
     if settings.devices or settings.scale != Scale():
         notes.append(
             "The study's devices and scale factors are no part of the feeder and are left out; "

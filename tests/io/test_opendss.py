@@ -184,7 +184,7 @@ def test_an_inverter_keeps_the_reactive_power_that_its_control_chose(read):
 )
 def test_load_shapes_come_from_every_kind_of_file(tmp_path, read, shape):
     (tmp_path / "day.csv").write_text("hour,load\n0,0.5\n1,1\n2,2\n", encoding="utf-16")
-    (tmp_path / "plain.csv").write_text("0.5\n1\n\n2\n", encoding="utf-8-sig")
+    (tmp_path / "plain.csv").write_text("0.5\n1\n2\n\n", encoding="utf-8-sig")
     np.array([0.5, 1, 2], "<f4").tofile(tmp_path / "day.sng")
     np.array([0.5, 1, 2], "<f8").tofile(tmp_path / "day.dbl")
     feeder = read(f"New LoadShape.day {shape}\n{LOAD}~ yearly=day\n")

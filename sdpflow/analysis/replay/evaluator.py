@@ -1,11 +1,12 @@
 """A dispatch in the AC power flow, with its true objective and the limits that it breaks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from sdpflow.acflow.flow import TOLERANCE
 from sdpflow.acflow.solution import FlowSolution
 from sdpflow.analysis.replay.cache import ModelCache
 from sdpflow.analysis.replay.violations import violations
@@ -16,9 +17,12 @@ from sdpflow.models.limits import check_limits
 from sdpflow.models.linear.phasors import PhasorView
 from sdpflow.models.view import Context
 from sdpflow.network.demand import Step
+from sdpflow.network.device_phases import DevicePhases
 from sdpflow.results.records import Violation
 
 _NO_VARIABLES = np.zeros(0)
+_LAW_ROUNDS = 30
+"""Each gains a digit or so, since an element moves its own voltage by a tenth at most."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,44 @@ class DispatchEvaluator:
     def idle(self) -> Replay:
         return self.replay(np.array([step.idle for step in self.steps]))
 
+    @cached_property
+    def before(self) -> Replay:
+        """The user's own feeder: the devices are idle, and each element that one takes over runs as it would alone."""
+        return self.left_alone(np.ones(len(self.problem.demand.device_phases), bool))
+
+    def left_alone(self, chosen: np.ndarray) -> Replay:
+        """The idle dispatch, but with the elements' own injections on the chosen device phases that stand for one.
+
+        Those injections are no dispatch, so neither the devices' limits nor their converters' loss apply to them.
+        """
+        demand = self.problem.demand
+        phases = np.intersect1d(demand.taken_over.phases, np.flatnonzero(chosen))
+        if not len(phases):
+            return self.idle
+        rows = list(demand.device_phases.rows)
+        for phase in phases:
+            rows[phase] = replace(rows[phase], loss=0.0)
+        lossless = replace(demand, device_phases=DevicePhases(rows))
+        states = [self._own_flow(k, phases) for k in range(len(self.steps))]
+        states = [replace(state, problem=replace(state.problem, demand=lossless)) for state in states]
+        return self.judge(states, checked=np.array([step.idle for step in self.steps]))
+
+    def _own_flow(self, k: int, phases: np.ndarray) -> FlowSolution:
+        """An element that is not of constant power is brought to its law by iteration."""
+        demand = self.problem.demand
+        taken = demand.taken_over
+        mine = np.isin(taken.phases, phases)
+        dispatch = self.steps[k].idle.copy()
+        dispatch[phases] = taken.injection(self.indices[k], taken.rated_voltage)[mine]
+        for _ in range(_LAW_ROUNDS):
+            state = self.cache.flow.solve(self.steps[k], dispatch)
+            magnitude = np.abs(demand.across @ state.V)[demand.device_port[taken.phases]]
+            own = taken.injection(self.indices[k], magnitude)[mine]
+            if not state.converged or np.allclose(own, dispatch[phases], rtol=TOLERANCE, atol=0):
+                break
+            dispatch[phases] = own
+        return state
+
     def follow(self, devices: list[Devices], x: np.ndarray) -> tuple[Replay, np.ndarray]:
         """Replay a model's solution. Also returns the slack in each loss cone as power, (steps, device phases)."""
         device_phases = self.problem.demand.device_phases
@@ -82,11 +124,16 @@ class DispatchEvaluator:
         """Judge any dispatch, (steps, device phases)."""
         return self.judge([self.cache.flow.solve(step, row) for step, row in zip(self.steps, dispatch, strict=True)])
 
-    def judge(self, states: list[FlowSolution]) -> Replay:
-        """The objective and the violations of a power flow for each step."""
+    def judge(self, states: list[FlowSolution], checked: np.ndarray | None = None) -> Replay:
+        """The objective and the violations of a power flow for each step.
+
+        `checked` is the dispatch that is held against the devices' own limits; by default that of the power flows.
+        """
+        if checked is None:
+            checked = np.array([state.dispatch for state in states])
         terms = [self._terms(state) if state.converged else {} for state in states]
         objectives = [self._weighted(values) if values else np.inf for values in terms]
-        replay = Replay(states, terms, objectives, *self._violations(states))
+        replay = Replay(states, terms, objectives, *self._violations(states, checked))
         return self.amended(replay) if self.amended else replay
 
     def stored(self, dispatch: np.ndarray) -> np.ndarray:
@@ -100,14 +147,14 @@ class DispatchEvaluator:
         flat = self.cache.flow.flat.V if set(objective.ANGLE_TERMS) & set(self.problem.weights) else state.V
         power = Affine.constant(state.dispatch)
         apparent = Affine.constant(np.abs(state.dispatch))
-        costs = objective.terms(Context(self.problem, state.step, flat, PhasorView.exact(state), power, apparent))
+        costs = objective.terms(Context(state.problem, state.step, flat, PhasorView.exact(state), power, apparent))
         return {name: cost.value(_NO_VARIABLES) for name, cost in costs.items()}
 
-    def _violations(self, states: list[FlowSolution]) -> tuple[list[list[Violation]], float]:
+    def _violations(self, states: list[FlowSolution], dispatch: np.ndarray) -> tuple[list[list[Violation]], float]:
         """Those of each step, and the excess of them all."""
         problem = self.problem
         idle = np.array([step.idle for step in self.steps])
-        on_devices = list(check_devices(problem, idle, np.array([state.dispatch for state in states])))
+        on_devices = list(check_devices(problem, idle, dispatch))
         found: list[list[Violation]] = []
         excess = 0.0
         for k, state in enumerate(states):

@@ -13,7 +13,11 @@ from sdpflow.io.text import read_bytes, read_text
 
 _BINARY = {"sngfile": "<f4", "dblfile": "<f8"}
 _ARRAY_FILE = re.compile(r"\s*(file|sng\w*|dbl\w*)\s*=", re.IGNORECASE)
-_CELL = re.compile(r"[^\s,\"']+")
+_SEPARATOR = re.compile(r"\s*,\s*|\s+")
+_SYNTAX = re.compile(r"""["'(\[{=!/]""")
+"""Characters that make a row more than cells and separators."""
+_SEMICOLON_ROW = re.compile(r""".*;\s*["']?[-+]?\d""")
+_DECIMAL_COMMA_ROW = re.compile(r"\s*[-+]?\d+(,\d+)?\s*")
 
 
 def array_file(value: str) -> tuple[str, str, int, bool] | None:
@@ -28,31 +32,63 @@ def array_file(value: str) -> tuple[str, str, int, bool] | None:
     return kind, name, max(int(column), 1) if column.isdecimal() else 1, options.get("h", "n")[:1] in ("y", "t")
 
 
-def read_columns(path: Path, kind: str, count: int, header: bool = False, first: int = 1) -> list[list[float]]:
-    """`count` columns of a text or binary file, from column `first` on."""
+def read_columns(
+    path: Path, kind: str, count: int, header: bool = False, first: int = 1, notes: list[str] | None = None
+) -> list[list[float]]:
+    """`count` columns of a text or binary file, from column `first` on. What is doubtful is added to `notes`."""
     if kind in _BINARY:
-        data, dtype = read_bytes(path), np.dtype(_BINARY[kind])
-        values = np.frombuffer(data, dtype, len(data) // dtype.itemsize // count * count)
-        if not np.isfinite(values).all():
-            raise InputError(f"{path}: holds a value that is not a number")
-        return values.reshape(-1, count).T.tolist()
+        return _binary_columns(path, np.dtype(_BINARY[kind]), count)
     lines = read_text(path).rstrip().split("\n")[header:]
     if count == first == 1:
         with suppress(ValueError):  # a year of one bare number to a line is common, and worth reading quickly
             bare = list(map(float, lines))
             if math.isfinite(sum(bare)):
                 return [bare]
-    columns: list[list[float]] = [[] for _ in range(count)]
-    for number, line in enumerate(lines, start=1 + header):
-        cells = _CELL.findall(line)
-        for index, column in enumerate(columns if cells else (), start=first - 1):
-            try:
-                column.append(float(cells[index]))
-            except (ValueError, IndexError):
-                column.append(math.nan)
-            if not math.isfinite(column[-1]):
-                raise InputError(f'{path}, line {number}: column {index + 1} of "{line[:40]}" is not a number')
-    return columns
+    if not any(lines):
+        return [[] for _ in range(count)]
+    if _SEMICOLON_ROW.match(lines[0]):
+        raise InputError(f"{path}: OpenDSS does not split cells at semicolons; save it with commas and decimal points")
+    notes = [] if notes is None else notes
+    if count == first == 1 and "," in "".join(lines) and all(map(_DECIMAL_COMMA_ROW.fullmatch, lines)):
+        notes.append(f"{path.name}: as in OpenDSS, a comma ends a number; if it marks decimals, write a point instead")
+    rows = list(map(_cells, lines))
+    return [_column(path, rows, index, 1 + header, notes) for index in range(first - 1, first - 1 + count)]
+
+
+def _binary_columns(path: Path, dtype: np.dtype, count: int) -> list[list[float]]:
+    data = read_bytes(path)
+    whole_rows = len(data) // dtype.itemsize // count
+    values = np.frombuffer(data, dtype, whole_rows * count)
+    if not np.isfinite(values).all():
+        raise InputError(f"{path}: holds a value that is not a number")
+    return values.reshape(-1, count).T.tolist()
+
+
+def _cells(line: str) -> list[str]:
+    """A row is split as a line of a script is: at a comma or at spaces, but not inside quotes."""
+    if _SYNTAX.search(line):
+        return [item.value.strip() for item in split(line)]
+    return _SEPARATOR.split(line.strip())
+
+
+def _column(path: Path, rows: list[list[str]], index: int, first_line: int, notes: list[str]) -> list[float]:
+    """As in OpenDSS, a cell that is empty or missing is 0, even in an empty row."""
+    cells = [row[index] if index < len(row) else "" for row in rows]
+    if not any(cells):
+        raise InputError(f"{path}: has nothing in column {index + 1}")
+    values = []
+    for line, cell in enumerate(cells, start=first_line):
+        try:
+            value = float(cell or 0)
+        except ValueError:
+            value = math.nan
+        if not math.isfinite(value):
+            raise InputError(f'{path}, line {line}: "{cell[:40]}" in column {index + 1} is not a number')
+        values.append(value)
+    if empty := cells.count(""):
+        where = f"line {first_line + cells.index('')}" + f" and {empty - 1} more" * (empty > 1)
+        notes.append(f"{path.name}: column {index + 1} is empty in {where}, which OpenDSS reads as 0")
+    return values
 
 
 def inline(name: str, values: list[float]) -> Parameter:

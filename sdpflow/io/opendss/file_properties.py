@@ -100,7 +100,7 @@ class FileProperties:
                 raise InputError(f"{path}: is empty")
             return [Parameter(item.name, names, quoted=True)]
         targets = self._columns_of(owner, item)
-        columns = read_columns(path, file_kind, len(targets), header, first_column)
+        columns = read_columns(path, file_kind, len(targets), header, first_column, self.notes)
         if not columns[0]:
             raise InputError(f"{path}: is empty")
         if item.name == "points" or "npts" not in property_names(owner[0]).spelling:

@@ -17,6 +17,7 @@ _EXPONENTS = {2: (2, 2), 5: (0, 2)}
 """The exponents of voltage in active and reactive power, by OpenDSS's model number."""
 _FIXED_KVAR = (4, 5)
 """The models of a Generator whose reactive power follows neither the multiplier nor the dispatch."""
+_IMPEDANCE = 2
 _LIMITS_CURRENT = 7
 _DIGITS = 9
 """Of a unit's apparent power. Further ones hold only the engine's round-off."""
@@ -59,9 +60,16 @@ def _limits(element: Element, data: dict[str, Any]) -> Fields:
     return limits
 
 
+def _gives_a_third(data: dict[str, Any]) -> bool:
+    """The engine divides the admittance of any delta unit by 3, though one of a single phase is rated line to line."""
+    return bool(data["model"] in _EXPONENTS and data["conn"] == "delta" and data["phases"] == 1)
+
+
 def _read_unit(element: Element, data: dict[str, Any]) -> Fields:
-    model = 2 if element.engine.Solution.LoadModel() == AS_ADMITTANCES else data["model"]
-    p_exponent, q_exponent = _EXPONENTS.get(model, (0, 0))
+    p_exponent, q_exponent = _EXPONENTS.get(data["model"], (0, 0))
+    power = _set_power(element, data)
+    if _gives_a_third(data):
+        power = complex(power.real / (3 if p_exponent else 1), power.imag / 3)
     fields = {
         "name": str(element),
         "kva": max(data["kva"], 0) or None,
@@ -69,7 +77,7 @@ def _read_unit(element: Element, data: dict[str, Any]) -> Fields:
         "p_law": ((1, p_exponent),),
         "q_law": ((1, q_exponent),),
     }
-    return fields | read_connection(element, data) | _limits(element, data) | _rounded(_set_power(element, data))
+    return fields | read_connection(element, data) | _limits(element, data) | _rounded(power)
 
 
 def _regulates(data: dict[str, Any]) -> bool:
@@ -95,6 +103,8 @@ def read_generators(engine: Engine, shapes: ShapeLibrary, notes: list[str]) -> l
         if not element.enabled or element.has_open_terminal():
             continue
         data = element.properties()
+        if engine.Solution.LoadModel() == AS_ADMITTANCES:
+            data["model"] = _IMPEDANCE
         units[str(element)] = _read_unit(element, data), data
 
     holding = {name for name, (_, data) in units.items() if data["model"] == HOLDS_VOLTAGE}
@@ -109,4 +119,8 @@ def read_generators(engine: Engine, shapes: ShapeLibrary, notes: list[str]) -> l
             fields["shape"] = shapes.name_for(data, fields["kw"], fields["kvar"])
     if regulating := [name for name, (_, data) in units.items() if _regulates(data)]:
         notes.append(f"held at their settled power, with no control of voltage or current: {listed(regulating)}")
+    if thirds := [name for name, (_, data) in units.items() if _gives_a_third(data)]:
+        notes.append(
+            f"as in OpenDSS, the impedance of a one-phase delta unit gives a third of its power: {listed(thirds)}"
+        )
     return [fields for fields, _ in units.values()]

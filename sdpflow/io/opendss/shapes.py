@@ -1,6 +1,9 @@
-"""Load shapes, as multipliers of each element's own power at equal intervals."""
+"""Load shapes, as multipliers of each element's snapshot power at equal intervals.
 
-from typing import Any
+That is exact for a plain load. For any other element the engine's own run, in `day.py`, overrules it.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,6 +11,15 @@ from sdpflow.io.opendss.branches import Fields, tidy
 from sdpflow.io.opendss.engine import Engine
 
 _MAX_RESAMPLED = 600_000
+"""Points. A year of minutes fits."""
+
+
+class _Curve(NamedTuple):
+    minutes: float
+    p: np.ndarray
+    q: np.ndarray | None
+    actual: bool
+    """Whether the values are kW and kvar."""
 
 
 class ShapeLibrary:
@@ -15,48 +27,53 @@ class ShapeLibrary:
 
     def __init__(self, engine: Engine) -> None:
         self.used: dict[str, Fields] = {}
-        self._shapes = {}
+        self._curves: dict[str, _Curve] = {}
         # Read at once: selecting a shape later would move the engine off the element being read.
-        source = engine.LoadShape
-        more = source.First()
+        shapes = engine.LoadShape
+        more = shapes.First()
         while more:
-            if source.Npts() > 0:
-                self._shapes[source.Name().lower()] = _read(source)
-            more = source.Next()
+            if shapes.Npts() > 0:
+                self._curves[shapes.Name().lower()] = _read_active(shapes)
+            more = shapes.Next()
 
     def name_for(self, data: dict[str, Any], kw: float, kvar: float) -> str | None:
         """The shape of an element with these properties and this power: its daily one, or else its yearly one."""
         name = (data["daily"] or data["yearly"] or "").lower()
-        if name not in self._shapes:
+        if name not in self._curves:
             return None
-        minutes, p, q, actual = self._shapes[name]
-        if actual:
+        minutes, p, q, actual = self._curves[name]
+        if actual:  # each rating makes other multipliers of it, and so another shape
             if not kw:
                 return None
-            name, p, q = f"{name}/{kw:.10g}", p / kw, q / kvar if q is not None and kvar else None
-            name += "" if q is None else f"/{kvar:.10g}"
+            name += f"/{kw:.10g}"
+            p = p / kw
+            q = q / kvar if q is not None and kvar else None
+            if q is not None:
+                name += f"/{kvar:.10g}"
         if name not in self.used:
-            self.used[name] = {
-                "name": name,
-                "minutes": minutes,
-                "p": p.tolist(),
-                "q": None if q is None else q.tolist(),
-            }
+            self.used[name] = {"name": name, "minutes": minutes, "p": p.tolist(), "q": q if q is None else q.tolist()}
         return name
 
 
-def _read(source: Any) -> tuple[float, np.ndarray, np.ndarray | None, bool]:
-    p, q = np.array(source.PMult()), np.array(source.QMult())
-    has_q = len(q) == len(p) and (len(q) > 1 or q.any())
-    hours = source.HrInterval()
+def _read_active(shapes: Any) -> _Curve:
+    p = np.array(shapes.PMult())
+    given = np.array(shapes.QMult())
+    has_q = len(given) == len(p) and (len(given) > 1 or given.any())  # a missing curve comes as a single zero
+    q = given if has_q else None
+    hours = shapes.HrInterval()
     if hours <= 0:
-        times = np.array(source.TimeArray())
-        gaps = np.diff(times, prepend=0.0)
-        hours = 1.0
-        if len(times) == len(p) and (gaps > 0).any():
-            # The longest step, in whole seconds, on which every given time falls.
-            seconds = np.gcd.reduce(np.round(3600 * gaps[gaps > 0]).astype(np.int64))
-            hours = max(seconds / 3600, times.max() / _MAX_RESAMPLED)
-            grid = hours * np.arange(1, round(times.max() / hours) + 1)
-            p, q = np.interp(grid, times, p), np.interp(grid, times, q) if has_q else q
-    return tidy(60 * hours), p, q if has_q else None, bool(source.UseActual())
+        hours, p, q = _at_equal_intervals(np.array(shapes.TimeArray()), p, q)
+    return _Curve(tidy(60 * hours), p, q, bool(shapes.UseActual()))
+
+
+def _at_equal_intervals(
+    times: np.ndarray, p: np.ndarray, q: np.ndarray | None
+) -> tuple[float, np.ndarray, np.ndarray | None]:
+    """The longest step, in hours, on which every given time falls to the second, and the curves at that step."""
+    gaps = np.diff(times, prepend=0.0)
+    if len(times) != len(p) or not (gaps > 0).any():
+        return 1.0, p, q
+    seconds = np.gcd.reduce(np.round(3600 * gaps[gaps > 0]).astype(np.int64))
+    hours = max(seconds / 3600, times.max() / _MAX_RESAMPLED)
+    grid = hours * np.arange(1, round(times.max() / hours) + 1)
+    return hours, np.interp(grid, times, p), None if q is None else np.interp(grid, times, q)

@@ -1,7 +1,6 @@
 """A `Feeder` as a self-contained OpenDSS script, so that anyone can check a result without sdpflow."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,13 +8,12 @@ import numpy as np
 from sdpflow.errors import InputError
 from sdpflow.io.opendss.branches import port_admittances
 from sdpflow.io.opendss.draft import Draft
+from sdpflow.io.opendss.injection_writer import write_injections
 from sdpflow.io.opendss.transformer_writer import write_transformer
-from sdpflow.network.feeder import CONSTANT_POWER, Feeder, Generator, Line, Load, Matrix, Shunt, Source
+from sdpflow.network.feeder import Feeder, Line, Matrix, Shunt, Source
 
 _LEAST_OHMS = 1e-8
 """OpenDSS inverts every impedance, so none may be zero."""
-_NO_BAND = {"vminpu": 0.001, "vmaxpu": 1000}
-_MODELS = {(0.0, 0.0): 1, (2.0, 2.0): 2, (0.0, 2.0): 3, (1.0, 1.0): 5}
 _SEQUENCES = np.exp(-2j * np.pi / 3 * np.outer(range(3), range(3)))
 
 
@@ -42,59 +40,69 @@ def _positive_and_zero(M: np.ndarray) -> tuple[complex, complex] | None:
     return own - mutual, own + 2 * mutual
 
 
-def _write_source(draft: Draft, feeder: Feeder, source: Source, kv_base: float) -> None:
-    def new(**properties: Any) -> None:
-        first = not any(line.startswith("New Circuit.") for line in draft.lines)
-        if first:
-            draft.unique("Vsource", "source")
-        draft.new("Circuit" if first else "Vsource", feeder.name if first else source.name, **properties)
+def _new_source(draft: Draft, feeder: Feeder, source: Source, pu: float, **properties: Any) -> None:
+    """The first source starts the circuit. In OpenDSS a source's shape holds its voltage in per unit."""
+    if any(line.startswith("New Circuit.") for line in draft.lines):
+        name = draft.new("Vsource", source.name, **properties, pu=pu)
+    else:
+        name = draft.unique("Vsource", "source")
+        draft.new("Circuit", feeder.name, **properties, pu=pu)
+    for shape in feeder.shapes:
+        if shape.name == source.shape:
+            curve = {"npts": len(shape.p), "minterval": shape.minutes, "mult": [pu * value for value in shape.p]}
+            draft.command(f"Edit Vsource.{name}", daily=draft.new("LoadShape", f"{name}_pu", **curve))
 
-    size, pu = len(source.nodes), source.kv_ln / kv_base
+
+def _write_source(draft: Draft, feeder: Feeder, source: Source, kv_base: float) -> None:
+    """As one Vsource if it is balanced. Otherwise as an ideal one for each phase, behind a line for its impedance."""
+    size = len(source.nodes)
+    pu = source.kv_ln / kv_base
     Z = _impedance(source.r_ohm, source.x_ohm, size)
-    in_order = all(
-        abs(math.remainder(a - source.angles_deg[0] + 120 * i, 360)) < 1e-9 for i, a in enumerate(source.angles_deg)
-    )
+    first_angle = source.angles_deg[0]
+    in_order = all(abs(math.remainder(a - first_angle + 120 * i, 360)) < 1e-9 for i, a in enumerate(source.angles_deg))
     if in_order and (impedances := _sequence_impedances(Z)):
         place = {"bus1": draft.bus(source.bus, source.nodes), "phases": size, "basekv": kv_base * math.sqrt(size)}
-        new(**place, pu=pu, angle=source.angles_deg[0], **impedances)
+        _new_source(draft, feeder, source, pu, **place, angle=first_angle, **impedances)
         return
     has_impedance = source.r_ohm is not None or source.x_ohm is not None
     bus = draft.add_bus(f"{source.name}_ideal") if has_impedance else source.bus
+    ideal = {"phases": 1, "basekv": kv_base, "z1": 1j * _LEAST_OHMS, "z0": 1j * _LEAST_OHMS}
     for node, angle in zip(source.nodes, source.angles_deg, strict=True):
-        new(
-            bus1=draft.bus(bus, [node]),
-            phases=1,
-            basekv=kv_base,
-            pu=pu,
-            angle=angle,
-            z1=1j * _LEAST_OHMS,
-            z0=1j * _LEAST_OHMS,
-        )
+        _new_source(draft, feeder, source, pu, bus1=draft.bus(bus, [node]), **ideal, angle=angle)
     if has_impedance:
         draft.comment("The next element is the source's impedance. OpenDSS counts its loss; sdpflow does not.")
         ends: dict[str, Any] = {"buses": (bus, source.bus), "nodes": (source.nodes,) * 2}
         _write_line(draft, feeder, Line(name=f"{source.name}_z", **ends, r_ohm=Z.real.tolist(), x_ohm=Z.imag.tolist()))
 
 
-def _write_line(draft: Draft, feeder: Feeder, line: Line) -> None:
+def _as_switch(Z: np.ndarray, c_nf: np.ndarray) -> dict[str, Any] | None:
+    """On a switch the engine discards matrices, so only one that sequence values describe can be written as such."""
+    z = _positive_and_zero(Z)
+    c = _positive_and_zero(c_nf)
+    if z is None or c is None:
+        return None
+    impedances = {"r1": z[0].real, "x1": z[0].imag, "r0": z[1].real, "x0": z[1].imag}
+    return {"switch": "yes", **impedances, "c1": c[0].real, "c0": c[1].real}
+
+
+def _line_values(feeder: Feeder, line: Line) -> tuple[str, dict[str, Any]]:
+    """The class of element that can hold a line's matrices, and the properties that do."""
     size = len(line.nodes[0])
-    Z, b_us = _impedance(line.r_ohm, line.x_ohm, size), np.zeros((size, size)) + np.array(line.b_us or 0.0)
-    bus1, bus2 = map(draft.bus, line.buses, line.nodes)
-    properties: dict[str, Any] = {"phases": size, "bus1": bus1, "bus2": bus2}
-    kind = "Line"
+    Z = _impedance(line.r_ohm, line.x_ohm, size)
+    b_us = np.zeros((size, size)) + np.array(line.b_us or 0.0)
     if all(np.abs(M - M.T).max() <= 1e-11 * np.abs(M).max() for M in (Z, b_us)):
         c_nf = 1e3 * b_us / (2 * math.pi * feeder.frequency_hz)
-        # On a switch the engine discards matrices, so one that needs them is written as a plain line.
-        if line.switch and (z := _positive_and_zero(Z)) and (c := _positive_and_zero(c_nf)):
-            properties |= {"switch": "yes", "r1": z[0].real, "x1": z[0].imag, "r0": z[1].real, "x0": z[1].imag}
-            properties |= {"c1": c[0].real, "c0": c[1].real}
-        else:
-            properties |= {"rmatrix": Z.real, "xmatrix": Z.imag, "cmatrix": c_nf}
-        properties |= {"length": 1, "units": "none"}
-    elif not b_us.any() and (impedances := _sequence_impedances(Z)):
-        kind, properties = "Reactor", properties | impedances
-    else:
-        raise InputError(f'{feeder.name}: line "{line.name}": OpenDSS has no element for its unsymmetric matrices')
+        values = (line.switch and _as_switch(Z, c_nf)) or {"rmatrix": Z.real, "xmatrix": Z.imag, "cmatrix": c_nf}
+        return "Line", values | {"length": 1, "units": "none"}
+    if not b_us.any() and (impedances := _sequence_impedances(Z)):
+        return "Reactor", impedances
+    raise InputError(f'{feeder.name}: line "{line.name}": OpenDSS has no element for its unsymmetric matrices')
+
+
+def _write_line(draft: Draft, feeder: Feeder, line: Line) -> None:
+    kind, values = _line_values(feeder, line)
+    bus1, bus2 = map(draft.bus, line.buses, line.nodes)
+    properties = {"phases": len(line.nodes[0]), "bus1": bus1, "bus2": bus2, **values}
     name = draft.new(kind, line.name, **properties, normamps=line.amps or 0, enabled=None if line.enabled else "no")
     for end, conductor in line.open_at:
         draft.command(f"Open {kind}.{name}", term=end, cond=conductor)
@@ -122,50 +130,6 @@ def _write_shunt(draft: Draft, feeder: Feeder, shunt: Shunt) -> None:
             draft.new("Capacitor", name, **place, cuf=b_us / (2 * math.pi * feeder.frequency_hz))
         elif b_us or g_us:
             draft.new("Reactor", name, **place, z=1e6 / complex(g_us, b_us))
-
-
-def _connections(draft: Draft, element: Load | Generator) -> list[dict[str, Any]]:
-    """One three-phase connection where OpenDSS has it, and otherwise one for each port."""
-    starts, ends = zip(*element.ports, strict=True)
-    if len(starts) == 3 and len(set(ends)) == 1:
-        return [{"phases": 3, "bus1": draft.bus(element.bus, [*starts, ends[0]]), "kv": element.kv * math.sqrt(3)}]
-    if len(starts) == 3 and ends == (*starts[1:], starts[0]):
-        return [{"phases": 3, "bus1": draft.bus(element.bus, starts), "conn": "delta", "kv": element.kv}]
-    return [
-        {"phases": 1, "bus1": draft.bus(element.bus, port), "conn": "delta" if all(port) else None, "kv": element.kv}
-        for port in element.ports
-    ]
-
-
-def _load_models(element: Load | Generator, kw: float, kvar: float) -> Iterator[dict[str, Any]]:
-    """OpenDSS loads that together follow the element's laws."""
-    laws = element.p_law, element.q_law
-    if max(map(len, laws)) > 1 and all(exponent in (0, 1, 2) for law in laws for _, exponent in law):
-        shares = [sum(share for share, e in law if e == exponent) for law in laws for exponent in (2, 1, 0)]
-        yield {"kw": kw, "kvar": kvar, "model": 8, "zipv": [*shares, 0]}
-        return
-    for term in range(max(map(len, laws))):
-        (p_share, p_exponent), (q_share, q_exponent) = (law[term] if term < len(law) else (0.0, 0.0) for law in laws)
-        model = _MODELS.get((p_exponent, q_exponent), 4)
-        exponents = {"cvrwatts": p_exponent, "cvrvars": q_exponent} if model == 4 else {}
-        yield {"kw": kw * p_share, "kvar": kvar * q_share, "model": model, **exponents}
-
-
-def _write_injection(draft: Draft, element: Load | Generator, shape: str | None) -> None:
-    connections = _connections(draft, element)
-    name, kw, kvar = (
-        element.name.removeprefix("generator."),
-        element.kw / len(connections),
-        element.kvar / len(connections),
-    )
-    for connection in connections:
-        if isinstance(element, Generator) and element.p_law == element.q_law == CONSTANT_POWER:
-            kva = element.kva and element.kva / len(connections)
-            draft.new("Generator", name, **connection, kw=kw, kvar=kvar, kva=kva, model=1, **_NO_BAND, daily=shape)
-            continue
-        sign, status = (-1, None) if isinstance(element, Generator) else (1, "fixed" if element.fixed else None)
-        for model in _load_models(element, sign * kw, sign * kvar):
-            draft.new("Load", name, **connection, **model, vlowpu=0.0001, **_NO_BAND, status=status, daily=shape)
 
 
 def _write_buses(draft: Draft, feeder: Feeder) -> None:
@@ -198,15 +162,7 @@ def opendss_script(feeder: Feeder) -> str:
         write_transformer(draft, transformer)
     for shunt in feeder.shunts:
         _write_shunt(draft, feeder, shunt)
-    shapes: dict[str | None, str] = {
-        shape.name: draft.new(
-            "LoadShape", shape.name, npts=len(shape.p), minterval=shape.minutes, mult=shape.p, qmult=shape.q
-        )
-        for shape in feeder.shapes
-    }
-    injections: list[Load | Generator] = [*feeder.loads, *feeder.generators]
-    for element in injections:
-        _write_injection(draft, element, shapes.get(element.shape))
+    write_injections(draft, feeder)
     _write_buses(draft, feeder)
     draft.command("Set", controlmode="off", tolerance=1e-9, maxiterations=500)
     draft.command("Solve")
