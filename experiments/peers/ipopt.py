@@ -1,115 +1,190 @@
-"""Ipopt, through CasADi, on the exact equations in rectangular form: a local optimum."""
+"""Ipopt on the exact equations in rectangular form: a local optimum of any study.
 
+It takes the per-unit network and a starting power flow from sdpflow. Its loads, devices, limits and objective terms are
+written here from their definitions, and share nothing with `sdpflow.models`.
+"""
+
+from dataclasses import dataclass, replace
 from typing import Any
 
 import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 
+from experiments.peers.exact_terms import TERMS, Instant, add_limits
+from experiments.peers.nlp import Complex, Nlp, pick, times
 from sdpflow import Study
+from sdpflow.acflow.circuit import held_shunts
 from sdpflow.acflow.flow import PowerFlow
-from sdpflow.network.problem import build_problem
+from sdpflow.acflow.solution import FlowSolution
+from sdpflow.network.demand import Step
+from sdpflow.network.problem import Problem, build_problem
 
-_D = (np.eye(3) - 1 / 3) * np.exp(2j * np.pi / 3 * np.arange(3))
-_OPTIONS: dict[str, Any] = {
-    "print_time": False,
-    "ipopt.print_level": 0,
-    "ipopt.sb": "yes",
-    "ipopt.tol": 1e-8,
-    "ipopt.bound_relax_factor": 0.0,
-    "ipopt.mu_init": 1e-3,
-    "ipopt.min_refinement_steps": 0,
-    "ipopt.mumps_pivot_order": 0,
-    "ipopt.mumps_permuting_scaling": 0,
-    "ipopt.mumps_scaling": 0,
-    "ipopt.max_iter": 500,
-}
-
-Pair = tuple[Any, Any]
-"""Real and imaginary parts."""
+_CORNER = 1e-5
+"""The corners of a volt-var curve are rounded over this share of its span, since Ipopt needs derivatives."""
+_BURNING = 1e-6
+"""A converter whose t exceeds |s| by more than this share of its rating loses more than a real one."""
+_START_ABOVE = 0.02
+"""How far t starts above |s|, as a share of the rating."""
 
 
-def _times(matrix: Any, vector: Pair) -> Pair:
-    real, imaginary = (
-        sp.csc_matrix(part) for part in (sp.csr_array(matrix).real.copy(), sp.csr_array(matrix).imag.copy())
-    )
-    for part in (real, imaginary):
-        part.eliminate_zeros()
-        part.sort_indices()
-    a, b = ca.DM(real), ca.DM(imaginary)
-    return a @ vector[0] - b @ vector[1], b @ vector[0] + a @ vector[1]
+@dataclass(frozen=True)
+class LocalOptimum:
+    success: bool
+    """Ipopt converged to a feasible point."""
+    objective: float
+    """Of the last point, feasible or not."""
+    dispatch: np.ndarray
+    """(steps, device phases): complex injections in per unit, in the order of a result's `dispatch`."""
 
 
-def solve(study: Study, *, smoothed: bool = False) -> float:
-    """The optimum for constant-power loads, SOPs, fixed DG, voltage limits and Li's three terms; NaN if Ipopt fails.
+def _add_converters(nlp: Nlp, state: FlowSolution, polar: np.ndarray) -> tuple[Complex, Any]:
+    """The injection of each device phase, and the t that its loss is A times.
+
+    Where `polar` is set, s = t e^(jφ). Elsewhere t ≥ |s|, which suits Ipopt better, and is as good if it ends tight.
+    """
+    phases = state.problem.demand.device_phases
+    idle = state.step.idle
+    to_phases = sp.diags_array(phases.rating, format="csc") if len(phases) else sp.csc_array((0, 0))
+    given = idle.copy()
+    given[phases.dispatched] = 0
+
+    index = phases.dispatched[~polar[phases.dispatched]]
+    start = state.dispatch[index] / phases.rating[index]
+    s = nlp.phasors(start)
+    t = nlp.modulus(s, np.minimum(np.abs(start) + _START_ABOVE, 1.0), 1.0)
+    power = Complex.of(given) + s.mapped(to_phases[:, index])
+    apparent = times(to_phases[:, index], t)
+
+    index = phases.dispatched[polar[phases.dispatched]]
+    start = state.dispatch[index] / phases.rating[index]
+    t = nlp.variable(np.abs(start), 0.0, 1.0)
+    angle = nlp.variable(np.angle(start))
+    power += Complex(t * ca.cos(angle), t * ca.sin(angle)).mapped(to_phases[:, index])
+    return power, apparent + times(to_phases[:, index], t)
+
+
+def _bound_powers(nlp: Nlp, problem: Problem, power: Complex, available: np.ndarray) -> None:
+    phases = problem.demand.device_phases
+    least = phases.p_min.copy()
+    most = phases.p_max.copy()
+    for index in phases.of("q"):
+        least[index] = most[index] = available[index]
+    for index in phases.of("curtail"):
+        least[index] = max(least[index], min(available[index], 0.0))
+        most[index] = min(most[index], available[index])
+    active = phases.dispatched
+    rating = phases.rating[active]
+    nlp.between(pick(power.re, active) / rating, least[active] / rating, most[active] / rating)
+    nlp.between(pick(power.im, active) / rating, phases.q_min[active] / rating, phases.q_max[active] / rating)
+
+
+def _links(problem: Problem, control: str) -> np.ndarray:
+    """(links, device phases): 1 where a converter of this kind is on a link."""
+    phases = problem.demand.device_phases
+    return (phases.link == np.unique(phases.link[phases.of(control)])[:, None]) * 1.0
+
+
+def _volt_var(problem: Problem, u: Complex) -> Any:
+    """The reactive injection of each device phase that follows a curve; 0 for the others."""
+    demand = problem.demand
+    low, high, most = demand.device_phases.curve[demand.volt_var].T
+    position = (2 * ca.sqrt(u[demand.device_port[demand.volt_var]].squared) - low - high) / (high - low)
+    clipped = (ca.sqrt((position + 1) ** 2 + _CORNER**2) - ca.sqrt((position - 1) ** 2 + _CORNER**2)) / 2
+    return times(np.eye(len(demand.device_phases))[:, demand.volt_var], -ca.DM(most) * clipped)
+
+
+def _loads(problem: Problem, step: Step, u: Complex) -> Complex:
+    """Σ coefficient × |u| ** exponent at each port."""
+    total = Complex.of(np.zeros(len(problem.demand.ports)))
+    for coefficients, exponent in zip(step.coefficients.T, problem.demand.exponents.tolist(), strict=True):
+        factor = u.squared ** (exponent / 2) if exponent else 1.0
+        total += Complex(ca.DM(coefficients.real) * factor, ca.DM(coefficients.imag) * factor)
+    return total
+
+
+def _add_step(nlp: Nlp, state: FlowSolution, flat: np.ndarray, polar: np.ndarray) -> Instant:
+    """Cᵀ V = Z I;  C I + Y V + Pᵀ i = 0;  u conj(i) = loads − injections;  Σ (p + A t) = 0 on a soft open point."""
+    problem = state.problem
+    grid = problem.grid
+    demand = problem.demand
+    sources = len(grid.emf)
+    free = nlp.phasors(state.V[sources:])
+    V = Complex(ca.vertcat(grid.emf.real, free.re), ca.vertcat(grid.emf.imag, free.im))
+    I = nlp.phasors(state.I)
+    i = nlp.phasors(state.port_currents)
+    u = V.mapped(demand.across)
+    power, apparent = _add_converters(nlp, state, polar)
+    if len(demand.volt_var):
+        power = Complex(power.re, power.im + _volt_var(problem, u))
+
+    nlp.zero(V.mapped(grid.C.T) - I.mapped(grid.Z))
+    drawn = I.mapped(grid.C) + V.mapped(held_shunts(grid)) + i.mapped(demand.across.T)
+    nlp.zero(drawn[np.arange(sources, len(grid.nodes))])
+    nlp.zero(u.times_conjugate(i) - _loads(problem, state.step, u) + power.mapped(demand.to_ports))
+
+    instant = Instant(nlp, problem, state.step, flat, V, I, power, apparent)
+    if len(demand.device_phases.dispatched):
+        _bound_powers(nlp, problem, power, state.step.idle.real)
+        nlp.between(times(_links(problem, "sop"), instant.drain), 0.0, 0.0)
+    add_limits(instant)
+    return instant
+
+
+def _add_storage(nlp: Nlp, problem: Problem, instants: list[Instant]) -> None:
+    """Each store stays within its limits, and ends as it starts."""
+    links = _links(problem, "ess")
+    if not len(links):
+        return
+    least, most, start = (links @ problem.demand.device_phases.energy).T
+    energy = ca.DM(start)
+    for instant in instants:
+        energy = energy - times(links, instant.drain) * problem.study.step_hours
+        low, high = (start, start) if instant is instants[-1] else (least, most)
+        nlp.between(energy, low, high)
+
+
+def _attempt(problem: Problem, start: np.ndarray, polar: np.ndarray, smoothed: bool) -> tuple[LocalOptimum, np.ndarray]:
+    """One run of Ipopt. Also returns which converters burn power, (steps, device phases)."""
+    nlp = Nlp(smoothed=smoothed)
+    flow = PowerFlow(problem)
+    instants = []
+    for k, dispatch in enumerate(start):
+        step = problem.demand.step(k)
+        state = flow.solve(step, dispatch)
+        if not state.converged:
+            state = replace(flow.flat, step=step, dispatch=dispatch)
+        instants.append(_add_step(nlp, state, flow.flat.V, polar[k]))
+    _add_storage(nlp, problem, instants)
+    cost = sum(weight * TERMS[name](instant) for instant in instants for name, weight in problem.weights.items())
+    outputs = [part for instant in instants for part in (instant.power.re, instant.power.im, instant.apparent)]
+    success, objective, values = nlp.minimise(cost, outputs)
+
+    p, q, t = np.reshape(values, (len(start), 3, start.shape[1])).transpose(1, 0, 2)
+    phases = problem.demand.device_phases
+    burning = (phases.loss > 0) & (t - np.hypot(p, q) > _BURNING * phases.rating)
+    return LocalOptimum(success, objective, p + 1j * q), burning
+
+
+def optimise(study: Study, start: np.ndarray | None = None, *, smoothed: bool = False) -> LocalOptimum:
+    """A local optimum over all the study's steps, from the dispatch `start` or else from the idle one.
 
     `smoothed` bounds |s| by a smoothed root. That is several times as fast, but stalls if a converter's optimum is 0.
     """
     problem = build_problem(study)
-    grid, demand, device_phases = problem.grid, problem.demand, problem.demand.device_phases
-    step, active = demand.step(0), device_phases.dispatched
-    if len(demand.exponents) > 1 or not np.array_equal(active, device_phases.of("sop")):
-        raise ValueError("this peer models constant-power loads and soft open points only")
-    start = PowerFlow(problem).solve(step)
-    variables: list[Any] = []
-    lower: list[np.ndarray] = []
-    upper: list[np.ndarray] = []
-    guess: list[np.ndarray] = []
-    rows = []
+    if start is None:
+        start = np.array([problem.demand.step(k).idle for k in range(study.steps)])
+    start = np.reshape(start, (study.steps, len(problem.demand.device_phases)))
+    polar = np.zeros(start.shape, bool)
+    while True:
+        optimum, burning = _attempt(problem, start, polar, smoothed)
+        if not optimum.success or not (burning & ~polar).any():
+            return optimum
+        polar |= problem.demand.device_phases.whole_links(burning)
+        start = optimum.dispatch
 
-    def variable(value: np.ndarray, low: Any = -np.inf, high: Any = np.inf) -> Any:
-        variables.append(ca.MX.sym(f"x{len(variables)}", len(value)))
-        for store, entry in ((guess, value), (lower, low), (upper, high)):
-            store.append(np.broadcast_to(entry, len(value)))
-        return variables[-1]
 
-    def phasors(value: np.ndarray) -> Pair:
-        return variable(value.real), variable(value.imag)
-
-    def epigraph(pair: Pair, most: Any) -> Any:
-        """t ≥ |s|. Written as an equation, it stalls Ipopt at 0."""
-        t = variable(np.full(pair[0].numel(), 0.01), 1e-8, most)
-        squared = pair[0] ** 2 + pair[1] ** 2
-        rows.append(((ca.sqrt(squared + 1e-12) if smoothed else squared / t) - t, -np.inf, 0.0))
-        return t
-
-    sources = len(grid.emf)
-    free = phasors(start.V[sources:])
-    V = ca.vertcat(grid.emf.real, free[0]), ca.vertcat(grid.emf.imag, free[1])
-    I, i, s = phasors(start.I), phasors(start.port_currents), phasors(np.zeros(len(active), complex))
-    t = epigraph(s, device_phases.rating[active])
-    u, injected = _times(demand.across, V), _times(demand.to_ports[:, active], s)
-    load = step.coefficients[:, 0] - demand.to_ports @ step.idle
-    drawn = [
-        _times(matrix[sources:], vector) for matrix, vector in ((grid.C, I), (grid.Y, V), (demand.across.T.tocsr(), i))
-    ]
-    for part in range(2):
-        rows.append((_times(grid.C.T, V)[part] - _times(grid.Z, I)[part], 0.0, 0.0))
-        rows.append((sum(term[part] for term in drawn), 0.0, 0.0))
-    rows.append((u[0] * i[0] + u[1] * i[1] + injected[0] - load.real, 0.0, 0.0))
-    rows.append((u[1] * i[0] - u[0] * i[1] + injected[1] - load.imag, 0.0, 0.0))
-    links = sp.csr_array((device_phases.link[active] == np.unique(device_phases.link[active])[:, None]) * 1.0)
-    rows.append((ca.DM(sp.csc_matrix(links)) @ (s[0] + device_phases.loss[active] * t), 0.0, 0.0))
-    limited = _times(grid.monitored.rows[problem.limited], V)
-    rows.append((limited[0] ** 2 + limited[1] ** 2, problem.v_min**2, problem.v_max**2))
-
-    cost = 0
-    for name, weight in problem.weights.items():
-        if name == "loss":
-            heat = _times(grid.Z_lossy.real, I)
-            term = ca.dot(I[0], heat[0]) + ca.dot(I[1], heat[1]) + ca.dot(device_phases.loss[active], t)
-        elif name == "voltage_unbalance":
-            buses = grid.monitored.three_phase
-            term = ca.sumsqr(
-                ca.vertcat(*_times(sp.kron(sp.eye_array(len(buses)), _D) @ grid.monitored.rows[buses.ravel()], V))
-            )
-        elif name == "current_unbalance":
-            term = ca.sum1(epigraph(_times(_D, (I[0][:3], I[1][:3])), np.inf))
-        else:
-            raise ValueError(f"this peer has no term {name}")
-        cost = cost + weight * term
-    nlp = {"x": ca.vertcat(*variables), "f": cost, "g": ca.vertcat(*(row for row, _, _ in rows))}
-    solver = ca.nlpsol("exact", "ipopt", nlp, _OPTIONS)
-    low, high = (np.concatenate([np.full(row[0].numel(), row[side]) for row in rows]) for side in (1, 2))
-    result = solver(x0=np.concatenate(guess), lbx=np.concatenate(lower), ubx=np.concatenate(upper), lbg=low, ubg=high)
-    return float(result["f"]) if solver.stats()["success"] else float("nan")
+def solve(study: Study, *, smoothed: bool = False) -> float:
+    """The objective at a local optimum; NaN if Ipopt fails."""
+    optimum = optimise(study, smoothed=smoothed)
+    return optimum.objective if optimum.success else float("nan")
