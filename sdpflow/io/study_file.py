@@ -2,7 +2,7 @@
 
 import copy
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,8 @@ from sdpflow.io.profiles.columns import read_profiles
 from sdpflow.io.text import find_file, read_toml
 from sdpflow.network.feeder import Feeder
 from sdpflow.network.study import FORMAT, ProfileFile, Settings, Study
+
+FeederReader = Callable[[Path], Feeder]
 
 _DEVICE_TABLES = ("sop", "dg", "der", "ess", "volt_var", "regulator")
 _NOT_SCRIPTS = (".toml", ".m", ".json")
@@ -63,14 +65,14 @@ def _overridden(data: dict[str, Any], overrides: Mapping[str, Any], origin: str)
     return Settings.parse(data, origin)
 
 
-def _feeder(settings: Settings, folder: Path, origin: str) -> Feeder:
+def _feeder(settings: Settings, folder: Path, origin: str, read: FeederReader) -> Feeder:
     path = find_file(settings.feeder, folder)
     path = path if path is not None and path.is_file() else catalog.feeder_path(settings.feeder)
     if path is None:
         cause = "is neither a file beside the study nor a built-in feeder"
         hint = suggestion(settings.feeder, catalog.feeder_names())
         raise InputError(f'{origin}: feeder: "{settings.feeder}" {cause}{hint}')
-    return read_feeder(path)
+    return read(path)
 
 
 def script_path(settings: Settings, folder: Path) -> Path | None:
@@ -87,7 +89,8 @@ def _study(name: str, settings: Settings, feeder: Feeder, folder: Path) -> Study
     return Study(name, settings, feeder, profiles, folder, tuple(notes))
 
 
-def read_study(case: str | Path, overrides: Mapping[str, Any]) -> Study:
+def read_study(case: str | Path, overrides: Mapping[str, Any], read: FeederReader = read_feeder) -> Study:
+    """A built-in case, a study file or a feeder file. `read` lets a higher layer check the feeder as it is read."""
     path = find_file(str(case), Path())
     name = path.name if path is not None and path.is_file() else str(case)
     if path is None or not path.is_file():
@@ -102,16 +105,16 @@ def read_study(case: str | Path, overrides: Mapping[str, Any]) -> Study:
         data = {"format": FORMAT, "feeder": path.name}
     folder = path.absolute().parent
     settings = _overridden(data, overrides, name)
-    return _study(name, settings, _feeder(settings, folder, name), folder)
+    return _study(name, settings, _feeder(settings, folder, name, read), folder)
 
 
-def revise(study: Study, overrides: Mapping[str, Any]) -> Study:
+def revise(study: Study, overrides: Mapping[str, Any], read: FeederReader = read_feeder) -> Study:
     """The study with some keys changed. Files are read again only if the keys that name them change."""
     settings = _overridden(study.settings.to_dict(), overrides, study.name)
     same_feeder = settings.feeder == study.settings.feeder
     if same_feeder and settings.horizon == study.settings.horizon:
         return Study(study.name, settings, study.feeder, study.profiles, study.folder, study.notes)
-    feeder = study.feeder if same_feeder else _feeder(settings, study.folder, study.name)
+    feeder = study.feeder if same_feeder else _feeder(settings, study.folder, study.name, read)
     return _study(study.name, settings, feeder, study.folder)
 
 
