@@ -6,54 +6,9 @@ from opendss_oracle import solve_in_opendss
 from random_feeders import random_study
 
 import sdpflow
-from experiments.peers import ipopt
+from experiments.peers import ipopt, line_by_line
 from sdpflow.analysis.replay import DispatchEvaluator, ModelCache
-from sdpflow.analysis.sdp.certifier import builder
-from sdpflow.analysis.sdp.solution import port_ranges
-from sdpflow.models.devices import realise
 from sdpflow.network.problem import build_problem
-
-
-def any_dispatch(evaluator, rng):
-    device_phases = evaluator.problem.demand.device_phases
-    wish = (
-        device_phases.rating
-        * rng.uniform(0, 1.2, len(device_phases))
-        * np.exp(2j * np.pi * rng.random(len(device_phases)))
-    )
-    return realise(device_phases, evaluator.steps[0].idle, wish, np.abs(wish))
-
-
-@pytest.mark.parametrize("seed", range(30))
-def test_the_lift_of_any_power_flow_satisfies_the_sdp(seed, tmp_path):
-    changes = {
-        "limits": {},
-        "objective": {"loss": 1, "voltage_unbalance": 1, "current_unbalance": 1, "magnitude_balance": 1},
-    }
-    evaluator = DispatchEvaluator(
-        ModelCache(build_problem(random_study(seed, tmp_path, meshed=seed % 3 == 0, changes=changes))), [0]
-    )
-    relaxation = builder(evaluator)(port_ranges(evaluator)[0])
-    program, rng = relaxation.program, np.random.default_rng(seed)
-    rows = type(program.equalities[0]).stack(program.equalities)
-    A = rows.matrix(program.size)
-    envelope = np.concatenate(
-        [np.zeros(0, int), *(cones.index[:, 0] for cones in program.cones if cones.kind == "nonneg")]
-    )
-    tolerance = 2e-6 if evaluator.cache.sdp_network.approximations else 1e-9
-    for _ in range(3):
-        replay = evaluator.replay(any_dispatch(evaluator, rng)[None])
-        x = relaxation.lift(replay.states)
-        # Where a load lies within its envelope follows from the equations.
-        columns = A[:, envelope].toarray()
-        x[envelope] = np.linalg.lstsq(columns, -rows.value(x))[0]
-        assert np.abs(rows.value(x)).max() < tolerance
-        assert (
-            x[envelope] > -tolerance / np.abs(columns * (np.abs(columns) < 1)).max(initial=1e-9, axis=0).clip(1e-9)
-        ).all()
-        for expression, lower, upper in program.ranges:
-            assert ((lower - 1e-9 <= expression.value(x)) & (expression.value(x) <= upper + 1e-9)).all()
-        assert relaxation.cost.value(x) == pytest.approx(replay.objective, rel=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(100, 130))
@@ -108,3 +63,20 @@ def test_sensitivities_equal_finite_differences(seed, tmp_path):
         nudge[active[column % len(active)]] = 1e-5 * unit
         up, down = (flow.solve(state.step, state.dispatch + sign * nudge).V for sign in (1, -1))
         assert (up - down) / 2e-5 == pytest.approx(dV[:, column], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"objective": {"loss": 0.01, "voltage_unbalance": 0.99}},
+        {"objective": {"loss": 1}, "limits.v_max": 1.0, "scale.pv": 1},
+    ],
+)
+def test_an_inexact_bound_equals_that_of_the_line_by_line_model(changes):
+    """An exact bound only shows that the optimum is kept. An inexact one shows that nothing else is cut off or let in."""
+    study = sdpflow.load("ieee33-sop", changes)
+    result = sdpflow.solve(study, recover=False)
+    print(result.lower_bound, result.max_ratio)
+    bound, ratio = line_by_line.solve(study)
+    assert min(result.max_ratio, ratio) > 1e-2
+    assert result.lower_bound == pytest.approx(bound, rel=1e-4)

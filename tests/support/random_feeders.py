@@ -98,3 +98,52 @@ def two_bus_flow(r, x, p, q):
     half = 0.5 - r * p - x * q
     squared = half + np.sqrt(half**2 - (r * r + x * x) * (p * p + q * q))
     return np.sqrt(squared), r * (p * p + q * q) / squared
+
+
+_FOUR_WIRE = """New Circuit.lv basekv=11 pu=1.03 mvasc3=60 mvasc1=50
+New Transformer.t buses=[sourcebus b0.1.2.3.4] conns=[delta wye] kvs=[11 0.4] kvas=[{kva} {kva}] xhl=4 %loadloss=1.2
+~ taps=[{tap} 1]
+New Reactor.earth phases=1 bus1=b0.4 bus2=b0.0 r={earth} x=0
+New Linecode.c4 nphases=4 units=km cmatrix=[0|0 0|0 0 0|0 0 0 0]
+~ rmatrix=[.37|.05 .37|.05 .05 .37|.05 .05 .05 .37] xmatrix=[.78|.69 .78|.67 .69 .78|.69 .67 .69 .78]
+"""
+
+
+def random_four_wire_study(seed, folder, *, changes=None):
+    """A low-voltage feeder with an explicit neutral, customers between phase and neutral, and curtailable PV."""
+    rng = np.random.default_rng(seed)
+    script = [_FOUR_WIRE.format(kva=rng.choice([100, 160]), tap=rng.choice([1, 1.025]), earth=rng.uniform(0.5, 5))]
+    buses = ["b0"]
+    for number in range(1, int(rng.integers(5, 8))):
+        name = f"b{number}"
+        ends = f"bus1={rng.choice(buses[-2:])}.1.2.3.4 bus2={name}.1.2.3.4"
+        script.append(f"New Line.{name} {ends} phases=4 linecode=c4 length={rng.uniform(0.04, 0.1)} units=km")
+        for node in (1, 2, 3):
+            kw = rng.uniform(0.5, 3) * node
+            script.append(
+                f"New Load.{name}_{node} phases=1 bus1={name}.{node}.4 kv=0.23 kw={kw} kvar={kw * rng.uniform(0, 0.4)} "
+                f"model={rng.choice([1, 1, 2, 5])} vminpu=0.5 vmaxpu=1.5"
+            )
+        buses.append(name)
+    script.append(f"New Reactor.rod phases=1 bus1={buses[-1]}.4 bus2={buses[-1]}.0 r={rng.uniform(5, 20)} x=0")
+    (folder / "random.dss").write_text("\n".join([*script, "Set VoltageBases=[11 0.4]", "CalcVoltageBases", ""]))
+    roofs = [(buses[-1], "a"), (buses[-2], "a"), (buses[-3], "b")]
+    settings = {
+        "base_kva": 50,
+        "dg": [
+            {"name": f"pv{k}", "bus": bus, "phases": phase, "kw": rng.uniform(15, 25), "kva": 26, "control": "curtail"}
+            for k, (bus, phase) in enumerate(roofs)
+        ],
+        "objective": {"loss": 1, "curtailment": 1},
+    }
+    return sdpflow.load(folder / "random.dss", settings | (changes or {}))
+
+
+def a_short_day(seed, folder, *, kva, dc_link="per-phase"):
+    """The changes that give a random study three steps, a battery at bus "b2", and one negative price."""
+    rng = np.random.default_rng(seed)
+    prices = rng.permutation([-0.3, 0.6, 1.5])
+    rows = [f"{hour},{rng.uniform(0.5, 1.1)},{price}" for hour, price in enumerate(prices)]
+    (folder / "day.csv").write_text("\n".join(["hour,load,price", *rows, ""]))
+    battery = {"name": "battery", "bus": "b2", "kva": kva, "kwh": 4 * kva, "loss_coefficient": 0.02, "dc_link": dc_link}
+    return {"horizon": {"profiles": str(folder / "day.csv"), "load": "load", "price": "price"}, "ess": [battery]}
