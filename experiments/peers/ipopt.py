@@ -105,7 +105,7 @@ def _loads(problem: Problem, step: Step, u: Complex) -> Complex:
 
 def _add_step(nlp: Nlp, state: FlowSolution, flat: np.ndarray, polar: np.ndarray) -> Instant:
     """Cᵀ V = Z I;  C I + Y V + Pᵀ i = 0;  u conj(i) = loads − injections;  Σ (p + A t) = 0 on a soft open point."""
-    problem = state.problem
+    problem = state.problem.at(state.step)
     grid = problem.grid
     demand = problem.demand
     sources = len(grid.emf)

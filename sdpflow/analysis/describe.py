@@ -9,6 +9,7 @@ from sdpflow.acflow.flow import PowerFlow
 from sdpflow.acflow.solution import FlowSolution
 from sdpflow.analysis.replay import DispatchEvaluator, Replay
 from sdpflow.analysis.run import finite
+from sdpflow.models.measures import reference_voltages
 from sdpflow.network.feeder import node_name
 from sdpflow.network.problem import Problem, build_problem, listing
 from sdpflow.network.switching import with_switches
@@ -37,6 +38,7 @@ class Describer:
             (index for (_, number), index in self.grid.nodes.items() if number < HIDDEN), key=self._reading_order
         )
         self._nodes = np.array(named, np.intp)
+        self._limited = reference_voltages(self.problem).rows
         self._labels = [(bus, node_name(number)) for bus, number in map(self.grid.terminals.__getitem__, named)]
 
     def _reading_order(self, node: int) -> tuple[int, int]:
@@ -54,7 +56,8 @@ class Describer:
         ]
         if not state.converged:
             return {"dispatch": dispatch}
-        V, monitored, source = state.V[self._nodes], np.abs(state.monitored), state.head_power.sum() * kva
+        V, monitored, source = state.V[self._nodes], np.abs(self._limited @ state.V), state.head_power.sum() * kva
+        curtailable = self.problem.demand.device_phases.of("curtail")
         return {
             "objective": replay.objectives[k],
             "terms": replay.terms[k],
@@ -66,6 +69,8 @@ class Describer:
             "source_kvar": source.imag,
             "head_current_a": (np.abs(state.head_current) * self.grid.amps[: len(state.head_current)]).tolist(),
             "unbalance_index": finite(np.sum(state.unbalance**2)),
+            "worst_vuf": finite(state.unbalance.max()) if len(state.unbalance) else None,
+            "curtailed_kw": float((state.step.idle - state.dispatch).real[curtailable].clip(min=0.0).sum()) * kva,
             "v_min_pu": monitored.min(),
             "v_max_pu": monitored.max(),
             "tie": self._tie(state, k),

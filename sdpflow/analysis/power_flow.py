@@ -6,6 +6,7 @@ from sdpflow.acflow.flow import TOLERANCE
 from sdpflow.acflow.solution import FlowSolution
 from sdpflow.analysis import horizon
 from sdpflow.analysis.describe import Describer, band_note
+from sdpflow.analysis.remarks import remarks
 from sdpflow.analysis.replay import DispatchEvaluator, ModelCache
 from sdpflow.analysis.run import finite
 from sdpflow.analysis.sdp.sentences import fault
@@ -67,7 +68,7 @@ def power_flow(study: Study, *, linear: bool = False) -> PowerFlowResult:
         **header(study) | fields,
         status="solved" if replay.converged else "failed",
         summary=summary,
-        notes=problem.notes + band_note(problem, replay.states),
+        notes=problem.notes + band_note(problem, replay.states) + remarks(problem, steps),
         topology=topology(problem.grid.feeder),
         iterations=max(state.iterations for state in replay.states),
         mismatch_pu=mismatch,

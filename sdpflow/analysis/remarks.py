@@ -23,7 +23,7 @@ def _curtailment(problem: Problem, steps: Sequence[Operation]) -> Iterator[str]:
     known = [k for k, step in enumerate(steps) if step.curtailed_kw is not None]
     if not len(curtailable) or not known:
         return
-    available = sum(demand.step(k).idle.real[curtailable].clip(min=0.0).sum() for k in known) * problem.grid.base_kva
+    available = demand.idle[known].real[:, curtailable].clip(min=0.0).sum() * problem.grid.base_kva
     curtailed = sum(steps[k].curtailed_kw or 0.0 for k in known)
     if available <= 0 or curtailed <= _MUCH_CURTAILED * available:
         return

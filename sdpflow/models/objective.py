@@ -103,7 +103,7 @@ def _curtailment(c: Context) -> Cost:
 
 def _energy_cost(c: Context) -> Cost:
     """The step's price × the active power that the sources deliver. Either may be negative."""
-    return c.view.energy_cost(c.step.price)
+    return c.view.energy_cost(float(c.step.price))
 
 
 TERMS: dict[str, Callable[[Context], Cost]] = {

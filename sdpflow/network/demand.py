@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from sdpflow.network.device_phases import DevicePhases, volt_var
 from sdpflow.network.feeder import Generator, Load
 from sdpflow.network.grid import Grid
-from sdpflow.network.scenario import Scenario, source_voltages
+from sdpflow.network.scenario import Scenario, energy_prices, source_voltages
 from sdpflow.network.sparse import GROUND, assemble, differences
 from sdpflow.network.study import Study
 from sdpflow.network.takeover import TakenOver, taken_over
@@ -29,6 +29,8 @@ class Step:
     """The dispatch with every controllable device idle and every generator at its available output."""
     emf: np.ndarray | None = None
     """The sources' ideal voltages, if they follow a shape. A model must then be built on `problem.at(step)`."""
+    price: np.ndarray | float = 1.0
+    """Of the sources' energy."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,8 @@ class Demand:
     emf: np.ndarray | None
     """(steps, ideal voltages): `Step.emf`."""
     taken_over: TakenOver
+    prices: np.ndarray
+    """(steps,): `Step.price`."""
 
     def step(self, index: int | np.ndarray) -> Step:
         """One step, counted from 0, or a batch of them."""
@@ -66,7 +70,8 @@ class Demand:
         p = (self.p_terms @ factors[..., 0].T).T
         q = (self.q_terms @ factors[..., 1].T).T
         coefficients = (p + 1j * q).reshape(*np.shape(index), len(self.ports), len(self.exponents))
-        return Step(coefficients, self.idle[index].copy(), None if self.emf is None else self.emf[index])
+        emf = None if self.emf is None else self.emf[index]
+        return Step(coefficients, self.idle[index].copy(), emf, self.prices[index])
 
     @cached_property
     def to_ports(self) -> sp.csr_array:
@@ -191,4 +196,5 @@ def build_demand(study: Study, grid: Grid, device_phases: DevicePhases, replaced
         idle=idle,
         emf=source_voltages(study, grid),
         taken_over=taken_over(study, grid, device_phases, scenario),
+        prices=energy_prices(study),
     )

@@ -87,6 +87,13 @@ class DevicePhases:
         """The device phases that have one of these controls, and a rating."""
         return np.flatnonzero([row.control in controls and row.rating > 0 for row in self.rows])
 
+    @property
+    def cramped_curves(self) -> list[str]:
+        """The devices whose watt-var curve, at full output, would take them above their rating."""
+        curved = self.of("watt-var")
+        needed = np.hypot(self.power.real[curved], self.curve[curved, 2])
+        return list(dict.fromkeys(self.device[curved[needed > self.rating[curved] * (1 + 1e-9)]].tolist()))
+
     def labels(self, index: np.ndarray) -> Callable[[int], tuple[str, str]]:
         """From a position in `index` to a device's name and phase."""
         return lambda number: (self.rows[index[number]].device, self.rows[index[number]].phase)

@@ -12,7 +12,7 @@ from sdpflow.network.device_phases import place_devices
 from sdpflow.network.feeder import PHASE_NAMES, Feeder, Line
 from sdpflow.network.grid import Grid, build_grid
 from sdpflow.network.passivity import passivity_notes
-from sdpflow.network.slips import slip_notes
+from sdpflow.network.slips import network_notes, slip_notes
 from sdpflow.network.study import Options, Study
 from sdpflow.network.switching import find_line, operated, with_switches
 from sdpflow.network.takeover import takeover_notes
@@ -129,6 +129,7 @@ def build_problem(study: Study, feeder: Feeder | None = None) -> Problem:
         raise InputError(f"{study.name}: horizon: {cause}; the limit is {MAX_NODE_STEPS:,} for the two multiplied")
     demand = build_demand(study, grid, *place_devices(study, grid))
     notes = [*grid.feeder.notes, *study.notes, *slip_notes(study), *_dead_notes(study, grid, demand)]
+    notes += network_notes(study, grid, demand.device_phases)
     notes += passivity_notes(grid.feeder)
     notes += takeover_notes(study, demand.device_phases, demand.taken_over)
     weights, ahp = settings.objective.weights, settings.objective.ahp

@@ -114,6 +114,14 @@ class Scenario:
         return np.asarray(np.broadcast_to(factors, (self._study.steps, 2)) @ np.array([rated.kw, 1j * rated.kvar]))
 
 
+def energy_prices(study: Study) -> np.ndarray:
+    """The price of the sources' energy at each step: the column `horizon.price`, or else 1."""
+    horizon = study.settings.horizon
+    if horizon is None or horizon.price is None:
+        return np.ones(study.steps)
+    return _column(study, horizon.price, "horizon.price")
+
+
 def source_voltages(study: Study, grid: Grid) -> np.ndarray | None:
     """(steps, ideal voltages): `grid.emf` in each step, or None if no source follows a shape."""
     sources = grid.feeder.sources

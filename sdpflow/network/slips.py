@@ -4,7 +4,9 @@ from collections.abc import Iterator
 
 from sdpflow.errors import listing
 from sdpflow.network.days import OWN_UNITS
+from sdpflow.network.device_phases import DevicePhases
 from sdpflow.network.feeder import PHASE_NAMES, Generator, Load
+from sdpflow.network.grid import Grid
 from sdpflow.network.study import Study
 
 _VOLTAGES = (0.5, 1.6)
@@ -14,6 +16,8 @@ _WIDEST_BAND = 0.2
 _LARGEST_MULTIPLIER = 20.0
 """Studies of hosting capacity multiply by up to ten or so; a percentage or a power in kW is usually more."""
 _LOOSEST_TOLERANCE = 0.1
+_LARGEST_UNBALANCE = 0.1
+"""Standards allow 1 to 3 %, so a limit this high was probably typed in per cent."""
 _LEAST_AMPS = 2.0
 """Below any conductor's rating, and above most ratings typed in kA or per unit."""
 _SOP_SHARES = (1e-3, 100.0)
@@ -47,6 +51,8 @@ def _wrong_units(study: Study) -> Iterator[str]:
     for key, value in ({"i_max_a": settings.limits.i_max_a} | amps).items():
         if value is not None and value < _LEAST_AMPS:
             yield f"limits.{key} = {value:g} is taken as amperes, not kA or per unit."
+    if (vuf := settings.limits.vuf_max or 0.0) > _LARGEST_UNBALANCE:
+        yield f"limits.vuf_max = {vuf:g} is a fraction: it allows an unbalance factor of {100 * vuf:g} %."
     for key in ("load", "pv"):
         if (factor := getattr(settings.scale, key)) >= _LARGEST_MULTIPLIER:
             yield f"scale.{key} = {factor:g} multiplies by {factor:g}; it is not in per cent."
@@ -69,6 +75,13 @@ def _idle_keys(study: Study) -> Iterator[str]:
         yield f"scale.{key} has no effect: the study has no [[dg]] and the feeder no generator."
     if settings.limits.line_ratings and not any(line.amps for line in study.feeder.lines):
         yield "limits.line_ratings has no effect: no line of the feeder has a rating."
+    if settings.limits.transformer_ratings and not study.feeder.transformers:
+        yield "limits.transformer_ratings has no effect: the feeder has no transformer."
+    weights = settings.objective.weights
+    if "curtailment" in weights and not any(dg.control == "curtail" for dg in settings.dg):
+        yield 'objective.curtailment has no effect: no [[dg]] has control = "curtail".'
+    if settings.horizon and settings.horizon.price and "energy_cost" not in weights:
+        yield "horizon.price has no effect without a weight for objective.energy_cost."
     for dg in settings.dg:
         if dg.kvar is not None and dg.control != "watt-var":
             yield f'dg.{dg.name}.kvar has no effect without control = "watt-var"; power_factor sets a fixed kvar.'
@@ -124,6 +137,30 @@ def _misfit_voltages(study: Study) -> Iterator[str]:
             f"The rated kV does not fit the bus for {listing([element.name for element, _ in misfits])}: "
             f'"{first.name}" is rated {first.kv:.4g} kV across each phase, where bus "{first.bus}" gives {kv:.4g} kV. '
             "A power that depends on voltage is scaled from the rated kV."
+        )
+
+
+def network_notes(study: Study, grid: Grid, device_phases: DevicePhases) -> Iterator[str]:
+    """The same for keys whose effect shows only on the live network."""
+    limits = study.settings.limits
+    if not grid.is_neutral.any():
+        if limits.reference == "neutral":
+            yield 'limits.reference = "neutral" has no effect: the feeder has no explicit neutral (node 4).'
+        if limits.neutral_v_max:
+            yield "limits.neutral_v_max has no effect: the feeder has no explicit neutral (node 4)."
+    elif limits.neutral_v_max and (grid.is_neutral & (grid.ungrounded_section >= 0)).any():
+        yield "limits.neutral_v_max leaves out the neutrals of ungrounded sections, which have no voltage to ground."
+    wanted = {
+        "limits.vuf_max": limits.vuf_max,
+        "objective.negative_sequence": study.settings.objective.negative_sequence,
+    }
+    for key, value in wanted.items():
+        if value and not len(grid.monitored.three_phase):
+            yield f"{key} has no effect: the feeder has no three-phase bus."
+    if cramped := device_phases.cramped_curves:
+        yield (
+            f"At full output the rating of {listing(cramped)} leaves no room for all that its watt-var curve absorbs. "
+            "The inverter keeps its active power and absorbs less; a larger kva avoids that."
         )
 
 

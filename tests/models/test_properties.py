@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from opendss_oracle import solve_in_opendss
-from random_feeders import random_study
+from random_feeders import random_study, small_study
 
 import sdpflow
 from experiments.peers import ipopt, line_by_line
@@ -65,18 +65,29 @@ def test_sensitivities_equal_finite_differences(seed, tmp_path):
         assert (up - down) / 2e-5 == pytest.approx(dV[:, column], abs=1e-6)
 
 
+FORK = """New Linecode.c nphases=3 rmatrix=[.02|.008 .021|.007 .008 .02] xmatrix=[.04|.02 .04|.015 .02 .04]
+    ~ cmatrix=[0|0 0|0 0 0]
+    New Line.a bus1=s bus2=a linecode=c length=0.5
+    New Line.b bus1=a bus2=b linecode=c length=1.5
+    New Line.c bus1=a bus2=c linecode=c length=1
+    New Line.d bus1=c.2 bus2=d.2 phases=1 rmatrix=[.03] xmatrix=[.03] cmatrix=[0]
+    New Load.b1 bus1=b.1 phases=1 kv=1 kw=500 kvar=200
+    New Load.c3 bus1=c.3 phases=1 kv=1 kw=200 kvar=90
+    New Load.d2 bus1=d.2 phases=1 kv=1 kw=150 kvar=40"""
+
+
 @pytest.mark.parametrize(
-    "changes",
+    "settings",
     [
-        {"objective": {"loss": 0.01, "voltage_unbalance": 0.99}},
-        {"objective": {"loss": 1}, "limits.v_max": 1.0, "scale.pv": 1},
+        {"objective": {"loss": 0.001, "voltage_unbalance": 1}},
+        {"limits": {"v_max": 1.005}, "dg": [{"name": "pv", "bus": "c", "phases": "a", "kw": 900}]},
     ],
 )
-def test_an_inexact_bound_equals_that_of_the_line_by_line_model(changes):
-    """An exact bound only shows that the optimum is kept. An inexact one shows that nothing else is cut off or let in."""
-    study = sdpflow.load("ieee33-sop", changes)
+def test_an_inexact_bound_equals_that_of_the_line_by_line_model(settings, tmp_path):
+    """An exact bound shows only that the optimum is kept. An inexact one depends on every row of the relaxation."""
+    sop = {"name": "sop", "buses": ["b", "c"], "kva": 60, "loss_coefficient": 0.02}
+    study = small_study(tmp_path, FORK, sop=[sop], **settings)
     result = sdpflow.solve(study, recover=False)
-    print(result.lower_bound, result.max_ratio)
     bound, ratio = line_by_line.solve(study)
     assert min(result.max_ratio, ratio) > 1e-2
-    assert result.lower_bound == pytest.approx(bound, rel=1e-4)
+    assert result.lower_bound == pytest.approx(bound, rel=1e-5)
