@@ -10,6 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 ROOT2 = 2**0.5
+_SMALL = 7
+"""Up to this size, a product with the whole basis converts matrices faster than picking their entries does."""
 
 
 @cache
@@ -32,21 +34,51 @@ def basis(n: int) -> np.ndarray:
     return matrices.reshape(n * n, n * n)
 
 
+@cache
+def sources(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Two (n², 2) arrays: which number gives the real and the imaginary part of each entry, and times what."""
+    parts = basis(n).view(float)
+    return np.abs(parts).argmax(axis=0).reshape(-1, 2), parts.sum(axis=0).reshape(-1, 2)
+
+
+@cache
+def _places(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Two (2, n²) arrays: each number's places in a matrix, one on each side of the diagonal, and their weights."""
+    parts = basis(n).view(float)
+    place = np.argsort(-np.abs(parts), axis=1, kind="stable")[:, :2]
+    return place.T.copy(), np.take_along_axis(parts, place, axis=1).T.copy()
+
+
 def to_matrices(vectors: np.ndarray, n: int) -> np.ndarray:
     """(count, n²) real to (count, n, n) complex."""
-    return (vectors @ basis(n).view(float)).view(complex).reshape(-1, n, n)
+    if n <= _SMALL:
+        parts = vectors @ basis(n).view(float)
+    else:
+        source, weight = sources(n)
+        parts = vectors.take(source.ravel(), axis=-1) * weight.ravel()
+    return parts.view(complex).reshape(-1, n, n)
 
 
 def to_vectors(matrices: np.ndarray) -> np.ndarray:
     """The inverse of `to_matrices`; of a matrix that is not Hermitian, it keeps the Hermitian part."""
     n = matrices.shape[-1]
-    return np.ascontiguousarray(matrices, complex).reshape(-1, n * n).view(float) @ basis(n).view(float).T
+    parts = np.ascontiguousarray(matrices, complex).reshape(-1, n * n).view(float)
+    if n <= _SMALL:
+        return parts @ basis(n).view(float).T
+    place, weight = _places(n)
+    return parts.take(place[0], axis=1) * weight[0] + parts.take(place[1], axis=1) * weight[1]
 
 
 def bilinear(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """For each row of (m, n) arrays, the complex coefficients of `left X rightᴴ` on the numbers of X."""
     n = left.shape[1]
-    return (left[:, :, None] * right.conj()[:, None, :]).reshape(-1, n * n) @ basis(n).T
+    products = (left[:, :, None] * right.conj()[:, None, :]).reshape(-1, n * n)
+    if n <= _SMALL:
+        return products @ basis(n).T
+    place, weight = _places(n)
+    entry, is_imaginary = np.divmod(place, 2)
+    factor = weight * np.where(is_imaginary, 1j, 1.0)
+    return products.take(entry[0], axis=1) * factor[0] + products.take(entry[1], axis=1) * factor[1]
 
 
 @cache

@@ -5,6 +5,7 @@ reaches the slacks of ranges, variables that an equality defines, and the cones 
 """
 
 import numpy as np
+import scipy.sparse as sp
 
 from sdpflow.conic.program import SQUARE_SCALE, Cones, StandardForm
 
@@ -34,33 +35,47 @@ def _confine(cones: Cones, trace: np.ndarray, low: np.ndarray, high: np.ndarray)
         np.maximum(diagonal, 0.0, out=diagonal)
 
 
-def _ceilings(row: np.ndarray, least: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """For each term of the rows Σ terms = b: b less the least values of the other terms, or infinity."""
+def _ceilings(row: np.ndarray, least: np.ndarray, most: np.ndarray) -> np.ndarray:
+    """For each term of the rows Σ terms ≤ `most`: that less the `least` values of the other terms, or infinity."""
     unbounded = np.isinf(least)
     finite = np.where(unbounded, 0.0, least)
-    room = b - np.bincount(row, finite, len(b))
-    room += _ROUNDING * (np.abs(b) + np.bincount(row, np.abs(finite), len(b)))
-    others_unbounded = np.bincount(row, unbounded, len(b))[row] > unbounded
+    room = most - np.bincount(row, finite, len(most)) + _ROUNDING * np.bincount(row, np.abs(finite), len(most))
+    others_unbounded = np.bincount(row, unbounded, len(most))[row] > unbounded
     return np.where(others_unbounded, np.inf, room[row] + finite)
 
 
-def _follow_rows(form: StandardForm, low: np.ndarray, high: np.ndarray) -> None:
-    """Narrow the intervals in place, by the rows that hold a variable which is not yet bounded."""
-    open_rows = np.flatnonzero(abs(form.A) @ np.isinf(high - low).astype(float))
-    entries = form.A[open_rows].tocoo()
+def _useful_rows(pattern: sp.csr_array, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Those that hold a variable which is not yet bounded, but not two that have no bound on either side."""
+    wild = np.isinf(low) & np.isinf(high)
+    return np.flatnonzero((pattern @ np.isinf(high - low).astype(float) > 0) & (pattern @ wild.astype(float) < 2))
+
+
+def _follow_rows(A: sp.csr_array, b: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+    """Narrow, in place, the intervals of the variables that are not yet bounded."""
+    bounded = np.isfinite(high - low)
+    top = np.where(bounded, high, 0.0)
+    bottom = np.where(bounded, low, 0.0)
+    # In each row the other terms sum to `centre`, give or take `spread`.
+    centre = b - A @ (top + bottom) / 2
+    spread = abs(A) @ ((top - bottom) / 2 + _ROUNDING * np.maximum(top, -bottom)) + _ROUNDING * np.abs(b)
+
+    chosen = np.flatnonzero(~bounded[A.indices] & (A.data != 0))
+    row = np.searchsorted(A.indptr, chosen, side="right") - 1
+    column = A.indices[chosen]
     for sign in (1.0, -1.0):  # each equality is two inequalities
-        a = sign * entries.data
+        a = sign * A.data[chosen]
         positive = a > 0
-        least = a * np.where(positive, low[entries.col], high[entries.col])
-        limit = _ceilings(entries.row, least, sign * form.b[open_rows]) / a
-        np.minimum.at(high, entries.col[positive], limit[positive])
-        np.maximum.at(low, entries.col[~positive], limit[~positive])
+        least = a * np.where(positive, low[column], high[column])
+        limit = _ceilings(row, least, sign * centre + spread) / a
+        np.minimum.at(high, column[positive], limit[positive])
+        np.maximum.at(low, column[~positive], limit[~positive])
 
 
 def known_traces(form: StandardForm) -> np.ndarray:
     """A bound on the trace of every cone, in the order of `form.cones`; infinity where none follows."""
     high = np.full(len(form.c), np.inf)
     low = -high
+    pattern = sp.csr_array((np.ones(form.A.nnz), form.A.indices, form.A.indptr), form.A.shape)
     unbounded_before = np.inf
     for _ in range(_PASSES):
         traces = [_trace(cones, low, high) for cones in form.cones]
@@ -70,5 +85,6 @@ def known_traces(form: StandardForm) -> np.ndarray:
         if unbounded in (0, unbounded_before):
             break
         unbounded_before = unbounded
-        _follow_rows(form, low, high)
+        rows = _useful_rows(pattern, low, high)
+        _follow_rows(form.A[rows], form.b[rows], low, high)
     return np.concatenate([np.zeros(0), *traces])

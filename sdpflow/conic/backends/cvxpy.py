@@ -65,7 +65,7 @@ def solve(form: StandardForm, options: SolverOptions, name: str = "CLARABEL") ->
             if name == "SCS":
                 pass_on_interrupt(raw["info"])
             problem.unpack_results(raw, chain, inverse)
-    except (cp.SolverError, ArithmeticError) as error:
+    except (cp.SolverError, ArithmeticError, RuntimeError) as error:  # the last is ARPACK's, in CVXOPT's presolve
         return SolverAnswer("failed", _own_status(raw) or str(error), settings=settings)
     dual = constraints[0].dual_value
     return SolverAnswer(

@@ -1,7 +1,12 @@
 """Private: a primal-dual interior-point method that keeps Hermitian blocks complex and works on them in batches.
 
-`layout` sorts and equilibrates the program, `cones` holds the Nesterov-Todd scalings, `system` forms and factorises
-the normal equations, `newton` finds a search direction, and `method` is the loop.
+method                    the loop, and when it stops
+iterate, newton           one predictor-corrector step, and the Newton equations behind it
+layout                    the program, sorted into batches and equilibrated
+cones, semidefinite       the Nesterov-Todd scaling of each kind of cone
+system, shares            the normal equations, and each cone's part of them
+entrywise                 their factorisation for small blocks
+frontal, ordering         their factorisation for large blocks
 """
 
 from sdpflow.conic.native.method import solve

@@ -2,26 +2,54 @@
 
 The iterate is `x = K λ` and `z = K⁻ᵀ λ`, where K is the Nesterov-Todd scaling. Only K and λ are stored, and each step
 multiplies K by a well-conditioned factor. So x and z stay inside their cones however close to rank one they come.
-Every method takes and returns arrays of shape (count, dim), in the scaled space.
+Vectors are arrays of shape (count, dim), and lie in the scaled space unless a method says otherwise.
 """
 
 import numpy as np
 
 from sdpflow.conic import hermitian
 
-_LIKELY = 8
+Members = np.ndarray | slice
+"""Some of a batch's cones."""
+
+_PROXIMAL_RANGE = (1e2, 1e5)
+"""The scaling of free variables. Smaller slows the refinement down; larger swamps the other cones in rounding."""
+
+
+def row_dots(u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    return np.einsum("...i,...i->...", u, v)
 
 
 class Batch:
-    """The non-negative orthant, and the methods that every batch has."""
+    """The non-negative orthant, where K is a number, and the methods that every batch has."""
 
     def __init__(self, count: int, dim: int = 1) -> None:
         self.degree = count
-        self.identity = np.zeros((count, dim))
-        self.identity[:, 0] = 1.0
-        self.point = self.identity.copy()
+        """The batch's share of the barrier's degree: e·e, for the identity element e."""
+        self.point = np.zeros((count, dim))
         """λ"""
-        self.K = np.tile(np.eye(dim), (count, 1, 1))
+        self.point[:, 0] = 1.0
+        self._K = np.ones((count, 1))
+
+    @property
+    def scaled_x(self) -> np.ndarray:
+        return self.point
+
+    def times_K(self, v: np.ndarray) -> np.ndarray:
+        """From the scaled space to that of x."""
+        return self._K * v
+
+    def times_Kt(self, v: np.ndarray) -> np.ndarray:
+        """From the space of z to the scaled one."""
+        return self._K * v
+
+    def prepared(self, A: np.ndarray) -> np.ndarray:
+        """Some cones' parts of A, (cones, rows, dim), as `scale_rows` wants them."""
+        return A
+
+    def scale_rows(self, A: np.ndarray, members: Members, out: np.ndarray) -> None:
+        """Write G = A K, (cones, rows, dim)."""
+        np.multiply(A, self._K[members, None], out=out)
 
     def centring(self, target: float, dx: np.ndarray, dz: np.ndarray) -> np.ndarray:
         """Solve `λ ∘ u = target · e − dx ∘ dz` for u."""
@@ -35,22 +63,30 @@ class Batch:
         return max(known, -float((np.minimum(dx, dz) / self.point).min()))
 
     def move(self, dx: np.ndarray, dz: np.ndarray) -> None:
-        x, z = self.point + dx, self.point + dz
-        self.K = self.K * np.sqrt(x / z)[:, :, None]
+        """Step to λ + dx and λ + dz, and scale again so that the two are the same point."""
+        x = self.point + dx
+        z = self.point + dz
+        self._K = self._K * np.sqrt(x / z)
         self.point = np.sqrt(x * z)
 
 
 class Free(Batch):
-    """Variables in no cone. `K` is a proximal weight, whose error the refinement of each solve removes."""
+    """Variables in no cone, whose z is 0. K is a proximal weight, whose error the refinement of each solve removes."""
 
     def __init__(self, count: int) -> None:
         super().__init__(count)
         self.degree = 0
         self.point = np.zeros((count, 1))
-        self.value = np.zeros((count, 1))
+        self._x = np.zeros((count, 1))
+
+    @property
+    def scaled_x(self) -> np.ndarray:
+        return self._x / self._K
 
     def weigh(self, mu: float) -> None:
-        self.K = np.full_like(self.K, np.clip(1e2 / np.sqrt(mu), 1e2, 1e5))
+        """Keep K well above that of the cones, which grows as 1/√μ."""
+        least, most = _PROXIMAL_RANGE
+        self._K = np.full_like(self._K, min(max(least / mu**0.5, least), most))
 
     def centring(self, target: float, dx: np.ndarray, dz: np.ndarray) -> np.ndarray:
         return self.point
@@ -59,118 +95,63 @@ class Free(Batch):
         return known
 
     def move(self, dx: np.ndarray, dz: np.ndarray) -> None:
-        self.value = self.value + self.K[:, 0] * dx
-
-
-def _dot(u: np.ndarray, v: np.ndarray) -> np.ndarray:
-    return np.einsum("...i,...i->...", u, v)
+        self._x = self._x + self._K * dx
 
 
 class SecondOrder(Batch):
-    """Second-order cones. Those marked `hermitian_2x2` are 2 × 2 blocks, which differ only by a rotation."""
+    """Second-order cones. Those marked `hermitian_2x2` are 2 × 2 blocks, which differ only by a rotation.
+
+    With J = diag(1, −1, ..., −1):  det u = uᵀ J u,  and  u ∘ v = (u·v, u₀ v₁ + v₀ u₁).
+    """
 
     def __init__(self, hermitian_2x2: np.ndarray, dim: int) -> None:
-        super().__init__(len(hermitian_2x2), dim)
+        count = len(hermitian_2x2)
+        super().__init__(count, dim)
+        self._K = np.tile(np.eye(dim), (count, 1, 1))
         if hermitian_2x2.any():
-            self.K[hermitian_2x2] = hermitian.LORENTZ
-        self._flip = np.r_[1.0, -np.ones(dim - 1)]
-        self._det = np.ones(len(hermitian_2x2))
+            self._K[hermitian_2x2] = hermitian.LORENTZ
+        self._signs = np.append(1.0, -np.ones(dim - 1))
+        self._J = np.diag(self._signs)
+        self._det = np.ones(count)
+
+    def times_K(self, v: np.ndarray) -> np.ndarray:
+        return np.einsum("kij,kj->ki", self._K, v)
+
+    def times_Kt(self, v: np.ndarray) -> np.ndarray:
+        return np.einsum("kij,ki->kj", self._K, v)
+
+    def scale_rows(self, A: np.ndarray, members: Members, out: np.ndarray) -> None:
+        np.matmul(A, self._K[members], out=out)
 
     def centring(self, target: float, dx: np.ndarray, dz: np.ndarray) -> np.ndarray:
         point = self.point
         right = -(dx[:, :1] * dz + dz[:, :1] * dx)
-        right[:, 0] = target - _dot(dx, dz)
-        head = _dot(point * self._flip, right) / self._det
+        right[:, 0] = target - row_dots(dx, dz)
+        head = (point * right) @ self._signs / self._det
         u = (right - head[:, None] * point) / point[:, :1]
         u[:, 0] = head
         return u
 
     def reach(self, dx: np.ndarray, dz: np.ndarray, known: float, sure: bool) -> float:
-        both = np.stack([dx, dz])
-        flipped = both * self._flip
-        mean = _dot(flipped, self.point) / self._det
-        spread = np.sqrt(np.maximum(mean * mean - _dot(flipped, both) / self._det, 0.0))
+        """The largest root t of det(t λ + d) = 0."""
+        both = np.array([dx, dz])
+        mean = (both * self.point) @ self._signs / self._det
+        product = (both * both) @ self._signs / self._det
+        spread = np.sqrt(np.maximum(mean * mean - product, 0.0))
         return max(known, float((spread - mean).max()))
 
     def move(self, dx: np.ndarray, dz: np.ndarray) -> None:
-        x, z = self.point + dx, self.point + dz
-        x_size, z_size = np.sqrt(_dot(x * self._flip, x)), np.sqrt(_dot(z * self._flip, z))
-        x_unit, z_unit = x / x_size[:, None], z / z_size[:, None]
-        w = (x_unit + z_unit * self._flip) / np.sqrt(2 + 2 * _dot(x_unit, z_unit))[:, None]
+        """The new factor W, with W z = W⁻¹ x, is the hyperbolic rotation half way from J z to x, times a number."""
+        x = self.point + dx
+        z = self.point + dz
+        x_size = np.sqrt((x * x) @ self._signs)
+        z_size = np.sqrt((z * z) @ self._signs)
+        x_unit = x / x_size[:, None]
+        z_unit = z / z_size[:, None]
+        w = (x_unit + z_unit * self._signs) / np.sqrt(2 + 2 * row_dots(x_unit, z_unit))[:, None]
         w[:, 0] += 1.0
-        W = (w / w[:, :1])[:, :, None] * w[:, None, :] - np.diag(self._flip)
+        W = (w / w[:, :1])[:, :, None] * w[:, None, :] - self._J
         W *= np.sqrt(x_size / z_size)[:, None, None]
-        self.K = self.K @ W
-        self.point = (W @ z[:, :, None])[:, :, 0]
+        self._K = self._K @ W
+        self.point = np.einsum("kij,kj->ki", W, z)
         self._det = x_size * z_size
-
-
-def _congruence(R: np.ndarray) -> np.ndarray:
-    """The real matrices of the maps X -> R X Rᴴ. The batch is the last axis here, so that the inner loops are long."""
-    count, n, _ = R.shape
-    row, col = hermitian.entries(n)
-    R = np.ascontiguousarray(R.transpose(2, 1, 0))
-    # Entry (i, j) of the image of the unit matrix at (a, b) is left[a, ij] · right[b, ij].
-    left, right = R[:, row], R.conj()[:, col]
-    left[:, :n] /= hermitian.ROOT2
-    Kt, above = np.empty((n * n, n * n, count)), len(row) - n
-    diagonal = left * right
-    Kt[:n, : len(row)], Kt[:n, len(row) :] = diagonal.real, diagonal.imag[:, n:]
-    Kt[:n] *= hermitian.ROOT2
-    at = n
-    for a in range(n - 1):
-        upper, lower = left[a] * right[a + 1 :], left[a + 1 :] * right[a]
-        real, imaginary = Kt[at : at + len(upper)], Kt[above + at : above + at + len(upper)]
-        np.add(upper.real, lower.real, out=real[:, : len(row)])
-        np.add(upper.imag[:, n:], lower.imag[:, n:], out=real[:, len(row) :])
-        np.subtract(lower.imag, upper.imag, out=imaginary[:, : len(row)])
-        np.subtract(upper.real[:, n:], lower.real[:, n:], out=imaginary[:, len(row) :])
-        at += len(upper)
-    return np.ascontiguousarray(Kt.transpose(2, 1, 0))
-
-
-class Hermitian(Batch):
-    """Hermitian PSD blocks. Here K is the congruence with R, and λ is a diagonal matrix."""
-
-    def __init__(self, count: int, n: int) -> None:
-        super().__init__(count, n * n)
-        self.degree = count * n
-        self.identity[:, :n] = 1.0
-        self.point = self.identity.copy()
-        self._n = n
-        self._R = np.tile(np.eye(n, dtype=complex), (count, 1, 1))
-        row, col = hermitian.entries(n)
-        self._row, self._col = np.concatenate([row, row[n:]]), np.concatenate([col, col[n:]])
-
-    def centring(self, target: float, dx: np.ndarray, dz: np.ndarray) -> np.ndarray:
-        product = hermitian.to_vectors(hermitian.to_matrices(dx, self._n) @ hermitian.to_matrices(dz, self._n))
-        return 2 * (target * self.identity - product) / (self.point[:, self._row] + self.point[:, self._col])
-
-    def reach(self, dx: np.ndarray, dz: np.ndarray, known: float, sure: bool) -> float:
-        n = self._n
-        scale = -1 / np.sqrt(self.point[:, self._row] * self.point[:, self._col])
-        both = np.concatenate([dx * scale, dz * scale])
-        # The trace and the norm bound the largest eigenvalue, so most blocks need no decomposition.
-        mean = both[:, :n].mean(axis=1)
-        bound = mean + np.sqrt((n - 1) * np.maximum(_dot(both, both) / n - mean * mean, 0.0))
-        likely = np.argsort(-bound)[: max(_LIKELY, len(bound) // 50)]
-        if bound[likely[0]] <= known:
-            return known
-        known = max(known, float(np.linalg.eigvalsh(hermitian.to_matrices(both[likely], n)).max()))
-        bound[likely] = 0.0
-        if sure and len(doubtful := both[bound > known]):
-            try:  # a Cholesky factorisation is far cheaper, and shows that none of them is larger
-                np.linalg.cholesky(hermitian.to_matrices(known * self.identity[0] - doubtful, n))
-            except np.linalg.LinAlgError:
-                return max(known, float(np.linalg.eigvalsh(hermitian.to_matrices(doubtful, n)).max()))
-        return known
-
-    def move(self, dx: np.ndarray, dz: np.ndarray) -> None:
-        n = self._n
-        L = np.linalg.cholesky(hermitian.to_matrices(self.point + dx, n))
-        squares, U = np.linalg.eigh(L.conj().mT @ hermitian.to_matrices(self.point + dz, n) @ L)
-        eigenvalues = np.sqrt(squares)
-        self._R = self._R @ (L @ (U / np.sqrt(eigenvalues)[:, None, :]))
-        self.K = _congruence(self._R)
-        self.point = np.zeros_like(self.point)
-        self.point[:, :n] = eigenvalues

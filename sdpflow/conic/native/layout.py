@@ -1,20 +1,27 @@
 """Sort a program's cones into batches, and equilibrate its rows and columns."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
 from sdpflow.conic import hermitian
-from sdpflow.conic.native.cones import Batch, Free, Hermitian, SecondOrder
+from sdpflow.conic.native.cones import Batch, Free, SecondOrder
+from sdpflow.conic.native.semidefinite import Hermitian
 from sdpflow.conic.program import StandardForm
 
-_EQUILIBRATION_PASSES = 1
+_MOST_SCALING = 10.0
+"""Equilibration changes a cone's scale by at most this factor, since the models have chosen natural sizes already."""
 _LARGEST_COST = 3.0
 """Against a start at the identity. Anything from 1 to 10 takes about as many iterations."""
 _FEW = {"soc": 40, "hermitian": 6}
 """A batch has a fixed cost at every iteration, so one with no more cones than this joins the next larger size."""
-_FILLER, _COSTLY_FILLER = -1, -2
+_LARGEST_PADDED = 9
+"""Beyond this size, padding costs more than a batch does."""
+_FILLER = -1
+_COSTLY_FILLER = -2
+"""In `Layout.order`, the entries that pad a cone. Those on a block's diagonal have a cost, which takes them to zero."""
 
 
 @dataclass(frozen=True)
@@ -31,8 +38,22 @@ class Layout:
     batches: list[Batch]
     spans: list[slice]
     """The variables of each batch."""
+    dims: np.ndarray
+    """The number of variables of each cone, batch after batch."""
+
+    def parts(self, *vectors: np.ndarray) -> Iterator[tuple[Batch, list[np.ndarray]]]:
+        """Each batch, with views (count, dim) of its part of each vector."""
+        for batch, span in zip(self.batches, self.spans, strict=True):
+            yield batch, [vector[span].reshape(batch.point.shape) for vector in vectors]
+
+    def times_K(self, v: np.ndarray) -> np.ndarray:
+        return np.concatenate([batch.times_K(part) for batch, (part,) in self.parts(v)], axis=None)
+
+    def times_Kt(self, v: np.ndarray) -> np.ndarray:
+        return np.concatenate([batch.times_Kt(part) for batch, (part,) in self.parts(v)], axis=None)
 
     def original(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A point of this program as a point of the standard form."""
         real = self.order >= 0
         unsorted = np.empty(real.sum())
         unsorted[self.order[real]] = (x * self.column_scale)[real]
@@ -51,25 +72,32 @@ def _padded(kind: str, index: np.ndarray, size: int, larger: int) -> np.ndarray:
     return padded
 
 
-def _batches(form: StandardForm) -> tuple[list[Batch], list[np.ndarray]]:
-    """Each batch with the variables of its cones, the cheap ones first."""
+def _groups(form: StandardForm) -> dict[tuple[int, str], list[tuple[np.ndarray, bool]]]:
+    """The cones' variables by size and kind, each array marked if it holds 2 × 2 blocks, which count as "soc"."""
     groups: dict[tuple[int, str], list[tuple[np.ndarray, bool]]] = {}
     for cones in form.cones:
-        rotated = cones.kind == "hermitian" and cones.size == 2
+        is_2x2 = cones.kind == "hermitian" and cones.size == 2
         kind: str = "nonneg" if cones.kind != "free" and cones.dim == 1 else cones.kind
-        groups.setdefault((4, "soc") if rotated else (cones.size, kind), []).append((cones.index, rotated))
+        groups.setdefault((4, "soc") if is_2x2 else (cones.size, kind), []).append((cones.index, is_2x2))
+    return groups
+
+
+def _batches(form: StandardForm) -> tuple[list[Batch], list[np.ndarray]]:
+    """Each batch, and the variables of its cones, (count, dim). The cheap batches come first."""
+    groups = _groups(form)
     batches: list[Batch] = []
     indices = []
     for size, kind in sorted(groups):
         members = groups[size, kind]
-        index = np.concatenate([index for index, _ in members])
+        index = np.concatenate([part for part, _ in members])
+        is_2x2 = np.concatenate([np.full(len(part), flag) for part, flag in members])
         larger = next((n for n in (size + 1, size + 2) if (n, kind) in groups), None)
-        if larger and len(index) <= _FEW[kind] and not any(rotated for _, rotated in members):
+        if larger and len(index) <= _FEW[kind] and size <= _LARGEST_PADDED and not is_2x2.any():
             groups[larger, kind].append((_padded(kind, index, size, larger), False))
             continue
         indices.append(index)
         if kind == "soc":
-            batches.append(SecondOrder(np.concatenate([np.full(len(i), flag) for i, flag in members]), size))
+            batches.append(SecondOrder(is_2x2, size))
         elif kind == "hermitian":
             batches.append(Hermitian(len(index), size))
         else:
@@ -77,31 +105,40 @@ def _batches(form: StandardForm) -> tuple[list[Batch], list[np.ndarray]]:
     return batches, indices
 
 
+def _row_norms(squares: sp.csr_array, column_scale: np.ndarray) -> np.ndarray:
+    norms = np.sqrt(squares @ column_scale**2)
+    return np.where(norms > 0, norms, 1.0)
+
+
+def _equilibrate(A: sp.csr_array, dims: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Scales for the rows and the columns: a pass of Ruiz's method in the 2-norm, with one factor for each cone."""
+    squares = sp.csr_array((A.data**2, A.indices, A.indptr), A.shape)
+    column_norms = _row_norms(squares, np.ones(A.shape[1])) ** -2 @ squares
+    cone_norms = np.add.reduceat(column_norms, np.cumsum(dims) - dims) / np.sqrt(dims)
+    cone_scale = 1 / np.clip(np.where(cone_norms > 0, cone_norms, 1.0) ** 0.25, 1 / _MOST_SCALING, _MOST_SCALING)
+    column_scale = np.repeat(cone_scale, dims)
+    return 1 / _row_norms(squares, column_scale), column_scale
+
+
 def arrange(form: StandardForm) -> Layout:
     batches, indices = _batches(form)
     order = np.concatenate([index.ravel() for index in indices])
     ends = np.cumsum([index.size for index in indices])
-    spans = [slice(end - index.size, end) for end, index in zip(ends, indices, strict=True)]
+    spans = [slice(end - index.size, end) for end, index in zip(ends.tolist(), indices, strict=True)]
+    dims = np.concatenate([np.full(len(index), index.shape[1]) for index in indices])
+
+    form.A.sum_duplicates()  # this sorts each row too, so that its entries in one cone lie together
     position = np.empty(len(form.c), np.intp)
     position[order[order >= 0]] = np.flatnonzero(order >= 0)
-    m = len(form.b)
-    rows, cols = np.repeat(np.arange(m), np.diff(form.A.indptr)), position[form.A.indices]
+    columns = position[form.A.indices]
+    index_type = sp.get_index_dtype(maxval=max(form.A.nnz, len(order)))
+    pattern = (columns.astype(index_type), form.A.indptr.astype(index_type))
+    A = sp.csr_array((form.A.data.astype(float), *pattern), shape=(len(form.b), len(order)))
 
-    # Ruiz's equilibration in the 2-norm, with one factor for all the variables of a cone.
-    dims = np.concatenate([np.full(len(index), index.shape[1]) for index in indices])
-    cone_of = np.repeat(np.arange(len(dims)), dims)
-    cones, squares = cone_of[cols], form.A.data**2
-    row_scale, cone_scale = np.ones(m), np.ones(len(dims))
-    for remaining in range(_EQUILIBRATION_PASSES, -1, -1):
-        norms = np.bincount(rows, squares * cone_scale[cones] ** 2, m)
-        row_scale = 1 / np.sqrt(np.where(norms > 0, norms, 1.0))
-        if remaining:
-            norms = np.bincount(cones, squares * row_scale[rows] ** 2, len(dims)) * cone_scale**2 / np.sqrt(dims)
-            cone_scale /= np.clip(np.where(norms > 0, norms, 1.0) ** 0.25, 1e-1, 1e1)
-    column_scale = cone_scale[cone_of]
-    data = form.A.data * row_scale[rows] * column_scale[cols]
+    row_scale, column_scale = _equilibrate(A, dims)
+    A.data *= np.repeat(row_scale, np.diff(A.indptr))
+    A.data *= column_scale[columns]
     c = np.where(order >= 0, form.c[np.maximum(order, 0)], 0.0) * column_scale
     cost_scale = _LARGEST_COST / float(np.abs(c).max()) if c.any() else 1.0
-    A = sp.csr_array((data, cols, form.A.indptr), shape=(m, len(order)))
     c = np.where(order == _COSTLY_FILLER, 1.0, c * cost_scale)
-    return Layout(A, form.b * row_scale, c, order, row_scale, column_scale, cost_scale, batches, spans)
+    return Layout(A, form.b * row_scale, c, order, row_scale, column_scale, cost_scale, batches, spans, dims)

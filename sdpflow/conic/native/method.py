@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdpflow.conic.duality import DualCheck
+from sdpflow.conic.native.iterate import Iterate, largest
 from sdpflow.conic.native.layout import arrange
-from sdpflow.conic.native.newton import Iterate
 from sdpflow.conic.program import StandardForm
 from sdpflow.conic.solution import UNBOUNDED, SolverAnswer, SolverOptions
 
@@ -41,43 +41,42 @@ class _Candidate:
         return max(self.residuals.values())
 
 
-def _candidate(point: Iterate, offset: float, iteration: int) -> _Candidate:
-    layout = point.layout
-    x = point.x / point.tau
-    y = point.y / point.tau
+def _candidate(iterate: Iterate, offset: float, iteration: int) -> _Candidate:
+    layout = iterate.layout
+    x = iterate.state.x / iterate.state.tau
+    y = iterate.state.y / iterate.state.tau
     primal_cost = float(layout.c @ x)
     objective = primal_cost + offset * layout.cost_scale
-    gap = max(abs(primal_cost - float(layout.b @ y)), point.complementarity / point.tau**2)
+    gap = max(abs(primal_cost - float(layout.b @ y)), iterate.state.complementarity / iterate.state.tau**2)
     smallest_cost = 1e-3 * min(layout.cost_scale, 1.0)  # below this the gap is absolute
     residuals = {
-        "primal": float(np.abs(point.primal).max(initial=0.0)) / point.tau,
-        "dual": point.dual_residual / point.tau,
+        "primal": largest(iterate.state.primal) / iterate.state.tau,
+        "dual": iterate.dual_residual / iterate.state.tau,
         "gap": gap / max(abs(objective), smallest_cost),
     }
     return _Candidate(x, y, residuals, objective / layout.cost_scale, iteration)
 
 
-def _try_step(point: Iterate) -> float | None:
+def _try_step(iterate: Iterate) -> float | None:
     """The length of the step, or None if rounding has broken the method down."""
     try:
         with np.errstate(invalid="raise", divide="raise", over="raise"):
-            return point.step()
+            return iterate.step()
     except (FloatingPointError, np.linalg.LinAlgError, RuntimeError, ValueError):
         return None
 
 
-def _infeasibility_ray(point: Iterate, check: DualCheck) -> np.ndarray | None:
+def _infeasibility_ray(iterate: Iterate, check: DualCheck) -> np.ndarray | None:
     """As τ → 0 with b·y > 0, y tends to a certificate. Returns it as soon as it passes the check."""
-    size = point.layout.b @ point.y
-    if point.tau + point.dual_residual >= _LIKELY_RAY * size:
+    size = iterate.layout.b @ iterate.state.y
+    if iterate.state.tau + iterate.dual_residual >= _LIKELY_RAY * size:
         return None
-    ray = point.layout.original(point.x, point.y / size)[1]
+    ray = iterate.layout.original(iterate.state.x, iterate.state.y / size)[1]
     return ray if check.certificate(ray) else None
 
 
-def _is_unbounded(point: Iterate) -> bool:
-    A_x = point.layout.b * point.tau - point.primal
-    return bool(np.abs(A_x).max(initial=0.0) < -_RAY * (point.layout.c @ point.x))
+def _is_unbounded(iterate: Iterate) -> bool:
+    return bool(largest(iterate.A_x) < -_RAY * (iterate.layout.c @ iterate.state.x))
 
 
 def _has_stalled(best: _Candidate, iteration: int) -> bool:
@@ -92,8 +91,8 @@ def _log_header(form: StandardForm) -> None:
     _log.info("%4s %15s %8s %8s %8s %8s %5s", "iter", "objective", "primal", "dual", "gap", "kappa/tau", "step")
 
 
-def _log_iteration(point: Iterate, latest: _Candidate, length: float) -> None:
-    figures = (latest.objective, *latest.residuals.values(), point.kappa / point.tau, length)
+def _log_iteration(iterate: Iterate, latest: _Candidate, length: float) -> None:
+    figures = (latest.objective, *latest.residuals.values(), iterate.state.kappa / iterate.state.tau, length)
     _log.info("%4d %15.8e %8.1e %8.1e %8.1e %9.1e %5.2f", latest.iteration, *figures)
 
 
@@ -103,26 +102,26 @@ def solve(form: StandardForm, options: SolverOptions) -> SolverAnswer:
     limit = options.max_iterations or _MAX_ITERATIONS
     settings = {"tolerance": tolerance, "max_iterations": limit}
     check = DualCheck(form)
-    point = Iterate(arrange(form))
-    best = _candidate(point, form.offset, 0)
+    iterate = Iterate(arrange(form))
+    best = _candidate(iterate, form.offset, 0)
     _log_header(form)
 
     status = "max_iterations"
     for iteration in range(1, limit + 1):
-        length = _try_step(point)
+        length = _try_step(iterate)
         if length is None:
             status = "numerical_error"
             break
-        latest = _candidate(point, form.offset, iteration)
-        _log_iteration(point, latest, length)
+        latest = _candidate(iterate, form.offset, iteration)
+        _log_iteration(iterate, latest, length)
         if latest.error < best.error or iteration == 1:
             best = latest
         if latest.error <= tolerance:
             status = "solved"
             break
-        if (ray := _infeasibility_ray(point, check)) is not None:
+        if (ray := _infeasibility_ray(iterate, check)) is not None:
             return SolverAnswer("infeasible", "primal_infeasible", None, ray, iteration, {}, settings)
-        if _is_unbounded(point):
+        if _is_unbounded(iterate):
             return SolverAnswer("failed", UNBOUNDED, None, None, iteration, {}, settings)
         if not length > _SHORTEST_STEP or _has_stalled(best, iteration):
             status = "stalled"
@@ -131,5 +130,5 @@ def solve(form: StandardForm, options: SolverOptions) -> SolverAnswer:
     if tolerance < best.error < _ALMOST:
         status = "almost_solved"
     usable = best.error <= max(_USABLE, tolerance)
-    x, y = point.layout.original(best.x, best.y)
+    x, y = iterate.layout.original(best.x, best.y)
     return SolverAnswer("solved" if usable else "failed", status, x, y, iteration, best.residuals, settings)

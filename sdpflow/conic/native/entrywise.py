@@ -1,0 +1,33 @@
+"""The normal matrix factorised entry by entry, by QDLDL: the faster way while each cone touches few rows."""
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+
+from sdpflow.conic.native.shares import EMPTY_DIAGONAL, REGULARISATION, ConeRows, Shares
+
+
+class EntrywiseFactor:
+    """QDLDL orders the fixed pattern at the first factorisation, and keeps that order."""
+
+    def __init__(self, cone_rows: ConeRows) -> None:
+        m = len(cone_rows.layout.b)
+        self._shares = Shares(cone_rows, cone_rows.heights > 0, lambda i, j: j * m + i)
+        keys = self._shares.keys
+        column_starts = np.searchsorted(keys, np.arange(m + 1) * m)
+        self._upper = sp.csc_matrix((np.zeros(len(keys)), keys % m, column_starts), shape=(m, m))
+        self._solver: qdldl.Solver | None = None
+
+    def factorise(self) -> None:
+        values = self._shares.values()
+        diagonal = values[self._shares.diagonal]
+        values[self._shares.diagonal] = np.where(diagonal > 0, diagonal * (1 + REGULARISATION), EMPTY_DIAGONAL)
+        self._upper.data = values
+        if self._solver is None:
+            self._solver = qdldl.Solver(self._upper, upper=True)
+        else:
+            self._solver.update(self._upper, upper=True)
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        assert self._solver is not None
+        return np.asarray(self._solver.solve(right))

@@ -1,0 +1,106 @@
+"""The iterate, and one step of Mehrotra's predictor-corrector method from it."""
+
+import numpy as np
+
+from sdpflow.conic.native.cones import Free
+from sdpflow.conic.native.layout import Layout
+from sdpflow.conic.native.newton import Direction, NewtonEquations, State
+from sdpflow.conic.native.system import NormalEquations
+
+_SHORT_STEP = 0.9
+_FULL_STEP = 0.99
+"""How much of the way to the boundary to go: less when the step is short, which keeps the iterate centred."""
+_LEAST_CENTRING = 1e-4
+"""The least σ. It keeps the corrector from aiming at the boundary itself."""
+_REFINE_BELOW = 1e-8
+_CLEAN = 1e-5
+"""Solves are refined once μ is below the first, or once a step misses its residual by more than the second share."""
+_REFINED = 1e-3
+_ROUNDING = 1e-14
+"""A refined direction misses the equalities by this share of the present residual, or by rounding."""
+
+
+def largest(vector: np.ndarray) -> float:
+    return float(np.abs(vector).max(initial=0.0))
+
+
+class Iterate:
+    """It starts with x and z at the cones' identity, y = 0 and τ = κ = 1."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self._system = NormalEquations(layout)
+        self._refining = self._system.free is not None
+        self._degree = 1 + sum(batch.degree for batch in layout.batches)
+        self._measure(np.zeros(len(layout.b)), 1.0, 1.0)
+        self.dual_residual = largest(self.state.dual)
+        """Every step shrinks the dual residual by a known factor, so it is tracked rather than measured."""
+
+    def _measure(self, y: np.ndarray, tau: float, kappa: float) -> None:
+        """Set `state` and μ, with x and z as the batches hold them."""
+        layout = self.layout
+        point = np.concatenate([batch.point for batch in layout.batches], axis=None)
+        self.mu = (float(point @ point) + tau * kappa) / self._degree
+        for batch in layout.batches:
+            if isinstance(batch, Free):
+                batch.weigh(self.mu)
+        scaled_x = np.concatenate([batch.scaled_x for batch in layout.batches], axis=None)
+        x = layout.times_K(scaled_x)
+        self.A_x = layout.A @ x
+        dual = layout.times_Kt(layout.c * tau - self._system.At @ y) - point
+        self.state = State(x, y, tau, kappa, point, scaled_x, layout.b * tau - self.A_x, dual)
+
+    def _longest_step(self, direction: Direction, *, sure: bool) -> float:
+        """To the boundary of the cones, but hardly more than 1. Unless `sure`, a close estimate will do."""
+        reach = max(_FULL_STEP, -direction.theta, -direction.dkappa / self.state.kappa)
+        for batch, (dx, dz) in self.layout.parts(direction.dx, direction.dz):
+            reach = batch.reach(dx, dz, reach, sure)
+        return 1 / reach
+
+    def _centring_share(self, predictor: Direction) -> float:
+        """σ: the further the predictor can go, the less centring is needed."""
+        blocked = max(1 - self._longest_step(predictor, sure=False), 0.0)
+        return max(blocked**2, _LEAST_CENTRING)
+
+    def _corrector(self, newton: NewtonEquations, predictor: Direction, sigma: float, accuracy: float) -> Direction:
+        """Aim at the central path at σ μ, allowing for the second-order terms of the predictor."""
+        target = sigma * self.mu
+        parts = self.layout.parts(predictor.dx, predictor.dz)
+        centring = np.concatenate([batch.centring(target, dx, dz) for batch, (dx, dz) in parts], axis=None)
+        dtau_dkappa = predictor.theta * self.state.tau * predictor.dkappa
+        return newton.corrector(sigma, centring, target - dtau_dkappa, accuracy)
+
+    def _step_length(self, direction: Direction) -> float:
+        longest = self._longest_step(direction, sure=True)
+        return longest * (_SHORT_STEP + (_FULL_STEP - _SHORT_STEP) * min(longest, 1.0))
+
+    def _move(self, direction: Direction, length: float, sigma: float) -> None:
+        old = self.state
+        for batch, (dx, dz) in self.layout.parts(length * direction.dx, length * direction.dz):
+            batch.move(dx, dz)
+        tau = old.tau * (1 + length * direction.theta)
+        self._measure(old.y + length * direction.dy, tau, old.kappa + length * direction.dkappa)
+
+        shrink = 1 - length * (1 - sigma)
+        self.dual_residual *= shrink
+        missed = largest(self.state.primal - shrink * old.primal)
+        if self.mu < _REFINE_BELOW * tau**2 or missed > _CLEAN * largest(old.primal):
+            self._refining = True
+
+    def _accuracy(self) -> float:
+        """How closely a direction must meet the equalities. Infinity asks for no refinement."""
+        if not self._refining:
+            return np.inf
+        return max(_REFINED * largest(self.state.primal), _ROUNDING * self.state.tau)
+
+    def step(self) -> float:
+        """Move, and return the length of the step."""
+        self._system.factorise()
+        newton = NewtonEquations(self._system, self.state, self.A_x)
+        accuracy = self._accuracy()
+        predictor = newton.predictor(accuracy if self._system.free else np.inf)
+        sigma = self._centring_share(predictor)
+        corrector = self._corrector(newton, predictor, sigma, accuracy)
+        length = self._step_length(corrector)
+        self._move(corrector, length, sigma)
+        return length
