@@ -170,12 +170,15 @@ class PowerFlow:
         real, imaginary = np.split(jacobian.solve(np.concatenate([right.real, right.imag])), 2)
         return np.asarray(real + 1j * imaginary)
 
+    def jacobian(self, state: FlowSolution) -> SuperLU:
+        """The equations' derivative by [Re w; Im w] at a solution, factorised."""
+        return self._jacobian(state.step, state.port_currents, self.problem.demand.across @ state.V)
+
     def sensitivity(self, state: FlowSolution, device_phases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives of V and of I by the active, then the reactive, injections of `device_phases`."""
         demand = self.problem.demand
         u = demand.across @ state.V
         ports = demand.device_port[device_phases]
         by_active = self._into[:, ports].toarray() / u[ports].conj()
-        jacobian = self._jacobian(state.step, state.port_currents, u)
-        dw = self._solve_real(jacobian, np.hstack([by_active, -1j * by_active]))
+        dw = self._solve_real(self.jacobian(state), np.hstack([by_active, -1j * by_active]))
         return dw[: self._circuit.nodes], dw[self._circuit.nodes :]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sdpflow.analysis.describe import Describer, band_note, phasor_errors
-from sdpflow.analysis.recovery.local import BURNING, loss_directions
+from sdpflow.analysis.recovery.proposals import BURNING, loss_directions
 from sdpflow.analysis.replay import DispatchEvaluator, Replay
 from sdpflow.analysis.run import Run, RunSettings, Stopwatch, solver_options, solver_report
 from sdpflow.analysis.sdp.sentences import fault

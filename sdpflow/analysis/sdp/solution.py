@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sdpflow.analysis.recovery.local import BURNING
+from sdpflow.analysis.recovery.proposals import BURNING
 from sdpflow.analysis.replay import DispatchEvaluator, Replay
 from sdpflow.conic.solution import Solution
 from sdpflow.models.objective import ANGLE_TERMS

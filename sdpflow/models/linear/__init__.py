@@ -1,1 +1,1 @@
-"""Private: LinDist3Flow, its optimal power flow, and the tangent model."""
+"""Private: LinDist3Flow and its optimal power flow."""
