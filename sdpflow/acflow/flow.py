@@ -153,13 +153,17 @@ class PowerFlow:
             w = w + move * min(1.0, _LONGEST_MOVE / max(change, _TARGET))
         return w, change, steps
 
-    def _jacobian(self, step: Step, currents: np.ndarray, u: np.ndarray) -> SuperLU:
+    def _jacobian(self, step: Step, currents: np.ndarray, u: np.ndarray, curves_held: bool = False) -> SuperLU:
         """The equations' derivative by [Re w; Im w], factorised.
 
         A port current changes by α du + β conj(du), with α = conj(s′) / 2|u| and β = (α u − i) / conj(u). So the
         equations change by A dw + B conj(dw).
         """
-        alpha = self.problem.demand.slope(step, np.abs(u)).conj() / (2 * np.abs(u))
+        demand = self.problem.demand
+        slope = demand.slope(step, np.abs(u))
+        if curves_held:  # with no load, the curves' slope is all that is left
+            slope = slope - demand.slope(self.flat.step, np.abs(u))
+        alpha = slope.conj() / (2 * np.abs(u))
         beta = (alpha * u - currents) / u.conj()
         A = self._circuit.matrix + self._into @ scaled(self._across, alpha - self._admittance)
         B = self._into @ scaled(self._across, beta)
@@ -174,11 +178,18 @@ class PowerFlow:
         """The equations' derivative by [Re w; Im w] at a solution, factorised."""
         return self._jacobian(state.step, state.port_currents, self.problem.demand.across @ state.V)
 
-    def sensitivity(self, state: FlowSolution, device_phases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The derivatives of V and of I by the active, then the reactive, injections of `device_phases`."""
+    def sensitivity(
+        self, state: FlowSolution, device_phases: np.ndarray, *, curves_held: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives of V and of I by the active, then the reactive, injections of `device_phases`.
+
+        With `curves_held`, the volt-var curves keep their output.
+        """
         demand = self.problem.demand
         u = demand.across @ state.V
         ports = demand.device_port[device_phases]
         by_active = self._into[:, ports].toarray() / u[ports].conj()
-        dw = self._solve_real(self.jacobian(state), np.hstack([by_active, -1j * by_active]))
+        dw = self._solve_real(
+            self._jacobian(state.step, state.port_currents, u, curves_held), np.hstack([by_active, -1j * by_active])
+        )
         return dw[: self._circuit.nodes], dw[self._circuit.nodes :]

@@ -12,7 +12,10 @@ import numpy as np
 from sdpflow.acflow.solution import FlowSolution
 from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.program import Program
+from sdpflow.conic.solution import Solution
+from sdpflow.models.checks import LimitPrices
 from sdpflow.models.devices import Devices
+from sdpflow.models.quantities import Quantities
 from sdpflow.results.records import LineRank
 
 
@@ -35,7 +38,7 @@ class RankReport:
         return max((line.ratio for line in self.lines), default=0.0)
 
 
-class RelaxedStep(Protocol):
+class RelaxedStep(Quantities, Protocol):
     """One step of a relaxation. x and y are the program's primal and dual solutions."""
 
     @property
@@ -56,6 +59,8 @@ class RelaxedStep(Protocol):
         """A cost that rises with every current that the relaxation is free to invent."""
 
     def measure(self, x: np.ndarray) -> RankReport: ...
+
+    def limit_prices(self, solution: Solution) -> list[LimitPrices]: ...
 
     def prices(self, y: np.ndarray) -> np.ndarray:
         """For each node, the objective's derivatives by its active and reactive load, as one complex number."""

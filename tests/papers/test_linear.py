@@ -98,7 +98,9 @@ def test_compare_shows_the_sdp_failing_where_the_linear_model_works():
 def test_a_weight_on_loss_makes_the_tie_exact():
     result = sdpflow.solve(sdpflow.load("ieee13-tie", {"objective.loss": 1}))
     assert result.verdict == "exact"
-    assert np.abs(result.tie.angle_gap_deg).max() == pytest.approx(0.023, abs=0.003)
+    own = result.diagnosis.replay
+    assert np.abs(own.tie.angle_gap_deg).max() == pytest.approx(0.023, abs=0.003)
+    assert result.true_objective < own.objective  # the dispatch returned is the best with true angles
     assert result.true_objective == pytest.approx(result.objective, rel=0.01)
     assert any("linearised" in note for note in result.notes)
 

@@ -60,7 +60,8 @@ class Proposer:
         self._chosen = [[np.zeros(0, np.intp) for _ in tangent.limits] for tangent in self._tangents]
         # Until there are multipliers, the Lagrangian is the objective.
         self._curvature = [tangent.expansion.curvature(tangent.linear) for tangent in self._tangents]
-        self.scale = sum(tangent.variation() for tangent in self._tangents) or abs(start.objective) or 1.0
+        added = 0.0 if evaluator.additions is None else evaluator.additions.scale
+        self.scale = added + sum(tangent.variation() for tangent in self._tangents) or abs(start.objective) or 1.0
         """Of the objective."""
 
     def expand_about(self, replay: Replay) -> None:
@@ -130,9 +131,8 @@ class Proposer:
                 step.add_limit(rows, chosen, excess[np.array([k])])
 
         objective = Cost.total([step.cost(root) for step, root in zip(steps, roots, strict=True)] if priced else [])
-        additions = getattr(evaluator, "additions", None)
-        if additions is not None:
-            objective = objective + additions.add_softly(program, steps, excess[np.array([len(steps)])])
+        if evaluator.additions is not None:
+            objective = objective + evaluator.additions.add_softly(program, steps, excess[np.array([len(steps)])])
         weight = 1 / self.scale
         solution = solvers.solve(
             program, Cost(slack) + (objective * weight if priced else Cost()), "clarabel", _OPTIONS

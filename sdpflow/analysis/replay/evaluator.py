@@ -1,8 +1,8 @@
 """A dispatch in the AC power flow, with its true objective and the limits that it breaks."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from sdpflow.models.view import Context
 from sdpflow.network.demand import Step
 from sdpflow.network.device_phases import DevicePhases
 from sdpflow.results.records import Violation
+
+if TYPE_CHECKING:
+    from sdpflow.analysis.custom.additions import Additions
 
 _NO_VARIABLES = np.zeros(0)
 _LAW_ROUNDS = 30
@@ -65,8 +68,8 @@ class DispatchEvaluator:
         self.problem = cache.problem
         self.indices = indices
         self.steps: list[Step] = [self.problem.demand.step(index) for index in indices]
-        self.amended: Callable[[Replay], Replay] | None = None
-        """Adds a user's own terms and constraints."""
+        self.additions: Additions | None = None
+        """A user's own constraints and objective term."""
 
     @cached_property
     def idle(self) -> Replay:
@@ -134,7 +137,7 @@ class DispatchEvaluator:
         terms = [self._terms(state) if state.converged else {} for state in states]
         objectives = [self._weighted(values) if values else np.inf for values in terms]
         replay = Replay(states, terms, objectives, *self._violations(states, checked))
-        return self.amended(replay) if self.amended else replay
+        return replay if self.additions is None else self.additions.amend(replay)
 
     def stored(self, dispatch: np.ndarray) -> np.ndarray:
         """The energy in each device phase at the end of each step."""

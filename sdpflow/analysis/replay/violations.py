@@ -43,6 +43,8 @@ def unit_of(limit: str) -> str | None:
 
 def broken(breach: Violation) -> str:
     """Such as: breaks v_min = 0.95 pu at bus "18" phase a (0.91309 pu)."""
+    if breach.limit == "constraint":
+        return f'breaks the added constraint "{breach.element}" by {breach.value:.6g}'
     noun = LIMITS[breach.limit].element if breach.limit in LIMITS else ""
     place = f'{noun} "{breach.element}"'.lstrip()
     if breach.phase:

@@ -6,10 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdpflow.analysis.recovery.penalty import recover
-from sdpflow.analysis.replay import DispatchEvaluator
+from sdpflow.analysis.recovery.starts import recover
+from sdpflow.analysis.replay import DispatchEvaluator, Replay
 from sdpflow.analysis.run import Stopwatch, solver_options
-from sdpflow.analysis.sdp.assumptions import MODEL_ALLOWANCE, NORMAL_SOLUTION, assumptions
+from sdpflow.analysis.sdp.assumptions import (
+    MODEL_ALLOWANCE,
+    NORMAL_SOLUTION,
+    STAND_IN,
+    assumptions,
+    has_ungrounded_loop,
+    may_hide_a_better_dispatch,
+    takes_tangents,
+)
 from sdpflow.analysis.sdp.solution import SdpSolution, port_ranges, ranged_ports
 from sdpflow.analysis.sdp.tightening import tightened
 from sdpflow.analysis.sdp.verdict import Evidence
@@ -25,8 +33,10 @@ logger = logging.getLogger(__name__)
 
 _ROUNDING_ALLOWANCE = 1e-8
 """The share by which every bound is lowered, for rounding in the model's coefficients."""
-_TANGENT_ROUNDS = 4
-"""Moving the tangents is Newton's method, which needs two or three rounds."""
+_NOTHING_TO_GAIN = 1e-6
+"""A dispatch with a gap below this needs no polish."""
+_TANGENT_MOVES = 3
+"""Moving the tangents is Newton's method, which needs two or three moves."""
 _TANGENT_STILL = 1e-4
 """A tangent that touches this near, in per unit, errs by about the square of it."""
 
@@ -47,13 +57,16 @@ class Certifier:
         self.watch = Stopwatch()
         with self.watch("build_s"):
             self.ranges, self._enclosed = port_ranges(evaluator)
+            self._allowance = MODEL_ALLOWANCE if evaluator.cache.sdp_network.approximations else _ROUNDING_ALLOWANCE
 
     def run(self, *, recovering: bool) -> Evidence:
         evidence = self.evidence(self.relax())
         if recovering:
             with self.watch("recover_s"):
                 evidence = self.recovered(evidence)
-        return self.tightened(evidence)
+        evidence = self.tightened(self.retouched(evidence))
+        evidence.raw.hand_to_user()
+        return evidence
 
     def notes(self, evidence: Evidence) -> list[str]:
         raw = evidence.raw
@@ -72,31 +85,43 @@ class Certifier:
     def _relax_once(self) -> SdpSolution:
         with self.watch("build_s"):
             relaxation = self.build(self.ranges)
+            additions = self.evaluator.additions
+            placed = None if additions is None else additions.place(relaxation.program, relaxation.steps)
+            if placed is not None:
+                relaxation = replace(relaxation, cost=relaxation.cost + placed.cost)
         logger.info("Solving the relaxation, of %d variables", relaxation.program.size)
         with self.watch("solve_s"):
             solution = self.solve(relaxation.program, relaxation.cost)
         logger.info("The %s solver ended %s, at %.9g", solution.solver, solution.answer.status, solution.objective)
-        return SdpSolution(self.evaluator, relaxation, solution)
+        return SdpSolution(self.evaluator, relaxation, solution, placed)
+
+    def _move_tangents(self, replay: Replay) -> bool:
+        """Make the load laws' tangents touch at a replay's voltages. Returns False if they already do."""
+        across = self.evaluator.problem.demand.across
+        moved = [
+            replace(old, at=np.abs(across @ state.V)) for old, state in zip(self.ranges, replay.states, strict=True)
+        ]
+        if max(np.abs(new.at - old.at).max() for new, old in zip(moved, self.ranges, strict=True)) < _TANGENT_STILL:
+            return False
+        self.ranges = moved
+        return True
 
     def relax(self) -> SdpSolution:
         """Tangents of load laws are moved to the replayed voltages until they stay where they are."""
-        problem = self.evaluator.problem
-        moving = problem.options.load_laws == "tangent" and problem.demand.curved_ports.any()
-        for _ in range(_TANGENT_ROUNDS):
-            raw = self._relax_once()
+        raw = self._relax_once()
+        for _ in range(_TANGENT_MOVES if takes_tangents(self.evaluator.problem) else 0):
             with self.watch("check_s"):
-                if not (moving and raw.solved and raw.rank_one and raw.replay.converged):
-                    break
-            touched = [np.abs(problem.demand.across @ state.V) for state in raw.replay.states]
-            if max(np.abs(at - old.at).max() for at, old in zip(touched, self.ranges, strict=True)) < _TANGENT_STILL:
+                physical = raw.solved and raw.rank_one and raw.replay.converged
+            if not (physical and self._move_tangents(raw.replay)):
                 break
-            self.ranges = [replace(old, at=at) for at, old in zip(touched, self.ranges, strict=True)]
+            raw = self._relax_once()
         return raw
 
     def bound(self, raw: SdpSolution) -> float:
         """The solver's bound less an allowance, but no less than the cost can be at all."""
-        allowance = MODEL_ALLOWANCE if self.evaluator.cache.sdp_network.approximations else _ROUNDING_ALLOWANCE
-        bound = raw.solution.bound - allowance * abs(raw.solution.bound)
+        if not raw.solved or has_ungrounded_loop(self.evaluator.cache.sdp_network):
+            return -np.inf
+        bound = raw.solution.bound - self._allowance * abs(raw.solution.bound)
         if bound >= 0:
             return bound
         return max(bound, min(cost_floor(raw.relaxation.program, raw.relaxation.cost), 0.0))
@@ -112,14 +137,33 @@ class Certifier:
         return evidence
 
     def recovered(self, evidence: Evidence) -> Evidence:
-        """Search for a better dispatch, unless the relaxation has settled the study or its solver has failed."""
+        """Search for a better dispatch, unless the relaxation's answer is beyond doubt or its solver has failed."""
         outcome = evidence.raw.solution.answer.outcome
-        if evidence.settled or outcome == "failed" or (outcome == "infeasible" and not evidence.assumptions):
+        if outcome == "failed" or (outcome == "infeasible" and not evidence.assumptions):
+            return evidence
+        doubtful = may_hide_a_better_dispatch(evidence.assumptions, self.evaluator.cache.sdp_network)
+        if evidence.settled and not doubtful and (evidence.gap or 0.0) <= _NOTHING_TO_GAIN + self._allowance:
             return evidence
         if not len(self.evaluator.problem.demand.device_phases.dispatched):
             return replace(evidence, searched=True)
         logger.info("Recovering a dispatch")
         return recover(evidence, lambda cost: self.solve(evidence.raw.relaxation.program, cost))
+
+    def _renewed(self, old: Evidence, raw: SdpSolution) -> Evidence:
+        """The evidence of a new solve, with the better of its dispatch and the one in hand."""
+        new = replace(self.evidence(raw), searched=old.searched, others=(*old.others, old.best))
+        if new.verdict == "exact" and STAND_IN not in new.assumptions:
+            return new
+        return replace(new, best=old.best, origin=old.origin)
+
+    def retouched(self, evidence: Evidence) -> Evidence:
+        """Solve again with the tangents at the best dispatch. The model then holds it, so the bound lies below it."""
+        if not takes_tangents(self.evaluator.problem) or evidence.verdict == "exact" or not evidence.best.feasible:
+            return evidence
+        if not self._move_tangents(evidence.best):
+            return evidence
+        raw = self._relax_once()
+        return self._renewed(evidence, raw) if raw.solved else evidence
 
     def tightened(self, evidence: Evidence) -> Evidence:
         """Every dispatch cut off is worse than the one in hand, so the new bound still holds for all of them."""
@@ -134,6 +178,5 @@ class Certifier:
             raw = self.relax()
             if not raw.solved:
                 break
-            new = replace(self.evidence(raw), searched=evidence.searched)
-            evidence = new if new.settled else replace(new, best=evidence.best, origin=evidence.origin)
+            evidence = self._renewed(evidence, raw)
         return evidence

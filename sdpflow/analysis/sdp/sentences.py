@@ -3,19 +3,11 @@
 import numpy as np
 
 from sdpflow.analysis.replay import Replay
+from sdpflow.analysis.replay.violations import broken
+from sdpflow.analysis.sdp.assumptions import STAND_IN, UNGROUNDED_LOOP
 from sdpflow.analysis.sdp.solution import SdpSolution
 from sdpflow.analysis.sdp.verdict import Evidence
 from sdpflow.conic.solution import UNBOUNDED
-from sdpflow.models.objective import ANGLE_TERMS
-from sdpflow.results.records import Violation, limit_unit
-
-
-def broken(violation: Violation) -> str:
-    place = f'bus "{violation.element}"' if violation.limit.startswith("v_") else f'"{violation.element}"'
-    place += f" phase {violation.phase}" if violation.phase else ""
-    when = f" in step {violation.step}" if violation.step else ""
-    unit = f" {name}" if (name := limit_unit(violation.limit)) else ""
-    return f"breaks {violation.limit} = {violation.bound:g}{unit} at {place}{when} ({violation.value:.6g}{unit})"
 
 
 def fault(replay: Replay) -> str:
@@ -46,7 +38,7 @@ def cause(raw: SdpSolution) -> str:
 
 
 def _has_stand_in(evidence: Evidence) -> bool:
-    return bool(set(ANGLE_TERMS) & set(evidence.raw.evaluator.problem.weights))
+    return STAND_IN in evidence.assumptions
 
 
 def _the_bound(evidence: Evidence) -> str:
@@ -93,6 +85,8 @@ def _without_solution(evidence: Evidence) -> str:
 
 
 def _undecided(evidence: Evidence) -> str:
+    if UNGROUNDED_LOOP in evidence.assumptions:
+        return "the relaxation gives no bound where a loop closes on an ungrounded section."
     if evidence.undercut:
         suspect = "an assumption in the notes" if evidence.assumptions else "options.limit_tolerance"
         return f"a feasible dispatch lies below the relaxation's bound, which is withdrawn; look at {suspect}."

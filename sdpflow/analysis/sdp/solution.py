@@ -1,32 +1,28 @@
-"""Build and solve the relaxation for a judge's steps, and replay what it says."""
+"""A solved relaxation with its measures and its replay, and the voltage ranges that it is built on."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sdpflow.analysis.recovery.proposals import BURNING
 from sdpflow.analysis.replay import DispatchEvaluator, Replay
 from sdpflow.conic.solution import Solution
+from sdpflow.models.limits import port_voltage_limits
 from sdpflow.models.objective import ANGLE_TERMS
-from sdpflow.models.relaxation import RankReport
+from sdpflow.models.relaxation import RankReport, RelaxedModel
 from sdpflow.models.sdp.load_laws import Ranges
-from sdpflow.models.sdp.model import SdpModel
 from sdpflow.models.sdp.port_blocks import needs_block
-from sdpflow.models.sdp.ranks import measure
 from sdpflow.network.problem import Problem
-from sdpflow.network.sparse import GROUND
 
-_NEARLY_RANK_ONE = 1e-2
-"""A line that invents current has a λ2/λ1 above this. One that only makes room for a load's envelope stays below."""
+if TYPE_CHECKING:
+    from sdpflow.conic.from_cvxpy import Placed
 
-
-def _limited_ports(problem: Problem) -> np.ndarray:
-    """For each port that a voltage limit applies to, its voltage over the meter's; NaN for the others."""
-    rows = problem.grid.monitored.rows[problem.limited]
-    pairs = {frozenset(rows.indices[a:b].tolist()) for a, b in zip(rows.indptr, rows.indptr[1:], strict=False)}
-    ends = [frozenset(port) - {GROUND} for port in problem.demand.ports.tolist()]
-    return np.array([(1.0, 3**0.5)[len(nodes) - 1] if nodes in pairs else np.nan for nodes in ends])
+_NEARLY_RANK_ONE = 1e-3
+_LITTLE_FICTITIOUS_LOSS = 1e-2
+"""Of the true loss. On public feeders, lines that only make room for the loads' envelopes have λ2/λ1 and this share
+under 1e-4. Where current is invented the share is near 1 or above, though λ2/λ1 may be small on a large power base."""
 
 
 def ranged_ports(evaluator: DispatchEvaluator) -> np.ndarray:
@@ -37,31 +33,40 @@ def ranged_ports(evaluator: DispatchEvaluator) -> np.ndarray:
     )
 
 
+def _within_limits(problem: Problem, low: np.ndarray, high: np.ndarray, enclosed: bool) -> tuple[np.ndarray, ...]:
+    """The ranges cut to the voltage limits, and whether each is then proven."""
+    floor, ceiling = port_voltage_limits(problem)
+    bounded = (floor > 0) & np.isfinite(ceiling)
+    if not enclosed:  # the range is only a guess, so prefer the voltage limits
+        low = np.where(bounded, floor, low)
+        high = np.where(bounded, ceiling, high)
+    overlap = np.maximum(low, floor) < np.minimum(high, ceiling)  # with none, the limits make the program infeasible
+    low = np.where(overlap, np.maximum(low, floor), low)
+    high = np.where(overlap, np.minimum(high, ceiling), high)
+    return low, high, bounded | enclosed
+
+
 def port_ranges(evaluator: DispatchEvaluator) -> tuple[list[Ranges], bool]:
     """The range of each port's voltage at each step, and whether every range that the model uses is proven."""
-    problem, demand = evaluator.problem, evaluator.problem.demand
+    cache = evaluator.cache
+    demand = evaluator.problem.demand
     used = ranged_ports(evaluator)
-    ranges, proven = [], True
-    gain = _limited_ports(problem) if used.any() else np.zeros(0)
+    ranges = []
+    all_proven = True
     for state in evaluator.idle.states:
         at = np.abs(demand.across @ state.V) if state.converged else demand.nominal_voltage
-        if not used.any():
+        if not used.any():  # any range will do
             ranges.append(Ranges(at, 0.9 * at, 1.1 * at))
             continue
-        low, high, enclosed = evaluator.cache.enclosure.ranges(state)
-        floor, ceiling = problem.v_min * gain, problem.v_max * gain
-        bounded = (floor > 0) & np.isfinite(ceiling)
-        low, high = (np.where(bounded & (not enclosed), limit, side) for limit, side in ((floor, low), (ceiling, high)))
-        inner = np.fmax(low, floor), np.fmin(high, ceiling)
-        low, high = (np.where(inner[0] < inner[1], new, old) for new, old in zip(inner, (low, high), strict=True))
+        low, high, proven = _within_limits(evaluator.problem, *cache.enclosure.ranges(state, cache.flow.flat))
         ranges.append(Ranges(at, low, high))
-        proven &= enclosed or bool(bounded[used].all())
-    return ranges, proven
+        all_proven &= bool(proven[used].all())
+    return ranges, all_proven
 
 
-def bounded_objectives(relaxation: SdpModel, replay: Replay) -> list[float]:
+def bounded_objectives(relaxation: RelaxedModel, replay: Replay) -> list[float]:
     """Each step's objective as the bound knows it: with the SDP's stand-ins in the place of true angles."""
-    problem = relaxation.steps[0].net.problem
+    problem = replay.states[0].problem
     names = [name for name in ANGLE_TERMS if name in problem.weights]
     if not names or not replay.converged:
         return replay.objectives
@@ -77,8 +82,15 @@ class SdpSolution:
     """A solved relaxation, with or without a penalty."""
 
     evaluator: DispatchEvaluator
-    relaxation: SdpModel
+    relaxation: RelaxedModel
     solution: Solution
+    placed: "Placed | None" = None
+    """Where the user's own constraints lie in the program."""
+
+    def hand_to_user(self) -> None:
+        """Make this the solution that the user's own expressions and constraints take their values from."""
+        if self.evaluator.additions is not None and self.placed is not None and self.solved:
+            self.evaluator.additions.solved = self.relaxation.steps, self.placed, self.solution
 
     @property
     def solved(self) -> bool:
@@ -86,7 +98,7 @@ class SdpSolution:
 
     @cached_property
     def measures(self) -> list[RankReport]:
-        return [measure(step, self.solution.x) for step in self.relaxation.steps]
+        return [step.measure(self.solution.x) for step in self.relaxation.steps]
 
     @cached_property
     def _followed(self) -> tuple[Replay, np.ndarray]:
@@ -111,7 +123,11 @@ class SdpSolution:
     @property
     def slack_envelopes(self) -> bool:
         """Whether the loads' envelopes, and no true loss of rank, are what keeps the solution from being physical."""
-        return self.max_ratio < _NEARLY_RANK_ONE and bool(ranged_ports(self.evaluator).any())
+        if self.max_ratio > _NEARLY_RANK_ONE or not self.replay.converged or not ranged_ports(self.evaluator).any():
+            return False
+        fictitious_kw = sum(abs(line.fictitious_loss_kw) for step in self.measures for line in step.lines)
+        loss_kw = sum(float(state.loss) for state in self.replay.states) * self.evaluator.problem.grid.base_kva
+        return fictitious_kw < _LITTLE_FICTITIOUS_LOSS * loss_kw
 
     @property
     def loops_close(self) -> bool:

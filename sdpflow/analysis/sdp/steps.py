@@ -36,7 +36,7 @@ def _diagnosis(raw: SdpSolution, k: int, replayed: dict[str, Any]) -> Diagnosis:
         loss_cone_slack_kw=_burnt_kw(raw, k),
         loop_mismatch_deg=None if measure.loop_mismatch is None else np.degrees(measure.loop_mismatch),
         port_ratio=measure.port_ratio,
-        binding=binding_limits(evaluator, raw.relaxation.steps[k], raw.solution, number),
+        binding=binding_limits(raw.relaxation.steps[k], raw.solution, number),
         replay=Operation(**replayed | {"voltages": {}}),
     )
 

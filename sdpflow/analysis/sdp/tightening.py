@@ -8,15 +8,15 @@ import numpy as np
 from sdpflow.conic.affine import Cost
 from sdpflow.conic.program import Program
 from sdpflow.conic.solution import Solution
+from sdpflow.models.relaxation import RelaxedModel
 from sdpflow.models.sdp.load_laws import Ranges
-from sdpflow.models.sdp.model import SdpModel
 
 _MARGIN = 1e-4
 """Keeps a range, and the room under the cut-off, from closing to nothing."""
 
 
 def tightened(
-    relaxation: SdpModel,
+    relaxation: RelaxedModel,
     ranges: list[Ranges],
     ports: np.ndarray,
     cutoff: float,
@@ -27,12 +27,16 @@ def tightened(
     program.between(program.epigraph(relaxation.cost), upper=cutoff + _MARGIN * abs(cutoff))
     narrowed = []
     for step, old in zip(relaxation.steps, ranges, strict=True):
-        low, high = old.low.copy(), old.high.copy()
+        low = old.low.copy()
+        high = old.high.copy()
         for port in ports:
             E = step.port_squared[np.array([port])]
-            least, greatest = (sign * solve(program, Cost(E * sign)).bound for sign in (1.0, -1.0))
-            ends = max(low[port], np.sqrt(max(least, 0.0)) - _MARGIN), min(high[port], np.sqrt(abs(greatest)) + _MARGIN)
-            if ends[0] < ends[1]:
-                low[port], high[port] = ends
+            least_squared = solve(program, Cost(E)).bound
+            most_squared = -solve(program, Cost(-E)).bound
+            least = max(low[port], np.sqrt(max(least_squared, 0.0)) - _MARGIN)
+            most = min(high[port], np.sqrt(max(most_squared, 0.0)) + _MARGIN)
+            if least < most:
+                low[port] = least
+                high[port] = most
         narrowed.append(replace(old, low=low, high=high))
     return narrowed

@@ -37,7 +37,7 @@ class Evidence:
 
     raw: SdpSolution
     bound: float
-    """−∞ unless the relaxation was solved. What is reported is `lower_bound`."""
+    """−∞ if the relaxation gives none. What is reported is `lower_bound`."""
     best: Replay
     """The dispatch to return: the best feasible one, else the nearest, else the idle one."""
     origin: DispatchFrom
@@ -108,7 +108,7 @@ class Evidence:
         options = raw.evaluator.problem.options
         if self.status != "solved":
             return None
-        if not raw.solved or self.undercut:
+        if not np.isfinite(self.bound) or self.undercut:
             return "undecided"
         physical = raw.rank_one and raw.loops_close and raw.cones_tight
         if physical and raw.mismatch <= options.replay_tolerance and self.attains(raw.replay):
@@ -116,7 +116,8 @@ class Evidence:
         if self._within_tolerance(self.least_value):
             return "tight"
         # The solver's error must be small beside whatever separates the dispatch from the bound.
-        error = abs(self.gap_of(raw.solution.objective))
+        value = self.value if self.best.feasible else raw.solution.objective
+        error = abs(self.gap_of(value) - relative_gap(value, raw.solution.objective, raw.evaluator.idle.objective))
         allowed = max(options.gap_tolerance, 0.1 * (self.gap or 0.0))
         accurate = raw.solution.primal_residual <= _ACCURATE_RESIDUAL and error <= allowed
         return "inexact" if accurate else "undecided"

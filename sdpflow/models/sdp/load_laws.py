@@ -7,6 +7,7 @@ bound valid, or replaced by its tangent.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -107,6 +108,12 @@ def split_impedance(demand: Demand, step: Step) -> tuple[np.ndarray, Step]:
     return step.coefficients @ quadratic, Step(step.coefficients * ~quadratic, step.idle)
 
 
+def _tangent(demand: Demand, step: Step, at: np.ndarray, E: Any) -> Any:
+    """The laws' tangents in E, which is an array or an `Affine`, at the magnitudes `at`."""
+    slope = demand.slope(step, at) / (2 * at)  # by E, from that by |u|
+    return (E - at**2) * slope + demand.law(step, at)
+
+
 def add_port_loads(
     program: Program, demand: Demand, step: Step, E: Affine, ranges: Ranges, *, tangent: bool
 ) -> PortLoads:
@@ -114,8 +121,7 @@ def add_port_loads(
     if not demand.curved_ports.any():
         return PortLoads(Affine.constant(step.coefficients[:, 0]))
     if tangent:
-        slope = demand.slope(step, ranges.at) / (2 * ranges.at)  # by E, from that by |u|
-        return PortLoads((E - ranges.at**2) * slope + demand.law(step, ranges.at))
+        return PortLoads(_tangent(demand, step, ranges.at, E))
 
     def active(magnitudes: np.ndarray) -> np.ndarray:
         return demand.law(step, magnitudes).real
@@ -128,10 +134,12 @@ def add_port_loads(
     return PortLoads(p.value + q.value * 1j, (p, q))
 
 
-def current_ceiling(demand: Demand, step: Step, E: Affine, ranges: Ranges) -> Affine:
+def current_ceiling(demand: Demand, step: Step, E: Affine, ranges: Ranges, *, tangent: bool) -> Affine:
     """A line in E above each port's squared current, whatever its devices do.
 
     |i| ≤ (|load − given generation| + ratings of the dispatched devices) / |u|
+
+    The load must be the model's own. A tangent draws more than its law, so the law's ceiling would pin the voltage.
     """
     device_phases = demand.device_phases
     is_dispatched = np.isin(np.arange(len(device_phases)), device_phases.dispatched)
@@ -139,7 +147,8 @@ def current_ceiling(demand: Demand, step: Step, E: Affine, ranges: Ranges) -> Af
     reach = demand.to_ports @ np.where(is_dispatched, device_phases.rating, 0.0)
 
     def most_squared_current(magnitudes: np.ndarray) -> np.ndarray:
-        return np.asarray(((np.abs(demand.law(step, magnitudes) - given) + reach) / magnitudes) ** 2)
+        load = _tangent(demand, step, ranges.at, magnitudes**2) if tangent else demand.law(step, magnitudes)
+        return np.asarray(((np.abs(load - given) + reach) / magnitudes) ** 2)
 
     band = envelope(demand, ranges, most_squared_current)
     return E * band.slope + band.greatest

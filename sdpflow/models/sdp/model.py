@@ -65,7 +65,6 @@ class SdpStep(LiftedView):
         self.balance_rows, self._source_power = branch_flow.add_power_balance(program, net, self.blocks, s)  # (12)
         self.limit_ranges = branch_flow.add_operating_limits(program, self)  # (17), (18)
         self._add_tethers(tethers)
-        self._no_rows = program.between(Affine.constant([]))
 
         context = Context(self.problem, self.step, flat.V, self, self.devices.power, self.devices.apparent)
         self.terms = objective.terms(context)  # (9)-(11)
@@ -79,7 +78,9 @@ class SdpStep(LiftedView):
         tangent = self.problem.options.load_laws == "tangent"
         self.loads = load_laws.add_port_loads(self.program, demand, loads, E, ranges, tangent=tangent)
         power = self.loads.power - self.devices.power.scattered(demand.device_port, len(demand.ports))
-        return self.port_blocks.draw(power, lambda: load_laws.current_ceiling(demand, loads, E, ranges))
+        return self.port_blocks.draw(
+            power, lambda: load_laws.current_ceiling(demand, loads, E, ranges, tangent=tangent)
+        )
 
     def _add_tethers(self, tethers: Tethers) -> None:
         """|u − κ u₀|² ≤ δ² for the voltages that nothing else holds; see `tethers.py`."""
@@ -93,6 +94,14 @@ class SdpStep(LiftedView):
 
     def current_product(self, left: sp.csr_array, right: sp.csr_array) -> Affine:
         return self.blocks.product(self.net.conductors.combine(left), self.net.conductors.combine(right))
+
+    def power_product(self, left: sp.csr_array, right: sp.csr_array) -> Affine:
+        """Entries of Li's S: `left` holds voltages at a branch's sending end, and `right` its currents."""
+        currents = self.net.conductors.combine(right)
+        entries = left.tocoo()
+        voltages = self.net.seen_from(currents.block[entries.row], entries.col)
+        terms = self.blocks.product(voltages, currents[entries.row]) * entries.data
+        return terms.scattered(entries.row, len(currents))
 
     def source_power(self) -> Affine:
         return self._source_power
@@ -139,14 +148,6 @@ class SdpStep(LiftedView):
 
     def prices(self, y: np.ndarray) -> np.ndarray:
         return nodal_prices(self.net, y[self.balance_rows])
-
-    @property
-    def voltage_rows(self) -> int:
-        return next((number for band, number in self.limit_ranges.items() if band.quantity.near_one), self._no_rows)
-
-    @property
-    def current_rows(self) -> int:
-        return next((number for band, number in self.limit_ranges.items() if band.upper_name == "i_max"), self._no_rows)
 
     def limit_prices(self, solution: Solution) -> list[LimitPrices]:
         """The price of each of the network's limits, and of the converters' ratings."""

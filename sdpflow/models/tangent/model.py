@@ -146,7 +146,5 @@ class TangentStep:
         return self._product(self._tangent.view.voltage(left), self._tangent.view.current(right))
 
     def source_power(self) -> Affine:
-        state = self._expansion.state
-        grid = state.problem.grid
-        currents = self._tangent.view.current(sp.csr_array(grid.C[: len(grid.emf)]))
-        return self._product(Affine.constant(grid.emf), currents)
+        emf = self._expansion.state.problem.grid.emf
+        return self._product(Affine.constant(emf), self._tangent.view.source_currents)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from sdpflow.conic.affine import Affine
+from sdpflow.conic.affine import Affine, Cost
 from sdpflow.models.linear.phasors import PhasorView
 from sdpflow.models.tangent.expansion import Expansion
 
@@ -19,8 +19,8 @@ class TangentView(PhasorView):
     @staticmethod
     def of(expansion: Expansion) -> "TangentView":
         state = expansion.state
-        head = expansion.dI.split(len(state.head_current))[0] + state.head_current
-        return TangentView(state, expansion.dV, expansion.dI, head, state.head_current, expansion=expansion)
+        source_currents = (expansion.dI + state.I).split(len(state.problem.grid.emf))[0]
+        return TangentView(state, expansion.dV, expansion.dI, source_currents, state.head_current, expansion=expansion)
 
     def voltage(self, rows: sp.csr_array) -> Affine:
         return self.dV.mapped(rows) + rows @ self.reference.V
@@ -55,4 +55,12 @@ class TangentView(PhasorView):
         return self.angle(first, u * np.exp(1j * nominal)) - self.angle(second, u)
 
     def head_current_squared(self) -> Affine:
-        return self.product(self.head, self.head).real
+        head = self.head_current()
+        return self.product(head, head).real
+
+    def energy_cost(self, price: float) -> Cost:
+        """price × Σ Re (emf − z I) conj(I). The curvature of the loss is in that of the power flow."""
+        grid = self.reference.problem.grid
+        count = len(grid.emf)
+        at_buses = grid.emf - self.source_currents.mapped(grid.Z[:count, :count])
+        return Cost(self.product(at_buses, self.source_currents).real * price)

@@ -67,7 +67,10 @@ def test_mistakes_are_named(model):
         (lambda: model.l("1-2"), 'did you mean "1_2"'),
         (lambda: model.power("sop"), 'named "sop"'),
         (lambda: model.solve([cp.abs(model.power("sop-12-22")) >= 0.1]), "convex"),
-        (lambda: model.solve([cp.Variable() >= 0]), "variables of your own"),
+        (lambda: model.solve([cp.Variable(boolean=True) >= 0]), "integer"),
+        (lambda: model.solve([True]), r"constraints\[0\] is not"),
+        (lambda: model.solve([sdpflow.relax("ieee33-sop").power("sop-12-22") == 0]), "another relaxation"),
+        (lambda: model.v("2", step=2), "no step 2"),
     ):
         with pytest.raises(sdpflow.InputError, match=message):
             attempt()
