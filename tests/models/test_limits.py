@@ -9,7 +9,8 @@ import sdpflow
 from sdpflow.models.limits import port_voltage_limits
 from sdpflow.network.problem import build_problem
 
-BEHIND_A_TRANSFORMER = """New Transformer.t buses=[s t] conns=[wye wye] kvs=[1.7320508 1.7320508] kvas=[1500 1500] xhl=2 %loadloss=2
+BEHIND_A_TRANSFORMER = """New Transformer.t buses=[s t] conns=[wye wye] kvs=[1.7320508 1.7320508]
+    ~ kvas=[1500 1500] xhl=2 %loadloss=2
     New Line.l bus1=t bus2=u r1=.02 x1=.03 r0=.05 x0=.09 c1=0 c0=0
     New Load.a bus1=u.1 phases=1 kv=1 kw=600 kvar=100 vminpu=0.5
     New Load.b bus1=u.2 phases=1 kv=1 kw=200 kvar=50 vminpu=0.5"""
@@ -39,7 +40,8 @@ def test_an_overloaded_transformer_is_named_and_relieved(tmp_path):
 
 
 def test_the_first_of_three_windings_carries_both_others(tmp_path):
-    lines = """New Transformer.t phases=1 windings=3 buses=[s.1 t.1.0 t.0.2] kvs=[1 .12 .12] kvas=[50 50 50] xhl=2 xht=2 xlt=1.3
+    lines = """New Transformer.t phases=1 windings=3 buses=[s.1 t.1.0 t.0.2] kvs=[1 .12 .12] kvas=[50 50 50]
+        ~ xhl=2 xht=2 xlt=1.3
         New Load.a bus1=t.1 phases=1 kv=.12 kw=35 pf=0.9 vminpu=0.5
         New Load.b bus1=t.2 phases=1 kv=.12 kw=20 pf=1 vminpu=0.5"""
     flow = sdpflow.power_flow(small_study(tmp_path, lines, limits={"transformer_ratings": True}))

@@ -68,7 +68,9 @@ def neutral_v_max(seed, folder):
 
 
 def transformer_ratings(seed, folder):
-    return random_four_wire_study(seed, folder, changes={"limits.transformer_ratings": True, "scale.pv": 2.5})
+    return random_four_wire_study(
+        seed, folder, changes={"limits.transformer_ratings": True, "scale": {"pv": 2.5, "load": 0.5}}
+    )
 
 
 def _with_sop(seed, folder, buses, dc_link):
