@@ -11,6 +11,8 @@ from sdpflow.conic.program import StandardForm
 SolverOutcome = Literal["solved", "infeasible", "failed"]
 UNBOUNDED = "dual_infeasible"
 """The native solver's status when it has a ray along which the cost falls for ever."""
+BOUND_REACHED = "bound_reached"
+"""Its status when it stops for `SolverOptions.enough`. The outcome is "solved", but x may be far from feasible."""
 UNCONFIRMED = ", not confirmed"
 """Follows the solver's own status when it claims infeasibility without a certificate that passes our check."""
 
@@ -21,6 +23,8 @@ class SolverOptions:
 
     tolerance: float | None = None
     max_iterations: int | None = None
+    enough: float | None = None
+    """The native solver stops as soon as it has proven a bound of at least this. The others solve to the end."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,8 @@ class SolverAnswer:
     residuals: dict[str, float] = field(default_factory=dict)
     """The solver's own figures, under its own names."""
     settings: dict[str, Any] = field(default_factory=dict)
+    other_y: np.ndarray | None = None
+    """Other multipliers to try for a bound, if y falls short of the dual cone."""
 
 
 @dataclass(frozen=True)
@@ -97,4 +103,9 @@ def assess(solver: str, answer: SolverAnswer, form: StandardForm) -> Solution:
     if y is None:
         return Solution(solver, answer, form, objective, primal_residual=infeasibility)
     bound = check.bound(y, x, infeasibility)
+    if bound.shortfall > 0 and (other_y := _if_finite(answer.other_y)) is not None:
+        other = check.bound(other_y, x, infeasibility)
+        if other.value > bound.value:
+            answer = replace(answer, y=other_y, other_y=y)
+            bound = other
     return Solution(solver, answer, form, objective, bound.value, infeasibility, bound.shortfall, bound.rigorous)

@@ -6,7 +6,7 @@ from importlib import import_module
 
 from sdpflow.conic.affine import Cost
 from sdpflow.conic.program import Program
-from sdpflow.conic.solution import UNBOUNDED, UNCONFIRMED, Solution, SolverOptions, assess
+from sdpflow.conic.solution import BOUND_REACHED, UNBOUNDED, UNCONFIRMED, Solution, SolverOptions, assess
 from sdpflow.errors import InputError, suggestion
 
 _log = logging.getLogger(__name__)
@@ -45,8 +45,10 @@ def check_solver(solver: str) -> None:
 
 def relative_error(solution: Solution) -> float:
     """The larger of the primal residual and the distance between the two objectives, for a cost above 1e-3."""
-    if solution.answer.outcome != "solved":
-        return 0.0 if solution.answer.outcome == "infeasible" or solution.answer.status == UNBOUNDED else float("inf")
+    if solution.answer.outcome == "infeasible" or solution.answer.status in (UNBOUNDED, BOUND_REACHED):
+        return 0.0
+    if solution.answer.outcome == "failed":
+        return float("inf")
     gap = abs(solution.objective - solution.bound) / max(abs(solution.objective), 1e-3)
     return max(solution.primal_residual, gap)
 

@@ -92,3 +92,37 @@ def test_the_native_solver_overrules_a_false_claim(monkeypatch):
 
     monkeypatch.setattr(native, "solve", lambda form, options: SolverAnswer("failed", "stalled"))
     assert solvers.solve(*nearly_infeasible(), "scs").answer.outcome == "failed"
+
+
+def tied_blocks(seed):
+    """Two blocks that share a corner and have nothing to bound them but a cost that is positive definite."""
+    rng = np.random.default_rng(seed)
+    program = Program()
+    first, second = (Affine.variables(index) for index in program.declare("hermitian", 2, 4))
+    program.equal((first - second)[np.array([0, 1, 4, 10])])
+    program.equal(first[np.array([0, 5])] - np.array([1.0, 2.0]))
+    factors = rng.normal(size=(2, 4, 4)) + 1j * rng.normal(size=(2, 4, 4))
+    C = hermitian.to_vectors(factors @ factors.conj().mT)
+    return program, Cost(first * C[0] + second * C[1])
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-8])
+@pytest.mark.parametrize("seed", range(5))
+def test_the_native_bound_needs_no_traces_at_any_tolerance(seed, tolerance):
+    solution = solvers.solve(*tied_blocks(seed), "native", SolverOptions(tolerance))
+    z = solution.form.c - solution.form.A.T @ solution.y
+    assert np.linalg.eigvalsh(hermitian.to_matrices(z.reshape(2, 16), 4)).min() > 0
+    assert solution.rigorous
+    assert solution.bound <= solvers.solve(*tied_blocks(seed), "clarabel").objective
+    assert solution.bound == pytest.approx(solution.objective, rel=2 * tolerance)
+
+
+@pytest.mark.parametrize("solver", ["auto", "native"])
+def test_the_native_solver_stops_at_a_bound_that_is_enough(solver):
+    full = solvers.solve(*tied_blocks(0), solver)
+    early = solvers.solve(*tied_blocks(0), solver, SolverOptions(enough=0.9 * full.objective))
+    assert early.answer.status == "bound_reached"
+    assert early.answer.iterations < full.answer.iterations
+    assert 0.9 * full.objective <= early.bound <= full.objective
+    beyond = solvers.solve(*tied_blocks(0), solver, SolverOptions(enough=1.001 * full.objective))
+    assert (beyond.answer.status, beyond.bound) == ("solved", full.bound)

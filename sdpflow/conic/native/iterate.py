@@ -81,9 +81,9 @@ class Iterate:
         tau = old.tau * (1 + length * direction.theta)
         self._measure(old.y + length * direction.dy, tau, old.kappa + length * direction.dkappa)
 
-        shrink = 1 - length * (1 - sigma)
-        self.dual_residual *= shrink
-        missed = largest(self.state.primal - shrink * old.primal)
+        self._shrink = 1 - length * (1 - sigma)
+        self.dual_residual *= self._shrink
+        missed = largest(self.state.primal - self._shrink * old.primal)
         if self.mu < _REFINE_BELOW * tau**2 or missed > _CLEAN * largest(old.primal):
             self._refining = True
 
@@ -103,4 +103,13 @@ class Iterate:
         corrector = self._corrector(newton, predictor, sigma, accuracy)
         length = self._step_length(corrector)
         self._move(corrector, length, sigma)
+        self._newton = newton
         return length
+
+    def repaired_y(self) -> np.ndarray:
+        """After a step: y/τ, moved so that c − Aᵀ y is inside the dual cone, as a rule, and not just near it.
+
+        In the scaled space the dual residual is large only where z is near the boundary, so that is where least
+        squares removes it. What is left lies where z has room for it. The last step's factorisation serves.
+        """
+        return (self.state.y + self._shrink * self._newton.dual_repair()) / self.state.tau

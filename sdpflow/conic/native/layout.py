@@ -52,12 +52,15 @@ class Layout:
     def times_Kt(self, v: np.ndarray) -> np.ndarray:
         return np.concatenate([batch.times_Kt(part) for batch, (part,) in self.parts(v)], axis=None)
 
-    def original(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def original_x(self, x: np.ndarray) -> np.ndarray:
         """A point of this program as a point of the standard form."""
         real = self.order >= 0
         unsorted = np.empty(real.sum())
         unsorted[self.order[real]] = (x * self.column_scale)[real]
-        return unsorted, y * self.row_scale / self.cost_scale
+        return unsorted
+
+    def original_y(self, y: np.ndarray) -> np.ndarray:
+        return y * self.row_scale / self.cost_scale
 
 
 def _padded(kind: str, index: np.ndarray, size: int, larger: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The loop: when to stop, and what to return."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from sdpflow.conic.duality import DualCheck
 from sdpflow.conic.native.iterate import Iterate, largest
 from sdpflow.conic.native.layout import arrange
 from sdpflow.conic.program import StandardForm
-from sdpflow.conic.solution import UNBOUNDED, SolverAnswer, SolverOptions
+from sdpflow.conic.solution import BOUND_REACHED, UNBOUNDED, SolverAnswer, SolverOptions
 
 _log = logging.getLogger("sdpflow.conic.native")
 
@@ -32,6 +32,8 @@ class _Candidate:
 
     x: np.ndarray
     y: np.ndarray
+    repaired_y: np.ndarray
+    """The same as y, until that is worth a solve."""
     residuals: dict[str, float]
     objective: float
     iteration: int
@@ -54,7 +56,7 @@ def _candidate(iterate: Iterate, offset: float, iteration: int) -> _Candidate:
         "dual": iterate.dual_residual / iterate.state.tau,
         "gap": gap / max(abs(objective), smallest_cost),
     }
-    return _Candidate(x, y, residuals, objective / layout.cost_scale, iteration)
+    return _Candidate(x, y, y, residuals, objective / layout.cost_scale, iteration)
 
 
 def _try_step(iterate: Iterate) -> float | None:
@@ -71,7 +73,7 @@ def _infeasibility_ray(iterate: Iterate, check: DualCheck) -> np.ndarray | None:
     size = iterate.layout.b @ iterate.state.y
     if iterate.state.tau + iterate.dual_residual >= _LIKELY_RAY * size:
         return None
-    ray = iterate.layout.original(iterate.state.x, iterate.state.y / size)[1]
+    ray = iterate.layout.original_y(iterate.state.y / size)
     return ray if check.certificate(ray) else None
 
 
@@ -96,39 +98,89 @@ def _log_iteration(iterate: Iterate, latest: _Candidate, length: float) -> None:
     _log.info("%4d %15.8e %8.1e %8.1e %8.1e %9.1e %5.2f", latest.iteration, *figures)
 
 
+class _Run:
+    """One run of the method, and the best that it has seen."""
+
+    def __init__(self, form: StandardForm, options: SolverOptions) -> None:
+        self.form = form
+        self.tolerance = options.tolerance or _TOLERANCE
+        self.limit = options.max_iterations or _MAX_ITERATIONS
+        self.enough = options.enough
+        self.check = DualCheck(form)
+        self.iterate = Iterate(arrange(form))
+        self.best = _candidate(self.iterate, form.offset, 0)
+        self.iteration = 0
+        self.ray: np.ndarray | None = None
+
+    def _repaired(self, latest: _Candidate) -> _Candidate:
+        return replace(latest, repaired_y=self.iterate.repaired_y())
+
+    def _keep_if_best(self, latest: _Candidate) -> None:
+        if latest.error < self.best.error or self.iteration == 1:
+            may_be_last = latest.error <= max(_USABLE, self.tolerance) or self.iteration == self.limit
+            self.best = self._repaired(latest) if may_be_last else latest
+
+    def _proves_enough(self, latest: _Candidate) -> bool:
+        """Whether the iterate gives a bound that the caller is content with. If so, it becomes the best."""
+        layout = self.iterate.layout
+        if self.enough is None or layout.b @ latest.y / layout.cost_scale + self.form.offset < self.enough:
+            return False
+        repaired = self._repaired(latest)
+        bound = self.check.bound(layout.original_y(repaired.repaired_y), None, np.inf)
+        if not (bound.rigorous and bound.value >= self.enough):
+            return False
+        self.best = repaired
+        return True
+
+    def advance(self) -> str | None:
+        """Take one step. Returns the status if the run is over."""
+        self.iteration += 1
+        length = _try_step(self.iterate)
+        if length is None:
+            return "numerical_error"
+        latest = _candidate(self.iterate, self.form.offset, self.iteration)
+        _log_iteration(self.iterate, latest, length)
+        self._keep_if_best(latest)
+        if latest.error <= self.tolerance:
+            return "solved"
+        self.ray = _infeasibility_ray(self.iterate, self.check)
+        if self.ray is not None:
+            return "primal_infeasible"
+        if self._proves_enough(latest):
+            return BOUND_REACHED
+        if _is_unbounded(self.iterate):
+            return UNBOUNDED
+        if not length > _SHORTEST_STEP or _has_stalled(self.best, self.iteration):
+            return "stalled"
+        return "max_iterations" if self.iteration >= self.limit else None
+
+    def answer(self, status: str) -> SolverAnswer:
+        settings = {"tolerance": self.tolerance, "max_iterations": self.limit}
+        if self.ray is not None:
+            return SolverAnswer("infeasible", status, None, self.ray, self.iteration, {}, settings)
+        if status == UNBOUNDED:
+            return SolverAnswer("failed", status, None, None, self.iteration, {}, settings)
+        best, layout = self.best, self.iterate.layout
+        usable = best.error <= max(_USABLE, self.tolerance) or status == BOUND_REACHED
+        if self.tolerance < best.error < _ALMOST and status != BOUND_REACHED:
+            status = "almost_solved"
+        return SolverAnswer(
+            outcome="solved" if usable else "failed",
+            status=status,
+            x=layout.original_x(best.x),
+            y=layout.original_y(best.repaired_y),
+            iterations=self.iteration,
+            residuals=best.residuals,
+            settings=settings,
+            other_y=layout.original_y(best.y),
+        )
+
+
 def solve(form: StandardForm, options: SolverOptions) -> SolverAnswer:
     """An infeasible program's `y` is a certificate: `b·y > 0` with `−Aᵀ y` in the dual cone."""
-    tolerance = options.tolerance or _TOLERANCE
-    limit = options.max_iterations or _MAX_ITERATIONS
-    settings = {"tolerance": tolerance, "max_iterations": limit}
-    check = DualCheck(form)
-    iterate = Iterate(arrange(form))
-    best = _candidate(iterate, form.offset, 0)
+    run = _Run(form, options)
     _log_header(form)
-
-    status = "max_iterations"
-    for iteration in range(1, limit + 1):
-        length = _try_step(iterate)
-        if length is None:
-            status = "numerical_error"
-            break
-        latest = _candidate(iterate, form.offset, iteration)
-        _log_iteration(iterate, latest, length)
-        if latest.error < best.error or iteration == 1:
-            best = latest
-        if latest.error <= tolerance:
-            status = "solved"
-            break
-        if (ray := _infeasibility_ray(iterate, check)) is not None:
-            return SolverAnswer("infeasible", "primal_infeasible", None, ray, iteration, {}, settings)
-        if _is_unbounded(iterate):
-            return SolverAnswer("failed", UNBOUNDED, None, None, iteration, {}, settings)
-        if not length > _SHORTEST_STEP or _has_stalled(best, iteration):
-            status = "stalled"
-            break
-
-    if tolerance < best.error < _ALMOST:
-        status = "almost_solved"
-    usable = best.error <= max(_USABLE, tolerance)
-    x, y = iterate.layout.original(best.x, best.y)
-    return SolverAnswer("solved" if usable else "failed", status, x, y, iteration, best.residuals, settings)
+    status = None
+    while status is None:
+        status = run.advance()
+    return run.answer(status)

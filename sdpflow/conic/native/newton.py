@@ -81,6 +81,10 @@ class NewtonEquations:
         dx += theta * state.scaled_x
         return Direction(dx, dy + theta * state.y, d - dx, theta, d_kappa / state.tau - state.kappa * theta)
 
+    def dual_repair(self) -> np.ndarray:
+        """The dy that takes up as much of r_d as it can: it minimises ‖r_d − Gᵀ dy‖."""
+        return self._system.solve(self._G_dual)
+
     def predictor(self, accuracy: float) -> Direction:
         """Straight for the solution: no residuals and x ∘ z = 0, to first order."""
         state = self._state
