@@ -5,9 +5,13 @@ port currents i are not linear, so the second derivatives need no more than one 
 """
 
 import numpy as np
+import scipy.sparse as sp
 
 from sdpflow.acflow.flow import PowerFlow
 from sdpflow.acflow.solution import FlowSolution
+
+_CHUNK = 16
+"""The columns that are solved for at a time. More fall out of the processor's cache."""
 
 
 class FlowDerivatives:
@@ -25,11 +29,14 @@ class FlowDerivatives:
         injected = demand.across[self._ports].tocoo()
         currents = injected.data * (directions / self._u[self._ports]).conj()[injected.row]
         currents[injected.col < len(state.problem.grid.emf)] = 0.0  # a source's voltage is given
-        right = np.zeros((2 * size, len(directions)), order="F")
-        right[injected.col, injected.row] = currents.real
-        right[size + injected.col, injected.row] = currents.imag
-        self.first = np.ascontiguousarray(self._jacobian.solve(right))
+        rows = np.concatenate([injected.col, size + injected.col])
+        entries = np.concatenate([currents.real, currents.imag]), (rows, np.tile(injected.row, 2))
+        right = sp.csc_array(entries, shape=(2 * size, len(directions)))
+        self.first = np.empty(right.shape)
         """(2 × size of w, n): the derivatives of [Re w; Im w]."""
+        for start in range(0, len(directions), _CHUNK):
+            columns = slice(start, start + _CHUNK)
+            self.first[:, columns] = self._jacobian.solve(right[:, columns].toarray())
 
     def _at_ports(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The real and the imaginary parts of P w, from [Re w; Im w]."""

@@ -167,7 +167,9 @@ class PowerFlow:
         beta = (alpha * u - currents) / u.conj()
         A = self._circuit.matrix + self._into @ scaled(self._across, alpha - self._admittance)
         B = self._into @ scaled(self._across, beta)
-        return splu(sp.block_array([[(A + B).real, (B - A).imag], [(A + B).imag, (A - B).real]], format="csc"))
+        matrix = sp.block_array([[(A + B).real, (B - A).imag], [(A + B).imag, (A - B).real]], format="csc")
+        matrix.eliminate_zeros()
+        return splu(matrix, panel_size=1, relax=1)  # a feeder's factors have no large supernodes
 
     @staticmethod
     def _solve_real(jacobian: SuperLU, right: np.ndarray) -> np.ndarray:

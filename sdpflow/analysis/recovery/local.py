@@ -15,9 +15,9 @@ logger = logging.getLogger(__name__)
 
 _MAX_STEPS = 60
 """Most searches end within six."""
-_STATIONARY = 1e-9
-"""The search ends when a step promises less than this share of the objective."""
-_AS_GOOD_AS_ZERO = 1e-3
+_STATIONARY = 1e-7
+"""A step that promises less than this share of the objective is the last. What it leaves is far less again."""
+_AS_GOOD_AS_ZERO = 1e-5
 """An objective below this share of its scale is measured against that instead."""
 _STUCK = 1e-4
 """Outside the limits, the search ends when a step promises less than this share of the excess."""

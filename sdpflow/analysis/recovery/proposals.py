@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from sdpflow.analysis.replay import DispatchEvaluator, Replay
-from sdpflow.conic import solvers
 from sdpflow.conic.affine import Affine, Cost
+from sdpflow.conic.backends import clarabel
 from sdpflow.conic.program import Program
 from sdpflow.conic.solution import Solution, SolverOptions
 from sdpflow.models.devices import add_storage
@@ -134,10 +134,10 @@ class Proposer:
         if evaluator.additions is not None:
             objective = objective + evaluator.additions.add_softly(program, steps, excess[np.array([len(steps)])])
         weight = 1 / self.scale
-        solution = solvers.solve(
-            program, Cost(slack) + (objective * weight if priced else Cost()), "clarabel", _OPTIONS
-        )
-        if solution.answer.outcome != "solved":
+        form = program.standard_form(Cost(slack) + (objective * weight if priced else Cost()), keep_squares=True)
+        answer = clarabel.solve(form, _OPTIONS)
+        if answer.outcome != "solved":
             return None
+        solution = Solution("clarabel", answer, form)  # with no checks, since the replay is the judge
         excesses = np.maximum(excess.value(solution.x), 0.0)
         return Proposal(steps, solution, objective.value(solution.x), float(excesses.sum()), weight), excesses[:-1]

@@ -1,8 +1,8 @@
 """A good dispatch when the relaxation gives none: the local method, from one start or from several.
 
-The relaxation's own dispatch is the first start. The problem can have several local optima, so the idle dispatch is a
-second one while much is left to gain. If neither gives a feasible dispatch, the last is the relaxation solved again
-with a penalty on current.
+The first start is the better of the relaxation's own dispatch and the idle one. The problem can have several local
+optima, so the other is tried too while much is left to gain. If neither gives a feasible dispatch, the last start is
+the relaxation solved again with a penalty on current.
 """
 
 import logging
@@ -74,14 +74,20 @@ def _wants_another_start(evidence: Evidence) -> bool:
 def recover(evidence: Evidence, solve: Callable[[Cost], Solution]) -> Evidence:
     """Find the feasible dispatch with the least true objective, or else the one nearest to feasible."""
     raw = evidence.raw
-    evidence = _searched_from(replace(evidence, searched=True), evidence.best, evidence.origin)
-    if not raw.solved:  # that start was the idle dispatch
-        return evidence
+    idle = raw.evaluator.idle
+    evidence = replace(evidence, searched=True)
+    if not raw.solved:
+        return _searched_from(evidence, idle, "local")
+    starts: list[tuple[Replay, DispatchFrom]] = [(raw.replay, "relaxation"), (idle, "local")]
+    if _is_better(idle, raw.replay, idle):
+        starts.reverse()
+    evidence = _searched_from(evidence, *starts[0])
     first = evidence.best
     if _wants_another_start(evidence):
-        logger.info("Starting again from the idle dispatch")
-        evidence = _searched_from(evidence, raw.evaluator.idle, "local")
-    agreed = first.converged and math.isclose(first.excess, evidence.others[-1].excess, rel_tol=_SAME_EXCESS)
+        logger.info("Starting again from another dispatch")
+        evidence = _searched_from(evidence, *starts[1])
+    second = evidence.others[-1]
+    agreed = first.converged and math.isclose(first.excess, second.excess, rel_tol=_SAME_EXCESS)
     if not (evidence.best.feasible or agreed or (raw.rank_one and raw.cones_tight)):
         logger.info("Starting again from the relaxation with a penalty on current")
         if (start := _penalised(raw, solve)) is not None:

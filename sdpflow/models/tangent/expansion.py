@@ -22,6 +22,13 @@ def _complex_variables(real: int, imaginary: int, count: int) -> Affine:
     return Affine.variables(real + np.arange(count)) + 1j * Affine.variables(imaginary + np.arange(count))
 
 
+def _columns(quantity: Affine, first: int, count: int) -> sp.coo_array:
+    """The quantity's coefficients on `count` consecutive variables."""
+    inside = (quantity.cols >= first) & (quantity.cols < first + count)
+    entries = quantity.vals[inside], (quantity.rows[inside], quantity.cols[inside] - first)
+    return sp.coo_array(entries, shape=(len(quantity), count))
+
+
 class Expansion:
     def __init__(self, flow: PowerFlow, state: FlowSolution) -> None:
         self.state = state
@@ -38,16 +45,16 @@ class Expansion:
 
         nodes = len(state.V)
         size = nodes + len(state.I)
-        self._changes = 2 * size + np.arange(len(moved))
-        self._apparent = 2 * size + len(moved) + np.arange(len(device_phases))
+        changes = 2 * size + np.arange(len(moved))
+        apparent = 2 * size + len(moved) + np.arange(len(device_phases))
         self._width = 2 * size + len(moved) + len(device_phases)
         self._products: list[tuple[int, Affine, Affine]] = []
 
         self.dV = _complex_variables(0, size, nodes)
         self.dI = _complex_variables(nodes, size + nodes, len(state.I))
-        moves = Affine.variables(self._changes) * directions
+        moves = Affine.variables(changes) * directions
         self.power = moves.scattered(moved, len(device_phases)) + state.dispatch
-        self.apparent = Affine.variables(self._apparent)
+        self.apparent = Affine.variables(apparent)
 
     def product(self, left: Affine, right: Affine) -> Affine:
         """Stands for `left × right`, entry by entry. Both must vanish at the power flow."""
@@ -56,23 +63,19 @@ class Expansion:
         self._width += 2 * len(left)
         return _complex_variables(first, first + len(left), len(left))
 
-    def _matrix(self, quantity: Affine) -> sp.csr_array:
-        return quantity.matrix(self._width)
-
     def slopes(self, quantity: Affine) -> np.ndarray:
         """(entries, changes): the derivatives by δ."""
-        matrix = self._matrix(quantity)
-        if np.iscomplexobj(matrix.data):  # so that dw/dδ, which is large, is not copied to complex numbers
+        if np.iscomplexobj(quantity.vals):  # so that dw/dδ, which is large, is not copied to complex numbers
             return np.asarray(self.slopes(quantity.real) + 1j * self.slopes(quantity.imag))
         by_state = self._derivatives.first
-        slopes = matrix[:, : len(by_state)] @ by_state
-        direct = matrix[:, self._changes].tocoo()
-        slopes[direct.row, direct.col] += direct.data
+        slopes = _columns(quantity, 0, len(by_state)).tocsr() @ by_state
+        direct = _columns(quantity, len(by_state), len(self.converter))
+        np.add.at(slopes, (direct.row, direct.col), direct.data)
         return np.asarray(slopes)
 
-    def on_apparent(self, quantity: Affine) -> sp.csr_array:
+    def on_apparent(self, quantity: Affine) -> sp.coo_array:
         """(entries, device phases): the derivatives by t."""
-        return sp.csr_array(self._matrix(quantity)[:, self._apparent])
+        return _columns(quantity, int(self.apparent.cols[0]), len(self.apparent))
 
     def at(self, change: np.ndarray) -> np.ndarray:
         """z after a change δ, with t and r at 0."""

@@ -94,8 +94,9 @@ class TangentStep:
 
     def _in_variables(self, quantity: Affine) -> Affine:
         """From the expansion's z to the program's variables."""
-        by_apparent = self.devices.apparent.mapped(self._expansion.on_apparent(quantity))
-        return self._times_change(self._expansion.slopes(quantity)) + by_apparent + quantity.const
+        moved = self._times_change(self._expansion.slopes(quantity)) + quantity.const
+        by_apparent = self._expansion.on_apparent(quantity)
+        return moved + self.devices.apparent.mapped(by_apparent) if by_apparent.nnz else moved
 
     def _define(self, variables: Affine, quantity: Affine) -> None:
         """variables = quantity. The multipliers of these rows weigh the quantity in the Lagrangian."""
@@ -104,10 +105,13 @@ class TangentStep:
 
     def _modulus(self, quantity: Affine) -> Affine:
         modulus, value = self._program.disc(len(quantity))
-        self._define(value, quantity)
+        if len(quantity):
+            self._define(value, quantity)
         return modulus
 
     def add_limit(self, rows: LimitRows, chosen: np.ndarray, excess: Affine) -> None:
+        if not len(chosen):
+            return
         room = excess[np.zeros(len(chosen), np.intp)]
         room = room - Affine.variables(self._program.declare("nonneg", len(chosen))[:, 0])
         if rows.phasor is not None:
