@@ -96,7 +96,7 @@ class TangentStep:
         """From the expansion's z to the program's variables."""
         moved = self._times_change(self._expansion.slopes(quantity)) + quantity.const
         by_apparent = self._expansion.on_apparent(quantity)
-        return moved + self.devices.apparent.mapped(by_apparent) if by_apparent.nnz else moved
+        return moved + self.devices.apparent.mapped(by_apparent.tocsr()) if by_apparent.nnz else moved
 
     def _define(self, variables: Affine, quantity: Affine) -> None:
         """variables = quantity. The multipliers of these rows weigh the quantity in the Lagrangian."""
