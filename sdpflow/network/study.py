@@ -146,6 +146,8 @@ class Reconfiguration(Record):
     """For each period."""
     enumerate_up_to: Annotated[int, Field(ge=0, le=10**7)] | None = None
     """So many radial topologies are taken in turn; more go into a single program. By default it suits the study."""
+    refine: bool = True
+    """Whether to rank and repair plans in the AC power flow, or to return the linear model's best as it is."""
 
     @field_validator("period_starts_h")
     @classmethod
@@ -247,6 +249,8 @@ class Study:
     """Where the file names in `settings` start from."""
     notes: tuple[str, ...] = field(default=(), repr=False)
     """What was assumed in reading the profiles."""
+    tables: Mapping[str, str] = field(default_factory=dict, repr=False)
+    """Profile tables that came from Python, as CSV text, by the names that stand for them in `settings`."""
 
     @property
     def steps(self) -> int:

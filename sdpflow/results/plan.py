@@ -57,8 +57,13 @@ class Period(Part):
     mip_gap: float | None = None
     timed_out: bool = False
     estimated_loss_kw: float | None = None
+    """The linear model's mean loss for this plan, over the samples."""
+    linear_best_kw: float | None = None
     bound_kw: float | None = None
-    """The linear model's mean loss over the samples, and the least that any plan can have there."""
+    """That of the best plan within the linear model's limits, and the least possible. `mip_gap` lies between them."""
+    chosen_by: Literal["linear model", "ranking", "repair"] | None = None
+    """In the AC power flow the linear model's best plan was the best, or lost more, or broke a limit."""
+    plans_replayed: int = 0
     loss_kw: float | None = None
     energy_loss_kwh: float | None = None
     loss_before_kw: float | None = None
@@ -108,7 +113,8 @@ class ReconfigureResult(Result):
         """
         if period not in range(1, len(self.periods) + 1):
             raise InputError(f"{self.case}: there is no period {period!r}; they run from 1 to {len(self.periods)}")
-        plan, study = self.periods[period - 1], self._source
+        plan = self.periods[period - 1]
+        study = self._source
         if plan.estimated_loss_kw is None:
             raise InputError(f"{self.case}: period {period} has no plan: it is {plan.status}")
         if study is None:
@@ -128,7 +134,8 @@ class ReconfigureResult(Result):
 
 def with_plan(study: Study, opened: list[str], taps: dict[str, int], curves: dict[str, tuple[float, float]]) -> Study:
     """Exactly the lines in `opened` are open. `taps` and `curves` are keyed by the names in results."""
-    settings, closed_before = study.settings, {name.removeprefix("line.") for name in study.settings.switches.close}
+    settings = study.settings
+    closed_before = {name.removeprefix("line.") for name in study.settings.switches.close}
     closed = [
         line.name
         for line in study.feeder.lines
@@ -144,7 +151,8 @@ def with_plan(study: Study, opened: list[str], taps: dict[str, int], curves: dic
     ]
     units: list[dict[str, Any]] = []
     for dg in settings.dg:
-        table, prefix = dg.model_dump(exclude_none=True), f"{dg.name}:"
+        table = dg.model_dump(exclude_none=True)
+        prefix = f"{dg.name}:"  # one table can take over many elements, each with its own curve
         matched = [name for name in curves if dg.element is not None and name.startswith(prefix)]
         units += [
             table | {"name": name, "element": name.removeprefix(prefix), "watt_var": curves[name]} for name in matched

@@ -1,4 +1,4 @@
-"""One period: draw its samples, search for its plan, replay that on every step, and describe it."""
+"""One period: draw its samples, search the linear model, choose a plan by AC replays, and describe it."""
 
 import time
 from collections.abc import Callable
@@ -7,18 +7,24 @@ from typing import Any
 
 import numpy as np
 
+from sdpflow.analysis.reconfigure.ranking import rank_topologies
 from sdpflow.analysis.reconfigure.regulated_replay import Trace, replay
+from sdpflow.analysis.reconfigure.repair import Repair
 from sdpflow.analysis.reconfigure.search import Search
+from sdpflow.analysis.reconfigure.summary import period_summary
+from sdpflow.analysis.reconfigure.trials import Trial, Trials
 from sdpflow.analysis.run import finite
 from sdpflow.errors import InputError
 from sdpflow.models.reconfiguration.dnr import Configuration
 from sdpflow.models.reconfiguration.network import Network
 from sdpflow.models.reconfiguration.regulators import LAST_TAP
 from sdpflow.models.reconfiguration.response import Equations
-from sdpflow.network.problem import listing
 from sdpflow.network.study import Study
 from sdpflow.network.switching import TAP_STEP
-from sdpflow.results.plan import Curve, Period, Tap, with_plan
+from sdpflow.results.plan import Curve, Period, Tap
+
+_OVERTIME = 0.2
+"""The share of the time limit that the AC replays get even where the search has used it all."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +40,8 @@ class PeriodOutcome:
 def period_steps(study: Study) -> list[range]:
     starts = []
     for hour in study.settings.reconfiguration.period_starts_h:
-        where, step = f"{study.name}: reconfiguration.period_starts_h: hour {hour:g}", hour / study.step_hours
+        where = f"{study.name}: reconfiguration.period_starts_h: hour {hour:g}"
+        step = hour / study.step_hours
         if hour and study.settings.horizon is None:
             raise InputError(f"{where}: several periods need a [horizon]")
         if step > study.steps - 0.5:
@@ -72,10 +79,13 @@ def _before(network: Network, steps: range) -> dict[str, Any]:
 
 
 def _curves(network: Network, plan: Configuration, samples: list[int]) -> list[Curve]:
-    demand, kva, curves = network.problem.demand, network.problem.grid.base_kva, []
+    demand = network.problem.demand
+    kva = network.problem.grid.base_kva
+    curves = []
     for inverter, (start, stop), absorbed in zip(network.inverters, plan.curves, plan.absorbed, strict=True):
         device_phase = demand.device_phases.rows[inverter.device_phases[0]]
-        kw, kvar = device_phase.power.real * kva, device_phase.curve[2] * kva
+        kw = device_phase.power.real * kva
+        kvar = device_phase.curve[2] * kva
         curves.append(
             Curve(
                 device=inverter.name,
@@ -93,7 +103,8 @@ def _curves(network: Network, plan: Configuration, samples: list[int]) -> list[C
 
 
 def _taps(network: Network, plan: Configuration, trace: Trace) -> list[Tap]:
-    moving, taps = iter(trace.taps.T), []
+    moving = iter(trace.taps.T)
+    taps = []
     for changer, tap in zip(network.controlled, plan.taps, strict=True):
         positions = next(moving) if changer.control == "local" else np.array([tap])
         taps.append(
@@ -109,27 +120,24 @@ def _taps(network: Network, plan: Configuration, trace: Trace) -> list[Tap]:
     return taps
 
 
-def _replayed(network: Network, plan: Configuration, steps: range, samples: list[int]) -> dict[str, Any]:
+def _figures(network: Network, trial: Trial, samples: list[int]) -> dict[str, Any]:
     """The fields of a `Period` that its plan decides."""
-    study, kva = network.problem.study, network.problem.grid.base_kva
-    opened, curves = network.open_lines(plan.closed), _curves(network, plan, samples)
-    taps = {changer.name: tap for changer, tap in zip(network.controlled, plan.taps, strict=True)}
-    planned = with_plan(study, opened, taps, {curve.device: curve.watt_var for curve in curves})
-    local = [changer for changer in network.controlled if changer.control == "local"]
-    trace = replay(planned, local, tuple(taps[changer.name] for changer in local), steps)
-    violations, violated = trace.violations()
-    lowest, highest, converged = trace.voltages.min(axis=1), trace.voltages.max(axis=1), ~np.isnan(trace.loss)
+    kva = network.problem.grid.base_kva
+    trace = trial.trace
+    violations, violated_steps = trace.violations()
+    lowest = trace.voltages.min(axis=1)
+    highest = trace.voltages.max(axis=1)
     return {
-        "status": "solved" if converged.all() else "failed",
-        "open": opened,
-        "taps": _taps(network, plan, trace),
-        "curves": curves,
-        "estimated_loss_kw": plan.loss * kva,
-        "loss_kw": finite(trace.loss.mean() * kva),
-        "energy_loss_kwh": finite(trace.loss.sum() * kva * study.step_hours),
-        "feasible": bool(converged.all()) and not violations,
+        "status": "solved" if np.isfinite(trial.loss) else "failed",
+        "open": network.open_lines(trial.plan.closed),
+        "taps": _taps(network, trial.plan, trace),
+        "curves": _curves(network, trial.plan, samples),
+        "estimated_loss_kw": trial.plan.loss * kva,
+        "loss_kw": finite(trial.loss * kva),
+        "energy_loss_kwh": finite(trace.loss.sum() * kva * network.problem.study.step_hours),
+        "feasible": trial.violation == 0,
         "violations": violations,
-        "violated_steps": violated,
+        "violated_steps": violated_steps,
         "v_min_pu": finite(lowest.min()),
         "v_max_pu": finite(highest.max()),
         "step_loss_kw": [finite(loss) for loss in trace.loss * kva],
@@ -138,50 +146,54 @@ def _replayed(network: Network, plan: Configuration, steps: range, samples: list
     }
 
 
-def _summary(fields: dict[str, Any], search: Search) -> str:
-    if search.best is None:
-        if fields["status"] == "infeasible":
-            return (
-                "Infeasible: in the linear model no radial topology, taps and curves meet the limits at every sample."
-            )
-        cause = search.failure or "the time limit came first; raise reconfiguration.time_limit_s"
-        return f"Failed: no plan was found ({cause})."
-    text = f"Open {listing(fields['open'], 10)}" if fields["open"] else "Open no line"
-    if fields["status"] == "failed":
-        return f"Failed: the plan ({text}) has no AC power flow at {fields['step_loss_kw'].count(None)} of its steps."
-    steps, before = len(fields["step_loss_kw"]), fields.get("loss_before_kw")
-    text += f": the AC loss is {fields['loss_kw']:.6g} kW{' on average' * (steps > 1)}"
-    if before is not None:
-        text += f", against {before:.6g} kW before" + " (outside the limits)" * bool(fields["violated_steps_before"])
-    text += "."
-    stop = f" The search stopped ({search.failure})." if search.failure else " The time limit stopped the search."
-    text += stop * bool(fields["timed_out"] or search.failure) + f" The proven gap is {100 * fields['mip_gap']:.3g} %."
-    if fields["violations"]:
-        worst = fields["violations"][0]
-        text += f" The replay breaks a limit in {fields['violated_steps']} of {steps} steps" * (steps > 1)
-        text += ", at worst" if steps > 1 else " The replay breaks"
-        text += f' {worst.limit} at "{worst.element}" ({worst.value:.5g} against {worst.bound:.5g}).'
-    return text
+def _refine(trials: Trials, search: Search) -> None:
+    network = trials.network
+    if network.controlled or network.inverters:
+        Repair(trials, search).run()
+    elif search.can_screen:
+        rank_topologies(trials, search)
+
+
+def _chosen(network: Network, search: Search, steps: range, samples: list[int]) -> dict[str, Any]:
+    """Replay the linear model's plan, look for a better one in the AC power flow, and describe the best."""
+    limit = search.settings.time_limit_s
+    trials = Trials(network, steps, max(search.started + limit, time.monotonic() + _OVERTIME * limit))
+    linear = None if search.best is None else trials.run(search.best)
+    if search.settings.refine:
+        _refine(trials, search)
+    fields: dict[str, Any] = {"plans_replayed": len(trials.made)}
+    best = trials.best
+    if best is None or (linear is None and not trials.feasible):
+        return fields
+    kva = network.problem.grid.base_kva
+    fields |= _figures(network, best, samples)
+    if linear is not None:
+        fields["linear_best_kw"] = linear.plan.loss * kva
+        fields["bound_kw"] = min(search.bound, linear.plan.loss) * kva
+    if best is linear:
+        return fields | {"chosen_by": "linear model"}
+    if best.plan.taps and (estimate := search.estimate(best.plan)) is not None:
+        fields["estimated_loss_kw"] = estimate * kva
+    return fields | {"chosen_by": "ranking" if linear is not None and linear.violation == 0 else "repair"}
 
 
 def plan_period(
     network: Network, number: int, steps: range, solver: str, report: Callable[[float], None]
 ) -> PeriodOutcome:
     """`number` counts from 1."""
-    wall, cpu = time.perf_counter(), time.process_time()
-    study, equations = network.problem.study, Equations(network)
-    settings, samples = study.settings.reconfiguration, draw_samples(study, steps)
-    search = Search(equations, [equations.sample(step) for step in samples], settings, solver, report)
+    wall = time.perf_counter()
+    cpu = time.process_time()
+    study = network.problem.study
+    equations = Equations(network)
+    samples = draw_samples(study, steps)
+    search = Search(equations, list(map(equations.sample, samples)), study.settings.reconfiguration, solver, report)
     search.run()
     fields: dict[str, Any] = {
         "status": "infeasible" if np.isinf(search.bound) else "failed",
         "mip_gap": search.gap,
         "timed_out": search.timed_out and not search.proven,
-        **_before(network, steps),
     }
-    if search.best is not None:
-        fields |= _replayed(network, search.best, steps, samples)
-        fields["bound_kw"] = min(search.bound, search.best.loss) * network.problem.grid.base_kva
+    fields |= _before(network, steps) | _chosen(network, search, steps, samples)
     period = Period(
         number=number,
         start_h=steps.start * study.step_hours,
@@ -189,9 +201,10 @@ def plan_period(
         first_step=steps.start + 1,
         last_step=steps.stop,
         samples=[step + 1 for step in samples],
-        summary=_summary(fields, search),
+        summary="",
         time_s=time.perf_counter() - wall,
         cpu_s=time.process_time() - cpu,
         **fields,
     )
+    period = period.model_copy(update={"summary": period_summary(period, search.failure)})
     return PeriodOutcome(period, search.method, search.nodes, search.programs)

@@ -7,6 +7,7 @@ from typing import Any
 from sdpflow.analysis.horizon import worst_status
 from sdpflow.analysis.parallel import Progress, check_jobs, workers
 from sdpflow.analysis.reconfigure.period import PeriodOutcome, period_steps, plan_period
+from sdpflow.analysis.reconfigure.summary import day_summary
 from sdpflow.conic.mixed_integer import check_mixed_solver
 from sdpflow.models.reconfiguration.network import Network, build_network
 from sdpflow.network.study import Study
@@ -56,46 +57,28 @@ def _totals(periods: list[Period]) -> dict[str, Any]:
     return {
         "open": peak.open,
         "peak_period": peak.number,
-        "mip_gap": max(period.mip_gap or 0.0 for period in solved),
+        "mip_gap": max((period.mip_gap for period in solved if period.mip_gap is not None), default=None),
         "loss_kw": energy / sum(hours),
         "energy_loss_kwh": energy,
         "loss_before_kw": sum(before) / sum(hours) if len(before) == len(solved) else None,
     }
 
 
-def _summary(periods: list[Period], totals: dict[str, Any]) -> str:
-    if len(periods) == 1:
-        return periods[0].summary
-    solved = [period for period in periods if period.status == "solved"]
-    text = f"{len(solved)} of {len(periods)} periods have a plan."
-    for status, words in (("infeasible", "Infeasible"), ("failed", "Failed")):
-        if numbers := [str(period.number) for period in periods if period.status == status]:
-            text += f" {words}: period {', '.join(numbers)}."
-    if solved:
-        text += f" The plans' AC loss is {totals['loss_kw']:.6g} kW on average"
-        if totals["loss_before_kw"] is not None:
-            text += f", against {totals['loss_before_kw']:.6g} kW before"
-            outside = sum(period.violated_steps_before or 0 for period in solved)
-            text += f" (with {outside} steps outside the limits)" * bool(outside)
-        text += f", and the widest proven gap is {100 * totals['mip_gap']:.3g} %."
-        text += " The time limit stopped the search." * any(period.timed_out for period in solved)
-    if broken := sum(period.violated_steps for period in solved):
-        text += f" The replay breaks a limit in {broken} of {sum(len(p.step_loss_kw) for p in solved)} steps."
-    return text
-
-
 def reconfigure(study: Study, solver: str, jobs: int = 1, progress: Progress | None = None) -> ReconfigureResult:
     name = check_mixed_solver(solver)
     check_jobs(jobs)
-    steps, network = period_steps(study), build_network(study)
+    steps = period_steps(study)
+    network = build_network(study)
     outcomes = _outcomes(network, steps, name, jobs, progress or (lambda done, total: None))
-    periods, settings = [outcome.period for outcome in outcomes], study.settings.reconfiguration
-    totals, status = _totals(periods), worst_status([period.status for period in periods])
+    periods = [outcome.period for outcome in outcomes]
+    settings = study.settings.reconfiguration
+    totals = _totals(periods)
+    status = worst_status([period.status for period in periods])
     feeder = with_switches(network.problem.grid.feeder, totals["open"], ()) if totals else network.feeder
     result = ReconfigureResult(
         **header(study) | totals,
         status=status,
-        summary=_summary(periods, totals),
+        summary=day_summary(periods, totals),
         notes=network.notes,
         topology=topology(feeder),
         feasible=all(period.feasible for period in periods),

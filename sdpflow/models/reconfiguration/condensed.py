@@ -6,6 +6,7 @@ across one that is closed.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +17,21 @@ from sdpflow.network.problem import Problem
 SLACK = 1e-9
 """By how much round-off may break a limit."""
 _SAME = 1e-7
+"""Entries of the tables that differ by less are equal but for round-off."""
 _POLYGON_SIDES = 24
+"""Such a polygon gives up at most 0.9 % of a current limit."""
+
+
+class Margins(NamedTuple):
+    """How far each limit is drawn in, in per unit or as a share of the current limit. A negative one lets it out."""
+
+    v_min: float
+    v_max: float
+    i_max: float
+
+
+NO_MARGINS = Margins(0.0, 0.0, 0.0)
+NO_LIMITS = Margins(-np.inf, -np.inf, -np.inf)
 
 
 @dataclass(frozen=True)
@@ -44,24 +59,36 @@ class Condensed:
     gaps: np.ndarray
     """For each input of a switch, that part of its current, and of the voltage across it."""
 
-    def limits(self, problem: Problem) -> list[tuple[np.ndarray, float, float]]:
+    def limits(self, problem: Problem, margins: Margins = NO_MARGINS) -> list[tuple[np.ndarray, float, float]]:
         """Tables with their floors and ceilings: the voltages, and the currents in polygons inside their circles."""
         sides = problem.options.polygon_sides or _POLYGON_SIDES
         normals = np.exp(-2j * np.pi * np.arange(sides) / sides)
         polygons = (normals[:, None, None] * self.currents).real.reshape(-1, self.currents.shape[1])
-        return [(self.voltages, problem.v_min or -np.inf, problem.v_max), (polygons, -np.inf, np.cos(np.pi / sides))]
+        return [
+            (self.voltages, (problem.v_min or -np.inf) + margins.v_min, problem.v_max - margins.v_max),
+            (polygons, -np.inf, np.cos(np.pi / sides) - margins.i_max),
+        ]
+
+    def excess(self, problem: Problem, x: np.ndarray) -> np.ndarray:
+        """(..., 3): the worst excess over v_min, v_max and a current limit at the inputs `x`, which end in a 1."""
+        (voltages, v_min, v_max), (polygons, _, i_max) = self.limits(problem)
+        v = x @ voltages.T
+        under = v_min - v.min(axis=-1, initial=np.inf)
+        over = v.max(axis=-1, initial=-np.inf) - v_max
+        overload = (x @ polygons.T).max(axis=-1, initial=-np.inf) - i_max
+        return np.maximum(np.stack([under, over, overload], axis=-1), -1.0)  # finite where there is no limit
 
 
 def _tables(equations: Equations, sample: Sample, closed: np.ndarray, turned: sp.csr_array) -> Condensed:
     """`turned` picks the switches' currents from z, and their voltage laws from the equations."""
-    network, problem = equations.network, equations.network.problem
+    network = equations.network
     columns = np.column_stack([equations.controls, turned.toarray().T, sample.right])
     z = equations.factorised(sample, closed).solve(columns)
     primary = np.vstack([z[:0], *(secondary @ z for secondary in equations.secondaries)])
-    count, first = len(primary), len(network.inverters)
-    primary[:, first : first + count] -= np.eye(count)
-    rated = equations.nodes + problem.limited_conductors
-    currents = (z[rated] + 1j * z[equations.size + rated]) / problem.i_max[:, None]
+    boosts = len(network.inverters) + np.arange(len(primary))
+    primary[np.arange(len(primary)), boosts] -= 1.0  # the secondary voltage less its own boost
+    rated = equations.nodes + network.problem.limited_conductors
+    currents = (z[rated] + 1j * z[equations.size + rated]) / network.problem.i_max[:, None]
     gaps = turned @ (sample.matrix @ z)
     return Condensed(equations.limited @ z, currents, equations.losses[0] @ z, primary, turned @ z, gaps)
 
@@ -78,7 +105,8 @@ def _tied(inputs: Inputs, tables: list[Condensed], inverters: int) -> tuple[Inpu
         return inputs, tables
     group = np.r_[np.arange(inverters), inverters + boost_of, inverters + len(boosts) + part_of]
     group = np.append(group, inverters + len(boosts) + len(parts))
-    mix, tied = sp.csr_array((np.ones(len(group)), (np.arange(len(group)), group))), []
+    mix = sp.csr_array((np.ones(len(group)), (np.arange(len(group)), group)))
+    tied = []
     for table in (_with_columns(table, mix) for table in tables):
         one = replace(table, primary=table.primary[boosts], flows=table.flows[parts], gaps=table.gaps[parts])
         spreads = (

@@ -7,7 +7,16 @@ import numpy as np
 from sdpflow.conic.affine import Affine
 from sdpflow.conic.mixed_integer import ALWAYS, Squares
 from sdpflow.conic.program import Program
-from sdpflow.models.reconfiguration.condensed import SLACK, Condensed, Inputs, condense, drop_angles
+from sdpflow.models.reconfiguration.condensed import (
+    NO_LIMITS,
+    NO_MARGINS,
+    SLACK,
+    Condensed,
+    Inputs,
+    Margins,
+    condense,
+    drop_angles,
+)
 from sdpflow.models.reconfiguration.curves import CurveDesign, absorption_range, add_curve
 from sdpflow.models.reconfiguration.network import Network
 from sdpflow.models.reconfiguration.products import dense, extent, zero_unless
@@ -16,8 +25,15 @@ from sdpflow.models.reconfiguration.response import Equations, Sample
 from sdpflow.network.problem import Problem
 from sdpflow.network.switching import TAP_STEP
 
-_LOWEST, _HIGHEST, _WIDEST_ANGLE = 0.5, 1.5, 0.5
-"""What voltages are taken to stay within where the study sets no limit; the last in radians, across an open switch."""
+_LOWEST = 0.5
+_HIGHEST = 1.5
+"""What voltages are taken to stay within where the study sets no limit."""
+_WIDEST_ANGLE = 0.5
+"""Radians, across an open switch."""
+_BOX_ROUNDS = 3
+"""A boost's range and its primary voltage's narrow each other; regulators in series need a round each."""
+_SOLVER_SLACK = 1e-5
+"""By how much a solver's own answer may miss its constraints."""
 
 
 @dataclass(frozen=True)
@@ -29,10 +45,13 @@ class Configuration:
     absorbed: np.ndarray
     """(inverters, samples), as shares of the reactive ratings."""
     loss: float
+    excess: np.ndarray
+    """The worst over v_min, v_max and a current limit in the linear model. It is negative within them."""
 
 
 @dataclass(frozen=True)
 class ReconfigurationModel:
+    problem: Problem
     program: Program
     cost: Squares
     """The mean loss."""
@@ -43,62 +62,86 @@ class ReconfigurationModel:
     primaries: Affine
     """One of each for every controlled regulator, at the first sample."""
     curves: list[CurveDesign]
+    tables: list[Condensed]
+    inputs: np.ndarray
+    """(samples, inputs): the variables that the tables act on."""
 
     def plan(self, x: np.ndarray) -> Configuration:
         taps = np.rint(self.boosts.value(x) / self.primaries.value(x) / TAP_STEP).clip(-LAST_TAP, LAST_TAP)
+        samples = zip(self.tables, self.inputs, strict=True)
+        excess = [table.excess(self.problem, np.append(x[own], 1.0)) for table, own in samples]
         return Configuration(
             self.closed.value(x) > 0.5,
             taps.astype(int).tolist(),
             [curve.breakpoints(x) for curve in self.curves],
             np.array([curve.absorbed.value(x) for curve in self.curves]),
             self.cost.value(x),
+            np.max(excess, axis=0),
         )
+
+
+@dataclass(frozen=True)
+class _Box:
+    """Bounds on one sample's inputs, and on the regulators' primary voltages."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    lowest_primary: np.ndarray
+    highest_primary: np.ndarray
 
 
 def _widest_gaps(network: Network, inputs: Inputs) -> np.ndarray:
     """The voltage across an open switch is bounded by the limits, where they apply to its own conductors."""
-    problem, grid = network.problem, network.problem.grid
-    emf = np.abs(grid.emf)
-    monitored = min(max(problem.v_max, emf.max()), _HIGHEST) - max(min(problem.v_min, emf.min()), _LOWEST)
+    problem = network.problem
+    grid = problem.grid
     sources = {source.bus for source in grid.feeder.sources}
-    plain = [
-        all(
-            grid.ungrounded_section[n] < 0 and grid.terminals[n][1] < 4 and grid.terminals[n][0] not in sources
-            for n in s.nodes
-        )
-        for s in network.radial.switches
-    ]
-    magnitude = np.where(np.array(plain, bool)[inputs.switch], monitored, _HIGHEST - _LOWEST)
+
+    def is_limited(node: int) -> bool:
+        bus, number = grid.terminals[node]
+        return bool(grid.ungrounded_section[node] < 0) and number < 4 and bus not in sources
+
+    limited = np.array([all(map(is_limited, switch.nodes)) for switch in network.radial.switches], bool)
+    highest = min(max(problem.v_max, np.abs(grid.emf).max()), _HIGHEST)
+    lowest = max(min(problem.v_min, np.abs(grid.emf).min()), _LOWEST)
+    magnitude = np.where(limited[inputs.switch], highest - lowest, _HIGHEST - _LOWEST)
     return np.where(inputs.angular, _WIDEST_ANGLE, magnitude)
 
 
-def _box(
-    network: Network, inputs: Inputs, table: Condensed, sample: Sample, switches: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Bounds on a sample's inputs, and on the regulators' primary voltages. `switches` bounds the switches' inputs."""
+def _box(network: Network, inputs: Inputs, table: Condensed, sample: Sample, switches: np.ndarray) -> _Box:
+    """`switches` bounds the switches' inputs."""
     least, most = absorption_range(sample.output)
-    low, high = np.full(len(inputs.changer), _LOWEST), np.full(len(inputs.changer), _HIGHEST)
-    local = np.array([network.controlled[number].control == "local" for number in inputs.changer], bool)
-    overshoot = np.array([network.controlled[number].bandwidth / 2 for number in inputs.changer]) * local
-    for _ in range(3):
+    changers = [network.controlled[number] for number in inputs.changer]
+    overshoot = np.array([changer.bandwidth / 2 if changer.control == "local" else 0.0 for changer in changers])
+    high = np.full(len(changers), _HIGHEST)
+    for _ in range(_BOX_ROUNDS):
         boost = RANGE * high + overshoot
-        lower, upper = np.r_[least, -boost, -switches], np.r_[most, boost, switches]
+        lower = np.r_[least, -boost, -switches]
+        upper = np.r_[most, boost, switches]
         low, high = np.clip(extent(table.primary, lower, upper), _LOWEST, _HIGHEST)
-    return lower, upper, low, high
+    return _Box(lower, upper, low, high)
 
 
-def _add_limits(
-    program: Program, problem: Problem, table: Condensed, x: np.ndarray, lower: np.ndarray, upper: np.ndarray
-) -> bool:
-    """Add those that can bind within the bounds. Returns whether the bounds leave room for every one."""
+def _add_limits(program: Program, limits: list[tuple[np.ndarray, float, float]], x: np.ndarray, box: _Box) -> bool:
+    """(1a) and (3a), floor ≤ rows x ≤ ceiling, for the rows that can bind within the box.
+
+    Returns whether the box leaves room for every one.
+    """
     possible = True
-    for rows, floor, ceiling in table.limits(problem):
-        low, high = extent(rows, lower, upper)
+    for rows, floor, ceiling in limits:
+        low, high = extent(rows, box.lower, box.upper)
         possible &= bool((high >= floor - SLACK).all() and (low <= ceiling + SLACK).all())
         rows = rows[((low < floor) | (high > ceiling)) & (high > low)]
         distinct = np.unique(rows.round(9) + 0.0, axis=0, return_index=True)[1]
         program.between(dense(rows[np.sort(distinct)], x), floor, ceiling)
     return possible
+
+
+def _add_switch_laws(
+    program: Program, table: Condensed, x: np.ndarray, y: Affine, most_current: np.ndarray, widest_gap: np.ndarray
+) -> None:
+    """(3b), |current| ≤ y M, and (6), |voltage across| ≤ (1 − y) M: one of the two vanishes at every switch."""
+    zero_unless(program, dense(table.flows, x), y, -most_current, most_current)
+    zero_unless(program, dense(table.gaps, x), 1.0 - y, -widest_gap, widest_gap)
 
 
 def _squares(rows: np.ndarray) -> tuple[np.ndarray, float]:
@@ -120,7 +163,8 @@ def _switch_squares(rows: np.ndarray) -> np.ndarray:
 def _losses(equations: Equations, table: Condensed, x: np.ndarray, y: Affine | None) -> Squares:
     owner = equations.losses[1] if y is not None else np.full(len(table.losses), -1)
     rows, constant = _squares(table.losses[owner < 0])
-    parts, indicators = [rows], [np.full(len(rows), ALWAYS)]
+    parts = [rows]
+    indicators = [np.full(len(rows), ALWAYS)]
     for switch, binary in enumerate(y.cols if y is not None else []):
         real, imaginary = np.split(table.losses[owner == switch], 2)
         parts += [_switch_squares(real), _switch_squares(imaginary)]
@@ -128,65 +172,86 @@ def _losses(equations: Equations, table: Condensed, x: np.ndarray, y: Affine | N
     return Squares(constant + equations.core_loss, dense(np.vstack(parts), x), np.concatenate(indicators))
 
 
+def _mean(costs: list[Squares]) -> Squares:
+    return Squares(
+        float(np.mean([cost.offset for cost in costs])),
+        Affine.stack([cost.residuals for cost in costs]) * len(costs) ** -0.5,
+        np.concatenate([cost.indicators for cost in costs]),
+    )
+
+
+def _add_curves(program: Program, samples: list[Sample], x: np.ndarray) -> list[CurveDesign]:
+    """(10)-(16): what each inverter absorbs, its input, lies on one watt-var curve at every sample."""
+    outputs = np.array([sample.output for sample in samples]).T
+    return [add_curve(program, output, Affine.variables(x[:, i])) for i, output in enumerate(outputs)]
+
+
 def _add_regulators(
-    program: Program,
-    network: Network,
-    inputs: Inputs,
-    boost: Affine,
-    primary: Affine,
-    low: np.ndarray,
-    high: np.ndarray,
-) -> np.ndarray:
-    """Arguments have an entry for each sample and coil. Returns the entry of each regulator's first."""
-    owner, firsts = np.resize(inputs.changer, len(boost)), []
+    program: Program, network: Network, inputs: Inputs, tables: list[Condensed], x: np.ndarray, boxes: list[_Box]
+) -> tuple[Affine, Affine]:
+    """(22) and (23). Returns each regulator's boost and primary voltage at the first sample."""
+    # These have an entry for each sample and coil.
+    boost = Affine.variables(x[:, len(network.inverters) + np.arange(len(inputs.changer))].ravel())
+    primary = Affine.stack([dense(table.primary, own) for table, own in zip(tables, x, strict=True)])
+    low = np.concatenate([box.lowest_primary for box in boxes])
+    high = np.concatenate([box.highest_primary for box in boxes])
+    owner = np.tile(inputs.changer, len(tables))
     for number, changer in enumerate(network.controlled):
         mine = np.flatnonzero(owner == number)
-        firsts.append(mine[0])
         if changer.control == "remote":
             add_remote(program, boost[mine], primary[mine], low[mine], high[mine])
             continue
-        coils = mine.reshape(-1, np.count_nonzero(inputs.changer == number))
-        watched, others = coils[:, 0], coils[:, 1:]  # a ganged regulator watches its first phase
+        coils = mine.reshape(len(tables), -1)
+        watched = coils[:, 0]  # a ganged regulator watches its first phase
+        others = coils[:, 1:]
         add_local(program, changer, boost[watched], primary[watched], low[watched], high[watched])
         program.equal(boost[others.ravel()] - boost[np.repeat(watched, others.shape[1])])
-    return np.array(firsts, np.intp)
+    firsts = np.unique(owner, return_index=True)[1]
+    return boost[firsts], primary[firsts]
 
 
 def build_model(
-    equations: Equations, samples: list[Sample], closed: np.ndarray, *, switching: bool
+    equations: Equations, samples: list[Sample], closed: np.ndarray, *, switching: bool, margins: Margins = NO_MARGINS
 ) -> ReconfigurationModel:
     """With `switching`, `closed` is only the topology that the others are described from."""
-    network, program = equations.network, Program()
-    inputs, tables = condense(equations, samples, closed, switching=switching)  # (2), (4), (5)
+    network = equations.network
+    program = Program()
+    inputs, tables = condense(equations, samples, closed, switching=switching)  # the network: (2), (4) and (5)
     if switching:
         drop_angles(inputs, tables, closed)
-    y = network.radial.add(program) if switching else None  # (19), (20)
-    gap, inverters = _widest_gaps(network, inputs), len(network.inverters)
+    y = network.radial.add(program) if switching else None  # radiality: (19) and (20)
     x = np.array([program.free(tables[0].losses.shape[1] - 1).cols for _ in samples])
-    possible, costs, primaries, ranges = True, [], [], []
+    widest_gap = _widest_gaps(network, inputs)
+    possible = True
+    boxes = []
     for sample, table, own in zip(samples, tables, x, strict=True):
-        current = sample.most_current[inputs.angular.astype(int)]
-        lower, upper, *primary = _box(network, inputs, table, sample, np.where(closed[inputs.switch], gap, current))
-        program.between(Affine.variables(own), lower, upper)
-        possible &= _add_limits(program, network.problem, table, own, lower, upper)  # (1a), (3a)
+        most_current = sample.most_current[inputs.angular.astype(int)]
+        boxes.append(_box(network, inputs, table, sample, np.where(closed[inputs.switch], widest_gap, most_current)))
+        program.between(Affine.variables(own), boxes[-1].lower, boxes[-1].upper)
+        possible &= _add_limits(program, table.limits(network.problem, margins), own, boxes[-1])
         if y is not None:
-            zero_unless(program, dense(table.flows, own), y[inputs.switch], -current, current)  # (3b)
-            zero_unless(program, dense(table.gaps, own), 1.0 - y[inputs.switch], -gap, gap)  # (6)
-        costs.append(_losses(equations, table, own, y))
-        primaries.append(dense(table.primary, own))
-        ranges.append(primary)
+            _add_switch_laws(program, table, own, y[inputs.switch], most_current, widest_gap)
+    curves = _add_curves(program, samples, x)
+    boosts, primaries = _add_regulators(program, network, inputs, tables, x, boxes)
+    return ReconfigurationModel(
+        problem=network.problem,
+        program=program,
+        cost=_mean([_losses(equations, table, own, y) for table, own in zip(tables, x, strict=True)]),
+        impossible=not possible,
+        closed=Affine.constant(closed) if y is None else y,
+        boosts=boosts,
+        primaries=primaries,
+        curves=curves,
+        tables=tables,
+        inputs=x,
+    )
 
-    outputs = np.array([sample.output for sample in samples])
-    curves = [add_curve(program, outputs[:, i], Affine.variables(x[:, i])) for i in range(inverters)]  # (10)-(16)
-    boost, primary_voltage = (
-        Affine.variables(x[:, inverters:][:, : len(inputs.changer)].ravel()),
-        Affine.stack(primaries),
-    )
-    firsts = _add_regulators(program, network, inputs, boost, primary_voltage, *np.hstack(ranges))  # (22), (23)
-    cost = Squares(
-        float(np.mean([cost.offset for cost in costs])),
-        Affine.stack([cost.residuals for cost in costs]) * len(samples) ** -0.5,
-        np.concatenate([cost.indicators for cost in costs]),
-    )
-    state = Affine.constant(closed) if y is None else y
-    return ReconfigurationModel(program, cost, not possible, state, boost[firsts], primary_voltage[firsts], curves)
+
+def model_of_plan(equations: Equations, samples: list[Sample], plan: Configuration) -> ReconfigurationModel:
+    """A program with no limits in which only the local regulators are free, to value a plan from elsewhere."""
+    model = build_model(equations, samples, plan.closed, switching=False, margins=NO_LIMITS)
+    remote = np.flatnonzero([changer.control == "remote" for changer in equations.network.controlled])
+    model.program.equal((model.boosts - model.primaries * (TAP_STEP * np.array(plan.taps)))[remote])
+    for curve, absorbed in zip(model.curves, plan.absorbed, strict=True):
+        model.program.between(curve.absorbed, absorbed - _SOLVER_SLACK, absorbed + _SOLVER_SLACK)
+    return model

@@ -126,6 +126,11 @@ class Radiality:
             if self.allows(changed):
                 yield changed
 
+    def neighbours(self, closed: np.ndarray) -> Iterator[np.ndarray]:
+        """The radial topologies that are one exchange away."""
+        for switch in np.flatnonzero(~closed).tolist():
+            yield from self.exchanges(closed, switch)
+
     def add(self, program: Program) -> Affine:
         """Binaries y, 1 where closed, that meet (19) and (20)."""
         buses, y = self.buses, program.binary(len(self.switches))

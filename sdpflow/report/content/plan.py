@@ -24,8 +24,11 @@ def _periods(periods: list[Period]) -> Table:
         Field(WITHIN_LIMITS.label, lambda period: None if period.loss_kw is None else period.feasible),
         Field("Steps outside them", lambda period: period.violated_steps or None),
         Field("Estimated loss (kW)", "estimated_loss_kw", LOSS.spec),
-        Field("Its bound (kW)", "bound_kw", LOSS.spec),
-        Field("Proven gap (%)", lambda period: percent(period.mip_gap), ".3g"),
+        Field("Chosen by", "chosen_by"),
+        Field("Plans replayed", lambda period: period.plans_replayed or None),
+        Field("Linear model's best (kW)", "linear_best_kw", LOSS.spec),
+        Field("Linear model's bound (kW)", "bound_kw", LOSS.spec),
+        Field("Linear model's gap (%)", lambda period: percent(period.mip_gap), ".3g"),
         Field("Time (s)", "time_s", ".1f"),
     ]
     caption = "Losses and voltages are from the AC replay of every step; the estimate is the program's, on its samples."

@@ -63,7 +63,7 @@ class Net:
             "limits": dict(zip(("v_min", "v_max"), self.limits, strict=True)),
             "dg": [pv | ({"control": "watt-var", "kvar": 1e3 * self.pv_kvar} if self.pv_kvar else {})],
             "horizon": {"profiles": "day.csv", "loads": {load["name"]: str(load["name"]) for load in loads}},
-            "reconfiguration": {"switches": "all", "mip_gap": 1e-6} | reconfiguration,
+            "reconfiguration": {"switches": "all", "mip_gap": 1e-6, "refine": False} | reconfiguration,
         }
         if self.regulator:
             windings = [{"bus": bus, "coils": [[1, 0]], "kv": 1} for bus in self.regulator]
@@ -262,3 +262,58 @@ def test_a_local_regulator_in_the_replay_moves_only_when_out_of_band():
     assert period.taps[0].operations == np.abs(np.diff(taps)).sum() > 0
     assert period.step_v_max_pu == pytest.approx(np.maximum(primary * (1 + 0.00625 * np.array(taps)), 1))
     assert period.step_loss_kw == pytest.approx(1e3 * z.real * (demand / primary) ** 2)
+
+
+def ac_flow(net, opened, tap):
+    """The mean loss in kW and the extreme voltages, by a backward-forward sweep written here."""
+    edges = [edge for edge in net.lines if edge not in opened] + [net.regulator] * bool(net.regulator)
+    z = np.array([net.lines.get(edge, 0j) for edge in edges])
+    incidence = np.array([np.eye(net.size)[i] - np.eye(net.size)[j] for i, j in edges])
+    if net.regulator:
+        incidence[-1, net.regulator[0]] *= 1 + 0.00625 * tap
+    inverse = np.linalg.inv(incidence[:, 1:])
+    V = np.ones(net.loads.shape, complex)
+    for _ in range(60):
+        drawn = net.loads * (np.abs(V)[..., None] ** np.arange(3) * net.zips).sum(axis=-1)
+        drawn[:, net.pv_bus] -= net.pv
+        I = -(drawn / V).conj()[:, 1:] @ inverse
+        V[:, 1:] = (z * I - incidence[:, 0]) @ inverse.T
+    return 1e3 * np.mean(np.abs(I) ** 2 @ z.real), np.abs(V[:, 1:]).min(), np.abs(V[:, 1:]).max()
+
+
+def least_ac_loss(net, taps):
+    flows = [ac_flow(net, tree, tap) for tree in net.trees() for tap in taps]
+    return min((loss for loss, low, high in flows if net.limits[0] <= low and high <= net.limits[1]), default=None)
+
+
+def just_meeting(net, side, taps):
+    """Set one voltage limit so that only the few best plans for it meet it."""
+    extremes = np.array([ac_flow(net, tree, tap)[1:] for tree in net.trees() for tap in taps])
+    if side == "v_min":
+        net.limits = (np.sort(extremes[extremes[:, 1] <= 1.05, 0])[-3] - 1e-5, 1.05)
+    else:
+        net.limits = (0.9, np.sort(extremes[extremes[:, 0] >= 0.9, 1])[2] + 1e-5)
+
+
+@pytest.mark.parametrize("side", ["v_min", "v_max"])
+@pytest.mark.parametrize(("seed", "spare", "enumerate_up_to"), [(0, 3, None), (1, 3, 0), (2, 6, None), (3, 6, None)])
+def test_the_plan_is_the_tree_of_least_ac_loss_within_the_ac_limits(seed, spare, enumerate_up_to, side):
+    net = seeded(seed, spare=spare, regulator=None, pv=0.3 if side == "v_min" else 1.5)
+    net.lines[1, 2] = 0.01 + 0.01j
+    just_meeting(net, side, [0])
+    result = sdpflow.reconfigure(net.study(refine=True, enumerate_up_to=enumerate_up_to))
+    assert result.feasible
+    assert result.loss_kw == pytest.approx(least_ac_loss(net, [0]), rel=1e-8)
+    assert "linear model's" in result.summary
+
+
+@pytest.mark.parametrize("side", ["v_min", "v_max"])
+@pytest.mark.parametrize("seed", range(3))
+def test_taps_are_ranked_and_repaired_too(seed, side):
+    net = seeded(seed, spare=1)
+    just_meeting(net, side, TAPS)
+    (period,) = sdpflow.reconfigure(net.study(refine=True)).periods
+    assert period.feasible
+    assert period.loss_kw == pytest.approx(least_ac_loss(net, TAPS), rel=1e-8)
+    own_estimate = net.loss_kw(opened(period), period.taps[0].tap, slack=np.inf)
+    assert period.estimated_loss_kw == pytest.approx(own_estimate, rel=1e-5)

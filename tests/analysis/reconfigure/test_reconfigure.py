@@ -86,8 +86,9 @@ def test_screening_gives_each_unbalanced_tree_its_own_loss(tmp_path):
     samples = [equations.sample(0)]
     models = [build_model(equations, samples, closed, switching=False) for closed in trees]
     assert 0 < sum(model.impossible for model in models) < len(models)
-    expected = [np.inf if model.impossible else model.cost.offset for model in models]
-    assert Screen(equations, samples).losses(np.array(trees)) == pytest.approx(expected, rel=1e-8)
+    expected = [model.cost.offset for model in models if not model.impossible]
+    found = Screen(equations, samples).estimates(np.array(trees))
+    assert found.loss[found.within_limits] == pytest.approx(expected, rel=1e-8)
 
 
 def test_the_same_from_the_opendss_file(shared):
@@ -127,8 +128,8 @@ def test_a_time_limit_returns_a_plan_and_a_true_bound_in_silence(baran_wu, solve
     result = sdpflow.reconfigure(study, solver, progress=lambda done, total: calls.append(done / total))
     (period,) = result.periods
     assert (result.status, len(result.open)) == ("solved", 5)
-    assert period.bound_kw <= baran_wu.periods[0].estimated_loss_kw <= period.estimated_loss_kw * (1 + 1e-9)
-    assert period.mip_gap == pytest.approx(1 - period.bound_kw / period.estimated_loss_kw)
+    assert period.bound_kw <= baran_wu.periods[0].linear_best_kw <= period.linear_best_kw * (1 + 1e-9)
+    assert period.mip_gap == pytest.approx(1 - period.bound_kw / period.linear_best_kw)
     assert period.timed_out == (period.mip_gap > 1e-4)
     assert calls == sorted(calls)
     assert (calls[0], calls[-1]) == (0, 1)
@@ -145,7 +146,9 @@ def test_a_current_limit_changes_the_topology(enumerate_up_to):
 
 
 def test_the_replay_reports_a_limit_that_only_the_linear_model_meets():
-    result = sdpflow.reconfigure(sdpflow.load("baran-wu-33", FEW | {"limits.v_min": 0.939}))
+    result = sdpflow.reconfigure(
+        sdpflow.load("baran-wu-33", FEW | {"limits.v_min": 0.939, "reconfiguration.refine": False})
+    )
     (period,) = result.periods
     assert (result.status, result.feasible, period.violated_steps) == ("solved", False, 1)
     assert set(period.violations) == set(sdpflow.power_flow(result.study_for()).violations)
