@@ -13,6 +13,8 @@ from sdpflow.errors import InputError
 if TYPE_CHECKING:
     from sdpflow._api import (
         CompareResult,
+        Feeder,
+        InspectResult,
         PowerFlowResult,
         ReconfigureResult,
         Result,
@@ -20,6 +22,8 @@ if TYPE_CHECKING:
         Study,
         SweepResult,
         compare,
+        from_pandapower,
+        inspect,
         load,
         load_result,
         power_flow,
@@ -27,12 +31,15 @@ if TYPE_CHECKING:
         relax,
         solve,
         sweep,
+        to_pandapower,
     )
     from sdpflow.analysis.sdp.custom import Relaxation
 
 __all__ = [
     "CompareResult",
+    "Feeder",
     "InputError",
+    "InspectResult",
     "PowerFlowResult",
     "ReconfigureResult",
     "Relaxation",
@@ -42,6 +49,8 @@ __all__ = [
     "SweepResult",
     "__version__",
     "compare",
+    "from_pandapower",
+    "inspect",
     "load",
     "load_result",
     "power_flow",
@@ -49,6 +58,7 @@ __all__ = [
     "relax",
     "solve",
     "sweep",
+    "to_pandapower",
 ]
 
 # The log is silent, even about errors, until the application gives it a handler.

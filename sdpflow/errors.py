@@ -1,4 +1,4 @@
-"""The one exception that users are meant to see."""
+"""The one exception that users are meant to see, and the wording that messages share."""
 
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
@@ -18,3 +18,7 @@ def listing(names: Sequence[str], most: int = 5) -> str:
     """The first few names in quotes, and how many more there are."""
     shown = ", ".join(f'"{name}"' for name in names[:most])
     return shown + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"

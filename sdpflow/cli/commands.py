@@ -9,6 +9,7 @@ from typer import Argument, Context, Exit, Option, Typer
 
 import sdpflow
 from sdpflow.analysis.registry import MODELS, SDP
+from sdpflow.cli.inspect import inspect
 from sdpflow.cli.options import Case, Jobs, Json, NoRecover, Out, Set, Solver, Verbose, overrides, pairs
 from sdpflow.cli.session import answer
 from sdpflow.cli.streams import emit, exit_status, output_reserved, tell
@@ -53,6 +54,9 @@ def cases(
             for remark in case_list.write(out):
                 tell(remark)
         emit(case_list.json_text() if as_json else terminal.render(case_list.page(), sys.stdout))
+
+
+app.command()(inspect)
 
 
 @app.command()

@@ -12,7 +12,8 @@ Case = Annotated[
     str,
     Argument(
         metavar="CASE",
-        help="A built-in name, a study file (.toml), an OpenDSS master file or a MATPOWER case (.m).",
+        help="A built-in name, a study file (.toml), an OpenDSS master file, a MATPOWER case (.m) or a "
+        "pandapower net (.json).",
         show_default=False,
     ),
 ]
@@ -54,6 +55,6 @@ def pairs(option: str, texts: list[str] | None, value_name: str) -> dict[str, st
 
 def overrides(texts: list[str] | None) -> dict[str, Any]:
     """The values of `--set`. Of two for one key the later holds."""
-    from sdpflow.io.study_file import parse_value
+    from sdpflow.io.typed_values import parse_value
 
     return {key: parse_value(value) for key, value in (_split("--set", text, "VALUE") for text in texts or ())}

@@ -8,7 +8,7 @@ from sdpflow.network.feeder import Feeder
 
 
 def read_feeder(path: Path) -> Feeder:
-    """`.toml` is our own format, `.m` a MATPOWER case, and anything else an OpenDSS script."""
+    """`.toml` is our own format, `.m` a MATPOWER case, `.json` a pandapower net, and anything else OpenDSS."""
     feeder, _ = read_with_reference(path)
     return feeder
 
@@ -22,6 +22,10 @@ def read_with_reference(path: Path) -> tuple[Feeder, ReferenceSolution | None]:
         from sdpflow.io.matpower.reader import read_matpower
 
         return read_matpower(path), None
+    if suffix == ".json":
+        from sdpflow.io.pandapower.json_file import read_pandapower
+
+        return read_pandapower(path), None
     from sdpflow.io.opendss.reader import read_opendss
 
     return read_opendss(path)

@@ -1,8 +1,7 @@
 """From a case name, a study file or a feeder file to a validated study."""
 
-import copy
-import tomllib
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,66 +9,26 @@ import tomli_w
 
 from sdpflow.errors import InputError, suggestion
 from sdpflow.io import catalog
-from sdpflow.io.feeder_file import is_feeder_document
+from sdpflow.io.feeder_file import feeder_text, is_feeder_document
 from sdpflow.io.feeders import read_feeder
+from sdpflow.io.in_memory import PREFIX, as_feeder, digest, take_feeder, take_tables
+from sdpflow.io.overrides import assign, from_working_directory, map_tables
 from sdpflow.io.profiles.columns import read_profiles
 from sdpflow.io.text import find_file, read_toml
 from sdpflow.network.feeder import Feeder
-from sdpflow.network.study import FORMAT, ProfileFile, Settings, Study
+from sdpflow.network.record import plain_data
+from sdpflow.network.study import FORMAT, Settings, Study
 
 FeederReader = Callable[[Path], Feeder]
 
-_DEVICE_TABLES = ("sop", "dg", "der", "ess", "volt_var", "regulator")
 _NOT_SCRIPTS = (".toml", ".m", ".json")
-
-
-def parse_value(text: str) -> Any:
-    """A value typed on the command line: TOML if it reads as TOML, else a number, else text."""
-    try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        try:
-            return float(text)
-        except ValueError:
-            return None if text.strip().lower() == "none" else text.strip()
-
-
-def _assign(data: dict[str, Any], key: str, value: Any, origin: str) -> None:
-    """Set a dotted key. In a list of devices the second part is a name, a number from 0, or `*`; or it is left out."""
-    head, _, rest = key.partition(".")
-    if not rest:
-        data[head] = copy.deepcopy(value)
-        if value is None:
-            del data[head]
-    elif head in _DEVICE_TABLES and isinstance(tables := data.get(head, []), list):
-        which, _, leaf = rest.rpartition(".")
-        names = [str(table.get("name")) for table in tables]
-        chosen = [t for t, name in zip(tables, names, strict=True) if which in (name, "*", "")]
-        chosen = chosen or [table for number, table in enumerate(tables) if which == str(number)]
-        if not chosen:
-            named = f' "{which}"{suggestion(which, names)}' if which not in ("", "*") else ""
-            raise InputError(f"{origin}: {key}: the study has no {head}{named}")
-        for table in chosen:
-            _assign(table, leaf, value, origin)
-    elif isinstance(inner := data.setdefault(head, {}), dict):
-        _assign(inner, rest, value, origin)
-    else:
-        raise InputError(f'{origin}: {key}: "{head}" is a value, not a table')
-
-
-def _overridden(data: dict[str, Any], overrides: Mapping[str, Any], origin: str) -> Settings:
-    if not data.get("objective"):
-        data["objective"] = {"loss": 1.0}
-    for key, value in overrides.items():
-        _assign(data, key, value, origin)
-    return Settings.parse(data, origin)
 
 
 def _feeder(settings: Settings, folder: Path, origin: str, read: FeederReader) -> Feeder:
     path = find_file(settings.feeder, folder)
     path = path if path is not None and path.is_file() else catalog.feeder_path(settings.feeder)
     if path is None:
-        cause = "is neither a file beside the study nor a built-in feeder"
+        cause = "is neither a file nor a built-in feeder"
         hint = suggestion(settings.feeder, catalog.feeder_names())
         raise InputError(f'{origin}: feeder: "{settings.feeder}" {cause}{hint}')
     return read(path)
@@ -81,12 +40,40 @@ def script_path(settings: Settings, folder: Path) -> Path | None:
     return path if path is not None and path.is_file() and path.suffix.lower() not in _NOT_SCRIPTS else None
 
 
-def _study(name: str, settings: Settings, feeder: Feeder, folder: Path) -> Study:
-    if settings.horizon is None:
-        return Study(name, settings, feeder, {}, folder)
+def _with_profiles(study: Study) -> Study:
+    horizon = study.settings.horizon
+    if horizon is None:
+        return study
     notes: list[str] = []
-    profiles = read_profiles(settings.horizon, feeder, folder, name, notes, script_path(settings, folder))
-    return Study(name, settings, feeder, profiles, folder, tuple(notes))
+    script = script_path(study.settings, study.folder)
+    profiles = read_profiles(horizon, study.feeder, study.folder, study.name, notes, script, study.tables)
+    if study.settings.feeder.startswith(PREFIX) and any(shape.name in profiles for shape in study.feeder.shapes):
+        notes.append("a feeder given in Python follows its own shapes; OpenDSS is not asked for its run of the day")
+    return replace(study, profiles=profiles, notes=tuple(notes))
+
+
+def _assemble(
+    name: str,
+    data: dict[str, Any],
+    overrides: Mapping[str, Any],
+    folder: Path,
+    read: FeederReader,
+    earlier: Study | None = None,
+) -> Study:
+    """Validate a study's data with its overrides, and read whatever an `earlier` form of it does not already hold."""
+    if not data.get("objective"):
+        data["objective"] = {"loss": 1.0}
+    for key, value in overrides.items():
+        assign(data, key, from_working_directory(key, plain_data(value), folder), name)
+    feeder = take_feeder(data)
+    tables = take_tables(data, earlier.tables if earlier else {}, name)
+    settings = Settings.parse(data, name)
+    if feeder is None and earlier is not None and settings.feeder == earlier.settings.feeder:
+        if settings.horizon == earlier.settings.horizon:
+            return replace(earlier, settings=settings)
+        feeder = earlier.feeder
+    feeder = feeder or _feeder(settings, folder, name, read)
+    return _with_profiles(Study(name, settings, feeder, folder=folder, tables=tables))
 
 
 def read_study(case: str | Path, overrides: Mapping[str, Any], read: FeederReader = read_feeder) -> Study:
@@ -103,36 +90,53 @@ def read_study(case: str | Path, overrides: Mapping[str, Any], read: FeederReade
     data = read_toml(path) if path.suffix.lower() == ".toml" else None
     if data is None or is_feeder_document(data):
         data = {"format": FORMAT, "feeder": path.name}
-    folder = path.absolute().parent
-    settings = _overridden(data, overrides, name)
-    return _study(name, settings, _feeder(settings, folder, name, read), folder)
+    return _assemble(name, data, overrides, path.absolute().parent, read)
+
+
+def make_study(case: Any, overrides: Mapping[str, Any], read: FeederReader = read_feeder) -> Study:
+    """From a feeder that is a Python object, or from a dictionary with the keys of a study file."""
+    if (feeder := as_feeder(case)) is not None:
+        case = {"feeder": feeder}
+    if not isinstance(case, Mapping):
+        raise InputError(f"a case is a name, a path, a Feeder, a dictionary or a Study, not {type(case).__name__}")
+    data = {"format": FORMAT} | plain_data(dict(case))
+    if (feeder := as_feeder(data.get("feeder"))) is not None:
+        data["feeder"] = feeder
+    name = feeder.name if feeder else Path(data["feeder"]).name if isinstance(data.get("feeder"), str) else "study"
+    return _assemble(name, data, overrides, Path.cwd(), read)
 
 
 def revise(study: Study, overrides: Mapping[str, Any], read: FeederReader = read_feeder) -> Study:
     """The study with some keys changed. Files are read again only if the keys that name them change."""
-    settings = _overridden(study.settings.to_dict(), overrides, study.name)
-    same_feeder = settings.feeder == study.settings.feeder
-    if same_feeder and settings.horizon == study.settings.horizon:
-        return Study(study.name, settings, study.feeder, study.profiles, study.folder, study.notes)
-    feeder = study.feeder if same_feeder else _feeder(settings, study.folder, study.name, read)
-    return _study(study.name, settings, feeder, study.folder)
+    return _assemble(study.name, study.settings.to_dict(), overrides, study.folder, read, study)
+
+
+def _input_files(study: Study) -> dict[str, tuple[str, str]]:
+    """A file name and a text for each input that came from Python. No file of the user's has such a name by chance."""
+    files = {name: (f"profiles-{digest(text)}.csv", text) for name, text in study.tables.items()}
+    if study.settings.feeder.startswith(PREFIX):
+        text = feeder_text(study.feeder)
+        files[study.settings.feeder] = (f"feeder-{digest(text)}.toml", text)
+    return files
+
+
+def companion_files(study: Study) -> dict[str, str]:
+    """What must be written beside `study_text`, by file name. It is empty for a study that was read from files."""
+    return dict(_input_files(study).values())
 
 
 def study_text(study: Study) -> str:
-    """A study file that works from any folder."""
+    """A study file that works from any folder that holds its `companion_files`."""
+    companions = _input_files(study)
 
     def located(name: str) -> str:
+        if name in companions:
+            return companions[name][0]
         path = find_file(name, study.folder)
         return str(path.absolute()) if path is not None and path.is_file() else name
 
-    def table(entry: str | ProfileFile) -> Any:
-        if isinstance(entry, str):
-            return located(entry)
-        return entry.model_dump(exclude_none=True) | {"file": located(entry.file)}
-
     data = study.settings.model_dump(mode="json", exclude_none=True, exclude_defaults=True)
     data["feeder"] = located(study.settings.feeder)
-    if (horizon := study.settings.horizon) is not None:
-        tables = horizon.profiles
-        data["horizon"]["profiles"] = table(tables) if isinstance(tables, str) else list(map(table, tables))
+    if "horizon" in data:
+        data["horizon"]["profiles"] = map_tables(data["horizon"]["profiles"], located)
     return tomli_w.dumps(data)

@@ -4,14 +4,15 @@ Nodes are numbered as in OpenDSS: 1, 2, 3 are phases a, b, c, higher numbers are
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from sdpflow.errors import suggestion
 from sdpflow.network.caps import MAX_BUSES
-from sdpflow.network.record import Label, Name, NonNegative, Positive, Record
+from sdpflow.network.changes import apply_change
+from sdpflow.network.record import Label, Name, NonNegative, Positive, Record, plain_data
 
 
 def _square(rows: Any) -> Any:
@@ -112,8 +113,10 @@ class Line(_Extended):
     """Open conductors as `(end, conductor)`, both counted from 1."""
     g_us: Matrix | None = None
     """The conductance that goes with `b_us` in the π section of a long line."""
+    length_km: NonNegative | None = None
+    """Only for `inspect`: the impedances are those of the whole line."""
 
-    _LATER_KEYS = ("g_us",)
+    _LATER_KEYS = ("g_us", "length_km")
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -260,7 +263,19 @@ class Shape(_Extended):
 
 
 class Feeder(Record):
-    """A whole circuit. The first source is the feeder's head."""
+    """A whole circuit, validated and frozen. It is accepted wherever a case is.
+
+    Parameters
+    ----------
+    **fields
+        The keys of the feeder file: `name`, `buses`, `sources`, `lines`, `loads` and so on. Each list holds
+        dictionaries, or the elements of another feeder. Matrices may be NumPy arrays. The first source is the head.
+
+    Raises
+    ------
+    InputError
+        With the element and the cause, if a key or a value is wrong or a bus is unknown.
+    """
 
     name: Label
     credit: str = ""
@@ -276,6 +291,43 @@ class Feeder(Record):
     shapes: tuple[Shape, ...] = ()
     notes: tuple[str, ...] = ()
     """What the reader skipped, froze or assumed. Every result repeats them."""
+
+    def __init__(self, /, **fields: Any) -> None:
+        fields = {"name": "feeder"} | plain_data(fields)
+        for key, value in (("kind", "feeder"), ("format", 1)):  # a feeder file's heading
+            if fields.get(key) == value:
+                del fields[key]
+        self._fill(fields, f'feeder "{fields["name"]}"')
+
+    def changed(self, changes: Mapping[str, Any]) -> "Feeder":
+        """A copy with some values of its elements changed.
+
+        Parameters
+        ----------
+        changes : mapping
+            Keys are LIST.NAME.KEY, such as "loads.mill.kw" or "lines.tie.enabled". NAME may hold `*`, or be left out
+            to mean every one. A source also takes "v_pu", its voltage over its bus's base.
+
+        Returns
+        -------
+        Feeder
+            Validated afresh. This one stays as it is.
+
+        Raises
+        ------
+        InputError
+            If a name or a key is unknown, or a new value is wrong.
+        """
+        origin = f'feeder "{self.name}"'
+        fields = {key: list(value) if isinstance(value, tuple) else value for key, value in self.model_dump().items()}
+        for key, value in changes.items():
+            apply_change(fields, str(key), plain_data(value), origin)
+        return Feeder.parse(fields, origin)
+
+    def __repr__(self) -> str:
+        return f"<Feeder {self.name}: {len(self.buses)} buses, {len(self.lines)} lines, {len(self.loads)} loads>"
+
+    __str__ = __repr__
 
     def _attachments(self) -> Iterator[tuple[str, str, str]]:
         for line in self.lines:

@@ -2,8 +2,10 @@
 
 import types
 from collections.abc import Mapping
+from pathlib import PurePath
 from typing import Annotated, Any, Self, Union, get_args, get_origin
 
+import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 from pydantic_core import ErrorDetails
 
@@ -42,10 +44,27 @@ class Record(BaseModel):
     @classmethod
     def parse(cls, data: Mapping[str, Any], origin: str) -> Self:
         """Validate `data`, or raise an `InputError` that names `origin`, the element and the cause."""
+        record = cls.__new__(cls)
+        record._fill(data, origin)
+        return record
+
+    def _fill(self, data: Mapping[str, Any], origin: str) -> None:
+        """What pydantic's `__init__` does, with our wording of its errors."""
         try:
-            return cls.model_validate(data)
+            self.__pydantic_validator__.validate_python(data, self_instance=self)
         except ValidationError as error:
-            raise InputError(f"{origin}: {_explain(cls, data, error)}") from None
+            raise InputError(f"{origin}: {_explain(type(self), data, error)}") from None
+
+
+def plain_data(value: Any) -> Any:
+    """A deep copy in which NumPy's arrays and numbers are Python's, paths are text and tuples are lists."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if type(value) is dict:
+        return {key: plain_data(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain_data(item) for item in value]
+    return str(value) if isinstance(value, PurePath) else value
 
 
 def _record_in(annotation: Any) -> type[Record] | None:

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from sdpflow.errors import InputError
-from sdpflow.io.study_file import study_text
+from sdpflow.io.study_file import companion_files, study_text
 from sdpflow.network.study import Study
 from sdpflow.report import dispatch_scripts, html, plots
 from sdpflow.report.inputs import read_by
@@ -40,6 +40,13 @@ def _exports(result: Result) -> tuple[dict[str, str], list[str]]:
         return {}, [f"There is no OpenDSS script: {error}"]
 
 
+def _inputs_from_python(study: Study | None) -> dict[str, str]:
+    """A feeder or profiles that have no file get one, with a study that names them."""
+    if study is None or not (files := companion_files(study)):
+        return {}
+    return files | {"study.toml": study_text(study)}
+
+
 def write(result: Result, folder: Path) -> tuple[list[Path], list[str]]:
     """Return the files written and what the user should be told. The JSON goes first and the report last."""
     check(folder, result._source)
@@ -48,7 +55,7 @@ def write(result: Result, folder: Path) -> tuple[list[Path], list[str]]:
     frames = tables(result).items()
     ledger.add({f"{name}.csv": csv_text(frame, frame.itertuples(index=False, name=None)) for name, frame in frames})
     exports, remarks = _exports(result)
-    ledger.add(exports)
+    ledger.add(_inputs_from_python(result._source) | exports)
     pictures = []
     for name, caption, figure in plots.drawable(result):
         files = rendered(figure)

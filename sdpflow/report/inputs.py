@@ -22,7 +22,7 @@ def read_by(study: Study, paths: Iterable[Path]) -> Path | None:
     names = [study.name, *(table.file if isinstance(table, ProfileFile) else table for table in tables)]
     feeder = find_file(study.settings.feeder, study.folder) or catalog.feeder_path(study.settings.feeder)
     files = {feeder, catalog.case_path(study.name), *(find_file(name, study.folder) for name in names)}
-    if feeder is not None and feeder.suffix.lower() not in (".toml", ".m"):
+    if feeder is not None and feeder.suffix.lower() not in (".toml", ".m", ".json"):
         with suppress(InputError):
             files |= call_in_child(feeder, files_read, {path.name for path in existing})
     return next((path for path in existing if any(map(path.samefile, filter(None, files)))), None)

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from sdpflow.results.inspection import LISTS, InspectResult
 from sdpflow.results.plan import ReconfigureResult
 from sdpflow.results.records import Operation, Part
 from sdpflow.results.results import Answer, CompareResult, PowerFlowResult, Result, SolveResult, SweepResult
@@ -113,11 +114,26 @@ def _reconfigure(result: ReconfigureResult) -> Named:
             yield "steps", [tag | {"step": step, "loss_kw": loss, "v_min_pu": lowest, "v_max_pu": highest}]
 
 
+def _inspected(entry: Part) -> Record:
+    """A list takes a column for each entry, as `buses_1` and `buses_2`."""
+    record: Record = {}
+    for key, value in entry:
+        is_list = isinstance(value, list | tuple)
+        record |= {f"{key}_{k}": item for k, item in enumerate(value, start=1)} if is_list else {key: value}
+    return record
+
+
+def _inspect(result: InspectResult) -> Named:
+    for name in (*LISTS, "voltage_bases"):
+        yield name, map(_inspected, getattr(result, name))
+
+
 _KINDS: dict[str, Callable[[Any], Named]] = {
     "pf": _operated,
     "solve": _operated,
     "compare": _compare,
     "sweep": _sweep,
+    "inspect": _inspect,
     "reconfigure": _reconfigure,
 }
 

@@ -5,6 +5,8 @@ import io
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from sdpflow.errors import counted as counted
+
 MISSING = "-"
 _SPELLED = {"λ": "lambda", "°": " deg", "√": "sqrt ", "−": "-", "–": "-", "×": "x", "≤": "<=", "≥": ">=", "±": "+/-"}
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -43,10 +45,6 @@ def cell(value: Any, spec: str = ".6g") -> str:
 
 def percent(share: float | None) -> float | None:
     return None if share is None else 100 * share
-
-
-def counted(count: int, noun: str, plural: str | None = None) -> str:
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
 def csv_text(header: Iterable[str], rows: Iterable[Sequence[Any]]) -> str:

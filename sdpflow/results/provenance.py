@@ -2,6 +2,7 @@
 
 import hashlib
 import platform
+from collections import Counter
 from functools import cache
 from importlib import metadata
 from typing import Any
@@ -9,9 +10,11 @@ from typing import Any
 from sdpflow._version import __version__
 from sdpflow.network.feeder import Feeder
 from sdpflow.network.study import Study
-from sdpflow.results.records import Topology
+from sdpflow.results.records import Topology, VoltageBase
 
 _PACKAGES = ("numpy", "scipy", "qdldl", "clarabel", "scs", "cvxpy", "picos", "pyscipopt", "highspy", "opendssdirect.py")
+_LABELS: dict[str, Any] = {"notes": True, "lines": {"__all__": {"length_km"}}}
+"""The parts of a feeder that no result depends on, which its checksum leaves out."""
 
 
 @cache
@@ -38,11 +41,18 @@ def topology(feeder: Feeder) -> Topology:
     )
 
 
+def voltage_bases(feeder: Feeder) -> list[VoltageBase]:
+    """The highest first. Bases that differ only by round-off count as one."""
+    counts = Counter(float(f"{bus.kv_ln:.7g}") for bus in feeder.buses)
+    return [VoltageBase(kv_ln=kv, buses=count) for kv, count in sorted(counts.items(), reverse=True)]
+
+
 def header(study: Study) -> dict[str, Any]:
     """The fields of `Result` that describe its input."""
     return {
         "case": study.name,
         "study": study.settings.to_dict(),
-        "feeder_sha256": hashlib.sha256(study.feeder.model_dump_json(exclude={"notes"}).encode()).hexdigest(),
+        "feeder_sha256": hashlib.sha256(study.feeder.model_dump_json(exclude=_LABELS).encode()).hexdigest(),
         "versions": versions(),
+        "voltage_bases": voltage_bases(study.feeder),
     }

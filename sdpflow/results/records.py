@@ -181,6 +181,13 @@ class Timing(Part):
     recover_s: float = 0.0
 
 
+class VoltageBase(Part):
+    kv_ln: float
+    """What 1 pu is, from phase to ground."""
+    buses: int
+    """How many buses have it."""
+
+
 class Topology(Part):
     """Enough of the feeder to draw it."""
 

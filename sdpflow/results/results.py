@@ -27,6 +27,7 @@ from sdpflow.results.records import (
     Timing,
     Topology,
     Verdict,
+    VoltageBase,
 )
 
 if TYPE_CHECKING:
@@ -47,6 +48,7 @@ class Result(Part):
     feeder_sha256: str
     versions: dict[str, str]
     topology: Topology | None = None
+    voltage_bases: list[VoltageBase] = []
 
     _source: Study | None = PrivateAttr(default=None)
     """Set on a result that was computed, not loaded: exporting to OpenDSS needs the feeder itself."""

@@ -15,6 +15,16 @@ Fields = dict[str, Any]
 _ROUND_OFF = 16 * np.finfo(float).eps
 _OPEN_SIEMENS = 2e-12
 """The engine leaves 1e-12 S on an open conductor."""
+_KILOMETRES = {
+    "mi": 1.609344,
+    "kft": 0.3048,
+    "km": 1.0,
+    "m": 1e-3,
+    "ft": 3.048e-4,
+    "in": 2.54e-5,
+    "cm": 1e-5,
+    "mm": 1e-6,
+}
 
 
 def tidy(value: float) -> float:
@@ -79,6 +89,13 @@ def _corrects_long_lines(engine: Engine) -> bool:
     return engine.Text.Result()[:1].lower() in ("y", "t")
 
 
+def _length_km(line: Element) -> float | None:
+    """None if the script gives the length no unit."""
+    properties = line.engine.Properties
+    unit = _KILOMETRES.get(properties.Value("units").lower())
+    return None if unit is None else abs(tidy(unit * float(properties.Value("length"))))
+
+
 def read_line(element: Element) -> Fields:
     """A two-terminal element as a π section. All its conductors must be closed."""
     Y = element.admittance()
@@ -97,6 +114,7 @@ def read_line(element: Element) -> Fields:
         amps = element.engine.CktElement.NormalAmps()
         fields["amps"] = amps if amps > 0 else None
         fields["switch"] = element.engine.Properties.Value("switch")[0] in "YyTt"
+    fields["length_km"] = _length_km(element) if element.kind == "line" and not fields["switch"] else 0.0
     return fields
 
 

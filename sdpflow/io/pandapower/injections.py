@@ -47,6 +47,9 @@ def _element(draft: Draft, row: Row, mva: complex, phase: int | None = None) -> 
     """On all three phases, or on one counted from 0. A delta's "a" lies between a and b."""
     bus = draft.bus(row)
     is_delta = row.text("type") == "delta"
+    is_skipped = row.table in ("motor", "storage", "ward") or row.text("type") not in ("wye", "delta")
+    if draft.is_unbalanced and is_skipped:
+        draft.remark(row, "included, though runpp_3ph leaves out all but the loads and sgens of type wye or delta")
     ports = DELTA if is_delta else WYE
     kva = 1e3 * mva * row.number("scaling", 1.0)
     return {

@@ -32,11 +32,13 @@ def _add_line(draft: Draft, row: Row, switched_at: set[str] | None) -> None:
     km = row.number("length_km")
     parallel = row.positive("parallel", 1)
     line = _series(draft, row, ("from_bus", "to_bus"), _line_ohms_per_km(draft, row) * km / parallel)
-    line |= {"name": str(row.index), "switch": switched_at is not None}
+    line |= {"name": str(row.index), "switch": switched_at is not None, "length_km": km}
     nanofarads = row.number("c_nf_per_km", 0.0)
     capacitance = phase_matrix(row.number("c0_nf_per_km", nanofarads), nanofarads) * km * parallel
     if capacitance.any():
         line["b_us"] = (2e-3 * math.pi * float(draft.net["f_hz"]) * capacitance).tolist()
+    if microsiemens := row.number("g_us_per_km", 0.0) * km * parallel:
+        line["g_us"] = (microsiemens * np.eye(3)).tolist()
     if kiloamps := row.optional("max_i_ka"):
         line["amps"] = 1e3 * kiloamps * row.positive("df", 1) * parallel
     joined = [bus for bus in line["buses"] if bus not in (switched_at or ()) and draft.buses[bus].in_service]
@@ -45,10 +47,6 @@ def _add_line(draft: Draft, row: Row, switched_at: set[str] | None) -> None:
         open_end = 2 - line["buses"].index(joined[0])
         line["open_at"] = [(open_end, conductor) for conductor in (1, 2, 3)]
     draft.parts["lines"].append(line)
-    if (siemens := 1e-6 * row.number("g_us_per_km", 0.0) * km * parallel) and line["enabled"]:
-        draft.remark(row, "a line's conductance becomes fixed shunts at its ends, whose power is not counted as loss")
-        for end, bus in enumerate(joined, start=1):
-            draft.add_shunt(f"{row.name}-{end}", bus, siemens / len(joined))
 
 
 def _add_impedance(draft: Draft, row: Row) -> None:
@@ -59,7 +57,7 @@ def _add_impedance(draft: Draft, row: Row) -> None:
     base_ohms = draft.kv(draft.bus(row, "from_bus")) ** 2 / row.positive("sn_mva")
     line = _series(draft, row, ("from_bus", "to_bus"), phase_matrix(z0, z1) * base_ohms)
     enabled = row.in_service and all(draft.buses[bus].in_service for bus in line["buses"])
-    draft.parts["lines"].append(line | {"enabled": enabled})
+    draft.parts["lines"].append(line | {"enabled": enabled, "length_km": 0.0})
     for end, bus in zip("ft", line["buses"], strict=True):
         if enabled and (y := complex(row.number(f"g{end}_pu", 0.0), row.number(f"b{end}_pu", 0.0))):
             draft.add_shunt(f"{row.name}-{end}", bus, y / base_ohms)
@@ -78,7 +76,8 @@ def _add_bus_switches(draft: Draft) -> None:
             draft.remark(row, "opened, since other switches of no impedance already join the same buses")
             closed = False
         kiloamps = row.optional("in_ka")
-        draft.parts["lines"].append(line | {"switch": True, "enabled": closed, "amps": kiloamps and 1e3 * kiloamps})
+        line |= {"switch": True, "enabled": closed, "length_km": 0.0, "amps": kiloamps and 1e3 * kiloamps}
+        draft.parts["lines"].append(line)
 
 
 def add_lines(draft: Draft) -> None:

@@ -1,7 +1,7 @@
 """The columns of a horizon, one value per step: from tables, the feeder's load shapes, or the synthetic day."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -62,10 +62,10 @@ def _profile_columns(path: Path, table: Table, time_columns: Collection[int], no
 
 
 def _from_table(
-    path: Path, stated_minutes: float | None, step_minutes: float, notes: list[str]
+    path: Path, stated_minutes: float | None, step_minutes: float, notes: list[str], text: str | None
 ) -> tuple[Columns, float | None]:
     """The profiles in a table, and the minute of the day at which they start, if it says."""
-    table = read_table(path, notes)
+    table = read_table(path, notes, text)
     timing = read_timing(table, step_minutes, stated_minutes, notes)
     if timing.minutes and stated_minutes and _whole(timing.minutes / stated_minutes) != 1:
         raise InputError(f"{path}: its rows are {timing.minutes:g} minutes apart, but `minutes` is {stated_minutes:g}")
@@ -129,11 +129,18 @@ def _check_keys(horizon: Horizon, entries: Collection[str | ProfileFile], script
 
 
 def read_profiles(
-    horizon: Horizon, feeder: Feeder, folder: Path, origin: str, notes: list[str], script: Path | None = None
+    horizon: Horizon,
+    feeder: Feeder,
+    folder: Path,
+    origin: str,
+    notes: list[str],
+    script: Path | None = None,
+    texts: Mapping[str, str] | None = None,
 ) -> Columns:
     """Every column that `horizon.profiles` offers, all of one length.
 
     `origin` names the study in messages. `script` is the OpenDSS script that the feeder was read from, if any.
+    `texts` holds the tables that are no files, by name.
     """
     entries = (horizon.profiles,) if isinstance(horizon.profiles, str) else horizon.profiles
     _check_keys(horizon, entries, script, origin)
@@ -147,8 +154,9 @@ def read_profiles(
             profiles.add("synthetic", _synthetic_columns(horizon, origin, notes), timed=True)
         else:
             table = entry if isinstance(entry, ProfileFile) else ProfileFile(file=entry)
-            path = _table_path(table.file, folder, origin)
-            columns, start = _from_table(path, table.minutes, horizon.step_minutes, notes)
+            text = (texts or {}).get(table.file)
+            path = _table_path(table.file, folder, origin) if text is None else Path(table.file)
+            columns, start = _from_table(path, table.minutes, horizon.step_minutes, notes, text)
             profiles.add(table.file, columns, timed=start is not None)
             if start is not None:
                 starts[table.file] = start

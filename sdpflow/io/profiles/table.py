@@ -154,8 +154,9 @@ def _header_index(path: Path, rows: list[list[str]]) -> int:
     return header - is_units
 
 
-def read_table(path: Path, notes: list[str]) -> Table:
-    numbered, delimiter = _rows(path, read_text(path, notes))
+def read_table(path: Path, notes: list[str], text: str | None = None) -> Table:
+    """With `text`, no file is read and `path` only names the table in messages."""
+    numbered, delimiter = _rows(path, read_text(path, notes) if text is None else text)
     start = _header_index(path, [row for _, row in numbered])
     (header_line, names), body = numbered[start], numbered[start + 1 :]
     if all(_UNIT.fullmatch(cell) for cell in body[0][1]):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from sdpflow.report.content import answer, plan, rows
+from sdpflow.report.content import answer, inspection, plan, rows
 from sdpflow.report.page import Page, Table, Tone
 from sdpflow.results.results import CompareResult, Result, SolveResult, SweepResult
 
@@ -12,6 +12,7 @@ _TABLES: dict[str, Callable[[Any], Iterable[Table]]] = {
     "solve": answer.solve,
     "compare": rows.compare,
     "sweep": rows.sweep,
+    "inspect": inspection.inspection,
     "reconfigure": plan.reconfigure,
 }
 _MOST_FAILURES = 5
@@ -38,7 +39,7 @@ def page(result: Result) -> Page:
         result.summary,
         _tone(result),
         _subject(result),
-        [table for table in _TABLES[result.kind](result) if table.rows],
+        [table for table in (*_TABLES[result.kind](result), inspection.voltage_bases(result)) if table.rows],
         [*failures[:_MOST_FAILURES], *result.notes],
         summary_last=isinstance(result, CompareResult),
     )

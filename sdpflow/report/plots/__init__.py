@@ -5,11 +5,12 @@ from contextlib import suppress
 
 from matplotlib.figure import Figure
 
-from sdpflow.report.plots import curves, maps, models, network, profiles, series
+from sdpflow.report.plots import curves, inspection, maps, models, network, profiles, series
 from sdpflow.report.plots.style import NothingToDrawError
 from sdpflow.results.results import Result
 
 FIGURES: dict[Callable[[Result], Figure], str] = {
+    inspection.labelled_map: "The feeder, with its phases and equipment.",
     models.comparison: "The models side by side. Errors are each model's voltages against the AC power flow.",
     maps.exactness: "Exactness over the swept keys.",
     network.topologies: "The open lines before reconfiguration and in the plan.",

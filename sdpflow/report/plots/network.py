@@ -1,29 +1,23 @@
 """Drawings of the feeder."""
 
 from collections import defaultdict
-from collections.abc import Iterable
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from matplotlib.patches import FancyArrowPatch
-from matplotlib.patheffects import withStroke
 
 from sdpflow.analysis.registry import SDP
 from sdpflow.report.content.plan import hours
 from sdpflow.report.plots import readings, style
-from sdpflow.report.plots.layout import Layout, Point, arrange
+from sdpflow.report.plots.drawing import Drawing, drawing_height
+from sdpflow.report.plots.layout import Layout, arrange
 from sdpflow.report.study_keys import device_kind, ratio_tolerance
 from sdpflow.results.plan import ReconfigureResult
 from sdpflow.results.records import Injection, Topology
 from sdpflow.results.results import Result
-
-Branch = tuple[str, str, str]
 
 _DEVICES = {
     "dg": ("Generator", "^", style.ORANGE, 7),
@@ -37,84 +31,9 @@ _MOST_LETTERS = 330
 """Every bus is named if all the names together are no longer than this."""
 _MOST_OPEN_NAMES = 12
 _MOST_PERIODS = 12
-_HALO = [withStroke(linewidth=1.8, foreground="white")]
 
 
-class _Drawing:
-    """A feeder on one set of axes."""
-
-    def __init__(self, axes: Axes, layout: Layout, source: str) -> None:
-        self.axes, self.layout, self.places = axes, layout, layout.places
-        self.weight = float(np.clip(14 / len(self.places) ** 0.4, 0.7, 2.4))
-        axes.set_axis_off()
-        axes.margins(0.04, 0.1 if not layout.geographic else 0.04)
-        axes.update_datalim(list(self.places.values()))
-        if layout.geographic:
-            axes.set_aspect("equal", adjustable="datalim")
-        self.mark([source], "Source", "s", style.INK, 6)
-
-    def drawn(self, branches: Iterable[Branch]) -> list[Branch]:
-        return [b for b in branches if b[1] in self.places and b[2] in self.places and b[1] != b[2]]
-
-    def lines(self, branches: list[Branch], label: str = "", **look: Any) -> None:
-        if branches:
-            segments = [(self.places[first], self.places[second]) for _, first, second in branches]
-            look.setdefault("linewidths", self.weight)
-            self.axes.add_collection(LineCollection(segments, label=label, capstyle="round", **look))
-
-    def links(self, branches: list[Branch], label: str, **look: Any) -> None:
-        """Lines that are no part of the tree. In a tidy layout long ones bow, so as not to hide what lies between."""
-        straight = []
-        for _, first, second in branches:
-            start, end = sorted((self.places[first], self.places[second]))
-            if self.layout.geographic or end[0] - start[0] == 1:
-                straight.append((start, end))
-            else:
-                bow: dict[str, Any] = {
-                    "arrowstyle": "-",
-                    "connectionstyle": "arc3,rad=0.15",
-                    "shrinkA": 0,
-                    "shrinkB": 0,
-                }
-                self.axes.add_artist(FancyArrowPatch(start, end, **bow, **look))
-        self.axes.add_collection(LineCollection(straight, **look))
-        if branches:
-            self.axes.plot([], [], label=label, **look)
-
-    def mark(self, buses: Iterable[str], label: str, marker: str, colour: str, size: float) -> None:
-        if points := [self.places[bus] for bus in buses if bus in self.places]:
-            size = size if len(points) <= 50 else size / 2
-            look: dict[str, Any] = {"markersize": size, "markeredgecolor": style.INK, "markeredgewidth": 0.5}
-            self.axes.plot(*zip(*points, strict=True), marker, color=colour, label=label, zorder=4, **look)
-
-    def name(self, buses: Iterable[str]) -> None:
-        inches = self.axes.get_position().width * style.WIDE
-        letters = 17 * inches / max(float(np.ptp([x for x, _ in self.places.values()])), 1.0)  # that fit between buses
-        reach, named = 0.035 * np.ptp(list(self.places.values()), axis=0).max(), list[Point]()
-        for bus in buses:
-            x, y = self.places[bus]
-            # On a map, the second of two close buses is named below its mark and any further one not at all.
-            close = sum(self.layout.geographic and abs(x - u) < reach and abs(y - v) < reach / 2 for u, v in named)
-            if close > 1:
-                continue
-            named.append((x, y))
-            label = style.literal(bus, 14)
-            tilt = 40 if len(label) > letters and not self.layout.geographic else 0
-            look: dict[str, Any] = {"fontsize": 6, "rotation": tilt, "path_effects": _HALO, "zorder": 5}
-            self.axes.annotate(label, (x, y), (3, -9 if close else 4), textcoords="offset points", **look)
-
-    def buses(self) -> None:
-        if len(self.places) <= 300:
-            self.axes.plot(*zip(*self.places.values(), strict=True), ".", color=style.INK, markersize=1.5 * self.weight)
-
-
-def _height(layout: Layout, width: float) -> float:
-    across, up = np.ptp(list(layout.places.values()), axis=0)
-    wanted = width * up / max(across, 1e-12) if layout.geographic else 0.9 + 0.045 * width * up
-    return float(np.clip(wanted, 0.36 * width, 0.8 * width))
-
-
-def _devices(drawing: _Drawing, result: Result, dispatch: list[Injection]) -> list[str]:
+def _devices(drawing: Drawing, result: Result, dispatch: list[Injection]) -> list[str]:
     """Mark the devices, and return the buses of those that are worth naming."""
     buses: dict[str, dict[str, None]] = defaultdict(dict)
     for row in dispatch:
@@ -133,8 +52,8 @@ def feeder(result: Result) -> Figure:
     answer = readings.single(result, "feeder", SDP.name)
     topology, tolerance = readings.topology(answer), ratio_tolerance(result)
     layout = arrange(topology)
-    figure, (axes,) = style.panels(_height(layout, style.WIDE - 0.8) + 0.3)
-    drawing = _Drawing(axes, layout, topology.source)
+    figure, (axes,) = style.panels(drawing_height(layout, style.WIDE - 0.8) + 0.3)
+    drawing = Drawing(axes, layout, topology.source)
     branches = drawing.drawn(topology.branches)
     ratios = {line.name: max(line.ratio, style.LEAST_RATIO) for line in getattr(answer, "lines", ())}
     lowest = {
@@ -169,8 +88,8 @@ def feeder(result: Result) -> Figure:
     return figure
 
 
-def _switching(axes: Axes, topology: Topology, layout: Layout, opened: list[str], switches: list[str]) -> _Drawing:
-    drawing = _Drawing(axes, layout, topology.source)
+def _switching(axes: Axes, topology: Topology, layout: Layout, opened: list[str], switches: list[str]) -> Drawing:
+    drawing = Drawing(axes, layout, topology.source)
     branches = drawing.drawn([*topology.branches, *topology.open])
     some = len(switches) < len(branches) / 2
     closed = [b for b in branches if b[0] not in opened]
@@ -194,7 +113,7 @@ def topologies(result: Result) -> Figure:
     plans += [(f"Period {p.number}, {hours(p)} h" if len(result.periods) > 1 else "After", p.open) for p in planned]
     columns = 1 if len(plans) == 2 and not layout.geographic else 2
     rows = -(-len(plans) // columns)
-    figure, grid = style.panels(rows * _height(layout, style.WIDE / columns) + 0.3, rows, columns)
+    figure, grid = style.panels(rows * drawing_height(layout, style.WIDE / columns) + 0.3, rows, columns)
     for axes, (title, opened) in zip(grid, plans, strict=False):
         drawing = _switching(axes, topology, layout, opened, result.switches)
         names = ", ".join(map(style.literal, opened)) or "none"

@@ -1,0 +1,1 @@
+"""What a feeder consists of, and a search in it. Nothing is solved."""

@@ -1,0 +1,106 @@
+"""A map of the feeder for looking things up."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from sdpflow.report.plots import readings, style
+from sdpflow.report.plots.drawing import Drawing, drawing_height
+from sdpflow.report.plots.labels import Label, place_labels
+from sdpflow.report.plots.layout import Layout, arrange
+from sdpflow.results.inspection import InspectResult
+from sdpflow.results.records import Topology
+from sdpflow.results.results import Result
+
+_WIDEST = 16.0
+"""Inches. A large feeder's map is for the screen, and its PDF can be enlarged."""
+_CROWDED = 300
+"""With more buses, ordinary names keep their distance and loads get no mark, so that the lines stay in sight."""
+_PHASE_LOOKS = {
+    3: ("Three phases", style.BLUE, 1.0),
+    2: ("Two phases", style.GREEN, 0.75),
+    1: ("One phase", style.GREY, 0.55),
+}
+"""Label, colour, and share of the full width."""
+
+
+def _width(layout: Layout) -> float:
+    return float(np.clip(1.05 * len(layout.places) ** 0.5, style.WIDE, _WIDEST))
+
+
+def _draw_branches(drawing: Drawing, result: InspectResult, topology: Topology) -> None:
+    branches = drawing.drawn(topology.branches)
+    phases = {line.name: len(line.phases) for line in result.lines}
+    if result.find is None:
+        for count, (label, colour, share) in _PHASE_LOOKS.items():
+            some = [branch for branch in branches if phases.get(branch[0]) == count]
+            drawing.lines(some, label, color=colour, linewidths=share * drawing.weight)
+    else:
+        drawing.lines([branch for branch in branches if branch[0] in phases], "Line found", color=style.RED, zorder=3)
+    others = [branch for branch in branches if not phases.get(branch[0])]
+    drawing.lines(others, color="#b0b0b0", linewidths=0.55 * drawing.weight)
+    drawing.links(drawing.drawn(topology.open), "Open tie", color=style.RED, linestyle="--", linewidth=1.0)
+    drawing.buses()
+
+
+def _mark_elements(drawing: Drawing, result: InspectResult) -> None:
+    regulated = {regulator.transformer for regulator in result.regulators}
+    transformers = [each.buses[-1] for each in result.transformers if each.name not in regulated]
+    if result.find is not None or len(drawing.places) <= _CROWDED:
+        drawing.mark({load.bus: None for load in result.loads}, "Load", "o", "white", 4)
+    if len(transformers) <= _CROWDED:
+        drawing.mark(transformers, "Transformer", "h", style.SKY, 6)
+    drawing.mark([generator.bus for generator in result.generators], "Generator", "^", style.ORANGE, 7)
+    drawing.mark([shunt.bus for shunt in result.shunts], "Shunt", "P", style.GREEN, 6)
+    drawing.mark([regulator.bus for regulator in result.regulators], "Regulator", "D", style.PURPLE, 5)
+    drawing.mark([source.bus for source in result.sources], "Source", "s", style.INK, 6)
+    if result.find is not None:
+        drawing.mark([bus.name for bus in result.buses], "Bus found", "*", style.RED, 10)
+
+
+def _notable_buses(result: InspectResult, topology: Topology) -> Iterator[str]:
+    if result.find is not None:
+        yield from (bus.name for bus in result.buses)
+        yield from (bus for branch in (*result.lines, *result.transformers) for bus in branch.buses)
+        yield from (element.bus for element in (*result.loads, *result.generators))
+    yield topology.source
+    yield from (element.bus for element in (*result.sources, *result.regulators, *result.shunts))
+    yield from (bus for _, *ends in topology.open for bus in ends)
+
+
+def _labels(layout: Layout, result: InspectResult, topology: Topology) -> Iterator[Label]:
+    """Notable buses, then the open ties, then junctions before other buses, and on more phases before fewer."""
+    notable = dict.fromkeys(bus for bus in _notable_buses(result, topology) if bus in layout.places)
+    yield from (Label(bus, layout.places[bus]) for bus in notable)
+    for name, first, second in topology.open if layout.geographic else ():  # elsewhere a tie bows off its middle
+        if first in layout.places and second in layout.places:
+            x, y = np.mean([layout.places[first], layout.places[second]], axis=0)
+            yield Label(name, (x, y), style.RED)
+    branches = Counter(bus for _, *ends in topology.branches for bus in ends)
+    phases = {bus.name: len(bus.phases) for bus in result.buses}
+    room = 14.0 if len(layout.places) > _CROWDED else 1.0
+    for bus in sorted(layout.places, key=lambda bus: (-phases.get(bus, 0), -branches[bus])):
+        if bus not in notable:
+            yield Label(bus, layout.places[bus], "#555555", room)
+
+
+@style.styled
+def labelled_map(result: Result) -> Figure:
+    """The result of `inspect`: the feeder's phases and equipment, with as many bus names as fit."""
+    if not isinstance(result, InspectResult):
+        raise readings.lacking(result, "list of elements")
+    topology = readings.topology(result)
+    layout = arrange(topology)
+    width = _width(layout)
+    figure, (axes,) = style.panels(drawing_height(layout, width) + 0.5, width=width)
+    drawing = Drawing(axes, layout, topology.source)
+    _draw_branches(drawing, result, topology)
+    _mark_elements(drawing, result)
+    style.legend(figure, axes, columns=6 if width < 10 else 12)
+    remark = figure.supxlabel(" ", fontsize=7, color="#555555")
+    named = sum(label.colour != style.RED for label in place_labels(axes, _labels(layout, result, topology)))
+    if named < len(layout.places):
+        remark.set_text(f"{named:,} of {len(layout.places):,} buses are named. A search marks and names any other.")
+    return figure
