@@ -34,7 +34,7 @@ class Limit:
     """The word that stands before an element's name in a sentence."""
 
 
-def _phase_voltages(problem: Problem) -> Quantity:
+def phase_voltages(problem: Problem) -> Quantity:
     """Li's (17): the voltage of each phase at every bus but a source's."""
     voltages = reference_voltages(problem)
     sources = {source.bus for source in problem.grid.feeder.sources}
@@ -80,8 +80,8 @@ def _limits(problem: Problem) -> Limits:
 
 
 LIMITS = {
-    "v_min": Limit(_phase_voltages, "lower", lambda problem: _limits(problem).v_min or None, "pu", "bus"),
-    "v_max": Limit(_phase_voltages, "upper", lambda problem: _limits(problem).v_max, "pu", "bus"),
+    "v_min": Limit(phase_voltages, "lower", lambda problem: _limits(problem).v_min or None, "pu", "bus"),
+    "v_max": Limit(phase_voltages, "upper", lambda problem: _limits(problem).v_max, "pu", "bus"),
     "i_max": Limit(_line_currents, "upper", lambda problem: problem.i_max, "A"),
     "vuf_max": Limit(_unbalance_factors, "upper", lambda problem: _limits(problem).vuf_max, None, "bus"),
     "neutral_v_max": Limit(_neutral_voltages, "upper", lambda problem: _limits(problem).neutral_v_max, "pu", "bus"),

@@ -38,8 +38,6 @@ class Problem:
     grid: Grid
     demand: Demand
     weights: dict[str, float]
-    limited: np.ndarray
-    """The meters that the voltage limits apply to."""
     v_min: float
     v_max: float
     """0 and infinity where there is none."""
@@ -141,18 +139,14 @@ def build_problem(study: Study, feeder: Feeder | None = None) -> Problem:
         raise InputError(f"{study.name}: objective: the current terms need a three-phase source")
     if grid.grounded_only_by_shunts.any():
         notes.append("On ungrounded sections, limits and objective terms see line-to-line voltages over √3.")
-    sources = {source.bus for source in grid.feeder.sources}
-    v_min, v_max = settings.limits.v_min, settings.limits.v_max
-    limited = np.flatnonzero([bus not in sources and bool(v_min or v_max) for bus, _ in grid.monitored.labels])
     rated, i_max = _current_limits(study, grid)
     return Problem(
         study,
         grid,
         demand,
         weights,
-        limited,
-        v_min or 0.0,
-        v_max or np.inf,
+        settings.limits.v_min or 0.0,
+        settings.limits.v_max or np.inf,
         rated,
         i_max,
         _matching(study, grid),

@@ -102,3 +102,16 @@ def test_a_key_with_nothing_to_act_on_gets_a_note_and_changes_nothing(key, value
 def test_bad_limits_are_refused(key, value, words, tmp_path):
     with pytest.raises(sdpflow.InputError, match=f"limits: {key}: .*{words}"):
         two_bus(tmp_path, limits={key: value})
+
+
+def test_reconfiguration_follows_the_reference_and_replays_the_other_limits(tmp_path):
+    buses = phasors(sdpflow.power_flow(random_four_wire_study(1, tmp_path)))
+    limits = {"v_max": float(to_ground(buses) + to_neutral(buses)) / 2, "neutral_v_max": 1e-3}
+    plan = sdpflow.reconfigure(random_four_wire_study(1, tmp_path, changes={"limits": limits}))
+    assert {violation.limit for violation in plan.periods[0].violations} == {"neutral_v_max"}
+    assert any('leaves out the limits "neutral_v_max"' in note for note in plan.notes)
+    for v_max, feasible in ((to_ground(buses), False), (to_neutral(buses) + 0.01, True)):
+        limits = {"v_max": float(v_max), "reference": "neutral"}
+        plan = sdpflow.reconfigure(random_four_wire_study(1, tmp_path, changes={"limits": limits}))
+        assert plan.feasible == feasible
+    assert plan.periods[0].v_max_pu == pytest.approx(to_neutral(buses))

@@ -9,6 +9,7 @@ from sdpflow.acflow.solution import FlowSolution
 from sdpflow.analysis.replay.violations import MOST_VIOLATIONS, violation
 from sdpflow.models.checks import Check
 from sdpflow.models.limits import bands, check_limits
+from sdpflow.models.measures import reference_voltages
 from sdpflow.models.reconfiguration.network import TapChanger
 from sdpflow.models.reconfiguration.regulators import LAST_TAP
 from sdpflow.models.view import Band
@@ -33,16 +34,14 @@ class Trace:
     steps: range
     loss: np.ndarray
     voltages: np.ndarray
-    """At every meter."""
+    """Of every phase, as the limits measure them."""
     checks: list[list[Check]]
     """Each step's checks on the network's limits; none where the power flow did not converge."""
     taps: np.ndarray
 
-    @property
-    def loading(self) -> np.ndarray:
-        """In each step, 1 plus the largest excess over any limit but `v_min` and `v_max`: a current over its limit."""
-        others = [[check for check in checks if check.limit not in ("v_min", "v_max")] for checks in self.checks]
-        return np.array([1 + max((check.excess.max() for check in checks), default=-1.0) for checks in others])
+    def excess(self, limit: str) -> float:
+        """The most by which one limit is broken in any step. It is negative within the limit, and −1 without one."""
+        return max((check.excess.max() for step in self.checks for check in step if check.limit == limit), default=-1.0)
 
     def violations(self) -> tuple[list[Violation], int]:
         """Each limit's worst breach at each element, and how many steps have any."""
@@ -92,6 +91,7 @@ def replay(study: Study, changers: list[TapChanger], taps: TapPositions, steps: 
     """`changers` start at `taps`. At each step they move one tap at a time until their voltages are in band."""
     flows = _Flows(study, changers, steps.stop)
     problem = flows.at(taps, steps.start)[0].problem
+    measured = reference_voltages(problem).rows
     watched = [changer.coils(problem.grid)[1][[0]] for changer in changers]
     v_ref, band = np.array([(changer.v_ref, changer.bandwidth / 2) for changer in changers]).reshape(-1, 2).T
     rows = []
@@ -108,6 +108,6 @@ def replay(study: Study, changers: list[TapChanger], taps: TapPositions, steps: 
             taps = moved
         known = 1.0 if state.converged[k] else np.nan
         checks = list(check_limits(flows.limits[taps], state.V[k], state.I[k])) if state.converged[k] else []
-        rows.append((state.loss[k] * known, np.abs(state.monitored[k]) * known, checks, taps))
+        rows.append((state.loss[k] * known, np.abs(measured @ state.V[k]) * known, checks, taps))
     loss, voltages, every_check, positions = zip(*rows, strict=True)
     return Trace(problem, steps, np.array(loss), np.array(voltages), list(every_check), np.array(positions))

@@ -30,11 +30,7 @@ class Trial:
     @property
     def excess(self) -> np.ndarray:
         """As the linear model's: over v_min, v_max and a current limit, and negative within them."""
-        problem = self.trace.problem
-        v = self.trace.voltages[:, problem.limited]
-        under = (problem.v_min or -np.inf) - v.min(initial=np.inf)
-        over = v.max(initial=-np.inf) - problem.v_max
-        return np.maximum([under, over, self.trace.loading.max(initial=0.0) - 1], -1.0)
+        return np.array([self.trace.excess(limit) for limit in ("v_min", "v_max", "i_max")])
 
     def beats(self, other: "Trial") -> bool:
         """Limits come before loss."""

@@ -17,7 +17,7 @@ def binding_limits(step: RelaxedStep, solution: Solution, number: int | None) ->
     noise = _BINDING * max(abs(solution.objective), _LEAST_OBJECTIVE)
     found = []
     for family in step.limit_prices(solution):
-        for place in np.flatnonzero(family.multipliers > noise):
+        for place in np.flatnonzero(family.multipliers > noise).tolist():
             element, phase = family.label(place)
             price = family.prices[place]
             found.append(Binding(limit=family.limit, element=element, phase=phase, multiplier=price, step=number))

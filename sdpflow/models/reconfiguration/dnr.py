@@ -23,6 +23,7 @@ from sdpflow.models.reconfiguration.products import dense, extent, zero_unless
 from sdpflow.models.reconfiguration.regulators import LAST_TAP, RANGE, add_local, add_remote
 from sdpflow.models.reconfiguration.response import Equations, Sample
 from sdpflow.network.problem import Problem
+from sdpflow.network.sparse import GROUND
 from sdpflow.network.switching import TAP_STEP
 
 _LOWEST = 0.5
@@ -98,7 +99,8 @@ def _widest_gaps(network: Network, inputs: Inputs) -> np.ndarray:
 
     def is_limited(node: int) -> bool:
         bus, number = grid.terminals[node]
-        return bool(grid.ungrounded_section[node] < 0) and number < 4 and bus not in sources
+        to_ground = problem.study.settings.limits.reference != "neutral" or grid.neutral_node(bus) == GROUND
+        return to_ground and bool(grid.ungrounded_section[node] < 0) and number < 4 and bus not in sources
 
     limited = np.array([all(map(is_limited, switch.nodes)) for switch in network.radial.switches], bool)
     highest = min(max(problem.v_max, np.abs(grid.emf).max()), _HIGHEST)

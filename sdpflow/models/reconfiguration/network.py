@@ -10,6 +10,7 @@ from scipy.sparse.linalg import splu
 
 from sdpflow.acflow.circuit import LEAK, Circuit
 from sdpflow.errors import InputError
+from sdpflow.models.limits import bands
 from sdpflow.models.reconfiguration.radiality import Radiality, radiality
 from sdpflow.network.feeder import Feeder, Regulator
 from sdpflow.network.grid import Branch, Grid
@@ -162,6 +163,11 @@ def _notes(problem: Problem, radial: Radiality, changers: list[TapChanger]) -> l
         notes.append(f"Reconfiguration does not dispatch devices, so these stay idle: {listing(idle)}.")
     if others := sorted(set(problem.weights) - {"loss"}):
         notes.append(f"Reconfiguration minimises loss alone, and leaves out the terms {listing(others)}.")
+    if replayed := sorted({band.upper_name or "" for band in bands(problem)} - {"", "v_max", "i_max"}):
+        notes.append(
+            f"The linear model leaves out the limits {listing(replayed)}. The AC replays check them, and a plan that "
+            "keeps them is preferred, but one may exist where none is found."
+        )
     if radial.buses.size == 1:
         notes.append(
             "No loop has two switches, so there is only one topology; name more lines in reconfiguration.switches, "

@@ -15,6 +15,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from sdpflow.acflow.circuit import held_shunts
 from sdpflow.models.blocks.twoports import NEUTRAL
+from sdpflow.models.limits import phase_voltages
 from sdpflow.models.linear.phasors import loss_factor
 from sdpflow.models.reconfiguration.network import Network, TapChanger
 from sdpflow.network.sparse import GROUND, assemble, scaled
@@ -95,8 +96,10 @@ class Equations:
 
     @cached_property
     def limited(self) -> sp.csr_array:
+        """The voltages that `v_min` and `v_max` apply to; none if the study has neither."""
         problem = self.network.problem
-        return self.magnitudes(sp.csr_array(problem.grid.monitored.rows[problem.limited]))
+        rows = phase_voltages(problem).rows
+        return self.magnitudes(rows if problem.v_min or np.isfinite(problem.v_max) else rows[:0])
 
     @cached_property
     def turns(self) -> sp.csr_array:
