@@ -12,7 +12,7 @@ import numpy as np
 from sdpflow.conic.affine import Affine
 from sdpflow.conic.program import Program
 from sdpflow.models.blocks.forms import LinearForms
-from sdpflow.models.joint.load_cuts import ROOM
+from sdpflow.models.joint.cuts import ROOM
 from sdpflow.models.joint.moments import Moments
 
 _PIECES = 128

@@ -19,11 +19,12 @@ from sdpflow.models.devices import add_devices, add_storage
 from sdpflow.models.joint.angles import Angles
 from sdpflow.models.joint.device_cuts import DeviceCuts, DeviceRanges
 from sdpflow.models.joint.laws import AnchoredLaws
-from sdpflow.models.joint.load_cuts import add_load_cuts
+from sdpflow.models.joint.load_cuts import LoadCuts
 from sdpflow.models.joint.moments import Moments
 from sdpflow.models.joint.network import Anchor, JointNetwork
 from sdpflow.models.joint.ports import port_moments
-from sdpflow.models.joint.region import LEAST_SHARE, Domain, Region, domain
+from sdpflow.models.joint.region import LEAST_SHARE, VARIABLES, Domain, Region, Variable
+from sdpflow.models.joint.cuts import Prices
 from sdpflow.models.lifted_view import LiftedView
 from sdpflow.models.limits import add_limits, port_voltage_limits
 from sdpflow.models.view import Context
@@ -37,10 +38,7 @@ class JointSetting:
     anchor: Anchor
     flat: np.ndarray
     """The node voltages with no load."""
-
-    @cached_property
-    def domain(self) -> Domain:
-        return domain(self.network, self.flat, self.anchor)
+    domain: Domain
 
 
 class JointStep(LiftedView):
@@ -52,6 +50,7 @@ class JointStep(LiftedView):
         self.region = region
         self.network = network = setting.network
         self.problem = problem = network.problem
+        self._m = region.m[network.ports.port]
         self.assumes_angle_magnitudes = False
         """Whether an angle term needs a voltage that no limit keeps from zero."""
         self._angles: list[Angles] = []
@@ -70,12 +69,12 @@ class JointStep(LiftedView):
     def u_star(self) -> np.ndarray:
         """The anchor's voltage at each free port, with its magnitude moved into the region."""
         u = (self.problem.demand.across @ self.setting.anchor.V)[self.network.ports.port]
-        return np.asarray(np.clip(np.abs(u), *self.region.m.T) * np.exp(1j * np.angle(u)))
+        return np.asarray(np.clip(np.abs(u), *self._m.T) * np.exp(1j * np.angle(u)))
 
     @cached_property
     def laws(self) -> AnchoredLaws:
         ports = self.network.ports
-        low, high = self.region.m[ports.loads].T
+        low, high = self._m[ports.loads].T
         return AnchoredLaws(ports.laws, low, high, np.clip(np.abs(self.u_star[ports.loads]), low, high))
 
     @cached_property
@@ -96,7 +95,7 @@ class JointStep(LiftedView):
     def _reach(self) -> float:
         """A bound on ‖ξ‖² in the region, from σ |ξ| = |i − y u|."""
         ports = self.network.ports
-        low, high = self.region.m.T
+        low, high = self._m.T
         drift = self.laws.current_slopes.max(axis=0) * (high - low)[ports.loads]
         loads = drift + (np.abs(self._y_star - ports.admittance) * high)[ports.loads]
         devices = self._rating / low[ports.devices] + (np.abs(ports.admittance) * high)[ports.devices]
@@ -106,7 +105,7 @@ class JointStep(LiftedView):
         ports = self.network.ports
         which = ports.loads
         self.loads = port_moments(self.network, self.moments, which, self.u_star[which], self._y_star[which])
-        add_load_cuts(self.program, self.laws, self.loads, ports.size[which])
+        self.load_cuts = LoadCuts(self.program, self.laws, self.loads, ports.size[which])
 
     def _add_devices(self) -> None:
         which = self.network.ports.devices
@@ -115,29 +114,42 @@ class JointStep(LiftedView):
         ranges = DeviceRanges(
             rating=self._rating,
             lossy=phases.loss[phases.dispatched] > 0,
-            m_low=self.region.m[which, 0],
-            m_high=self.region.m[which, 1],
+            m_low=self._m[which, 0],
+            m_high=self._m[which, 1],
             m_star=np.abs(self.u_star[which]),
             s_star=self._s_star / self._rating,
         )
         self.device_cuts = DeviceCuts(self.program, self.devices, self.device_ports, ranges, self.region)
 
     @cached_property
-    def port_squared(self) -> Affine:
-        """E at each free port."""
-        return Affine.stack([self.loads.E, self.device_ports.E])
+    def ranged(self) -> dict[Variable, Affine]:
+        """What each of the region's ranges applies to. For m it is E = m², and is 0 at a port that is not free."""
+        ports, first = np.unique(self.network.ports.port, return_index=True)
+        E = Affine.stack([self.loads.E, self.device_ports.E])[first].scattered(ports, len(self.region.m))
+        return {"m": E, "p": self.device_cuts.p, "q": self.device_cuts.q}
 
     def _add_region(self) -> None:
         """The ends that tightening or branching has moved. The domain's own are limits, or too wide to bind."""
-        whole = self.setting.domain.region
-        for value, ends, original in (
-            (self.port_squared, self.region.m**2, whole.m**2),
-            (self.device_cuts.p, self.region.p, whole.p),
-            (self.device_cuts.q, self.region.q, whole.q),
-        ):
-            moved = ends != original
+        for variable in VARIABLES:
+            ends = self.region.of(variable)
+            moved = ends != self.setting.domain.region.of(variable)
             if moved.any():
-                self.program.between(value, *np.where(moved, ends, [-np.inf, np.inf]).T)
+                bounds = np.where(moved, ends**2 if variable == "m" else ends, [-np.inf, np.inf])
+                self.program.between(self.ranged[variable], *bounds.T)
+
+    def looseness(self, x: np.ndarray, prices: Prices) -> dict[Variable, np.ndarray]:
+        """For each range, an estimate of what narrowing it could add to the bound.
+
+        A device phase's share is split between p and q, by the room that each leaves under the chord of its square.
+        """
+        by_voltage, by_power = self.device_cuts.looseness(x, prices)
+        by_port = np.concatenate([self.load_cuts.looseness(x, prices), by_voltage])
+        room: dict[Variable, np.ndarray] = {}
+        for variable in VARIABLES[1:]:
+            room[variable] = np.abs(np.prod(self.region.of(variable) - self.ranged[variable].value(x)[:, None], axis=1))
+        per_room = by_power / np.maximum(room["p"] + room["q"], np.finfo(float).tiny)
+        m = np.bincount(self.network.ports.port, by_port, len(self.region.m))
+        return {"m": m, "p": per_room * room["p"], "q": per_room * room["q"]}
 
     def voltage_product(self, left: sp.csr_array, right: sp.csr_array) -> Affine:
         voltages = self.network.voltages

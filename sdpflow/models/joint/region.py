@@ -5,7 +5,7 @@ and otherwise between 0.5 and 1.5 times its value with no load. Tightening and b
 """
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -19,8 +19,9 @@ GREATEST_SHARE = 1.5
 _SLIVER = 1e-6
 """No range of voltage is narrower than this share of itself: the cuts divide by its width."""
 
-Variable = Literal["m", "p", "q", "direction"]
-"""A free port's voltage magnitude; or a device phase's active or reactive power over its rating, or the angle of s."""
+Variable = Literal["m", "p", "q"]
+"""A port's voltage magnitude, or a dispatched device phase's active or reactive power as a share of its rating."""
+VARIABLES: tuple[Variable, ...] = get_args(Variable)
 
 
 @dataclass(frozen=True)
@@ -28,10 +29,9 @@ class Region:
     """One step's ranges. Each is (count, 2), the least and the greatest value."""
 
     m: np.ndarray
-    """One row for each free port. The others have one for each dispatched device phase."""
+    """One row for each of the problem's ports. The others have one for each dispatched device phase."""
     p: np.ndarray
     q: np.ndarray
-    direction: np.ndarray
 
     def of(self, variable: Variable) -> np.ndarray:
         return np.asarray(getattr(self, variable))
@@ -49,17 +49,16 @@ class Region:
 class Domain:
     region: Region
     assumed: np.ndarray
-    """(free ports, 2): whether each end of a voltage's range is an assumption, and not a limit."""
+    """(ports, 2): whether each end of a voltage's range is an assumption, and not a limit."""
     widened: np.ndarray
-    """(free ports,): whether an assumed end was moved, so as to hold the anchor."""
+    """(ports,): whether an assumed end was moved, so as to hold the anchor."""
 
 
 def _voltage_ranges(network: JointNetwork, flat: np.ndarray, anchor: Anchor) -> tuple[np.ndarray, ...]:
     demand = network.problem.demand
-    port = network.ports.port
-    no_load = np.abs(demand.across @ flat)[port]
-    at_anchor = np.abs(demand.across @ anchor.V)[port]
-    floor, ceiling = (limit[port] for limit in port_voltage_limits(network.problem))
+    no_load = np.abs(demand.across @ flat)
+    at_anchor = np.abs(demand.across @ anchor.V)
+    floor, ceiling = port_voltage_limits(network.problem)
     assumed = np.stack([floor == 0, np.isinf(ceiling)], axis=1)
 
     # An assumed end gives way to an anchor beyond it, and to a limit on the other side.
@@ -91,6 +90,4 @@ def domain(network: JointNetwork, flat: np.ndarray, anchor: Anchor) -> Domain:
     """`flat` holds the node voltages with no load."""
     m, assumed, widened = _voltage_ranges(network, flat, anchor)
     p, q = _power_ranges(network)
-    # The circle of directions is cut open opposite the anchor, where no good dispatch is likely to lie.
-    centre = np.angle(anchor.dispatch[network.problem.demand.device_phases.dispatched])
-    return Domain(Region(m, p, q, centre[:, None] + np.array([-np.pi, np.pi])), assumed, widened)
+    return Domain(Region(m, p, q), assumed, widened)
