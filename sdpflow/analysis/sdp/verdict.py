@@ -20,10 +20,14 @@ _MOST_UNDERCUT = 1e-4
 """The limits' tolerance may let a feasible dispatch lie this share under a valid bound. More disproves the bound."""
 
 
-def relative_gap(objective: float, bound: float, idle: float | None) -> float:
-    """Relative to the objective; or, where that is as good as 0, to the idle feeder's."""
+def gap_scale(objective: float, idle: float | None) -> float:
+    """What a gap is relative to: the objective; or, where that is as good as 0, the idle feeder's."""
     scale = max(abs(idle) if idle is not None and np.isfinite(idle) else 0.0, _LEAST_IDLE)
-    return (objective - bound) / (abs(objective) if abs(objective) > _NOTHING * scale else scale)
+    return abs(objective) if abs(objective) > _NOTHING * scale else scale
+
+
+def relative_gap(objective: float, bound: float, idle: float | None) -> float:
+    return (objective - bound) / gap_scale(objective, idle)
 
 
 def disproves(gap: float) -> bool:
