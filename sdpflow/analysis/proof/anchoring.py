@@ -1,45 +1,69 @@
 """Anchor the joint relaxation at a dispatch, unless its blocks are too large or fail their check."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sdpflow.acflow.solution import FlowSolution
 from sdpflow.analysis.replay import DispatchEvaluator, Replay
 from sdpflow.models.joint.model import JointSetting
 from sdpflow.models.joint.network import Anchor, joint_network
-from sdpflow.models.joint.region import domain
+from sdpflow.models.joint.region import Region, domain
 
 LARGEST_BLOCK = 28
 """A block of size n costs about n⁶ operations an iteration. Baran and Wu's feeder with its five loops needs 28."""
 _LARGEST_ERROR = 1e-8
 """Of the blocks' forms, against a solve of the whole circuit. They usually agree to 1e-12 or better."""
+_OUTSIDE = 0.02
+"""A dispatch further than this share of a rating from a region is no anchor for it."""
 
 
 class NoJointRelaxation(Exception):
     """The message says why, as a clause."""
 
 
-def anchor_at(state: FlowSolution, flat: FlowSolution) -> Anchor:
+def _anchor_at(state: FlowSolution, flat: np.ndarray) -> Anchor:
     """Where there is no power flow, the voltages with no load will do."""
-    return Anchor(state.V if state.converged else flat.V, np.nan_to_num(state.dispatch))
+    return Anchor(state.V if state.converged else flat, np.nan_to_num(state.dispatch))
 
 
-def _setting(state: FlowSolution, flat: FlowSolution) -> JointSetting:
-    anchor = anchor_at(state, flat)
+def _setting(state: FlowSolution, flat: np.ndarray) -> JointSetting:
+    anchor = _anchor_at(state, flat)
     try:
         with np.errstate(divide="raise", invalid="raise"):
-            network = joint_network(state.problem, state.step, anchor, LARGEST_BLOCK)
+            network = joint_network(state.problem, state.step, anchor)
     except (np.linalg.LinAlgError, FloatingPointError, RuntimeError):
         raise NoJointRelaxation("the network is singular with its loads and devices taken as admittances") from None
-    if network is None:
-        raise NoJointRelaxation(f"loops make its blocks too large (over {LARGEST_BLOCK} × {LARGEST_BLOCK})")
+    if network.sizes.max() > LARGEST_BLOCK:
+        raise NoJointRelaxation(f"loops make its blocks too large: {network.sizes.max()} rows, where {LARGEST_BLOCK} is the limit")
     if not (error := network.error()) <= _LARGEST_ERROR:
         raise NoJointRelaxation(f"the network is so ill-conditioned that its blocks are off by {error:.1e} pu")
-    return JointSetting(network, anchor, flat.V, domain(network, flat.V, anchor))
+    return JointSetting(network, anchor, flat, domain(network, flat, anchor))
 
 
 def anchored(evaluator: DispatchEvaluator, replay: Replay) -> list[JointSetting]:
     """A setting for each step. Raises `NoJointRelaxation`."""
-    return [_setting(state, evaluator.cache.flow.flat) for state in replay.states]
+    return [_setting(state, evaluator.cache.flow.flat.V) for state in replay.states]
+
+
+def _is_near(state: FlowSolution, region: Region) -> bool:
+    phases = state.problem.demand.device_phases
+    s = state.dispatch[phases.dispatched] / phases.rating[phases.dispatched]
+    nearest = np.clip(s.real, *region.p.T) + 1j * np.clip(s.imag, *region.q.T)
+    return bool((np.abs(nearest - s) <= _OUTSIDE).all())
+
+
+def reanchored(
+    settings: list[JointSetting], regions: list[Region], best: Replay, nearby: Replay | None
+) -> list[JointSetting]:
+    """The same blocks, with the cuts anchored at the best dispatch; or at `nearby` where that is far from the region."""
+    moved = []
+    for step, (setting, region) in enumerate(zip(settings, regions, strict=True)):
+        state = best.states[step]
+        if nearby is not None and nearby.converged and not (best.feasible and _is_near(state, region)):
+            state = nearby.states[step]
+        moved.append(replace(setting, anchor=_anchor_at(state, setting.flat)))
+    return moved
 
 
 def work(settings: list[JointSetting]) -> float:

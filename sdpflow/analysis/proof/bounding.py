@@ -1,6 +1,5 @@
 """Solves of the joint relaxation over a part of the domain: for its bound, and for the range of one variable."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -17,14 +16,14 @@ from sdpflow.models.joint.cuts import Prices
 from sdpflow.models.joint.model import JointModel, JointSetting, joint_model
 from sdpflow.models.joint.region import Region, Variable
 
-logger = logging.getLogger(__name__)
-
 _SCALED_COST = 0.1
 """The cost is scaled to about this, so that the solves depend neither on the power base nor on the weights' scale."""
 _ROUNDING = 1e-8
 """The share of the cost's size by which a bound is lowered, for rounding in the model's coefficients."""
 _RANGE_TOLERANCE = 1e-6
 """A range needs fewer digits than a bound. Its ends come from the dual side, so they hold at any tolerance."""
+_AWAY_FROM_ZERO = 10.0
+"""Added to a range's variable, so that the solver's relative tolerance acts as an absolute one."""
 _RANGE_MARGIN = 1e-6
 """Keeps a range from closing to nothing, which would leave the next program no interior."""
 _MOST_RANGES = 200
@@ -37,6 +36,10 @@ class Range(NamedTuple):
     step: int
     variable: Variable
     number: int
+
+    def __str__(self) -> str:
+        owner = "port" if self.variable == "m" else "device phase"
+        return f"{self.variable} of {owner} {self.number + 1} in step {self.step + 1}"
 
 
 @dataclass(frozen=True)
@@ -136,7 +139,7 @@ class Bounder:
             model.program.between((model.program.epigraph(model.cost) - limit) * (1 / _SCALED_COST), upper=0.0)
         value = model.steps[which.step].ranged[which.variable][np.array([which.number])]
         options = replace(solver_options(self.evaluator.problem.options), tolerance=_RANGE_TOLERANCE)
-        least = self._solve(model.program, Cost(value * sign + 2.0), options).bound - 2.0
+        least = self._solve(model.program, Cost(value * sign + _AWAY_FROM_ZERO), options).bound - _AWAY_FROM_ZERO
         if least == np.inf:
             return None
         end = sign * (least - _RANGE_MARGIN)

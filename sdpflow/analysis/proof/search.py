@@ -1,157 +1,186 @@
 """Close what one solve of the joint relaxation leaves open, by tightening ranges and by splitting them.
 
-The search keeps a list of open parts of the domain, each with a bound, and always works on the one with the least.
-A dispatch cheaper than the cut-off can only lie in an open part. So whenever the search stops, the least of the open
-bounds and of the cut-offs that it has used is a bound on the whole domain.
+The search keeps a list of parts of the domain, each with a bound, and always works on the one with the least. A
+dispatch that costs less than the cut-off can only lie in one of them. So whenever the search stops, the least of those
+bounds, and of the cut-offs that it has used, is a bound on the whole domain.
 """
 
 import heapq
 import logging
 from dataclasses import dataclass, field, replace
 from itertools import count
-import os
 
 import numpy as np
 
-from sdpflow.analysis.proof.anchoring import anchor_at
+from sdpflow.analysis.proof.anchoring import reanchored
 from sdpflow.analysis.proof.bounding import Bounded, Bounder, Loose, Range, ends, narrowed
 from sdpflow.analysis.recovery.local import improve
 from sdpflow.analysis.replay import Replay
 from sdpflow.analysis.sdp.verdict import gap_scale
 from sdpflow.models.joint.model import JointSetting
 from sdpflow.models.joint.region import Region
+from sdpflow.network.demand import Demand
 
 logger = logging.getLogger(__name__)
-E=lambda k,d: float(os.environ.get(k,d))
-_ROUND = int(E("ROUND",4))
-_SHARE = E("SHARE",0.2)
-_SHRUNK = E("SHRUNK",0.6)
-_RETRY = E("RETRY",0.5)
-_OWN = E("OWN",1)
+
 _CUTOFF_SHARE = 0.9
+"""The cut-off lies this share of the gap tolerance below the best dispatch, so that a part above it is closed."""
+_ROUND = 4
+"""So many ranges are tightened before the bound is solved again, and tells which are now the loosest."""
+_WORTH = 0.2
+"""A range is worth tightening if it promises this share of what the loosest one does."""
+_NEAR_END = 0.1
+"""An end cannot move past the solution, so one that is within this share of the range from it is left alone."""
+_SHRUNK = 0.6
+"""A range that keeps more than this share of its width has resisted tightening."""
+_RETRY = 0.5
+"""It is tried again once the gap has fallen to this share of what it then was."""
+_LEAST_HALF = 0.25
+"""Neither half of a split range is narrower than this share, unless it is split at a kink."""
 
 
 @dataclass(frozen=True)
 class Part:
+    """A part of the domain."""
+
     regions: list[Region]
-    bound: float
-    loose: tuple[Loose, ...]
-    replay: Replay | None
-    tried: dict[Range, float] = field(default_factory=dict)
+    """One for each step."""
+    found: Bounded
+    resisted: dict[Range, float] = field(default_factory=dict)
+    """The ranges that have resisted tightening, each with the gap at that time."""
+
+
+def _split_point(demand: Demand, loose: Loose, low: float, high: float) -> float:
+    """At a kink of the true problem if the range has one, and otherwise near the solution.
+
+    The kinks are the corners of a volt-var curve, and zero power in a converter with a loss.
+    """
+    phases = demand.device_phases
+    if loose.which.variable == "m":
+        curves = demand.volt_var[demand.device_port[demand.volt_var] == loose.which.number]
+        kinks = [corner for corner in phases.curve[curves, :2].ravel().tolist() if low < corner < high]
+    else:
+        well_inside = min(-low, high) > _NEAR_END * (high - low)
+        kinks = [0.0] if well_inside and phases.loss[phases.dispatched[loose.which.number]] else []
+    if kinks:
+        return float(min(kinks, key=lambda kink: abs(kink - loose.value)))
+    margin = _LEAST_HALF * (high - low)
+    return float(np.clip(loose.value, low + margin, high - margin))
 
 
 class Search:
     def __init__(self, bounder: Bounder, settings: list[JointSetting], best: Replay, budget: int) -> None:
-        self.bounder = bounder
-        self.evaluator = bounder.evaluator
-        self.settings = settings
+        """`best` is the dispatch in hand, and `budget` the number of solves allowed, at least 1."""
         self.best = best
-        self.budget = budget
-        self.failure = None
-        self._open: list[tuple[float, int, Part]] = []
+        self.narrowed = False
+        """Whether any range was tightened or split."""
+        self.failure: str | None = None
+        """Why the solver left the search with nothing to go on."""
+        self._bounder = bounder
+        self._evaluator = bounder.evaluator
+        self._settings = settings
+        self._budget = budget
+        self._parts: list[tuple[float, int, Part]] = []
         self._order = count()
-        self._closed = np.inf
+        self._least_cutoff = np.inf
         self._polished_at = 0
 
     @property
     def bound(self) -> float:
-        return min(self._closed, self._open[0][0] if self._open else np.inf)
+        """Infinite if no part of the domain holds a power flow that meets the limits."""
+        return min(self._least_cutoff, self._parts[0][0] if self._parts else np.inf)
 
     @property
-    def cutoff(self) -> float:
+    def _cutoff(self) -> float:
         if not self.best.feasible:
             return np.inf
-        tolerance = self.evaluator.problem.options.gap_tolerance
-        return self.best.objective - _CUTOFF_SHARE * tolerance * gap_scale(self.best.objective, self.evaluator.idle.objective)
+        scale = gap_scale(self.best.objective, self._evaluator.idle.objective)
+        return self.best.objective - _CUTOFF_SHARE * self._evaluator.problem.options.gap_tolerance * scale
 
     @property
     def _left(self) -> int:
-        return self.budget - self.bounder.solves
+        return self._budget - self._bounder.solves
+
+    def run(self) -> None:
+        """Go on until no part is below the cut-off, or the budget is spent."""
+        first_cutoff = self._cutoff
+        whole = [setting.domain.region for setting in self._settings]
+        self._add(Part(whole, Bounded(-np.inf)))
+        if self.bound < self._cutoff and self.best.objective < first_cutoff and self.best.feasible and self._left:
+            self._add(heapq.heappop(self._parts)[2])  # a better anchor is the cheapest way to a better bound
+        while self._parts and self._parts[0][0] < self._cutoff and self._left >= 2:
+            part = self._parts[0][2]
+            if not part.found.loose:
+                self.failure = part.found.failure
+                return
+            heapq.heappop(self._parts)
+            self.narrowed = True
+            chosen = self._worth_tightening(part)
+            if chosen:
+                self._tighten(part, chosen)
+            else:
+                self._split(part, part.found.loose[0])
+
+    def _add(self, part: Part) -> None:
+        """Solve a part for its bound and keep it. It comes with what was found for the part that it was cut from."""
+        found = self._bounder.bound(self._anchored_in(part), part.regions)
+        found = replace(found, bound=max(found.bound, part.found.bound))
+        heapq.heappush(self._parts, (found.bound, next(self._order), replace(part, found=found)))
+        if found.replay is not None and found.bound < self._cutoff:
+            self._look_near(found.replay, found.bound)
+        logger.info(
+            "After %d solves the bound is %.9g, and the best dispatch %s",
+            *(self._bounder.solves, found.bound, f"{self.best.objective:.9g}" if self.best.feasible else "infeasible"),
+        )
+
+    def _anchored_in(self, part: Part) -> list[JointSetting]:
+        return reanchored(self._settings, part.regions, self.best, part.found.replay)
+
+    def _look_near(self, replay: Replay, bound: float) -> None:
+        """Take a solution's dispatch if it is better. At solves 1, 2, 4, 8, ... also search locally from it."""
+        self._offer(replay)
+        if replay.converged and bound < self._cutoff and self._bounder.solves >= 2 * self._polished_at:
+            self._polished_at = self._bounder.solves
+            self._offer(improve(self._evaluator, replay))
 
     def _offer(self, replay: Replay) -> None:
         if replay.feasible and (not self.best.feasible or replay.objective < self.best.objective):
             self.best = replay
+            self._bounder.cost_size = gap_scale(replay.objective, self._evaluator.idle.objective)
 
-    def _settings_for(self, regions, near):
-        best = self.best
-        phases = self.evaluator.problem.demand.device_phases
-        out = []
-        for k, (setting, region) in enumerate(zip(self.settings, regions)):
-            state = best.states[k]
-            s = state.dispatch[phases.dispatched] / phases.rating[phases.dispatched]
-            far = max(np.abs(np.clip(s.real, *region.p.T) - s.real).max(initial=0), np.abs(np.clip(s.imag, *region.q.T) - s.imag).max(initial=0))
-            if _OWN and near is not None and near.converged and (far > 0.02 or not best.feasible):
-                state = near.states[k]
-            out.append(replace(setting, anchor=anchor_at(state, self.evaluator.cache.flow.flat)))
-        return out
-
-    def _solve(self, regions, parent: Part | None) -> None:
-        found = self.bounder.bound(self._settings_for(regions, parent and parent.replay), regions)
-        self.failure = found.failure
-        bound = max(found.bound, parent.bound if parent else -np.inf)
-        if found.replay is not None and bound < self.cutoff:
-            self._offer(found.replay)
-            if found.replay.converged and bound < self.cutoff and self.bounder.solves >= 2 * self._polished_at:
-                self._polished_at = self.bounder.solves
-                self._offer(improve(self.evaluator, found.replay))
-        self._keep(Part(regions, bound, found.loose, found.replay, parent.tried if parent else {}))
-
-    def _keep(self, part: Part) -> None:
-        heapq.heappush(self._open, (part.bound, next(self._order), part))
-
-    def _gap(self, part):
-        return self.cutoff - part.bound
+    def _worth_tightening(self, part: Part) -> list[Loose]:
+        """Tightening takes two solves, and the bound after it one more."""
+        gap = self._cutoff - part.found.bound
+        loose = part.found.loose
+        worth = [each for each in loose if each.gain >= _WORTH * loose[0].gain]
+        fresh = [each for each in worth if each.which not in part.resisted or gap < _RETRY * part.resisted[each.which]]
+        return fresh[: min(_ROUND, (self._left - 1) // 2)]
 
     def _tighten(self, part: Part, chosen: list[Loose]) -> None:
+        """Cut each range down to what a dispatch under the cut-off can have."""
+        cutoff = self._cutoff
+        self._least_cutoff = min(self._least_cutoff, cutoff)
+        settings = self._anchored_in(part)
         regions = part.regions
-        tried = dict(part.tried)
-        cutoff = self.cutoff
-        settings = self._settings_for(regions, part.replay)
+        resisted = dict(part.resisted)
         for loose in chosen:
-            if self._left < 3:
-                break
             low, high = ends(regions, loose.which)
             for sign, room in ((1.0, loose.value - low), (-1.0, high - loose.value)):
-                if room < 0.1 * (high - low):
+                if room < _NEAR_END * (high - low):
                     continue
-                self._closed = min(self._closed, cutoff)
-                regions = self.bounder.tighten(settings, regions, loose.which, sign, cutoff)
-                if regions is None:
+                tightened = self._bounder.tighten(settings, regions, loose.which, sign, cutoff)
+                if tightened is None:
                     return
-            a, b = ends(regions, loose.which)
-            logger.info("  %s %.4f..%.4f -> %.4f..%.4f gain %.1e", loose.which, low, high, a, b, loose.gain)
-            if b - a > _SHRUNK * (high - low):
-                tried[loose.which] = self._gap(part)
-        self._solve(regions, replace(part, tried=tried))
+                regions = tightened
+            new_low, new_high = ends(regions, loose.which)
+            logger.info("Tightened %s from %.5g..%.5g to %.5g..%.5g", loose.which, low, high, new_low, new_high)
+            if new_high - new_low >= _SHRUNK * (high - low):
+                resisted[loose.which] = cutoff - part.found.bound
+        self._add(Part(regions, part.found, resisted))
 
     def _split(self, part: Part, loose: Loose) -> None:
         low, high = ends(part.regions, loose.which)
-        at = float(np.clip(loose.value, low + 0.25 * (high - low), high - 0.25 * (high - low)))
-        demand = self.evaluator.problem.demand
-        if loose.which.variable == "m":
-            curves = demand.volt_var[demand.device_port[demand.volt_var] == loose.which.number]
-            kinks = demand.device_phases.curve[curves, :2].ravel()
-        else:
-            kinks = np.zeros(1) if demand.device_phases.loss[demand.device_phases.dispatched[loose.which.number]] else np.zeros(0)
-        margin = (0 if loose.which.variable == "m" else 0.1) * (high - low)
-        kinks = kinks[(low + margin < kinks) & (kinks < high - margin)]
-        if len(kinks):
-            at = float(kinks[np.abs(kinks - loose.value).argmin()])
-        logger.info("  split %s %.4f..%.4f at %.4f", loose.which, low, high, at)
+        at = _split_point(self._evaluator.problem.demand, loose, low, high)
+        logger.info("Splitting %s, %.5g..%.5g, at %.5g", loose.which, low, high, at)
         for half in ((low, at), (at, high)):
-            self._solve(narrowed(part.regions, loose.which, *half), part)
-
-    def run(self) -> None:
-        self._solve([setting.domain.region for setting in self.settings], None)
-        while self._open and self._open[0][0] < self.cutoff and self._left >= 2:
-            part = self._open[0][2]
-            if not part.loose:
-                return
-            heapq.heappop(self._open)
-            logger.info("solves %d open %d gap %.2e", self.bounder.solves, len(self._open), 1 - part.bound / self.best.objective)
-            worth = [loose for loose in part.loose if loose.gain >= _SHARE * part.loose[0].gain]
-            fresh = [l for l in worth if self._gap(part) < _RETRY * part.tried.get(l.which, np.inf) or l.which not in part.tried]
-            if fresh and self._left >= 3:
-                self._tighten(part, fresh[:_ROUND])
-            else:
-                self._split(part, part.loose[0])
+            self._add(replace(part, regions=narrowed(part.regions, loose.which, *half)))

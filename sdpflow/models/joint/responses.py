@@ -11,7 +11,7 @@ origin, so the sources' ideal voltages count as ground.
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 import scipy.sparse as sp
@@ -75,7 +75,7 @@ def branch_responses(grid: Grid, nodes: list[tuple[int, ...]], z0: float) -> tup
     )
 
 
-@cache
+@lru_cache(maxsize=1024)
 def _kirchhoff(nodes: tuple[int, ...], terminals: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Kirchhoff's laws where two parts meet, as `on_feeds w + on_voltages v = on_outside a`.
 

@@ -1,0 +1,60 @@
+"""The headline of a solve: first what is proven of the dispatch, and then how the paper's relaxation did."""
+
+from sdpflow.analysis.sdp.sentences import cause, fault, sentence
+from sdpflow.analysis.sdp.verdict import Evidence, relative_gap
+from sdpflow.models.objective import ANGLE_TERMS
+from sdpflow.results.records import Proof
+
+_SUBJECT = "The branch-flow relaxation"
+
+
+def claim(proof: Proof, objective: float | None) -> str:
+    """What a proof says of a feasible dispatch with this objective, or that there is none. The domain is not in it."""
+    if proof.status == "infeasible":
+        return "Infeasible: no dispatch can meet the limits, and a certificate proves it."
+    if proof.status == "optimal":
+        return f"Optimal: the dispatch has objective {objective:.7g}, proven to {max(proof.gap or 0.0, 1e-9):.0e}."
+    if proof.gap is None:
+        return f"If a feasible dispatch exists, it costs at least {proof.lower_bound:.7g}."
+    return (
+        f"Feasible: the dispatch has objective {objective:.7g}. None costs less than {proof.lower_bound:.7g}, a proven "
+        f"gap of {100 * proof.gap:.3g} %."
+    )
+
+
+def _weaker_bound(evidence: Evidence, proof: Proof) -> str:
+    """How the relaxation's bound compares with the proven one, as a clause."""
+    evaluator = evidence.raw.evaluator
+    if set(ANGLE_TERMS) & set(evaluator.problem.weights):
+        return ", and it bounds only a stand-in for the angles"
+    if evidence.lower_bound is None or proof.lower_bound is None or proof.lower_bound <= evidence.lower_bound:
+        return ""
+    lower = relative_gap(proof.lower_bound, evidence.lower_bound, evaluator.idle.objective)
+    return f", and its bound is {float(f'{100 * lower:.2g}'):g} % lower"
+
+
+def _relaxation(evidence: Evidence, proof: Proof) -> str:
+    raw = evidence.raw
+    if evidence.verdict == "exact":
+        return f"{_SUBJECT} is exact: every line is rank one (worst λ2/λ1 = {raw.max_ratio:.1e})."
+    if evidence.verdict == "tight":
+        return f"{_SUBJECT} is tight, though {cause(raw)}."
+    if evidence.verdict == "inexact":
+        return f"{_SUBJECT} alone is inexact{_weaker_bound(evidence, proof)}: {cause(raw)}."
+    if evidence.status == "infeasible" and proof.status == "infeasible":
+        return f"{_SUBJECT} is infeasible too." if proof.method != "relaxation" else f"{_SUBJECT} gave it."
+    return f"{_SUBJECT} alone: {sentence(evidence)}"
+
+
+def headline(evidence: Evidence, proof: Proof) -> str:
+    """Without a proof it is the relaxation's own sentence, which claims nothing of the true problem."""
+    if proof.status == "none" or (evidence.status == "failed" and proof.status == "bounded"):
+        return sentence(evidence)
+    sentences = [claim(proof, evidence.best.objective)]
+    if not evidence.best.feasible and evidence.status == "solved":
+        nearest = f"nearest {fault(evidence.best)}."
+        if proof.status == "infeasible":
+            sentences.append(f"The {nearest}")
+        else:
+            sentences.insert(0, f"No feasible dispatch was found; the {nearest}")
+    return " ".join([*sentences, _relaxation(evidence, proof), *proof.domain])
