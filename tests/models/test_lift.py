@@ -2,48 +2,20 @@
 
 import numpy as np
 import pytest
-from random_feeders import a_short_day, random_four_wire_study, random_study
+from lifts import any_dispatch, evaluator_of, study_of
+from random_feeders import random_study
 
-from sdpflow.analysis.replay import DispatchEvaluator, ModelCache
 from sdpflow.analysis.sdp.certifier import builder
 from sdpflow.analysis.sdp.solution import port_ranges
 from sdpflow.conic.affine import Affine
 from sdpflow.io.study_file import revise
-from sdpflow.models.devices import realise
 from sdpflow.models.limits import LIMITS, check_limits
 from sdpflow.models.objective import ANGLE_TERMS, TERMS
 from sdpflow.models.sdp.load_laws import Ranges, envelope
 from sdpflow.network.problem import build_problem
 
-EVERY_TERM = {"objective": dict.fromkeys(TERMS, 1.0), "match": {"bus": "b2", "v_pu": 0.99, "angle_deg": 2}}
 KEYS = {"v_min": "v_min", "v_max": "v_max", "i_max": "i_max_a", "vuf_max": "vuf_max", "neutral_v_max": "neutral_v_max"}
 """The study's key for each limit that takes a number."""
-
-
-def study_of(seed, folder):
-    """Every fourth has four wires, every third of the others a loop, and every fifth a horizon with storage."""
-    changes = EVERY_TERM | {"limits": {"reference": "neutral"} if seed % 8 == 0 else {}}
-    if seed % 5 == 0:
-        changes |= a_short_day(seed, folder, kva=10, dc_link=("per-phase", "shared")[seed % 2])
-    if seed % 4 == 0:
-        return random_four_wire_study(seed, folder, changes=changes)
-    changes |= {"dg.control": "curtail", "sop.dc_link": ("per-phase", "shared")[seed % 2]}
-    return random_study(seed, folder, meshed=seed % 3 == 0, changes=changes)
-
-
-def evaluator_of(study):
-    return DispatchEvaluator(ModelCache(build_problem(study)), list(range(study.steps)))
-
-
-def any_dispatch(evaluator, rng):
-    """Within the devices' own limits: what a store gives in one step it takes in the others."""
-    phases = evaluator.problem.demand.device_phases
-    shape = (len(evaluator.steps), len(phases))
-    wish = phases.rating * rng.uniform(0, 1.2, shape) * np.exp(2j * np.pi * rng.random(shape))
-    stores = phases.of("ess")
-    wish[:, stores] = 0.25 * (wish[:, stores] - wish[:, stores].mean(axis=0))
-    rows = zip(evaluator.steps, wish, strict=True)
-    return np.array([realise(phases, step.idle, row, np.zeros(len(row))) for step, row in rows])
 
 
 def lifted(evaluator, dispatch):

@@ -35,7 +35,9 @@ def _setting(state: FlowSolution, flat: np.ndarray) -> JointSetting:
     except (np.linalg.LinAlgError, FloatingPointError, RuntimeError):
         raise NoJointRelaxation("the network is singular with its loads and devices taken as admittances") from None
     if network.sizes.max() > LARGEST_BLOCK:
-        raise NoJointRelaxation(f"loops make its blocks too large: {network.sizes.max()} rows, where {LARGEST_BLOCK} is the limit")
+        raise NoJointRelaxation(
+            f"loops make its blocks too large: {network.sizes.max()} rows, where {LARGEST_BLOCK} is the limit"
+        )
     if not (error := network.error()) <= _LARGEST_ERROR:
         raise NoJointRelaxation(f"the network is so ill-conditioned that its blocks are off by {error:.1e} pu")
     return JointSetting(network, anchor, flat, domain(network, flat, anchor))

@@ -90,7 +90,9 @@ def _loose_ranges(model: JointModel, solution: Solution) -> tuple[Loose, ...]:
 class Bounder:
     """Builds and solves the programs, and counts them."""
 
-    def __init__(self, evaluator: DispatchEvaluator, solver: str, cost_size: float, counted: Callable[[], None]) -> None:
+    def __init__(
+        self, evaluator: DispatchEvaluator, solver: str, cost_size: float, counted: Callable[[], None]
+    ) -> None:
         """`cost_size` is the size of the objective, and `counted` is called after every solve."""
         self.evaluator = evaluator
         self.cost_size = cost_size

@@ -1,0 +1,37 @@
+"""Studies and dispatches for the tests that lift a power flow into a relaxation."""
+
+import numpy as np
+from random_feeders import a_short_day, random_four_wire_study, random_study
+
+from sdpflow.analysis.replay import DispatchEvaluator, ModelCache
+from sdpflow.models.devices import realise
+from sdpflow.models.objective import TERMS
+from sdpflow.network.problem import build_problem
+
+EVERY_TERM = {"objective": dict.fromkeys(TERMS, 1.0), "match": {"bus": "b2", "v_pu": 0.99, "angle_deg": 2}}
+
+
+def study_of(seed, folder):
+    """Every fourth has four wires, every third of the others a loop, and every fifth a horizon with storage."""
+    changes = EVERY_TERM | {"limits": {"reference": "neutral"} if seed % 8 == 0 else {}}
+    if seed % 5 == 0:
+        changes |= a_short_day(seed, folder, kva=10, dc_link=("per-phase", "shared")[seed % 2])
+    if seed % 4 == 0:
+        return random_four_wire_study(seed, folder, changes=changes)
+    changes |= {"dg.control": "curtail", "sop.dc_link": ("per-phase", "shared")[seed % 2]}
+    return random_study(seed, folder, meshed=seed % 3 == 0, changes=changes)
+
+
+def evaluator_of(study):
+    return DispatchEvaluator(ModelCache(build_problem(study)), list(range(study.steps)))
+
+
+def any_dispatch(evaluator, rng):
+    """Within the devices' own limits: what a store gives in one step it takes in the others."""
+    phases = evaluator.problem.demand.device_phases
+    shape = (len(evaluator.steps), len(phases))
+    wish = phases.rating * rng.uniform(0, 1.2, shape) * np.exp(2j * np.pi * rng.random(shape))
+    stores = phases.of("ess")
+    wish[:, stores] = 0.25 * (wish[:, stores] - wish[:, stores].mean(axis=0))
+    rows = zip(evaluator.steps, wish, strict=True)
+    return np.array([realise(phases, step.idle, row, np.zeros(len(row))) for step, row in rows])
