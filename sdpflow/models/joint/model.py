@@ -123,7 +123,7 @@ class JointStep(LiftedView):
 
     @cached_property
     def ranged(self) -> dict[Variable, Affine]:
-        """What each of the region's ranges applies to. For m it is E = m², and is 0 at a port that is not free."""
+        """What each of the region's ranges applies to. For m it is E = m²; only a free port's may be narrowed."""
         ports, first = np.unique(self.network.ports.port, return_index=True)
         E = Affine.stack([self.loads.E, self.device_ports.E])[first].scattered(ports, len(self.region.m))
         return {"m": E, "p": self.device_cuts.p, "q": self.device_cuts.q}

@@ -48,7 +48,8 @@ def region_about(setting, state, rng):
     s = (state.dispatch / np.maximum(phases.rating, 1e-9))[phases.dispatched]
     region = setting.domain.region
     for variable, values in (("m", np.abs(demand.across @ state.V)), ("p", s.real), ("q", s.imag)):
-        for number, value in enumerate(values):
+        for number in setting.network.ports.port if variable == "m" else range(len(values)):
+            value = values[number]
             below, above = rng.choice([0, 0.003, 0.03, 0.3, 3], 2) + 1e-9
             region = region.narrowed(variable, number, value - below, value + above)
     return region
