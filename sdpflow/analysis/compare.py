@@ -11,6 +11,8 @@ import numpy as np
 from sdpflow.analysis import horizon
 from sdpflow.analysis.describe import Describer
 from sdpflow.analysis.parallel import Progress, check_jobs
+from sdpflow.analysis.proof.headline import claim
+from sdpflow.analysis.proof.totals import applied
 from sdpflow.analysis.registry import LINEAR, MODELS, SDP, ModelEntry
 from sdpflow.analysis.replay import DispatchEvaluator, ModelCache
 from sdpflow.analysis.run import RunSettings, finite
@@ -25,7 +27,7 @@ from sdpflow.models.sdp.model import SdpModel
 from sdpflow.network.problem import build_problem
 from sdpflow.network.study import Study
 from sdpflow.results.provenance import header, topology
-from sdpflow.results.records import Operation
+from sdpflow.results.records import Operation, Proof
 from sdpflow.results.results import CompareResult, Row, SolveResult
 
 logger = logging.getLogger(__name__)
@@ -91,12 +93,35 @@ class Comparison:
                 logger.exception("The model %s failed", model.name)
                 self._failures[model.name] = failure_message(error)
             self._seconds[model.name] = time.perf_counter() - start
+        self._withdraw_disproved_proof()
         self._withdraw_disproved_bound()
 
     @property
     def bound(self) -> float | None:
         """The SDP's, unless another model's dispatch has disproved it."""
         return self.results[SDP.name].lower_bound if SDP.name in self.results else None
+
+    @property
+    def proof(self) -> Proof:
+        return self.results[SDP.name].proof if SDP.name in self.results else Proof()
+
+    def _proof_of(self, feasible: bool, true_objective: float | None) -> Proof:
+        tolerance = self.cache.problem.options.gap_tolerance
+        return applied(self.proof, true_objective if feasible else None, self._evaluator.idle.objective, tolerance)
+
+    def _proof_figures(self, feasible: bool, true_objective: float | None) -> dict[str, Any]:
+        proof = self._proof_of(feasible, true_objective)
+        return {"proof_status": proof.status, "proof_gap": proof.gap, "proof_lower_bound": proof.lower_bound}
+
+    def _withdraw_disproved_proof(self) -> None:
+        for name, result in list(self.results.items()):
+            proof = self._proof_of(result.feasible, result.true_objective)
+            if result.feasible and (proof.status == "infeasible" or disproves(proof.gap or 0.0)):
+                sdp = self.results[SDP.name]
+                summary = f"Undecided: a dispatch from {MODELS[name].title} contradicts the proof, which is withdrawn."
+                withdrawn = {"proof": Proof(solves=proof.solves)}
+                steps = [step.model_copy(update=withdrawn) for step in sdp.steps]
+                self.results[SDP.name] = sdp.model_copy(update=withdrawn | {"summary": summary, "steps": steps})
 
     def _withdraw_disproved_bound(self) -> None:
         for name in list(self.results):
@@ -143,6 +168,7 @@ class Comparison:
             status="solved" if self._evaluator.idle.converged else "failed",
             gap=gap,
             **_figures(idle, self._hours),
+            **self._proof_figures(idle.feasible, idle.objective),
         )
 
     def row(self, model: str) -> Row:
@@ -169,6 +195,7 @@ class Comparison:
             time_s=self._seconds[model],
             message=result.summary,
             **predicted,
+            **self._proof_figures(result.feasible, result.true_objective),
         )
 
     def rows(self, model: ModelEntry) -> list[Row]:
@@ -180,7 +207,9 @@ class Comparison:
         raw = result.diagnosis.replay
         steps = [step.diagnosis.replay for step in result.steps if step.diagnosis] or [raw]
         changes = {"gap": self._gap(raw, lambda: self._from_records(steps)), "dispatch_from": "relaxation"}
-        changes |= {"time_s": max((row.time_s or 0.0) - result.timing.recover_s, 0.0), "message": ""}
+        afterwards_s = result.timing.recover_s + result.timing.prove_s
+        changes |= {"time_s": max((row.time_s or 0.0) - afterwards_s, 0.0), "message": ""}
+        changes |= self._proof_figures(raw.feasible, raw.objective)
         unpredicted = dict.fromkeys(("predicted_objective", "magnitude_error_pu", "angle_error_deg", "max_ratio"))
         return [
             row.model_copy(update=_figures(raw, self._hours) | changes),
@@ -188,35 +217,37 @@ class Comparison:
         ]
 
 
-def _advice(rows: list[Row]) -> tuple[str | None, str]:
+def _why_trusted(best: Row, sdp: Row) -> str:
+    if best.proof_status == "optimal":
+        return f"its dispatch is optimal, proven to {max(best.proof_gap or 0.0, 1e-9):.0e}"
+    proven = "" if best.proof_gap is None else f", within a proven {100 * best.proof_gap:.3g} % of the best possible"
+    failed = "" if sdp.verdict else "the SDP failed, and "
+    return f"{failed}it has the best feasible dispatch in replay{proven}"
+
+
+def _advice(rows: list[Row], proof: Proof) -> tuple[str | None, str]:
+    """The row to trust, and why. Where the SDP's answer is as good as any, it is preferred."""
     by_name = {row.model: row for row in rows}
     sdp = by_name[SDP.name]
-    if sdp.status == "infeasible":
-        return None, "Trust the SDP here: it proves that no dispatch can meet the limits."
+    if proof.status == "infeasible":
+        return None, " ".join([claim(proof, None), *proof.domain])
     feasible = [row for row in rows if row.feasible and row.objective is not None and row.status == "solved"]
     if not feasible:
         return None, "Trust none of them here: no model's dispatch is feasible in the AC power flow."
-    if sdp.verdict in ("exact", "tight"):
-        best = by_name.get(_recovered(SDP), sdp)
-        sentence = f"Trust {_TITLES[best.model]} here: it is {sdp.verdict}, so its dispatch is globally optimal."
-    else:
+    best = by_name.get(_recovered(SDP), sdp)
+    attains = best.proof_status == "optimal" or (proof.status == "none" and sdp.verdict in ("exact", "tight"))
+    if not attains:
         best = min(feasible, key=lambda row: row.objective or 0.0)
-        why = (f"the SDP is {sdp.verdict}" if sdp.verdict else "the SDP failed") + (
-            f" (λ2/λ1 up to {sdp.max_ratio:.2g})" if sdp.max_ratio is not None else ""
-        )
-        sentence = f"Trust {_TITLES[best.model]} here: {why}, and this is the best feasible dispatch in replay."
-        if best.gap is not None:
-            sentence += (
-                f" It is at most {100 * best.gap:.3g} % from optimal."
-                if best.gap < 0.5
-                else " The SDP's bound is too weak to say how near optimal it is."
-            )
+    sentence = f"Trust {_TITLES[best.model]} here: {_why_trusted(best, sdp)}."
+    if sdp.verdict:
+        ratio = "" if sdp.max_ratio is None else f" (λ2/λ1 up to {sdp.max_ratio:.2g})"
+        sentence += f" The branch-flow relaxation is {sdp.verdict}{ratio}."
     linear = by_name[LINEAR.name]
     if linear is not best and linear.objective is not None and best.objective:
         excess = 100 * (linear.objective / best.objective - 1)
         sentence += f" The linear model's objective is {abs(excess):.2g} % {'higher' if excess >= 0 else 'lower'}"
         sentence += "." if linear.feasible else f", and it breaks a limit by {linear.worst_violation:.2g}."
-    return best.model, sentence
+    return best.model, " ".join([sentence, *proof.domain])
 
 
 def compare(study: Study, settings: RunSettings, jobs: int = 1, progress: Progress | None = None) -> CompareResult:
@@ -226,7 +257,7 @@ def compare(study: Study, settings: RunSettings, jobs: int = 1, progress: Progre
     models = [model for model in MODELS.values() if model.compared]
     comparison.run(models, settings, jobs, progress)
     rows = [comparison.idle_row(), *(row for model in models for row in comparison.rows(model))]
-    trusted, sentence = _advice(rows)
+    trusted, sentence = _advice(rows, comparison.proof)
     problem, statuses = comparison.cache.problem, [row.status for row in rows[1:]]
     notes = [*problem.notes, *(note for result in comparison.results.values() for note in result.notes)]
     if len(study.settings.switches.sequence) > 1:
@@ -238,6 +269,7 @@ def compare(study: Study, settings: RunSettings, jobs: int = 1, progress: Progre
         notes=list(dict.fromkeys(notes)),
         topology=topology(problem.grid.feeder),
         lower_bound=comparison.bound,
+        proof=comparison.proof,
         trusted=trusted,
         rows=rows,
         results=comparison.results,

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+from sdpflow.analysis.proof.headline import claim
+from sdpflow.analysis.proof.totals import added_up
 from sdpflow.analysis.run import Run
 from sdpflow.analysis.sdp.verdict import relative_gap
 from sdpflow.results.records import Diagnosis, LineRank, Operation, Status, Verdict
@@ -68,7 +70,7 @@ def _diagnosis(parts: list[Diagnosis], shown: int) -> Diagnosis:
     )
 
 
-def answer(runs: list[Run]) -> dict[str, Any]:
+def answer(runs: list[Run], gap_tolerance: float) -> dict[str, Any]:
     """The fields of an `Answer` for all the runs together."""
     steps: list[SolveStep] = [step for run in runs for step in run.steps]
     peak = steps[peak_step(steps)]
@@ -87,11 +89,14 @@ def answer(runs: list[Run]) -> dict[str, Any]:
         key: _largest([getattr(p, key) for p in predictions]) for key in ("magnitude_error_pu", "angle_error_deg")
     }
     before = Operation(**over_steps([step.before for step in steps if step.before], peak_step(steps)))
+    true_objective = total([step.true_objective for step in steps])
+    feasible_objective = true_objective if fields["feasible"] else None
     origins = {step.dispatch_from for step in steps}
     return fields | {
         "status": worst_status([run.status for run in runs]),
-        "dispatch_from": next((origin for origin in ("local", "penalty") if origin in origins), peak.dispatch_from),
-        "true_objective": total([step.true_objective for step in steps]),
+        "dispatch_from": next((origin for origin in ("joint", "local", "penalty") if origin in origins), peak.dispatch_from),
+        "true_objective": true_objective,
+        "proof": added_up([run.proof for run in runs], feasible_objective, before.objective, gap_tolerance),
         "verdict": max(verdicts, key=_VERDICTS.index) if len(verdicts) == len(runs) else None,
         "lower_bound": bound,
         "gap": None
@@ -108,21 +113,42 @@ def answer(runs: list[Run]) -> dict[str, Any]:
     }
 
 
+def _kind(run: Run) -> str:
+    """One word or phrase for how a step ended."""
+    if run.status != "solved":
+        return run.status
+    return run.verdict or ("solved" if run.steps[0].feasible else "solved but not feasible")
+
+
+def _proven_summary(runs: list[Run], fields: dict[str, Any], counts: str) -> str:
+    """For a horizon whose every step has a feasible dispatch and a bound."""
+    proof = fields["proof"]
+    if fields["verdict"] == "exact":
+        relaxation = f"exact in all {len(runs)} steps (worst λ2/λ1 = {fields['max_ratio']:.1e})"
+    else:
+        relaxation = f"not exact throughout; of {len(runs)} steps: {counts}"
+    sentences = [claim(proof, fields["true_objective"]), f"The branch-flow relaxation is {relaxation}."]
+    return " ".join([*sentences, *proof.domain])
+
+
 def summary(runs: list[Run], fields: dict[str, Any]) -> str:
-    """One run speaks for itself; of many, the worst is quoted."""
+    """One run speaks for itself. Of many, what is proven of them all; failing that, the worst is quoted."""
     if len(runs) == 1:
         return runs[0].summary
-    kinds = [
-        run.verdict or ("solved" if run.steps[0].feasible else "solved but not feasible")
-        if run.status == "solved"
-        else run.status
-        for run in runs
-    ]
+    kinds = [_kind(run) for run in runs]
     counts = ", ".join(f"{kinds.count(kind)} {kind}" for kind in dict.fromkeys(kinds))
+    if fields["proof"].gap is not None:
+        return _proven_summary(runs, fields, counts)
     if fields["verdict"] == "exact":
         exact = f"Exact in all {len(runs)} steps (worst λ2/λ1 = {fields['max_ratio']:.1e})."
         return f"{exact} The dispatch returned is feasible, with objective {fields['true_objective']:.7g}."
     order = ("solved", *_VERDICTS, "solved but not feasible", "failed", "infeasible")
-    firsts = [run.steps[0] for run in runs]
-    k = max(range(len(runs)), key=lambda k: (order.index(kinds[k]), not firsts[k].feasible, firsts[k].gap or 0.0))
+
+    def badness(k: int) -> tuple[bool, bool, int, bool, float]:
+        proof = runs[k].proof
+        step = runs[k].steps[0]
+        unproven = proof.status != "optimal"
+        return proof.status == "infeasible", unproven, order.index(kinds[k]), not step.feasible, step.gap or 0.0
+
+    k = max(range(len(runs)), key=badness)
     return f"Of {len(runs)} steps: {counts}. Step {k + 1}: {runs[k].summary}"

@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from sdpflow.analysis.parallel import Progress
 from sdpflow.conic.solution import Solution, SolverOptions
 from sdpflow.network.study import Options
-from sdpflow.results.records import SolverReport, Status, Verdict
+from sdpflow.results.records import Proof, SolverReport, Status, Verdict
 from sdpflow.results.results import SolveStep
 
 
@@ -20,6 +21,14 @@ class RunSettings:
     solver: str = "auto"
     recover: bool = True
     """Whether to search for a better dispatch than an inexact relaxation's own."""
+    prove: bool = True
+    """Whether to follow recovery with a proof."""
+    progress: Progress | None = None
+    """Told of the proof's solves. It is set only where a single run makes up the whole of the work."""
+
+    @property
+    def proving(self) -> bool:
+        return self.recover and self.prove
 
 
 class Stopwatch:
@@ -50,6 +59,7 @@ class Run:
     predicted_objective: float | None = None
     dispatch: np.ndarray | None = None
     """(steps, device phases)"""
+    proof: Proof = field(default_factory=Proof)
 
 
 def finite(value: float | None) -> float | None:

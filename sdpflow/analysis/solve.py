@@ -43,6 +43,22 @@ def _chunk(study: Study, chosen: list[list[int]], model: ModelEntry, settings: R
     return list(_runs(ModelCache(build_problem(study)), chosen, model, settings))
 
 
+def _only_run(
+    cache: ModelCache, chosen: list[list[int]], model: ModelEntry, settings: RunSettings, report: Progress
+) -> Run:
+    """With a single run, progress counts the solves of its proof."""
+    most = 1
+
+    def counted(done: int, total: int) -> None:
+        nonlocal most
+        most = total
+        report(done, total)
+
+    run = next(_runs(cache, chosen, model, replace(settings, progress=counted)))
+    report(most, most)
+    return run
+
+
 def run_all(
     cache: ModelCache, model: ModelEntry, settings: RunSettings, jobs: int = 1, progress: Progress | None = None
 ) -> list[Run]:
@@ -50,7 +66,9 @@ def run_all(
     chosen = groups(cache.problem)
     report = progress or (lambda done, count: None)
     report(0, len(chosen))
-    if jobs == 1 or len(chosen) == 1:
+    if len(chosen) == 1:
+        return [_only_run(cache, chosen, model, settings, report)]
+    if jobs == 1:
         runs = []
         for run in _runs(cache, chosen, model, settings):
             runs.append(run)
@@ -71,7 +89,7 @@ def solve_result(
     problem: Problem, model: ModelEntry, runs: list[Run], setup_s: float = 0.0, **changes: Any
 ) -> SolveResult:
     study = problem.study
-    fields = horizon.answer(runs)
+    fields = horizon.answer(runs, problem.options.gap_tolerance)
     steps = [step for run in runs for step in run.steps]
     if study.settings.horizon is not None:
         fields |= {
@@ -121,6 +139,7 @@ def solve(
     names = study.settings.switches.sequence
     if not names:
         return solve_result(cache.problem, known, runs, watch.seconds["setup"])
+    tolerance = study.settings.options.gap_tolerance
     stages = [
         runs,
         *(run_all(ModelCache(build_problem(stage)), known, settings) for stage in list(_stages(study))[1:]),
@@ -130,7 +149,7 @@ def solve(
         known,
         runs,
         watch.seconds["setup"],
-        closings=[Closing(name=name, **horizon.answer(stage)) for name, stage in zip(names, stages, strict=True)],
+        closings=[Closing(name=name, **horizon.answer(stage, tolerance)) for name, stage in zip(names, stages, strict=True)],
         status=horizon.worst_status([stage[0].status for stage in stages]),
         summary=" ".join(
             f'Before closing "{name}": {stage[0].summary}' for name, stage in zip(names, stages, strict=True)

@@ -48,6 +48,11 @@ def _relaxation(evidence: Evidence, proof: Proof) -> str:
 
 def headline(evidence: Evidence, proof: Proof) -> str:
     """Without a proof it is the relaxation's own sentence, which claims nothing of the true problem."""
+    if evidence.status == "infeasible" and proof.status != "infeasible":
+        return (
+            "Failed: no feasible dispatch was found, and it is not proven that there is none. The branch-flow relaxation "
+            "is infeasible, but only on the assumptions in the notes."
+        )
     if proof.status == "none" or (evidence.status == "failed" and proof.status == "bounded"):
         return sentence(evidence)
     sentences = [claim(proof, evidence.best.objective)]

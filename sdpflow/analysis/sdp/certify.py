@@ -1,6 +1,10 @@
-"""The SDP from start to finish: solve, replay, recover, and give a verdict."""
+"""The SDP from start to finish: solve, replay, recover, give a verdict, and prove what can be proven."""
+
+from dataclasses import replace
 
 from sdpflow.analysis.describe import band_note
+from sdpflow.analysis.proof.headline import headline
+from sdpflow.analysis.proof.prove import Proven, prove
 from sdpflow.analysis.replay import DispatchEvaluator
 from sdpflow.analysis.run import Run, RunSettings, finite, solver_report
 from sdpflow.analysis.sdp.certifier import Builder, Certifier, builder
@@ -31,8 +35,28 @@ def recorded(certifier: Certifier, evidence: Evidence) -> Run:
     )
 
 
+def _with_proof(run: Run, proven: Proven) -> Run:
+    """The bound of coupled steps belongs to them all. An infeasibility that the proof does not confirm is no answer."""
+    proof = proven.proof
+    unconfirmed = run.status == "infeasible" and proof.status != "infeasible"
+    status = "failed" if unconfirmed else run.status
+    of_step = proof if len(run.steps) == 1 else proof.model_copy(update={"lower_bound": None, "gap": None})
+    return replace(
+        run,
+        status=status,
+        summary=headline(proven.evidence, proof),
+        steps=[step.model_copy(update={"status": status, "proof": of_step}) for step in run.steps],
+        notes=run.notes + proven.notes,
+        proof=proof,
+    )
+
+
 def certify(evaluator: DispatchEvaluator, settings: RunSettings, build: Builder | None = None) -> Run:
     """Run a relaxation, Li's unless `build` makes another, on the evaluator's steps."""
     certifier = Certifier(evaluator, settings.solver, build or builder(evaluator))
     evidence = certifier.run(recovering=settings.recover)
-    return recorded(certifier, evidence)
+    if not settings.proving:
+        return recorded(certifier, evidence)
+    with certifier.watch("prove_s"):
+        proven = prove(evidence, settings)
+    return _with_proof(recorded(certifier, proven.evidence), proven)

@@ -70,6 +70,7 @@ def _fingerprint(job: Job, plan: SweepPlan) -> Fingerprint:
         "choice of models": job.models,
         "solver": job.settings.solver,
         "choice of recovery": job.settings.recover,
+        "choice of proof": job.settings.proving,
     }
 
 

@@ -16,11 +16,15 @@ _TABLES: dict[str, Callable[[Any], Iterable[Table]]] = {
     "reconfigure": plan.reconfigure,
 }
 _MOST_FAILURES = 5
+_PROOF_TONES: dict[str, Tone] = {"optimal": "good", "bounded": "warning", "infeasible": "bad"}
 
 
 def _tone(result: Result) -> Tone:
     if result.status != "solved":
         return "bad"
+    proof = getattr(result, "proof", None)
+    if proof is not None and proof.status != "none":
+        return _PROOF_TONES[proof.status]
     doubtful = getattr(result, "verdict", None) in ("inexact", "undecided") or getattr(result, "trusted", "") is None
     return "warning" if doubtful or getattr(result, "feasible", True) is False else "good"
 

@@ -50,6 +50,18 @@ def _before_and_after(answer: Answer) -> dict[str, Operation]:
     return {name: each for name, each in columns.items() if each and each.loss_kw is not None}
 
 
+def _proof(result: SolveResult) -> Table:
+    proof = result.proof
+    fields = [
+        Field("Status", "status"),
+        Field("Proven lower bound (pu)", "lower_bound", ".7g"),
+        Field("Proven gap", "gap", ".1e"),
+        Field("Method", "method"),
+        Field("Further solves", "solves"),
+    ]
+    return across("Proof", {"Value": proof}, fields if proof.status != "none" else [])
+
+
 def _lines(result: SolveResult) -> Table:
     fields = [Field("λ2/λ1", "ratio", ".2e")]
     if result.verdict != "exact":
@@ -132,6 +144,7 @@ def solve(result: SolveResult) -> Iterator[Table]:
         yield from _closings(result)
     else:
         yield operation.dispatch(_at_peak("Dispatch", result), result.dispatch)
+    yield _proof(result)
     yield _lines(result)
     if result.diagnosis and result.verdict != "exact":
         yield from _causes(result.diagnosis)

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 
-from sdpflow.report.content.operation import ENERGY_LOSS, GAP, LOSS, OUTCOME, RATIO, UNBALANCE, WITHIN_LIMITS
+from sdpflow.report.content.operation import ENERGY_LOSS, GAP, LOSS, OUTCOME, PROOF, PROVEN_GAP, RATIO, UNBALANCE, WITHIN_LIMITS
 from sdpflow.report.page import Field, Table, across, down
 from sdpflow.report.text import cell
 from sdpflow.results.results import CompareResult, Row, SweepResult
@@ -15,7 +15,7 @@ def compare(result: CompareResult) -> Iterator[Table]:
         WITHIN_LIMITS,
         Field("Predicted (pu)", "predicted_objective"),
         Field("True objective (pu)", "objective"),
-        GAP,
+        PROVEN_GAP if result.proof.lower_bound is not None else GAP,
         Field("Worst violation", "worst_violation", ".2g"),
         LOSS,
         ENERGY_LOSS,
@@ -28,7 +28,9 @@ def compare(result: CompareResult) -> Iterator[Table]:
         Field("Time (s)", "time_s", ".2f"),
     ]
     caption = "Every dispatch is judged by its replay in the AC power flow."
-    if result.lower_bound is not None:
+    if result.proof.lower_bound is not None:
+        caption += f" The proven bound is {result.proof.lower_bound:.7g}."
+    elif result.lower_bound is not None:
         caption += f" The SDP's bound is {result.lower_bound:.7g}."
     yield across("", {row.model: row for row in result.rows}, fields, caption=caption)
 
@@ -53,5 +55,6 @@ def sweep(result: SweepResult) -> Iterator[Table]:
     caption = "A dash: exactness does not change within the range." if never else ""
     yield down("Where exactness is lost", result.boundaries, [Field("Key", "key")], fields, caption=caption)
     labels = [Field("Point", "point"), *([Field("Model", "model")] if len(result.models) > 1 else ())]
-    fields = [*map(_value, result.keys), OUTCOME, RATIO, Field("Objective (pu)", "objective"), GAP, WITHIN_LIMITS]
+    fields = [*map(_value, result.keys), OUTCOME, RATIO, Field("Objective (pu)", "objective"), WITHIN_LIMITS]
+    fields += [Field("SDP's gap (%)", GAP.value, GAP.spec), PROOF, Field("Proven gap (%)", PROVEN_GAP.value, GAP.spec)]
     yield down("Points", result.rows, labels, fields, brief=40)
