@@ -157,6 +157,7 @@ def solve(
     solver: str = "auto",
     *,
     recover: bool = True,
+    prove: bool = True,
     jobs: int = 1,
     progress: Progress | None = None,
 ) -> SolveResult:
@@ -166,13 +167,15 @@ def solve(
     that no storage couples, and `progress(done, total)` is called as they finish.
     """
     with one_thread():
-        return _solve.solve(load(study), model, RunSettings(solver, recover), jobs, progress)
+        return _solve.solve(load(study), model, RunSettings(solver, recover, prove), jobs, progress)
 
 
-def compare(study: Case, solver: str = "auto", *, jobs: int = 1, progress: Progress | None = None) -> CompareResult:
+def compare(
+    study: Case, solver: str = "auto", *, prove: bool = True, jobs: int = 1, progress: Progress | None = None
+) -> CompareResult:
     """No control, the SDP, the linear and the iterative model side by side."""
     with one_thread():
-        return _compare.compare(load(study), RunSettings(solver), jobs, progress)
+        return _compare.compare(load(study), RunSettings(solver, prove=prove), jobs, progress)
 
 
 def sweep(
@@ -186,6 +189,7 @@ def sweep(
     models: Sequence[str] = (SDP.name,),
     solver: str = "auto",
     recover: bool = True,
+    prove: bool = True,
     jobs: int = 1,
     scheduler: str | None = None,
     out: Path | str | None = None,
@@ -200,7 +204,9 @@ def sweep(
     plan = make_plan(vary or {}, random or {}, samples, seed, bisect or {})
     folder = None if out is None else Path(out)
     with one_thread():
-        return _sweep.sweep(load(study), plan, models, RunSettings(solver, recover), jobs, scheduler, folder, progress)
+        return _sweep.sweep(
+            load(study), plan, models, RunSettings(solver, recover, prove), jobs, scheduler, folder, progress
+        )
 
 
 def relax(study: Case) -> "Relaxation":

@@ -94,7 +94,9 @@ def answer(runs: list[Run], gap_tolerance: float) -> dict[str, Any]:
     origins = {step.dispatch_from for step in steps}
     return fields | {
         "status": worst_status([run.status for run in runs]),
-        "dispatch_from": next((origin for origin in ("joint", "local", "penalty") if origin in origins), peak.dispatch_from),
+        "dispatch_from": next(
+            (origin for origin in ("joint", "local", "penalty") if origin in origins), peak.dispatch_from
+        ),
         "true_objective": true_objective,
         "proof": added_up([run.proof for run in runs], feasible_objective, before.objective, gap_tolerance),
         "verdict": max(verdicts, key=_VERDICTS.index) if len(verdicts) == len(runs) else None,

@@ -149,7 +149,9 @@ def solve(
         known,
         runs,
         watch.seconds["setup"],
-        closings=[Closing(name=name, **horizon.answer(stage, tolerance)) for name, stage in zip(names, stages, strict=True)],
+        closings=[
+            Closing(name=name, **horizon.answer(stage, tolerance)) for name, stage in zip(names, stages, strict=True)
+        ],
         status=horizon.worst_status([stage[0].status for stage in stages]),
         summary=" ".join(
             f'Before closing "{name}": {stage[0].summary}' for name, stage in zip(names, stages, strict=True)

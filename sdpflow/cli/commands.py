@@ -10,7 +10,7 @@ from typer import Argument, Context, Exit, Option, Typer
 import sdpflow
 from sdpflow.analysis.registry import MODELS, SDP
 from sdpflow.cli.inspect import inspect
-from sdpflow.cli.options import Case, Jobs, Json, NoRecover, Out, Set, Solver, Verbose, overrides, pairs
+from sdpflow.cli.options import Case, Jobs, Json, NoProve, NoRecover, Out, Set, Solver, Verbose, overrides, pairs
 from sdpflow.cli.session import answer
 from sdpflow.cli.streams import emit, exit_status, output_reserved, tell
 from sdpflow.errors import InputError
@@ -88,6 +88,7 @@ def solve(
     model: Annotated[str, Option(metavar="NAME", help=f"One of {_MODEL_NAMES}.")] = SDP.name,
     solver: Solver = "auto",
     no_recover: NoRecover = False,
+    no_prove: NoProve = False,
     jobs: Jobs = 1,
     settings: Set = None,
     as_json: Json = False,
@@ -96,7 +97,9 @@ def solve(
 ) -> None:
     """Optimise the dispatch and check it in the AC power flow."""
     answer(
-        lambda study, bar: sdpflow.solve(study, model, solver, recover=not no_recover, jobs=jobs, progress=bar),
+        lambda study, bar: sdpflow.solve(
+            study, model, solver, recover=not no_recover, prove=not no_prove, jobs=jobs, progress=bar
+        ),
         case,
         settings,
         as_json,
@@ -109,6 +112,7 @@ def solve(
 def compare(
     case: Case,
     solver: Solver = "auto",
+    no_prove: NoProve = False,
     jobs: Jobs = 1,
     settings: Set = None,
     as_json: Json = False,
@@ -117,7 +121,7 @@ def compare(
 ) -> None:
     """Set no control, SDP, linear and iterative side by side."""
     answer(
-        lambda study, bar: sdpflow.compare(study, solver, jobs=jobs, progress=bar),
+        lambda study, bar: sdpflow.compare(study, solver, prove=not no_prove, jobs=jobs, progress=bar),
         case,
         settings,
         as_json,
@@ -149,6 +153,7 @@ def sweep(
     ] = None,
     solver: Solver = "auto",
     no_recover: NoRecover = False,
+    no_prove: NoProve = False,
     jobs: Jobs = 1,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
     settings: Set = None,
@@ -170,6 +175,7 @@ def sweep(
             models=model or [SDP.name],
             solver=solver,
             recover=not no_recover,
+            prove=not no_prove,
             jobs=jobs,
             scheduler=scheduler,
             out=out,

@@ -27,8 +27,11 @@ Set = Annotated[
 ]
 Solver = Annotated[str, Option("--solver", metavar="NAME", help="auto, native, clarabel, scs, picos or cvxpy:NAME.")]
 Jobs = Annotated[int, Option("--jobs", metavar="N", help="The number of local processes.")]
+NoProve = Annotated[
+    bool, Option("--no-prove", help="Give the relaxation's verdict and bound, with no proof beside them.")
+]
 NoRecover = Annotated[
-    bool, Option("--no-recover", help="Return an inexact relaxation's own dispatch; do not search for a better one.")
+    bool, Option("--no-recover", help="Return an inexact relaxation's own dispatch, with no search and no proof.")
 ]
 Verbose = Annotated[
     bool, Option("--verbose", callback=show_log, help="Show the stages and the solver's iterations on standard error.")

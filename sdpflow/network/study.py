@@ -165,6 +165,8 @@ class Options(Record):
     load_laws: Literal["envelope", "tangent"] = "envelope"
     tighten: Annotated[int, Field(ge=0, le=20)] = 0
     """Rounds of bound tightening for the load envelopes."""
+    proof_solves: Annotated[int, Field(ge=0, le=10**6)] | None = None
+    """The most programs that one proof may solve. By default it suits the size of the study."""
     polygon_sides: Annotated[int, Field(ge=4, le=1000)] | None = None
     """Ratings as Brady's polygon in the linear and iterative models; cones by default."""
     agreement: Positive = 1e-7

@@ -9,7 +9,9 @@ Status = Literal["solved", "infeasible", "failed"]
 Verdict = Literal["exact", "tight", "inexact", "undecided"]
 ModelName = str
 """A key of `analysis.registry.MODELS`."""
-DispatchFrom = Literal["relaxation", "penalty", "local", "linear", "iterative"]
+ProofStatus = Literal["optimal", "bounded", "infeasible", "none"]
+ProofMethod = Literal["relaxation", "joint", "branching"]
+DispatchFrom = Literal["relaxation", "penalty", "local", "joint", "linear", "iterative"]
 
 
 class Part(BaseModel):
@@ -153,6 +155,20 @@ class Diagnosis(Part):
     """The relaxation's own dispatch in the AC power flow."""
 
 
+class Proof(Part):
+    """What is proven of the true problem: true angles, true load laws and true converter losses."""
+
+    status: ProofStatus = "none"
+    lower_bound: float | None = None
+    gap: float | None = None
+    """Of the true objective. A dispatch that is not feasible has none."""
+    method: ProofMethod | None = None
+    solves: int = 0
+    """How many programs were solved for it, beyond the paper's relaxation and recovery."""
+    domain: list[str] = []
+    """One sentence for each condition that the claim rests on."""
+
+
 class Iteration(Part):
     objective: float
     magnitude_error_pu: float
@@ -179,6 +195,7 @@ class Timing(Part):
     solve_s: float = 0.0
     check_s: float = 0.0
     recover_s: float = 0.0
+    prove_s: float = 0.0
 
 
 class VoltageBase(Part):

@@ -21,6 +21,8 @@ from sdpflow.results.records import (
     Part,
     Prediction,
     Price,
+    Proof,
+    ProofStatus,
     SolverReport,
     Status,
     Stored,
@@ -111,6 +113,7 @@ class Answer(Operation):
     verdict: Verdict | None = None
     lower_bound: float | None = None
     gap: float | None = None
+    proof: Proof = Proof()
     max_ratio: float | None = None
     lines: list[LineRank] = []
     before: Operation | None = None
@@ -159,6 +162,10 @@ class Row(Part):
     lower_bound: float | None = None
     gap: float | None = None
     """The distance above the SDP's bound, relative, in the objective that the bound belongs to."""
+    proof_status: ProofStatus = "none"
+    proof_gap: float | None = None
+    """This row's dispatch against the proven bound, in the true objective."""
+    proof_lower_bound: float | None = None
     max_ratio: float | None = None
     loss_kw: float | None = None
     energy_loss_kwh: float | None = None
@@ -176,6 +183,7 @@ class Row(Part):
 class CompareResult(Result):
     kind: Literal["compare"] = "compare"
     lower_bound: float | None
+    proof: Proof = Proof()
     trusted: str | None
     """The `model` of the row to use, if any is feasible."""
     rows: list[Row]

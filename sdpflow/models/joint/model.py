@@ -17,6 +17,7 @@ from sdpflow.conic.program import Program
 from sdpflow.models import objective
 from sdpflow.models.devices import add_devices, add_storage
 from sdpflow.models.joint.angles import Angles
+from sdpflow.models.joint.cuts import Prices
 from sdpflow.models.joint.device_cuts import DeviceCuts, DeviceRanges
 from sdpflow.models.joint.laws import AnchoredLaws
 from sdpflow.models.joint.load_cuts import LoadCuts
@@ -24,7 +25,6 @@ from sdpflow.models.joint.moments import Moments
 from sdpflow.models.joint.network import Anchor, JointNetwork
 from sdpflow.models.joint.ports import port_moments
 from sdpflow.models.joint.region import LEAST_SHARE, VARIABLES, Domain, Region, Variable
-from sdpflow.models.joint.cuts import Prices
 from sdpflow.models.lifted_view import LiftedView
 from sdpflow.models.limits import add_limits, port_voltage_limits
 from sdpflow.models.view import Context

@@ -3,7 +3,17 @@
 from collections import Counter
 from collections.abc import Iterator
 
-from sdpflow.report.content.operation import ENERGY_LOSS, GAP, LOSS, OUTCOME, PROOF, PROVEN_GAP, RATIO, UNBALANCE, WITHIN_LIMITS
+from sdpflow.report.content.operation import (
+    ENERGY_LOSS,
+    GAP,
+    LOSS,
+    OUTCOME,
+    PROOF,
+    PROVEN_GAP,
+    RATIO,
+    UNBALANCE,
+    WITHIN_LIMITS,
+)
 from sdpflow.report.page import Field, Table, across, down
 from sdpflow.report.text import cell
 from sdpflow.results.results import CompareResult, Row, SweepResult
