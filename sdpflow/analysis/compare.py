@@ -11,7 +11,7 @@ import numpy as np
 from sdpflow.analysis import horizon
 from sdpflow.analysis.describe import Describer
 from sdpflow.analysis.parallel import Progress, check_jobs
-from sdpflow.analysis.proof.headline import claim
+from sdpflow.analysis.proof.headline import claim, proven_to
 from sdpflow.analysis.proof.totals import applied
 from sdpflow.analysis.registry import LINEAR, MODELS, SDP, ModelEntry
 from sdpflow.analysis.replay import DispatchEvaluator, ModelCache
@@ -219,7 +219,7 @@ class Comparison:
 
 def _why_trusted(best: Row, sdp: Row) -> str:
     if best.proof_status == "optimal":
-        return f"its dispatch is optimal, proven to {max(best.proof_gap or 0.0, 1e-9):.0e}"
+        return f"its dispatch is optimal, {proven_to(best.proof_gap)}"
     proven = "" if best.proof_gap is None else f", within a proven {100 * best.proof_gap:.3g} % of the best possible"
     failed = "" if sdp.verdict else "the SDP failed, and "
     return f"{failed}it has the best feasible dispatch in replay{proven}"

@@ -58,7 +58,7 @@ def _is_near(state: FlowSolution, region: Region) -> bool:
 def reanchored(
     settings: list[JointSetting], regions: list[Region], best: Replay, nearby: Replay | None
 ) -> list[JointSetting]:
-    """The same blocks, with the cuts anchored at the best dispatch; or at `nearby` where that is far from the region."""
+    """The same blocks, with the cuts anchored at the best dispatch, or at `nearby` in a region far from it."""
     moved = []
     for step, (setting, region) in enumerate(zip(settings, regions, strict=True)):
         state = best.states[step]

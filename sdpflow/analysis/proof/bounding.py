@@ -131,7 +131,7 @@ class Bounder:
     def tighten(
         self, settings: list[JointSetting], regions: list[Region], which: Range, sign: float, cutoff: float
     ) -> list[Region] | None:
-        """Raise a range's lower end (`sign` 1) or lower its upper end (−1), as far as points cheaper than `cutoff` allow.
+        """Move a range's lower end (`sign` 1) or upper end (−1) inwards, keeping every point cheaper than `cutoff`.
 
         Returns None if there is no such point.
         """

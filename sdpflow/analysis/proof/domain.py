@@ -23,14 +23,14 @@ def _buses(settings: list[JointSetting], marks: list[np.ndarray]) -> str:
 def domain_sentences(settings: list[JointSetting], angle_magnitudes: bool) -> list[str]:
     """Empty if the study's own limits bound every voltage that the cuts need."""
     sentences = []
-    if buses := _buses(settings, [setting.domain.assumed.any(axis=1) for setting in settings]):
+    if buses := _buses(settings, [setting.domain.assumed.sum(axis=1) > 0 for setting in settings]):
         sentences.append(
             f"The proof takes the voltage across each load and device that the limits do not bound (at bus {buses}) "
             f"to lie between {LEAST_SHARE:g} and {GREATEST_SHARE:g} times its no-load value."
         )
     if buses := _buses(settings, [setting.domain.widened for setting in settings]):
         sentences.append(
-            f"At bus {buses} that range is widened, to as many times the voltage of the dispatch or the limit beyond it."
+            f"At bus {buses} that range is widened, to those multiples of the dispatch's voltage or of the limit."
         )
     if angle_magnitudes:
         sentences.append(

@@ -6,6 +6,12 @@ from sdpflow.models.objective import ANGLE_TERMS
 from sdpflow.results.records import Proof
 
 _SUBJECT = "The branch-flow relaxation"
+_FINEST = 1e-9
+"""The power flow's tolerance leaves a smaller gap no meaning."""
+
+
+def proven_to(gap: float | None) -> str:
+    return f"proven to {max(gap or 0.0, _FINEST):.1e}"
 
 
 def claim(proof: Proof, objective: float | None) -> str:
@@ -13,7 +19,7 @@ def claim(proof: Proof, objective: float | None) -> str:
     if proof.status == "infeasible":
         return "Infeasible: no dispatch can meet the limits, and a certificate proves it."
     if proof.status == "optimal":
-        return f"Optimal: the dispatch has objective {objective:.7g}, proven to {max(proof.gap or 0.0, 1e-9):.0e}."
+        return f"Optimal: the dispatch has objective {objective:.7g}, {proven_to(proof.gap)}."
     if proof.gap is None:
         return f"If a feasible dispatch exists, it costs at least {proof.lower_bound:.7g}."
     return (
@@ -50,8 +56,8 @@ def headline(evidence: Evidence, proof: Proof) -> str:
     """Without a proof it is the relaxation's own sentence, which claims nothing of the true problem."""
     if evidence.status == "infeasible" and proof.status != "infeasible":
         return (
-            "Failed: no feasible dispatch was found, and it is not proven that there is none. The branch-flow relaxation "
-            "is infeasible, but only on the assumptions in the notes."
+            "Failed: no feasible dispatch was found, and it is not proven that there is none. "
+            f"{_SUBJECT} is infeasible, but only on the assumptions in the notes."
         )
     if proof.status == "none" or (evidence.status == "failed" and proof.status == "bounded"):
         return sentence(evidence)

@@ -218,7 +218,7 @@ def _port_groups(
     """A group of ports draws J = Pᵀ σ ξ, so V = a − z₀ Pᵀ σ ξ. Also returns each P, which takes nodes to ports."""
     responses = []
     incidences = []
-    padded = dense_pieces(across, pieces.groups, pieces.group_nodes) if pieces.groups else []
+    padded = dense_pieces(across, pieces.groups, pieces.group_nodes) if pieces.groups else np.zeros(0)
     for incidence, group, nodes in zip(padded, pieces.groups, pieces.group_nodes, strict=True):
         P = incidence[: len(group), : len(nodes)]
         responses.append(Response(np.eye(len(nodes)), -z0 * P.T * size[list(group)]))
