@@ -5,7 +5,7 @@ import numpy as np
 from sdpflow.conic.native.cones import Free
 from sdpflow.conic.native.layout import Layout
 from sdpflow.conic.native.newton import Direction, NewtonEquations, State
-from sdpflow.conic.native.system import NormalEquations
+from sdpflow.conic.native.system import NormalEquations, largest
 
 _SHORT_STEP = 0.9
 _FULL_STEP = 0.99
@@ -18,10 +18,6 @@ _CLEAN = 1e-5
 _REFINED = 1e-3
 _ROUNDING = 1e-14
 """A refined direction misses the equalities by this share of the present residual, or by rounding."""
-
-
-def largest(vector: np.ndarray) -> float:
-    return float(np.abs(vector).max(initial=0.0))
 
 
 class Iterate:

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sdpflow.conic.duality import DualCheck
-from sdpflow.conic.native.iterate import Iterate, largest
+from sdpflow.conic.native.iterate import Iterate
 from sdpflow.conic.native.layout import arrange
+from sdpflow.conic.native.system import largest
 from sdpflow.conic.program import StandardForm
 from sdpflow.conic.solution import BOUND_REACHED, UNBOUNDED, SolverAnswer, SolverOptions
 

@@ -9,8 +9,15 @@ from sdpflow.conic.native.layout import Layout
 from sdpflow.conic.native.shares import ConeRows
 
 _MAX_REFINEMENTS = 8
+_PROGRESS = 0.5
+_PATIENCE = 2
+"""A refinement that leaves more than that share of the residual is a setback. So many in a row mean rounding."""
 _DENSE_WORK = 4000
 """A cone with h rows takes about h³/3 multiplications to eliminate. Fronts pay above this much h³ for each row."""
+
+
+def largest(vector: np.ndarray) -> float:
+    return float(np.abs(vector).max(initial=0.0))
 
 
 def _factor_for(layout: Layout) -> EntrywiseFactor | FrontalFactor:
@@ -50,19 +57,57 @@ class NormalEquations:
         dx = h + self.transposed(dy)
         if not np.isfinite(accuracy):
             return dx, dy
-        drift = np.zeros_like(h)  # h + Gᵀ dy on the free variables, which the proximal weight lets differ from 0
         if self.free:
-            drift[self.free] = dx[self.free]
+            return self._proximal_iterations(p, dx, dy, accuracy)
+        return self._least_residual(p, dx, dy, accuracy)
+
+    def _least_residual(
+        self, p: np.ndarray, dx: np.ndarray, dy: np.ndarray, accuracy: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The generalised conjugate residual method, with the factors as its preconditioner.
+
+        Late in a run they are wrong in a few directions. Taking the best combination of all the corrections so far
+        finds those, and never makes the residual longer.
+        """
+        residual = p - self.times(dx)
+        earlier: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        setbacks = 0
+        while largest(residual) > accuracy and setbacks < _PATIENCE and len(earlier) < _MAX_REFINEMENTS:
+            y_change = self.solve(residual)
+            x_change = self.transposed(y_change)
+            effect = self.times(x_change)
+            for old_y, old_x, old_effect in earlier:
+                overlap = (effect @ old_effect) / (old_effect @ old_effect)
+                y_change -= overlap * old_y
+                x_change -= overlap * old_x
+                effect -= overlap * old_effect
+            if not effect @ effect > 0:  # what is left lies in dependent rows
+                break
+            earlier.append((y_change, x_change, effect))
+
+            length = (effect @ residual) / (effect @ effect)
+            dx = dx + length * x_change
+            dy = dy + length * y_change
+            before = np.linalg.norm(residual)
+            residual = residual - length * effect
+            setbacks = setbacks + 1 if np.linalg.norm(residual) > _PROGRESS * before else 0
+        return dx, dy
+
+    def _proximal_iterations(
+        self, p: np.ndarray, dx: np.ndarray, dy: np.ndarray, accuracy: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Plain refinement, which also moves the centre of the free variables' proximal term to the latest dx."""
+        drift = np.zeros_like(dx)  # h + Gᵀ dy on the free variables, which should be 0
+        drift[self.free] = dx[self.free]
         previous = np.inf
         for _ in range(_MAX_REFINEMENTS):
             residual = p - self.times(dx + drift)
-            size = float(np.abs(residual).max(initial=0.0))
-            if size <= accuracy or size > 0.5 * previous:
+            size = largest(residual)
+            if size <= accuracy or size > _PROGRESS * previous:
                 break
             correction = self.solve(residual)
             change = self.transposed(correction) + drift
-            if self.free:
-                drift[self.free] = change[self.free]
+            drift[self.free] = change[self.free]
             dx = dx + change
             dy = dy + correction
             previous = size
