@@ -1,83 +1,104 @@
 """From per-unit arrays to the records of a result, in engineering units."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from sdpflow.acflow.flow import PowerFlow
 from sdpflow.acflow.solution import FlowSolution
 from sdpflow.analysis.replay import DispatchEvaluator, Replay
 from sdpflow.analysis.run import finite
+from sdpflow.analysis.tie import TieDescriber
+from sdpflow.errors import listing
 from sdpflow.models.measures import reference_voltages
 from sdpflow.network.feeder import node_name
-from sdpflow.network.problem import Problem, build_problem, listing
-from sdpflow.network.switching import with_switches
+from sdpflow.network.problem import Problem
 from sdpflow.network.wiring import HIDDEN
-from sdpflow.results.records import Injection, Operation, Prediction, Stored, Tie
+from sdpflow.results.records import Injection, Operation, Prediction, Stored
 
 
 def by_bus(labels: list[tuple[str, str]], **columns: np.ndarray) -> dict[str, dict[str, Any]]:
+    """{bus: {phase: {column: value}}}, from columns with an entry for each (bus, phase) of `labels`."""
     table: dict[str, dict[str, Any]] = {}
-    for (bus, phase), *values in zip(labels, *(column.tolist() for column in columns.values()), strict=True):
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    for (bus, phase), values in zip(labels, rows, strict=True):
         table.setdefault(bus, {})[phase] = dict(zip(columns, values, strict=True))
     return table
 
 
 def phasor_errors(predicted: np.ndarray, true: np.ndarray) -> tuple[float, float]:
-    """Sankur et al.'s (32) and (33), in per unit and degrees."""
-    return float(np.abs(np.abs(predicted) - np.abs(true)).max()), float(
-        np.abs(np.angle(predicted * true.conj(), deg=True)).max()
-    )
+    """Sankur et al.'s (32) and (33): the largest errors of magnitude, in per unit, and of angle, in degrees."""
+    magnitude = np.abs(np.abs(predicted) - np.abs(true)).max()
+    angle = np.abs(np.angle(predicted * true.conj(), deg=True)).max()
+    return float(magnitude), float(angle)
 
 
 class Describer:
+    """Below, k counts the evaluator's own steps from 0."""
+
     def __init__(self, evaluator: DispatchEvaluator) -> None:
-        self.evaluator, self.problem, self.grid = evaluator, evaluator.problem, evaluator.problem.grid
-        named = sorted(
-            (index for (_, number), index in self.grid.nodes.items() if number < HIDDEN), key=self._reading_order
-        )
+        self.evaluator = evaluator
+        self.problem = problem = evaluator.problem
+        self.grid = problem.grid
+        named = [node for (_, number), node in self.grid.nodes.items() if number < HIDDEN]
+        named.sort(key=self._reading_order)
         self._nodes = np.array(named, np.intp)
-        self._limited = reference_voltages(self.problem).rows
         self._labels = [(bus, node_name(number)) for bus, number in map(self.grid.terminals.__getitem__, named)]
+        self._limited = reference_voltages(problem).rows
+        self._tie = None if problem.matching is None else TieDescriber(problem, problem.matching)
 
     def _reading_order(self, node: int) -> tuple[int, int]:
+        """Bus by bus, and within a bus by phase."""
         bus, number = self.grid.terminals[node]
         return next(iter(self.grid.bus_nodes[bus].values())), number
 
-    def operation(self, replay: Replay, k: int) -> dict[str, Any]:
-        """The fields of an `Operation` for step `k` of a replay."""
-        state, kva = replay.states[k], self.grid.base_kva
-        dispatch = [
-            Injection(device=row.device, bus=row.bus, phase=row.phase, p_kw=s.real + 0.0, q_kvar=s.imag + 0.0)
-            for row, s in zip(
-                self.problem.demand.device_phases.rows, (np.nan_to_num(state.dispatch) * kva).tolist(), strict=True
-            )
+    def _injections(self, state: FlowSolution) -> list[Injection]:
+        powers = np.nan_to_num(state.dispatch) * self.grid.base_kva + 0.0  # adding 0 turns −0 into 0
+        return [
+            Injection(device=row.device, bus=row.bus, phase=row.phase, p_kw=s.real, q_kvar=s.imag)
+            for row, s in zip(self.problem.demand.device_phases.rows, powers.tolist(), strict=True)
         ]
-        if not state.converged:
-            return {"dispatch": dispatch}
-        V, monitored, source = state.V[self._nodes], np.abs(self._limited @ state.V), state.head_power.sum() * kva
+
+    def _powers(self, state: FlowSolution) -> dict[str, Any]:
+        kva = self.grid.base_kva
+        source = state.head_power.sum() * kva
         curtailable = self.problem.demand.device_phases.of("curtail")
+        curtailed = (state.step.idle - state.dispatch).real[curtailable].clip(min=0.0)
+        return {
+            "loss_kw": float(state.loss) * kva,
+            "converter_loss_kw": float(state.converter_loss) * kva,
+            "source_kw": source.real,
+            "source_kvar": source.imag,
+            "curtailed_kw": float(curtailed.sum()) * kva,
+            "head_current_a": (np.abs(state.head_current) * self.grid.amps[: len(state.head_current)]).tolist(),
+        }
+
+    def _voltages(self, state: FlowSolution) -> dict[str, Any]:
+        V = state.V[self._nodes]
+        volts = np.abs(V) * self.grid.volts[self._nodes]
+        limited = np.abs(self._limited @ state.V)
+        unbalance = state.unbalance
+        return {
+            "unbalance_index": finite(np.sum(unbalance**2)),
+            "worst_vuf": finite(unbalance.max()) if len(unbalance) else None,
+            "v_min_pu": limited.min(),
+            "v_max_pu": limited.max(),
+            "voltages": by_bus(self._labels, pu=np.abs(V), volts=volts, deg=np.angle(V, deg=True)),
+        }
+
+    def operation(self, replay: Replay, k: int) -> dict[str, Any]:
+        """The fields of an `Operation` for one step of a replay."""
+        state = replay.states[k]
+        if not state.converged:
+            return {"dispatch": self._injections(state)}
         return {
             "objective": replay.objectives[k],
             "terms": replay.terms[k],
             "feasible": not replay.violations[k],
             "violations": replay.violations[k],
-            "loss_kw": float(state.loss) * kva,
-            "converter_loss_kw": float(state.converter_loss) * kva,
-            "source_kw": source.real,
-            "source_kvar": source.imag,
-            "head_current_a": (np.abs(state.head_current) * self.grid.amps[: len(state.head_current)]).tolist(),
-            "unbalance_index": finite(np.sum(state.unbalance**2)),
-            "worst_vuf": finite(state.unbalance.max()) if len(state.unbalance) else None,
-            "curtailed_kw": float((state.step.idle - state.dispatch).real[curtailable].clip(min=0.0).sum()) * kva,
-            "v_min_pu": monitored.min(),
-            "v_max_pu": monitored.max(),
-            "tie": self._tie(state, k),
-            "dispatch": dispatch,
-            "voltages": by_bus(
-                self._labels, pu=np.abs(V), volts=np.abs(V) * self.grid.volts[self._nodes], deg=np.angle(V, deg=True)
-            ),
+            "tie": None if self._tie is None else self._tie.at(state, self.evaluator.indices[k]),
+            "dispatch": self._injections(state),
+            **self._powers(state),
+            **self._voltages(state),
         }
 
     def before(self, k: int) -> Operation:
@@ -94,8 +115,10 @@ class Describer:
     def prediction(
         self, objective: float | None, monitored: np.ndarray, currents: np.ndarray, state: FlowSolution
     ) -> Prediction:
+        """What a model expects of the monitored voltages and the currents, against the power flow `state`."""
         errors = phasor_errors(monitored, state.monitored) if state.converged else (None, None)
-        amps, degrees = (np.abs(currents) * self.grid.amps).tolist(), np.angle(currents, deg=True).tolist()
+        amps = (np.abs(currents) * self.grid.amps).tolist()
+        degrees = np.angle(currents, deg=True).tolist()
         return Prediction(
             objective=finite(objective),
             magnitude_error_pu=errors[0],
@@ -113,58 +136,26 @@ class Describer:
         labels = [label for label, keep in zip(self._labels, known, strict=True) if keep]
         return by_bus(labels, p=prices[self._nodes[known]].real, q=prices[self._nodes[known]].imag)
 
-    @cached_property
-    def _closed(self) -> PowerFlow:
-        match = self.problem.matching
-        assert match is not None and match.tie is not None
-        return PowerFlow(build_problem(self.problem.study, with_switches(self.grid.feeder, (), [match.tie.name])))
 
-    def _tie(self, state: FlowSolution, k: int) -> Tie | None:
-        match, grid = self.problem.matching, self.grid
-        if match is None:
-            return None
-        near, far = state.monitored[match.near], match.target if match.far is None else state.monitored[match.far]
-        powers = {}
-        line = match.tie
-        ends = (
-            [[grid.nodes.get((bus, n)) for n in nodes] for bus, nodes in zip(line.buses, line.nodes, strict=True)]
-            if line
-            else []
-        )
-        if line and all(node is not None for end in ends for node in end):
-            V1, V2 = (state.V[end] * grid.volts[end] for end in map(np.array, ends))
-            Z = np.array(line.r_ohm) + 1j * np.array(line.x_ohm)
-            if np.linalg.matrix_rank(Z) == len(Z):
-                powers["open"] = V1 * np.linalg.solve(Z, V1 - V2).conj() / 1e3
-            closed = self._closed.solve(self._closed.problem.demand.step(self.evaluator.indices[k]), state.dispatch)
-            branch = next(b for b in closed.problem.grid.branches if b.kind == "line" and b.name == line.name)
-            if closed.converged:
-                powers["closed"] = closed.V[branch.nodes[: len(Z)]] * closed.I[branch.conductors].conj() * grid.base_kva
-        flows = {f"{key}_kw": s.real.tolist() for key, s in powers.items()} | {
-            f"{key}_kvar": s.imag.tolist() for key, s in powers.items()
-        }
-        return Tie(
-            name=line.name if line else None,
-            phases=[grid.monitored.labels[meter][1] for meter in match.near],
-            magnitude_gap_pu=(np.abs(near) - np.abs(far)).tolist(),
-            angle_gap_deg=np.angle(near * far.conj(), deg=True).tolist(),
-            **flows,
-        )
+def _outside_their_bands(problem: Problem, states: list[FlowSolution]) -> list[str]:
+    """The names of the loads and generators whose voltage leaves vminpu..vmaxpu in any of the power flows."""
+    demand = problem.demand
+    owner, port = demand.element_ports.T
+    bands = np.array([element.band or (0.0, np.inf) for element in demand.elements]).reshape(-1, 2)
+    low, high = bands[owner].T
+    rated_volts = np.array([1e3 * element.kv for element in demand.elements])[owner]
+    to_rated = problem.grid.volts[demand.ports[port, 0]] / rated_volts
+    outside = np.zeros(len(port), bool)
+    for state in states:
+        if state.converged:
+            u = np.abs(demand.across @ state.V)[port] * to_rated
+            outside |= (u < low) | (u > high)
+    return [demand.elements[index].name for index in np.unique(owner[outside])]
 
 
 def band_note(problem: Problem, states: list[FlowSolution]) -> list[str]:
     """OpenDSS turns a load outside its band into an impedance, so there it would differ from this result."""
-    demand, grid = problem.demand, problem.grid
-    owner, port = demand.element_ports.T
-    bands = np.array([(*(element.band or (0.0, np.inf)), element.kv) for element in demand.elements]).reshape(-1, 3)[
-        owner
-    ]
-    outside = np.zeros(len(port), bool)
-    for state in states:
-        if state.converged:
-            u = np.abs(demand.across @ state.V)[port] * grid.volts[demand.ports[port, 0]] / (1e3 * bands[:, 2])
-            outside |= (u < bands[:, 0]) | (u > bands[:, 1])
-    names = [demand.elements[index].name for index in np.unique(owner[outside])]
+    names = _outside_their_bands(problem, states)
     if not names:
         return []
     return [
