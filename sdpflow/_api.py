@@ -10,6 +10,7 @@ from sdpflow.analysis import power_flow as _power_flow
 from sdpflow.analysis import solve as _solve
 from sdpflow.analysis.inspection import run as _inspect
 from sdpflow.analysis.parallel import Progress, one_thread
+from sdpflow.analysis.read_check import read_checked_feeder
 from sdpflow.analysis.reconfigure import run as _reconfigure
 from sdpflow.analysis.registry import SDP
 from sdpflow.analysis.run import RunSettings
@@ -61,10 +62,10 @@ def load(case: Case, overrides: Mapping[str, Any] | None = None) -> Study:
         Naming the file, the element and the cause.
     """
     if isinstance(case, Study):
-        return revise(case, overrides) if overrides else case
+        return revise(case, overrides, read_checked_feeder) if overrides else case
     if isinstance(case, str | Path):
-        return read_study(case, overrides or {})
-    return make_study(case, overrides or {})
+        return read_study(case, overrides or {}, read_checked_feeder)
+    return make_study(case, overrides or {}, read_checked_feeder)
 
 
 def load_result(path: str | Path) -> Result:
