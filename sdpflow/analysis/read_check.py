@@ -21,6 +21,7 @@ from sdpflow.network.study import FORMAT, Options, Settings, Study
 
 TOLERANCE_PU = 1e-5
 """The IEEE, EPRI and utility feeders agree to 3e-7 or better."""
+DIFFERS = "the power flow of this script differs from OpenDSS's"
 _LIVE_PU = 0.01
 """A node that is dead here may have up to this voltage in OpenDSS, which leaves a leak across every open switch."""
 
@@ -51,11 +52,11 @@ def disagreement(feeder: Feeder, reference: ReferenceSolution) -> str | None:
     except InputError as error:  # a study may yet mend the feeder, by opening a switch for instance
         return f"the reading was not checked against OpenDSS: {error}"
     if worst is None:
-        return "the power flow of this script differs from OpenDSS's: OpenDSS finds a solution, and sdpflow finds none"
+        return f"{DIFFERS}: OpenDSS finds a solution, and sdpflow finds none"
     if worst.pu <= TOLERANCE_PU:
         return None
     return (
-        f"the power flow of this script differs from OpenDSS's by up to {worst.pu:.2g} pu, at bus "
+        f"{DIFFERS} by up to {worst.pu:.2g} pu, at bus "
         f'"{worst.bus}", phase {node_name(worst.node)}; the feeder as read is not quite the one in OpenDSS'
     )
 

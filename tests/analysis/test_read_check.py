@@ -42,6 +42,13 @@ def test_a_sweep_repeats_the_note_but_not_the_check(tmp_path, monkeypatch):
     assert len(alarms(result.notes)) == len(checked) == 1
 
 
+def test_a_sweep_over_feeders_names_the_one_that_differs(tmp_path):
+    master = str(write_script(tmp_path, BALANCED_INVERTER))
+    result = sdpflow.sweep("baran-wu-33", {"feeder": ["baran-wu-33", master]}, models=["linear"])
+    (note,) = alarms(result.notes)
+    assert note.startswith(master)
+
+
 def test_the_study_does_not_enter_the_check(tmp_path):
     study = sdpflow.load(write_script(tmp_path, FAR), {"scale.load": 3, "switches.open": ["far"]})
     assert not alarms(study.feeder.notes)

@@ -2,12 +2,14 @@
 
 import hashlib
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from itertools import islice
 from pathlib import Path
 
 from sdpflow._version import __version__
 from sdpflow.analysis.parallel import Progress, check_jobs
+from sdpflow.analysis.read_check import DIFFERS, read_checked_feeder
 from sdpflow.analysis.registry import MODELS, SDP, find_model
 from sdpflow.analysis.run import RunSettings
 from sdpflow.analysis.sweep.executors import Finished, Task, in_processes, in_this_process, on_dask
@@ -57,6 +59,16 @@ def _probe(study: Study, plan: SweepPlan) -> list[str]:
                 continue
             return notes
     raise errors[0]
+
+
+def _feeder_notes(study: Study, plan: SweepPlan) -> list[str]:
+    """The check on reading, once for each feeder that the sweep varies. Its points do not repeat it."""
+    notes = []
+    for name in plan.grid.get("feeder", ()):
+        with suppress(InputError):  # its rows say why
+            feeder = revise(study, {"feeder": name}, read_checked_feeder).feeder
+            notes += [f"{name}: {note}" for note in feeder.notes if note.startswith(DIFFERS)]
+    return notes
 
 
 def _fingerprint(job: Job, plan: SweepPlan) -> Fingerprint:
@@ -121,7 +133,7 @@ def sweep(
     job = Job(study, _chosen_models(models, plan), settings, plan.bisect)
     check_solver(settings.solver)
     check_jobs(jobs)
-    notes = _probe(study, plan)
+    notes = _probe(study, plan) + _feeder_notes(study, plan)
     report = progress or (lambda done, count: None)
     with open_journal(out, _fingerprint(job, plan)) as journal:
         waiting = (task for task in enumerate(plan) if task[0] not in journal.entries)
