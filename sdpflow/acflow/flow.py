@@ -8,6 +8,7 @@ M is the `Circuit`, with a fixed admittance y on each port that stands for most 
 these equations a low-voltage solution too. Both methods start from the no-load voltages, and so find the normal one.
 """
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -53,6 +54,19 @@ class PowerFlow:
         self._into = self._circuit.port_columns(problem.demand.across)  # Pᵀ
         self._across = sp.csr_array(self._into.T)  # P
 
+    def at(self, step: Step) -> "PowerFlow":
+        """The power flow of `problem.at(step)`. Only b holds the sources' voltages, so M's factors are shared."""
+        problem = self.problem.at(step)
+        if problem is self.problem:
+            return self
+        flow = copy.copy(self)
+        flow.problem = problem
+        flow._circuit = copy.copy(self._circuit)
+        flow._circuit.right = np.concatenate([problem.grid.emf, self._circuit.right[len(problem.grid.emf) :]])
+        for stale in ("flat", "_linear_solution"):
+            vars(flow).pop(stale, None)
+        return flow
+
     @cached_property
     def flat(self) -> FlowSolution:
         """The network with no load and no shunt."""
@@ -82,6 +96,22 @@ class PowerFlow:
 
     def solve(self, step: Step, dispatch: np.ndarray | None = None) -> FlowSolution:
         """`dispatch` is (device phases,), or (batch, device phases) for a batch of steps. By default it is idle."""
+        if step.emf is not None and step.emf.ndim > 1:
+            return self._one_by_one(step, step.idle if dispatch is None else dispatch)
+        return self.at(step)._solve(step, dispatch)
+
+    def _one_by_one(self, batch: Step, dispatch: np.ndarray) -> FlowSolution:
+        """A batch in which each instant has its own source voltages."""
+        assert batch.emf is not None
+        steps = map(Step, batch.coefficients, batch.idle, batch.emf)
+        states = list(map(self.solve, steps, dispatch))
+        names = ("V", "I", "port_currents", "dispatch", "converged")
+        arrays = {name: np.array([getattr(state, name) for state in states]) for name in names}
+        iterations = max(state.iterations for state in states)
+        mismatch = max(state.mismatch for state in states)
+        return FlowSolution(self.problem, batch, **arrays, iterations=iterations, mismatch=mismatch)
+
+    def _solve(self, step: Step, dispatch: np.ndarray | None) -> FlowSolution:
         demand = self.problem.demand
         dispatch = np.array(step.idle if dispatch is None else dispatch, complex)
         dispatch[..., demand.volt_var] = 0  # the curves are part of the ports' laws

@@ -164,7 +164,7 @@ def solve_linear(evaluator: DispatchEvaluator, settings: RunSettings) -> Run:
     solver = settings.solver
     watch = Stopwatch()
     with watch("build_s"):
-        models = [evaluator.cache.flat_model] * len(evaluator.steps)
+        models = [cache.flat_model for cache in evaluator.caches]
     return _run(evaluator, *_solve_once(evaluator, models, solver, watch, _cones(evaluator)), watch, None)
 
 
@@ -174,13 +174,13 @@ def solve_iterative(evaluator: DispatchEvaluator, settings: RunSettings) -> Run:
     solver = settings.solver
     history: list[Iteration] = []
     with watch("build_s"):
-        flat = evaluator.cache.flat_model
+        flat = [cache.flat_model for cache in evaluator.caches]
 
     def about(replay: Replay) -> list[Linearisation]:
         with watch("build_s"):
-            return [Linearisation(flat.net, state, flat=False) for state in replay.states]
+            return [Linearisation(each.net, state, flat=False) for each, state in zip(flat, replay.states, strict=True)]
 
-    solution, last = _solve_once(evaluator, [flat] * len(evaluator.steps), solver, watch, _cones(evaluator))
+    solution, last = _solve_once(evaluator, flat, solver, watch, _cones(evaluator))
     if (last is None or not last.replay.converged) and evaluator.idle.converged:  # the flat start may be too far off
         solution, last = _solve_once(evaluator, about(evaluator.idle), solver, watch, _cones(evaluator))
     damping, burning = 0.0, np.zeros(_cones(evaluator).shape, bool)

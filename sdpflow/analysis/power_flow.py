@@ -50,7 +50,7 @@ def power_flow(study: Study, *, linear: bool = False) -> PowerFlowResult:
         summary = f"Failed: the power flow did not converge to {TOLERANCE:g} pu{where}."
         summary += " The load is probably more than the feeder can carry."
     if linear:
-        model, step = evaluator.cache.flat_model, evaluator.steps[peak]
+        model, step = evaluator.caches[peak].flat_model, evaluator.steps[peak]
         y = model.power_flow(step, _without_curves(replay.states[peak]))
         fields["predicted"] = predicted = describer.prediction(
             None, model.monitored(y), model.reference.I + model.dI @ y, replay.states[peak]

@@ -1,5 +1,6 @@
 """What all the steps and models of one problem share."""
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,7 @@ from sdpflow.models.blocks.derivation import two_ports
 from sdpflow.models.blocks.twoports import TwoPorts
 from sdpflow.models.limits import bands
 from sdpflow.models.linear.linearisation import Linearisation
+from sdpflow.network.demand import Step
 from sdpflow.network.problem import Problem
 
 
@@ -24,6 +26,18 @@ class ModelCache:
         self.enclosure = Enclosure(problem)
         self.limits = bands(problem)
         self._keep = np.zeros(0, np.intp) if keep is None else keep
+
+    def at(self, step: Step) -> "ModelCache":
+        """The cache of `problem.at(step)`. Blocks hold the sources' voltages, so they are not shared."""
+        flow = self.flow.at(step)
+        if flow is self.flow:
+            return self
+        cache = copy.copy(self)
+        cache.problem = flow.problem
+        cache.flow = flow
+        for stale in ("sdp_network", "flat_model"):
+            vars(cache).pop(stale, None)
+        return cache
 
     @cached_property
     def sdp_network(self) -> TwoPorts:

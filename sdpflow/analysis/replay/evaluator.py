@@ -64,10 +64,13 @@ class DispatchEvaluator:
     """Replays dispatches for some steps of a problem: all of them if storage couples them, else one."""
 
     def __init__(self, cache: ModelCache, indices: list[int]) -> None:
-        self.cache = cache
-        self.problem = cache.problem
         self.indices = indices
-        self.steps: list[Step] = [self.problem.demand.step(index) for index in indices]
+        self.steps: list[Step] = [cache.problem.demand.step(index) for index in indices]
+        self.caches = [cache.at(step) for step in self.steps]
+        """Each step's model is built from its own, which has the sources at that step's voltages."""
+        self.cache = self.caches[0]
+        """For what all the steps share."""
+        self.problem = self.cache.problem
         self.additions: Additions | None = None
         """A user's own constraints and objective term."""
 

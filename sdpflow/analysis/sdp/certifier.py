@@ -46,7 +46,13 @@ Builder = Callable[[list[Ranges]], SdpModel]
 
 def builder(evaluator: DispatchEvaluator) -> Builder:
     """Of Li's relaxation."""
-    return lambda ranges: relax(evaluator.cache.sdp_network, evaluator.cache.flow, evaluator.idle.states, ranges)
+
+    def build(ranges: list[Ranges]) -> SdpModel:
+        networks = [cache.sdp_network for cache in evaluator.caches]
+        flows = [cache.flow for cache in evaluator.caches]
+        return relax(networks, flows, evaluator.idle.states, ranges)
+
+    return build
 
 
 class Certifier:

@@ -176,12 +176,14 @@ class SdpModel:
         return x
 
 
-def relax(net: TwoPorts, flow: PowerFlow, operating_point: list[FlowSolution], ranges: list[Ranges]) -> SdpModel:
-    """Li's (29), over the steps of which `operating_point` has a power flow and `ranges` the port voltages."""
+def relax(
+    networks: list[TwoPorts], flows: list[PowerFlow], operating_point: list[FlowSolution], ranges: list[Ranges]
+) -> SdpModel:
+    """Li's (29). Each list has an entry for each step: its blocks, a power flow, and its port voltages' ranges."""
     program = Program()
     steps = [
         SdpStep(program, net, flow.flat, state, step_ranges, tethers(net, flow, state))
-        for state, step_ranges in zip(operating_point, ranges, strict=True)
+        for net, flow, state, step_ranges in zip(networks, flows, operating_point, ranges, strict=True)
     ]
-    add_storage(program, net.problem, [step.devices for step in steps])  # (34)-(36)
+    add_storage(program, networks[0].problem, [step.devices for step in steps])  # (34)-(36)
     return SdpModel(program, steps, Cost.total([step.cost for step in steps]))
