@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from sdpflow.analysis.parallel import Progress, check_jobs
 from sdpflow.analysis.proof.headline import claim, proven_to
 from sdpflow.analysis.proof.totals import applied
 from sdpflow.analysis.registry import LINEAR, MODELS, SDP, ModelEntry
+from sdpflow.analysis.remarks import remarks
 from sdpflow.analysis.replay import DispatchEvaluator, ModelCache
 from sdpflow.analysis.run import RunSettings, finite
 from sdpflow.analysis.sdp.certifier import builder
@@ -250,6 +251,18 @@ def _advice(rows: list[Row], proof: Proof) -> tuple[str | None, str]:
     return best.model, " ".join([sentence, *proof.domain])
 
 
+def _model_notes(comparison: Comparison) -> Iterator[str]:
+    """Remarks on a dispatch differ from model to model only in their figures, so the first model's stand for all."""
+    for number, (model, result) in enumerate(comparison.results.items()):
+        steps = result.steps or [result]
+        on_dispatch = remarks(comparison.cache.problem, steps, [step.before or Operation() for step in steps])
+        for note in result.notes:
+            if note not in on_dispatch:
+                yield note
+            elif number == 0:
+                yield f"{MODELS[model].label}: {note}"
+
+
 def compare(study: Study, settings: RunSettings, jobs: int = 1, progress: Progress | None = None) -> CompareResult:
     check_solver(settings.solver)
     check_jobs(jobs)
@@ -259,7 +272,7 @@ def compare(study: Study, settings: RunSettings, jobs: int = 1, progress: Progre
     rows = [comparison.idle_row(), *(row for model in models for row in comparison.rows(model))]
     trusted, sentence = _advice(rows, comparison.proof)
     problem, statuses = comparison.cache.problem, [row.status for row in rows[1:]]
-    notes = [*problem.notes, *(note for result in comparison.results.values() for note in result.notes)]
+    notes = [*problem.notes, *_model_notes(comparison)]
     if len(study.settings.switches.sequence) > 1:
         notes.append('Only the first closing of the sequence is compared; "solve" runs them all.')
     result = CompareResult(

@@ -7,8 +7,9 @@ from typing import Any
 
 from sdpflow.errors import InputError, suggestion
 from sdpflow.io.text import find_file
+from sdpflow.network.study import DEVICE_TABLES
 
-_DEVICE_TABLES = ("sop", "dg", "der", "ess", "volt_var", "regulator")
+_LISTS_OF_TABLES = (*DEVICE_TABLES, "regulator")
 _NOT_FILES = ("feeder", "synthetic")
 
 
@@ -31,7 +32,7 @@ def assign(data: dict[str, Any], key: str, value: Any, origin: str) -> None:
         data.pop(head, None)
     elif not rest:
         data[head] = copy.deepcopy(value)
-    elif head in _DEVICE_TABLES and isinstance(tables := data.get(head, []), list):
+    elif head in _LISTS_OF_TABLES and isinstance(tables := data.get(head, []), list):
         which, _, leaf = rest.rpartition(".")
         for table in _chosen_devices(tables, which, f"{origin}: {key}", head):
             assign(table, leaf, value, origin)

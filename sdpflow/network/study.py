@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
@@ -200,7 +200,8 @@ class Settings(Record):
 
     @property
     def devices(self) -> tuple[Device, ...]:
-        return (*self.sop, *self.dg, *self.der, *self.ess, *self.volt_var)
+        """Those of every device table, in the order of the tables above."""
+        return tuple(device for table in DEVICE_TABLES for device in getattr(self, table))
 
     @field_validator("format")
     @classmethod
@@ -235,6 +236,14 @@ class Settings(Record):
     def to_dict(self) -> dict[str, Any]:
         """Plain data that `parse` reads back and that TOML can hold."""
         return self.model_dump(mode="json", exclude_none=True)
+
+
+DEVICE_TABLES = tuple(
+    key
+    for key, declared in Settings.model_fields.items()
+    if any(isinstance(item, type) and issubclass(item, Device) for item in get_args(declared.annotation))
+)
+"""The keys of `Settings` that hold devices."""
 
 
 @dataclass(frozen=True, eq=False)

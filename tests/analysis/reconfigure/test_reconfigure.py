@@ -194,7 +194,7 @@ def test_the_three_phase_model_is_the_linear_model_of_solve():
     equations, step = Equations(network), network.problem.demand.step(0)
     sample = equations.sample(0)
     v = equations.limited @ equations.factorised(sample, network.start).solve(sample.right)
-    squared = np.abs(model.monitored(model.power_flow(step, step.idle))[network.problem.limited]) ** 2
+    squared = np.abs(model.monitored(model.power_flow(step, step.idle))[3:]) ** 2  # but for the source
     assert 2 * v - 1 == pytest.approx(squared, abs=1e-7)
 
 
