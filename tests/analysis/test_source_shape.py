@@ -41,7 +41,12 @@ def scripts(request, tmp_path):
     return paths
 
 
-@pytest.mark.parametrize("storage", [{}, IDLE_STORAGE], ids=["step by step", "one program"])
+@pytest.mark.parametrize(
+    ("scripts", "storage"),
+    [(ONE_SOURCE, {}), (THREE_SOURCES, IDLE_STORAGE)],
+    ids=["one source, step by step", "three sources, one program"],
+    indirect=["scripts"],
+)
 @pytest.mark.parametrize("model", ["sdp", "linear", "iterative"])
 def test_each_step_is_solved_at_its_own_source_voltage(scripts, model, storage):
     day = sdpflow.solve(sdpflow.load(scripts[0], DAY | STUDY | storage), model=model)
@@ -66,3 +71,14 @@ def test_a_converted_feeder_keeps_its_sources_shapes(scripts, tmp_path, suffix):
     convert(sdpflow.load(scripts[0]), tmp_path / f"converted{suffix}", force=False)
     steps = sdpflow.power_flow(sdpflow.load(tmp_path / f"converted{suffix}", DAY)).steps
     assert max(map(distance, steps, run_in_opendss(scripts[0], 2))) < 1e-6
+
+
+@pytest.mark.parametrize("enumerate_up_to", [0, 100])
+@pytest.mark.parametrize(("snapshot", "shape", "status"), [(0.9, 1.04, "solved"), (1.04, 0.9, "infeasible")])
+def test_reconfiguration_meets_its_limits_at_the_shapes_voltage(tmp_path, snapshot, shape, status, enumerate_up_to):
+    tie = "new line.tie bus1=s bus2=b r1=0.3 x1=0.6 r0=0.7 x0=1.8 length=3 units=km enabled=no\n"
+    day = f"new loadshape.u npts=1 mult=[{shape}]\nedit vsource.source daily=u\n"
+    (tmp_path / "f.dss").write_text(ONE_SOURCE.format(f"pu={snapshot}") + tie + NETWORK + day)
+    search = {"switches": "all", "interval_minutes": 60, "samples_per_interval": 1, "enumerate_up_to": enumerate_up_to}
+    study = sdpflow.load(tmp_path / "f.dss", DAY | {"limits.v_min": 0.95, "reconfiguration": search})
+    assert sdpflow.reconfigure(study).status == status

@@ -103,8 +103,9 @@ def _widest_gaps(network: Network, inputs: Inputs) -> np.ndarray:
         return to_ground and bool(grid.ungrounded_section[node] < 0) and number < 4 and bus not in sources
 
     limited = np.array([all(map(is_limited, switch.nodes)) for switch in network.radial.switches], bool)
-    highest = min(max(problem.v_max, np.abs(grid.emf).max()), _HIGHEST)
-    lowest = max(min(problem.v_min, np.abs(grid.emf).min()), _LOWEST)
+    emf = np.abs(grid.emf if problem.demand.emf is None else problem.demand.emf)
+    highest = min(max(problem.v_max, emf.max()), _HIGHEST)
+    lowest = max(min(problem.v_min, emf.min()), _LOWEST)
     magnitude = np.where(limited[inputs.switch], highest - lowest, _HIGHEST - _LOWEST)
     return np.where(inputs.angular, _WIDEST_ANGLE, magnitude)
 

@@ -146,6 +146,8 @@ class Equations:
         power, slope = demand.law(step, at) - demand.to_ports @ step.idle, demand.slope(step, at)
         matrix = self._matrix + _stacked(scaled(self._into, cols=(slope / self._u).conj())) @ self._ports
         right = self._right - self._into @ ((power - slope * at) / self._u).conj()
+        if step.emf is not None:
+            right[: len(step.emf)] = step.emf
         output = demand.output[index, [inverter.device_phases[0] for inverter in self.network.inverters]]
 
         reactive = sum(
