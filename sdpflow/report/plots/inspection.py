@@ -18,6 +18,8 @@ _WIDEST = 16.0
 """Inches. A large feeder's map is for the screen, and its PDF can be enlarged."""
 _CROWDED = 300
 """With more buses, ordinary names keep their distance and loads get no mark, so that the lines stay in sight."""
+_LEAST_WEIGHT = 1.4
+"""Points, for a three-phase line. This map is larger than the other figures, so its lines can be wider."""
 _PHASE_LOOKS = {
     3: ("Three phases", style.BLUE, 1.0),
     2: ("Two phases", style.GREEN, 0.75),
@@ -40,7 +42,10 @@ def _draw_branches(drawing: Drawing, result: InspectResult, topology: Topology) 
     else:
         drawing.lines([branch for branch in branches if branch[0] in phases], "Line found", color=style.RED, zorder=3)
     others = [branch for branch in branches if not phases.get(branch[0])]
-    drawing.lines(others, color="#b0b0b0", linewidths=0.55 * drawing.weight)
+    if result.find is None:  # they are transformers, which must not pass for one-phase lines
+        drawing.lines(others, color=style.INK, linewidths=0.4 * drawing.weight, linestyles=":")
+    else:
+        drawing.lines(others, color="#b0b0b0", linewidths=0.55 * drawing.weight)
     drawing.links(drawing.drawn(topology.open), "Open tie", color=style.RED, linestyle="--", linewidth=1.0)
     drawing.buses()
 
@@ -55,6 +60,8 @@ def _mark_elements(drawing: Drawing, result: InspectResult) -> None:
     drawing.mark([generator.bus for generator in result.generators], "Generator", "^", style.ORANGE, 7)
     drawing.mark([shunt.bus for shunt in result.shunts], "Shunt", "P", style.GREEN, 6)
     drawing.mark([regulator.bus for regulator in result.regulators], "Regulator", "D", style.PURPLE, 5)
+    if len(drawing.places) > _CROWDED:  # an open switch is then too short to see
+        drawing.mark([tie.buses[0] for tie in result.open_ties], "Open point", "X", style.RED, 6)
     drawing.mark([source.bus for source in result.sources], "Source", "s", style.INK, 6)
     if result.find is not None:
         drawing.mark([bus.name for bus in result.buses], "Bus found", "*", style.RED, 10)
@@ -96,11 +103,15 @@ def labelled_map(result: Result) -> Figure:
     width = _width(layout)
     figure, (axes,) = style.panels(drawing_height(layout, width) + 0.5, width=width)
     drawing = Drawing(axes, layout, topology.source)
+    drawing.weight = max(drawing.weight, _LEAST_WEIGHT)
     _draw_branches(drawing, result, topology)
     _mark_elements(drawing, result)
     style.legend(figure, axes, columns=6 if width < 10 else 12)
     remark = figure.supxlabel(" ", fontsize=7, color="#555555")
-    named = sum(label.colour != style.RED for label in place_labels(axes, _labels(layout, result, topology)))
-    if named < len(layout.places):
-        remark.set_text(f"{named:,} of {len(layout.places):,} buses are named. A search marks and names any other.")
+    named = [label.at for label in place_labels(axes, _labels(layout, result, topology)) if label.colour != style.RED]
+    if 0 < len(named) < len(layout.places):
+        axes.plot(*zip(*named, strict=True), ".", color=style.INK, markersize=3.5, zorder=3, scalex=False, scaley=False)
+        remark.set_text(
+            f"{len(named):,} of {len(layout.places):,} buses are named. A search marks and names any other."
+        )
     return figure
