@@ -245,7 +245,7 @@ def _advice(rows: list[Row], proof: Proof) -> tuple[str | None, str]:
         sentence += f" The branch-flow relaxation is {sdp.verdict}{ratio}."
     linear = by_name[LINEAR.name]
     if linear is not best and linear.objective is not None and best.objective:
-        excess = 100 * (linear.objective / best.objective - 1)
+        excess = 100 * (linear.objective - best.objective) / abs(best.objective)
         sentence += f" The linear model's objective is {abs(excess):.2g} % {'higher' if excess >= 0 else 'lower'}"
         sentence += "." if linear.feasible else f", and it breaks a limit by {linear.worst_violation:.2g}."
     return best.model, " ".join([sentence, *proof.domain])

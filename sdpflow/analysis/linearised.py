@@ -205,7 +205,7 @@ def solve_iterative(evaluator: DispatchEvaluator, settings: RunSettings) -> Run:
         if len(history) > 2 and mismatch > _SLOW * history[-2].mismatch_pu:
             first = (
                 0.01
-                * max(last.replay.objective, 1e-4)
+                * max(abs(last.replay.objective), 1e-4)
                 / len(evaluator.steps)
                 / max(device_phases.rating.max(initial=0.0), 1e-3) ** 2
             )

@@ -53,7 +53,8 @@ def test_the_optimum_is_ipopts_and_opendss_confirms_it(name, tmp_path):
     peer = ipopt.optimise(study)
     assert (result.feasible, peer.success) == (True, True)
     assert result.objective == pytest.approx(peer.objective, rel=1e-4)
-    assert result.lower_bound <= peer.objective + 1e-6 * abs(peer.objective)
+    assert max(result.lower_bound, result.proof.lower_bound) <= peer.objective + 1e-6 * abs(peer.objective)
+    assert result.proof.gap < 1e-3
 
     truth = in_opendss(scripts(result, study)[0]["dispatch.dss"])
     for bus, nodes in result.voltages.items():
