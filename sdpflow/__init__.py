@@ -33,7 +33,7 @@ if TYPE_CHECKING:
         sweep,
         to_pandapower,
     )
-    from sdpflow.analysis.sdp.custom import Relaxation
+    from sdpflow.analysis.custom.relaxation import Relaxation
 
 __all__ = [
     "CompareResult",
@@ -71,7 +71,9 @@ def __getattr__(name: str) -> Any:
         return import_module("sdpflow.figures")
     if name not in __all__:
         raise AttributeError(f"module 'sdpflow' has no attribute '{name}'")
-    return getattr(import_module("sdpflow.analysis.sdp.custom" if name == "Relaxation" else "sdpflow._api"), name)
+    return getattr(
+        import_module("sdpflow.analysis.custom.relaxation" if name == "Relaxation" else "sdpflow._api"), name
+    )
 
 
 def __dir__() -> list[str]:

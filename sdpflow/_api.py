@@ -24,7 +24,7 @@ from sdpflow.results.plan import ReconfigureResult
 from sdpflow.results.results import CompareResult, PowerFlowResult, Result, SolveResult, SweepResult, read_result
 
 if TYPE_CHECKING:
-    from sdpflow.analysis.sdp.custom import Relaxation
+    from sdpflow.analysis.custom.relaxation import Relaxation
 
 Case = Study | Feeder | Mapping[str, Any] | str | Path
 
@@ -212,7 +212,7 @@ def sweep(
 
 def relax(study: Case) -> "Relaxation":
     """The study's SDP, with v, l, S and the devices' powers as CVXPY expressions to build on."""
-    from sdpflow.analysis.sdp.custom import Relaxation
+    from sdpflow.analysis.custom.relaxation import Relaxation
 
     with one_thread():
         return Relaxation(load(study))

@@ -60,6 +60,8 @@ class Run:
     dispatch: np.ndarray | None = None
     """(steps, device phases)"""
     proof: Proof = field(default_factory=Proof)
+    blocks: list[dict[str, np.ndarray]] = field(default_factory=list)
+    """For each step of a solved relaxation, the raw blocks by line."""
 
 
 def finite(value: float | None) -> float | None:

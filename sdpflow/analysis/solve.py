@@ -16,6 +16,7 @@ from sdpflow.analysis.run import Run, RunSettings, Stopwatch
 from sdpflow.conic.solvers import check_solver
 from sdpflow.network.problem import Problem, build_problem
 from sdpflow.network.study import Study, Switches
+from sdpflow.results.blocks import stacked
 from sdpflow.results.provenance import header, topology
 from sdpflow.results.records import Operation, Timing
 from sdpflow.results.results import Closing, SolveResult
@@ -110,6 +111,8 @@ def solve_result(
     }
     result = SolveResult(**fields | changes)
     result._source = study
+    blocks = [step for run in runs for step in run.blocks or [{}] * len(run.steps)]
+    result._blocks = stacked(blocks) if result.steps else blocks[0]
     return result
 
 

@@ -24,6 +24,8 @@ class RankReport:
     """How far one step of a raw solution is from being a power flow."""
 
     lines: list[LineRank]
+    blocks: dict[str, np.ndarray]
+    """The [v, S; Sᴴ, l] of each of those lines, by its name."""
     monitored: np.ndarray
     """The phasors of the monitored voltages, read from the blocks."""
     currents: np.ndarray

@@ -11,8 +11,9 @@ from sdpflow.report.ledger import REPORT, RESERVED, RESULT, Ledger, check_writab
 from sdpflow.report.plots.style import rendered
 from sdpflow.report.tables import tables
 from sdpflow.report.text import csv_text
+from sdpflow.results import blocks
 from sdpflow.results.plan import ReconfigureResult
-from sdpflow.results.results import Result, SolveResult, result_text
+from sdpflow.results.results import Result, SolveResult, relaxations_in, result_text
 
 
 def check(folder: Path, study: Study | None) -> None:
@@ -47,6 +48,17 @@ def _inputs_from_python(study: Study | None) -> dict[str, str]:
     return files | {"study.toml": study_text(study)}
 
 
+def _matrices(result: Result) -> dict[str, bytes]:
+    """The raw blocks and their eigenvalues. Those of a comparison's later relaxations carry the model's name."""
+    files = {}
+    for number, relaxed in enumerate(each for each in relaxations_in(result) if each._blocks):
+        suffix = f"-{relaxed.model}.npz" if number else ".npz"
+        eigenvalues = {name: blocks.eigenvalues(block) for name, block in relaxed._blocks.items()}
+        files["blocks" + suffix] = blocks.npz(relaxed._blocks, relaxed.lines)
+        files["eigenvalues" + suffix] = blocks.npz(eigenvalues, relaxed.lines)
+    return files
+
+
 def write(result: Result, folder: Path) -> tuple[list[Path], list[str]]:
     """Return the files written and what the user should be told. The JSON goes first and the report last."""
     check(folder, result._source)
@@ -54,6 +66,7 @@ def write(result: Result, folder: Path) -> tuple[list[Path], list[str]]:
     ledger.add({RESULT: result_text(result)})
     frames = tables(result).items()
     ledger.add({f"{name}.csv": csv_text(frame, frame.itertuples(index=False, name=None)) for name, frame in frames})
+    ledger.add(_matrices(result))
     exports, remarks = _exports(result)
     ledger.add(_inputs_from_python(result._source) | exports)
     pictures = []

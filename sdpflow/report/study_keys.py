@@ -1,6 +1,8 @@
 """What reports need from the study that a result records."""
 
+from sdpflow.models.objective import ANGLE_TERMS
 from sdpflow.network.study import Options
+from sdpflow.network.weights import Objective
 from sdpflow.results.results import Result
 
 
@@ -10,6 +12,12 @@ def ratio_tolerance(result: Result) -> float:
 
 def step_hours(result: Result) -> float:
     return float(result.study.get("horizon", {}).get("step_minutes", 60.0)) / 60
+
+
+def has_stand_in(result: Result) -> bool:
+    """Whether a relaxation's objective and bound are in its stand-in for the angles, and so are no AC figures."""
+    weights = Objective.model_validate(result.study.get("objective", {"loss": 1.0})).weights
+    return bool(set(ANGLE_TERMS) & set(weights))
 
 
 def voltage_limits(result: Result) -> list[float]:

@@ -57,11 +57,6 @@ class Stored(Part):
     kwh: float
 
 
-def limit_unit(limit: str) -> str | None:
-    """The unit of a violation's value and bound."""
-    return {"v": "pu", "i": "A", "q": "kvar", "s": "kWh"}.get(limit[0])
-
-
 class Violation(Part):
     limit: str
     """A limit of the network or of a device, or a `constraint` from `relax`."""

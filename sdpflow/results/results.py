@@ -6,11 +6,13 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
+import numpy as np
 from pydantic import PrivateAttr, ValidationError
 
-from sdpflow.errors import InputError
+from sdpflow.errors import InputError, suggestion
 from sdpflow.io.text import read_text
 from sdpflow.network.study import FORMAT, Study
+from sdpflow.results import blocks
 from sdpflow.results.records import (
     Diagnosis,
     DispatchFrom,
@@ -148,6 +150,54 @@ class SolveResult(Answer, Result):
     energy_loss_kwh: float | None = None
     closings: list[Closing] = []
 
+    _blocks: blocks.Blocks = PrivateAttr(default_factory=dict)
+
+    def _worst_step(self, line: str) -> int:
+        ratios = [max((each.ratio for each in step.lines if each.name == line), default=-1.0) for step in self.steps]
+        return int(np.argmax(ratios)) + 1
+
+    def block(self, line: str, step: int | None = None) -> np.ndarray:
+        """A line's raw block [v, S; Sᴴ, l] in per unit: the one whose λ2/λ1 is reported.
+
+        Parameters
+        ----------
+        line
+            A name in `lines`, such as `650_632` or `transformer.xfm1`.
+        step
+            Of a horizon, counted from 1. By default the one in which the line's ratio is worst.
+
+        Returns
+        -------
+        numpy.ndarray
+            Hermitian. Its rows are the voltages at the end nearer the source, then the currents away from it.
+
+        Raises
+        ------
+        InputError
+            If there is no such line or step, no relaxation was solved, or `blocks.npz` was not beside a loaded result.
+        """
+        name = str(line).lower()
+        names = [each.name for each in self.lines]
+        if not names:
+            raise InputError(f"{self.case}: this result has no solved relaxation, and so no blocks")
+        if name not in names:
+            hint = suggestion(f"transformer.{name}" if f"transformer.{name}" in names else name, names)
+            raise InputError(f'{self.case}: no closed line or transformer is named "{line}"{hint}')
+        if not self._blocks:
+            raise InputError(f"{self.case}: the blocks are not in the JSON; keep the blocks.npz of --out beside it")
+        if step is not None and step not in range(1, max(len(self.steps), 1) + 1):
+            raise InputError(f"{self.case}: there is no step {step}; the study has {max(len(self.steps), 1)}")
+        if not self.steps:
+            return self._blocks[name].copy()
+        step = int(step or self._worst_step(name))
+        if not self.steps[step - 1].lines:
+            raise InputError(f"{self.case}: the relaxation has no solution in step {step}")
+        return np.array(self._blocks[name][step - 1])
+
+    def eigenvalues(self, line: str, step: int | None = None) -> np.ndarray:
+        """All the eigenvalues of `block(line, step)`, the largest in size first."""
+        return blocks.eigenvalues(self.block(line, step))
+
 
 class Row(Part):
     """One model's answer in figures, each judged by its replay."""
@@ -216,6 +266,12 @@ def _kinds() -> dict[str, type[Result]]:
     return {kind.model_fields["kind"].default: kind for kind in Result.__subclasses__()}
 
 
+def relaxations_in(result: Result) -> list[SolveResult]:
+    """The result itself or those of a comparison, if they come from a solved relaxation."""
+    results = result.results.values() if isinstance(result, CompareResult) else [result]
+    return [each for each in results if isinstance(each, SolveResult) and each.lines]
+
+
 def result_text(result: Result) -> str:
     return json.dumps(result.to_dict(), indent=1, allow_nan=False) + "\n"
 
@@ -231,7 +287,10 @@ def read_result(path: Path) -> Result:
     if data.get("format") != FORMAT:
         raise InputError(f"{path}: format: this release of sdpflow reads format {FORMAT}, not {data.get('format')}")
     try:
-        return _kinds()[data["kind"]].model_validate(data)
+        result = _kinds()[data["kind"]].model_validate(data)
     except ValidationError as error:
         first = error.errors()[0]
         raise InputError(f"{path}: {'.'.join(map(str, first['loc']))}: {first['msg']}") from None
+    for relaxed in relaxations_in(result):
+        relaxed._blocks = blocks.read_blocks(path.parent, relaxed.lines)
+    return result

@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from sdpflow.errors import InputError, suggestion
 from sdpflow.models.blocks.twoports import TwoPorts
+from sdpflow.models.sdp.ranks import outward_signs
 from sdpflow.network.problem import Problem
 from sdpflow.network.sparse import assemble, scaled
 
@@ -41,7 +42,7 @@ def sending_end(net: TwoPorts, name: str) -> tuple[sp.csr_array, sp.csr_array]:
     ends.eliminate_zeros()
     fed = np.flatnonzero(np.diff(ends.indptr))
     ends = sp.csr_array(ends[fed])
-    sign = np.sign(ends.data[ends.indptr[:-1]])  # −1 where the branch was written from its far end
+    sign = outward_signs(net)[branch.conductors.start + fed]
     currents = assemble(np.arange(len(fed)), branch.conductors.start + fed, sign, (len(fed), grid.C.shape[1]))
     return scaled(ends, sign), currents
 

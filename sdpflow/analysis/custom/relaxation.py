@@ -114,9 +114,15 @@ class Relaxation:
                 self._set_value(symbol)
 
     def solve(
-        self, constraints: Constraints = (), objective: Any = 0.0, solver: str = "auto", *, recover: bool = True
+        self,
+        constraints: Constraints = (),
+        objective: Any = 0.0,
+        solver: str = "auto",
+        *,
+        recover: bool = True,
+        prove: bool = True,
     ) -> SolveResult:
-        """Solve with constraints and an objective term added. The replay checks them, and recovery steers by them.
+        """Solve with constraints and an objective term added. The replay, recovery and the proof all count them.
 
         Parameters
         ----------
@@ -125,7 +131,7 @@ class Relaxation:
             variables of your own.
         objective
             A convex, real expression, added to the study's objective.
-        solver, recover
+        solver, recover, prove
             As for `sdpflow.solve`.
 
         Returns
@@ -138,7 +144,7 @@ class Relaxation:
             If something is not convex, or needs integers or an exponential or power cone.
         """
         with self._with_additions(constraints, objective, solver) as evaluator:
-            run = SDP.run(evaluator, RunSettings(solver, recover))
+            run = SDP.run(evaluator, RunSettings(solver, recover, prove))
         run.notes.append(_NOT_RECORDED)
         return solve_result(self._cache.problem, SDP, [run])
 

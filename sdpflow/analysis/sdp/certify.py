@@ -32,6 +32,7 @@ def recorded(certifier: Certifier, evidence: Evidence) -> Run:
         lower_bound=evidence.lower_bound,
         predicted_objective=finite(solution.objective),
         dispatch=evidence.best.dispatch if answered else None,
+        blocks=[measure.blocks for measure in evidence.raw.measures] if evidence.raw.solved else [],
     )
 
 

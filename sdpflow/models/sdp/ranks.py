@@ -25,13 +25,13 @@ def ratios(matrices: np.ndarray) -> np.ndarray:
 
 
 def _sending_nodes(link: Link, vertex: list[int]) -> list[int]:
-    """The nodes at the link's end nearer the source."""
-    nodes = {node for branch in link.branches for node in branch.nodes}
-    return sorted(node for node in nodes if node != GROUND and vertex[node] == link.parent)
+    """The nodes at the link's end nearer the source, in the order of its conductors."""
+    nodes = dict.fromkeys(node for branch in link.branches for node in branch.nodes)
+    return [node for node in nodes if node != GROUND and vertex[node] == link.parent]
 
 
-def _link_ratios(net: TwoPorts, X: np.ndarray) -> np.ndarray:
-    """λ2/λ1 of Li's block (15), [v, S; Sᴴ, l], for each link.
+def _link_blocks(net: TwoPorts, X: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """Li's block (15), [v, S; Sᴴ, l], for each link; and its λ2/λ1.
 
     It is F X Fᴴ, where F gives the link's sending voltages and series currents from the vector of its block.
     """
@@ -41,16 +41,31 @@ def _link_ratios(net: TwoPorts, X: np.ndarray) -> np.ndarray:
     alike = defaultdict(list)  # links of one shape are done together
     for number, link in enumerate(links):
         alike[len(sending[number]), len(link.conductors)].append(number)
+    outward = net.conductors.coef * outward_signs(net)[:, None]
 
+    matrices = {}
     found = np.zeros(len(links))
     for (count, _), numbers in alike.items():
         block = net.parts.block[numbers]
         nodes = np.array([sending[number] for number in numbers])
         conductors = np.array([links[number].conductors for number in numbers])
         voltages = net.seen_from(np.repeat(block, count), nodes.ravel()).coef.reshape(len(numbers), count, -1)
-        F = np.concatenate([voltages, net.conductors.coef[conductors]], axis=1)
-        found[numbers] = ratios(F @ X[block] @ F.conj().mT)
-    return found
+        F = np.concatenate([voltages, outward[conductors]], axis=1)
+        stack = F @ X[block] @ F.conj().mT
+        matrices.update(zip(numbers, stack, strict=True))
+        found[numbers] = ratios(stack)
+    return [matrices[number] for number in range(len(links))], found
+
+
+def outward_signs(net: TwoPorts) -> np.ndarray:
+    """For each conductor, −1 if its current is counted towards the source, as in a line written from its far end."""
+    C = net.problem.grid.C.tocoo()
+    tree = net.parts.tree
+    parent = np.full(C.shape[1], -1)
+    for link in tree.links:
+        parent[link.conductors] = link.parent
+    leaving = np.bincount(C.col, C.data * (tree.vertex[C.row] == parent[C.col]), C.shape[1])
+    return np.where(leaving < 0, -1.0, 1.0)
 
 
 def _rank_one_parts(net: TwoPorts, X: np.ndarray) -> np.ndarray:
@@ -120,8 +135,11 @@ def measure(step: "SdpStep", x: np.ndarray) -> RankReport:
     fictitious_loss = step.conductor_loss.value(x) - rank_one_loss
     currents[net.merged_conductors] = np.nan
     ports = step.port_blocks
+    blocks, link_ratios = _link_blocks(net, X)
+    pairs = zip(net.parts.tree.links, blocks, strict=True)
     return RankReport(
-        lines=_line_ranks(net, _link_ratios(net, X), fictitious_loss),
+        lines=_line_ranks(net, link_ratios, fictitious_loss),
+        blocks={branch.label: block for link, block in pairs for branch in link.branches if branch.kind != "source"},
         monitored=_monitored_phasors(net, X, vectors),
         currents=currents,
         loop_mismatch=_loop_mismatch(net, vectors),

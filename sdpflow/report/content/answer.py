@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from sdpflow.report.content import operation
 from sdpflow.report.page import Field, Table, across, down, numbered
-from sdpflow.report.study_keys import ratio_tolerance, step_hours
+from sdpflow.report.study_keys import has_stand_in, ratio_tolerance, step_hours
 from sdpflow.report.text import cell
 from sdpflow.results.records import Diagnosis, Operation
 from sdpflow.results.results import Answer, PowerFlowResult, SolveResult
@@ -90,12 +90,12 @@ def _model(result: SolveResult) -> Table:
     def of(part: object, field: Field) -> Field:
         return Field(field.label, lambda _: field.value(part), field.spec)
 
-    stand_in = result.true_objective is not None and result.true_objective != result.objective
+    stand_in = result.verdict is not None and has_stand_in(result)
     fields = [
         Field("Lower bound (pu)", "lower_bound", ".7g"),
         *([operation.GAP] if result.feasible else ()),
         of(result.predicted, Field("Predicted objective (pu)", "objective", ".7g")),
-        *([Field("Objective with true angles (pu)", "true_objective", ".7g")] if stand_in else ()),
+        *([Field("Stand-in objective of the dispatch (pu)", "objective", ".7g")] if stand_in else ()),
         *(of(result.predicted, error) for error in _ERRORS),
         of(result.diagnosis, Field("Fictitious loss in all (kW)", "fictitious_loss_kw", ".3f")),
         of(result.diagnosis, Field("Angle mismatch round a loop (deg)", "loop_mismatch_deg", ".2e")),
@@ -106,7 +106,8 @@ def _model(result: SolveResult) -> Table:
         of(result.solver, Field("Dual residual", "dual_residual", ".1e")),
         of(result.solver, Field("Duality gap", "duality_gap", ".1e")),
     ]
-    return across("Model and solver", {"Value": result}, fields)
+    caption = "The bound, the gap and the objectives here are in the SDP's stand-in for the angles." if stand_in else ""
+    return across("Model and solver", {"Value": result}, fields, caption=caption)
 
 
 def _history(answer: Answer, title: str = "Iterations") -> Table:
@@ -123,7 +124,7 @@ def _closings(result: SolveResult) -> Iterator[Table]:
     fields = [
         operation.OUTCOME,
         operation.RATIO,
-        Field("Objective (pu)", "objective", ".7g"),
+        operation.OBJECTIVE,
         operation.LOSS,
         operation.WITHIN_LIMITS,
     ]

@@ -9,6 +9,8 @@ from sdpflow.report.text import cell, percent
 from sdpflow.results.records import Injection, Operation, Tie, Violation
 
 OUTCOME = Field("Result", lambda record: getattr(record, "verdict", None) or record.status)
+OBJECTIVE = Field("Objective (pu)", lambda record: getattr(record, "true_objective", record.objective), ".7g")
+"""In the AC power flow. An answer's own `objective` may hold the SDP's stand-in for the angles."""
 WITHIN_LIMITS = Field("Within limits", "feasible")
 LOSS = Field("Loss (kW)", "loss_kw", ".3f")
 ENERGY_LOSS = Field("Energy loss (kWh)", "energy_loss_kwh", ".2f")
@@ -43,7 +45,7 @@ def figures(title: str, operations: dict[str, Operation], hours: float | None = 
     converters = any(operation.converter_loss_kw for operation in operations.values())
     phases = max(len(operation.head_current_a) for operation in operations.values())
     fields = [
-        Field("Objective (pu)", "objective", ".7g"),
+        OBJECTIVE,
         *(map(_term, terms) if len(terms) > 1 else ()),
         Field(ENERGY_LOSS.label, lambda o: o.loss_kw and hours and o.loss_kw * hours, ENERGY_LOSS.spec),
         LOSS,

@@ -15,6 +15,7 @@ from sdpflow.report.content.operation import (
     WITHIN_LIMITS,
 )
 from sdpflow.report.page import Field, Table, across, down
+from sdpflow.report.study_keys import has_stand_in
 from sdpflow.report.text import cell
 from sdpflow.results.results import CompareResult, Row, SweepResult
 
@@ -42,6 +43,8 @@ def compare(result: CompareResult) -> Iterator[Table]:
         caption += f" The proven bound is {result.proof.lower_bound:.7g}."
     elif result.lower_bound is not None:
         caption += f" The SDP's bound is {result.lower_bound:.7g}."
+    if has_stand_in(result):
+        caption += " What the SDP predicts and bounds is its stand-in for the angles."
     yield across("", {row.model: row for row in result.rows}, fields, caption=caption)
 
 

@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 
 from sdpflow.analysis.registry import SDP
 from sdpflow.errors import InputError, suggestion
+from sdpflow.models.objective import ANGLE_TERMS
 from sdpflow.report.plots import readings, style
-from sdpflow.report.study_keys import ratio_tolerance
+from sdpflow.report.study_keys import has_stand_in, ratio_tolerance
 from sdpflow.report.text import cell
 from sdpflow.results.results import Result, SweepResult, SweepRow
 
@@ -108,7 +109,8 @@ def _objectives_along(axes: Axes, result: SweepResult, scale: _Scale) -> None:
     if broken := [row for row in rows if row.feasible is False and row.objective is not None]:
         y = [row.objective or 0.0 for row in broken]
         axes.plot(list(map(scale.place, broken)), y, "x", color=style.INK, mew=0.7, ms=size, label="Breaks a limit")
-    if bounded := [row for row in rows if row.model == SDP.name and row.lower_bound is not None]:
+    bounded = [row for row in rows if row.model == SDP.name and row.lower_bound is not None]
+    if bounded and not has_stand_in(result) and not any(term in key for key in result.keys for term in ANGLE_TERMS):
         y = [row.lower_bound or 0.0 for row in bounded]
         axes.plot(
             list(map(scale.place, bounded)), y, "-" if joined else "_", color=style.INK, lw=0.7, label="SDP bound"

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from sdpflow.report.plots import readings, style
+from sdpflow.report.study_keys import has_stand_in
 from sdpflow.results.results import CompareResult, Result, Row
 
 _LEAST_ERROR = 1e-16
@@ -34,7 +35,7 @@ def _objectives(axes: Axes, result: CompareResult) -> None:
             look: dict[str, Any] = {"color": style.INK, "fillstyle": "none", "mew": 0.7, "markersize": 7}
             label = "Predicted, below the scale" if beyond else "Predicted"
             axes.plot(max(row.predicted_objective, least), y, "<" if beyond else "s", label=label, **look)
-    if result.lower_bound is not None and result.lower_bound >= least:
+    if result.lower_bound is not None and result.lower_bound >= least and not has_stand_in(result):
         axes.axvline(result.lower_bound, color=style.INK, linestyle="--", linewidth=0.8, label="SDP bound")
     axes.set_xscale("log" if logarithmic else "linear")
     if not logarithmic:
