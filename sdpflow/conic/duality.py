@@ -17,6 +17,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from sdpflow.conic.hermitian import to_matrices
 from sdpflow.conic.program import Cones, StandardForm
@@ -61,7 +62,11 @@ class DualCheck:
 
     def __init__(self, form: StandardForm) -> None:
         self.form = form
-        self._magnitudes = abs(form.A)
+
+    @property
+    def _magnitudes(self) -> sp.csr_array:
+        A = self.form.A
+        return sp.csr_array((np.abs(A.data), A.indices, A.indptr), A.shape)
 
     @cached_property
     def _known(self) -> np.ndarray:

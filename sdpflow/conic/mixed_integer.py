@@ -25,7 +25,14 @@ _BACKENDS = {
 _SIZE = 1e4
 """The cost as solvers see it, so that their absolute tolerances are small beside it."""
 _TICK_S = 0.25
+"""How often a running solver is looked at, for progress and for Ctrl-C."""
 _GRID_ROWS = 8000
+"""About the most tangents to start with. More would slow every node's linear program down."""
+_TANGENT_RATIO = 1.6
+"""Between neighbouring first tangents, which then miss a square by about 5 %: enough for a solver that adds its own."""
+_LARGEST_TANGENT = 0.5
+_SMALLEST_TANGENT = 0.01
+"""The first tangents span these shares of the root of the typical cost. Smaller residuals hardly count in it."""
 
 
 @dataclass(frozen=True)
@@ -64,17 +71,23 @@ class MixedForm:
 
         With an indicator y the tangent is `2 a r − a² y`: that of the perspective r² / y, tighter for 0 < y < 1.
         """
-        rows, size, y = np.arange(len(which)), len(self.lower), self.indicators[which]
-        on = y != ALWAYS
-        entries = np.r_[np.ones(len(rows)), -2 * at, at[on] ** 2]
-        places = np.r_[rows, rows, rows[on]], np.r_[size + which, self.squared[which], y[on]]
-        return sp.csr_array((entries, places), (len(rows), size + len(self.squared))), np.where(on, 0.0, -(at**2))
+        rows = np.arange(len(which))
+        size = len(self.lower)
+        y = self.indicators[which]
+        switched = y != ALWAYS
+        entries = np.concatenate([np.ones(len(rows)), -2 * at, at[switched] ** 2])
+        entry_rows = np.concatenate([rows, rows, rows[switched]])
+        entry_columns = np.concatenate([size + which, self.squared[which], y[switched]])
+        T = sp.csr_array((entries, (entry_rows, entry_columns)), (len(rows), size + len(self.squared)))
+        return T, np.where(switched, 0.0, -(at**2))
 
-    def first_tangents(self, ratio: float) -> tuple[sp.csr_array, np.ndarray]:
+    def first_tangents(self, ratio: float = _TANGENT_RATIO) -> tuple[sp.csr_array, np.ndarray]:
         """For the squares with an indicator, at values that fall by `ratio`, or faster if there are many squares."""
         which = np.flatnonzero(self.indicators != ALWAYS)
-        count = int(np.clip(_GRID_ROWS // (2 * len(which) + 1), 2, np.log(50) / np.log(ratio) + 1))
-        at = np.outer([1, -1], np.sqrt(_SIZE) * np.geomspace(0.5, 0.01, count)).ravel()
+        wanted = np.log(_LARGEST_TANGENT / _SMALLEST_TANGENT) / np.log(ratio) + 1
+        affordable = _GRID_ROWS // (2 * len(which) + 1)
+        sizes = np.geomspace(_LARGEST_TANGENT, _SMALLEST_TANGENT, int(np.clip(affordable, 2, wanted)))
+        at = np.outer([1, -1], np.sqrt(_SIZE) * sizes).ravel()
         return self.tangents(np.repeat(which, len(at)), np.tile(at, len(which)))
 
 
@@ -124,30 +137,41 @@ def watch(run: Callable[[], object], stop: Callable[[], object], tick: Callable[
         running.result()
 
 
+def _as_rows(program: Program) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
+    """All the ranges, then all the equalities, as  low ≤ A x ≤ high."""
+    zero = [(rows, np.zeros(len(rows)), np.zeros(len(rows))) for rows in program.equalities]
+    expressions, lower, upper = zip(*program.ranges, *zero, strict=True)
+    rows = Affine.stack(expressions)
+    A = rows.matrix(program.size)
+    A.eliminate_zeros()
+    return A, np.concatenate(lower) - rows.const, np.concatenate(upper) - rows.const
+
+
+def _variable_bounds(A: sp.csr_array, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The lower and upper bounds that rows with one entry put on the variables, and the rows that are still needed."""
+    single = np.flatnonzero(np.diff(A.indptr) == 1)
+    column = A.indices[A.indptr[single]]
+    entry = A.data[A.indptr[single]]
+    lower = np.full(A.shape[1], -np.inf)
+    upper = np.full(A.shape[1], np.inf)
+    np.maximum.at(lower, column, np.where(entry > 0, low[single], high[single]) / entry)
+    np.minimum.at(upper, column, np.where(entry > 0, high[single], low[single]) / entry)
+
+    absorbed = single[(lower <= upper)[column]]  # rows that contradict each other stay, for the solver to judge
+    return np.minimum(lower, upper), np.maximum(lower, upper), np.setdiff1d(np.arange(A.shape[0]), absorbed)
+
+
 def mixed_form(program: Program, cost: Squares, scale: float) -> MixedForm:
     """The program's variables, then one for each residual. The cost is multiplied by `scale`."""
     assert all(cones.kind == "free" for cones in program.cones)
     program = program.copy()
     residuals = program.free(len(cost.residuals))
     program.equal(residuals - cost.residuals * np.sqrt(scale))
-    ranges = program.ranges + [(rows, np.zeros(len(rows)), np.zeros(len(rows))) for rows in program.equalities]
-    rows = Affine.stack([expression for expression, _, _ in ranges])
-    low, high = (np.concatenate([sides[side] for sides in ranges]) - rows.const for side in (1, 2))
-    A = rows.matrix(program.size)
-    A.eliminate_zeros()
-
-    single = np.diff(A.indptr) == 1
-    column, entry = A.indices[A.indptr[:-1][single]], A.data[A.indptr[:-1][single]]
-    lower, upper = np.full(program.size, -np.inf), np.full(program.size, np.inf)
-    np.maximum.at(lower, column, np.where(entry > 0, low[single], high[single]) / entry)
-    np.minimum.at(upper, column, np.where(entry > 0, high[single], low[single]) / entry)
-    single[single] = (lower <= upper)[column]  # rows that contradict each other stay, for the solver to judge
-    crossed = lower > upper
-    lower[crossed], upper[crossed] = upper[crossed], lower[crossed]
+    A, low, high = _as_rows(program)
+    lower, upper, kept = _variable_bounds(A, low, high)
     integer = np.zeros(program.size, bool)
     for index in program.integers:
         integer[index] = True
-    kept = np.flatnonzero(~single)
     return MixedForm(
         cost.offset * scale, residuals.cols, cost.indicators, lower, upper, integer, A[kept], low[kept], high[kept]
     )
@@ -155,7 +179,8 @@ def mixed_form(program: Program, cost: Squares, scale: float) -> MixedForm:
 
 def relaxed_bound(program: Program, cost: Squares) -> float:
     """From the program without its integers; infinite if that is infeasible."""
-    merged, (expressions, lower, upper) = Program(), zip(*program.ranges, strict=True)
+    expressions, lower, upper = zip(*program.ranges, strict=True)
+    merged = Program()
     merged.free(program.size)
     merged.equal(Affine.stack(program.equalities))
     merged.between(Affine.stack(expressions), np.concatenate(lower), np.concatenate(upper))

@@ -160,19 +160,32 @@ class Program:
             [cost.linear, self.modulus(cost.moduli), self._square_epigraph(real_parts(cost.squares))]
         ).sum()
 
-    def _slack_rows(self, expression: Affine, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        low, high = np.isfinite(lower), np.isfinite(upper)
-        slacks = np.full(len(low), -1), np.full(len(low), -1)
-        for slack, side in zip(slacks, (low, high), strict=True):
-            slack[side] = self.declare("nonneg", int(side.sum()))[:, 0]
-        some, both = low | high, low & high
-        if not some.all():
-            expression = expression[np.flatnonzero(some)]
-        slack = Affine.variables(np.where(low, *slacks)[some]) * np.where(low, 1.0, -1.0)[some]
-        self.equal(expression - slack - np.where(low, lower, upper)[some])
-        # The second side of a range touches only the two slacks, so it adds nothing to the factorisation.
-        self.equal(Affine.variables(slacks[0][both]) + Affine.variables(slacks[1][both]) - (upper[both] - lower[both]))
+    def _slacks_where(self, wanted: np.ndarray) -> np.ndarray:
+        """A new non-negative variable for each entry that is wanted, and −1 for the others."""
+        slacks = np.full(len(wanted), -1)
+        slacks[wanted] = self.declare("nonneg", int(wanted.sum()))[:, 0]
         return slacks
+
+    def _slack_rows(self, expression: Affine, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """State a range as equalities, and return the slacks s and t of its lower and upper sides.
+
+        An entry becomes  expression − s = lower,  or with no lower side  expression + t = upper.  With both it adds
+        s + t = upper − lower,  which touches only the two slacks and so costs the factorisation next to nothing.
+        """
+        has_lower = np.isfinite(lower)
+        has_upper = np.isfinite(upper)
+        s = self._slacks_where(has_lower)
+        t = self._slacks_where(has_upper)
+
+        limited = has_lower | has_upper
+        if not limited.all():
+            expression = expression[np.flatnonzero(limited)]
+        slack = Affine.variables(np.where(has_lower, s, t)[limited]) * np.where(has_lower, 1.0, -1.0)[limited]
+        self.equal(expression - slack - np.where(has_lower, lower, upper)[limited])
+
+        both = has_lower & has_upper
+        self.equal(Affine.variables(s[both]) + Affine.variables(t[both]) - (upper[both] - lower[both]))
+        return s, t
 
     def standard_form(self, cost: Cost, *, keep_squares: bool = False) -> StandardForm:
         """Turn ranges into slacks and the cost into cones. The program itself is left as it is."""
@@ -182,11 +195,27 @@ class Program:
         total = program.epigraph(Cost(cost.linear, moduli=cost.moduli) if keep_squares else cost)
         squares = real_parts(cost.squares) if keep_squares else Affine.constant([])
         slacks = [program._slack_rows(*bounds) for bounds in self.ranges]
-        rows = Affine.stack(program.equalities)
-        A = rows.matrix(program.size)
-        A.eliminate_zeros()
+        A, b = _matrix_form(program.equalities, program.size)
         c = np.bincount(total.cols, total.vals, program.size).astype(float)
-        return StandardForm(c, float(total.const.sum()), A, -rows.const, program.cones, squares, slacks)
+        return StandardForm(c, float(total.const.sum()), A, b, program.cones, squares, slacks)
+
+
+def _matrix_form(equalities: list[Affine], width: int) -> tuple[sp.csr_array, np.ndarray]:
+    """A and b. Many entries are zeros, such as the imaginary parts of real coefficients, and those go first."""
+    index_type = sp.get_index_dtype(maxval=max(width, sum(len(part.vals) + len(part) for part in equalities)))
+    rows = [np.zeros(0, index_type)]
+    cols = [np.zeros(0, index_type)]
+    vals = [np.zeros(0)]
+    first = 0
+    for part in equalities:
+        used = part.vals != 0
+        rows.append((first + part.rows[used]).astype(index_type))
+        cols.append(part.cols[used].astype(index_type))
+        vals.append(part.vals[used])
+        first += len(part)
+    A = sp.csr_array((np.concatenate(vals), (np.concatenate(rows), np.concatenate(cols))), (first, width))
+    A.eliminate_zeros()  # sums that cancel
+    return A, -np.concatenate([np.zeros(0), *(part.const for part in equalities)])
 
 
 def real_parts(squares: Affine) -> Affine:

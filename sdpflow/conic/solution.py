@@ -9,6 +9,8 @@ from sdpflow.conic.duality import DualCheck, primal_residual
 from sdpflow.conic.program import StandardForm
 
 SolverOutcome = Literal["solved", "infeasible", "failed"]
+USABLE = 1e-4
+"""A run that stops early still counts as solved if its residuals are below this. `assess` measures how good it is."""
 UNBOUNDED = "dual_infeasible"
 """The native solver's status when it has a ray along which the cost falls for ever."""
 BOUND_REACHED = "bound_reached"

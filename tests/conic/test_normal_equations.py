@@ -5,11 +5,11 @@ import pytest
 
 from sdpflow.conic import hermitian
 from sdpflow.conic.affine import Affine, Cost
-from sdpflow.conic.native import ordering
+from sdpflow.conic.native import ordering, reuse
+from sdpflow.conic.native.cone_rows import ConeRows
 from sdpflow.conic.native.entrywise import EntrywiseFactor
 from sdpflow.conic.native.frontal import FrontalFactor
 from sdpflow.conic.native.layout import arrange
-from sdpflow.conic.native.shares import ConeRows
 from sdpflow.conic.program import Program
 
 
@@ -59,6 +59,24 @@ def test_repeated_and_empty_rows_do_no_harm(factor_type):
     factor.factorise()
     right = layout.A @ rng.normal(size=64)
     assert layout.A @ (layout.A.T @ factor.solve(right)) == pytest.approx(right, abs=1e-9)
+
+
+@pytest.mark.parametrize("factor_type", [EntrywiseFactor, FrontalFactor])
+def test_a_pattern_is_reused_but_none_of_its_numbers(factor_type):
+    def solved(layout):
+        factor = factor_type(ConeRows(layout))
+        factor.factorise()
+        return factor.solve(np.ones(len(layout.b)))
+
+    changed = random_layout(0)
+    changed.A.data *= np.random.default_rng(0).uniform(0.5, 2.0, changed.A.nnz)
+    reuse._shelf.cache_clear()
+    fresh = solved(changed)
+    reuse._shelf.cache_clear()
+    solved(random_layout(0))
+    assert ConeRows(changed).shelf
+    assert not ConeRows(random_layout(1)).shelf
+    assert (solved(changed) == fresh).all()
 
 
 def test_a_chain_is_eliminated_without_fill():

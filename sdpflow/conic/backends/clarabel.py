@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 from sdpflow.conic.backends.real_form import cost_scale, real_cones, stacked
 from sdpflow.conic.program import StandardForm
-from sdpflow.conic.solution import SolverAnswer, SolverOptions, SolverOutcome
+from sdpflow.conic.solution import USABLE, SolverAnswer, SolverOptions, SolverOutcome
 
 _OUTCOMES: dict[str, SolverOutcome] = {
     "Solved": "solved",
@@ -39,7 +39,8 @@ def solve(form: StandardForm, options: SolverOptions) -> SolverAnswer:
     settings.verbose = False
     for key, value in chosen.items():
         setattr(settings, key, value)
-    scale, M = cost_scale(form), form.squares.matrix(len(form.c))
+    scale = cost_scale(form)
+    M = form.squares.matrix(len(form.c))  # ‖M x + m‖² = ½ xᵀ (2 MᵀM) x + (2 Mᵀm)·x + a constant
     P = sp.csc_matrix(sp.triu(2 * scale * M.T @ M))
     q = scale * (form.c + 2 * M.T @ form.squares.const)
     try:
@@ -50,7 +51,7 @@ def solve(form: StandardForm, options: SolverOptions) -> SolverAnswer:
         return SolverAnswer("failed", f"Panic: {error}", settings=chosen)
     status = str(result.status)
     # The last iterate of a run that broke down is often good; the caller measures how good.
-    usable = status in _STOPPED_EARLY and max(result.r_prim, result.r_dual) < 1e-4
+    usable = status in _STOPPED_EARLY and max(result.r_prim, result.r_dual) < USABLE
     return SolverAnswer(
         "solved" if usable else _OUTCOMES.get(status, "failed"),
         status,

@@ -38,24 +38,32 @@ def _proven_gap(stats: Any) -> float | None:
     return float(stats.ObjVal - stats.ObjBound) if hasattr(stats, "ObjBound") else None
 
 
+def _between(values: Any, lower: np.ndarray, upper: np.ndarray) -> list[Any]:
+    low = np.flatnonzero(np.isfinite(lower))
+    high = np.flatnonzero(np.isfinite(upper))
+    from_below = [values[low] >= lower[low]] if len(low) else []
+    from_above = [values[high] <= upper[high]] if len(high) else []
+    return from_below + from_above
+
+
+def _problem(form: MixedForm) -> tuple[cp.Problem, cp.Variable]:
+    """Minimise Σ t with t at least the squares and their first tangents. Returns x too."""
+    integers = np.flatnonzero(form.integer)
+    x = cp.Variable(len(form.lower), integer=(integers,) if len(integers) else False)
+    constraints = _between(x, form.lower, form.upper) + _between(form.A @ x, form.row_lower, form.row_upper)
+    if not len(form.squared):
+        return cp.Problem(cp.Minimize(0.0), constraints), x
+    t = cp.Variable(len(form.squared))
+    constraints.append(cp.square(x[form.squared]) <= t)
+    tangents, least = form.first_tangents()
+    if len(least):
+        constraints.append(tangents @ cp.hstack([x, t]) >= least)
+    return cp.Problem(cp.Minimize(cp.sum(t)), constraints), x
+
+
 def solve(form: MixedForm, limits: SearchLimits, name: str) -> MixedAnswer:
     """The cutoff goes unused: CVXPY has no common name for it."""
-    size, squares = len(form.lower), len(form.squared)
-    integers = np.flatnonzero(form.integer)
-    x = cp.Variable(size, integer=(integers,) if len(integers) else False)
-    constraints = []
-    for rows, lower, upper in ((x, form.lower, form.upper), (form.A @ x, form.row_lower, form.row_upper)):
-        low, high = np.flatnonzero(np.isfinite(lower)), np.flatnonzero(np.isfinite(upper))
-        constraints += [rows[low] >= lower[low]] if len(low) else []
-        constraints += [rows[high] <= upper[high]] if len(high) else []
-    total: Any = 0.0
-    if squares:
-        t, (tangents, least) = cp.Variable(squares), form.first_tangents(ratio=1.6)
-        total = cp.sum(t)
-        constraints += [cp.square(x[form.squared]) <= t] + (
-            [tangents @ cp.hstack([x, t]) >= least] if len(least) else []
-        )
-    problem = cp.Problem(cp.Minimize(total), constraints)
+    problem, x = _problem(form)
     started = time.monotonic()
     try:
         with warnings.catch_warnings():
@@ -67,9 +75,9 @@ def solve(form: MixedForm, limits: SearchLimits, name: str) -> MixedAnswer:
         return MixedAnswer("finished", problem.status, None, np.inf)
     if x.value is None:
         return MixedAnswer("timed out" if problem.status == cp.USER_LIMIT else "failed", problem.status)
-    point, gap = np.asarray(x.value), _proven_gap(problem.solver_stats.extra_stats)
+    gap = _proven_gap(problem.solver_stats.extra_stats)
     cost = form.offset + problem.value
     if gap is None:
         gap = limits.gap * cost if problem.status == cp.OPTIMAL else cost
     finished = problem.status == cp.OPTIMAL or gap <= limits.gap * cost
-    return MixedAnswer("finished" if finished else "timed out", problem.status, point, cost - gap)
+    return MixedAnswer("finished" if finished else "timed out", problem.status, np.asarray(x.value), cost - gap)

@@ -16,6 +16,11 @@ from sdpflow.conic.mixed_integer import ALWAYS, MixedAnswer, MixedForm, SearchLi
 _Status = highspy.HighsModelStatus
 _NOTHING_LEFT = (_Status.kInfeasible, _Status.kUnboundedOrInfeasible, _Status.kObjectiveBound)
 _RELAXED_ROUNDS = 30
+"""The most rounds of tangents before the integers come in. They are cheap, and usually end long before this."""
+_TANGENT_RATIO = 1.25
+"""Between neighbouring first tangents, which then miss a square by about 1 %. HiGHS adds none within a search."""
+_LEAST_INDICATOR = 1e-3
+"""Keeps the point of a tangent, r / y, finite where the indicator y is near 0."""
 _UNDERCUT = 1e-5
 """The least that a tangent must gain; ten times the solver's feasibility tolerance."""
 
@@ -24,8 +29,11 @@ class _Master:
     """The linear program in [x; t], where each t stands for a square."""
 
     def __init__(self, form: MixedForm, seconds: float, tick: Callable[[], None]) -> None:
-        self.form, self.tick, self.deadline = form, tick, time.monotonic() + seconds
-        self.size, squares = len(form.lower), len(form.squared)
+        self.form = form
+        self.tick = tick
+        self.deadline = time.monotonic() + seconds
+        self.size = len(form.lower)
+        squares = len(form.squared)
         self.highs = highs = highspy.Highs()
         highs.setOptionValue("output_flag", False)
         highs.setOptionValue("threads", 1)
@@ -35,7 +43,7 @@ class _Master:
         highs.changeColsCost(squares, self.size + np.arange(squares, dtype=np.int32), np.ones(squares))
         highs.changeObjectiveOffset(form.offset)
         self.add(form.A, form.row_lower, form.row_upper)
-        self.add(*form.first_tangents(ratio=1.25))
+        self.add(*form.first_tangents(_TANGENT_RATIO))
 
     def add(self, A: sp.csr_array, lower: np.ndarray, upper: np.ndarray | None = None) -> None:
         upper = np.full(len(lower), np.inf) if upper is None else upper
@@ -50,7 +58,7 @@ class _Master:
     def cut(self, point: np.ndarray) -> float:
         """Add the tangents that `point` breaks, and return by how much it does in all."""
         form = self.form
-        share = np.where(form.indicators == ALWAYS, 1.0, np.maximum(point[form.indicators], 1e-3))
+        share = np.where(form.indicators == ALWAYS, 1.0, np.maximum(point[form.indicators], _LEAST_INDICATOR))
         at = point[form.squared] / share
         undercut = at**2 * share - point[self.size :]
         which = np.flatnonzero(undercut > _UNDERCUT)
@@ -58,27 +66,38 @@ class _Master:
         return float(undercut[which].sum())
 
 
-def solve(form: MixedForm, limits: SearchLimits) -> MixedAnswer:
-    master = _Master(form, limits.seconds, limits.tick)
-    highs, bound = master.highs, 0.0
+def _cut_relaxation(master: _Master, gap: float) -> float:
+    """Add tangents until they cost the continuous relaxation only a tenth of the gap. Returns its bound."""
+    bound = 0.0
     for _ in range(_RELAXED_ROUNDS):
         status, point = master.run()
         if status != _Status.kOptimal or point is None:
             break
-        bound = highs.getInfo().objective_function_value
-        if master.cut(point) <= 0.1 * limits.gap * bound:
+        bound = master.highs.getInfo().objective_function_value
+        if master.cut(point) <= 0.1 * gap * bound:
             break
+    return bound
+
+
+def solve(form: MixedForm, limits: SearchLimits) -> MixedAnswer:
+    """Half of the gap goes to each search, and the other half to the tangents."""
+    master = _Master(form, limits.seconds, limits.tick)
+    highs = master.highs
+    bound = _cut_relaxation(master, limits.gap)
 
     integers = np.flatnonzero(form.integer).astype(np.int32)
     highs.changeColsIntegrality(len(integers), integers, np.ones(len(integers), np.uint8))
     highs.setOptionValue("mip_rel_gap", limits.gap / 2)
     highs.setOptionValue("mip_improving_solution_save", True)
-    best, cost, nodes = None, np.inf, 0
+    best = None
+    cost = np.inf
+    nodes = 0
     while True:
         cutoff = min(limits.cutoff, cost * (1 - limits.gap / 2))
         highs.setOptionValue("objective_bound", cutoff)
         status, point = master.run()
-        info, word = highs.getInfo(), highs.modelStatusToString(status)
+        info = highs.getInfo()
+        word = highs.modelStatusToString(status)
         nodes += max(info.mip_node_count, 0)
         if status in _NOTHING_LEFT:
             return MixedAnswer("finished", word, best, cutoff, nodes)
@@ -87,7 +106,8 @@ def solve(form: MixedForm, limits: SearchLimits) -> MixedAnswer:
         elif status == _Status.kOptimal:
             bound = max(bound, info.objective_function_value)
         if point is not None and form.objective(point) < cost:
-            best, cost = point[: master.size], form.objective(point)
+            best = point[: master.size]
+            cost = form.objective(point)
         if status != _Status.kOptimal or point is None:
             return MixedAnswer("timed out" if status == _Status.kTimeLimit else "failed", word, best, bound, nodes)
         earlier = [np.array(saved.col_value) for saved in highs.getSavedMipSolutions()]

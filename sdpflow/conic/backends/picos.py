@@ -4,6 +4,8 @@ CVXOPT factorises a dense matrix with one row for each variable, so it is given 
 are the far fewer multipliers y: maximise b·y with c − Aᵀ y in the cones. The primal point is that program's dual.
 """
 
+from typing import Any
+
 import cvxopt
 import numpy as np
 import picos
@@ -11,7 +13,7 @@ import scipy.sparse as sp
 
 from sdpflow.conic.backends.real_form import cost_scale, real_cones
 from sdpflow.conic.program import StandardForm
-from sdpflow.conic.solution import SolverAnswer, SolverOptions
+from sdpflow.conic.solution import USABLE, SolverAnswer, SolverOptions
 
 
 def _matrix(rows: sp.csr_array) -> cvxopt.spmatrix:
@@ -19,8 +21,8 @@ def _matrix(rows: sp.csr_array) -> cvxopt.spmatrix:
     return cvxopt.spmatrix(entries.data, entries.row.tolist(), entries.col.tolist(), entries.shape)
 
 
-def solve(form: StandardForm, options: SolverOptions) -> SolverAnswer:
-    scale = cost_scale(form)
+def _dual_program(form: StandardForm, scale: float) -> tuple[picos.Problem, Any, list[tuple[Any, sp.csr_array]]]:
+    """The program, its variable y, and each constraint with the map whose transpose takes its multiplier to x."""
     problem = picos.Problem()
     y = picos.RealVariable("y", len(form.b))
     problem.set_objective("max", picos.Constant(form.b) | y)
@@ -29,7 +31,7 @@ def solve(form: StandardForm, options: SolverOptions) -> SolverAnswer:
     def slack(picker: sp.csr_array) -> picos.expressions.AffineExpression:
         return picos.Constant(scale * picker @ form.c) - picos.Constant(_matrix(picker @ At)) * y
 
-    pairs = []  # each constraint, and the map from its multiplier to x
+    pairs = []
     free = [cones.index.ravel() for cones in form.cones if cones.kind == "free"]
     if free:
         picker = sp.eye_array(len(form.c), format="csr")[np.concatenate(free)]
@@ -46,7 +48,12 @@ def solve(form: StandardForm, options: SolverOptions) -> SolverAnswer:
             else:
                 constraint = slack(picker).reshaped((group.size, group.size)) >> 0
             pairs.append((problem.add_constraint(constraint), picker))
+    return problem, y, pairs
 
+
+def solve(form: StandardForm, options: SolverOptions) -> SolverAnswer:
+    scale = cost_scale(form)
+    problem, y, pairs = _dual_program(form, scale)
     tolerance = options.tolerance or 1e-7
     settings = {"*_tol": tolerance, "max_iterations": options.max_iterations or 100}
     try:
@@ -62,7 +69,7 @@ def solve(form: StandardForm, options: SolverOptions) -> SolverAnswer:
     x = np.sum([picker.T @ np.array(constraint.dual).ravel() for constraint, picker in pairs], axis=0)
     keys = ("primal infeasibility", "dual infeasibility", "gap")
     residuals = {key.replace(" ", "_"): own[key] for key in keys if own.get(key) is not None}
-    usable = status == "optimal" or max(residuals.values(), default=1.0) < 1e-4
+    usable = status == "optimal" or max(residuals.values(), default=1.0) < USABLE
     multipliers = np.array(y.value).ravel() / scale
     return SolverAnswer(
         "solved" if usable else "failed", status, x, multipliers, own.get("iterations"), residuals, settings

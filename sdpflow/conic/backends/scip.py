@@ -29,7 +29,9 @@ def _add_rows(
     model: pyscipopt.Model, variables: list, A: sp.csr_array, lower: np.ndarray, upper: np.ndarray, **flags: Any
 ) -> None:
     terms = [pyscipopt.scip.Term(variable) for variable in variables]
-    columns, entries, starts = A.indices.tolist(), A.data.tolist(), A.indptr.tolist()
+    columns = A.indices.tolist()
+    entries = A.data.tolist()
+    starts = A.indptr.tolist()
     for start, end, low, high in zip(starts, starts[1:], lower.tolist(), upper.tolist(), strict=False):
         if np.isfinite(low) or np.isfinite(high):
             row = pyscipopt.Expr({terms[columns[i]]: entries[i] for i in range(start, end)})
@@ -47,7 +49,7 @@ def solve(form: MixedForm, limits: SearchLimits) -> MixedAnswer:
     t = [model.addVar(obj=1.0) for _ in form.squared]
     model.addObjoffset(form.offset)
     _add_rows(model, x, form.A, form.row_lower, form.row_upper)
-    tangents, least = form.first_tangents(ratio=1.6)
+    tangents, least = form.first_tangents()
     _add_rows(model, x + t, tangents, least, np.full(len(least), np.inf), **_CUT)
     for column, square in zip(form.squared, t, strict=True):
         model.addCons(x[column] * x[column] <= square)
@@ -59,7 +61,8 @@ def solve(form: MixedForm, limits: SearchLimits) -> MixedAnswer:
         if not str(error).startswith("SCIP"):  # its own errors have no class
             raise
         return MixedAnswer("failed", str(error))
-    status, nodes = model.getStatus(), model.getNTotalNodes()
+    status = model.getStatus()
+    nodes = model.getNTotalNodes()
     if status in ("infeasible", "inforunbd"):
         return MixedAnswer("finished", status, None, limits.cutoff, nodes)
     best = model.getBestSol() if model.getNSols() else None

@@ -1,12 +1,10 @@
 """Private: a primal-dual interior-point method that keeps Hermitian blocks complex and works on them in batches.
 
-method                    the loop, and when it stops
-iterate, newton           one predictor-corrector step, and the Newton equations behind it
-layout                    the program, sorted into batches and equilibrated
-cones, semidefinite       the Nesterov-Todd scaling of each kind of cone
-system, shares            the normal equations, and each cone's part of them
-entrywise                 their factorisation for small blocks
-frontal, ordering         their factorisation for large blocks
+- `method` is the loop; `iterate` takes one predictor-corrector step, and `newton` holds the equations behind it.
+- `layout` sorts the program into batches; `cones` and `semidefinite` hold each batch's Nesterov-Todd scaling.
+- `system` is the normal equations; `cone_rows` and `shares` give each cone's part of them.
+- `entrywise` factorises them for small blocks, and `frontal`, in the order from `ordering`, for large ones.
+- `reuse` keeps what the next program of the same pattern needs again.
 """
 
 from sdpflow.conic.native.method import solve

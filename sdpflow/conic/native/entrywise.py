@@ -4,7 +4,8 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from sdpflow.conic.native.shares import EMPTY_DIAGONAL, REGULARISATION, ConeRows, Shares
+from sdpflow.conic.native.cone_rows import ConeRows
+from sdpflow.conic.native.shares import EMPTY_DIAGONAL, REGULARISATION, Shares
 
 
 class EntrywiseFactor:
@@ -12,10 +13,10 @@ class EntrywiseFactor:
 
     def __init__(self, cone_rows: ConeRows) -> None:
         m = len(cone_rows.layout.b)
-        self._shares = Shares(cone_rows, cone_rows.heights > 0, lambda i, j: j * m + i)
+        self._shares = Shares(cone_rows, cone_rows.heights > 0, lambda i, j: j * m + i, "by columns")
         keys = self._shares.keys
         column_starts = np.searchsorted(keys, np.arange(m + 1) * m)
-        self._upper = sp.csc_matrix((np.zeros(len(keys)), keys % m, column_starts), shape=(m, m))
+        self._upper = sp.csc_matrix((np.empty(len(keys)), keys % m, column_starts), shape=(m, m))
         self._solver: qdldl.Solver | None = None
 
     def factorise(self) -> None:

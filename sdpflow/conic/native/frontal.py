@@ -13,9 +13,10 @@ import numpy as np
 from scipy.linalg.blas import dsyrk, dtrsm, dtrsv
 from scipy.linalg.lapack import dpotrf
 
-from sdpflow.conic.native.cones import Batch
+from sdpflow.conic.native.cone_rows import ConeRows
+from sdpflow.conic.native.cones import Batch, Members
 from sdpflow.conic.native.ordering import Ordering, order_rows
-from sdpflow.conic.native.shares import EMPTY_DIAGONAL, REGULARISATION, ConeRows, Scratch, Shares
+from sdpflow.conic.native.shares import EMPTY_DIAGONAL, REGULARISATION, Scratch, Shares
 
 _TALL = 40
 """A cone with this many rows is multiplied straight into its front. Smaller ones are stacked, and then scattered."""
@@ -32,7 +33,7 @@ class _Front:
     entries: slice
     """Its part of the small cones' values, and their flat `places` in F."""
     places: np.ndarray
-    tall: list[tuple[Batch, slice, np.ndarray]] = field(default_factory=list)
+    tall: list[tuple[Batch, Members, np.ndarray]] = field(default_factory=list)
     """Each tall cone's batch, its place there, and its A over all the front's rows."""
     children: list[tuple[int, np.ndarray]] = field(default_factory=list)
     """Each child's number, and where its boundary lies among the front's rows."""
@@ -88,12 +89,15 @@ class FrontalFactor:
     def __init__(self, cone_rows: ConeRows) -> None:
         row_count = len(cone_rows.layout.b)
         is_tall = cone_rows.heights >= _TALL
-        ordering = order_rows(cone_rows.cone, cone_rows.row, row_count, cone_rows.layout.dims * is_tall)
+        if "ordering" not in cone_rows.shelf:
+            columns = cone_rows.layout.dims * is_tall
+            cone_rows.shelf["ordering"] = order_rows(cone_rows.cone, cone_rows.row, row_count, columns)
+        ordering: Ordering = cone_rows.shelf["ordering"]
         self._rank = ordering.rank
         self._order = np.argsort(ordering.rank)
         self._is_empty = np.bincount(cone_rows.row, minlength=row_count) == 0
         places = _Places(ordering)
-        self._shares = Shares(cone_rows, ~is_tall, places)
+        self._shares = Shares(cone_rows, ~is_tall, places, "by fronts")
 
         bounds = np.searchsorted(self._shares.keys, places.offsets).tolist()
         starts = ordering.starts.tolist()
@@ -112,12 +116,13 @@ class FrontalFactor:
         self._G = Scratch()
 
     def _add_tall_cone(self, cone_rows: ConeRows, cone: int, front_of: np.ndarray) -> None:
-        (rows,), (A,) = cone_rows.dense(np.array([cone]))
-        ranks = self._rank[rows]
+        cones = np.array([cone])
+        A = cone_rows.dense(cones)[0]
+        ranks = self._rank[cone_rows.rows(cones)[0]]
         front = self._fronts[front_of[ranks.min()]]
         padded = np.zeros((1, len(front.rows), A.shape[1]))
         padded[0, np.searchsorted(front.rows, ranks)] = A
-        batch, member = cone_rows.member(cone)
+        batch, member = cone_rows.members(cones)
         front.tall.append((batch, member, batch.prepared(padded)))
 
     def _assemble(self, front: _Front, small: np.ndarray, diagonal: np.ndarray, passed: dict) -> np.ndarray:

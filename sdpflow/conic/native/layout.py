@@ -131,12 +131,10 @@ def arrange(form: StandardForm) -> Layout:
     dims = np.concatenate([np.full(len(index), index.shape[1]) for index in indices])
 
     form.A.sum_duplicates()  # this sorts each row too, so that its entries in one cone lie together
-    position = np.empty(len(form.c), np.intp)
+    position = np.empty(len(form.c), form.A.indices.dtype)
     position[order[order >= 0]] = np.flatnonzero(order >= 0)
     columns = position[form.A.indices]
-    index_type = sp.get_index_dtype(maxval=max(form.A.nnz, len(order)))
-    pattern = (columns.astype(index_type), form.A.indptr.astype(index_type))
-    A = sp.csr_array((form.A.data.astype(float), *pattern), shape=(len(form.b), len(order)))
+    A = sp.csr_array((form.A.data.astype(float), columns, form.A.indptr.copy()), shape=(len(form.b), len(order)))
 
     row_scale, column_scale = _equilibrate(A, dims)
     A.data *= np.repeat(row_scale, np.diff(A.indptr))

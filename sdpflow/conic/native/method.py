@@ -10,7 +10,7 @@ from sdpflow.conic.native.iterate import Iterate
 from sdpflow.conic.native.layout import arrange
 from sdpflow.conic.native.system import largest
 from sdpflow.conic.program import StandardForm
-from sdpflow.conic.solution import BOUND_REACHED, UNBOUNDED, SolverAnswer, SolverOptions
+from sdpflow.conic.solution import BOUND_REACHED, UNBOUNDED, USABLE, SolverAnswer, SolverOptions
 
 _log = logging.getLogger("sdpflow.conic.native")
 
@@ -18,9 +18,8 @@ _TOLERANCE = 1e-8
 _MAX_ITERATIONS = 150
 _ALMOST = 1e-6
 """A run that stalls with its error below this is "almost_solved"."""
-_USABLE = 1e-4
-"""Above this error a run has failed."""
 _SHORTEST_STEP = 1e-6
+"""A step shorter than this means that the direction is rounding noise."""
 _LIKELY_RAY = 1e-3
 """y is checked as a certificate once its residual is below this share of b·y. A check costs part of an iteration."""
 _RAY = 1e-8
@@ -84,7 +83,7 @@ def _is_unbounded(iterate: Iterate) -> bool:
 
 def _has_stalled(best: _Candidate, iteration: int) -> bool:
     """Near the optimum an iteration that is no better means rounding. Far from it the error may rise for a while."""
-    patience = 2 if best.error < _ALMOST else 5 if best.error < _USABLE else np.inf
+    patience = 2 if best.error < _ALMOST else 5 if best.error < USABLE else np.inf
     return iteration - best.iteration >= patience
 
 
@@ -118,7 +117,7 @@ class _Run:
 
     def _keep_if_best(self, latest: _Candidate) -> None:
         if latest.error < self.best.error or self.iteration == 1:
-            may_be_last = latest.error <= max(_USABLE, self.tolerance) or self.iteration == self.limit
+            may_be_last = latest.error <= max(USABLE, self.tolerance) or self.iteration == self.limit
             self.best = self._repaired(latest) if may_be_last else latest
 
     def _proves_enough(self, latest: _Candidate) -> bool:
@@ -162,7 +161,7 @@ class _Run:
         if status == UNBOUNDED:
             return SolverAnswer("failed", status, None, None, self.iteration, {}, settings)
         best, layout = self.best, self.iterate.layout
-        usable = best.error <= max(_USABLE, self.tolerance) or status == BOUND_REACHED
+        usable = best.error <= max(USABLE, self.tolerance) or status == BOUND_REACHED
         if self.tolerance < best.error < _ALMOST and status != BOUND_REACHED:
             status = "almost_solved"
         return SolverAnswer(

@@ -8,11 +8,11 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
-from sdpflow.conic.native.cones import Batch, Members
-from sdpflow.conic.native.layout import Layout
+from sdpflow.conic.native.cone_rows import PADDING, ConeRows
 
 REGULARISATION = 3e-15
 """M's diagonal is raised by this share of itself: about the rounding error that dependent rows leave as pivots."""
@@ -23,11 +23,14 @@ _HEIGHT_RATIO = 1.3
 """Cones are stacked together, and padded with zero rows, if their numbers of rows are within about this factor."""
 _SMALL_WORK = 200_000
 """Below this many multiplications, padding cones to one height costs less than a second stack does."""
+_PER_ENTRY = 16
+"""To handle one entry of a share costs about as much as this many multiplications."""
 _STACK_ENTRIES = 60_000
 """A stack has at most about this many entries of G, so that its products stay in the processor's cache."""
 _SYMMETRIC_PRODUCT = 24
 """NumPy hands G Gᵀ to BLAS's symmetric product unless Gᵀ is a copy. That pays only above this many rows."""
-_PADDING = -1
+_LARGE_PROGRAM = 50_000
+"""From this many pairs of a cone and a row, memory matters more than a little time."""
 
 EntryKeys = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """Gives each entry (i, j) of M, with i ≤ j, a distinct number that is not negative."""
@@ -46,73 +49,18 @@ class Scratch:
         return self._memory[:size].reshape(shape)
 
 
-class ConeRows:
-    """A, cut into the dense part of each cone. Cones are numbered batch after batch."""
-
-    def __init__(self, layout: Layout) -> None:
-        A, dims = layout.A, layout.dims
-        self.layout = layout
-        self.batch_starts = np.cumsum([0, *(len(batch.point) for batch in layout.batches)])
-
-        # A run is the entries of one row in one cone.
-        entry_cone = np.repeat(np.arange(len(dims), dtype=np.int32), dims)[A.indices]
-        starts_run = np.ones(A.nnz + 1, bool)
-        starts_run[1:-1] = entry_cone[1:] != entry_cone[:-1]
-        starts_run[A.indptr] = True
-        bounds = np.flatnonzero(starts_run)
-        run_cone = entry_cone[bounds[:-1]]
-        by_cone = np.argsort(run_cone, kind="stable")
-
-        self.cone = run_cone[by_cone].astype(np.intp)
-        self.row = np.searchsorted(A.indptr, bounds[:-1], side="right")[by_cone] - 1
-        """With `cone`, each pair of a cone and a row that it touches, sorted."""
-        self.heights = np.bincount(self.cone, minlength=len(dims))
-        """How many rows each cone touches."""
-        self._first_pair = np.cumsum(self.heights) - self.heights
-
-        self._offsets = np.append(0, np.cumsum(dims[self.cone]))
-        run_offset = np.empty_like(by_cone)
-        run_offset[by_cone] = self._offsets[:-1]
-        run_offset -= (np.cumsum(dims) - dims)[run_cone]
-        self._entries = np.zeros(self._offsets[-1])
-        self._entries[np.repeat(run_offset, np.diff(bounds)) + A.indices] = A.data
-
-    def dense(self, cones: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For cones of one batch: their rows (cones, height), padded with −1, and A there (cones, height, dim)."""
-        dim = self.layout.dims[cones[0]]
-        local = np.arange(self.heights[cones].max())
-        real = local < self.heights[cones, None]
-        pairs = self._first_pair[cones, None] + local * real
-        first = pairs.min()
-        table = self._entries[self._offsets[first] : self._offsets[pairs.max() + 1]].reshape(-1, dim)
-        A = table[pairs - first]
-        A[~real] = 0.0
-        return np.where(real, self.row[pairs], _PADDING), A
-
-    def member(self, cone: int) -> tuple[Batch, slice]:
-        """A cone's batch, and its place in it."""
-        number = int(np.searchsorted(self.batch_starts, cone, side="right")) - 1
-        place = cone - int(self.batch_starts[number])
-        return self.layout.batches[number], slice(place, place + 1)
-
-
-def _stacks_of(heights: np.ndarray, dim: int) -> Iterator[np.ndarray]:
+def _alike(heights: np.ndarray, dim: int) -> Iterator[np.ndarray]:
     """Split cones of one batch, tallest first, into groups to be padded to one height."""
     order = np.argsort(-heights, kind="stable")
     falling = heights[order]
     start = 0
     while start < len(order):
         height = int(falling[start])
-        alike = np.count_nonzero(falling[start:] * _HEIGHT_RATIO >= height)
-        count = max(alike, _SMALL_WORK // (height * height * max(dim, 16)))
+        alike = int(np.count_nonzero(falling[start:] * _HEIGHT_RATIO >= height))
+        count = max(alike, _SMALL_WORK // (height * height * max(dim, _PER_ENTRY)))
         count = min(count, max(_STACK_ENTRIES // (height * dim), 1))
         yield order[start : start + count]
         start += count
-
-
-def _as_slice(members: np.ndarray) -> Members:
-    """A slice, if the sorted members make one: it picks without a copy."""
-    return slice(members[0], members[-1] + 1) if members[-1] - members[0] < len(members) else members
 
 
 @cache
@@ -121,65 +69,84 @@ def _triangle(height: int) -> tuple[np.ndarray, np.ndarray]:
     return np.tril_indices(height)
 
 
-def _unique(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`np.unique` with its inverse, by a merge sort: these keys come in long sorted runs."""
-    order = np.argsort(keys, kind="stable")
-    ordered = keys[order]
+def _distinct(keys: np.ndarray) -> np.ndarray:
+    """`np.unique`, by a merge sort in place: these keys come in long sorted runs."""
+    keys.sort(kind="stable")
     is_first = np.ones(len(keys), bool)
-    is_first[1:] = ordered[1:] != ordered[:-1]
-    inverse = np.empty_like(order)
-    inverse[order] = np.cumsum(is_first) - 1
-    return ordered[is_first], inverse
+    is_first[1:] = keys[1:] != keys[:-1]
+    return keys[is_first]
 
 
 @dataclass(frozen=True)
 class _Stack:
-    batch: Batch
-    members: Members
-    A: np.ndarray
-    """(cones, height, dim)"""
+    """Cones of one batch that are multiplied out together."""
+
+    cones: np.ndarray
     entries: np.ndarray
-    """Which entries of all the stack's shares, flattened, count: one triangle, without the padding."""
+    """Which entries of all their shares, flattened, count: one triangle, without the padding."""
+    slots: np.ndarray
+    """Which of the summed values each of those is added to."""
+
+
+def _groups(cone_rows: ConeRows, chosen: np.ndarray) -> Iterator[np.ndarray]:
+    """The chosen cones that touch any row, stack by stack."""
+    for start, stop in pairwise(cone_rows.batch_starts):
+        wanted = start + np.flatnonzero(chosen[start:stop] & (cone_rows.heights[start:stop] > 0))
+        for group in _alike(cone_rows.heights[wanted], cone_rows.layout.dims[start]):
+            yield np.sort(wanted[group])
+
+
+def _entries(rows: np.ndarray, keys_of: EntryKeys) -> tuple[np.ndarray, np.ndarray]:
+    """`_Stack.entries` for cones with these rows, (cones, height), and the key of each."""
+    count, height = rows.shape
+    j, i = _triangle(height)
+    real = rows[:, j] != PADDING
+    entries = np.arange(count)[:, None] * height**2 + (j * height + i)
+    return entries[real], keys_of(rows[:, i][real], rows[:, j][real])
+
+
+def _plan(cone_rows: ConeRows, chosen: np.ndarray, keys_of: EntryKeys) -> tuple[np.ndarray, np.ndarray, list[_Stack]]:
+    """`Shares.keys`, `Shares.diagonal` and the stacks. They depend on the pattern alone."""
+    # NumPy widens a narrow index at every use, so only a large program saves its memory that way.
+    index_type = np.int32 if len(cone_rows.row) > _LARGE_PROGRAM else np.intp
+    groups = []
+    for cones in _groups(cone_rows, chosen):
+        entries, keys = _entries(cone_rows.rows(cones), keys_of)
+        groups.append((cones, entries.astype(index_type), keys))
+    rows = np.arange(len(cone_rows.layout.b))
+    diagonal = keys_of(rows, rows)
+    distinct = _distinct(np.concatenate([diagonal, *(keys for _, _, keys in groups)]))
+    stacks = [_Stack(cones, entries, distinct.searchsorted(keys).astype(index_type)) for cones, entries, keys in groups]
+    return distinct, distinct.searchsorted(diagonal), stacks
 
 
 class Shares:
-    """The sum of the `chosen` cones' shares, as the values of a fixed list of M's entries."""
+    """The sum of the `chosen` cones' shares, as the values of a fixed list of M's entries.
 
-    def __init__(self, cone_rows: ConeRows, chosen: np.ndarray, keys_of: EntryKeys) -> None:
-        rows = np.arange(len(cone_rows.layout.b))
-        keys = [keys_of(rows, rows)]
+    `keys` are those entries', sorted. All of M's diagonal is among them, at the positions `diagonal`. A plan is kept
+    for the next program under `name`, which stands for the choice of cones and of keys.
+    """
+
+    def __init__(self, cone_rows: ConeRows, chosen: np.ndarray, keys_of: EntryKeys, name: str) -> None:
+        if name not in cone_rows.shelf:
+            cone_rows.shelf[name] = _plan(cone_rows, chosen, keys_of)
+        self.keys, self.diagonal, stacks = cone_rows.shelf[name]
         self._stacks = []
-        starts = cone_rows.batch_starts
-        for batch, start, stop in zip(cone_rows.layout.batches, starts, starts[1:], strict=False):
-            heights = cone_rows.heights[start:stop]
-            wanted = np.flatnonzero(chosen[start:stop] & (heights > 0))
-            for group in _stacks_of(heights[wanted], batch.point.shape[1]):
-                members = np.sort(wanted[group])
-                touched, A = cone_rows.dense(start + members)
-                count, height = touched.shape
-                j, i = _triangle(height)
-                later = touched[:, j]
-                real = later != _PADDING
-                keys.append(keys_of(touched[:, i][real], later[real]))
-                entries = (np.arange(count)[:, None] * height**2 + (j * height + i))[real]
-                self._stacks.append(_Stack(batch, _as_slice(members), batch.prepared(A), entries))
-
-        self.keys, slots = _unique(np.concatenate(keys))
-        """Of the entries, sorted. The whole diagonal is among them."""
-        self.diagonal, *self._slots = np.split(slots, np.cumsum([len(part) for part in keys[:-1]]))
+        for stack in stacks:
+            batch, members = cone_rows.members(stack.cones)
+            self._stacks.append((stack, batch, members, batch.prepared(cone_rows.dense(stack.cones))))
         self._values = np.empty(len(self.keys))
         self._G = Scratch()
         self._products = Scratch()
 
     def values(self) -> np.ndarray:
         """At the present scaling. The next call overwrites them."""
-        values = self._values
-        values.fill(0.0)
-        for stack, slots in zip(self._stacks, self._slots, strict=True):
-            count, height, dim = stack.A.shape
+        self._values.fill(0.0)
+        for stack, batch, members, A in self._stacks:
+            count, height, dim = A.shape
             G = self._G.shaped(count, height, dim)
-            stack.batch.scale_rows(stack.A, stack.members, out=G)
+            batch.scale_rows(A, members, out=G)
             Gt = G.mT if height > _SYMMETRIC_PRODUCT else G.mT.copy()
             shares = np.matmul(G, Gt, out=self._products.shaped(count, height, height))
-            np.add.at(values, slots, shares.take(stack.entries))
-        return values
+            np.add.at(self._values, stack.slots, shares.take(stack.entries))
+        return self._values

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from sdpflow.conic.native.cone_rows import ConeRows
 from sdpflow.conic.native.cones import Free
 from sdpflow.conic.native.entrywise import EntrywiseFactor
 from sdpflow.conic.native.frontal import FrontalFactor
 from sdpflow.conic.native.layout import Layout
-from sdpflow.conic.native.shares import ConeRows
 
 _MAX_REFINEMENTS = 8
 _PROGRESS = 0.5
