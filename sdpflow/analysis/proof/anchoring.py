@@ -7,8 +7,10 @@ import numpy as np
 from sdpflow.acflow.solution import FlowSolution
 from sdpflow.analysis.replay import DispatchEvaluator, Replay
 from sdpflow.models.joint.model import JointSetting
+from sdpflow.models.joint.nearest_limits import nearest_rows
 from sdpflow.models.joint.network import Anchor, joint_network
 from sdpflow.models.joint.region import Region, domain
+from sdpflow.models.view import Band
 
 LARGEST_BLOCK = 28
 """A block of size n costs about n⁶ operations an iteration. Baran and Wu's feeder with its five loops needs 28."""
@@ -27,7 +29,7 @@ def _anchor_at(state: FlowSolution, flat: np.ndarray) -> Anchor:
     return Anchor(state.V if state.converged else flat, np.nan_to_num(state.dispatch))
 
 
-def _setting(state: FlowSolution, flat: np.ndarray) -> JointSetting:
+def _setting(state: FlowSolution, flat: np.ndarray, limits: list[Band]) -> JointSetting:
     anchor = _anchor_at(state, flat)
     try:
         with np.errstate(divide="raise", invalid="raise"):
@@ -40,12 +42,13 @@ def _setting(state: FlowSolution, flat: np.ndarray) -> JointSetting:
         )
     if not (error := network.error()) <= _LARGEST_ERROR:
         raise NoJointRelaxation(f"the network is so ill-conditioned that its blocks are off by {error:.1e} pu")
-    return JointSetting(network, anchor, flat, domain(network, flat, anchor))
+    return JointSetting(network, anchor, flat, domain(network, flat, anchor), limits)
 
 
 def anchored(evaluator: DispatchEvaluator, replay: Replay) -> list[JointSetting]:
     """A setting for each step. Raises `NoJointRelaxation`."""
-    return [_setting(state, evaluator.cache.flow.flat.V) for state in replay.states]
+    cache = evaluator.cache
+    return [_setting(state, cache.flow.at(state.step).flat.V, cache.limits) for state in replay.states]
 
 
 def _is_near(state: FlowSolution, region: Region) -> bool:
@@ -58,13 +61,18 @@ def _is_near(state: FlowSolution, region: Region) -> bool:
 def reanchored(
     settings: list[JointSetting], regions: list[Region], best: Replay, nearby: Replay | None
 ) -> list[JointSetting]:
-    """The same blocks, with the cuts anchored at the best dispatch, or at `nearby` in a region far from it."""
+    """The same blocks, with the cuts anchored at the best dispatch, or at `nearby` in a region far from it.
+
+    Of the limits, the rows that are nearest to binding at either are kept.
+    """
     moved = []
     for step, (setting, region) in enumerate(zip(settings, regions, strict=True)):
         state = best.states[step]
         if nearby is not None and nearby.converged and not (best.feasible and _is_near(state, region)):
             state = nearby.states[step]
-        moved.append(replace(setting, anchor=_anchor_at(state, setting.flat)))
+        seen = [replay.states[step] for replay in (best, nearby) if replay is not None and replay.converged]
+        limits = [nearest_rows(setting.network, band, seen) for band in setting.limits]
+        moved.append(replace(setting, anchor=_anchor_at(state, setting.flat), limits=limits))
     return moved
 
 

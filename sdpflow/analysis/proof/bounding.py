@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sdpflow.analysis.replay import DispatchEvaluator, Replay
-from sdpflow.analysis.run import solver_options
+from sdpflow.analysis.run import finite, solver_options
 from sdpflow.conic import solvers
 from sdpflow.conic.affine import Cost
 from sdpflow.conic.program import Program
@@ -20,9 +20,11 @@ _SCALED_COST = 0.1
 """The cost is scaled to about this, so that the solves depend neither on the power base nor on the weights' scale."""
 _ROUNDING = 1e-8
 """The share of the cost's size by which a bound is lowered, for rounding in the model's coefficients."""
-_RANGE_TOLERANCE = 1e-6
+_RANGE_TOLERANCE = 1e-4
 """A range needs fewer digits than a bound. Its ends come from the dual side, so they hold at any tolerance."""
-_AWAY_FROM_ZERO = 10.0
+_PART_TOLERANCE = 1e-2
+"""The bound of a part is solved to this share of the gap tolerance."""
+_AWAY_FROM_ZERO = 2.5
 """Added to a range's variable, so that the solver's relative tolerance acts as an absolute one."""
 _RANGE_MARGIN = 1e-6
 """Keeps a range from closing to nothing, which would leave the next program no interior."""
@@ -115,12 +117,22 @@ class Bounder:
         self._counted()
         return solution
 
-    def bound(self, settings: list[JointSetting], regions: list[Region]) -> Bounded:
+    def _scaled(self, cost: float) -> float:
+        """What the scaled program's bound must reach, for the true one to reach `cost`."""
+        return (cost / self.cost_size + _ROUNDING) * _SCALED_COST
+
+    def bound(self, settings: list[JointSetting], regions: list[Region], enough: float | None) -> Bounded:
+        """The solve may stop once its bound is `enough`, and is less exact. With None it runs to the end."""
         model = self._model(settings, regions)
-        solution = self._solve(model.program, model.cost, solver_options(self.evaluator.problem.options))
+        study_options = self.evaluator.problem.options
+        options = solver_options(study_options)
+        if enough is not None:
+            tolerance = options.tolerance or _PART_TOLERANCE * study_options.gap_tolerance
+            options = replace(options, tolerance=tolerance, enough=finite(self._scaled(enough)))
+        solution = self._solve(model.program, model.cost, options)
         bound = (solution.bound / _SCALED_COST - _ROUNDING) * self.cost_size
-        if solution.answer.outcome == "infeasible":
-            return Bounded(np.inf)
+        if solution.answer.outcome == "infeasible" or (enough is not None and bound >= enough):
+            return Bounded(bound)
         failed = solution.answer.outcome == "failed"
         failure = f"the {solution.solver} solver stopped with status {solution.answer.status}" if failed else None
         if solution.answer.x is None or solution.answer.y is None or not np.isfinite(solution.x).all():
@@ -137,8 +149,8 @@ class Bounder:
         """
         model = self._model(settings, regions)
         if np.isfinite(cutoff):
-            limit = (cutoff / self.cost_size + _ROUNDING) * _SCALED_COST
-            model.program.between((model.program.epigraph(model.cost) - limit) * (1 / _SCALED_COST), upper=0.0)
+            excess = model.program.epigraph(model.cost) - self._scaled(cutoff)
+            model.program.between(excess * (1 / _SCALED_COST), upper=0.0)
         value = model.steps[which.step].ranged[which.variable][np.array([which.number])]
         options = replace(solver_options(self.evaluator.problem.options), tolerance=_RANGE_TOLERANCE)
         least = self._solve(model.program, Cost(value * sign + _AWAY_FROM_ZERO), options).bound - _AWAY_FROM_ZERO

@@ -121,11 +121,14 @@ class Search:
             else:
                 self._split(part, part.found.loose[0])
 
+    def _keep(self, part: Part) -> None:
+        heapq.heappush(self._parts, (part.found.bound, next(self._order), part))
+
     def _add(self, part: Part) -> None:
         """Solve a part for its bound and keep it. It comes with what was found for the part that it was cut from."""
-        found = self._bounder.bound(self._anchored_in(part), part.regions)
+        found = self._bounder.bound(self._anchored_in(part), part.regions, self._cutoff if self.narrowed else None)
         found = replace(found, bound=max(found.bound, part.found.bound))
-        heapq.heappush(self._parts, (found.bound, next(self._order), replace(part, found=found)))
+        self._keep(replace(part, found=found))
         if found.replay is not None and found.bound < self._cutoff:
             self._look_near(found.replay, found.bound)
         logger.info(
@@ -176,7 +179,10 @@ class Search:
             logger.info("Tightened %s from %.5g..%.5g to %.5g..%.5g", loose.which, low, high, new_low, new_high)
             if new_high - new_low >= _SHRUNK * (high - low):
                 resisted[loose.which] = cutoff - part.found.bound
-        self._add(Part(regions, part.found, resisted))
+        if any(ends(regions, loose.which) != ends(part.regions, loose.which) for loose in chosen):
+            self._add(Part(regions, part.found, resisted))
+        else:
+            self._keep(replace(part, resisted=resisted))
 
     def _split(self, part: Part, loose: Loose) -> None:
         low, high = ends(part.regions, loose.which)

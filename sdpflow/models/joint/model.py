@@ -26,8 +26,8 @@ from sdpflow.models.joint.network import Anchor, JointNetwork
 from sdpflow.models.joint.ports import port_moments
 from sdpflow.models.joint.region import LEAST_SHARE, VARIABLES, Domain, Region, Variable
 from sdpflow.models.lifted_view import LiftedView
-from sdpflow.models.limits import add_limits, port_voltage_limits
-from sdpflow.models.view import Context
+from sdpflow.models.limits import port_voltage_limits
+from sdpflow.models.view import Band, Context
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +39,7 @@ class JointSetting:
     flat: np.ndarray
     """The node voltages with no load."""
     domain: Domain
+    limits: list[Band]
 
 
 class JointStep(LiftedView):
@@ -60,7 +61,8 @@ class JointStep(LiftedView):
         self._add_loads()
         self._add_devices()
         self._add_region()
-        self.limit_rows = add_limits(program, problem, self)
+        for band in setting.limits:
+            self.add_band(program, band)
         context = Context(problem, network.step, setting.flat, self, self.devices.power, self.devices.apparent)
         self.terms = objective.terms(context)
         self.cost = objective.weighted(problem, self.terms)

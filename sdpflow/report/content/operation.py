@@ -20,9 +20,9 @@ CURTAILED = Field("Curtailed (kW)", "curtailed_kw", ".2f")
 LOWEST = Field("Lowest V (pu)", "v_min_pu", ".4f")
 HIGHEST = Field("Highest V (pu)", "v_max_pu", ".4f")
 RATIO = Field("Worst λ2/λ1", "max_ratio", ".1e")
-GAP = Field("Above the SDP's bound (%)", lambda record: percent(record.gap), ".3g")
+GAP = Field("SDP's gap (%)", lambda record: percent(record.gap), ".3g")
 PROOF = Field("Proof", lambda row: None if row.proof_status == "none" else row.proof_status)
-PROVEN_GAP = Field("Above the proven bound (%)", lambda row: percent(row.proof_gap), ".3g")
+PROVEN_GAP = Field("Proven gap (%)", lambda row: percent(row.proof_gap), ".3g")
 LIMIT_PLACE = (Field("Limit", "limit"), Field("At", "element"), Field("Phase", "phase"), Field("Step", "step"))
 
 

@@ -69,5 +69,5 @@ def sweep(result: SweepResult) -> Iterator[Table]:
     yield down("Where exactness is lost", result.boundaries, [Field("Key", "key")], fields, caption=caption)
     labels = [Field("Point", "point"), *([Field("Model", "model")] if len(result.models) > 1 else ())]
     fields = [*map(_value, result.keys), OUTCOME, RATIO, Field("Objective (pu)", "objective"), WITHIN_LIMITS]
-    fields += [Field("SDP's gap (%)", GAP.value, GAP.spec), PROOF, Field("Proven gap (%)", PROVEN_GAP.value, GAP.spec)]
+    fields += [GAP, PROOF, PROVEN_GAP]
     yield down("Points", result.rows, labels, fields, brief=40)
