@@ -7,7 +7,7 @@ of its own in engineering units: `load.NAME:kw` and `:kvar`, `pvsystem.NAME:kw` 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from sdpflow.network.feeder import Generator, Load, Source
 if TYPE_CHECKING:
     from sdpflow.network.study import Study
 
-_Element = TypeVar("_Element", bound=Load | Generator)
+_Element = TypeVar("_Element", bound="Load | Generator")
 
 OWN_UNITS = (":kw", ":kvar", ":kv")
 
@@ -44,7 +44,8 @@ def day_factors(profiles: Mapping[str, np.ndarray], element: _Element) -> tuple[
     if f"{name}:kw" in profiles:
         powers = np.stack([profiles[f"{name}:kw"], profiles[f"{name}:kvar"]], axis=1)
         kw, kvar = np.maximum(np.abs(powers).max(axis=0), np.abs([element.kw, element.kvar])).tolist()
-        return element.model_copy(update={"kw": kw, "kvar": kvar}), powers / [kw or 1.0, kvar or 1.0]
+        rated = cast(_Element, element.model_copy(update={"kw": kw, "kvar": kvar}))
+        return rated, powers / [kw or 1.0, kvar or 1.0]
     if element.shape not in profiles or (isinstance(element, Load) and element.fixed):
         return None
     p = profiles[element.shape or ""]

@@ -363,7 +363,8 @@ class Feeder(Record):
     @model_validator(mode="after")
     def _known_shapes(self) -> Self:
         shapes = {shape.name: shape for shape in self.shapes}
-        for element in (*self.sources, *self.loads, *self.generators):
+        followers: list[Source | Load | Generator] = [*self.sources, *self.loads, *self.generators]
+        for element in followers:
             if element.shape is None:
                 continue
             if element.shape not in shapes:

@@ -127,7 +127,8 @@ def _nominal_kv(element: Load | Generator, kv_ln: float) -> tuple[float, ...]:
 def _misfit_voltages(study: Study) -> Iterator[str]:
     bases = {bus.name: bus.kv_ln for bus in study.feeder.buses}
     misfits = []
-    for element in (*study.feeder.loads, *study.feeder.generators):
+    elements: list[Load | Generator] = [*study.feeder.loads, *study.feeder.generators]
+    for element in elements:
         nominal = _nominal_kv(element, bases[element.bus])
         if not any(_KV_RATIOS[0] <= element.kv / kv <= _KV_RATIOS[1] for kv in nominal):
             misfits.append((element, nominal[0]))

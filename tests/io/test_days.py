@@ -87,6 +87,7 @@ def test_a_generator_that_holds_its_voltage_keeps_the_snapshots_kvar(day):
         ("new load.z bus1=b kv=12.47 duty=d", {}, "duty shapes are not followed: load.z"),
         ("edit load.x model=4 cvrcurve=y", {"mode": "yearly"}, "CVRcurve is not followed"),
         ("new load.z bus1=b kv=12.47 yearly=y", {"mode": "daily"}, "these have no shape: load.z"),
+        ("new storage.s bus1=b kv=12.47 model=2", {}, "as it would at its rated voltage.*storage.s"),
         ("new storage.s bus1=b kv=12.47\nnew storagecontroller.c element=line.l", {}, "do not act.*storagecontroller"),
     ],
 )

@@ -10,7 +10,7 @@ PHASES = {"1": "a", "2": "b", "3": "c"}
 
 
 class NoAnswer(Exception):
-    """OpenDSS did not settle or converge, so there is nothing to compare with."""
+    """OpenDSS did not settle, converge or give a voltage, so there is nothing to compare with."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,8 @@ def _solved(dss):
     if not dss.Solution.Converged():
         raise NoAnswer
     volts = np.array(dss.Circuit.AllBusVolts()).view(complex)
+    if np.abs(volts).max() < 1:  # an hour array can take a source's shape through zero
+        raise NoAnswer
     dss.Vsources.First()
     powers = np.array(dss.CktElement.Powers()).view(complex)
     return Instant(dict(zip(dss.Circuit.AllNodeNames(), volts, strict=True)), -powers[: len(powers) // 2].sum())

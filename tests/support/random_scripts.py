@@ -193,6 +193,7 @@ class _Writer:
         where, kw = self.connection()
         text = f"kwrated={kw} kva={kw * self.pick(1, 1.3):.4f} kwhrated={kw * self.pick(1, 3, 20):.3f}"
         text += f" %stored={self.pick(20, 50, 100)} {self.inverter(kw)} "
+        text = text.replace(" model=2", "")  # its charge would hang on its voltage, which a day does not follow
         match self.pick("follow", "follow", "trigger", "state"):
             case "follow":
                 text += "dispmode=follow " + self.shape(-1, 1)

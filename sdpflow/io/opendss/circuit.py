@@ -1,5 +1,7 @@
 """The circuit that the engine holds, as the fields of a `Feeder`."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from sdpflow.errors import InputError
@@ -17,17 +19,28 @@ from sdpflow.network.feeder import Transformer
 
 _PASSIVE = ("capacitor", "reactor", "fault")
 _WHOLE_MATRIX = 2
+_DEAD = 1e-3
+"""Of its base: a bus with less has no voltage."""
+_NEAR_BASE = (0.5, 1.9)
+"""Per unit. Wide enough for a heavy load, and for a phase of a delta that is grounded at a corner."""
+
+
+class _BranchState(NamedTuple):
+    enabled: bool
+    open_at: list[tuple[int, int]]
 
 
 def _engine_bases(engine: Engine, notes: list[str]) -> dict[str, float]:
     """The bases that the script has set. The engine's choice for a dead bus is arbitrary, and is left out."""
-    bases, far = {}, []
+    bases = {}
+    far = []
     for index in range(engine.Circuit.NumBuses()):
         engine.Circuit.SetActiveBusi(index)
-        kv, base = np.abs(complex_array(engine.Bus.Voltages())).max(initial=0) / 1e3, engine.Bus.kVBase()
-        if base > 0 and not kv < 1e-3 * base:
+        kv = np.abs(complex_array(engine.Bus.Voltages())).max(initial=0) / 1e3
+        base = engine.Bus.kVBase()
+        if base > 0 and not kv < _DEAD * base:
             bases[engine.Bus.Name().lower()] = base
-            if engine.Solution.Converged() and not 0.5 < kv / base < 1.9:
+            if engine.Solution.Converged() and not _NEAR_BASE[0] < kv / base < _NEAR_BASE[1]:
                 far.append(engine.Bus.Name())
     if far:
         notes.append(f"the script's voltage bases are far from the voltages at buses {listed(far)}")
@@ -47,37 +60,58 @@ def _read_shunts(engine: Engine, notes: list[str]) -> list[Fields]:
     return list(filter(None, shunts.values()))
 
 
-def _read_branches(engine: Engine, script: Script, origin: str) -> tuple[list[Fields], list[Transformer]]:
-    """The engine has no admittance for what is open or disabled, so this closes every branch, once it is noted."""
-    states, opened = {}, []
+def _close_branches(engine: Engine, notes: list[str]) -> dict[str, _BranchState]:
+    """Close and enable every branch, since the engine has no admittance for the others. Returns how each was."""
+    states = {}
+    opened = []
     for element in elements(engine, "line", "transformer", *_PASSIVE):
-        if element.kind == "transformer" or is_series(element):
-            enabled, open_at = element.enabled, element.open_conductors()
-            if element.kind == "transformer" and element.has_open_terminal():
-                if engine.CktElement.NumTerminals() > 2:
-                    raise Unsupported(element, "one of its windings is open; open a line next to it instead")
-                opened.append(element.name)
-            states[str(element)] = enabled, open_at
-            for terminal, conductor in open_at:
-                engine.CktElement.Close(terminal, conductor)
-            if not enabled:
-                engine.CktElement.Enabled(True)
+        if element.kind != "transformer" and not is_series(element):
+            continue
+        state = states[str(element)] = _BranchState(element.enabled, element.open_conductors())
+        if element.kind == "transformer" and element.has_open_terminal():
+            if engine.CktElement.NumTerminals() > 2:
+                raise Unsupported(element, "one of its windings is open; open a line next to it instead")
+            opened.append(element.name)
+        for terminal, conductor in state.open_at:
+            engine.CktElement.Close(terminal, conductor)
+        if not state.enabled:
+            engine.CktElement.Enabled(True)
     if opened:
-        script.notes.append(
-            f"transformers with an open terminal are out of service, with no core loss: {listed(opened)}"
-        )
+        notes.append(f"transformers with an open terminal are out of service, with no core loss: {listed(opened)}")
     engine.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
-    lines, transformers = [], []
+    return states
+
+
+def _read_branches(engine: Engine, script: Script, origin: str) -> tuple[list[Fields], list[Transformer]]:
+    """The lines, with series reactors and capacitors, and the transformers."""
+    states = _close_branches(engine, script.notes)
+    lines = []
+    transformers = []
     for element in elements(engine, "line", "transformer", *_PASSIVE):
-        if str(element) in states:
-            enabled, open_at = states[str(element)]
-            if element.kind == "transformer":
-                transformers.append(read_transformer(element, script.frequency_hz, enabled and not open_at, origin))
-            elif element.kind == "line" or element.admittance().any():
-                lines.append(read_line(element) | {"enabled": enabled, "open_at": open_at})
-            else:
-                script.notes.append(f"{element} is switched off and was left out")
+        if (state := states.get(str(element))) is None:
+            continue
+        if element.kind == "transformer":
+            in_service = state.enabled and not state.open_at
+            transformers.append(read_transformer(element, script.frequency_hz, in_service, origin))
+        elif element.kind == "line" or element.admittance().any():
+            lines.append(read_line(element) | state._asdict())
+        else:
+            script.notes.append(f"{element} is switched off and was left out")
     return lines, transformers
+
+
+def _all_bases(
+    known: dict[str, float], lines: list[Fields], transformers: list[Transformer], injections: list[Fields]
+) -> dict[str, float]:
+    """Carry the known bases along the branches. An island with none has only its elements' ratings to go by."""
+    joined = [line["buses"] for line in lines]
+    bases = propagate_bases(known, joined, transformers)
+    known = dict(known)
+    for fields in injections:
+        if fields["bus"] not in bases and fields["kv"] > 0 and fields["ports"]:
+            between_phases = all(fields["ports"][0])
+            known.setdefault(fields["bus"], fields["kv"] / (3**0.5 if between_phases else 1))
+    return propagate_bases(known | bases, joined, transformers)
 
 
 def read_circuit(engine: Engine, script: Script, origin: str) -> tuple[Fields, ReferenceSolution | None]:
@@ -86,8 +120,10 @@ def read_circuit(engine: Engine, script: Script, origin: str) -> tuple[Fields, R
     sources = list(read_sources(engine, script.frequency_hz))
     if not sources:
         raise InputError(f"{origin}: no source is enabled")
-    known = {fields["bus"]: kv for fields, kv in sources} | (_engine_bases(engine, notes) if script.sets_bases else {})
-    if not script.sets_bases:
+    known = {fields["bus"]: kv for fields, kv in sources}
+    if script.sets_bases:
+        known |= _engine_bases(engine, notes)
+    else:
         notes.append("the script sets no voltage bases; they follow from the source and the transformers' ratings")
     shapes = ShapeLibrary(engine)
     shunts = _read_shunts(engine, notes)
@@ -97,12 +133,7 @@ def read_circuit(engine: Engine, script: Script, origin: str) -> tuple[Fields, R
     lines, transformers = _read_branches(engine, script, origin)
     notes += indefinite_notes(engine, lines)
 
-    joined = [line["buses"] for line in lines]
-    bases = propagate_bases(known, joined, transformers)
-    for fields in (*loads, *generators):  # an island with no transformer has only these ratings to go by
-        if fields["bus"] not in bases and fields["kv"] > 0 and fields["ports"]:
-            known.setdefault(fields["bus"], fields["kv"] / (3**0.5 if all(fields["ports"][0]) else 1))
-    bases = propagate_bases(known | bases, joined, transformers)
+    bases = _all_bases(known, lines, transformers, loads + generators)
     names = dict.fromkeys(name.strip().lower() for name in engine.Circuit.AllBusNames())
     feeder = {
         "name": engine.Circuit.Name(),

@@ -9,7 +9,7 @@ import numpy as np
 
 from sdpflow.io.opendss.commands import listed
 from sdpflow.io.opendss.engine import Engine, elements
-from sdpflow.io.opendss.generators import GENERATORS
+from sdpflow.io.opendss.generators import GENERATORS, IMPEDANCE_MODEL
 from sdpflow.io.opendss.injections import CVR_MODEL, FIXED_KVAR_MODELS
 
 Mode = Literal["daily", "yearly"]
@@ -137,6 +137,11 @@ def unfollowed_notes(engine: Engine, followers: list[Follower], mode: Mode) -> l
     curved = [str(each) for each in followers if each.data.get("cvrcurve") and each.data["model"] == CVR_MODEL]
     if curved and mode == "yearly":
         notes.append(f"a CVRcurve is not followed, so these keep their CVRwatts and CVRvars: {listed(curved)}")
+    if storage := [str(each) for each in followers if each.kind == "storage" and each.data["model"] == IMPEDANCE_MODEL]:
+        notes.append(
+            "storage of model 2 fills and empties as it would at its rated voltage, so in OpenDSS it may stop at "
+            f"another step: {listed(storage)}"
+        )
     if controls := [kind for kind in _TIME_CONTROLS if any(each.enabled for each in elements(engine, kind))]:
         notes.append(f"these controls do not act during the horizon, as they would in OpenDSS: {', '.join(controls)}")
     return notes

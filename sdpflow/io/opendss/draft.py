@@ -17,7 +17,9 @@ class Draft:
         self._buses = {name: self.unique("bus", _UNSAFE_IN_BUS.sub("_", name)) for name in ordered}
 
     def unique(self, kind: str, name: str) -> str:
-        candidate, count = name, 1
+        """`name`, with a number added if an element of this kind has it already."""
+        candidate = name
+        count = 1
         while (kind, candidate.lower()) in self._taken:
             count += 1
             candidate = f"{name}_{count}"

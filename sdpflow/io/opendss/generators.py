@@ -17,7 +17,7 @@ _EXPONENTS = {2: (2, 2), 5: (0, 2)}
 """The exponents of voltage in active and reactive power, by OpenDSS's model number."""
 _FIXED_KVAR = (4, 5)
 """The models of a Generator whose reactive power follows neither the multiplier nor the dispatch."""
-_IMPEDANCE = 2
+IMPEDANCE_MODEL = 2
 _LIMITS_CURRENT = 7
 _DIGITS = 9
 """Of a unit's apparent power. Further ones hold only the engine's round-off."""
@@ -45,7 +45,7 @@ def _rounded(power: complex) -> Fields:
 
 def _limits(element: Element, data: dict[str, Any]) -> Fields:
     """The limits that say more than the unit's kVA does."""
-    limits = {}
+    limits: dict[str, float] = {}
     if element.kind == "generator":
         stated = element.engine.Element.ToJSON(0).lower()  # unless stated they are twice its kvar, which is no limit
         limits |= {key: data[own] for key, own in (("kvar_min", "minkvar"), ("kvar_max", "maxkvar")) if own in stated}
@@ -104,7 +104,7 @@ def read_generators(engine: Engine, shapes: ShapeLibrary, notes: list[str]) -> l
             continue
         data = element.properties()
         if engine.Solution.LoadModel() == AS_ADMITTANCES:
-            data["model"] = _IMPEDANCE
+            data["model"] = IMPEDANCE_MODEL
         units[str(element)] = _read_unit(element, data), data
 
     holding = {name for name, (_, data) in units.items() if data["model"] == HOLDS_VOLTAGE}

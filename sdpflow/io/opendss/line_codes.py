@@ -26,7 +26,7 @@ def _is_from_sequences(line: Line) -> bool:
 
 def indefinite_notes(engine: Engine, lines: list[Fields]) -> list[str]:
     """One note for each remedy."""
-    unchecked = [Line.model_construct(name=line["name"], r_ohm=line["r_ohm"], x_ohm=line["x_ohm"]) for line in lines]
+    unchecked = [Line.model_construct(**line) for line in lines]
     by_remedy: dict[str, list[str]] = defaultdict(list)
     for line in indefinite_lines(unchecked):
         by_remedy[_FROM_SEQUENCES if _is_from_sequences(line) else _FROM_MATRIX].append(line.name)

@@ -14,11 +14,16 @@ from sdpflow.network.primitives import transformer_primitive
 
 _SOLID_SIEMENS = 1e6
 """What the engine puts in place of a neutral impedance of zero."""
+_AGREEMENT = 1e-8
+"""Far above round-off, and far below any mistake in the wiring."""
+_OPEN_SIEMENS = 1e-12
+"""What the engine leaves on a conductor that has no admittance."""
 
 
 def _grounding_us(data: dict[str, Any], w: int, coils: list[tuple[int, int]], kv: float) -> dict[int, complex]:
     """Admittance to ground by conductor: the reactors against floating, and the neutral impedance."""
-    wye, neutral = data["conns"][w] == "wye", complex(data["rneut"][w], data["xneut"][w])
+    wye = data["conns"][w] == "wye"
+    neutral = complex(data["rneut"][w], data["xneut"][w])  # a negative resistance stands for none
     per_ppm = antifloat_us(coils, data["kvas"][0], kv, open_neutral=wye and neutral.real < 0)
     grounding = {conductor: 1j * data["ppm_antifloat"] * b_us for conductor, b_us in per_ppm.items()}
     if wye and neutral.real >= 0:
@@ -26,23 +31,30 @@ def _grounding_us(data: dict[str, Any], w: int, coils: list[tuple[int, int]], kv
     return grounding
 
 
-def read_transformer(element: Element, frequency_hz: float, enabled: bool, origin: str) -> Transformer:
-    data, nodes = element.properties(), element.nodes()
-    if min(*data["kvs"], data["kvas"][0]) <= 0:
-        raise Unsupported(element, "its kV and kVA must be above 0")
-    phases, scale = data["phases"], frequency_hz / data["basefreq"]
+def _read_windings(element: Element, data: dict[str, Any]) -> tuple[list[Fields], dict[tuple[int, int], complex]]:
+    """The windings, and the microsiemens to ground by winding, counted from 1, and node."""
     deltas = [connection == "delta" for connection in data["conns"]]
     step = delta_step(deltas, data["kvs"], lead=data["leadlag"].lower() in ("lead", "euro"))
     windings = []
     grounding: dict[tuple[int, int], complex] = defaultdict(complex)
-    for w, bus in enumerate(element.buses()):
-        coils = coil_conductors(phases, deltas[w], step)
-        kv = data["kvs"][w] / rated_over_coil_voltage(phases, deltas[w])
-        winding = {"bus": bus, "coils": [(nodes[w][start], nodes[w][end]) for start, end in coils], "kv": kv}
+    for w, (bus, nodes) in enumerate(zip(element.buses(), element.nodes(), strict=True)):
+        coils = coil_conductors(data["phases"], deltas[w], step)
+        kv = data["kvs"][w] / rated_over_coil_voltage(data["phases"], deltas[w])
+        winding = {"bus": bus, "coils": [(nodes[start], nodes[end]) for start, end in coils], "kv": kv}
         windings.append(winding | {"r_pct": tidy(data["pctrs"][w]), "tap": tidy(data["taps"][w])})
         for conductor, y_us in _grounding_us(data, w, coils, kv).items():
-            if nodes[w][conductor] and y_us:
-                grounding[w + 1, nodes[w][conductor]] += y_us
+            if nodes[conductor] and y_us:
+                grounding[w + 1, nodes[conductor]] += y_us
+    return windings, grounding
+
+
+def read_transformer(element: Element, frequency_hz: float, enabled: bool, origin: str) -> Transformer:
+    """From its nameplate, with its reactances brought to the circuit's frequency."""
+    data = element.properties()
+    if min(*data["kvs"], data["kvas"][0]) <= 0:
+        raise Unsupported(element, "its kV and kVA must be above 0")
+    windings, grounding = _read_windings(element, data)
+    scale = frequency_hz / data["basefreq"]
     fields = {
         "name": element.name,
         "kva": data["kvas"][0],
@@ -59,6 +71,7 @@ def read_transformer(element: Element, frequency_hz: float, enabled: bool, origi
 
 
 def _verify(element: Element, transformer: Transformer) -> None:
+    """Our admittance C Z⁻¹ Cᵀ + Y must equal the engine's, each entry measured against its two diagonal ones."""
     theirs = [(bus, node) for bus, nodes in zip(element.buses(), element.nodes(), strict=True) for node in nodes]
     live = [terminal for terminal in dict.fromkeys(theirs) if terminal[1]]
 
@@ -73,7 +86,7 @@ def _verify(element: Element, transformer: Transformer) -> None:
         raise Unsupported(element, "has no impedance between its windings") from None
     expected = by_node(theirs, element.admittance())
     size = np.sqrt(np.abs(expected.diagonal()))
-    if np.any(np.abs(by_node(ours.terminals, Y) - expected) > 1e-8 * np.outer(size, size) + 1e-12):
+    if np.any(np.abs(by_node(ours.terminals, Y) - expected) > _AGREEMENT * np.outer(size, size) + _OPEN_SIEMENS):
         raise Unsupported(element, "its admittance in OpenDSS does not follow from its windings and reactances")
 
 

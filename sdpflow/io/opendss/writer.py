@@ -14,6 +14,8 @@ from sdpflow.network.feeder import Feeder, Line, Matrix, Shunt, Source
 
 _LEAST_OHMS = 1e-8
 """OpenDSS inverts every impedance, so none may be zero."""
+_SAME = 1e-11
+"""Entries of a matrix that differ by less than this share of its largest differ only by rounding."""
 _SEQUENCES = np.exp(-2j * np.pi / 3 * np.outer(range(3), range(3)))
 
 
@@ -26,16 +28,17 @@ def _sequence_impedances(Z: np.ndarray) -> dict[str, complex] | None:
     """For a single phase, or three that differ only by rotation."""
     if len(Z) == 1:
         return {"z1": complex(Z[0, 0]), "z0": complex(Z[0, 0])}
-    if len(Z) != 3 or np.abs(Z - np.roll(Z, (1, 1), (0, 1))).max() > 1e-11 * np.abs(Z).max():
+    if len(Z) != 3 or np.abs(Z - np.roll(Z, (1, 1), (0, 1))).max() > _SAME * np.abs(Z).max():
         return None
     z0, z1, z2 = map(complex, Z[0] @ _SEQUENCES)
-    return {"z1": z1, "z0": z0} | ({"z2": z2} if abs(z2 - z1) > 1e-11 * abs(z1) else {})
+    return {"z1": z1, "z0": z0} | ({"z2": z2} if abs(z2 - z1) > _SAME * abs(z1) else {})
 
 
 def _positive_and_zero(M: np.ndarray) -> tuple[complex, complex] | None:
     """The sequence values of a matrix with one value on its diagonal and one off it."""
-    own, mutual = complex(M[0, 0]), complex(M[0, -1]) if len(M) > 1 else 0j
-    if np.abs(M - mutual - (own - mutual) * np.eye(len(M))).max() > 1e-11 * abs(own):
+    own = complex(M[0, 0])
+    mutual = complex(M[0, -1]) if len(M) > 1 else 0j
+    if np.abs(M - mutual - (own - mutual) * np.eye(len(M))).max() > _SAME * abs(own):
         return None
     return own - mutual, own + 2 * mutual
 
@@ -90,7 +93,7 @@ def _line_values(feeder: Feeder, line: Line) -> tuple[str, dict[str, Any]]:
     size = len(line.nodes[0])
     Z = _impedance(line.r_ohm, line.x_ohm, size)
     b_us = np.zeros((size, size)) + np.array(line.b_us or 0.0)
-    if all(np.abs(M - M.T).max() <= 1e-11 * np.abs(M).max() for M in (Z, b_us)):
+    if all(np.abs(M - M.T).max() <= _SAME * np.abs(M).max() for M in (Z, b_us)):
         c_nf = 1e3 * b_us / (2 * math.pi * feeder.frequency_hz)
         values = (line.switch and _as_switch(Z, c_nf)) or {"rmatrix": Z.real, "xmatrix": Z.imag, "cmatrix": c_nf}
         return "Line", values | {"length": 1, "units": "none"}

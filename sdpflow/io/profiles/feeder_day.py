@@ -153,15 +153,14 @@ def with_recorded_day(feeder: Feeder, script: Path, horizon: Horizon | None) -> 
 
 
 def _with_shapes(feeder: Feeder, recorded: dict[str, Shape]) -> Feeder:
-    """Give elements these shapes, by their full names, and drop the shapes that nothing then uses."""
+    """Give elements these shapes, by their full names. Their old ones stay, since a study may name one."""
 
     def following(element: _Element) -> _Element:
         shape = recorded.get(full_name(element))
         return element if shape is None else element.model_copy(update={"shape": shape.name})
 
     elements = {kind: tuple(map(following, getattr(feeder, kind))) for kind in ("sources", "loads", "generators")}
-    used = {element.shape for group in elements.values() for element in group}
-    shapes = (shape for shape in (*feeder.shapes, *recorded.values()) if shape.name in used)
+    shapes = (*feeder.shapes, *recorded.values())
     return feeder.model_copy(
         update=elements | {"shapes": tuple(shape.model_copy(update={"sampled": True}) for shape in shapes)}
     )

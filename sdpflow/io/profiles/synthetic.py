@@ -7,7 +7,8 @@ HOMES = 25
 PV_SITES = 5
 
 _HOURS = (np.arange(MINUTES) + 0.5) / 60
-_SUNRISE, _SUNSET = 6.0, 19.0
+_SUNRISE = 6.0
+_SUNSET = 19.0
 
 
 def _bump(centre_h: float, width_h: float) -> np.ndarray:
