@@ -35,6 +35,10 @@ _PATIENCE = 20
 _NEWTON_STEPS = 40
 _LONGEST_MOVE = 0.2
 """Per unit, in one Newton step. A longer one could jump to the low-voltage solution."""
+_HALVINGS = 10
+"""Of a Newton step. They bring the longest one inside the steepest volt-var curve in use."""
+_LEAST_GAIN = 1e-4
+"""Armijo's share of the fall in the residual that a step promises."""
 _ENERGISED = 0.05
 """Per unit. A port with less at no load lies on a neutral, or is fed only through other loads."""
 
@@ -165,22 +169,37 @@ class PowerFlow:
         w, change, more_steps = self._newton(step, injected, self._linear_solution)
         return w, change, steps + more_steps
 
+    def _residual(self, step: Step, injected: np.ndarray, w: np.ndarray) -> np.ndarray:
+        """b − M w − Pᵀ (i(u) − y u)"""
+        u = self._port_voltages(w)
+        excess = self._currents(step, injected, u) - self._admittance * u
+        return np.asarray(self._circuit.right - self._circuit.matrix @ w - self._into @ excess)
+
+    def _shortened(self, step: Step, injected: np.ndarray, w: np.ndarray, move: np.ndarray) -> np.ndarray:
+        """Halve a move until it lowers the residual. Whole ones can leap to and fro across a steep volt-var curve."""
+        before = np.linalg.norm(self._residual(step, injected, w))
+        for halvings in range(_HALVINGS):
+            share = 0.5**halvings
+            if np.linalg.norm(self._residual(step, injected, w + share * move)) < (1 - _LEAST_GAIN * share) * before:
+                return share * move
+        return move * 0.5**_HALVINGS if before > TOLERANCE else move  # over a corner; or only round-off is left
+
     def _newton(self, step: Step, injected: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, float, int]:
-        """Returns w, the last change in u, and the steps made."""
-        circuit = self._circuit
+        """Returns w, the last change in u that a whole step would make, and the steps made."""
         change = np.inf
         steps = 0
         while steps < _NEWTON_STEPS and change > _SETTLED:
             steps += 1
             u = self._port_voltages(w)
-            currents = self._currents(step, injected, u)
-            residual = circuit.right - circuit.matrix @ w - self._into @ (currents - self._admittance * u)
             try:
-                move = self._solve_real(self._jacobian(step, currents, u), residual)
-            except RuntimeError:  # a singular Jacobian
+                jacobian = self._jacobian(step, self._currents(step, injected, u), u)
+            except RuntimeError:  # it is singular
                 return w, np.inf, steps
+            move = self._solve_real(jacobian, self._residual(step, injected, w))
             change = float(np.nan_to_num(np.abs(self._port_voltages(move)).max(initial=0.0), nan=np.inf))
-            w = w + move * min(1.0, _LONGEST_MOVE / max(change, _TARGET))
+            move *= min(1.0, _LONGEST_MOVE / max(change, _TARGET))
+            has_corners = len(self.problem.demand.volt_var) > 0 and change > _SETTLED
+            w = w + (self._shortened(step, injected, w, move) if has_corners else move)
         return w, change, steps
 
     def _jacobian(self, step: Step, currents: np.ndarray, u: np.ndarray, curves_held: bool = False) -> SuperLU:

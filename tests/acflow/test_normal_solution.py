@@ -37,3 +37,14 @@ def test_whatever_the_first_step_draws(tmp_path):
     collapsed, ordinary = sdpflow.power_flow(study).steps
     assert collapsed.status == "failed"
     assert ordinary.voltages["mill"]["a"]["pu"] * KV == pytest.approx(higher_root_kv(1.5), rel=1e-9)
+
+
+@pytest.mark.parametrize(("kvar", "width"), [(300, 0.01), (1000, 0.002), (3000, 0.02)])
+def test_a_steep_volt_var_curve_has_its_solution_found(kvar, width, tmp_path):
+    (tmp_path / "f.toml").write_text(FEEDER.format(kv=KV, base=KV))
+    curve = {"name": "c", "bus": "mill", "kvar": kvar, "v_low": 0.9 - width, "v_high": 0.9 + width}
+    result = sdpflow.power_flow(sdpflow.load(tmp_path / "f.toml", {"volt_var": [curve]}))
+    v = result.voltages["mill"]["a"]["pu"]
+    mva = 1 + 0.4j - 1e-3j * kvar * (0.9 - v) / width
+    assert abs(v - 0.9) < width
+    assert abs(v * KV + OHMS * mva.conjugate() / (v * KV)) == pytest.approx(KV, rel=1e-9)
