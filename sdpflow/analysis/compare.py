@@ -58,6 +58,8 @@ def _figures(operation: Operation, hours: float | None) -> dict[str, Any]:
         "loss_kw": loss,
         "energy_loss_kwh": None if hours is None or loss is None else loss * hours,
         "unbalance_index": operation.unbalance_index,
+        "worst_vuf": operation.worst_vuf,
+        "curtailed_kw": operation.curtailed_kw,
         "worst_violation": None if loss is None else max((v.excess for v in operation.violations), default=0.0),
         "tie_magnitude_gap_pu": max(map(abs, tie.magnitude_gap_pu)) if tie else None,
         "tie_angle_gap_deg": max(map(abs, tie.angle_gap_deg)) if tie else None,

@@ -220,6 +220,8 @@ class Row(Part):
     loss_kw: float | None = None
     energy_loss_kwh: float | None = None
     unbalance_index: float | None = None
+    worst_vuf: float | None = None
+    curtailed_kw: float | None = None
     worst_violation: float | None = None
     magnitude_error_pu: float | None = None
     angle_error_deg: float | None = None

@@ -74,3 +74,10 @@ def test_a_missing_price_column_is_refused(tmp_path):
     changes = a_short_day(0, tmp_path, kva=5) | {"horizon.price": "prize", "objective": {"energy_cost": 1}}
     with pytest.raises(sdpflow.InputError, match=r'horizon\.price: the profiles have no column "prize".*"price"'):
         sdpflow.solve(random_study(0, tmp_path, changes=changes))
+
+
+def test_a_comparison_has_both_figures_in_its_rows_and_one_note(tmp_path):
+    result = sdpflow.compare(two_bus(tmp_path, dg=[PV]))
+    assert [row.curtailed_kw for row in result.rows] == pytest.approx([0, 400, 400, 400], abs=0.5)
+    assert [row.worst_vuf for row in result.rows] == pytest.approx([0] * 4, abs=1e-6)  # of the source's bus
+    assert sum("curtails" in note for note in result.notes) == 1

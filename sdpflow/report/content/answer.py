@@ -21,7 +21,8 @@ def _figures(title: str, result: PowerFlowResult | SolveResult, operations: dict
     if not result.steps:
         return operation.figures(title, operations)
     caption = (
-        f"Over {len(result.steps)} steps: the objective is a sum, loss and unbalance are means, and voltages are "
+        f"Over {len(result.steps)} steps: the objective is a sum, loss, curtailment and the unbalance index are "
+        "means, and voltages and the unbalance factor are "
         f"extremes. Source power and currents are those of step {result.peak_step}, which has the greatest loss."
     )
     return operation.figures(title, operations, len(result.steps) * step_hours(result), caption)

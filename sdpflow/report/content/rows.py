@@ -13,6 +13,8 @@ from sdpflow.report.content.operation import (
     RATIO,
     UNBALANCE,
     WITHIN_LIMITS,
+    WORST_VUF,
+    curtailed,
 )
 from sdpflow.report.page import Field, Table, across, down
 from sdpflow.report.study_keys import has_stand_in
@@ -30,7 +32,9 @@ def compare(result: CompareResult) -> Iterator[Table]:
         Field("Worst violation", "worst_violation", ".2g"),
         LOSS,
         ENERGY_LOSS,
+        *curtailed(result.rows),
         UNBALANCE,
+        WORST_VUF,
         Field("V error (pu)", "magnitude_error_pu", ".1e"),
         Field("Angle error (deg)", "angle_error_deg", ".1e"),
         Field("Tie gap (pu)", "tie_magnitude_gap_pu", ".5f"),
