@@ -81,7 +81,8 @@ class _Flows:
             self._flows[taps] = PowerFlow(build_problem(self.study, with_taps(self.feeder, ratios)))
             self.limits[taps] = bands(self._flows[taps].problem)
         if taps not in self._batches or step >= self._batches[taps][0] + _BATCH:
-            flow, steps = self._flows[taps], np.arange(step, min(step + _BATCH, self.stop))
+            flow = self._flows[taps]
+            steps = np.arange(step, min(step + _BATCH, self.stop))
             self._batches[taps] = step, flow.solve(flow.problem.demand.step(steps))
         first, state = self._batches[taps]
         return state, step - first

@@ -10,7 +10,8 @@ import numpy as np
 from sdpflow.conic.affine import Affine
 from sdpflow.conic.program import Program
 
-MILDEST, STEEPEST = (0.8, 1.0), (0.4, 0.5)
+MILDEST = (0.8, 1.0)
+STEEPEST = (0.4, 0.5)
 """The breakpoints of the curves that absorb the least and the most at every output."""
 _CORNERS = np.array([MILDEST, STEEPEST, (0.4, 1.0), (0.8, 0.9)])
 """Of the region that (8) allows."""
@@ -38,24 +39,31 @@ class CurveDesign:
         """Where the samples cannot tell the solver's curve from the mildest, that one."""
         if np.abs(self.absorbed.value(x) - absorption_range(self.output)[0]).max() < 1e-7:
             return MILDEST
-        slope, shift = self.slope.value(x)[0], self.shift.value(x)[0]
+        slope = self.slope.value(x)[0]
+        shift = self.shift.value(x)[0]
         start = float(np.clip(shift / slope, 0.4, 0.8))
         return start, float(np.clip((1 + shift) / slope, start + 0.1, 1.0))
 
 
 def add_curve(program: Program, output: np.ndarray, absorbed: Affine) -> CurveDesign:
     """Tie each sample's `absorbed`, already held within `absorption_range`, to one curve."""
-    slope, shift = program.free(1), program.free(1)
+    slope = program.free(1)
+    shift = program.free(1)
     program.between(Affine.stack([shift - slope * 0.4, slope * 0.8 - shift, slope - shift - 1.0]), lower=0.0)  # (16)
     program.between(slope, 1 / 0.6, 10.0)
     least, most = absorption_range(output)
     order = np.flatnonzero(least < most)
     order = order[np.argsort(output[order], kind="stable")]
-    share, lines, every = absorbed[order], _lines(output[order]), np.zeros_like(order)
-    line, below, above = slope[every] * output[order] - shift[every], lines.min(axis=1), lines.max(axis=1) - 1
+    share = absorbed[order]
+    lines = _lines(output[order])
+    every = np.zeros_like(order)
+    line = slope[every] * output[order] - shift[every]
+    below = lines.min(axis=1)
+    above = lines.max(axis=1) - 1
 
     # (10): δ₁ = 1 − started, δ₂ = started − full, δ₃ = full
-    started, full = program.binary(len(order)), program.binary(len(order))
+    started = program.binary(len(order))
+    full = program.binary(len(order))
     program.between(started, lower=1.0 * (below >= 0))
     program.between(full, upper=1.0 * (above > 0))
     program.between(started * most[order] - share, lower=0.0)  # (13), (15)
@@ -64,7 +72,8 @@ def add_curve(program: Program, output: np.ndarray, absorbed: Affine) -> CurveDe
     program.between(share - line + (1.0 - started) * np.minimum(below, 0.0), upper=0.0)
 
     # A curve rises with the output, and no faster than (8b) allows. So branching on one sample settles many.
-    lower, higher = np.arange(len(order))[:-1], np.arange(len(order))[1:]
+    lower = np.arange(len(order))[:-1]
+    higher = np.arange(len(order))[1:]
     for binaries in (started, full):
         program.between(binaries[higher] - binaries[lower], lower=0.0)
     program.between(share[higher] - share[lower], 0.0, 10.0 * np.diff(output[order]))

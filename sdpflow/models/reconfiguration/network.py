@@ -98,7 +98,8 @@ class Network:
     @cached_property
     def flat(self) -> np.ndarray:
         """The node voltages with no load, in the starting topology."""
-        grid, opened = self.problem.grid, self.opened(self.start)
+        grid = self.problem.grid
+        opened = self.opened(self.start)
         circuit = Circuit(grid, LEAK * sp.eye_array(len(grid.nodes), format="csr"))
         try:
             factor = splu(sp.csc_array(scaled(circuit.matrix, ~opened) + sp.diags_array(opened * 1.0)))
@@ -109,7 +110,8 @@ class Network:
 
     def boosts(self, changer: TapChanger) -> sp.csr_array:
         """(size, coils): what an ideal rise of each coil's voltage, in phase with it, adds to the voltage law."""
-        grid, (ends, rows) = self.problem.grid, changer.coils(self.problem.grid)
+        grid = self.problem.grid
+        (ends, rows) = changer.coils(self.problem.grid)
         branch = _transformer(grid, changer.regulator.transformer)
         assert branch is not None
         conductor = np.array(branch.conductors)
@@ -158,7 +160,8 @@ def _is_whole(grid: Grid, changer: TapChanger) -> bool:
 
 
 def _notes(problem: Problem, radial: Radiality, changers: list[TapChanger]) -> list[str]:
-    device_phases, notes = problem.demand.device_phases, list(problem.notes)
+    device_phases = problem.demand.device_phases
+    notes = list(problem.notes)
     if idle := list(dict.fromkeys(device_phases.device[device_phases.dispatched])):
         notes.append(f"Reconfiguration does not dispatch devices, so these stay idle: {listing(idle)}.")
     if others := sorted(set(problem.weights) - {"loss"}):
@@ -201,34 +204,45 @@ def _without_dead_ends(study: Study, feeder: Feeder, names: set[str]) -> tuple[s
         except InputError:  # a device would be on an island
             continue
         if len(without.demand.element_ports) == len(problem.demand.element_ports):
-            names, problem = names - {name}, without
+            names = names - {name}
+            problem = without
     return names, problem
+
+
+def _live_changers(study: Study, feeder: Feeder, grid: Grid) -> list[TapChanger]:
+    changers = _tap_changers(study, feeder)
+    for changer in changers:
+        if changer.control != "fixed" and not _is_whole(grid, changer):
+            raise InputError(f'{study.name}: regulator "{changer.name}": its transformer is not live on every phase')
+    return [changer for changer in changers if _is_whole(grid, changer)]
+
+
+def _inverters(problem: Problem) -> list[Inverter]:
+    """The watt-var generators whose curves the study leaves open."""
+    device_phases = problem.demand.device_phases
+    free = np.array([k for k in device_phases.of("watt-var") if np.isnan(device_phases.curve[k, 0])], np.intp)
+    owners = device_phases.device[free]
+    return [Inverter(str(name), free[owners == name]) for name in dict.fromkeys(owners)]
+
+
+def _starting_topology(radial: Radiality, was_open: set[str]) -> np.ndarray:
+    """The switches that the study has open are the first to open, and then those with the fewest conductors."""
+    conductors = [len(switch.conductors) for switch in radial.switches]
+    was_closed = [switch.name not in was_open for switch in radial.switches]
+    return next(radial.topologies(np.lexsort((conductors, was_closed))))
 
 
 def build_network(study: Study) -> Network:
     feeder = operated(study)
     names, problem = _without_dead_ends(study, feeder, _switch_names(study, feeder))
-    grid, changers = problem.grid, _tap_changers(study, feeder)
-    for changer in changers:
-        if changer.control != "fixed" and not _is_whole(grid, changer):
-            raise InputError(f'{study.name}: regulator "{changer.name}": its transformer is not live on every phase')
-    changers = [changer for changer in changers if _is_whole(grid, changer)]
-    problem = build_problem(study, with_taps(grid.feeder, {changer.key: 1.0 for changer in changers}))
+    changers = _live_changers(study, feeder, problem.grid)
+    problem = build_problem(study, with_taps(problem.grid.feeder, {changer.key: 1.0 for changer in changers}))
     radial = radiality(problem.grid, names, study.name)
     was_open = {line.name for line in feeder.lines if line.is_open}
-    order = np.lexsort(
-        ([len(s.conductors) for s in radial.switches], [s.name not in was_open for s in radial.switches])
-    )
-    device_phases = problem.demand.device_phases
-    free = np.array([c for c in device_phases.of("watt-var") if np.isnan(device_phases.curve[c, 0])], np.intp)
-    inverters = [
-        Inverter(str(name), free[device_phases.device[free] == name])
-        for name in dict.fromkeys(device_phases.device[free])
-    ]
-    start = next(radial.topologies(order))
     notes = _notes(problem, radial, changers)
     if needed := sorted((was_open & names) - {switch.name for switch in radial.switches}):
         notes.append(f"Closed in every plan, as the only supply of some load or device: {listing(needed)}.")
-    network = Network(problem, feeder, radial, start, changers, inverters, notes)
+    start = _starting_topology(radial, was_open)
+    network = Network(problem, feeder, radial, start, changers, _inverters(problem), notes)
     _check_switches(network)
     return network

@@ -16,7 +16,8 @@ def dense(table: np.ndarray, variables: np.ndarray) -> Affine:
 
 def extent(table: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The least and greatest value of `table @ [x; 1]` over a box of x."""
-    middle, reach = table @ np.append((lower + upper) / 2, 1.0), np.abs(table[:, :-1]) @ (upper - lower) / 2
+    middle = table @ np.append((lower + upper) / 2, 1.0)
+    reach = np.abs(table[:, :-1]) @ (upper - lower) / 2
     return middle - reach, middle + reach
 
 

@@ -38,13 +38,15 @@ class Graph:
         for edge, (i, j) in enumerate(self.ends.tolist()):
             around[i].append((edge, j))
             around[j].append((edge, i))
-        reached, tree = [0], {0: (-1, 0)}
+        reached = [0]
+        tree = {0: (-1, 0)}
         for vertex in reached:
             for edge, other in around[vertex]:
                 if other not in tree:
                     tree[other] = edge, vertex
                     reached.append(other)
-        bits, crossing = [0] * len(self.ends), [0] * self.size
+        bits = [0] * len(self.ends)
+        crossing = [0] * self.size
         for number, edge in enumerate(sorted(set(range(len(bits))) - {edge for edge, _ in tree.values()})):
             bits[edge] = 1 << number
             for end in self.ends[edge]:
@@ -62,7 +64,8 @@ class Graph:
 
     def add_connectivity(self, program: Program, y: Affine) -> None:
         """Singh et al.'s (19): every vertex sends one virtual unit to the source, over closed switches."""
-        flow, most = program.free(len(self.ends)), y[self.switch] * (self.size - 1.0)
+        flow = program.free(len(self.ends))
+        most = y[self.switch] * (self.size - 1.0)
         program.equal(flow.mapped(differences(self.ends, self.size).T.tocsr()[1:]) - 1.0)
         program.between(most - flow, lower=0.0)
         program.between(most + flow, lower=0.0)
@@ -97,7 +100,9 @@ class Radiality:
 
     def topologies(self, order: np.ndarray) -> Iterator[np.ndarray]:
         """Every radial one; switches early in `order` are the first to open."""
-        loops, on_buses, on_phases = len(order) - self.buses.size + 1, self.buses.loops(), self.phases.loops()
+        loops = len(order) - self.buses.size + 1
+        on_buses = self.buses.loops()
+        on_phases = self.phases.loops()
         whole = [[on_buses[switch]] for switch in order]
         each = [[on_phases[edge] for edge in np.flatnonzero(self.phases.switch == switch)] for switch in order]
 
@@ -107,7 +112,9 @@ class Radiality:
                 closed[order[opened]] = False
                 yield closed
                 return
-            first, last, reach = opened[-1] + 1 if opened else 0, len(order), buses
+            first = opened[-1] + 1 if opened else 0
+            last = len(order)
+            reach = buses
             while len(reach) < loops and last > first:  # beyond `last`, the switches left cannot open every loop
                 last -= 1
                 reach = _extended(reach, whole[last]) or reach
@@ -122,7 +129,8 @@ class Radiality:
         """The radial topologies that close the open `switch` and open one other."""
         for other in np.flatnonzero(closed):
             changed = closed.copy()
-            changed[switch], changed[other] = True, False
+            changed[switch] = True
+            changed[other] = False
             if self.allows(changed):
                 yield changed
 
@@ -133,7 +141,8 @@ class Radiality:
 
     def add(self, program: Program) -> Affine:
         """Binaries y, 1 where closed, that meet (19) and (20)."""
-        buses, y = self.buses, program.binary(len(self.switches))
+        buses = self.buses
+        y = program.binary(len(self.switches))
         buses.add_connectivity(program, y)
         program.equal(y.sum() - (buses.size - 1.0))  # (20)
         if not self.same_phases:
@@ -168,7 +177,8 @@ def _contracted(size: int, roots: list[int], pairs: list[list[tuple[int, int]]],
     label = components(size, *np.array(fixed).T)
     ends = label[np.array([p for i in switches for p in pairs[i]], np.intp).reshape(-1, 2)]
     owner = np.repeat(np.arange(len(switches)), [len(pairs[i]) for i in switches])
-    reach, root = components(label.max() + 1, *ends.T), label[roots[0]]
+    reach = components(label.max() + 1, *ends.T)
+    root = label[roots[0]]
     live = reach == reach[root]
     number = np.cumsum(live & (np.arange(len(live)) != root))
     number[root] = 0
@@ -176,29 +186,63 @@ def _contracted(size: int, roots: list[int], pairs: list[list[tuple[int, int]]],
     return Graph(int(live.sum()), number[ends[kept]], owner[kept])
 
 
-def radiality(grid: Grid, names: set[str], origin: str) -> Radiality:
-    """`grid` has every line in `names` closed. One whose opening would cut off some phase is no switch."""
-    bus_number = {bus: i for i, bus in enumerate(dict.fromkeys(bus for bus, _ in grid.terminals))}
-    bus_of = [bus_number[bus] for bus, _ in grid.terminals]
-    sources = list(range(len(grid.emf)))
-    node_pairs = [_phase_pairs(grid, branch) for branch in grid.branches]
-    bus_pairs = [sorted({(bus_of[i], bus_of[j]) for i, j in some if bus_of[i] != bus_of[j]}) for some in node_pairs]
-    node_pairs = [
-        [pair for pair in some if branch.kind == "source" or grid.terminals[pair[0]][1] < 4]
-        for branch, some in zip(grid.branches, node_pairs, strict=True)
+@dataclass(frozen=True)
+class _Wiring:
+    """The whole feeder as a graph, over its buses or over its nodes."""
+
+    size: int
+    roots: list[int]
+    pairs: list[list[tuple[int, int]]]
+    """The edges of each branch."""
+
+    def contracted(self, switches: list[int]) -> Graph:
+        return _contracted(self.size, self.roots, self.pairs, switches)
+
+    def has_fixed_loop(self, switches: list[int]) -> bool:
+        """Whether the other branches are more than a forest with the same pieces would need."""
+        chosen = set(switches)
+        fixed = {frozenset(pair) for i, some in enumerate(self.pairs) if i not in chosen for pair in some}
+        return len(fixed) > self.size - len(set(self.roots)) - (self.contracted(switches).size - 1)
+
+
+def _over_buses(grid: Grid) -> _Wiring:
+    number = {bus: i for i, bus in enumerate(dict.fromkeys(bus for bus, _ in grid.terminals))}
+    bus_of = [number[bus] for bus, _ in grid.terminals]
+    pairs = [
+        sorted({(bus_of[i], bus_of[j]) for i, j in _phase_pairs(grid, branch) if bus_of[i] != bus_of[j]})
+        for branch in grid.branches
     ]
-    chosen = [i for i, b in enumerate(grid.branches) if b.kind == "line" and b.name in names and bus_pairs[i]]
-    phases = _contracted(len(bus_of), sources, node_pairs, chosen)
-    chosen = [i for k, i in enumerate(chosen) if phases.pieces(np.arange(len(chosen)) != k) == 1]
-    roots = [bus_of[node] for node in sources]
-    buses = _contracted(len(bus_number), roots, bus_pairs, chosen)
-    fixed = {frozenset(pair) for i, some in enumerate(bus_pairs) if i not in chosen for pair in some}
+    return _Wiring(len(number), bus_of[: len(grid.emf)], pairs)
+
+
+def _over_phases(grid: Grid) -> _Wiring:
+    """Neutrals supply nothing, so they are left out."""
+    pairs = [
+        [pair for pair in _phase_pairs(grid, branch) if branch.kind == "source" or grid.terminals[pair[0]][1] < 4]
+        for branch in grid.branches
+    ]
+    return _Wiring(len(grid.terminals), list(range(len(grid.emf))), pairs)
+
+
+def _switchable(grid: Grid, names: set[str], buses: _Wiring, phases: _Wiring) -> list[int]:
+    """The branches among `names` that can open without cutting off some phase."""
+    named = [i for i, b in enumerate(grid.branches) if b.kind == "line" and b.name in names and buses.pairs[i]]
+    graph = phases.contracted(named)
+    return [branch for k, branch in enumerate(named) if graph.pieces(np.arange(len(named)) != k) == 1]
+
+
+def radiality(grid: Grid, names: set[str], origin: str) -> Radiality:
+    """`grid` has every line in `names` closed."""
+    buses = _over_buses(grid)
+    phases = _over_phases(grid)
+    chosen = _switchable(grid, names, buses, phases)
+    phase_sets = {frozenset(grid.terminals[node][1] for _, node in some) for some in phases.pairs}
     found = Radiality(
-        [grid.branches[i] for i in chosen],
-        buses,
-        _contracted(len(bus_of), sources, node_pairs, chosen),
-        len({frozenset(grid.terminals[node][1] for _, node in some) for some in node_pairs}) == 1,
-        len(fixed) > len(bus_number) - len(set(roots)) - (buses.size - 1),
+        switches=[grid.branches[i] for i in chosen],
+        buses=buses.contracted(chosen),
+        phases=phases.contracted(chosen),
+        same_phases=len(phase_sets) == 1,
+        has_fixed_loop=buses.has_fixed_loop(chosen),
     )
     if next(found.topologies(np.argsort([len(switch.conductors) for switch in found.switches])), None) is None:
         names_shown = listing([switch.name for switch in found.switches])

@@ -15,7 +15,9 @@ _BITS = 6
 
 def add_remote(program: Program, boost: Affine, primary: Affine, lower: np.ndarray, upper: np.ndarray) -> None:
     """(23): one tap for all samples and coils. `lower` and `upper` bound `primary`."""
-    tap, bits, weights = program.free(1), program.binary(_BITS), 2.0 ** np.arange(_BITS)
+    tap = program.free(1)
+    bits = program.binary(_BITS)
+    weights = 2.0 ** np.arange(_BITS)
     program.integers.append(tap.cols)
     program.between(tap, -LAST_TAP, LAST_TAP)
     program.equal((bits * weights).sum() - LAST_TAP - tap)
@@ -34,16 +36,16 @@ def add_local(
     program: Program, changer: TapChanger, boost: Affine, primary: Affine, lower: np.ndarray, upper: np.ndarray
 ) -> None:
     """(22): the secondary is at the set point, unless the primary is so low or so high that the taps run out."""
-    first, second = (
-        (changer.v_ref - changer.bandwidth / 2) / (1 + RANGE),
-        (changer.v_ref + changer.bandwidth / 2) / (1 - RANGE),
-    )
-    top, bottom = program.binary(len(boost)), program.binary(len(boost))
+    first = (changer.v_ref - changer.bandwidth / 2) / (1 + RANGE)
+    second = (changer.v_ref + changer.bandwidth / 2) / (1 - RANGE)
+    top = program.binary(len(boost))
+    bottom = program.binary(len(boost))
     held = 1.0 - top - bottom
     program.between(held, lower=0.0)
     program.between(top, upper=1.0 * (lower <= first))
     program.between(bottom, upper=1.0 * (upper >= second))
-    at_top, at_bottom = program.free(len(boost)), program.free(len(boost))  # the products with the primary voltage
+    at_top = program.free(len(boost))
+    at_bottom = program.free(len(boost))
     between = primary - at_top - at_bottom
     zero_unless(program, at_top, top, lower, np.minimum(upper, first))
     zero_unless(program, between, held, np.maximum(lower, first), np.minimum(upper, second))

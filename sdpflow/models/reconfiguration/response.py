@@ -51,8 +51,11 @@ class Equations:
 
     def __init__(self, network: Network) -> None:
         self.network = network
-        grid, demand, flat = network.problem.grid, network.problem.demand, network.flat
-        self.nodes, self.size = len(grid.nodes), network.size
+        grid = network.problem.grid
+        demand = network.problem.demand
+        flat = network.flat
+        self.nodes = len(grid.nodes)
+        self.size = network.size
         self._voltages = sp.eye_array(self.nodes, self.size, format="csr")
         self._currents = sp.eye_array(self.size - self.nodes, self.size, k=self.nodes, format="csr")
         self._laws = scaled(self._voltages.T, np.arange(self.size) >= len(grid.emf))
@@ -62,7 +65,8 @@ class Equations:
         self._ports = self.magnitudes(demand.across)
 
         # A shunt on a phase draws a power linear in the magnitude. On a neutral, or with no ground, it stays exact.
-        Y, on_phase = held_shunts(grid), (np.abs(flat) >= NEUTRAL) & (grid.ungrounded_section < 0)
+        Y = held_shunts(grid)
+        on_phase = (np.abs(flat) >= NEUTRAL) & (grid.ungrounded_section < 0)
         shunts = self._laws @ scaled(Y, cols=on_phase * 2 * _direction(flat))
         exact = self._laws @ (scaled(Y, cols=~on_phase) @ self._voltages + grid.C @ self._currents)
         exact += self._currents.T @ (grid.C.T @ self._voltages - grid.Z @ self._currents)
@@ -133,7 +137,8 @@ class Equations:
 
     def _absorbing(self) -> sp.csr_array:
         """One column for each inverter: absorbing all the reactive power that its curve allows."""
-        demand, inverters = self.network.problem.demand, self.network.inverters
+        demand = self.network.problem.demand
+        inverters = self.network.inverters
         device_phase = np.concatenate([np.zeros(0, np.intp), *(inverter.device_phases for inverter in inverters)])
         owner = np.repeat(np.arange(len(inverters)), [len(inverter.device_phases) for inverter in inverters])
         port = demand.device_port[device_phase]
@@ -141,9 +146,11 @@ class Equations:
         return _stacked(-self._into @ assemble(port, owner, currents, (len(self._u), len(inverters))))
 
     def sample(self, index: int) -> Sample:
-        demand, at = self.network.problem.demand, np.abs(self._u)
+        demand = self.network.problem.demand
+        at = np.abs(self._u)
         step = demand.step(index)
-        power, slope = demand.law(step, at) - demand.to_ports @ step.idle, demand.slope(step, at)
+        power = demand.law(step, at) - demand.to_ports @ step.idle
+        slope = demand.slope(step, at)
         matrix = self._matrix + _stacked(scaled(self._into, cols=(slope / self._u).conj())) @ self._ports
         right = self._right - self._into @ ((power - slope * at) / self._u).conj()
         if step.emf is not None:

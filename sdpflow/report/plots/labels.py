@@ -34,7 +34,7 @@ def place_labels(axes: Axes, labels: Iterable[Label]) -> list[Label]:
     figure.draw_without_rendering()  # settles the layout, and with it the scale
     figure.set_layout_engine("none")
     to_points = 72 / figure.dpi
-    frame = figure.bbox.size * to_points
+    frame = np.array(figure.bbox.size) * to_points
     taken = np.zeros((0, 4))  # left, bottom, right, top
     placed = []
     for label in labels:
