@@ -86,8 +86,15 @@ class Affine:
     def __getitem__(self, index: np.ndarray) -> Affine:
         if not len(self.vals):
             return Affine.constant(self.const[index])
-        chosen = self.matrix()[index].tocoo()
-        return Affine(chosen.row, chosen.col, chosen.data, self.const[index])
+        const = self.const[index]
+        new_row = np.full(len(self), -1)
+        new_row[index] = np.arange(len(const))
+        if np.count_nonzero(new_row >= 0) < len(const):  # some entry is taken twice
+            chosen = self.matrix()[index].tocoo()
+            return Affine(chosen.row, chosen.col, chosen.data, const)
+        rows = new_row[self.rows]
+        kept = rows >= 0
+        return Affine(rows[kept], self.cols[kept], self.vals[kept], const)
 
     def split(self, at: int) -> tuple[Affine, Affine]:
         """The entries before `at`, and the rest."""

@@ -28,6 +28,15 @@ def test_vectors_of_unequal_length_do_not_combine(operation, lengths):
         operation(first, second)
 
 
+@pytest.mark.parametrize("index", [[3, 0], [1, 1, 2], [-1, 3], [True, False, True, False], []])
+def test_picking_entries_is_as_in_numpy(index):
+    index = np.array(index, None if index else int)
+    rng = np.random.default_rng(0)
+    vector = Affine(rng.integers(4, size=20), rng.integers(3, size=20), rng.normal(size=20), rng.normal(size=4))
+    x = rng.normal(size=3)
+    assert vector[index].value(x) == pytest.approx(vector.value(x)[index])
+
+
 def test_numbers_are_still_broadcast():
     assert (2 * Affine.variables(np.arange(2)) + 1).value(np.array([3.0, 4.0])).tolist() == [7, 9]
 

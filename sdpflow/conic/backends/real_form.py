@@ -1,9 +1,8 @@
 """The standard form as solvers with real cones want it: `rows · x + s = rhs`, with s in a product of cones."""
 
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import cache
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,35 +24,48 @@ class RealCones:
     picker: sp.csr_array
 
 
-def _as_real(cones: Cones, triangle: Triangle | None) -> tuple[str, int, Any]:
-    """The kind and size of the real cone that stands for one of these, and the map from its variables to that."""
-    if cones.size == 1:
-        return "nonneg", 1, sp.eye_array(1)
-    if cones.kind == "soc":
-        return "soc", cones.size, sp.eye_array(cones.size)
-    if cones.size == 2:
-        return "soc", 4, sp.csr_array(LORENTZ)
-    size = 2 * cones.size
-    embedding = real_embedding(cones.size)
-    if triangle is None:
-        return "psd", size, embedding
-    row, col = triangle(size)
-    return "psd", size, sp.diags_array(np.where(row == col, 1.0, ROOT2)) @ embedding[row * size + col]
+@cache
+def _as_real(kind: str, size: int, triangle: Triangle | None) -> tuple[str, int, sp.coo_array]:
+    """The kind and size of the real cone that stands for a cone of ours, and the map from our variables to it."""
+    if size == 1:
+        return "nonneg", 1, sp.eye_array(1, format="coo")
+    if kind == "soc":
+        return "soc", size, sp.eye_array(size, format="coo")
+    if size == 2:
+        return "soc", 4, sp.coo_array(LORENTZ)
+    embedding = real_embedding(size)
+    if triangle is not None:
+        row, col = triangle(2 * size)
+        embedding = sp.diags_array(np.where(row == col, 1.0, ROOT2)) @ embedding[row * 2 * size + col]
+    return "psd", 2 * size, sp.coo_array(embedding)
+
+
+def _picker(members: list[tuple[Cones, sp.coo_array]], width: int) -> sp.csr_array:
+    """Applies each group's map to each of its cones, one below another."""
+    rows, cols, values = [], [], []
+    first = 0
+    for cones, local in members:
+        numbers = np.arange(cones.count)[:, None]
+        rows.append(first + numbers * local.shape[0] + local.row)
+        cols.append(cones.start + numbers * cones.dim + local.col)
+        values.append(np.tile(local.data, cones.count))
+        first += cones.count * local.shape[0]
+    places = (np.concatenate(rows, axis=None), np.concatenate(cols, axis=None))
+    return sp.csr_array((np.concatenate(values), places), shape=(first, width))
 
 
 def real_cones(form: StandardForm, triangle: Triangle | None = None) -> list[RealCones]:
     """Non-negative, second-order, then real PSD cones: scaled triangles, or whole matrices if no order is given."""
-    counts: Counter[tuple[str, int]] = Counter()
-    pickers: dict[tuple[str, int], list[sp.csr_array]] = {}
-    identity = sp.eye_array(len(form.c), format="csr")
+    groups: dict[tuple[str, int], list[tuple[Cones, sp.coo_array]]] = {}
     for cones in form.cones:
         if cones.kind != "free":
-            kind, size, local = _as_real(cones, triangle)
-            picker = sp.kron(sp.eye_array(cones.count), local, format="csr") @ identity[cones.index.ravel()]
-            pickers.setdefault((kind, size), []).append(picker)
-            counts[kind, size] += cones.count
-    order = sorted(pickers, key=lambda key: (("nonneg", "soc", "psd").index(key[0]), key[1]))
-    return [RealCones(*key, counts[key], sp.vstack(pickers[key], format="csr")) for key in order]
+            kind, size, local = _as_real(cones.kind, cones.size, triangle)
+            groups.setdefault((kind, size), []).append((cones, local))
+    order = sorted(groups, key=lambda key: (("nonneg", "soc", "psd").index(key[0]), key[1]))
+    return [
+        RealCones(*key, sum(cones.count for cones, _ in groups[key]), _picker(groups[key], len(form.c)))
+        for key in order
+    ]
 
 
 def stacked(form: StandardForm, cones: list[RealCones]) -> tuple[sp.csc_matrix, np.ndarray]:
