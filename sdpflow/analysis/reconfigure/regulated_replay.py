@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from sdpflow.acflow.flow import PowerFlow
 from sdpflow.acflow.solution import FlowSolution
@@ -88,25 +89,32 @@ class _Flows:
         return state, step - first
 
 
+def _settled(flows: _Flows, watched: list[sp.csr_array], taps: TapPositions, step: int) -> TapPositions:
+    """Move each regulator one tap at a time until its `watched` voltage is within half its bandwidth of v_ref."""
+    v_ref = np.array([changer.v_ref for changer in flows.changers])
+    half_band = np.array([changer.bandwidth / 2 for changer in flows.changers])
+    tried = set()
+    while True:
+        tried.add(taps)
+        state, k = flows.at(taps, step)
+        error = np.array([abs((coil @ state.V[k])[0]) for coil in watched]) - v_ref
+        moves = np.where(np.abs(error) > half_band, -np.sign(error), 0) * state.converged[k]
+        moved = tuple(np.clip(taps + moves, -LAST_TAP, LAST_TAP).astype(int).tolist())
+        if moved in tried:  # in band, at the last tap, or hunting across a band that is narrower than a tap
+            return taps
+        taps = moved
+
+
 def replay(study: Study, changers: list[TapChanger], taps: TapPositions, steps: range) -> Trace:
-    """`changers` start at `taps`. At each step they move one tap at a time until their voltages are in band."""
+    """`changers` start at `taps`, and settle afresh at each step."""
     flows = _Flows(study, changers, steps.stop)
     problem = flows.at(taps, steps.start)[0].problem
     measured = reference_voltages(problem).rows
     watched = [changer.coils(problem.grid)[1][[0]] for changer in changers]
-    v_ref, band = np.array([(changer.v_ref, changer.bandwidth / 2) for changer in changers]).reshape(-1, 2).T
     rows = []
     for step in steps:
-        tried = set()
-        while True:
-            tried.add(taps)
-            state, k = flows.at(taps, step)
-            error = np.array([abs((coil @ state.V[k])[0]) for coil in watched]) - v_ref
-            moves = np.where(np.abs(error) > band, -np.sign(error), 0) * state.converged[k]
-            moved = tuple(np.clip(taps + moves, -LAST_TAP, LAST_TAP).astype(int).tolist())
-            if moved in tried:  # in band, at the last tap, or hunting across a band that is narrower than a tap
-                break
-            taps = moved
+        taps = _settled(flows, watched, taps, step)
+        state, k = flows.at(taps, step)
         known = 1.0 if state.converged[k] else np.nan
         checks = list(check_limits(flows.limits[taps], state.V[k], state.I[k])) if state.converged[k] else []
         rows.append((state.loss[k] * known, np.abs(measured @ state.V[k]) * known, checks, taps))

@@ -70,10 +70,13 @@ def _mark_elements(drawing: Drawing, result: InspectResult) -> None:
 def _notable_buses(result: InspectResult, topology: Topology) -> Iterator[str]:
     if result.find is not None:
         yield from (bus.name for bus in result.buses)
-        yield from (bus for branch in (*result.lines, *result.transformers) for bus in branch.buses)
+        yield from (bus for line in result.lines for bus in line.buses)
+        yield from (bus for transformer in result.transformers for bus in transformer.buses)
         yield from (element.bus for element in (*result.loads, *result.generators))
     yield topology.source
-    yield from (element.bus for element in (*result.sources, *result.regulators, *result.shunts))
+    yield from (source.bus for source in result.sources)
+    yield from (regulator.bus for regulator in result.regulators)
+    yield from (shunt.bus for shunt in result.shunts)
     yield from (bus for _, *ends in topology.open for bus in ends)
 
 
