@@ -28,6 +28,10 @@ _SETTLED_RADIUS = 1e-2
 """After a good step the radius closes in on its length, but no further than this."""
 _FIRST_PRICE = 100.0
 """In scales of the objective. The devices can move a voltage by about 0.01 to 0.1 pu, so this is usually enough."""
+_LEAST_MERIT_PRICE = 1e-3
+"""In scales of the objective, for as long as no limit binds."""
+_MERIT_MARGIN = 3.0
+"""Any price above the multipliers makes the merit least where the problem is."""
 _DEAREST_EXCESS = 1e5
 """Once the excess costs this many scales, the objective has no say, and a higher price changes nothing."""
 
@@ -40,11 +44,14 @@ class _Search:
         self.seen = [start]
         self.radius = _WHOLE_RANGE
         self.price = _FIRST_PRICE * self.proposer.scale
+        """On excess, in the tangent model. It only rises."""
+        self.merit_price = _LEAST_MERIT_PRICE * self.proposer.scale
+        """The same in the merit. It stays near the multipliers, or steps along a curved limit would be refused."""
         self.negligible = 0.01 * evaluator.problem.options.limit_tolerance
         """An excess that is not worth a higher price."""
 
     def merit(self, outcome: Replay | Proposal) -> float:
-        return outcome.objective + self.price * outcome.excess
+        return outcome.objective + self.merit_price * outcome.excess
 
     def _steered(self) -> Proposal | None:
         """A proposal at a price so high that it goes at least halfway to the least excess within reach."""
@@ -75,9 +82,9 @@ class _Search:
 
     def _is_finished(self, promised: float) -> bool:
         if not self.current.feasible:
-            return promised < _STUCK * self.price * self.current.excess
+            return promised < _STUCK * self.merit_price * self.current.excess
         size = max(abs(self.current.objective), _AS_GOOD_AS_ZERO * self.proposer.scale)
-        return promised < _STATIONARY * size + self.price * min(self.current.excess, self.negligible / 100)
+        return promised < _STATIONARY * size + self.merit_price * min(self.current.excess, self.negligible / 100)
 
     def step(self) -> bool:
         """Try one step. Returns whether to go on."""
@@ -87,6 +94,10 @@ class _Search:
         if proposal is None:
             self.radius /= 16
             return self.radius > _LEAST_RADIUS
+        wanted = max(
+            _MERIT_MARGIN * proposal.multiplier, self.merit_price / 10, _LEAST_MERIT_PRICE * self.proposer.scale
+        )
+        self.merit_price = min(wanted, self.price)
         before = self.merit(self.current)
         promised = before - self.merit(proposal)
         finished = self._is_finished(promised)

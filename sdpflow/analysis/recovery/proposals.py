@@ -35,6 +35,8 @@ class Proposal:
     objective: float
     excess: float
     """These two are what the model expects of the replay."""
+    multiplier: float
+    """How much the objective would fall for each unit of excess allowed. It is the price, unless `excess` is 0."""
     cost_weight: float
 
     @property
@@ -65,9 +67,9 @@ class Proposer:
         """Of the objective."""
 
     def expand_about(self, replay: Replay) -> None:
-        cache = self._evaluator.cache
         self.about = replay
-        self._tangents = [Tangent(cache.flow, state, cache.limits) for state in replay.states]
+        pairs = zip(self._evaluator.caches, replay.states, strict=True)
+        self._tangents = [Tangent(cache.flow, state, cache.limits) for cache, state in pairs]
 
     def learn(self, proposal: Proposal) -> None:
         """Take the curvature from a proposal's multipliers. It is used one step late, which spares a solve."""
@@ -140,4 +142,6 @@ class Proposer:
             return None
         solution = Solution("clarabel", answer, form)  # with no checks, since the replay is the judge
         excesses = np.maximum(excess.value(solution.x), 0.0)
-        return Proposal(steps, solution, objective.value(solution.x), float(excesses.sum()), weight), excesses[:-1]
+        multiplier = price * float((form.A.T @ solution.y)[slack.cols].max()) if priced else 0.0
+        proposal = Proposal(steps, solution, objective.value(solution.x), float(excesses.sum()), multiplier, weight)
+        return proposal, excesses[:-1]
