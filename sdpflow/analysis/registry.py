@@ -3,6 +3,7 @@
 The command line reads this file for its help, so it imports no model until one is run.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -27,7 +28,7 @@ class ModelEntry:
     gives_bound: bool
     """Whether it is a relaxation, with a lower bound, a verdict and recovery."""
     compared: bool
-    """Whether `compare` includes it."""
+    """Whether `compare` includes it unasked."""
 
     def run(self, evaluator: "DispatchEvaluator", settings: "RunSettings") -> "Run":
         module, name = self.function.split(":")
@@ -59,8 +60,16 @@ ITERATIVE = ModelEntry(
     gives_bound=False,
     compared=True,
 )
+SOCP = ModelEntry(
+    name="socp",
+    label="SOCP",
+    title="the SOCP",
+    function="sdpflow.analysis.socp:solve_socp",
+    gives_bound=False,
+    compared=False,
+)
 
-MODELS = {model.name: model for model in (SDP, LINEAR, ITERATIVE)}
+MODELS = {model.name: model for model in (SDP, LINEAR, ITERATIVE, SOCP)}
 """In the order of the rows of `compare` and `sweep`."""
 
 
@@ -69,3 +78,10 @@ def find_model(name: str) -> ModelEntry:
         return MODELS[name]
     hint = suggestion(str(name), MODELS) or f"; the models are {', '.join(MODELS)}"
     raise InputError(f'unknown model "{name}"{hint}')
+
+
+def find_models(names: str | Sequence[str]) -> list[ModelEntry]:
+    """In the registry's order. An entry may hold several names with commas between."""
+    entries = [names] if isinstance(names, str) else names
+    wanted = [find_model(name.strip()) for entry in entries for name in str(entry).split(",")]
+    return [model for model in MODELS.values() if model in wanted]

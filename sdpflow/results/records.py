@@ -11,7 +11,7 @@ ModelName = str
 """A key of `analysis.registry.MODELS`."""
 ProofStatus = Literal["optimal", "bounded", "infeasible", "none"]
 ProofMethod = Literal["relaxation", "joint", "branching"]
-DispatchFrom = Literal["relaxation", "penalty", "local", "joint", "linear", "iterative"]
+DispatchFrom = Literal["relaxation", "penalty", "local", "joint", "linear", "iterative", "socp"]
 
 
 class Part(BaseModel):
