@@ -14,6 +14,9 @@ from sdpflow.analysis.read_check import read_checked_feeder
 from sdpflow.analysis.reconfigure import run as _reconfigure
 from sdpflow.analysis.registry import SDP
 from sdpflow.analysis.run import RunSettings
+from sdpflow.analysis.site import run as _site
+from sdpflow.analysis.site.candidates import Places, ratings
+from sdpflow.analysis.site.search import Effort
 from sdpflow.analysis.sweep import run as _sweep
 from sdpflow.analysis.sweep.plan import Bounds, Values, make_plan
 from sdpflow.io.study_file import make_study, read_study, revise
@@ -22,6 +25,7 @@ from sdpflow.network.study import Study
 from sdpflow.results.inspection import InspectResult
 from sdpflow.results.plan import ReconfigureResult
 from sdpflow.results.results import CompareResult, PowerFlowResult, Result, SolveResult, SweepResult, read_result
+from sdpflow.results.siting import SiteResult
 
 if TYPE_CHECKING:
     from sdpflow.analysis.custom.relaxation import Relaxation
@@ -172,11 +176,20 @@ def solve(
 
 
 def compare(
-    study: Case, solver: str = "auto", *, prove: bool = True, jobs: int = 1, progress: Progress | None = None
+    study: Case,
+    solver: str = "auto",
+    *,
+    models: Sequence[str] = (),
+    prove: bool = True,
+    jobs: int = 1,
+    progress: Progress | None = None,
 ) -> CompareResult:
-    """No control, the SDP, the linear and the iterative model side by side."""
+    """No control, the SDP, the linear and the iterative model side by side.
+
+    `models=["socp"]` adds that model. If `models` names any other, just the SDP and those named are run.
+    """
     with one_thread():
-        return _compare.compare(load(study), RunSettings(solver, prove=prove), jobs, progress)
+        return _compare.compare(load(study), RunSettings(solver, prove=prove), jobs, progress, models)
 
 
 def sweep(
@@ -207,6 +220,85 @@ def sweep(
     with one_thread():
         return _sweep.sweep(
             load(study), plan, models, RunSettings(solver, recover, prove), jobs, scheduler, folder, progress
+        )
+
+
+def site(
+    study: Case,
+    sop: str | None = None,
+    pairs: Sequence[str | Sequence[str]] | None = None,
+    *,
+    all_pairs: bool = False,
+    within: float | None = None,
+    hops: int | None = None,
+    kva: float | Sequence[float] | str | None = None,
+    loss_coefficient: float | None = None,
+    dc_link: str | None = None,
+    top: int = 5,
+    max_solves: int = 120,
+    exhaustive: bool = False,
+    solver: str = "auto",
+    prove: bool = True,
+    jobs: int = 1,
+    out: Path | str | None = None,
+    progress: Progress | None = None,
+) -> SiteResult:
+    """Rank places for a soft open point by the study's objective. By default they are the feeder's open ties.
+
+    Parameters
+    ----------
+    study : Study, or anything that `load` takes
+    sop : str, optional
+        One of the study's soft open points, whose own buses are then ignored; or a name for a new one, which needs
+        `kva`. It may be left out unless the study has several.
+    pairs : list of pairs of bus names, optional
+        The places to try.
+    all_pairs : bool
+        Try every pair of buses that have the soft open point's phases.
+    within, hops : optional
+        Try those of these pairs that are at most this far apart, in the units of the feeder's coordinates, or at most
+        so many branches apart.
+    kva : number or list of numbers, optional
+        Ratings per phase, each ranked on its own.
+    loss_coefficient, dc_link : optional
+        As in a `[[sop]]` table.
+    top, max_solves : int
+        A list of more than 20 places is screened until its `top` leading places are known, or `max_solves` programs
+        have been solved at a rating.
+    exhaustive : bool
+        Solve every place instead.
+    solver, jobs, progress
+        As for `solve`. The result does not depend on `jobs`.
+    prove : bool
+        Whether to prove the winner's dispatch, and to use the joint relaxation on rivals that the paper's leaves open.
+    out : path, optional
+        A folder that keeps each solve, so that the same call resumes.
+
+    Returns
+    -------
+    SiteResult
+        `rows` has every place at every rating, the best first. `sdpflow.figures.ranking` draws it.
+
+    Raises
+    ------
+    InputError
+        If the soft open point or a bus is unknown, or there is no candidate.
+    """
+    loaded = load(study)
+    table = {"loss_coefficient": loss_coefficient, "dc_link": dc_link}
+    given = [] if pairs is None else [pairs] if isinstance(pairs, str) else list(pairs)
+    with one_thread():
+        return _site.site(
+            loaded,
+            sop,
+            {key: value for key, value in table.items() if value is not None},
+            ratings(loaded, kva),
+            Places(given, all_pairs, within, hops),
+            Effort(top, max_solves, exhaustive),
+            RunSettings(solver, prove=prove),
+            jobs,
+            None if out is None else Path(out),
+            progress,
         )
 
 

@@ -17,6 +17,7 @@ from sdpflow.report.plots.models import comparison, convergence
 from sdpflow.report.plots.network import feeder, topologies
 from sdpflow.report.plots.profiles import dispatch, ratios, unbalance, voltages
 from sdpflow.report.plots.series import day
+from sdpflow.report.plots.siting import ranking
 from sdpflow.report.plots.style import rendered
 from sdpflow.results.results import Result
 
@@ -29,6 +30,7 @@ __all__ = [
     "exactness",
     "feeder",
     "labelled_map",
+    "ranking",
     "ratios",
     "save",
     "topologies",

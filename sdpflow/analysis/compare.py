@@ -13,7 +13,7 @@ from sdpflow.analysis.describe import Describer
 from sdpflow.analysis.parallel import Progress, check_jobs
 from sdpflow.analysis.proof.headline import claim, proven_to
 from sdpflow.analysis.proof.totals import applied
-from sdpflow.analysis.registry import LINEAR, MODELS, SDP, ModelEntry
+from sdpflow.analysis.registry import LINEAR, MODELS, SDP, SOCP, ModelEntry, find_models
 from sdpflow.analysis.remarks import remarks
 from sdpflow.analysis.replay import DispatchEvaluator, ModelCache
 from sdpflow.analysis.run import RunSettings, finite
@@ -245,11 +245,12 @@ def _advice(rows: list[Row], proof: Proof) -> tuple[str | None, str]:
     if sdp.verdict:
         ratio = "" if sdp.max_ratio is None else f" (λ2/λ1 up to {sdp.max_ratio:.2g})"
         sentence += f" The branch-flow relaxation is {sdp.verdict}{ratio}."
-    linear = by_name[LINEAR.name]
-    if linear is not best and linear.objective is not None and best.objective:
-        excess = 100 * (linear.objective - best.objective) / abs(best.objective)
-        sentence += f" The linear model's objective is {abs(excess):.2g} % {'higher' if excess >= 0 else 'lower'}"
-        sentence += "." if linear.feasible else f", and it breaks a limit by {linear.worst_violation:.2g}."
+    for model in (LINEAR, SOCP):
+        other = by_name.get(model.name, best)
+        if other is not best and other.objective is not None and best.objective:
+            excess = 100 * (other.objective - best.objective) / abs(best.objective)
+            sentence += f" T{model.title[1:]}'s objective is {abs(excess):.2g} % {'higher' if excess >= 0 else 'lower'}"
+            sentence += "." if other.feasible else f", and it breaks a limit by {other.worst_violation:.2g}."
     return best.model, " ".join([sentence, *proof.domain])
 
 
@@ -265,11 +266,20 @@ def _model_notes(comparison: Comparison) -> Iterator[str]:
                 yield f"{MODELS[model].label}: {note}"
 
 
-def compare(study: Study, settings: RunSettings, jobs: int = 1, progress: Progress | None = None) -> CompareResult:
+def _compared_models(names: Sequence[str]) -> list[ModelEntry]:
+    """The SDP and those that are named; and the usual ones too, unless one of them is named."""
+    named = find_models(names)
+    usual_too = not any(model.compared for model in named)
+    return [model for model in MODELS.values() if model is SDP or model in named or (usual_too and model.compared)]
+
+
+def compare(
+    study: Study, settings: RunSettings, jobs: int = 1, progress: Progress | None = None, names: Sequence[str] = ()
+) -> CompareResult:
+    models = _compared_models(names)
     check_solver(settings.solver)
     check_jobs(jobs)
     comparison = Comparison(study)
-    models = [model for model in MODELS.values() if model.compared]
     comparison.run(models, settings, jobs, progress)
     rows = [comparison.idle_row(), *(row for model in models for row in comparison.rows(model))]
     trusted, sentence = _advice(rows, comparison.proof)

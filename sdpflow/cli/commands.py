@@ -12,6 +12,7 @@ from sdpflow.analysis.registry import MODELS, SDP
 from sdpflow.cli.inspect import inspect
 from sdpflow.cli.options import Case, Jobs, Json, NoProve, NoRecover, Out, Set, Solver, Verbose, overrides, pairs
 from sdpflow.cli.session import answer
+from sdpflow.cli.site import site
 from sdpflow.cli.streams import emit, exit_status, output_reserved, tell
 from sdpflow.errors import InputError
 
@@ -111,6 +112,10 @@ def solve(
 @app.command()
 def compare(
     case: Case,
+    model: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="socp adds that model. Naming any other runs just the SDP and those named."),
+    ] = None,
     solver: Solver = "auto",
     no_prove: NoProve = False,
     jobs: Jobs = 1,
@@ -121,7 +126,9 @@ def compare(
 ) -> None:
     """Set no control, SDP, linear and iterative side by side."""
     answer(
-        lambda study, bar: sdpflow.compare(study, solver, prove=not no_prove, jobs=jobs, progress=bar),
+        lambda study, bar: sdpflow.compare(
+            study, solver, models=model or (), prove=not no_prove, jobs=jobs, progress=bar
+        ),
         case,
         settings,
         as_json,
@@ -187,6 +194,9 @@ def sweep(
         out,
         activity="Sweeping",
     )
+
+
+app.command()(site)
 
 
 @app.command()

@@ -18,18 +18,20 @@ _RELEASE = "release of sdpflow"
 
 Fingerprint = dict[str, Any]
 """What makes a piece of work the same one. Each key names its part in a message."""
+Key = int | str
+"""What tells the pieces apart."""
 
 
 class Journal:
     """With no file it only remembers."""
 
-    def __init__(self, entries: dict[int, Any], file: IO[bytes] | None = None, release: str = __version__) -> None:
+    def __init__(self, entries: dict[Key, Any], file: IO[bytes] | None = None, release: str = __version__) -> None:
         self.entries = entries
         self.release = release
         """Of sdpflow, when the journal was started."""
         self._file = file
 
-    def add(self, number: int, entry: Any) -> None:
+    def add(self, number: Key, entry: Any) -> None:
         self.entries[number] = entry
         if self._file is not None:
             try:
@@ -48,7 +50,7 @@ def _with_defaults(study: Any) -> Any:
         return study
 
 
-def _read(path: Path, fingerprint: Fingerprint) -> tuple[Fingerprint, dict[int, Any], int]:
+def _read(path: Path, fingerprint: Fingerprint, work: str) -> tuple[Fingerprint, dict[Key, Any], int]:
     """The first line, the entries, and the length of the whole lines. A last line with no end was cut off by a kill."""
     content = path.read_bytes()
     whole = content[: content.rfind(b"\n") + 1]
@@ -57,34 +59,34 @@ def _read(path: Path, fingerprint: Fingerprint) -> tuple[Fingerprint, dict[int, 
         first["study"] = _with_defaults(first["study"])
         entries = dict(rest)
     except (ValueError, TypeError, KeyError):
-        raise InputError(f"{path}: is damaged, or is not the journal of a sweep; choose another folder") from None
+        raise InputError(f"{path}: is damaged, or is not the journal of a {work}; choose another folder") from None
     changed = [key for key, value in fingerprint.items() if first.get(key, value) != value]
     if changed:
-        cause = f"holds a different sweep: the {changed[0]} has changed"
+        cause = f"holds a different {work}: the {changed[0]} has changed"
         raise InputError(f"{path.parent}: {cause}; choose another folder, or delete this one to start again")
     return first, entries, len(whole)
 
 
 @contextmanager
-def open_journal(folder: Path | None, fingerprint: Fingerprint) -> Iterator[Journal]:
-    """A key of `fingerprint` that an earlier release did not record is taken to match."""
+def open_journal(folder: Path | None, fingerprint: Fingerprint, work: str = "sweep") -> Iterator[Journal]:
+    """A key of `fingerprint` that an earlier release did not record is taken to match. `work` names the file."""
     if folder is None:
         yield Journal({})
         return
     make_folder(folder)
-    path = folder / "sweep-journal.jsonl"
-    lock = FileLock(folder / ".sweep.lock")
+    path = folder / f"{work}-journal.jsonl"
+    lock = FileLock(folder / f".{work}.lock")
     fingerprint = json.loads(json.dumps({"format": FORMAT} | fingerprint))
     try:
         lock.acquire(timeout=2)  # the workers of a sweep that was just killed need a moment to follow
     except Timeout:
-        raise InputError(f"{folder}: another sweep is writing here") from None
+        raise InputError(f"{folder}: another {work} is writing here") from None
     except OSError as error:
         raise InputError(f"{folder}: cannot be written: {error.strerror}") from None
     try:
         if not path.exists():
             write_atomically(path, json.dumps(fingerprint | {_RELEASE: __version__}) + "\n")
-        first, entries, length = _read(path, fingerprint)
+        first, entries, length = _read(path, fingerprint, work)
         with path.open("ab") as file:
             file.truncate(length)
             yield Journal(entries, file, first.get(_RELEASE, __version__))

@@ -81,7 +81,7 @@ def read_study(case: str | Path, overrides: Mapping[str, Any], read: FeederReade
     path = find_file(str(case), Path())
     name = path.name if path is not None and path.is_file() else str(case)
     if path is None or not path.is_file():
-        built_in = catalog.case_path(name)
+        built_in = catalog.case_path(name) or catalog.feeder_path(name)
         if built_in is None:
             hint = suggestion(name, catalog.case_names()) or '; "sdpflow cases" lists them'
             what = "is a folder, not a study or feeder file" if path else f"is neither a file nor a built-in case{hint}"

@@ -14,6 +14,7 @@ from sdpflow.report.text import csv_text
 from sdpflow.results import blocks
 from sdpflow.results.plan import ReconfigureResult
 from sdpflow.results.results import Result, SolveResult, relaxations_in, result_text
+from sdpflow.results.siting import SiteResult
 
 
 def check(folder: Path, study: Study | None) -> None:
@@ -28,6 +29,8 @@ def check(folder: Path, study: Study | None) -> None:
 
 def _exports(result: Result) -> tuple[dict[str, str], list[str]]:
     """The files that hand the answer to another run or another program. They need the feeder itself."""
+    if isinstance(result, SiteResult) and result._source is not None and result.best is not None:
+        return {"best.toml": study_text(result.study_for(0))}, []
     if not isinstance(result, SolveResult | ReconfigureResult):
         return {}, []
     if result._source is None:

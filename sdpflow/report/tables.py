@@ -9,6 +9,7 @@ from sdpflow.results.inspection import LISTS, InspectResult
 from sdpflow.results.plan import ReconfigureResult
 from sdpflow.results.records import Operation, Part
 from sdpflow.results.results import Answer, CompareResult, PowerFlowResult, Result, SolveResult, SweepResult
+from sdpflow.results.siting import SiteResult
 
 Record = dict[str, Any]
 Named = Iterator[tuple[str, Iterable[Record]]]
@@ -130,12 +131,23 @@ def _inspect(result: InspectResult) -> Named:
         yield name, map(_inspected, getattr(result, name))
 
 
+def _site(result: SiteResult) -> Named:
+    yield "site", map(_inspected, result.rows)
+    yield (
+        "rankings",
+        ({key: value for key, value in _inspected(each).items() if key != "buses"} for each in result.rankings),
+    )
+    if result.best is not None:
+        yield from (table for table in _operated(result.best) if table[0] in ("dispatch", "voltages", "steps"))
+
+
 _KINDS: dict[str, Callable[[Any], Named]] = {
     "pf": _operated,
     "solve": _operated,
     "compare": _compare,
     "sweep": _sweep,
     "inspect": _inspect,
+    "site": _site,
     "reconfigure": _reconfigure,
 }
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from sdpflow._version import __version__
 from sdpflow.analysis.parallel import Progress, check_jobs
 from sdpflow.analysis.read_check import DIFFERS, read_checked_feeder
-from sdpflow.analysis.registry import MODELS, SDP, find_model
+from sdpflow.analysis.registry import SDP, find_models
 from sdpflow.analysis.run import RunSettings
 from sdpflow.analysis.sweep.executors import Finished, Task, in_processes, in_this_process, on_dask
 from sdpflow.analysis.sweep.job import Job
@@ -31,13 +31,10 @@ _PROBES = 50
 
 
 def _chosen_models(models: Sequence[str], plan: SweepPlan) -> tuple[ModelName, ...]:
-    """In the registry's order. An entry may hold several names with commas between."""
-    entries = [models] if isinstance(models, str) else models
-    names = [name.strip() for entry in entries for name in entry.split(",")]
-    wanted = {find_model(name).name for name in names or [SDP.name]}
-    if plan.bisect and SDP.name not in wanted:
+    wanted = find_models(models) or [SDP]
+    if plan.bisect and SDP not in wanted:
         raise InputError("sweep: bisection looks for where the SDP stops being exact, so it needs the sdp model")
-    return tuple(model for model in MODELS if model in wanted)
+    return tuple(model.name for model in wanted)
 
 
 def _probe(study: Study, plan: SweepPlan) -> list[str]:
@@ -71,13 +68,18 @@ def _feeder_notes(study: Study, plan: SweepPlan) -> list[str]:
     return notes
 
 
-def _fingerprint(job: Job, plan: SweepPlan) -> Fingerprint:
-    facts = header(job.study)
-    profiles = [(name, values.tolist()) for name, values in job.study.profiles.items()]
+def study_fingerprint(study: Study) -> Fingerprint:
+    facts = header(study)
+    profiles = [(name, values.tolist()) for name, values in study.profiles.items()]
     return {
         "study": facts["study"],
         "feeder": facts["feeder_sha256"],
         "content of the profiles": hashlib.sha256(repr(profiles).encode()).hexdigest(),
+    }
+
+
+def _fingerprint(job: Job, plan: SweepPlan) -> Fingerprint:
+    return study_fingerprint(job.study) | {
         "set of points": hashlib.sha256(repr(asdict(plan)).encode()).hexdigest(),
         "choice of models": job.models,
         "solver": job.settings.solver,

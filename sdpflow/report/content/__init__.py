@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from sdpflow.report.content import answer, inspection, plan, rows
+from sdpflow.report.content import answer, inspection, plan, rows, siting
 from sdpflow.report.page import Page, Table, Tone
 from sdpflow.results.results import CompareResult, Result, SolveResult, SweepResult
 
@@ -13,6 +13,7 @@ _TABLES: dict[str, Callable[[Any], Iterable[Table]]] = {
     "compare": rows.compare,
     "sweep": rows.sweep,
     "inspect": inspection.inspection,
+    "site": siting.siting,
     "reconfigure": plan.reconfigure,
 }
 _MOST_FAILURES = 5
@@ -22,6 +23,8 @@ _PROOF_TONES: dict[str, Tone] = {"optimal": "good", "bounded": "warning", "infea
 def _tone(result: Result) -> Tone:
     if result.status != "solved":
         return "bad"
+    if any(ranking.undecided for ranking in getattr(result, "rankings", ())):
+        return "warning"
     proof = getattr(result, "proof", None)
     if proof is not None and proof.status != "none":
         return _PROOF_TONES[proof.status]

@@ -1,0 +1,1 @@
+"""Private: where a soft open point should go. `run.py` is the way in."""
