@@ -29,7 +29,7 @@ from sdpflow.network.problem import build_problem
 from sdpflow.network.study import Study
 from sdpflow.results.provenance import header, topology
 from sdpflow.results.records import Operation, Proof
-from sdpflow.results.results import CompareResult, Row, SolveResult
+from sdpflow.results.results import Answer, CompareResult, Row, SolveResult
 
 logger = logging.getLogger(__name__)
 
@@ -257,7 +257,7 @@ def _advice(rows: list[Row], proof: Proof) -> tuple[str | None, str]:
 def _model_notes(comparison: Comparison) -> Iterator[str]:
     """Remarks on a dispatch differ from model to model only in their figures, so the first model's stand for all."""
     for number, (model, result) in enumerate(comparison.results.items()):
-        steps = result.steps or [result]
+        steps: list[Answer] = [*result.steps] or [result]
         on_dispatch = remarks(comparison.cache.problem, steps, [step.before or Operation() for step in steps])
         for note in result.notes:
             if note not in on_dispatch:
