@@ -76,8 +76,10 @@ def chosen_sop(study: Study, name: str | None, changes: dict[str, Any]) -> tuple
         lossless = "" if "loss_coefficient" in changes else ", with lossless converters (see --loss-coefficient)"
         notes.append(f'The study has no soft open point "{name}", so a new one is placed{lossless}.')
     else:
-        cause = f'the study has no soft open point "{name}"{suggestion(name, own)}'
-        _refuse(study, f"{cause.rstrip('?')}{'?' if cause.endswith('?') else '.'} To place a new one, give --kva")
+        hint = suggestion(name, own) or (f"; it has {listing(list(own))}." if own else ".")
+        _refuse(
+            study, f'the study has no soft open point "{name}"{hint} To place a new one, give its rating with --kva'
+        )
     others = [sop for sop in study.settings.sop if sop.name != name]
     if others:
         notes.append(f"Left in place, and dispatched too: soft open point {listing([sop.name for sop in others])}.")
@@ -177,6 +179,8 @@ class Surveyor:
     def _pairs(self, places: Places) -> Iterator[Candidate]:
         hosts = self._hosts()
         numbers = [self.geography.number[bus] for bus in hosts]
+        if places.within is None and places.hops is None:
+            self.notes.append("Pairs count however far apart their buses are; --within or --hops keeps them close.")
         xy = None if places.within in (None, math.inf) else self._coordinates(hosts)
         for k, bus in enumerate(hosts):
             near = np.arange(len(hosts)) > k

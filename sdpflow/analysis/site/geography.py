@@ -46,6 +46,11 @@ class Geography:
         distance = dijkstra(self._graph, directed=False, indices=bus)
         return np.asarray(np.minimum(distance, 2 * self._graph.sum() + 1))
 
+    def distances(self, place: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """From one place to each of (count, terminals): how far the ends of the one are from those of the other."""
+        between = np.array([self._impedance_from(bus)[places] for bus in place])  # (its ends, count, their ends)
+        return np.asarray(between.min(axis=0).sum(axis=1) + between.min(axis=2).sum(axis=0))
+
     def _cut(self, buses: np.ndarray) -> tuple[float, np.ndarray]:
         """The distance between the two furthest of some buses, and whether each is nearer the first of those."""
         first = buses[self._impedance_from(buses[0])[buses].argmax()]

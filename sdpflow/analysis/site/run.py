@@ -8,6 +8,7 @@ from sdpflow.analysis.parallel import Progress, check_jobs
 from sdpflow.analysis.run import RunSettings
 from sdpflow.analysis.site import summary
 from sdpflow.analysis.site.candidates import Candidate, Places, Surveyor, chosen_sop, without
+from sdpflow.analysis.site.screening import Screener
 from sdpflow.analysis.site.search import Effort, Search
 from sdpflow.analysis.site.tasks import Solve, Worklist
 from sdpflow.analysis.sweep.run import study_fingerprint
@@ -19,6 +20,10 @@ from sdpflow.network.study import Study
 from sdpflow.results.provenance import header, topology
 from sdpflow.results.results import SolveResult
 from sdpflow.results.siting import SiteResult, Trial
+
+_CONDITIONS_SHOWN = 5
+_SHORT_LIST = 20
+"""So many places are all solved: screening them would take about as long."""
 
 
 def _check(effort: Effort) -> None:
@@ -58,8 +63,13 @@ def _search_all(
     searches = []
     for kva in ratings:
         sop = surveyor.sop.model_copy(update={"kva": kva})
-        searches.append(Search(surveyor, sop, candidates, settings, work, baseline.trial.objective))
-        searches[-1].run(effort)
+        search = Search(surveyor, sop, candidates, settings, work, baseline.trial.objective)
+        if effort.exhaustive or len(candidates) <= max(_SHORT_LIST, effort.top):
+            search.solve(list(range(len(candidates))))
+        else:
+            Screener(search, effort).run()
+        search.settle_rivals(effort.max_solves)
+        searches.append(search)
     return baseline.trial, searches
 
 
@@ -72,9 +82,11 @@ def _result(
     notes: list[str],
 ) -> SiteResult:
     rankings = [summary.ranking(search) for search in searches]
-    rows = [row for search in searches for row in summary.rows(search, baseline)]
+    rows = sorted((row for search in searches for row in summary.rows(search, baseline)), key=summary.best_first)
     domain = list(dict.fromkeys(sentence for search in searches for sentence in search.standings.domain))
-    notes = [*notes, *(note for search in searches for note in summary.notes(search)), *domain]
+    notes = [*notes, *(note for search in searches for note in summary.notes(search)), *domain[:_CONDITIONS_SHOWN]]
+    if len(domain) > _CONDITIONS_SHOWN:
+        notes.append(f"The JSON's domain has all {len(domain)} conditions; some belong to single places.")
     result = SiteResult(
         **header(study),
         status=summary.status(rankings),
@@ -82,7 +94,7 @@ def _result(
         notes=list(dict.fromkeys(notes)),
         topology=topology(surveyor.grid.feeder),
         sop=surveyor.sop,
-        rows=sorted(rows, key=summary.best_first),
+        rows=rows,
         rankings=rankings,
         without=baseline,
         domain=domain,

@@ -71,5 +71,6 @@ class Standings:
         sentences = []
         for place, solved in self.solved.items():
             own[place] = solved.bound
-            sentences += solved.domain
+            if solved.bound >= bounds[place]:
+                sentences += solved.domain
         return list(dict.fromkeys([*(self.screen_domain if (bounds > own).any() else ()), *sentences]))

@@ -38,6 +38,8 @@ class Solved:
     """On the true problem. It is ∞ if no dispatch can meet the limits, and −∞ if nothing is proven."""
     domain: list[str]
     result: SolveResult | None
+    relaxation_gap: float = np.inf
+    """How far the paper's relaxation lies under the dispatch, relative."""
 
     @property
     def objective(self) -> float:
@@ -78,6 +80,7 @@ class Solve:
             },
             "infeasible": proof.status == "infeasible",
             "domain": proof.domain,
+            "gap": 0.0 if result.status == "infeasible" else result.gap,
             "result": result.to_dict() if self.proof_solves is None else None,
         }
 
@@ -90,7 +93,7 @@ class Solve:
         if entry["result"] is not None:
             result = SolveResult.model_validate(entry["result"])
             result._source = self._study()
-        return Solved(trial, bound, entry["domain"], result)
+        return Solved(trial, bound, entry["domain"], result, np.inf if entry["gap"] is None else entry["gap"])
 
 
 @dataclass(frozen=True, eq=False)
