@@ -13,6 +13,8 @@ from sdpflow.errors import InputError
 if TYPE_CHECKING:
     from sdpflow._api import (
         CompareResult,
+        EvaluateBatchResult,
+        EvaluateResult,
         Feeder,
         InspectResult,
         PowerFlowResult,
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
         Study,
         SweepResult,
         compare,
+        evaluate,
         from_pandapower,
         inspect,
         load,
@@ -39,6 +42,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "CompareResult",
+    "EvaluateBatchResult",
+    "EvaluateResult",
     "Feeder",
     "InputError",
     "InspectResult",
@@ -52,6 +57,7 @@ __all__ = [
     "SweepResult",
     "__version__",
     "compare",
+    "evaluate",
     "from_pandapower",
     "inspect",
     "load",

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from sdpflow.analysis import compare as _compare
 from sdpflow.analysis import power_flow as _power_flow
 from sdpflow.analysis import solve as _solve
+from sdpflow.analysis.evaluate import run as _evaluate
 from sdpflow.analysis.inspection import run as _inspect
 from sdpflow.analysis.parallel import Progress, one_thread
 from sdpflow.analysis.read_check import read_checked_feeder
@@ -22,6 +23,7 @@ from sdpflow.analysis.sweep.plan import Bounds, Values, make_plan
 from sdpflow.io.study_file import make_study, read_study, revise
 from sdpflow.network.feeder import Feeder
 from sdpflow.network.study import Study
+from sdpflow.results.evaluation import EvaluateBatchResult, EvaluateResult
 from sdpflow.results.inspection import InspectResult
 from sdpflow.results.plan import ReconfigureResult
 from sdpflow.results.results import CompareResult, PowerFlowResult, Result, SolveResult, SweepResult, read_result
@@ -190,6 +192,45 @@ def compare(
     """
     with one_thread():
         return _compare.compare(load(study), RunSettings(solver, prove=prove), jobs, progress, models)
+
+
+def evaluate(
+    study: Case,
+    dispatch: Any,
+    solver: str = "auto",
+    *,
+    rounding_kw: float | None = None,
+    prove: bool = True,
+    jobs: int = 1,
+    progress: Progress | None = None,
+) -> EvaluateResult | EvaluateBatchResult:
+    """Replay a dispatch from anywhere: its objective, what it breaks, and its gap to the study's proven bound.
+
+    Parameters
+    ----------
+    study : Study, or anything that `load` takes
+    dispatch : path, DataFrame, list of rows, result or complex array; or a list of those
+        A table like `dispatch.csv`. An array holds `p_kw + 1j * q_kvar` in the order of a result's `dispatch`, with
+        the steps of a horizon before that. A list, a column `sample` or one more axis in front makes a batch.
+    rounding_kw : float, optional
+        The unit that the powers are rounded to. A breach that this explains does not count. By default it is read from
+        the figures, and is at most 0.1.
+    prove : bool
+        Whether to solve the study for its bound. The bound is remembered for later calls.
+    solver, jobs, progress
+        As for `solve`.
+
+    Returns
+    -------
+    EvaluateResult, or EvaluateBatchResult for a batch
+
+    Raises
+    ------
+    InputError
+        Naming the row, if it fits no device of the study, is repeated, or holds no number; or if one is missing.
+    """
+    with one_thread():
+        return _evaluate.evaluate(load(study), dispatch, rounding_kw, RunSettings(solver, prove=prove), jobs, progress)
 
 
 def sweep(

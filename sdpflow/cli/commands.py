@@ -9,6 +9,7 @@ from typer import Argument, Context, Exit, Option, Typer
 
 import sdpflow
 from sdpflow.analysis.registry import MODELS, SDP
+from sdpflow.cli.evaluate import evaluate
 from sdpflow.cli.inspect import inspect
 from sdpflow.cli.options import Case, Jobs, Json, NoProve, NoRecover, Out, Set, Solver, Verbose, overrides, pairs
 from sdpflow.cli.session import answer
@@ -135,6 +136,9 @@ def compare(
         out,
         activity="Comparing",
     )
+
+
+app.command()(evaluate)
 
 
 @app.command()

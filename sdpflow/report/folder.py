@@ -27,6 +27,16 @@ def check(folder: Path, study: Study | None) -> None:
         raise InputError(f"{path_in_use}: is an input of this case, and a new result in its folder would replace it")
 
 
+def _spare_dispatches(result: Result, folder: Path) -> None:
+    """The dispatch.csv of an earlier result would go with it."""
+    for path in filter(Path.is_file, getattr(result, "_files", ())):
+        doomed = [*earlier_files(folder), *filter(Path.is_file, (folder / name for name in RESERVED))]
+        if any(map(path.samefile, doomed)):
+            raise InputError(
+                f"{path}: is the dispatch being evaluated, and a new result in its folder would replace it"
+            )
+
+
 def _exports(result: Result) -> tuple[dict[str, str], list[str]]:
     """The files that hand the answer to another run or another program. They need the feeder itself."""
     if isinstance(result, SiteResult) and result._source is not None and result.best is not None:
@@ -65,6 +75,7 @@ def _matrices(result: Result) -> dict[str, bytes]:
 def write(result: Result, folder: Path) -> tuple[list[Path], list[str]]:
     """Return the files written and what the user should be told. The JSON goes first and the report last."""
     check(folder, result._source)
+    _spare_dispatches(result, folder)
     ledger = Ledger(folder)
     ledger.add({RESULT: result_text(result)})
     frames = tables(result).items()

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from sdpflow.results.evaluation import EvaluateBatchResult, EvaluateResult
 from sdpflow.results.inspection import LISTS, InspectResult
 from sdpflow.results.plan import ReconfigureResult
 from sdpflow.results.records import Operation, Part
@@ -77,7 +78,7 @@ def _tagged(tag: Record, tables: Named) -> Named:
         yield name, [tag | record | tag for record in records]
 
 
-def _operated(result: PowerFlowResult | SolveResult) -> Named:
+def _operated(result: PowerFlowResult | SolveResult | EvaluateResult) -> Named:
     yield "summary", [{key: getattr(result, key) for key in _HEADING} | _figures(result)]
     closings: Sequence[Any] = getattr(result, "closings", ())
     for number, step in enumerate(result.steps, start=1):
@@ -88,6 +89,10 @@ def _operated(result: PowerFlowResult | SolveResult) -> Named:
         yield from _tagged({"closing": number}, _details(closing))
     if not result.steps and not closings:
         yield from _details(result)
+
+
+def _grades(result: EvaluateBatchResult) -> Named:
+    yield "grades", map(dict, result.rows)
 
 
 def _compare(result: CompareResult) -> Named:
@@ -144,6 +149,8 @@ def _site(result: SiteResult) -> Named:
 _KINDS: dict[str, Callable[[Any], Named]] = {
     "pf": _operated,
     "solve": _operated,
+    "evaluate": _operated,
+    "evaluate-batch": _grades,
     "compare": _compare,
     "sweep": _sweep,
     "inspect": _inspect,

@@ -28,7 +28,7 @@ _EFFORT = 6e6
 _FIXED_WORK = 5e4
 """What building and starting a solve costs, in the same units."""
 _MOST_BY_DEFAULT = 50
-_STEEPEST = 1e4
+STEEPEST = 1e4
 """A dispatch that is feasible only to the limits' tolerance may lie under a true bound. It is taken to gain at most
 this many times its objective for each per unit of excess; one that lies lower disproves the bound."""
 
@@ -65,7 +65,7 @@ def _claims_of_relaxation(evidence: Evidence) -> list[Claim]:
 
 
 def _is_disproved(claim: Claim, best: Replay, idle: float) -> bool:
-    return best.feasible and disproves(relative_gap(best.objective, claim.bound, idle) + _STEEPEST * best.excess)
+    return best.feasible and disproves(relative_gap(best.objective, claim.bound, idle) + STEEPEST * best.excess)
 
 
 def _as_proof(claim: Claim, best: Replay, evaluator: DispatchEvaluator) -> Proof:

@@ -3,13 +3,15 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from sdpflow.report.content import answer, inspection, plan, rows, siting
+from sdpflow.report.content import answer, evaluation, inspection, plan, rows, siting
 from sdpflow.report.page import Page, Table, Tone
 from sdpflow.results.results import CompareResult, Result, SolveResult, SweepResult
 
 _TABLES: dict[str, Callable[[Any], Iterable[Table]]] = {
     "pf": answer.power_flow,
     "solve": answer.solve,
+    "evaluate": evaluation.single,
+    "evaluate-batch": evaluation.batch,
     "compare": rows.compare,
     "sweep": rows.sweep,
     "inspect": inspection.inspection,
@@ -25,7 +27,7 @@ def _tone(result: Result) -> Tone:
         return "bad"
     if any(ranking.undecided for ranking in getattr(result, "rankings", ())):
         return "warning"
-    proof = getattr(result, "proof", None)
+    proof = None if result.kind.startswith("evaluate") else getattr(result, "proof", None)
     if proof is not None and proof.status != "none":
         return _PROOF_TONES[proof.status]
     doubtful = getattr(result, "verdict", None) in ("inexact", "undecided") or getattr(result, "trusted", "") is None

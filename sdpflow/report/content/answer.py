@@ -6,6 +6,7 @@ from sdpflow.report.content import operation
 from sdpflow.report.page import Field, Table, across, down, numbered
 from sdpflow.report.study_keys import has_stand_in, ratio_tolerance, step_hours
 from sdpflow.report.text import cell
+from sdpflow.results.evaluation import EvaluateResult
 from sdpflow.results.records import Diagnosis, Operation
 from sdpflow.results.results import Answer, PowerFlowResult, SolveResult
 
@@ -17,7 +18,9 @@ _ERRORS = (
 )
 
 
-def _figures(title: str, result: PowerFlowResult | SolveResult, operations: dict[str, Operation]) -> Table:
+def figures(
+    title: str, result: PowerFlowResult | SolveResult | EvaluateResult, operations: dict[str, Operation]
+) -> Table:
     if not result.steps:
         return operation.figures(title, operations)
     caption = (
@@ -28,18 +31,18 @@ def _figures(title: str, result: PowerFlowResult | SolveResult, operations: dict
     return operation.figures(title, operations, len(result.steps) * step_hours(result), caption)
 
 
-def _at_peak(title: str, result: PowerFlowResult | SolveResult) -> str:
+def at_peak(title: str, result: PowerFlowResult | SolveResult | EvaluateResult) -> str:
     return f"{title} in step {result.peak_step}, which has the greatest loss" if result.steps else title
 
 
 def power_flow(result: PowerFlowResult) -> Iterator[Table]:
-    yield _figures("AC power flow", result, {"Value": result})
+    yield figures("AC power flow", result, {"Value": result})
     yield operation.violations("Broken limits", result.violations)
     yield from operation.tie({"Idle": result})
     if result.predicted:
-        yield across(_at_peak("Linear power flow", result), {"Worst": result.predicted}, _ERRORS)
+        yield across(at_peak("Linear power flow", result), {"Worst": result.predicted}, _ERRORS)
     if any(row.p_kw or row.q_kvar for row in result.dispatch):
-        yield operation.dispatch(_at_peak("Devices", result), result.dispatch)
+        yield operation.dispatch(at_peak("Devices", result), result.dispatch)
     yield operation.steps(result.steps)
 
 
@@ -141,11 +144,11 @@ def _closings(result: SolveResult) -> Iterator[Table]:
 
 def solve(result: SolveResult) -> Iterator[Table]:
     if operations := _before_and_after(result):
-        yield _figures("In the AC power flow", result, operations)
+        yield figures("In the AC power flow", result, operations)
     if result.closings:
         yield from _closings(result)
     else:
-        yield operation.dispatch(_at_peak("Dispatch", result), result.dispatch)
+        yield operation.dispatch(at_peak("Dispatch", result), result.dispatch)
     yield _proof(result)
     yield _lines(result)
     if result.diagnosis and result.verdict != "exact":
@@ -153,6 +156,6 @@ def solve(result: SolveResult) -> Iterator[Table]:
     if not result.closings:
         yield operation.violations("Broken limits", result.violations)
         yield from operation.tie(operations)
-        yield _history(result, _at_peak("Iterations", result))
+        yield _history(result, at_peak("Iterations", result))
     yield operation.steps(result.steps)
     yield _model(result)

@@ -144,7 +144,7 @@ def converters(result: Result, dispatch: list[Injection]) -> dict[str, list[Inje
 def dispatch(result: Result) -> Figure:
     """Active and reactive injection of each controllable converter, by phase. At most the 30 largest."""
     answer = readings.single(result, "dispatch")
-    every = converters(result, answer.dispatch) if answer.kind == "solve" else {}
+    every = converters(result, answer.dispatch) if answer.kind != "pf" else {}
     if not every:
         raise readings.lacking(result, "dispatch")
     largest = sorted(every, key=lambda name: -sum(np.hypot(row.p_kw, row.q_kvar) for row in every[name]))

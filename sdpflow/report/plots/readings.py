@@ -2,21 +2,25 @@
 
 from sdpflow.analysis.registry import SDP
 from sdpflow.report.plots.style import NothingToDrawError, model_name
+from sdpflow.results.evaluation import EvaluateResult
 from sdpflow.results.records import Operation, Topology
 from sdpflow.results.results import CompareResult, PowerFlowResult, Result, SolveResult
+
+Operated = PowerFlowResult | SolveResult | EvaluateResult
+_STATE_NAMES = {"pf": "Devices idle", "solve": "After", "evaluate": "Given dispatch"}
 
 
 def lacking(result: Result, what: str) -> NothingToDrawError:
     return NothingToDrawError(f"{result.case}: this {result.kind} result has no {what} to draw")
 
 
-def single(result: Result, what: str, model: str | None = None) -> PowerFlowResult | SolveResult:
+def single(result: Result, what: str, model: str | None = None) -> Operated:
     """The result itself; of a comparison, that of one model, by default the trusted one."""
     chosen: Result | None = result
     if isinstance(result, CompareResult):
         trusted = (result.trusted or "").split(" ")[0]
         chosen = result.results.get(model or (trusted if trusted in result.results else SDP.name))
-    if not isinstance(chosen, PowerFlowResult | SolveResult):
+    if not isinstance(chosen, Operated):
         raise lacking(result, what)
     return chosen
 
@@ -27,17 +31,17 @@ def topology(result: Result) -> Topology:
     return result.topology
 
 
-def states(result: PowerFlowResult | SolveResult) -> dict[str, Operation]:
+def states(result: Operated) -> dict[str, Operation]:
     """The feeder before and after the dispatch, both in the same step of a horizon."""
     now = result.steps[result.peak_step - 1] if result.peak_step else result
     before = getattr(now, "before", None)
-    named = {"Before": before, "After" if isinstance(result, SolveResult) else "Devices idle": now}
+    named = {"Before": before, _STATE_NAMES[result.kind]: now}
     if before and before.voltages == now.voltages:
         named = {"Before and after, the same": now}
     return {name: operation for name, operation in named.items() if operation and operation.voltages}
 
 
-def title(result: Result, shown: PowerFlowResult | SolveResult, *remarks: str, instant: bool = True) -> str:
+def title(result: Result, shown: Operated, *remarks: str, instant: bool = True) -> str:
     """Which model of a comparison a figure shows, and which instant of a result that has several."""
     parts = []
     if result is not shown and isinstance(shown, SolveResult):

@@ -79,10 +79,10 @@ def _operated(result: Result, steps: Sequence[Any], clock: _Clock) -> list[Panel
     ]
     blank = [0.0 if step.voltages else np.nan for step in steps]
     active, reactive, stored = (defaultdict[str, list[float]](blank.copy) for _ in range(3))
-    for k, step in enumerate(steps if solved else ()):
+    for k, step in enumerate(steps if result.kind != "pf" else ()):
         for name, rows in converters(result, step.dispatch).items():
             active[name][k], reactive[name][k] = sum(row.p_kw for row in rows), sum(row.q_kvar for row in rows)
-        for unit in step.stored:
+        for unit in getattr(step, "stored", ()):
             stored[unit.device][k] += unit.kwh
     if active:
         drawn.append(partial(clock.devices, series=active, label="Active\ninjection (kW)"))

@@ -1,0 +1,1 @@
+"""Private: grade a dispatch that came from anywhere. Start at `run.py`."""

@@ -1,0 +1,41 @@
+"""`sdpflow evaluate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import sdpflow
+from sdpflow.cli.options import Case, Jobs, Json, Out, Set, Solver, Verbose
+from sdpflow.cli.session import answer
+
+
+def evaluate(
+    case: Case,
+    dispatch: Annotated[
+        list[Path], Option("--dispatch", metavar="FILE", help="A table like dispatch.csv. May be repeated.")
+    ],
+    rounding: Annotated[
+        float | None,
+        Option(metavar="KW", help="The unit that the powers are rounded to; 0 if exact. By default as they appear."),
+    ] = None,
+    solver: Solver = "auto",
+    no_prove: Annotated[bool, Option("--no-prove", help="Only replay: solve nothing, and give no gap.")] = False,
+    jobs: Jobs = 1,
+    settings: Set = None,
+    as_json: Json = False,
+    out: Out = None,
+    verbose: Verbose = False,
+) -> None:
+    """Replay your own dispatch, and measure it against the proven bound."""
+    given = dispatch[0] if len(dispatch) == 1 else dispatch
+    answer(
+        lambda study, bar: sdpflow.evaluate(
+            study, given, solver, rounding_kw=rounding, prove=not no_prove, jobs=jobs, progress=bar
+        ),
+        case,
+        settings,
+        as_json,
+        out,
+        activity="Evaluating",
+    )

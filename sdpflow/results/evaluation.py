@@ -1,0 +1,59 @@
+"""The results of `evaluate`, for one dispatch and for a batch."""
+
+from pathlib import Path
+from typing import Literal
+
+from pydantic import PrivateAttr
+
+from sdpflow.results.records import Operation, Part, Proof, Status
+from sdpflow.results.results import FlowStep, Result
+
+
+class EvaluateResult(Operation, Result):
+    """A given dispatch in the AC power flow. With a horizon, see `SolveResult` for what the top-level figures mean."""
+
+    kind: Literal["evaluate"] = "evaluate"
+    lower_bound: float | None = None
+    """The study's proven bound."""
+    gap: float | None = None
+    """How far the objective is above it, relative. A dispatch that is not feasible has none."""
+    proof: Proof = Proof()
+    """With the status and the gap of this dispatch."""
+    best_objective: float | None = None
+    """That of the dispatch that `solve` returns."""
+    rounding_kw: float = 0.0
+    """The unit that the figures were taken to be rounded to."""
+    steps: list[FlowStep] = []
+    peak_step: int | None = None
+    energy_loss_kwh: float | None = None
+
+    _files: list[Path] = PrivateAttr(default_factory=list)
+    """Those that the dispatch was read from, which no output may replace."""
+
+
+class Grade(Part):
+    """One dispatch of a batch."""
+
+    name: str
+    status: Status
+    feasible: bool
+    objective: float | None = None
+    gap: float | None = None
+    loss_kw: float | None = None
+    v_min_pu: float | None = None
+    v_max_pu: float | None = None
+    worst_violation: float | None = None
+    rounding_kw: float = 0.0
+    message: str = ""
+    """What it breaks worst."""
+
+
+class EvaluateBatchResult(Result):
+    kind: Literal["evaluate-batch"] = "evaluate-batch"
+    lower_bound: float | None = None
+    proof: Proof = Proof()
+    """The study's own, as `solve` gives it."""
+    best_objective: float | None = None
+    rows: list[Grade]
+
+    _files: list[Path] = PrivateAttr(default_factory=list)
