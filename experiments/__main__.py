@@ -15,7 +15,7 @@ from experiments import pages
 from experiments.tools import timed
 from sdpflow.results.provenance import versions
 
-NAMES = ("li", "sankur", "arnold", "brady", "singh", "atlas", "robustness", "feeders", "benchmark")
+NAMES = ("li", "links", "sankur", "arnold", "brady", "singh", "atlas", "robustness", "feeders", "benchmark")
 
 
 def _machine() -> dict[str, Any]:
