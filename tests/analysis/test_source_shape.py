@@ -57,6 +57,7 @@ def test_each_step_is_solved_at_its_own_source_voltage(scripts, model, storage):
         assert step.loss_kw == pytest.approx(expected.loss_kw, rel=1e-4)
     if model == "sdp":
         assert alone[0].v_min_pu == pytest.approx(0.96, abs=1e-5)
+        assert day.proof.lower_bound == pytest.approx(sum(each.objective for each in alone), rel=2e-4)
         assert day.lower_bound == pytest.approx(sum(each.lower_bound for each in alone), rel=1e-4)
 
 

@@ -124,5 +124,5 @@ def test_keys_that_would_have_no_effect_are_refused(day):
 def test_conversion_says_what_it_loses(day, tmp_path):
     study = day("edit load.x yearly=y\nnew storage.s bus1=b kv=12.47 state=discharging")
     said = " ".join(convert(study, tmp_path / "ours.toml", force=False)["notes"])
-    assert 'storage "storage.s" repeats the first 24 h' in said
+    assert '"storage.s" repeats the first 24 h' in said
     assert "only the daily shape was kept of the two that these have: load.x" in said

@@ -55,7 +55,8 @@ def test_a_day_survives_conversion_to_our_format_and_back(seed, tmp_path):
     study = sdpflow.load(master, {"horizon": horizon(script) | {"mode": script.mode}})
     notes = convert(study, tmp_path / "ours.toml", force=False)["notes"]
     ours = sdpflow.load(tmp_path / "ours.toml", {"horizon": horizon(script)})
-    if not any("storage" in note and "steps of 60 min" not in note and "repeats" in note for note in notes):
+    recorded_at_other_steps = any("repeats the first" in note and "steps of 60 min" not in note for note in notes)
+    if not recorded_at_other_steps:
         assert worst_step(ours, instants) < TOLERANCE
 
     convert(ours, tmp_path / "back.dss", force=False)

@@ -1,5 +1,7 @@
 """Earthed and floating conductors, against OpenDSS, in the power flow and with devices to dispatch."""
 
+import re
+
 import numpy as np
 import pytest
 from opendss_oracle import solve_in_opendss
@@ -74,11 +76,15 @@ FEEDERS = {
 NODE_NAMES = {1: "a", 2: "b", 3: "c"}
 
 
+def write(folder, text):
+    path = folder / "street.dss"
+    path.write_text(text + "set voltagebases=[11 0.4]\ncalcv\nsetkvbase bus=end kvll=0.4\n")
+    return path
+
+
 @pytest.fixture(params=FEEDERS)
 def script(request, tmp_path):
-    path = tmp_path / "street.dss"
-    path.write_text(FEEDERS[request.param] + "set voltagebases=[11 0.4]\ncalcv\nsetkvbase bus=end kvll=0.4\n")
-    return path
+    return write(tmp_path, FEEDERS[request.param])
 
 
 def phasor(result, bus, node):
@@ -99,12 +105,18 @@ def test_limits_see_the_phases_to_ground_and_no_other_wire(script):
     assert sdpflow.power_flow(script).v_min_pu == pytest.approx(abs(theirs.volts["end", 1]) / 230.94, rel=1e-5)
 
 
+def test_the_sdp_refuses_a_loop_that_closes_on_a_floating_wire_alone(tmp_path):
+    with pytest.raises(sdpflow.InputError, match="a loop that closes on its neutral alone"):
+        sdpflow.solve(write(tmp_path, FEEDERS["floating loop"]))
+
+
 @pytest.mark.parametrize("model", ["sdp", "linear", "iterative"])
+@pytest.mark.parametrize(
+    "script",
+    ["earthed at its ends", "floating", "phase wire as the return", "rod at the far end", "centre tap on node 3"],
+    indirect=True,
+)
 def test_a_dispatch_lifts_the_lowest_voltage_to_its_limit(script, model):
-    if model == "sdp" and "line.back" in script.read_text():
-        with pytest.raises(sdpflow.InputError, match="a loop that closes on its neutral alone"):
-            sdpflow.solve(script)
-        return
     idle = sdpflow.power_flow(script)
     v_min = idle.v_min_pu + 0.003
     overrides = {
@@ -113,9 +125,32 @@ def test_a_dispatch_lifts_the_lowest_voltage_to_its_limit(script, model):
         "objective": {"effort": 1.0},
         "der": [{"name": "d", "bus": "end", "phases": "a", "kva": 12}],
     }
-    result = sdpflow.solve(sdpflow.load(script, overrides), model=model)
+    result = sdpflow.solve(sdpflow.load(script, overrides), model=model, prove=False)
     assert result.status == "solved"
     assert result.v_min_pu == pytest.approx(v_min, abs=3e-3 if model == "linear" else 1e-5)
     if model == "sdp":
         assert result.feasible
         assert result.lower_bound <= result.objective * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("name", ["earthed at every pole", "floating", "star point with a rod", "centre tap on node 3"])
+def test_the_least_loss_is_proven_and_opendss_agrees_with_it(name, tmp_path):
+    script = write(tmp_path, FEEDERS[name])
+    result = sdpflow.solve(sdpflow.load(script, {"der": [{"name": "d", "bus": "end", "phases": "a", "kva": 12}]}))
+    assert result.proof.status == "optimal"
+    (row,) = result.dispatch
+    farm = re.search(r"load.farm phases=1 bus1=(\S+)", FEEDERS[name])[1]
+    theirs = solve_in_opendss(script, [f"new generator.d phases=1 bus1={farm} kv=0.23 kw={row.p_kw} kvar={row.q_kvar}"])
+    assert result.source_kw == pytest.approx(theirs.source_kva.real, rel=1e-5)
+
+
+def test_a_current_limit_holds_the_wire_that_is_earthed_at_both_ends(tmp_path):
+    study = sdpflow.load(write(tmp_path, FEEDERS["earthed at every pole"]), {"limits.line_amps": {"b": 50}})
+    assert {violation.phase for violation in sdpflow.power_flow(study).violations} == {"a", "0"}
+
+
+def test_an_indefinite_line_in_our_own_format_is_named():
+    line = {"name": "odd", "buses": ["s", "t"], "nodes": [[1, 2]] * 2, "r_ohm": [[1], [2, 1]], "x_ohm": [[1], [0, 1]]}
+    buses = [{"name": name, "kv_ln": 1} for name in "st"]
+    feeder = sdpflow.Feeder(name="f", buses=buses, sources=[{"bus": "s", "kv_ln": 1}], lines=[line])
+    assert any('"odd" has an indefinite' in note for note in sdpflow.power_flow(feeder).notes)

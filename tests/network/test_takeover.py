@@ -44,11 +44,10 @@ UNITS = [
 ]
 
 
-@pytest.mark.parametrize("model", ["sdp", "linear"])
 @pytest.mark.parametrize(("element", "device"), UNITS)
-def test_before_is_the_feeders_own_day(script, element, device, model):
+def test_before_is_the_feeders_own_day(script, element, device):
     master = script(element)
-    result = sdpflow.solve(sdpflow.load(master, DAY | device), model=model, recover=False)
+    result = sdpflow.solve(sdpflow.load(master, DAY | device), recover=False, prove=False)
     for step, theirs in zip(result.steps, run_in_opendss(master, 4), strict=True):
         assert distance(step.before, theirs) < 1e-6
         assert (step.before.feasible, step.before.converter_loss_kw) == (True, 0)

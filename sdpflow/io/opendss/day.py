@@ -62,6 +62,8 @@ class Day:
     """The generators whose reactive power comes from the network's solution, and so is not in `powers`."""
     kv: dict[str, np.ndarray] = field(default_factory=dict)
     """Of each source with a shape, to ground."""
+    remembering: list[str] = field(default_factory=list)
+    """In a recorded run, the elements whose power depends on earlier steps."""
 
 
 def _rounded(values: np.ndarray) -> np.ndarray:
@@ -178,11 +180,11 @@ def run_day(engine: Engine, script: Script, clock: Clock, mode: Mode | None, ave
     return day
 
 
-def _whole_period(timings: list[Timing], has_storage: bool) -> Clock:
+def _whole_period(timings: list[Timing], with_memory: bool) -> Clock:
     """The longest step on which every point of these shapes falls, until they all repeat together or a year ends."""
     intervals = [timing.interval for timing in timings]
     spans = [timing.span for timing in timings]
-    if has_storage or not timings:  # a storage unit acts by the clock too
+    if with_memory or not timings:  # it need not repeat with its shape, and storage acts by the clock too
         intervals.append(3600)
         spans.append(DAY_SECONDS)
     step_ms = math.gcd(*(max(1, round(1e3 * interval)) for interval in intervals))
@@ -197,7 +199,8 @@ def record_day(engine: Engine, script: Script, mode: Mode | None) -> Day:
     followers = read_followers(engine)
     mode = mode or choose_mode(followers, DAY_SECONDS)
     chosen, timings = _chosen(engine, followers, mode)
-    day = Day(_whole_period(timings, any(follower.kind == "storage" for follower in chosen)), [])
+    remembering = [str(follower) for follower in chosen if follower.remembers]
+    day = Day(_whole_period(timings, bool(remembering)), [], remembering=remembering)
     if both := with_two_shapes(followers):
         day.notes.append(f"only the {mode} shape was kept of the two that these have: {listed(both)}")
     if any(timing.interpolated for timing in timings):

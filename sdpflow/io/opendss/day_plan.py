@@ -50,6 +50,11 @@ class Follower:
     def fixed(self) -> bool:
         return str(self.data.get("status")).lower() == "fixed"
 
+    @property
+    def remembers(self) -> bool:
+        """Whether a step depends on earlier ones: through its charge, or through a cut-in above its cut-out."""
+        return self.kind == "storage" or (self.kind == "pvsystem" and self.data["pctcutin"] != self.data["pctcutout"])
+
     def shape(self, mode: Mode, prefix: str = "") -> str:
         """The name of its shape in this run, or "". Only a Generator does not fall back on its daily shape."""
         name = self.data.get(prefix + mode)

@@ -144,10 +144,10 @@ def with_recorded_day(feeder: Feeder, script: Path, horizon: Horizon | None) -> 
         recorded[full_name(element)] = Shape(name=f"{full_name(element)}/run", minutes=minutes, **curves)
 
     notes = day.notes
-    if storage := [name for name in recorded if name.startswith("storage.")]:
+    if remembering := [name for name in day.remembering if name in recorded]:
         notes.append(
-            f"storage {listing(storage)} repeats the first {day.clock.end_s / 3600:g} h of OpenDSS's run at steps of "
-            f"{minutes:g} min; in OpenDSS, other steps, another start or a later day may give it another charge"
+            f"{listing(remembering)} repeats the first {day.clock.end_s / 3600:g} h of OpenDSS's run at steps of "
+            f"{minutes:g} min; in OpenDSS its charge or cut-in may differ at other steps or from another start"
         )
     return _with_shapes(feeder, recorded).model_copy(update={"notes": (*feeder.notes, *notes)})
 
