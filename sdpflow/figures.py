@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from sdpflow.io.atomic import make_folder, write_atomically
 from sdpflow.report.plots import drawable
 from sdpflow.report.plots.curves import watt_var
+from sdpflow.report.plots.gaps import gaps
 from sdpflow.report.plots.inspection import labelled_map
 from sdpflow.report.plots.maps import exactness
 from sdpflow.report.plots.models import comparison, convergence
@@ -29,6 +30,7 @@ __all__ = [
     "draw_all",
     "exactness",
     "feeder",
+    "gaps",
     "labelled_map",
     "ranking",
     "ratios",

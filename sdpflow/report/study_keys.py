@@ -10,6 +10,10 @@ def ratio_tolerance(result: Result) -> float:
     return float(result.study.get("options", {}).get("ratio_tolerance", Options().ratio_tolerance))
 
 
+def gap_tolerance(result: Result) -> float:
+    return float(result.study.get("options", {}).get("gap_tolerance", Options().gap_tolerance))
+
+
 def step_hours(result: Result) -> float:
     return float(result.study.get("horizon", {}).get("step_minutes", 60.0)) / 60
 
@@ -17,7 +21,8 @@ def step_hours(result: Result) -> float:
 def has_stand_in(result: Result) -> bool:
     """Whether a relaxation's objective and bound are in its stand-in for the angles, and so are no AC figures."""
     weights = Objective.model_validate(result.study.get("objective", {"loss": 1.0})).weights
-    return bool(set(ANGLE_TERMS) & set(weights))
+    swept = [key.removeprefix("objective.") for key in getattr(result, "keys", ())]
+    return bool(set(ANGLE_TERMS) & {*weights, *swept})
 
 
 def voltage_limits(result: Result) -> list[float]:

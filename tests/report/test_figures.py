@@ -23,8 +23,8 @@ EXPECTED = {
     "day": PROFILES | {"ratios", "dispatch", "day"},
     "partly": PROFILES | {"ratios", "dispatch", "day"},
     "compare": PROFILES | {"ratios", "dispatch", "comparison", "convergence"},
-    "line": {"exactness"},
-    "grid": {"exactness"},
+    "line": {"exactness", "gaps"},
+    "grid": {"exactness", "gaps"},
     "plan": {"topologies", "watt_var", "day"},
 }
 
@@ -72,7 +72,7 @@ def test_a_figure_without_data_is_refused_by_name():
         figures.ratios(sample("pf"))
     with pytest.raises(sdpflow.InputError, match=r'did you mean "limits\.v_min"'):
         figures.exactness(sample("grid"), "limits.vmin")
-    assert figures.exactness(sample("grid"), "options.load_laws").axes[0].get_xlabel() == "options.load_laws"
+    assert figures.exactness(sample("grid"), "options.load_laws").axes[0].get_xlabel() == "Load laws"
 
 
 def test_a_whole_folder_with_awkward_names(tmp_path):

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from matplotlib.figure import Figure
 
-from sdpflow.report.plots import curves, inspection, maps, models, network, profiles, series, siting
+from sdpflow.report.plots import curves, gaps, inspection, maps, models, network, profiles, series, siting
 from sdpflow.report.plots.style import NothingToDrawError
 from sdpflow.results.results import Result
 
@@ -13,6 +13,7 @@ FIGURES: dict[Callable[[Result], Figure], str] = {
     inspection.labelled_map: "The feeder, with its phases and equipment.",
     models.comparison: "The models side by side. Errors are each model's voltages against the AC power flow.",
     maps.exactness: "Exactness over the swept keys.",
+    gaps.gaps: "How far the dispatch lies above the bound of the paper's relaxation, and above the proven bound.",
     siting.ranking: "The leading places for the soft open point.",
     network.topologies: "The open lines before reconfiguration and in the plan.",
     curves.watt_var: "The designed watt-var curves.",

@@ -1,8 +1,10 @@
 """The look that all figures share, and their rendering to files."""
 
 import io
+import re
 from collections.abc import Callable, Sequence
 from functools import cache, wraps
+from numbers import Real
 from typing import Any, ParamSpec, TypeVar
 
 import matplotlib as mpl
@@ -10,6 +12,7 @@ import numpy as np
 from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
 from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -30,14 +33,23 @@ PHASE_COLOURS = {"a": BLUE, "b": ORANGE, "c": GREEN}
 SHADES = ListedColormap(mpl.colormaps["viridis_r"](np.linspace(0.14, 1, 220)))
 """Light to dark, without the yellow that vanishes on white."""
 
-WIDE, NARROW = 7.0, 3.5
+WIDE = 7.0
+NARROW = 3.5
 """A journal's two columns and one, in inches."""
+SQUARE = 5.2
+"""The width of a figure with one square panel."""
+_WIDTHS = (3.0, 30.0)
+"""In less than 3 inches, 8-point labels leave no room for the data."""
+_SIDE_BY_SIDE = 5.0
+"""The least width for two panels in a row."""
 RATIO = r"$\lambda_2/\lambda_1$"
 LEAST_RATIO = 1e-16
 MOST_NAMES = 45
 """So many names fit along the axis of a wide figure."""
 _LONGEST_NAME = 24
 _LETTER_INCHES = 0.05
+_LEGEND_LETTER_INCHES = 0.053
+_LEGEND_HANDLE_INCHES = 0.45
 _DPI = 200
 _RC: dict[Any, Any] = {
     "font.family": "DejaVu Sans",
@@ -57,6 +69,7 @@ _RC: dict[Any, Any] = {
     "ytick.labelsize": 7,
     "legend.fontsize": 7,
     "legend.frameon": False,
+    "legend.columnspacing": 1.4,
     "lines.linewidth": 1.2,
     "lines.markersize": 4,
     "text.usetex": False,
@@ -83,14 +96,31 @@ def styled(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
+def _checked(width: float) -> float:
+    if not isinstance(width, Real) or not _WIDTHS[0] <= width <= _WIDTHS[1]:
+        raise InputError(f"width: should be from {_WIDTHS[0]:g} to {_WIDTHS[1]:g} inches, but is {width!r}")
+    return float(width)
+
+
 def panels(
     height: float, rows: int = 1, columns: int = 1, width: float = WIDE, **sharing: Any
 ) -> tuple[Figure, list[Axes]]:
-    figure = Figure((width, height), layout="constrained")
+    figure = Figure((_checked(width), height), layout="constrained")
     grid = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
     for axes in grid:
         axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
     return figure, grid
+
+
+def is_narrow(width: float) -> bool:
+    return _checked(width) < _SIDE_BY_SIDE
+
+
+def pair(height: float, width: float, **sharing: Any) -> tuple[Figure, list[Axes]]:
+    """Two panels side by side, or in a narrow figure one above the other."""
+    if is_narrow(width):
+        return panels(1.65 * height, 2, 1, width, **sharing)
+    return panels(height, 1, 2, width, **sharing)
 
 
 @cache
@@ -140,14 +170,34 @@ def entries(*sources: Axes) -> tuple[list[Any], list[str]]:
     return list(found.values()), list(found)
 
 
-def legend(figure: Figure, *sources: Axes, columns: int = 6) -> None:
-    """One legend above the panels."""
+def _legend_columns(labels: Sequence[str], inches: float) -> int:
+    """The most columns that fit, each as wide as its longest label."""
+    letters = np.array([len(re.sub(r"\\[a-z]+|[$^_{}]", "", label)) for label in labels])
+    for columns in range(len(labels), 1, -1):
+        longest = sum(column.max() for column in np.array_split(letters, columns))
+        if longest * _LEGEND_LETTER_INCHES + columns * _LEGEND_HANDLE_INCHES <= inches:
+            rows = int(np.ceil(len(labels) / columns))
+            return int(np.ceil(len(labels) / rows))
+    return 1
+
+
+def legend(figure: Figure, *sources: Axes, columns: int = 8) -> None:
+    """One legend above the panels, in at most so many columns."""
     handles, labels = entries(*sources)
+    if not labels:
+        return
+    columns = min(columns, _legend_columns(labels, figure.get_figwidth()))
+    drawn = figure.legend(handles, labels, loc="outside upper center", ncols=columns)
+    for handle in drawn.legend_handles:
+        if isinstance(handle, Line2D):
+            handle.set_markersize(max(handle.get_markersize(), 4.0))
+
+
+def legend_above(axes: Axes, inches: float) -> None:
+    """A legend for one panel of about this width."""
+    handles, labels = entries(axes)
     if labels:
-        drawn = figure.legend(handles, labels, loc="outside upper center", ncols=min(len(labels), columns))
-        for handle in drawn.legend_handles:
-            if isinstance(handle, Line2D):
-                handle.set_markersize(max(handle.get_markersize(), 4.0))
+        axes.legend(handles, labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=_legend_columns(labels, inches))
 
 
 def threshold(axes: Axes, tolerance: float, ratios: Sequence[float]) -> None:
@@ -173,11 +223,15 @@ def ratio_colours(tolerance: float) -> ScalarMappable:
     return ScalarMappable(ratio_scale(tolerance), SHADES)
 
 
+def mark_on_bar(bar: Colorbar, value: float) -> None:
+    bar.ax.axhline(value, color="white", linewidth=2.4)
+    bar.ax.axhline(value, color=INK, linewidth=1.0)
+    bar.ax.minorticks_off()
+
+
 def ratio_bar(figure: Figure, axes: Axes, tolerance: float, label: str) -> None:
     bar = figure.colorbar(ratio_colours(tolerance), ax=axes, fraction=0.04, pad=0.02, aspect=28, extend="min")
-    bar.ax.axhline(tolerance, color="white", linewidth=2.4)
-    bar.ax.axhline(tolerance, color=INK, linewidth=1.0)
-    bar.ax.minorticks_off()
+    mark_on_bar(bar, tolerance)
     bar.set_label(f"{label} (line: threshold)")
 
 
