@@ -15,10 +15,10 @@ _MOST_SCALING = 10.0
 """Equilibration changes a cone's scale by at most this factor, since the models have chosen natural sizes already."""
 _LARGEST_COST = 3.0
 """Against a start at the identity. Anything from 1 to 10 takes about as many iterations."""
-_FEW = {"soc": 40, "hermitian": 6}
-"""A batch has a fixed cost at every iteration, so one with no more cones than this joins the next larger size."""
-_LARGEST_PADDED = 9
-"""Beyond this size, padding costs more than a batch does."""
+_FEW_SECOND_ORDER = 40
+_BATCH_WORK = 25_000
+"""A batch has a fixed cost at every iteration, so a small one is padded to join a larger size. That pays for up to so
+many second-order cones, and for blocks while it adds less than this to Σ n⁴."""
 _FILLER = -1
 _COSTLY_FILLER = -2
 """In `Layout.order`, the entries that pad a cone. Those on a block's diagonal have a cost, which takes them to zero."""
@@ -75,6 +75,10 @@ def _padded(kind: str, index: np.ndarray, size: int, larger: int) -> np.ndarray:
     return padded
 
 
+def _worth_padding(kind: str, count: int, size: int, larger: int) -> bool:
+    return count <= _FEW_SECOND_ORDER if kind == "soc" else count * (larger**4 - size**4) <= _BATCH_WORK
+
+
 def _groups(form: StandardForm) -> dict[tuple[int, str], list[tuple[np.ndarray, bool]]]:
     """The cones' variables by size and kind, each array marked if it holds 2 × 2 blocks, which count as "soc"."""
     groups: dict[tuple[int, str], list[tuple[np.ndarray, bool]]] = {}
@@ -95,7 +99,7 @@ def _batches(form: StandardForm) -> tuple[list[Batch], list[np.ndarray]]:
         index = np.concatenate([part for part, _ in members])
         is_2x2 = np.concatenate([np.full(len(part), flag) for part, flag in members])
         larger = next((n for n in (size + 1, size + 2) if (n, kind) in groups), None)
-        if larger and len(index) <= _FEW[kind] and size <= _LARGEST_PADDED and not is_2x2.any():
+        if larger and _worth_padding(kind, len(index), size, larger) and not is_2x2.any():
             groups[larger, kind].append((_padded(kind, index, size, larger), False))
             continue
         indices.append(index)

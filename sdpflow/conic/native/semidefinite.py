@@ -20,7 +20,7 @@ _LIKELY_SHARE = 0.02
 _ENTRIES_AT_ONCE = 40_000
 """K is built for a few blocks at a time, so that the work stays in the processor's cache."""
 _SMALL = 8
-"""Up to this size, the change of basis is quicker as a dense matrix than as a sparse one."""
+"""Up to this size, the quickest way to convert a batch between forms is one product with a dense matrix."""
 
 
 @cache
@@ -29,6 +29,21 @@ def _change_of_basis(n: int) -> np.ndarray | sp.csr_array:
     source, weight = hermitian.sources(n)
     matrix = sp.csr_array((weight.ravel(), (np.arange(n * n).repeat(2), source.ravel())))
     return matrix.toarray() if n <= _SMALL else matrix
+
+
+def _unflattened(Y: np.ndarray) -> np.ndarray:
+    """X from Y = Re X + Im X: those are its symmetric and its antisymmetric part."""
+    X = np.empty(Y.shape, complex)
+    np.add(Y, Y.mT, out=X.real)
+    np.subtract(Y, Y.mT, out=X.imag)
+    X *= 0.5
+    return X
+
+
+@cache
+def _unit_matrices(n: int) -> np.ndarray:
+    """(n², 2 n²): the real and imaginary parts of the X that each entry of Y stands for."""
+    return _unflattened(np.eye(n * n).reshape(-1, n, n)).view(float).reshape(n * n, -1)
 
 
 def _flat(X: np.ndarray) -> np.ndarray:
@@ -57,26 +72,25 @@ class Hermitian(Batch):
         self._relative = -(root[:, :, None] * root[:, None, :]).reshape(self.point.shape)
 
     def _set_scaling(self, R: np.ndarray) -> None:
-        """Each of K's two terms is a product of rank 2 over the pairs (i, a) and (j, b), with its axes reordered."""
+        """Each of K's two terms is a product of rank 2 over two entries of R, with its axes reordered."""
         self._R = R
         count, n, _ = R.shape
         parts = R.view(float).reshape(count, n * n, 2)
-        turned = np.array([R, 1j * R]).view(float).reshape(2, count, n * n, 2).mT  # Im(r conj s) = Re(r conj(i s))
+        turned = np.array([R, -1j * R]).view(float).reshape(2, count, n * n, 2).mT  # Im(s conj r) = Re(r conj(−i s))
         at_once = self._products.shape[1]
         for start in range(0, count, at_once):
             some = slice(start, start + at_once)
             K = self._K[some].reshape(-1, n, n, n, n)
             products = np.matmul(parts[some], turned[:, some], out=self._products[:, : len(K)])
             real, imaginary = products.reshape(2, *K.shape)
-            np.add(real.transpose(0, 1, 3, 2, 4), imaginary.transpose(0, 1, 3, 4, 2), out=K)
+            np.add(real.transpose(0, 1, 3, 2, 4), imaginary.transpose(0, 3, 1, 2, 4), out=K)
 
     def _matrices(self, vectors: np.ndarray) -> np.ndarray:
-        """The inverse of `_flat`."""
-        half = vectors.reshape(-1, self._n, self._n) / 2
-        X = np.empty(half.shape, complex)
-        np.add(half, half.mT, out=X.real)
-        np.subtract(half, half.mT, out=X.imag)
-        return X
+        """(count, n²) real to (count, n, n) Hermitian."""
+        n = self._n
+        if n <= _SMALL:
+            return (vectors @ _unit_matrices(n)).view(complex).reshape(-1, n, n)
+        return _unflattened(vectors.reshape(-1, n, n))
 
     def times_K(self, v: np.ndarray) -> np.ndarray:
         return (self._to_program @ (self._K @ v[:, :, None])[:, :, 0].T).T
