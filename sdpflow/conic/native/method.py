@@ -90,7 +90,7 @@ def _has_stalled(best: _Candidate, iteration: int) -> bool:
 def _log_header(form: StandardForm) -> None:
     cones = sum(group.count for group in form.cones)
     _log.info("%d variables in %d cones, %d equalities", len(form.c), cones, len(form.b))
-    _log.info("%4s %15s %8s %8s %8s %8s %5s", "iter", "objective", "primal", "dual", "gap", "kappa/tau", "step")
+    _log.info("%4s %15s %8s %8s %8s %9s %5s", "iter", "objective", "primal", "dual", "gap", "kappa/tau", "step")
 
 
 def _log_iteration(iterate: Iterate, latest: _Candidate, length: float) -> None:

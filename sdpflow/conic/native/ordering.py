@@ -19,7 +19,7 @@ _CROWDED = 12
 """A row in more cliques than this, such as a ceiling on the whole cost, waits until most of them have been joined."""
 
 # The time that a front takes, in units of one multiplication in a large matrix product.
-_PER_FRONT = 1_500_000
+_PER_FRONT = 1_000_000
 _PER_ENTRY = 30
 _PER_ENTRY_PASSED_ON = 100
 _PER_FACTOR_MULTIPLICATION = 2
