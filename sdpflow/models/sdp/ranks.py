@@ -43,7 +43,7 @@ def _link_blocks(net: TwoPorts, X: np.ndarray) -> tuple[list[np.ndarray], np.nda
         alike[len(sending[number]), len(link.conductors)].append(number)
     outward = net.conductors.coef * outward_signs(net)[:, None]
 
-    matrices = {}
+    matrices: dict[int, np.ndarray] = {}
     found = np.zeros(len(links))
     for (count, _), numbers in alike.items():
         block = net.parts.block[numbers]

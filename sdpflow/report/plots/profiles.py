@@ -78,7 +78,7 @@ def _profile(axes: Axes, result: Result, buses: list[str], values: np.ndarray, s
 def _by_bus(result: Result, what: str) -> tuple[dict[str, dict[str, np.ndarray]], list[str], str]:
     """Each state's phasors, the buses in their order, and a title."""
     answer = readings.single(result, what)
-    predicted = getattr(answer.predicted, "voltages", {})
+    predicted = getattr(getattr(answer, "predicted", None), "voltages", {})
     ungrounded = {bus for bus, phases in predicted.items() if any(len(phase) == 2 for phase in phases)}
     states = {name: _phasors(operation, ungrounded) for name, operation in readings.states(answer).items()}
     if not states:

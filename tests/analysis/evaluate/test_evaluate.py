@@ -15,7 +15,7 @@ from sdpflow.models.objective import TERMS
 from sdpflow.report import plots
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture
 def no_figures(monkeypatch):
     monkeypatch.setattr(plots, "FIGURES", {})
 
@@ -36,7 +36,7 @@ def table(best):
     return best.tables()["dispatch"]
 
 
-def test_a_results_own_file_returns_its_objective(study, best, tmp_path):
+def test_a_results_own_file_returns_its_objective(study, best, tmp_path, no_figures):
     best.save(tmp_path)
     for given in (tmp_path / "dispatch.csv", best, best.dispatch):
         found = sdpflow.evaluate(study, given)
@@ -132,6 +132,7 @@ def test_storage_over_a_horizon(tmp_path):
     found = sdpflow.evaluate(study, table, prove=False)
     assert found.feasible and len(found.steps) == study.steps
     assert found.objective == pytest.approx(best.true_objective, rel=1e-3)
+    assert {"day", "voltages", "dispatch"} <= {name for name, _, _ in plots.drawable(found)}
     table.loc[(table.device == best.steps[0].stored[0].device) & (table.step == 1), "p_kw"] += 2
     assert "soc_end" in [violation.limit for violation in sdpflow.evaluate(study, table, prove=False).violations]
     with pytest.raises(sdpflow.InputError, match='no column "step"'):
@@ -174,7 +175,7 @@ def test_a_device_that_is_left_out_is_idle_and_noted(study, table):
     assert any("sop-25-29" in note for note in found.notes)
 
 
-def test_the_command(best, tmp_path, capfd):
+def test_the_command(best, tmp_path, capfd, no_figures):
     def run(*arguments):
         with pytest.raises(SystemExit) as stop:
             main(["evaluate", "ieee33-sop", "--no-prove", "--dispatch", str(tmp_path / "dispatch.csv"), *arguments])
