@@ -111,9 +111,11 @@ def test_with_no_budget_only_a_bound_that_assumes_nothing_is_kept(tmp_path):
     assert not stand_in.proof.lower_bound
 
 
-def test_loops_that_make_the_blocks_too_large_leave_the_weaker_bound(tmp_path, monkeypatch):
+def test_loops_that_make_the_blocks_too_large_leave_the_weaker_bound(monkeypatch):
     monkeypatch.setattr(anchoring, "LARGEST_BLOCK", 10)
-    study = random_study(3, tmp_path, plain=True, meshed=True)
+    study = sdpflow.load(
+        "baran-wu-33", {"switches.close": ["21_8", "25_29"], "der": [{"name": "d", "bus": "18", "kva": 50}]}
+    )
     result = sdpflow.solve(study)
     assert any("loops make its blocks too large" in note for note in result.notes)
     assert (result.proof.status, result.proof.method) == ("bounded", "relaxation")
