@@ -1,5 +1,6 @@
 """From the rows of a dispatch table to an array with a power for every step and device phase of a study."""
 
+import re
 from collections import defaultdict
 from typing import Any
 
@@ -16,9 +17,7 @@ def _text(cell: Any) -> str:
     """A name as written, after what CSV files and pandas do to it: a guarding apostrophe, or 18 turned into 18.0."""
     if cell is None or (isinstance(cell, float) and np.isnan(cell)):
         return ""
-    if isinstance(cell, float) and cell.is_integer():
-        cell = int(cell)
-    return str(cell).strip().removeprefix("'")
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", str(cell).strip().removeprefix("'"))
 
 
 def _same_name(written: str, name: str) -> bool:

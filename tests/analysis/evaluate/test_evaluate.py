@@ -142,6 +142,7 @@ def test_storage_over_a_horizon(tmp_path):
 def test_a_spreadsheets_table_reads_the_same(study, table, tmp_path):
     table = table.round(2)
     typed = table.assign(device=table.device.str.upper(), phase=table.phase.map({"a": 1, "b": 2, "c": 3}), remark="x")
+    typed["bus"] = typed.bus.astype(float)
     typed = typed.rename(columns={"p_kw": "P (kW)", "q_kvar": "Q [kvar]"})[::-1]
     (tmp_path / "typed.csv").write_text("My heuristic\n\n" + typed.to_csv(sep=";", decimal=",", index=False), "utf-16")
     assert sdpflow.evaluate(study, tmp_path / "typed.csv").dispatch == sdpflow.evaluate(study, table).dispatch
