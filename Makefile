@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint experiments experiments-quick
+.PHONY: demo test coverage lowest lint docs experiments experiments-quick
 
 demo: $(VENV)/installed
 	$(BIN)/sdpflow solve ieee123-sop
@@ -11,10 +11,24 @@ demo: $(VENV)/installed
 test: $(VENV)/installed-dev
 	$(BIN)/pytest -q -n 2
 
+coverage: $(VENV)/installed-dev
+	$(BIN)/pytest -q -n 2 --cov --cov-report=term
+
+# The tests at the lowest version of each dependency that pyproject.toml allows. The test tools stay current.
+lowest: $(VENV)/installed
+	$(BIN)/python -m pip install -q uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/lowest
+	$(BIN)/uv pip install --quiet --python build/lowest --resolution lowest-direct -e ".[dask,ipopt,pandapower]"
+	$(BIN)/uv pip install --quiet --python build/lowest -e ".[test]"
+	build/lowest/bin/pytest -q -n 2
+
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/installed-dev
+	$(BIN)/mkdocs build --strict
 
 experiments: $(VENV)/installed-dev
 	$(BIN)/python -m experiments $(if $(FEEDERS),--feeders "$(FEEDERS)")

@@ -6,7 +6,6 @@ solves. Memory is the peak of the process less what it held after the warm-up.
 
 import gc
 import multiprocessing
-import resource
 import statistics
 import sys
 import time
@@ -83,6 +82,12 @@ def _peak_mb() -> float:
     status = Path("/proc/self/status")
     if status.exists():  # getrusage would include the parent's peak
         return next(int(line.split()[1]) for line in status.read_text().splitlines() if line.startswith("VmHWM")) / 1024
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.Process().memory_info().peak_wset / 2**20
+    import resource
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 1024)
 
 
