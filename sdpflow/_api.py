@@ -10,6 +10,7 @@ from sdpflow.analysis import power_flow as _power_flow
 from sdpflow.analysis import solve as _solve
 from sdpflow.analysis.evaluate import run as _evaluate
 from sdpflow.analysis.inspection import run as _inspect
+from sdpflow.analysis.long_horizon import Execution
 from sdpflow.analysis.parallel import Progress, one_thread
 from sdpflow.analysis.read_check import read_checked_feeder
 from sdpflow.analysis.reconfigure import run as _reconfigure
@@ -152,10 +153,38 @@ def to_pandapower(result: Result, net: Any, step: int | None = None) -> Any:
     return net_with_dispatch(result, net, step)
 
 
-def power_flow(study: Case, *, linear: bool = False) -> PowerFlowResult:
-    """The exact AC power flow with every controllable device idle; with `linear`, the linear one beside it."""
+def power_flow(
+    study: Case,
+    *,
+    linear: bool = False,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    out: Path | str | None = None,
+    summary_only: bool = False,
+    progress: Progress | None = None,
+) -> PowerFlowResult:
+    """The exact AC power flow with every controllable device idle.
+
+    Parameters
+    ----------
+    study : Study, or anything that `load` takes
+    linear : bool
+        Whether to put the linear power flow beside it.
+    jobs, scheduler, out, summary_only, progress
+        As for `solve`.
+
+    Returns
+    -------
+    PowerFlowResult
+
+    Raises
+    ------
+    InputError
+        If the case cannot be read, or `out` cannot be written.
+    """
+    how = Execution(jobs, scheduler, None if out is None else Path(out), summary_only, progress)
     with one_thread():
-        return _power_flow.power_flow(load(study), linear=linear)
+        return _power_flow.power_flow(load(study), how, linear=linear)
 
 
 def solve(
@@ -166,15 +195,45 @@ def solve(
     recover: bool = True,
     prove: bool = True,
     jobs: int = 1,
+    scheduler: str | None = None,
+    out: Path | str | None = None,
+    summary_only: bool = False,
     progress: Progress | None = None,
 ) -> SolveResult:
     """Optimise the dispatch with one model, and replay it in the AC power flow.
 
-    Without `recover`, an inexact relaxation returns its own dispatch. `jobs` processes share the steps of a horizon
-    that no storage couples, and `progress(done, total)` is called as they finish.
+    Parameters
+    ----------
+    study : Study, or anything that `load` takes
+    model, solver : str
+        As `--model` and `--solver` name them.
+    recover, prove : bool
+        Without `recover`, an inexact relaxation returns its own dispatch, and there is no proof.
+    jobs : int
+        So many processes share the steps of a horizon that no storage couples.
+    scheduler : str, optional
+        The address of a Dask scheduler, in the place of `jobs`.
+    out : path, optional
+        A folder that keeps the steps of a long horizon as they finish, so that the same call resumes. Without one
+        they go to a temporary folder. `result.save(out)` adds the rest of the result.
+    summary_only : bool
+        Of each step, keep only its figures, dispatch and violations.
+    progress : callable, optional
+        Called as `progress(done, total)`.
+
+    Returns
+    -------
+    SolveResult
+        The `steps` of a long horizon are read from disk as they are used.
+
+    Raises
+    ------
+    InputError
+        If the case cannot be read, `out` cannot be written, or coupled steps would not fit in memory.
     """
+    how = Execution(jobs, scheduler, None if out is None else Path(out), summary_only, progress)
     with one_thread():
-        return _solve.solve(load(study), model, RunSettings(solver, recover, prove), jobs, progress)
+        return _solve.solve(load(study), model, RunSettings(solver, recover, prove), how)
 
 
 def compare(

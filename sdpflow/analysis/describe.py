@@ -137,7 +137,7 @@ class Describer:
         return by_bus(labels, p=prices[self._nodes[known]].real, q=prices[self._nodes[known]].imag)
 
 
-def _outside_their_bands(problem: Problem, states: list[FlowSolution]) -> list[str]:
+def outside_their_bands(problem: Problem, states: list[FlowSolution]) -> list[str]:
     """The names of the loads and generators whose voltage leaves vminpu..vmaxpu in any of the power flows."""
     demand = problem.demand
     owner, port = demand.element_ports.T
@@ -154,8 +154,11 @@ def _outside_their_bands(problem: Problem, states: list[FlowSolution]) -> list[s
 
 
 def band_note(problem: Problem, states: list[FlowSolution]) -> list[str]:
+    return note_on_bands(outside_their_bands(problem, states))
+
+
+def note_on_bands(names: list[str]) -> list[str]:
     """OpenDSS turns a load outside its band into an impedance, so there it would differ from this result."""
-    names = _outside_their_bands(problem, states)
     if not names:
         return []
     return [

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
+from sdpflow.analysis.highlights import Highlights, highlights_of, loss_of, worst_violations
 from sdpflow.analysis.proof.headline import claim
 from sdpflow.analysis.proof.totals import added_up
 from sdpflow.analysis.run import Run
 from sdpflow.analysis.sdp.verdict import relative_gap
-from sdpflow.results.records import Diagnosis, LineRank, Operation, Status, Verdict
+from sdpflow.results.records import Diagnosis, Operation, Status, Verdict, Violation
 from sdpflow.results.results import Answer, SolveStep
 
 _VERDICTS: tuple[Verdict, ...] = ("exact", "tight", "undecided", "inexact")
@@ -23,7 +24,7 @@ def worst_status(statuses: Sequence[Status]) -> Status:
 
 def peak_step(steps: Sequence[Operation]) -> int:
     """Counted from 0."""
-    return max(range(len(steps)), key=lambda k: steps[k].loss_kw or 0.0)
+    return max(range(len(steps)), key=lambda k: loss_of(steps[k]))
 
 
 def energy_loss(steps: Sequence[Operation], hours: float) -> float | None:
@@ -34,6 +35,11 @@ def energy_loss(steps: Sequence[Operation], hours: float) -> float | None:
 def over_steps(steps: Sequence[Operation], shown: int | None = None) -> dict[str, Any]:
     """The fields of an `Operation` for all the steps together. Step `shown`, or the peak, gives the voltages."""
     peak = steps[peak_step(steps) if shown is None else shown]
+    return combined(steps, peak, worst_violations(step.violations for step in steps))
+
+
+def combined(steps: Sequence[Operation], peak: Operation, violations: list[Violation]) -> dict[str, Any]:
+    """As `over_steps`, from the outlines of the steps, the whole step that is shown, and the worst violations."""
     fields = {key: getattr(peak, key) for key in Operation.model_fields}
     if len(steps) == 1:
         return fields
@@ -45,7 +51,7 @@ def over_steps(steps: Sequence[Operation], shown: int | None = None) -> dict[str
         "objective": total([step.objective for step in steps]),
         "terms": {name: sum(step.terms[name] for step in steps) for name in peak.terms if whole},
         "feasible": all(step.feasible for step in steps),
-        "violations": sorted((v for step in steps for v in step.violations), key=lambda v: -v.excess)[:100],
+        "violations": violations,
         "worst_vuf": _largest([step.worst_vuf for step in steps]),
         "v_min_pu": min((step.v_min_pu for step in steps if step.v_min_pu is not None), default=None),
         "v_max_pu": max((step.v_max_pu for step in steps if step.v_max_pu is not None), default=None),
@@ -56,39 +62,43 @@ def _largest(values: Sequence[float | None]) -> float | None:
     return max((value for value in values if value is not None), default=None)
 
 
-def _diagnosis(parts: list[Diagnosis], shown: int) -> Diagnosis:
+def _diagnosis(steps: list[SolveStep], highlights: Highlights) -> Diagnosis | None:
+    shown = highlights.diagnosed_peak
+    if shown is None or shown.diagnosis is None:
+        return None
+    parts = [step.diagnosis for step in steps if step.diagnosis]
+    replay = combined([part.replay for part in parts], shown.diagnosis.replay, highlights.replay_violations)
     return Diagnosis(
-        inexact_lines=list({name: None for part in parts for name in part.inexact_lines}),
+        inexact_lines=highlights.inexact_lines,
         fictitious_loss_kw=max(part.fictitious_loss_kw for part in parts),
         loss_cone_slack_kw={
             name: max(part.loss_cone_slack_kw[name] for part in parts) for name in parts[0].loss_cone_slack_kw
         },
         loop_mismatch_deg=_largest([part.loop_mismatch_deg for part in parts]),
         port_ratio=_largest([part.port_ratio for part in parts]),
-        binding=sorted((limit for part in parts for limit in part.binding), key=lambda limit: -limit.multiplier)[:100],
-        replay=Operation(**over_steps([part.replay for part in parts], shown)),
+        binding=highlights.binding,
+        replay=Operation(**replay),
     )
 
 
-def answer(runs: list[Run], gap_tolerance: float) -> dict[str, Any]:
-    """The fields of an `Answer` for all the runs together."""
+def answer(runs: list[Run], gap_tolerance: float, highlights: Highlights | None = None) -> dict[str, Any]:
+    """The fields of an `Answer` for all the runs together. Given their `highlights`, the steps may be outlines."""
     steps: list[SolveStep] = [step for run in runs for step in run.steps]
-    peak = steps[peak_step(steps)]
+    highlights = highlights or highlights_of(steps)
+    peak = highlights.peak
+    assert isinstance(peak, SolveStep)
     fields = {key: getattr(peak, key) for key in Answer.model_fields}
     if len(steps) == 1:
         return fields
-    fields |= over_steps(steps)
-    worst: dict[str, LineRank] = {}
-    for line in (line for step in steps for line in step.lines):
-        if line.name not in worst or line.ratio > worst[line.name].ratio:
-            worst[line.name] = line
-    bound, verdicts = total([run.lower_bound for run in runs]), [run.verdict for run in runs if run.verdict]
+    fields |= combined(steps, peak, highlights.violations)
+    bound = total([run.lower_bound for run in runs])
+    verdicts = [run.verdict for run in runs if run.verdict]
     predictions = [step.predicted for step in steps if step.predicted]
-    diagnoses = [step.diagnosis for step in steps if step.diagnosis]
     errors = {
         key: _largest([getattr(p, key) for p in predictions]) for key in ("magnitude_error_pu", "angle_error_deg")
     }
-    before = Operation(**over_steps([step.before for step in steps if step.before], peak_step(steps)))
+    befores = [step.before for step in steps if step.before]
+    before = Operation(**combined(befores, peak.before or Operation(), highlights.before_violations))
     true_objective = total([step.true_objective for step in steps])
     feasible_objective = true_objective if fields["feasible"] else None
     origins = {step.dispatch_from for step in steps}
@@ -105,13 +115,11 @@ def answer(runs: list[Run], gap_tolerance: float) -> dict[str, Any]:
         if bound is None or not fields["feasible"]
         else relative_gap(fields["objective"], bound, before.objective),
         "max_ratio": _largest([step.max_ratio for step in steps]),
-        "lines": list(worst.values()),
+        "lines": highlights.lines,
         "before": before,
         "predicted": peak.predicted
         and peak.predicted.model_copy(update=errors | {"objective": total([run.predicted_objective for run in runs])}),
-        "diagnosis": _diagnosis(diagnoses, peak_step([step for step in steps if step.diagnosis]))
-        if diagnoses
-        else None,
+        "diagnosis": _diagnosis(steps, highlights),
     }
 
 

@@ -56,5 +56,9 @@ def workers(jobs: int) -> Iterator[ProcessPoolExecutor]:
     pool = ProcessPoolExecutor(jobs, context, _start_worker)
     try:
         yield pool
+    except BaseException:  # nobody waits for their answers, which could take minutes
+        for process in list(pool._processes.values()):
+            process.terminate()
+        raise
     finally:
         pool.shutdown(cancel_futures=True)

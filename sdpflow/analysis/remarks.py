@@ -1,6 +1,7 @@
 """Notes on what an answer does that its objective and its limits do not show."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,6 +16,14 @@ _WORSE = 1.01
 """An unbalance factor must grow by this factor to be worth a note."""
 _LEAST_UNBALANCE = 1e-5
 """Below this an unbalance factor is the solver's noise."""
+
+
+@dataclass(frozen=True)
+class Customer:
+    """The one whose voltage to neutral lies furthest outside limits that are measured to ground."""
+
+    excess: float
+    note: str
 
 
 def _curtailment(problem: Problem, steps: Sequence[Operation]) -> Iterator[str]:
@@ -73,14 +82,15 @@ def _phasor(step: Operation, bus: str, node: str) -> complex:
     return complex(voltage["pu"] * np.exp(1j * np.radians(voltage["deg"])))
 
 
-def _customer_voltages(problem: Problem, steps: Sequence[Operation]) -> Iterator[str]:
+def worst_customer(problem: Problem, steps: Sequence[Operation], first: int = 0) -> Customer | None:
+    """Of consecutive steps, the first of which has the index `first`."""
     limits = problem.study.settings.limits
     if limits.reference == "neutral" or not (limits.v_min or limits.v_max):
-        return
+        return None
     customers = _customer_ports(problem)
     solved = [k for k, step in enumerate(steps) if step.voltages]
     if not customers or not solved:
-        return
+        return None
     voltages = np.array(
         [
             [abs(_phasor(steps[k], bus, phase) - _phasor(steps[k], bus, neutral)) for bus, phase, neutral in customers]
@@ -89,20 +99,31 @@ def _customer_voltages(problem: Problem, steps: Sequence[Operation]) -> Iterator
     )
     excess = np.maximum((limits.v_min or 0.0) - voltages, voltages - (limits.v_max or np.inf))
     k, customer = np.unravel_index(excess.argmax(), excess.shape)
-    if excess[k, customer] > problem.options.limit_tolerance:
-        bus, phase, _ = customers[customer]
-        when = f" in step {solved[k] + 1}" if problem.study.settings.horizon else ""
-        yield (
-            f'The voltage limits are to ground, but customers are connected to the neutral: at bus "{bus}" phase '
-            f"{phase}{when} they see {voltages[k, customer]:.4f} pu, which is outside the limits. "
-            'Set limits.reference = "neutral" to limit that voltage instead.'
-        )
+    if excess[k, customer] <= problem.options.limit_tolerance:
+        return None
+    bus, phase, _ = customers[customer]
+    when = f" in step {first + solved[k] + 1}" if problem.study.settings.horizon else ""
+    return Customer(
+        float(excess[k, customer]),
+        f'The voltage limits are to ground, but customers are connected to the neutral: at bus "{bus}" phase '
+        f"{phase}{when} they see {voltages[k, customer]:.4f} pu, which is outside the limits. "
+        'Set limits.reference = "neutral" to limit that voltage instead.',
+    )
 
 
-def remarks(problem: Problem, steps: Sequence[Operation], before: Sequence[Operation] | None = None) -> list[str]:
-    """Notes on an operating point for each of the study's steps. `before` has the same steps with no dispatch."""
+def remarks(
+    problem: Problem,
+    steps: Sequence[Operation],
+    before: Sequence[Operation] | None = None,
+    customer: Customer | None = None,
+) -> list[str]:
+    """Notes on an operating point for each of the study's steps. `before` has the same steps with no dispatch.
+
+    The outlines of stored steps have no voltages, so their worst `customer` must be given.
+    """
+    customer = customer or worst_customer(problem, steps)
     return [
         *_curtailment(problem, steps),
         *_worse_unbalance(problem, steps, steps if before is None else before),
-        *_customer_voltages(problem, steps),
+        *([customer.note] if customer else []),
     ]

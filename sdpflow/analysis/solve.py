@@ -1,14 +1,15 @@
 """A study through one model: its steps, its sequence of closings, and the result."""
 
 import logging
-import math
-from collections.abc import Iterator
-from concurrent.futures import as_completed
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
+from itertools import islice
 from typing import Any
 
 from sdpflow.analysis import horizon
-from sdpflow.analysis.parallel import Progress, check_jobs, workers
+from sdpflow.analysis.long_horizon import Execution, Piece, Totals, in_memory, on_disk
+from sdpflow.analysis.parallel import Progress
 from sdpflow.analysis.registry import ModelEntry, find_model
 from sdpflow.analysis.remarks import remarks
 from sdpflow.analysis.replay import DispatchEvaluator, ModelCache
@@ -18,35 +19,43 @@ from sdpflow.network.problem import Problem, build_problem
 from sdpflow.network.study import Study, Switches
 from sdpflow.results.blocks import stacked
 from sdpflow.results.provenance import header, topology
-from sdpflow.results.records import Operation, Timing
-from sdpflow.results.results import Closing, SolveResult
+from sdpflow.results.records import Operation, Proof, SolverReport, Timing
+from sdpflow.results.results import Closing, SolveResult, SolveStep
 
 logger = logging.getLogger(__name__)
 
-_CHUNKS_PER_JOB = 4
-"""Steps differ in cost, so each process takes several chunks of them."""
+_RUN_FACTS = ("status", "summary", "seconds", "notes", "verdict", "lower_bound", "predicted_objective")
+"""The fields of a `Run` that are JSON as they stand."""
+
+
+def is_coupled(problem: Problem) -> bool:
+    """Whether all the steps make one program."""
+    return problem.study.steps == 1 or len(problem.demand.device_phases.of("ess")) > 0
 
 
 def groups(problem: Problem) -> list[list[int]]:
     """The steps that must be solved together."""
     steps = range(problem.study.steps)
-    return [list(steps)] if len(problem.demand.device_phases.of("ess")) else [[step] for step in steps]
+    return [list(steps)] if is_coupled(problem) else [[step] for step in steps]
 
 
-def _runs(cache: ModelCache, chosen: list[list[int]], model: ModelEntry, settings: RunSettings) -> Iterator[Run]:
-    for indices in chosen:
-        steps = f"step {indices[0] + 1}" if len(indices) == 1 else f"{len(indices)} coupled steps"
-        logger.info("Running %s on %s", model.title, steps)
-        yield model.run(DispatchEvaluator(cache, indices), settings)
+def _run(cache: ModelCache, indices: list[int], model: ModelEntry, settings: RunSettings) -> Run:
+    steps = f"step {indices[0] + 1}" if len(indices) == 1 else f"{len(indices)} coupled steps"
+    logger.info("Running %s on %s", model.title, steps)
+    return model.run(DispatchEvaluator(cache, indices), settings)
 
 
-def _chunk(study: Study, chosen: list[list[int]], model: ModelEntry, settings: RunSettings) -> list[Run]:
-    return list(_runs(ModelCache(build_problem(study)), chosen, model, settings))
+def _runs(
+    model: ModelEntry, settings: RunSettings, cache: ModelCache, part: range, told: Callable[[int], None]
+) -> list[Run]:
+    runs = []
+    for index in part:
+        runs.append(_run(cache, [index], model, settings))
+        told(len(runs))
+    return runs
 
 
-def _only_run(
-    cache: ModelCache, chosen: list[list[int]], model: ModelEntry, settings: RunSettings, report: Progress
-) -> Run:
+def _only_run(cache: ModelCache, model: ModelEntry, settings: RunSettings, report: Progress) -> Run:
     """With a single run, progress counts the solves of its proof."""
     most = 1
 
@@ -55,42 +64,89 @@ def _only_run(
         most = total
         report(done, total)
 
-    run = next(_runs(cache, chosen, model, replace(settings, progress=counted)))
+    report(0, 1)
+    run = _run(cache, list(range(cache.problem.study.steps)), model, replace(settings, progress=counted))
     report(most, most)
     return run
 
 
 def run_all(
-    cache: ModelCache, model: ModelEntry, settings: RunSettings, jobs: int = 1, progress: Progress | None = None
+    cache: ModelCache,
+    model: ModelEntry,
+    settings: RunSettings,
+    jobs: int = 1,
+    progress: Progress | None = None,
+    scheduler: str | None = None,
 ) -> list[Run]:
     """One run for each group of steps, in order."""
-    chosen = groups(cache.problem)
-    report = progress or (lambda done, count: None)
-    report(0, len(chosen))
-    if len(chosen) == 1:
-        return [_only_run(cache, chosen, model, settings, report)]
-    if jobs == 1:
-        runs = []
-        for run in _runs(cache, chosen, model, settings):
-            runs.append(run)
-            report(len(runs), len(chosen))
-        return runs
-    size = math.ceil(len(chosen) / (jobs * _CHUNKS_PER_JOB))
-    chunks = [chosen[at : at + size] for at in range(0, len(chosen), size)]
-    with workers(min(jobs, len(chosen))) as pool:
-        futures = [pool.submit(_chunk, cache.problem.study, chunk, model, settings) for chunk in chunks]
-        done = 0
-        for future in as_completed(futures):
-            done += len(future.result())
-            report(done, len(chosen))
-    return [run for future in futures for run in future.result()]
+    how = Execution(jobs, scheduler, progress=progress)
+    if is_coupled(cache.problem):
+        return [_only_run(cache, model, settings, how.report)]
+    return [run for runs in in_memory(cache, partial(_runs, model, settings), how) for run in runs]
+
+
+def _blocks(runs: list[Run]) -> list[dict[str, Any]]:
+    return [step for run in runs for step in run.blocks or [{}] * len(run.steps)]
+
+
+def _piece(runs: list[Run]) -> Piece:
+    facts = [
+        {key: getattr(run, key) for key in _RUN_FACTS}
+        | {"steps": len(run.steps), "solver": run.solver.model_dump(), "proof": run.proof.model_dump()}
+        for run in runs
+    ]
+    return Piece([step for run in runs for step in run.steps], facts, _blocks(runs))
+
+
+def _separate_piece(model: ModelEntry, settings: RunSettings, *where: Any) -> Piece:
+    return _piece(_runs(model, settings, *where))
+
+
+def _stored_runs(outlines: list[SolveStep], facts: list[dict[str, Any]]) -> list[Run]:
+    """The inverse of `_piece`, as far as the result needs it."""
+    remaining = iter(outlines)
+    return [
+        Run(
+            **{key: run[key] for key in _RUN_FACTS},
+            steps=list(islice(remaining, run["steps"])),
+            solver=SolverReport(**run["solver"]),
+            proof=Proof(**run["proof"]),
+        )
+        for run in facts
+    ]
+
+
+def _solve_on_disk(
+    cache: ModelCache, model: ModelEntry, settings: RunSettings, how: Execution, setup_s: float
+) -> SolveResult:
+    identity = [model.name, settings.solver, settings.recover, settings.proving]
+    if is_coupled(cache.problem):
+        report = how.report
+        steps, outlines, totals = on_disk(
+            cache,
+            lambda *_: _piece([_only_run(cache, model, settings, report)]),
+            SolveStep,
+            identity,
+            Execution(out=how.out, summary_only=how.summary_only),
+            coupled=True,
+        )
+    else:
+        steps, outlines, totals = on_disk(cache, partial(_separate_piece, model, settings), SolveStep, identity, how)
+    result = solve_result(cache.problem, model, _stored_runs(outlines, totals.facts), setup_s, totals)
+    return result.model_copy(update={"steps": steps})
 
 
 def solve_result(
-    problem: Problem, model: ModelEntry, runs: list[Run], setup_s: float = 0.0, **changes: Any
+    problem: Problem,
+    model: ModelEntry,
+    runs: list[Run],
+    setup_s: float = 0.0,
+    totals: Totals | None = None,
+    **changes: Any,
 ) -> SolveResult:
+    """Given the `totals` of stored steps, the runs may hold just their outlines."""
     study = problem.study
-    fields = horizon.answer(runs, problem.options.gap_tolerance)
+    fields = horizon.answer(runs, problem.options.gap_tolerance, totals.highlights if totals else None)
     steps = [step for run in runs for step in run.steps]
     if study.settings.horizon is not None:
         fields |= {
@@ -100,7 +156,8 @@ def solve_result(
         }
     seconds = {key: sum(run.seconds.get(key, 0.0) for run in runs) for key in Timing.model_fields}
     notes = [*problem.notes, *(note for run in runs for note in run.notes)]
-    notes += remarks(problem, steps, [step.before or Operation() for step in steps])
+    before = [step.before or Operation() for step in steps]
+    notes += remarks(problem, steps, before, totals.customer if totals else None)
     fields |= header(study) | {
         "model": model.name,
         "summary": horizon.summary(runs, fields),
@@ -111,7 +168,7 @@ def solve_result(
     }
     result = SolveResult(**fields | changes)
     result._source = study
-    blocks = [step for run in runs for step in run.blocks or [{}] * len(run.steps)]
+    blocks = _blocks(runs)
     result._blocks = stacked(blocks) if result.steps else blocks[0]
     return result
 
@@ -129,16 +186,16 @@ def _stages(study: Study) -> Iterator[Study]:
         yield replace(study, settings=study.settings.model_copy(update={"switches": later}))
 
 
-def solve(
-    study: Study, model: str, settings: RunSettings, jobs: int = 1, progress: Progress | None = None
-) -> SolveResult:
+def solve(study: Study, model: str, settings: RunSettings, how: Execution | None = None) -> SolveResult:
+    how = how or Execution()
     known = find_model(model)
     check_solver(settings.solver)
-    check_jobs(jobs)
     watch = Stopwatch()
     with watch("setup"):
-        cache = ModelCache(build_problem(study))
-    runs = run_all(cache, known, settings, jobs, progress)
+        cache = ModelCache(build_problem(study, stored=True))
+    if how.stores(cache.problem):
+        return _solve_on_disk(cache, known, settings, how, watch.seconds["setup"])
+    runs = run_all(cache, known, settings, how.jobs, how.progress, how.scheduler)
     names = study.settings.switches.sequence
     if not names:
         return solve_result(cache.problem, known, runs, watch.seconds["setup"])

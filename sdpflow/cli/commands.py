@@ -11,7 +11,21 @@ import sdpflow
 from sdpflow.analysis.registry import MODELS, SDP
 from sdpflow.cli.evaluate import evaluate
 from sdpflow.cli.inspect import inspect
-from sdpflow.cli.options import Case, Jobs, Json, NoProve, NoRecover, Out, Set, Solver, Verbose, overrides, pairs
+from sdpflow.cli.options import (
+    Case,
+    Jobs,
+    Json,
+    NoProve,
+    NoRecover,
+    Out,
+    Scheduler,
+    Set,
+    Solver,
+    SummaryOnly,
+    Verbose,
+    overrides,
+    pairs,
+)
 from sdpflow.cli.session import answer
 from sdpflow.cli.site import site
 from sdpflow.cli.streams import emit, exit_status, output_reserved, tell
@@ -65,6 +79,9 @@ app.command()(inspect)
 def pf(
     case: Case,
     model: Annotated[str, Option(metavar="ac|linear", help="linear adds the linear power flow and its error.")] = "ac",
+    jobs: Jobs = 1,
+    scheduler: Scheduler = None,
+    summary_only: SummaryOnly = False,
     settings: Set = None,
     as_json: Json = False,
     out: Out = None,
@@ -75,7 +92,15 @@ def pf(
         if model not in ("ac", "linear"):
             raise InputError(f'--model: a power flow is "ac" or "linear", not "{model}"')
     answer(
-        lambda study, _: sdpflow.power_flow(study, linear=model == "linear"),
+        lambda study, bar: sdpflow.power_flow(
+            study,
+            linear=model == "linear",
+            jobs=jobs,
+            scheduler=scheduler,
+            out=out,
+            summary_only=summary_only,
+            progress=bar,
+        ),
         case,
         settings,
         as_json,
@@ -92,6 +117,8 @@ def solve(
     no_recover: NoRecover = False,
     no_prove: NoProve = False,
     jobs: Jobs = 1,
+    scheduler: Scheduler = None,
+    summary_only: SummaryOnly = False,
     settings: Set = None,
     as_json: Json = False,
     out: Out = None,
@@ -100,7 +127,16 @@ def solve(
     """Optimise the dispatch and check it in the AC power flow."""
     answer(
         lambda study, bar: sdpflow.solve(
-            study, model, solver, recover=not no_recover, prove=not no_prove, jobs=jobs, progress=bar
+            study,
+            model,
+            solver,
+            recover=not no_recover,
+            prove=not no_prove,
+            jobs=jobs,
+            scheduler=scheduler,
+            out=out,
+            summary_only=summary_only,
+            progress=bar,
         ),
         case,
         settings,
@@ -166,7 +202,7 @@ def sweep(
     no_recover: NoRecover = False,
     no_prove: NoProve = False,
     jobs: Jobs = 1,
-    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    scheduler: Scheduler = None,
     settings: Set = None,
     as_json: Json = False,
     verbose: Verbose = False,

@@ -27,6 +27,10 @@ Set = Annotated[
 ]
 Solver = Annotated[str, Option("--solver", metavar="NAME", help="auto, native, clarabel, scs, picos or cvxpy:NAME.")]
 Jobs = Annotated[int, Option("--jobs", metavar="N", help="The number of local processes.")]
+Scheduler = Annotated[str | None, Option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler.")]
+SummaryOnly = Annotated[
+    bool, Option("--summary-only", help="Of each step of a horizon, keep only its figures, dispatch and violations.")
+]
 NoProve = Annotated[
     bool, Option("--no-prove", help="Give the relaxation's verdict and bound, with no proof beside them.")
 ]

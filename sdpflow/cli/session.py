@@ -32,7 +32,7 @@ def answer(
     with exit_status():
         from sdpflow.report import content, terminal
         from sdpflow.report.progress import Bar
-        from sdpflow.results.results import result_text
+        from sdpflow.results.results import whole_text
 
         given = {key: value for key, value in (shorthands or {}).items() if value is not None}
         with output_reserved():
@@ -48,7 +48,8 @@ def answer(
             if out is not None:
                 logger.info("Writing the result to %s", out)
                 written, remarks = folder.write(result, out)
-        emit(result_text(result) if as_json else terminal.render(content.page(result), sys.stdout))
+        for text in whole_text(result) if as_json else [terminal.render(content.page(result), sys.stdout)]:
+            emit(text)
         if out is not None:
             for remark in remarks:
                 tell(remark)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sdpflow.errors import InputError, listing, suggestion
-from sdpflow.network.caps import MAX_NODE_STEPS
+from sdpflow.network.caps import MAX_NODE_STEPS, MAX_STORED_NODE_STEPS
 from sdpflow.network.demand import Demand, Step, build_demand
 from sdpflow.network.device_phases import place_devices
 from sdpflow.network.feeder import PHASE_NAMES, Feeder, Line
@@ -118,13 +118,17 @@ def _matching(study: Study, grid: Grid) -> Matching | None:
     return Matching(pairs[:, 0], pairs[:, 1], np.zeros(0), tie)
 
 
-def build_problem(study: Study, feeder: Feeder | None = None) -> Problem:
-    """`feeder` stands in for the study's own with its switches and taps set."""
+def build_problem(study: Study, feeder: Feeder | None = None, *, stored: bool = False) -> Problem:
+    """`feeder` stands in for the study's own with its switches and taps set.
+
+    A horizon may be longer if its steps are `stored` on disk.
+    """
     settings = study.settings
     grid = build_grid(feeder or operated(study), settings.base_kva)
-    if study.steps * len(grid.nodes) > MAX_NODE_STEPS:
+    limit = MAX_STORED_NODE_STEPS if stored else MAX_NODE_STEPS
+    if study.steps * len(grid.nodes) > limit:
         cause = f"{study.steps:,} steps of {len(grid.nodes):,} nodes are too many"
-        raise InputError(f"{study.name}: horizon: {cause}; the limit is {MAX_NODE_STEPS:,} for the two multiplied")
+        raise InputError(f"{study.name}: horizon: {cause}; the limit is {limit:,} for the two multiplied")
     demand = build_demand(study, grid, *place_devices(study, grid))
     notes = [*grid.feeder.notes, *study.notes, *slip_notes(study), *_dead_notes(study, grid, demand)]
     notes += network_notes(study, grid, demand.device_phases)

@@ -10,6 +10,7 @@ from sdpflow.network.study import Study
 from sdpflow.network.switching import find_line, with_switches
 from sdpflow.results.records import Injection
 from sdpflow.results.results import SolveResult
+from sdpflow.results.stored_steps import outlines
 
 SCRIPT = "dispatch.dss"
 _MOST_BUS_STEPS = 50_000
@@ -39,7 +40,7 @@ def _numbered(stem: str, number: int, count: int) -> str:
 
 def scripts(result: SolveResult, study: Study) -> tuple[dict[str, str], list[str]]:
     """The scripts by file name, and what the user should be told. Whatever has no power flow gets none."""
-    problem, files, remarks = build_problem(study), {}, []
+    problem, files, remarks = build_problem(study, stored=True), {}, []
     if result.voltages:
         files[SCRIPT] = opendss_script(dispatched_feeder(problem, (result.peak_step or 1) - 1, result.dispatch))
     if len(result.steps) * len(study.feeder.buses) > _MOST_BUS_STEPS:
@@ -48,8 +49,8 @@ def scripts(result: SolveResult, study: Study) -> tuple[dict[str, str], list[str
             f"{SCRIPT} holds step {result.peak_step}, which has the greatest loss."
         )
     else:
-        for k, step in enumerate(result.steps):
-            if step.voltages:
+        for k, step in enumerate(outlines(result.steps, "dispatch")):
+            if step.loss_kw is not None:
                 feeder = dispatched_feeder(problem, k, step.dispatch)
                 files[_numbered("step", k + 1, len(result.steps))] = opendss_script(feeder)
     for k, closing in enumerate(result.closings):

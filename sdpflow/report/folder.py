@@ -1,5 +1,7 @@
 """Everything that `--out` writes."""
 
+import json
+from contextlib import suppress
 from pathlib import Path
 
 from sdpflow.errors import InputError
@@ -9,12 +11,13 @@ from sdpflow.report import dispatch_scripts, html, plots
 from sdpflow.report.inputs import read_by
 from sdpflow.report.ledger import REPORT, RESERVED, RESULT, Ledger, check_writable, earlier_files
 from sdpflow.report.plots.style import rendered
-from sdpflow.report.tables import tables
+from sdpflow.report.tables import csv_tables
 from sdpflow.report.text import csv_text
 from sdpflow.results import blocks
 from sdpflow.results.plan import ReconfigureResult
-from sdpflow.results.results import Result, SolveResult, relaxations_in, result_text
+from sdpflow.results.results import STEP_FILES, Result, SolveResult, relaxations_in, result_text, stored_steps
 from sdpflow.results.siting import SiteResult
+from sdpflow.results.stored_steps import StepFiles, StepFolder
 
 
 def check(folder: Path, study: Study | None) -> None:
@@ -72,13 +75,33 @@ def _matrices(result: Result) -> dict[str, bytes]:
     return files
 
 
+def _earlier_steps(folder: Path) -> StepFolder | None:
+    """The stored steps of the result that is about to be replaced. Only a long horizon has such a folder."""
+    if any(folder.glob("steps-*")):
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            return StepFolder(folder, StepFiles.model_validate(json.loads((folder / RESULT).read_bytes())[STEP_FILES]))
+    return None
+
+
+def _write_json(result: Result, folder: Path) -> Ledger:
+    """Stored steps go first and an earlier result's go last, so that the JSON never points to what is not there."""
+    earlier = _earlier_steps(folder)
+    stored = stored_steps(result)
+    if stored is not None:
+        stored.folder.copy_to(folder)
+    ledger = Ledger(folder)
+    ledger.add({RESULT: result_text(result)})
+    if earlier is not None and (stored is None or stored.folder.files.folder != earlier.files.folder):
+        earlier.remove()
+    return ledger
+
+
 def write(result: Result, folder: Path) -> tuple[list[Path], list[str]]:
     """Return the files written and what the user should be told. The JSON goes first and the report last."""
     check(folder, result._source)
     _spare_dispatches(result, folder)
-    ledger = Ledger(folder)
-    ledger.add({RESULT: result_text(result)})
-    frames = tables(result).items()
+    ledger = _write_json(result, folder)
+    frames = csv_tables(result).items()
     ledger.add({f"{name}.csv": csv_text(frame, frame.itertuples(index=False, name=None)) for name, frame in frames})
     ledger.add(_matrices(result))
     exports, remarks = _exports(result)

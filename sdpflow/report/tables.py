@@ -9,12 +9,23 @@ from sdpflow.results.evaluation import EvaluateBatchResult, EvaluateResult
 from sdpflow.results.inspection import LISTS, InspectResult
 from sdpflow.results.plan import ReconfigureResult
 from sdpflow.results.records import Operation, Part
-from sdpflow.results.results import Answer, CompareResult, PowerFlowResult, Result, SolveResult, SweepResult
+from sdpflow.results.results import (
+    Answer,
+    CompareResult,
+    PowerFlowResult,
+    Result,
+    SolveResult,
+    SweepResult,
+    stored_steps,
+)
 from sdpflow.results.siting import SiteResult
+from sdpflow.results.stored_steps import outlines
 
 Record = dict[str, Any]
 Named = Iterator[tuple[str, Iterable[Record]]]
 
+_MOST_RECORDS = 50_000
+"""A table is made from so many records at a time, since they take ten times its memory."""
 _HEADING = ("case", "status", "summary")
 _NOT_CELLS = {*Result.model_fields, "tie", "before", "predicted", "diagnosis", "solver"} - set(_HEADING)
 
@@ -162,10 +173,22 @@ _KINDS: dict[str, Callable[[Any], Named]] = {
 def tables(result: Result) -> dict[str, pd.DataFrame]:
     """The tables by name. One with no rows is left out, and so is a `step` column with nothing in it."""
     records: dict[str, list[Record]] = {}
+    pieces: dict[str, list[pd.DataFrame]] = {}
     for name, some in _KINDS[result.kind](result):
         records.setdefault(name, []).extend(some)
-    frames = {name: pd.DataFrame(rows) for name, rows in records.items() if rows}
+        pieces.setdefault(name, [])
+        if len(records[name]) > _MOST_RECORDS:
+            pieces[name].append(pd.DataFrame(records.pop(name)))
+    for name, rows in records.items():
+        pieces[name] += [pd.DataFrame(rows)] if rows else []
+    frames = {name: pd.concat(some, ignore_index=True) for name, some in pieces.items() if some}
     return {
         name: frame.drop(columns="step") if "step" in frame and frame["step"].isna().all() else frame
         for name, frame in frames.items()
     }
+
+
+def csv_tables(result: Result) -> dict[str, pd.DataFrame]:
+    """Those that are saved as CSV. What stored steps have for each node, line and limit is in their own files."""
+    stored = stored_steps(result)
+    return tables(result if stored is None else result.model_copy(update={"steps": outlines(stored, "dispatch")}))

@@ -1,13 +1,14 @@
 """The results of the commands: typed, frozen, and equal to their JSON."""
 
 import json
-from collections.abc import Callable
+import textwrap
+from collections.abc import Callable, Iterator, Sequence
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import PrivateAttr, ValidationError
+from pydantic import PrivateAttr, ValidationError, WrapSerializer
 
 from sdpflow.errors import InputError, suggestion
 from sdpflow.io.text import read_text
@@ -33,9 +34,15 @@ from sdpflow.results.records import (
     Verdict,
     VoltageBase,
 )
+from sdpflow.results.stored_steps import StepFiles, StepFolder, StoredSteps, outlines
 
 if TYPE_CHECKING:
     import pandas as pd
+
+STEP_FILES = "step_files"
+"""The key with which a saved result points to its steps, if they are not in its JSON."""
+_AS_LIST = WrapSerializer(lambda steps, serialise: serialise(list(steps)))
+"""The steps of a long horizon are `StoredSteps`, and any others a list."""
 
 
 class Result(Part):
@@ -100,7 +107,7 @@ class PowerFlowResult(Operation, Result):
     mismatch_pu: float | None
     predicted: Prediction | None = None
     """The linear power flow, if asked for."""
-    steps: list[FlowStep] = []
+    steps: Annotated[Sequence[FlowStep], _AS_LIST] = []
     peak_step: int | None = None
     energy_loss_kwh: float | None = None
 
@@ -145,7 +152,7 @@ class SolveResult(Answer, Result):
     model: ModelName
     solver: SolverReport | None = None
     timing: Timing = Timing()
-    steps: list[SolveStep] = []
+    steps: Annotated[Sequence[SolveStep], _AS_LIST] = []
     peak_step: int | None = None
     energy_loss_kwh: float | None = None
     closings: list[Closing] = []
@@ -153,7 +160,8 @@ class SolveResult(Answer, Result):
     _blocks: blocks.Blocks = PrivateAttr(default_factory=dict)
 
     def _worst_step(self, line: str) -> int:
-        ratios = [max((each.ratio for each in step.lines if each.name == line), default=-1.0) for step in self.steps]
+        steps = outlines(self.steps, "lines")
+        ratios = [max((each.ratio for each in step.lines if each.name == line), default=-1.0) for step in steps]
         return int(np.argmax(ratios)) + 1
 
     def block(self, line: str, step: int | None = None) -> np.ndarray:
@@ -183,7 +191,10 @@ class SolveResult(Answer, Result):
         if name not in names:
             hint = suggestion(f"transformer.{name}" if f"transformer.{name}" in names else name, names)
             raise InputError(f'{self.case}: no closed line or transformer is named "{line}"{hint}')
-        if not self._blocks:
+        stored = stored_steps(self)
+        if stored is not None and stored.folder.files.summary_only:
+            raise InputError(f"{self.case}: only the summary of this horizon was kept, and so no blocks")
+        if stored is None and not self._blocks:
             raise InputError(f"{self.case}: the blocks are not in the JSON; keep the blocks.npz of --out beside it")
         if step is not None and step not in range(1, max(len(self.steps), 1) + 1):
             raise InputError(f"{self.case}: there is no step {step}; the study has {max(len(self.steps), 1)}")
@@ -192,7 +203,7 @@ class SolveResult(Answer, Result):
         step = int(step or self._worst_step(name))
         if not self.steps[step - 1].lines:
             raise InputError(f"{self.case}: the relaxation has no solution in step {step}")
-        return np.array(self._blocks[name][step - 1])
+        return np.array(self._blocks[name][step - 1]) if stored is None else stored.block(name, step - 1)
 
     def eigenvalues(self, line: str, step: int | None = None) -> np.ndarray:
         """All the eigenvalues of `block(line, step)`, the largest in size first."""
@@ -274,8 +285,47 @@ def relaxations_in(result: Result) -> list[SolveResult]:
     return [each for each in results if isinstance(each, SolveResult) and each.lines]
 
 
+def stored_steps(result: Result) -> StoredSteps | None:
+    """The result's steps, if they are on disk."""
+    steps = getattr(result, "steps", None)
+    return steps if isinstance(steps, StoredSteps) else None
+
+
+def _text(document: dict[str, Any]) -> str:
+    return json.dumps(document, indent=1, allow_nan=False)
+
+
+def _without_steps(result: Result) -> dict[str, Any]:
+    return result.model_copy(update={"steps": []}).to_dict()
+
+
 def result_text(result: Result) -> str:
-    return json.dumps(result.to_dict(), indent=1, allow_nan=False) + "\n"
+    """As it is saved: steps that are on disk stay in their files."""
+    stored = stored_steps(result)
+    if stored is None:
+        return _text(result.to_dict()) + "\n"
+    return _text(_without_steps(result) | {STEP_FILES: stored.folder.files.model_dump()}) + "\n"
+
+
+def whole_text(result: Result) -> Iterator[str]:
+    """The JSON with every step in it, in pieces, so that it need never be in memory at once."""
+    stored = stored_steps(result)
+    if stored is None:
+        yield result_text(result)
+        return
+    head, tail = _text(_without_steps(result)).split('\n "steps": []')
+    yield head + '\n "steps": ['
+    for index, step in enumerate(stored):
+        yield (",\n" if index else "\n") + textwrap.indent(_text(step.model_dump(mode="json")), "  ")
+    yield f"\n ]{tail}\n"
+
+
+def _with_steps(result: Result, folder: Path, files: StepFiles) -> Result:
+    kind = FlowStep if isinstance(result, PowerFlowResult) else SolveStep
+    step_folder = StepFolder(folder, files)
+    if not step_folder.path.is_dir():
+        raise InputError(f"{step_folder.path}: is missing; it holds the steps of the result beside it")
+    return result.model_copy(update={"steps": StoredSteps(step_folder, kind)})
 
 
 def read_result(path: Path) -> Result:
@@ -288,8 +338,11 @@ def read_result(path: Path) -> Result:
         raise InputError(f"{path}: is not an sdpflow result")
     if data.get("format") != FORMAT:
         raise InputError(f"{path}: format: this release of sdpflow reads format {FORMAT}, not {data.get('format')}")
+    files = data.pop(STEP_FILES, None) if data["kind"] in ("pf", "solve") else None
     try:
         result = _kinds()[data["kind"]].model_validate(data)
+        if files is not None:
+            return _with_steps(result, path.parent, StepFiles.model_validate(files))
     except ValidationError as error:
         first = error.errors()[0]
         raise InputError(f"{path}: {'.'.join(map(str, first['loc']))}: {first['msg']}") from None

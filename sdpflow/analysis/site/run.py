@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from sdpflow._version import __version__
+from sdpflow.analysis.fingerprint import study_fingerprint
 from sdpflow.analysis.parallel import Progress, check_jobs
 from sdpflow.analysis.run import RunSettings
 from sdpflow.analysis.site import summary
@@ -11,7 +12,6 @@ from sdpflow.analysis.site.candidates import Candidate, Places, Surveyor, chosen
 from sdpflow.analysis.site.screening import Screener
 from sdpflow.analysis.site.search import Effort, Search
 from sdpflow.analysis.site.tasks import Solve, Worklist
-from sdpflow.analysis.sweep.run import study_fingerprint
 from sdpflow.conic.solvers import check_solver
 from sdpflow.errors import InputError
 from sdpflow.io.journal import open_journal

@@ -104,6 +104,15 @@ def on_dask(function: Callable[[Any], Any], tasks: Iterator[Task], address: str)
                 yield task, None if isinstance(future.exception(), KilledWorker) else future.result()
         except (OSError, CancelledError, ImportError, RuntimeError) as error:
             cause = (
-                f"the sweep was cut off ({type(error).__name__}: {error}); every worker needs this release of sdpflow"
+                f"the work was cut off ({type(error).__name__}: {error}); every worker needs this release of sdpflow"
             )
             raise InputError(f'scheduler "{address}": {cause}. Run the same command again to resume') from None
+
+
+def execute(
+    function: Callable[[Any], Any], tasks: Iterator[Task], jobs: int, scheduler: str | None
+) -> Iterator[Finished]:
+    """On Dask if there is a scheduler, and otherwise in `jobs` processes."""
+    if scheduler is not None:
+        return on_dask(function, tasks, scheduler)
+    return in_processes(function, tasks, jobs) if jobs > 1 else in_this_process(function, tasks)

@@ -1,18 +1,19 @@
 """Exactness experiments: one study solved at many values of its keys."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict
 from itertools import islice
 from pathlib import Path
 
 from sdpflow._version import __version__
+from sdpflow.analysis.fingerprint import study_fingerprint
 from sdpflow.analysis.parallel import Progress, check_jobs
 from sdpflow.analysis.read_check import DIFFERS, read_checked_feeder
 from sdpflow.analysis.registry import SDP, find_models
 from sdpflow.analysis.run import RunSettings
-from sdpflow.analysis.sweep.executors import Finished, Task, in_processes, in_this_process, on_dask
+from sdpflow.analysis.sweep.executors import execute
 from sdpflow.analysis.sweep.job import Job
 from sdpflow.analysis.sweep.plan import SweepPlan
 from sdpflow.analysis.sweep.summary import boundary, summary
@@ -68,16 +69,6 @@ def _feeder_notes(study: Study, plan: SweepPlan) -> list[str]:
     return notes
 
 
-def study_fingerprint(study: Study) -> Fingerprint:
-    facts = header(study)
-    profiles = [(name, values.tolist()) for name, values in study.profiles.items()]
-    return {
-        "study": facts["study"],
-        "feeder": facts["feeder_sha256"],
-        "content of the profiles": hashlib.sha256(repr(profiles).encode()).hexdigest(),
-    }
-
-
 def _fingerprint(job: Job, plan: SweepPlan) -> Fingerprint:
     return study_fingerprint(job.study) | {
         "set of points": hashlib.sha256(repr(asdict(plan)).encode()).hexdigest(),
@@ -86,12 +77,6 @@ def _fingerprint(job: Job, plan: SweepPlan) -> Fingerprint:
         "choice of recovery": job.settings.recover,
         "choice of proof": job.settings.proving,
     }
-
-
-def _execute(job: Job, tasks: Iterator[Task], jobs: int, scheduler: str | None) -> Iterator[Finished]:
-    if scheduler is not None:
-        return on_dask(job, tasks, scheduler)
-    return in_processes(job, tasks, jobs) if jobs > 1 else in_this_process(job, tasks)
 
 
 def _how_to_resume(done: int, total: int, out: Path | None) -> str:
@@ -141,7 +126,7 @@ def sweep(
         waiting = (task for task in enumerate(plan) if task[0] not in journal.entries)
         try:
             report(len(journal.entries), len(plan))
-            for (number, values), visits in _execute(job, waiting, jobs, scheduler):
+            for (number, values), visits in execute(job, waiting, jobs, scheduler):
                 journal.add(number, visits or job.lost(values))
                 report(len(journal.entries), len(plan))
         except KeyboardInterrupt as interrupt:

@@ -7,6 +7,7 @@ from sdpflow.analysis.replay.violations import unit_of
 from sdpflow.report.page import Field, Table, across, down, numbered
 from sdpflow.report.text import cell, percent
 from sdpflow.results.records import Injection, Operation, Tie, Violation
+from sdpflow.results.stored_steps import outlines
 
 OUTCOME = Field("Result", lambda record: getattr(record, "verdict", None) or record.status)
 OBJECTIVE = Field("Objective (pu)", lambda record: getattr(record, "true_objective", record.objective), ".7g")
@@ -110,6 +111,7 @@ def tie(operations: dict[str, Operation]) -> list[Table]:
 
 def steps(operations: Sequence[Any]) -> Table:
     """One row for each step of a horizon."""
+    operations = list(outlines(operations))
     fields = [
         OUTCOME,
         RATIO,

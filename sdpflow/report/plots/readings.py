@@ -34,6 +34,8 @@ def topology(result: Result) -> Topology:
 def states(result: Operated) -> dict[str, Operation]:
     """The feeder before and after the dispatch, both in the same step of a horizon."""
     now = result.steps[result.peak_step - 1] if result.peak_step else result
+    if not now.voltages:  # only the summary was kept, and it has the voltages of this step
+        now = result
     before = getattr(now, "before", None)
     named = {"Before": before, _STATE_NAMES[result.kind]: now}
     if before and before.voltages == now.voltages:

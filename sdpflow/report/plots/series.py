@@ -16,6 +16,7 @@ from sdpflow.report.plots.profiles import converters, limit_lines
 from sdpflow.report.study_keys import ratio_tolerance, step_hours
 from sdpflow.results.plan import ReconfigureResult
 from sdpflow.results.results import Result
+from sdpflow.results.stored_steps import outlines
 
 Values = Sequence[float | None]
 Panel = Callable[[Axes], None]
@@ -65,7 +66,8 @@ def _look(state: str) -> dict[str, str]:
     return {"color": style.GREY, "linestyle": "-."} if state == "Before" else {"color": style.BLUE}
 
 
-def _operated(result: Result, steps: Sequence[Any], clock: _Clock) -> list[Panel]:
+def _operated(result: Result, steps: Sequence[Any], dispatched: Sequence[Any], clock: _Clock) -> list[Panel]:
+    """`steps` may be outlines, and `dispatched` the same with their dispatch."""
     solved = hasattr(steps[0], "before")
     states = {"Before": [step.before for step in steps], "After": steps} if solved else {"": steps}
 
@@ -77,9 +79,9 @@ def _operated(result: Result, steps: Sequence[Any], clock: _Clock) -> list[Panel
         partial(clock.loss, states={name: column("loss_kw", each) for name, each in states.items()}),
         partial(clock.voltages, result=result, states=extremes),
     ]
-    blank = [0.0 if step.voltages else np.nan for step in steps]
+    blank = [np.nan if step.loss_kw is None else 0.0 for step in steps]
     active, reactive, stored = (defaultdict[str, list[float]](blank.copy) for _ in range(3))
-    for k, step in enumerate(steps if result.kind != "pf" else ()):
+    for k, step in enumerate(dispatched if result.kind != "pf" else ()):
         for name, rows in converters(result, step.dispatch).items():
             active[name][k], reactive[name][k] = sum(row.p_kw for row in rows), sum(row.q_kvar for row in rows)
         for unit in getattr(step, "stored", ()):
@@ -112,16 +114,23 @@ def _planned(result: ReconfigureResult, clock: _Clock) -> list[Panel]:
 def day(result: Result) -> Figure:
     """Loss, voltages, converter powers, stored energy and λ2/λ1 through a horizon; or the replay of a plan."""
     title = ""
+    dispatched: Sequence[Any] = ()
     if isinstance(result, ReconfigureResult):
         steps: Sequence[Any] = range(result.periods[-1].last_step if result.loss_kw is not None else 0)
     else:
         answer = readings.single(result, "horizon")
-        steps, title = answer.steps, readings.title(result, answer, instant=False)
-    if len(steps) < 2 or not any(getattr(step, "voltages", True) for step in steps):
+        steps = list(outlines(answer.steps))
+        dispatched = outlines(answer.steps, "dispatch")
+        title = readings.title(result, answer, instant=False)
+    if len(steps) < 2 or all(getattr(step, "loss_kw", 0.0) is None for step in steps):
         raise readings.lacking(result, "horizon")
     start = result.study.get("horizon", {}).get("start_hour", 0.0)
     clock = _Clock(start + step_hours(result) * np.arange(len(steps) + 1))
-    drawn = _planned(result, clock) if isinstance(result, ReconfigureResult) else _operated(result, steps, clock)
+    drawn = (
+        _planned(result, clock)
+        if isinstance(result, ReconfigureResult)
+        else _operated(result, steps, dispatched, clock)
+    )
     figure, grid = style.panels(0.5 + 1.25 * len(drawn), len(drawn), sharex=True)
     for axes, draw in zip(grid, drawn, strict=True):
         draw(axes)

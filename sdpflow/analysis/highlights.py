@@ -1,0 +1,88 @@
+"""What the totals of a horizon need of its steps' details. Those of two stretches merge into those of both.
+
+So a long horizon is summed up part by part, and gives the very same figures as if all its steps were in memory.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+from sdpflow.results.records import Binding, LineRank, Operation, Violation
+from sdpflow.results.results import FlowStep, SolveStep
+
+_MOST_LISTED = 100
+"""Of a horizon's violations and binding limits. Each step has its own list."""
+
+
+@dataclass(frozen=True)
+class Highlights:
+    peak_index: int
+    """Of the step with the greatest loss, counted from 0."""
+    peak: SolveStep | FlowStep
+    violations: list[Violation]
+    before_violations: list[Violation] = field(default_factory=list)
+    lines: list[LineRank] = field(default_factory=list)
+    """Each line in its worst step."""
+    diagnosed_peak: SolveStep | None = None
+    """The peak of the steps whose relaxation was solved. What follows belongs to their diagnoses too."""
+    inexact_lines: list[str] = field(default_factory=list)
+    binding: list[Binding] = field(default_factory=list)
+    replay_violations: list[Violation] = field(default_factory=list)
+
+
+def loss_of(step: Operation) -> float:
+    return step.loss_kw or 0.0
+
+
+def worst_violations(lists: Iterable[list[Violation]]) -> list[Violation]:
+    return sorted((each for some in lists for each in some), key=lambda each: -each.excess)[:_MOST_LISTED]
+
+
+def _of_step(index: int, step: SolveStep | FlowStep) -> Highlights:
+    if isinstance(step, FlowStep):
+        return Highlights(index, step, step.violations)
+    before = step.before.violations if step.before else []
+    if step.diagnosis is None:
+        return Highlights(index, step, step.violations, before, step.lines)
+    diagnosis = step.diagnosis
+    return Highlights(
+        index,
+        step,
+        step.violations,
+        before,
+        step.lines,
+        diagnosed_peak=step,
+        inexact_lines=diagnosis.inexact_lines,
+        binding=diagnosis.binding,
+        replay_violations=diagnosis.replay.violations,
+    )
+
+
+def _worst_lines(stretches: Sequence[Highlights]) -> list[LineRank]:
+    worst: dict[str, LineRank] = {}
+    for line in (line for stretch in stretches for line in stretch.lines):
+        if line.name not in worst or line.ratio > worst[line.name].ratio:
+            worst[line.name] = line
+    return list(worst.values())
+
+
+def merged(stretches: Sequence[Highlights]) -> Highlights:
+    """They come in the order of time, and of equals the earliest is kept."""
+    highest = max(stretches, key=lambda stretch: loss_of(stretch.peak))
+    diagnosed = [stretch.diagnosed_peak for stretch in stretches if stretch.diagnosed_peak]
+    binding = [limit for stretch in stretches for limit in stretch.binding]
+    return Highlights(
+        highest.peak_index,
+        highest.peak,
+        worst_violations(stretch.violations for stretch in stretches),
+        worst_violations(stretch.before_violations for stretch in stretches),
+        _worst_lines(stretches),
+        diagnosed_peak=max(diagnosed, key=loss_of, default=None),
+        inexact_lines=list(dict.fromkeys(name for stretch in stretches for name in stretch.inexact_lines)),
+        binding=sorted(binding, key=lambda limit: -limit.multiplier)[:_MOST_LISTED],
+        replay_violations=worst_violations(stretch.replay_violations for stretch in stretches),
+    )
+
+
+def highlights_of(steps: Sequence[SolveStep | FlowStep], first: int = 0) -> Highlights:
+    """Of consecutive steps, the first of which has the index `first`."""
+    return merged([_of_step(index, step) for index, step in enumerate(steps, start=first)])
