@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from sdpflow.analysis.site.geography import Geography
-from sdpflow.errors import InputError, counted, listing, suggestion
+from sdpflow.errors import InputError, listing, suggestion
 from sdpflow.io.study_file import revise
 from sdpflow.network.device_phases import DevicePhase
 from sdpflow.network.device_specs import Sop
@@ -20,6 +20,8 @@ from sdpflow.network.study import Study
 
 MOST_CANDIDATES = 100_000
 """Each takes a row of the result, and a share of every screening."""
+_MOST_PLACE_STEPS = 2_000_000
+"""The screening keeps prices for each place at each step."""
 
 
 @dataclass(frozen=True)
@@ -221,9 +223,9 @@ class Surveyor:
             found.setdefault(buses, replace(candidate, tie=candidate.tie or ties.get(buses)))
         if not found:
             _refuse(self.study, "no two buses with the soft open point's phases are candidates; see --pair")
-        if len(found) > MOST_CANDIDATES:
-            most = counted(MOST_CANDIDATES, "candidate")
-            _refuse(self.study, f"there are more than {most}; narrow them with --within, --hops or --pair")
+        most = min(MOST_CANDIDATES, _MOST_PLACE_STEPS // self.study.steps)
+        if len(found) > most:
+            _refuse(self.study, f"there are more than {most:,} places; narrow them with --within, --hops or --pair")
         if len({len(buses) for buses in found}) > 1:
             _refuse(self.study, "every place needs the same number of buses")
         return list(found.values())

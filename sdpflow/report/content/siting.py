@@ -10,8 +10,6 @@ _BRIEF = 12
 """Solved places in a terminal."""
 _NEXT_BEST = 5
 """Places that were only screened, in a terminal."""
-_MOST_SCREENED = 200
-"""And in the report."""
 
 
 def _place(record: SiteRow | Ranking) -> str | None:
@@ -55,6 +53,5 @@ def siting(result: SiteResult) -> Iterator[Table]:
         caption += f" The order is proven down to rank {proven}."
     yield down("Places solved", solved, [Field("Rank", "rank"), *labels], figures, brief=_BRIEF, caption=caption)
     screened = [row for row in result.rows if row.status == "screened"]
-    caption = f"Those with the lowest bounds, of {len(screened):,}. A bound is no estimate of the objective."
-    shown = screened[:_MOST_SCREENED]
-    yield down("Places only screened", shown, labels, [bound, standing], brief=_NEXT_BEST, caption=caption)
+    caption = "The lowest bounds first. A bound is no estimate of the objective."
+    yield down("Places only screened", screened, labels, [bound, standing], brief=_NEXT_BEST, caption=caption)
