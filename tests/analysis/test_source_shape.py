@@ -47,7 +47,7 @@ def scripts(request, tmp_path):
     ids=["one source, step by step", "three sources, one program"],
     indirect=["scripts"],
 )
-@pytest.mark.parametrize("model", ["sdp", "linear", "iterative"])
+@pytest.mark.parametrize("model", ["sdp", "linear", "iterative", "socp"])
 def test_each_step_is_solved_at_its_own_source_voltage(scripts, model, storage):
     day = sdpflow.solve(sdpflow.load(scripts[0], DAY | STUDY | storage), model=model)
     alone = [sdpflow.solve(sdpflow.load(script, STUDY), model=model) for script in scripts[1:]]
