@@ -42,7 +42,7 @@ def test_the_bounds_hold_and_the_leading_places_are_right(changes):
         assert row.lower_bound is None or row.lower_bound <= objective * (1 + 1e-7)
         assert row.feasible is not False or objective == np.inf
         assert (row.objective is None) == (row.status != "solved")
-    assert ("limits.v_min" in changes) == (result.without.status == "infeasible") == np.isinf(true).any()
+    assert ("limits.v_min" in changes) == (not result.without.feasible) == np.isinf(true).any()
 
 
 @pytest.mark.parametrize("count", [1, 2, 6])
