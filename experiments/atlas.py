@@ -1,14 +1,15 @@
-"""Where the relaxation is exact on `ieee123-sop-pv`, and what the linear model costs there."""
+"""Where the relaxation is exact on `ieee123-sop-pv`, what the proof closes, and what the linear model costs."""
 
 import statistics
 from pathlib import Path
 from typing import Any
 
 import sdpflow
-from experiments.tools import save_table
+from experiments.tools import Rows, save_table
 from sdpflow import figures
+from sdpflow.results.results import SweepRow
 
-_WEIGHTS = {"objective": {"loss": 0.68, "voltage_unbalance": 0.9}}
+_SETTINGS = {"objective": {"loss": 0.68, "voltage_unbalance": 0.9}, "options.proof_solves": 400}
 _AXES = {
     "pv": ("scale.pv", 0.0, 2.0, "PV, as a multiple of the case's"),
     "load": ("scale.load", 0.3, 1.3, "Load, as a multiple of the case's"),
@@ -34,9 +35,38 @@ def _verdict_row(name: str, points: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
+def _point(key: str, sdp: SweepRow, linear: SweepRow) -> dict[str, Any]:
+    point = {
+        "loss_weight": sdp.values["objective.loss"],
+        "key": key,
+        "value": sdp.values[key],
+        "verdict": sdp.verdict or sdp.status,
+    }
+    point |= sdp.model_dump(include={"max_ratio", "lower_bound", "gap", "proof_status", "proof_lower_bound", "proof_gap"})
+    for row in (sdp, linear):
+        point |= {f"{row.model}_{field}": getattr(row, field) for field in ("objective", "feasible", "worst_violation")}
+    return point
+
+
+def _proofs(points: Rows) -> dict[str, Any]:
+    """What the proof made of the points at which the relaxation is inexact."""
+    inexact = [point for point in points if point["verdict"] == "inexact"]
+    feasible = [point for point in inexact if point["sdp_feasible"]]
+    return {
+        "feasible": len(feasible),
+        "closed": sum(point["proof_status"] == "optimal" for point in feasible),
+        "median_gap": statistics.median(point["gap"] for point in feasible),
+        "median_proof_gap": statistics.median(point["proof_gap"] for point in feasible),
+        "worst_proof_gap": max(point["proof_gap"] for point in feasible),
+        "not_feasible": len(inexact) - len(feasible),
+        "proven_infeasible": sum(point["proof_status"] == "infeasible" for point in inexact),
+    }
+
+
 def run(out: Path, quick: bool) -> dict[str, Any]:
     """The weight of loss against that of voltage unbalance, crossed with each of the other keys."""
-    study, count = sdpflow.load("ieee123-sop-pv", _WEIGHTS), 2 if quick else 9
+    study = sdpflow.load("ieee123-sop-pv", _SETTINGS | ({"options.proof_solves": 1} if quick else {}))
+    count = 2 if quick else 9
     points = []
     for name, (key, low, high, label) in list(_AXES.items())[: 1 if quick else None]:
         vary = {"objective.loss": f"log:0.03:3:{count}", key: f"{low}:{high}:{count}"}
@@ -44,21 +74,9 @@ def run(out: Path, quick: bool) -> dict[str, Any]:
         figure = figures.exactness(result)
         figure.axes[0].set(xlabel="Weight of loss, beside 0.9 for voltage unbalance", ylabel=label)
         figures.save(figure, out / name)
-        for sdp, linear in zip(result.rows[::2], result.rows[1::2], strict=True):
-            point = {
-                "loss_weight": sdp.values["objective.loss"],
-                "key": key,
-                "value": sdp.values[key],
-                "verdict": sdp.verdict or sdp.status,
-            }
-            point |= sdp.model_dump(include={"max_ratio", "lower_bound", "gap"})
-            for row in (sdp, linear):
-                point |= {
-                    f"{row.model}_{field}": getattr(row, field)
-                    for field in ("objective", "feasible", "worst_violation")
-                }
-            points.append(point)
+        figures.save(figures.gaps(result), out / f"{name}-gaps")
+        points += [_point(key, *rows) for rows in zip(result.rows[::2], result.rows[1::2], strict=True)]
     save_table(points, out / "points.csv")
     verdicts = sorted({point["verdict"] for point in points})
     rows = [_verdict_row(name, [point for point in points if point["verdict"] == name]) for name in verdicts]
-    return {"points": len(points), "verdicts": save_table(rows, out / "verdicts.csv")}
+    return {"points": len(points), "verdicts": save_table(rows, out / "verdicts.csv"), "proofs": _proofs(points)}

@@ -18,6 +18,8 @@ from sdpflow.models.devices import realise
 from sdpflow.models.objective import ANGLE_TERMS
 from sdpflow.network.problem import build_problem
 
+BUDGET = 20
+"""Less than the default on feeders this small, since the few studies that spend it take most of the time."""
 _RANDOM_DISPATCHES = 5
 _SLACK = 1e-5
 """The share by which a rival may lie under a bound. Ipopt passes each limit by 1e-8, and some limits are that dear."""
@@ -62,7 +64,7 @@ def false_claims(result: sdpflow.SolveResult, rival: float) -> list[str]:
 def checked(seed: int) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         stress, study = stressed_study(seed, Path(folder))
-    result = sdpflow.solve(study)
+    result = sdpflow.solve(sdpflow.load(study, {"options.proof_solves": BUDGET}))
     local, replayed = rivals(study, seed)
     return {
         "seed": seed,
@@ -93,4 +95,5 @@ def run(out: Path, quick: bool) -> dict[str, Any]:
     with workers(2) as pool:
         rows = save_table(pool.map(checked, range(4 if quick else 2000), chunksize=2), out / "studies.csv")
     groups = {stress: [row for row in rows if row["stress"] == stress] for stress in STRESSES} | {"all": rows}
-    return {"stresses": save_table((_counts(*group) for group in groups.items() if group[1]), out / "stresses.csv")}
+    counts = (_counts(stress, own) for stress, own in groups.items() if own)
+    return {"budget": BUDGET, "stresses": save_table(counts, out / "stresses.csv")}

@@ -1,0 +1,61 @@
+"""The public feeders with devices to dispatch: the paper's gap, and the proven one.
+
+The studies are in `studies/`, and name their feeders within the folder of --feeders. `optima.csv` there has the best
+objective that SLSQP found over OpenDSS's power flow; an empty cell means that it found nothing feasible.
+"""
+
+import csv
+import tomllib
+from collections import Counter
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import sdpflow
+from experiments.tools import save_table, timed
+from sdpflow.analysis.parallel import workers
+
+_STUDIES = Path(__file__).parent / "studies"
+_LONG_BUDGET = 400
+
+
+def _study(name: str, feeders: Path) -> sdpflow.Study:
+    settings = tomllib.loads((_STUDIES / f"{name}.toml").read_text())
+    settings["feeder"] = str(feeders / settings["feeder"])
+    if "horizon" in settings:
+        settings["horizon"]["profiles"] = str(_STUDIES / settings["horizon"]["profiles"])
+    return sdpflow.load(settings)
+
+
+def _row(feeders: Path, name: str, searched: str) -> dict[str, Any]:
+    study = _study(name, feeders)
+    seconds, result = timed(lambda: sdpflow.solve(study))
+    proof = longer = result.proof
+    if proof.status == "bounded":
+        longer = sdpflow.solve(sdpflow.load(study, {"options.proof_solves": _LONG_BUDGET})).proof
+    return {
+        "study": name,
+        "buses": len(study.feeder.buses),
+        "searched": float(searched) if searched else None,
+        "objective": result.true_objective if result.feasible else None,
+        "verdict": result.verdict,
+        "gap": result.gap,
+        **{f"proof_{key}": getattr(proof, key) for key in ("status", "lower_bound", "gap", "solves")},
+        **{f"longer_{key}": getattr(longer, key) for key in ("status", "lower_bound", "gap", "solves")},
+        "seconds": seconds,
+    }
+
+
+def run(out: Path, quick: bool, feeders: Path) -> dict[str, Any]:
+    with (_STUDIES / "optima.csv").open() as file:
+        optima = {row["study"]: row["best_objective"] for row in csv.DictReader(file)}
+    names = [name for name in optima if not quick or name.startswith("ieee13-")]
+    with workers(2) as pool:
+        rows = save_table(pool.map(partial(_row, feeders), names, map(optima.get, names)), out / "studies.csv")
+    closed = {key: Counter(row[f"{key}_status"] for row in rows) for key in ("proof", "longer")}
+    return {
+        "studies": rows,
+        "inexact": sum(row["verdict"] == "inexact" for row in rows),
+        "closed": {key: counts["optimal"] + counts["infeasible"] for key, counts in closed.items()},
+        "above_search": sum(row["longer_lower_bound"] > row["searched"] for row in rows if row["searched"]),
+    }
