@@ -42,7 +42,9 @@ def _point(key: str, sdp: SweepRow, linear: SweepRow) -> dict[str, Any]:
         "value": sdp.values[key],
         "verdict": sdp.verdict or sdp.status,
     }
-    point |= sdp.model_dump(include={"max_ratio", "lower_bound", "gap", "proof_status", "proof_lower_bound", "proof_gap"})
+    point |= sdp.model_dump(
+        include={"max_ratio", "lower_bound", "gap", "proof_status", "proof_lower_bound", "proof_gap"}
+    )
     for row in (sdp, linear):
         point |= {f"{row.model}_{field}": getattr(row, field) for field in ("objective", "feasible", "worst_violation")}
     return point

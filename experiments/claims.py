@@ -12,8 +12,8 @@ from experiments.peers import ipopt
 from experiments.stressed import STRESSES, stressed_study
 from experiments.tools import Rows, save_table
 from sdpflow.analysis.parallel import workers
+from sdpflow.analysis.proof.gap import proof_gap
 from sdpflow.analysis.replay import DispatchEvaluator, ModelCache
-from sdpflow.analysis.sdp.verdict import relative_gap
 from sdpflow.models.devices import realise
 from sdpflow.models.objective import ANGLE_TERMS
 from sdpflow.network.problem import build_problem
@@ -56,7 +56,7 @@ def false_claims(result: sdpflow.SolveResult, rival: float) -> list[str]:
         "proof.lower_bound": result.proof.lower_bound,
         "lower_bound": None if has_stand_in else result.lower_bound,
     }
-    wrong = [name for name, bound in bounds.items() if bound is not None and relative_gap(rival, bound, idle) < -_SLACK]
+    wrong = [name for name, bound in bounds.items() if bound is not None and proof_gap(rival, bound, idle) < -_SLACK]
     statuses = {"proof.status": result.proof.status, "status": result.status}
     return wrong + [name for name, status in statuses.items() if status == "infeasible"]
 

@@ -117,11 +117,14 @@ class Comparison:
         return {"proof_status": proof.status, "proof_gap": proof.gap, "proof_lower_bound": proof.lower_bound}
 
     def _withdraw_disproved_proof(self) -> None:
-        for name, result in list(self.results.items()):
-            proof = self._proof_of(result.feasible, result.true_objective)
-            if result.feasible and (proof.status == "infeasible" or disproves(proof.gap or 0.0)):
+        idle = self._evaluator.idle
+        rivals = [(_TITLES[IDLE], idle.objective)] if idle.feasible else []
+        rivals += [(_TITLES[name], each.true_objective or 0.0) for name, each in self.results.items() if each.feasible]
+        for title, objective in rivals:
+            proof = self._proof_of(True, objective)
+            if proof.status == "infeasible" or disproves(proof.gap or 0.0):
                 sdp = self.results[SDP.name]
-                summary = f"Undecided: a dispatch from {MODELS[name].title} contradicts the proof, which is withdrawn."
+                summary = f"Undecided: the dispatch of {title} contradicts the proof, which is withdrawn."
                 withdrawn = {"proof": Proof(solves=proof.solves)}
                 steps = [step.model_copy(update=withdrawn) for step in sdp.steps]
                 self.results[SDP.name] = sdp.model_copy(update=withdrawn | {"summary": summary, "steps": steps})
@@ -133,6 +136,8 @@ class Comparison:
                 continue
             sdp = self.results[SDP.name]
             summary = f"Undecided: a dispatch from {MODELS[name].title} disproves the bound, which is withdrawn."
+            if sdp.proof.status != "none":
+                summary = " ".join([claim(sdp.proof, sdp.true_objective), *sdp.proof.domain, summary])
             withdrawn = {"lower_bound": None, "gap": None, "verdict": "undecided"}
             steps = [step.model_copy(update=withdrawn) for step in sdp.steps]
             self.results[SDP.name] = sdp.model_copy(update=withdrawn | {"summary": summary, "steps": steps})

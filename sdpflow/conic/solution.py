@@ -110,4 +110,5 @@ def assess(solver: str, answer: SolverAnswer, form: StandardForm) -> Solution:
         if other.value > bound.value:
             answer = replace(answer, y=other_y, other_y=y)
             bound = other
-    return Solution(solver, answer, form, objective, bound.value, infeasibility, bound.shortfall, bound.rigorous)
+    value = -np.inf if np.isnan(bound.value) else bound.value
+    return Solution(solver, answer, form, objective, value, infeasibility, bound.shortfall, bound.rigorous)

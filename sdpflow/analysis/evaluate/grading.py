@@ -12,7 +12,7 @@ from sdpflow.analysis.replay import DispatchEvaluator
 from sdpflow.analysis.replay.violations import violation, violations
 from sdpflow.models.batch_view import batch_objectives
 from sdpflow.models.checks import Check
-from sdpflow.models.devices import check_devices
+from sdpflow.models.devices import check_devices, couples_steps
 from sdpflow.models.limits import check_limits
 from sdpflow.results.records import Violation
 
@@ -84,7 +84,7 @@ class Grader:
         """For each dispatch, each step's checks. Unless storage couples the steps, a batch is one long horizon."""
         problem = self._evaluator.problem
         count, steps, phases = dispatches.shape
-        if len(problem.demand.device_phases.of("ess")):
+        if couples_steps(problem.demand.device_phases):
             for dispatch in dispatches:
                 checks = list(check_devices(problem, self._idle, dispatch))
                 yield [[check.at(k) for check in checks] for k in range(steps)]

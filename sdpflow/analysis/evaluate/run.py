@@ -14,13 +14,14 @@ from sdpflow.analysis.evaluate.grading import Graded, Grader
 from sdpflow.analysis.evaluate.inputs import Dispatches, read_dispatches
 from sdpflow.analysis.evaluate.rounding import last_place
 from sdpflow.analysis.parallel import Progress, check_jobs
+from sdpflow.analysis.proof.gap import proof_gap
 from sdpflow.analysis.proof.prove import STEEPEST
 from sdpflow.analysis.proof.totals import applied
 from sdpflow.analysis.remarks import remarks
 from sdpflow.analysis.replay import DispatchEvaluator, ModelCache
 from sdpflow.analysis.replay.violations import broken
 from sdpflow.analysis.run import RunSettings
-from sdpflow.analysis.sdp.verdict import disproves, relative_gap
+from sdpflow.analysis.sdp.verdict import disproves
 from sdpflow.conic.solvers import check_solver
 from sdpflow.errors import InputError
 from sdpflow.models.measures import reference_voltages
@@ -61,7 +62,7 @@ class _Evaluation:
             return False
         if proof.lower_bound is None:
             return proof.status == "infeasible"
-        gap = relative_gap(graded.objective, proof.lower_bound, self.evaluator.idle.objective)
+        gap = proof_gap(graded.objective, proof.lower_bound, self.evaluator.idle.objective)
         return disproves(gap + STEEPEST * graded.excess)
 
     def take_note(self, graded: Graded, unit_kw: float) -> None:

@@ -115,7 +115,10 @@ class Bounder:
         solution = solvers.solve(program, cost, "native" if self._solver == "auto" else self._solver, options)
         self.solves += 1
         self._counted()
-        return solution
+        if solution.rigorous or solution.answer.outcome == "solved":
+            return solution
+        # With no solution to go by, the size of a user's own variables is a guess, and nothing may rest on it.
+        return replace(solution, answer=replace(solution.answer, outcome="failed"), bound=-np.inf)
 
     def _scaled(self, cost: float) -> float:
         """What the scaled program's bound must reach, for the true one to reach `cost`."""

@@ -12,11 +12,12 @@ import numpy as np
 from sdpflow.analysis.proof.anchoring import NoJointRelaxation, anchored, work
 from sdpflow.analysis.proof.bounding import Bounder
 from sdpflow.analysis.proof.domain import domain_sentences
+from sdpflow.analysis.proof.gap import proof_gap, proof_scale
 from sdpflow.analysis.proof.search import Search
 from sdpflow.analysis.replay import DispatchEvaluator, Replay
 from sdpflow.analysis.run import RunSettings
 from sdpflow.analysis.sdp.assumptions import NORMAL_SOLUTION
-from sdpflow.analysis.sdp.verdict import Evidence, disproves, gap_scale, relative_gap
+from sdpflow.analysis.sdp.verdict import Evidence, disproves
 from sdpflow.conic.floor import cost_floor
 from sdpflow.models.joint.model import JointSetting
 from sdpflow.results.records import Proof, ProofMethod
@@ -65,7 +66,7 @@ def _claims_of_relaxation(evidence: Evidence) -> list[Claim]:
 
 
 def _is_disproved(claim: Claim, best: Replay, idle: float) -> bool:
-    return best.feasible and disproves(relative_gap(best.objective, claim.bound, idle) + STEEPEST * best.excess)
+    return best.feasible and disproves(proof_gap(best.objective, claim.bound, idle) + STEEPEST * best.excess)
 
 
 def _as_proof(claim: Claim, best: Replay, evaluator: DispatchEvaluator) -> Proof:
@@ -74,7 +75,7 @@ def _as_proof(claim: Claim, best: Replay, evaluator: DispatchEvaluator) -> Proof
     if not best.feasible:
         return Proof(status="bounded", lower_bound=claim.bound, method=claim.method, domain=claim.domain)
     bound = min(claim.bound, best.objective)
-    gap = relative_gap(best.objective, bound, evaluator.idle.objective)
+    gap = proof_gap(best.objective, bound, evaluator.idle.objective)
     closed = gap <= evaluator.problem.options.gap_tolerance
     return Proof(
         status="optimal" if closed else "bounded", lower_bound=bound, gap=gap, method=claim.method, domain=claim.domain
@@ -109,7 +110,7 @@ def _cost_size(evidence: Evidence) -> float:
     """Roughly the size of the optimum. A dispatch that is not feasible may cost far less, such as nothing."""
     evaluator = evidence.raw.evaluator
     if evidence.best.feasible:
-        return gap_scale(evidence.best.objective, evaluator.idle.objective)
+        return proof_scale(evidence.best.objective, evaluator.idle.objective)
     sizes = np.abs([evidence.best.objective, evaluator.idle.objective, evidence.bound])
     return float(sizes[np.isfinite(sizes)].max(initial=0.0)) or sum(evaluator.problem.weights.values())
 
@@ -148,13 +149,14 @@ class _Prover:
         if _is_disproved(claim, search.best, self.evaluator.idle.objective):
             self.notes.append("A feasible dispatch lies below the joint relaxation's bound, which is withdrawn.")
         elif self.proof.status in ("bounded", "none"):
-            cause = search.failure or f"its budget of {budget} solves is spent; options.proof_solves sets it"
+            cause = search.dead_end or f"its budget of {budget} solves is spent; options.proof_solves sets it"
             self.notes.append(f"The proof stopped short: {cause}.")
 
     def _take(self, search: Search) -> None:
-        """Keep the search's dispatch if it is better. If the paper's solver failed, only one that has a bound."""
+        """Keep the search's dispatch if it is better. A run in which both solves failed stays a failure."""
         evidence = self.evidence
-        overruled = not evidence.raw.solved and search.best.feasible and search.failure is None
+        both_failed = evidence.raw.solution.answer.outcome == "failed" and search.solver_failed
+        overruled = not evidence.raw.solved and search.best.feasible and not both_failed
         if overruled or (evidence.raw.solved and search.best is not evidence.best):
             others = (*evidence.others, evidence.best)
             self.evidence = replace(evidence, best=search.best, origin="joint", searched=True, others=others)

@@ -14,9 +14,9 @@ import numpy as np
 
 from sdpflow.analysis.proof.anchoring import reanchored
 from sdpflow.analysis.proof.bounding import Bounded, Bounder, Loose, Range, ends, narrowed
+from sdpflow.analysis.proof.gap import proof_scale
 from sdpflow.analysis.recovery.local import improve
 from sdpflow.analysis.replay import Replay
-from sdpflow.analysis.sdp.verdict import gap_scale
 from sdpflow.models.joint.model import JointSetting
 from sdpflow.models.joint.region import Region
 from sdpflow.network.demand import Demand
@@ -74,8 +74,10 @@ class Search:
         self.best = best
         self.narrowed = False
         """Whether any range was tightened or split."""
-        self.failure: str | None = None
-        """Why the solver left the search with nothing to go on."""
+        self.dead_end: str | None = None
+        """Why the search had nothing to go on, as a clause; None if it closed or spent its budget."""
+        self.solver_failed = False
+        """Whether it failed on the whole domain."""
         self._bounder = bounder
         self._evaluator = bounder.evaluator
         self._settings = settings
@@ -94,7 +96,7 @@ class Search:
     def _cutoff(self) -> float:
         if not self.best.feasible:
             return np.inf
-        scale = gap_scale(self.best.objective, self._evaluator.idle.objective)
+        scale = proof_scale(self.best.objective, self._evaluator.idle.objective)
         return self.best.objective - _CUTOFF_SHARE * self._evaluator.problem.options.gap_tolerance * scale
 
     @property
@@ -106,15 +108,18 @@ class Search:
         first_cutoff = self._cutoff
         whole = [setting.domain.region for setting in self._settings]
         self._add(Part(whole, Bounded(-np.inf)))
+        self.dead_end = self._parts[0][2].found.failure
+        self.solver_failed = self.dead_end is not None
         if self.bound < self._cutoff and self.best.objective < first_cutoff and self.best.feasible and self._left:
             self._add(heapq.heappop(self._parts)[2])  # a better anchor is the cheapest way to a better bound
         while self._parts and self._parts[0][0] < self._cutoff and self._left >= 2:
             part = self._parts[0][2]
             if not part.found.loose:
-                self.failure = part.found.failure
+                self.dead_end = part.found.failure or "no range is left that could be narrowed to any gain"
                 return
             heapq.heappop(self._parts)
             self.narrowed = True
+            self.dead_end = None
             chosen = self._worth_tightening(part)
             if chosen:
                 self._tighten(part, chosen)
@@ -140,16 +145,16 @@ class Search:
         return reanchored(self._settings, part.regions, self.best, part.found.replay)
 
     def _look_near(self, replay: Replay, bound: float) -> None:
-        """Take a solution's dispatch if it is better. At solves 1, 2, 4, 8, ... also search locally from it."""
+        """Take a solution's dispatch if it is better. At solves 1, 4, 16, ... also search locally from it."""
         self._offer(replay)
-        if replay.converged and bound < self._cutoff and self._bounder.solves >= 2 * self._polished_at:
+        if replay.converged and bound < self._cutoff and self._bounder.solves >= 4 * self._polished_at:
             self._polished_at = self._bounder.solves
             self._offer(improve(self._evaluator, replay))
 
     def _offer(self, replay: Replay) -> None:
         if replay.feasible and (not self.best.feasible or replay.objective < self.best.objective):
             self.best = replay
-            self._bounder.cost_size = gap_scale(replay.objective, self._evaluator.idle.objective)
+            self._bounder.cost_size = proof_scale(replay.objective, self._evaluator.idle.objective)
 
     def _worth_tightening(self, part: Part) -> list[Loose]:
         """Tightening takes two solves, and the bound after it one more."""

@@ -2,19 +2,20 @@
 
 from typing import get_args
 
-from sdpflow.analysis.sdp.verdict import relative_gap
+from sdpflow.analysis.proof.gap import proof_gap
+from sdpflow.analysis.sdp.verdict import disproves
 from sdpflow.results.records import Proof, ProofMethod
 
 
 def applied(proof: Proof, objective: float | None, idle: float | None, tolerance: float) -> Proof:
     """The proof's bound against a true objective, which is None for a dispatch that is not feasible.
 
-    The gap is negative if the dispatch lies under the bound.
+    The gap is negative if the dispatch lies under the bound. One that disproves the bound is never called optimal.
     """
     if proof.lower_bound is None:
         return proof
-    gap = None if objective is None else relative_gap(objective, proof.lower_bound, idle)
-    closed = gap is not None and gap <= tolerance
+    gap = None if objective is None else proof_gap(objective, proof.lower_bound, idle)
+    closed = gap is not None and gap <= tolerance and not disproves(gap)
     return proof.model_copy(update={"status": "optimal" if closed else "bounded", "gap": gap})
 
 

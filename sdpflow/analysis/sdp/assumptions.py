@@ -17,6 +17,7 @@ NORMAL_SOLUTION = "The bound holds for each dispatch's normal power flow, not fo
 UNGROUNDED_LOOP = (
     "A loop closes on an ungrounded section. The SDP has no zero-sequence current circling it, so it gives no bound."
 )
+UNKNOWN_SIZE = "The solver's certificate of infeasibility holds only if no variable of the relaxation is huge."
 TANGENTS = "The bound belongs to the load and volt-var laws linearised at the solution, not to the laws themselves."
 WIDE_RANGES = "The bound assumes that the load voltages stay near their idle or no-load values, within 30 % at most."
 STAND_IN = (

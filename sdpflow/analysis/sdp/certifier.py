@@ -13,6 +13,7 @@ from sdpflow.analysis.sdp.assumptions import (
     MODEL_ALLOWANCE,
     NORMAL_SOLUTION,
     STAND_IN,
+    UNKNOWN_SIZE,
     assumptions,
     has_ungrounded_loop,
     may_hide_a_better_dispatch,
@@ -134,6 +135,8 @@ class Certifier:
 
     def evidence(self, raw: SdpSolution) -> Evidence:
         assumed = assumptions(self.evaluator, self._enclosed)
+        if raw.solution.answer.outcome == "infeasible" and not raw.solution.rigorous:
+            assumed.append(UNKNOWN_SIZE)
         if not raw.solved:
             return Evidence(raw, -np.inf, self.evaluator.idle, "local", searched=False, assumptions=assumed)
         logger.info("Replaying the relaxation's dispatch in the AC power flow")

@@ -10,11 +10,11 @@ import numpy as np
 from sdpflow.conic.program import Program
 from sdpflow.models.checks import Check
 from sdpflow.models.devices.converters import Devices, add_converters, check_converters
-from sdpflow.models.devices.kinds import Storage, kinds
+from sdpflow.models.devices.kinds import Kind, Storage, kinds
 from sdpflow.network.device_phases import DevicePhases
 from sdpflow.network.problem import Problem
 
-__all__ = ["Devices", "add_devices", "add_storage", "check_devices", "realise", "stored_energy"]
+__all__ = ["Devices", "add_devices", "add_storage", "check_devices", "couples_steps", "realise", "stored_energy"]
 
 
 def add_devices(
@@ -40,6 +40,11 @@ def add_storage(program: Program, problem: Problem, steps: list[Devices]) -> Non
     """The constraints that join the steps of a horizon: Li's (34)-(36)."""
     for kind in kinds(problem.demand.device_phases):
         kind.couple(program, steps, problem.study.step_hours)
+
+
+def couples_steps(device_phases: DevicePhases) -> bool:
+    """Whether any device joins the steps of a horizon, so that they must be solved and replayed together."""
+    return any(type(kind).couple is not Kind.couple for kind in kinds(device_phases))
 
 
 def realise(device_phases: DevicePhases, idle: np.ndarray, power: np.ndarray, apparent: np.ndarray) -> np.ndarray:

@@ -153,6 +153,33 @@ def test_the_users_own_constraints_are_proven_with_the_rest(tmp_path):
     assert result.proof.lower_bound == pytest.approx((4 - most.x) ** 2, rel=1e-4)
 
 
+def test_a_users_term_in_large_units_is_not_taken_for_infeasibility():
+    """Its epigraph variable is far larger than any that a certificate with no known sizes allows for."""
+    model = sdpflow.relax("ieee33-sop")
+    result = model.solve([], cp.sum_squares(1e3 * cp.real(cp.diag(model.S("1_2")))))
+    assert "infeasible" not in (result.status, result.proof.status)
+
+
+def test_a_heavy_weight_does_not_make_the_other_terms_count_as_nothing():
+    """The heavy term can be brought to 0, so the dispatch for a weight of 1,000 is a rival."""
+
+    def study(weight):
+        return sdpflow.load("ieee33-sop", {"objective": INEXACT["objective"] | {"current_unbalance": weight}})
+
+    terms = sdpflow.solve(study(1e3), prove=False).terms
+    rival = 0.1 * terms["loss"] + 0.9 * terms["voltage_unbalance"] + 1e5 * terms["current_unbalance"]
+    result = sdpflow.solve(sdpflow.load(study(1e5), {"options.proof_solves": 2}))
+    assert result.proof.gap == pytest.approx(1 - result.proof.lower_bound / result.objective)
+    assert result.proof.status != "optimal" or result.objective <= rival * (1 + 1e-4)
+
+
+def test_curtailing_nothing_is_optimal_when_reactive_power_is_enough(tmp_path):
+    pv = {"name": "pv", "bus": "t", "kw": 3000, "kva": 4000, "control": "curtail"}
+    result = sdpflow.solve(curtailing(tmp_path, dg=[pv], objective={"curtailment": 1}))
+    assert not result.before.feasible
+    assert (result.proof.status, result.curtailed_kw) == ("optimal", pytest.approx(0, abs=1e-4)), result.summary
+
+
 def test_the_proofs_of_separate_steps_add_up(tmp_path):
     (tmp_path / "day.csv").write_text("hour,load\n0,1\n1,0.5\n")
     result = sdpflow.solve(curtailing(tmp_path, horizon={"profiles": str(tmp_path / "day.csv"), "load": "load"}))
