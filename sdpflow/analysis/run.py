@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sdpflow.analysis.parallel import Progress
+from sdpflow.conic.progress import listener
 from sdpflow.conic.solution import Solution, SolverOptions
 from sdpflow.network.study import Options
 from sdpflow.results.records import Proof, SolverReport, Status, Verdict
@@ -37,6 +38,7 @@ class Stopwatch:
 
     @contextmanager
     def __call__(self, key: str) -> Iterator[None]:
+        listener().stage(key)
         start = time.perf_counter()
         try:
             yield

@@ -7,14 +7,17 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
-from sdpflow.analysis import horizon
+from sdpflow.analysis import horizon, memory
 from sdpflow.analysis.long_horizon import Execution, Piece, Totals, in_memory, on_disk
 from sdpflow.analysis.parallel import Progress
 from sdpflow.analysis.registry import ModelEntry, find_model
 from sdpflow.analysis.remarks import remarks
 from sdpflow.analysis.replay import DispatchEvaluator, ModelCache
 from sdpflow.analysis.run import Run, RunSettings, Stopwatch
+from sdpflow.analysis.stages import StageCounter
+from sdpflow.conic.progress import heard_by
 from sdpflow.conic.solvers import check_solver
+from sdpflow.errors import InputError
 from sdpflow.network.problem import Problem, build_problem
 from sdpflow.network.study import Study, Switches
 from sdpflow.results.blocks import stacked
@@ -55,8 +58,38 @@ def _runs(
     return runs
 
 
-def _only_run(cache: ModelCache, model: ModelEntry, settings: RunSettings, report: Progress) -> Run:
-    """With a single run, progress counts the solves of its proof."""
+def memory_needed(cache: ModelCache, model: ModelEntry) -> float:
+    """In bytes, roughly, to solve all the steps as one program."""
+    steps = cache.problem.study.steps
+    work = (cache.sdp_network.sizes.astype(float) ** 4).sum() if model.gives_bound else 0.0
+    return memory.program_bytes(steps * len(cache.problem.grid.nodes), steps * work)
+
+
+def _too_many_steps(study: Study, needs: str) -> InputError:
+    cause = f"storage joins its {study.steps:,} steps into one program, which needs {needs}"
+    return InputError(f"{study.name}: horizon: {cause}; use fewer horizon.steps, or a longer horizon.step_minutes")
+
+
+def _coupled_run(cache: ModelCache, model: ModelEntry, settings: RunSettings, report: Progress) -> Run:
+    """Progress counts its stages and its iterations."""
+    study = cache.problem.study
+    if needs := memory.shortage(memory_needed(cache, model)):
+        raise _too_many_steps(study, needs)
+    counter = StageCounter(report)
+    try:
+        with heard_by(counter):
+            run = _run(cache, list(range(study.steps)), model, settings)
+    except MemoryError:
+        raise _too_many_steps(study, "more memory than there is") from None
+    counter.finish()
+    return run
+
+
+def _only_run(cache: ModelCache, model: ModelEntry, settings: RunSettings, progress: Progress | None) -> Run:
+    """With a single step, progress counts the solves of its proof."""
+    report = progress or (lambda done, total: None)
+    if cache.problem.study.steps > 1:
+        return _coupled_run(cache, model, settings, report)
     most = 1
 
     def counted(done: int, total: int) -> None:
@@ -65,7 +98,7 @@ def _only_run(cache: ModelCache, model: ModelEntry, settings: RunSettings, repor
         report(done, total)
 
     report(0, 1)
-    run = _run(cache, list(range(cache.problem.study.steps)), model, replace(settings, progress=counted))
+    run = _run(cache, [0], model, replace(settings, progress=counted))
     report(most, most)
     return run
 
@@ -81,7 +114,7 @@ def run_all(
     """One run for each group of steps, in order."""
     how = Execution(jobs, scheduler, progress=progress)
     if is_coupled(cache.problem):
-        return [_only_run(cache, model, settings, how.report)]
+        return [_only_run(cache, model, settings, progress)]
     return [run for runs in in_memory(cache, partial(_runs, model, settings), how) for run in runs]
 
 
@@ -121,10 +154,9 @@ def _solve_on_disk(
 ) -> SolveResult:
     identity = [model.name, settings.solver, settings.recover, settings.proving]
     if is_coupled(cache.problem):
-        report = how.report
         steps, outlines, totals = on_disk(
             cache,
-            lambda *_: _piece([_only_run(cache, model, settings, report)]),
+            lambda *_: _piece([_only_run(cache, model, settings, how.progress)]),
             SolveStep,
             identity,
             Execution(out=how.out, summary_only=how.summary_only),

@@ -131,6 +131,11 @@ class Affine:
     def sum(self) -> Affine:
         return Affine(np.zeros_like(self.rows), self.cols, self.vals, self.const.sum(keepdims=True))
 
+    def compact(self) -> Affine:
+        """The same in the least memory, to be kept. Many entries are zeros, such as real numbers' imaginary parts."""
+        used = self.vals != 0
+        return Affine(self.rows[used].astype(np.int32), self.cols[used].astype(np.int32), self.vals[used], self.const)
+
     def matrix(self, width: int | None = None) -> sp.csr_array:
         width = int(self.cols.max(initial=0)) + 1 if width is None else width
         return sp.csr_array((self.vals, (self.rows, self.cols)), shape=(len(self), width))
@@ -165,6 +170,13 @@ class Cost:
 
     def __mul__(self, weight: float) -> Cost:
         return Cost(self.linear * weight, self.squares * weight**0.5, self.moduli * weight)
+
+    def gathered(self) -> Cost:
+        """The same, with one linear coefficient for each variable."""
+        variables, position = np.unique(self.linear.cols, return_inverse=True)
+        coefficients = np.bincount(position, self.linear.vals, len(variables)).astype(float)
+        linear = Affine(np.zeros_like(variables), variables, coefficients, self.linear.const.sum(keepdims=True))
+        return Cost(linear, self.squares, self.moduli)
 
     def value(self, x: np.ndarray) -> float:
         squares, moduli = np.abs(self.squares.value(x)), np.abs(self.moduli.value(x))

@@ -125,14 +125,14 @@ class Program:
         is_complex = np.iscomplexobj(expression.vals) or np.iscomplexobj(expression.const)
         first = self._rows
         for part in (expression.real, expression.imag) if is_complex else (expression,):
-            self.equalities.append(part)
+            self.equalities.append(part.compact())
             self._rows += len(part)
         return slice(first, self._rows)
 
     def between(self, expression: Affine, lower: Any = -np.inf, upper: Any = np.inf) -> int:
         """`lower ≤ expression ≤ upper`, entry by entry. Returns the range's number, for its multipliers."""
         shape = len(expression)
-        self.ranges.append((expression, np.broadcast_to(lower, shape), np.broadcast_to(upper, shape)))
+        self.ranges.append((expression.compact(), np.broadcast_to(lower, shape), np.broadcast_to(upper, shape)))
         return len(self.ranges) - 1
 
     def modulus(self, expression: Affine) -> Affine:
@@ -201,17 +201,16 @@ class Program:
 
 
 def _matrix_form(equalities: list[Affine], width: int) -> tuple[sp.csr_array, np.ndarray]:
-    """A and b. Many entries are zeros, such as the imaginary parts of real coefficients, and those go first."""
+    """A and b."""
     index_type = sp.get_index_dtype(maxval=max(width, sum(len(part.vals) + len(part) for part in equalities)))
     rows = [np.zeros(0, index_type)]
     cols = [np.zeros(0, index_type)]
     vals = [np.zeros(0)]
     first = 0
     for part in equalities:
-        used = part.vals != 0
-        rows.append((first + part.rows[used]).astype(index_type))
-        cols.append(part.cols[used].astype(index_type))
-        vals.append(part.vals[used])
+        rows.append(part.rows.astype(index_type) + first)
+        cols.append(part.cols)
+        vals.append(part.vals)
         first += len(part)
     A = sp.csr_array((np.concatenate(vals), (np.concatenate(rows), np.concatenate(cols))), (first, width))
     A.eliminate_zeros()  # sums that cancel

@@ -17,8 +17,11 @@ NEGATIVE_SEQUENCE = np.array([[1, _A**2, _A]]) / 3
 def per_bus(matrix: np.ndarray, monitored: MonitoredVoltages) -> sp.csr_array:
     """Apply a matrix with three columns to the monitored voltages of each three-phase bus, one bus after another."""
     phases = monitored.three_phase
-    in_order = assemble(np.arange(phases.size), phases.ravel(), 1.0, (phases.size, len(monitored.labels)))
-    return sp.csr_array(sp.kron(sp.eye_array(len(phases)), matrix, format="csr") @ in_order)
+    shape = (len(phases), len(matrix), 3)
+    rows = np.broadcast_to(np.arange(shape[0] * shape[1]).reshape(*shape[:2], 1), shape)
+    columns = np.broadcast_to(phases.reshape(-1, 1, 3), shape)
+    values = np.broadcast_to(matrix, shape)
+    return assemble(rows.ravel(), columns.ravel(), values.ravel(), (shape[0] * shape[1], len(monitored.labels)))
 
 
 def reference_voltages(problem: Problem) -> MonitoredVoltages:

@@ -32,7 +32,7 @@ class Bar:
         verbose = logging.getLogger("sdpflow").isEnabledFor(logging.INFO)  # its lines would tear the bar
         self._live = console.is_terminal and not console.is_dumb_terminal and not verbose
         self._bar = Progress(
-            TextColumn(activity),
+            TextColumn("{task.description}", markup=False),
             BarColumn(),
             MofNCompleteColumn() if counted else TaskProgressColumn(),
             TimeElapsedColumn(),
@@ -45,6 +45,7 @@ class Bar:
         )
         self._task = self._bar.add_task(activity, total=None)
         self._shown = time.monotonic()
+        self._stage = ""
 
     def __enter__(self) -> Self:
         if self._live:
@@ -55,6 +56,11 @@ class Bar:
         if self._live:
             self._bar.stop()
 
+    def describe(self, stage: str) -> None:
+        """Say where a long run is. The next call shows it."""
+        self._stage = f" ({stage})" if stage else ""
+        self._bar.update(self._task, description=self._activity + self._stage)
+
     def __call__(self, done: int, total: int) -> None:
         now = time.monotonic()
         due = now - self._shown >= (_REDRAW_S if self._live else _LOG_S)
@@ -62,6 +68,6 @@ class Bar:
             self._bar.update(self._task, completed=done, total=total, refresh=due or not done)
         elif due:
             share = f"{done}/{total}" if self._counted else f"{done / max(total, 1):.0%}"
-            print(f"{self._activity}: {share}", file=sys.stderr, flush=True)
+            print(f"{self._activity}: {share}{self._stage}", file=sys.stderr, flush=True)
         if due:
             self._shown = now

@@ -17,6 +17,7 @@ class EntrywiseFactor:
         keys = self._shares.keys
         column_starts = np.searchsorted(keys, np.arange(m + 1) * m)
         self._upper = sp.csc_matrix((np.empty(len(keys)), keys % m, column_starts), shape=(m, m))
+        del self._shares.keys  # the matrix has the pattern now, in half the memory
         self._solver: qdldl.Solver | None = None
 
     def factorise(self) -> None:

@@ -10,6 +10,7 @@ from sdpflow.conic.native.iterate import Iterate
 from sdpflow.conic.native.layout import arrange
 from sdpflow.conic.native.system import largest
 from sdpflow.conic.program import StandardForm
+from sdpflow.conic.progress import listener
 from sdpflow.conic.solution import BOUND_REACHED, UNBOUNDED, USABLE, SolverAnswer, SolverOptions
 
 _log = logging.getLogger("sdpflow.conic.native")
@@ -140,6 +141,7 @@ class _Run:
             return "numerical_error"
         latest = _candidate(self.iterate, self.form.offset, self.iteration)
         _log_iteration(self.iterate, latest, length)
+        listener().iteration(self.iteration, latest.error)
         self._keep_if_best(latest)
         if latest.error <= self.tolerance:
             return "solved"

@@ -67,8 +67,8 @@ class SdpStep(LiftedView):
         self._add_tethers(tethers)
 
         context = Context(self.problem, self.step, flat.V, self, self.devices.power, self.devices.apparent)
-        self.terms = objective.terms(context)  # (9)-(11)
-        self.cost = objective.weighted(self.problem, self.terms)  # (8)
+        self.terms = {name: term.gathered() for name, term in objective.terms(context).items()}  # (9)-(11)
+        self.cost = objective.weighted(self.problem, self.terms).gathered()  # (8)
 
     def _drawn_by_ports(self, loads: Step, ranges: Ranges) -> Affine:
         """What the ports take from each coordinate: `loads` by their laws, less what the devices inject."""
