@@ -22,6 +22,8 @@ _ROUNDS = 200
 _NARROWEST = 1e-3
 _WIDEST = 0.3
 """Of the port's voltage. A range that would be wider is cut here, and is then an assumption."""
+_USUAL = 0.1
+"""An assumed range also reaches this far from the no-load voltage, where a good dispatch may bring the port."""
 _GROWTH = 1.01
 """Each round asks for a little more than it needs, so that the rounds end."""
 _ENERGISED = 0.1
@@ -91,5 +93,9 @@ class Enclosure:
         radius, proven = self._radius(state, u) if state.converged and len(u) <= _MAX_PORTS else (_WIDEST * u, False)
         if proven:
             return u - radius, u + radius, True
-        share = radius / u
-        return np.minimum(u, unloaded) * (1 - share), np.maximum(u, unloaded) * (1 + share), False
+        about_unloaded = np.minimum(radius / u, _USUAL) * unloaded
+        return (
+            np.minimum(u - radius, unloaded - about_unloaded),
+            np.maximum(u + radius, unloaded + about_unloaded),
+            False,
+        )

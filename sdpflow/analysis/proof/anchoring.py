@@ -68,7 +68,7 @@ def reanchored(
     moved = []
     for step, (setting, region) in enumerate(zip(settings, regions, strict=True)):
         state = best.states[step]
-        if nearby is not None and nearby.converged and not (best.feasible and _is_near(state, region)):
+        if nearby is not None and nearby.converged and not (best.converged and _is_near(state, region)):
             state = nearby.states[step]
         seen = [replay.states[step] for replay in (best, nearby) if replay is not None and replay.converged]
         limits = [nearest_rows(setting.network, band, seen) for band in setting.limits]
