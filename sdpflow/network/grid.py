@@ -11,6 +11,7 @@ A conductor that is earthed at both ends has an empty column in C: only Z couple
 import copy
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -91,7 +92,13 @@ class Grid:
         """The same network with other ideal voltages. It shares all else, even what has been worked out so far."""
         grid = copy.copy(self)
         object.__setattr__(grid, "emf", emf)
+        vars(grid).pop("shelf", None)
         return grid
+
+    @cached_property
+    def shelf(self) -> dict[str, Any]:
+        """Where a model may leave what it has derived from this grid, for the next problem on it."""
+        return {}
 
     @cached_property
     def terminals(self) -> list[Terminal]:

@@ -118,13 +118,26 @@ def _matching(study: Study, grid: Grid) -> Matching | None:
     return Matching(pairs[:, 0], pairs[:, 1], np.zeros(0), tie)
 
 
+recent_grid: list[Grid] = []
+"""Holds the last grid that was built. The points of a sweep, like most loops over `solve`, share their feeder."""
+
+
+def _grid_of(feeder: Feeder, base_kva: float) -> Grid:
+    for grid in recent_grid:
+        if grid.base_kva == base_kva and (grid.feeder is feeder or grid.feeder == feeder):
+            return grid
+    grid = build_grid(feeder, base_kva)
+    recent_grid[:] = [grid]
+    return grid
+
+
 def build_problem(study: Study, feeder: Feeder | None = None, *, stored: bool = False) -> Problem:
     """`feeder` stands in for the study's own with its switches and taps set.
 
     A horizon may be longer if its steps are `stored` on disk.
     """
     settings = study.settings
-    grid = build_grid(feeder or operated(study), settings.base_kva)
+    grid = _grid_of(feeder or operated(study), settings.base_kva)
     limit = MAX_STORED_NODE_STEPS if stored else MAX_NODE_STEPS
     if study.steps * len(grid.nodes) > limit:
         cause = f"{study.steps:,} steps of {len(grid.nodes):,} nodes are too many"

@@ -69,3 +69,13 @@ def test_no_more_is_free_than_the_machine_has():
     import psutil
 
     assert 0 < memory.free_bytes() <= psutil.virtual_memory().total
+
+
+def test_a_joint_relaxation_that_would_not_fit_is_skipped_with_a_note(monkeypatch):
+    study = sdpflow.load("ieee13-var")
+    assert sdpflow.solve(study).proof.solves > 0
+    monkeypatch.setattr(memory, "_SURELY_FREE", 0)
+    monkeypatch.setattr(memory, "free_bytes", lambda: 0)
+    result = sdpflow.solve(study)
+    assert (result.status, result.proof.solves) == ("solved", 0)
+    assert any("joint relaxation was not solved, since it needs about" in note for note in result.notes)

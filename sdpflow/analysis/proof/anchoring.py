@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sdpflow.acflow.solution import FlowSolution
+from sdpflow.analysis import memory
 from sdpflow.analysis.replay import DispatchEvaluator, Replay
 from sdpflow.models.joint.model import JointSetting
 from sdpflow.models.joint.nearest_limits import nearest_rows
@@ -45,10 +46,22 @@ def _setting(state: FlowSolution, flat: np.ndarray, limits: list[Band]) -> Joint
     return JointSetting(network, anchor, flat, domain(network, flat, anchor), limits)
 
 
+def _check_memory(evaluator: DispatchEvaluator, work_of_step: float) -> None:
+    steps = len(evaluator.steps)
+    needed = memory.program_bytes(steps * len(evaluator.problem.grid.nodes), steps * work_of_step)
+    if needs := memory.shortage(needed):
+        raise NoJointRelaxation(f"it needs {needs}")
+
+
 def anchored(evaluator: DispatchEvaluator, replay: Replay) -> list[JointSetting]:
     """A setting for each step. Raises `NoJointRelaxation`."""
     cache = evaluator.cache
-    return [_setting(state, cache.flow.at(state.step).flat.V, cache.limits) for state in replay.states]
+    settings: list[JointSetting] = []
+    for state in replay.states:
+        settings.append(_setting(state, cache.flow.at(state.step).flat.V, cache.limits))
+        if len(settings) == 1:
+            _check_memory(evaluator, work(settings))
+    return settings
 
 
 def _is_near(state: FlowSolution, region: Region) -> bool:

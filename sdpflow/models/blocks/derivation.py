@@ -1,5 +1,7 @@
 """From a problem to its two-ports, step by step."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -142,6 +144,24 @@ def _derive(
     )
 
 
+def _derive_or_reuse(
+    problem: Problem, flat: FlowSolution, simplify: bool, keep: np.ndarray, idle: FlowSolution | None
+) -> TwoPorts:
+    """The forms depend on the grid, the ports and the partition, and on the loads' powers only through `idle`."""
+    name = "simplified two-ports" if simplify else "two-ports"
+    earlier: TwoPorts | None = problem.grid.shelf.get(name)
+    if earlier is not None and not np.array_equal(earlier.problem.demand.ports, problem.demand.ports):
+        earlier = None
+    parts = partition(problem, simplify=simplify, keep=keep, tree=earlier.parts.tree if earlier else None)
+    if idle is not None:
+        return _derive(problem, flat, parts, simplify, idle)
+    if earlier is not None and parts.groups_as(earlier.parts):
+        return replace(earlier, problem=problem, parts=parts)
+    net = _derive(problem, flat, parts, simplify, None)
+    problem.grid.shelf[name] = net
+    return net
+
+
 def two_ports(
     problem: Problem,
     flat: FlowSolution,
@@ -157,7 +177,7 @@ def two_ports(
     keep = np.zeros(0, np.intp) if keep is None else keep
     while True:
         try:
-            return _derive(problem, flat, partition(problem, simplify=simplify, keep=keep), simplify, idle)
+            return _derive_or_reuse(problem, flat, simplify, keep, idle)
         except Unanchored as error:
             if np.isin(error.nodes, keep).all():
                 raise unsupported(problem, error.nodes[0], "how it is grounded") from None

@@ -64,6 +64,11 @@ class Partition:
     feeder_current: float
     """The same for the head of the largest feeder on the source bus."""
 
+    def groups_as(self, other: "Partition") -> bool:
+        """Whether two partitions of one tree make the same blocks, whatever currents they expect."""
+        same_places = np.array_equal(self.owner, other.owner) and np.array_equal(self.block, other.block)
+        return same_places and self.role == other.role and self.merges == other.merges
+
 
 def _expected_currents(problem: Problem, tree: Tree) -> tuple[np.ndarray, float]:
     """`Partition.current` and `feeder_current`: the peak power beyond each vertex, for each of its nodes, at 1 pu."""
@@ -132,9 +137,9 @@ def _straight_through(link: Link, tree: Tree, C: sp.csc_array) -> list[Merge] | 
 class _Partitioner:
     """Places the links one by one, outwards from the source."""
 
-    def __init__(self, problem: Problem, simplify: bool, keep: np.ndarray | None) -> None:
+    def __init__(self, problem: Problem, simplify: bool, keep: np.ndarray | None, tree: Tree) -> None:
         self._grid = problem.grid
-        self._tree = tree = span(problem.grid, problem.demand.ports)
+        self._tree = tree
         self._simplify = simplify
         self._z = problem.grid.Z.diagonal()
         self._C = problem.grid.C.tocsc()
@@ -228,6 +233,11 @@ class _Partitioner:
         )
 
 
-def partition(problem: Problem, *, simplify: bool, keep: np.ndarray | None = None) -> Partition:
-    """Without `simplify`, each link is a block. Nodes in `keep` stay coordinates or are merged; none is folded away."""
-    return _Partitioner(problem, simplify, keep).run()
+def partition(
+    problem: Problem, *, simplify: bool, keep: np.ndarray | None = None, tree: Tree | None = None
+) -> Partition:
+    """Without `simplify`, each link is a block. Nodes in `keep` stay coordinates or are merged; none is folded away.
+
+    `tree` is the problem's, if that is known.
+    """
+    return _Partitioner(problem, simplify, keep, tree or span(problem.grid, problem.demand.ports)).run()
