@@ -76,7 +76,23 @@ def load(case: Case, overrides: Mapping[str, Any] | None = None) -> Study:
 
 
 def load_result(path: str | Path) -> Result:
-    """Read a saved `result.json`, or the folder that holds it."""
+    """Read a saved result back.
+
+    Parameters
+    ----------
+    path : str or Path
+        A `result.json`, or the folder that holds it.
+
+    Returns
+    -------
+    Result
+        Of the class that was saved. It has no feeder, so it can be shown and drawn but makes no study or script.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, is not a result, or has a later format.
+    """
     return read_result(Path(path))
 
 
@@ -245,9 +261,27 @@ def compare(
     jobs: int = 1,
     progress: Progress | None = None,
 ) -> CompareResult:
-    """No control, the SDP, the linear and the iterative model side by side.
+    """Solve a study with several models, and replay each dispatch in the AC power flow.
 
-    `models=["socp"]` adds that model. If `models` names any other, just the SDP and those named are run.
+    Parameters
+    ----------
+    study : Study, or anything that `load` takes
+    models : list of str
+        By default the SDP, the linear and the iterative model. `["socp"]` adds that model to them. If any other is
+        named, just the SDP and those named are run.
+    solver, prove, jobs, progress
+        As for `solve`.
+
+    Returns
+    -------
+    CompareResult
+        `rows` has the idle feeder and each model, and `results` has each model's whole result. A model that fails is a
+        row with that status.
+
+    Raises
+    ------
+    InputError
+        If the case cannot be read, or a model or the solver is unknown.
     """
     with one_thread():
         return _compare.compare(load(study), RunSettings(solver, prove=prove), jobs, progress, models)
@@ -309,11 +343,40 @@ def sweep(
     out: Path | str | None = None,
     progress: Progress | None = None,
 ) -> SweepResult:
-    """Solve a study at every combination of the values in `vary`, giving one row for each point and model.
+    """Solve a study at many values of its keys, giving one row for each point and model.
 
-    Each combination is repeated for `samples` seeded scenarios, which draw the keys in `random`. With `bisect`, each
-    searches one key for the value where exactness is lost. Finished points are kept in the folder `out`, so that the
-    same call resumes an interrupted sweep. `scheduler` is the address of a Dask scheduler, in the place of `jobs`.
+    Parameters
+    ----------
+    study : Study, or anything that `load` takes
+    vary : mapping, optional
+        Dotted study keys, each with a list of values or a spec such as "0:1:11" or "log:0.01:10:4". Every combination
+        is solved.
+    random : mapping, optional
+        Dotted keys, each with the (low, high) between which every scenario draws it.
+    samples, seed : int
+        How many random scenarios to solve for each combination, and their seed.
+    bisect : mapping, optional
+        One dotted key, with the (low, high) in which to search for the value where exactness is lost.
+    models : list of str
+        The models to run at each point.
+    solver, recover, prove, progress
+        As for `solve`.
+    jobs : int
+        So many processes share the points.
+    scheduler : str, optional
+        The address of a Dask scheduler, in the place of `jobs`.
+    out : path, optional
+        A folder that keeps each finished point, so that the same call resumes.
+
+    Returns
+    -------
+    SweepResult
+        A point that fails is a row with that status.
+
+    Raises
+    ------
+    InputError
+        If a key, a value or a model is wrong, or `out` holds a different sweep.
     """
     plan = make_plan(vary or {}, random or {}, samples, seed, bisect or {})
     folder = None if out is None else Path(out)
@@ -403,7 +466,22 @@ def site(
 
 
 def relax(study: Case) -> "Relaxation":
-    """The study's SDP, with v, l, S and the devices' powers as CVXPY expressions to build on."""
+    """Open a study's SDP, to add constraints and objective terms of your own.
+
+    Parameters
+    ----------
+    study : Study, or anything that `load` takes
+
+    Returns
+    -------
+    Relaxation
+        It gives v, l, S and the devices' powers as CVXPY expressions.
+
+    Raises
+    ------
+    InputError
+        If the case cannot be read.
+    """
     from sdpflow.analysis.custom.relaxation import Relaxation
 
     with one_thread():
@@ -415,8 +493,26 @@ def reconfigure(
 ) -> ReconfigureResult:
     """Choose each period's radial topology, taps and watt-var curves for least loss, and replay them on every step.
 
-    `solver` is auto, scip, highs or cvxpy:NAME; the gap and the time limit are in the study's `[reconfiguration]`.
-    `jobs` processes share the periods. `progress(done, total)` counts 100 for each, and is also called during a solve.
+    Parameters
+    ----------
+    study : Study, or anything that `load` takes
+        Its `[reconfiguration]` names the switches, the periods, the gap and the time limit.
+    solver : str
+        "auto", "scip", "highs" or "cvxpy:NAME".
+    jobs : int
+        So many processes share the periods.
+    progress : callable, optional
+        Called as `progress(done, total)`, also during a solve. Each period counts 100.
+
+    Returns
+    -------
+    ReconfigureResult
+        `periods` has each plan, and `study_for` makes a study of one.
+
+    Raises
+    ------
+    InputError
+        If the case cannot be read, the solver is unknown, or a switch joins different phases.
     """
     with one_thread():
         return _reconfigure.reconfigure(load(study), solver, jobs, progress)

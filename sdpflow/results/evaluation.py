@@ -49,6 +49,8 @@ class Grade(Part):
 
 
 class EvaluateBatchResult(Result):
+    """What `evaluate` returns for many dispatches: a row for each, against one bound."""
+
     kind: Literal["evaluate-batch"] = "evaluate-batch"
     lower_bound: float | None = None
     proof: Proof = Proof()

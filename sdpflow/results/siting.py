@@ -65,6 +65,8 @@ class Ranking(Part):
 
 
 class SiteResult(Result):
+    """What `site` returns: a row for each place and rating, the best first."""
+
     kind: Literal["site"] = "site"
     sop: Sop
     """The soft open point as it was asked for. Each row has its own buses, phases and rating."""
@@ -79,7 +81,16 @@ class SiteResult(Result):
     """The whole answer for the first row, with its proof."""
 
     def study_for(self, row: int = 0) -> Study:
-        """The study with the soft open point at the place and the rating of `rows[row]`.
+        """The study with the soft open point at one of the places.
+
+        Parameters
+        ----------
+        row : int
+            An index into `rows`, which gives the place and the rating. The best is 0.
+
+        Returns
+        -------
+        Study
 
         Raises
         ------
