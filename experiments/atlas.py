@@ -7,9 +7,12 @@ from typing import Any
 import sdpflow
 from experiments.tools import Rows, save_table
 from sdpflow import figures
+from sdpflow.analysis.parallel import workers
 from sdpflow.results.results import SweepRow
 
-_SETTINGS = {"objective": {"loss": 0.68, "voltage_unbalance": 0.9}, "options.proof_solves": 400}
+_SETTINGS = {"objective": {"loss": 0.68, "voltage_unbalance": 0.9}}
+_LONG_BUDGET = 400
+"""For the feasible points that the default budget leaves open."""
 _AXES = {
     "pv": ("scale.pv", 0.0, 2.0, "PV, as a multiple of the case's"),
     "load": ("scale.load", 0.3, 1.3, "Load, as a multiple of the case's"),
@@ -50,6 +53,14 @@ def _point(key: str, sdp: SweepRow, linear: SweepRow) -> dict[str, Any]:
     return point
 
 
+def _gap_with_long_budget(point: dict[str, Any]) -> float | None:
+    if point["proof_status"] != "bounded" or not point["sdp_feasible"]:
+        return point["proof_gap"]
+    changes = {"objective.loss": point["loss_weight"], point["key"]: point["value"]}
+    study = sdpflow.load("ieee123-sop-pv", _SETTINGS | changes | {"options.proof_solves": _LONG_BUDGET})
+    return sdpflow.solve(study).proof.gap
+
+
 def _proofs(points: Rows) -> dict[str, Any]:
     """What the proof made of the points at which the relaxation is inexact."""
     inexact = [point for point in points if point["verdict"] == "inexact"]
@@ -60,6 +71,9 @@ def _proofs(points: Rows) -> dict[str, Any]:
         "median_gap": statistics.median(point["gap"] for point in feasible),
         "median_proof_gap": statistics.median(point["proof_gap"] for point in feasible),
         "worst_proof_gap": max(point["proof_gap"] for point in feasible),
+        "long_budget": _LONG_BUDGET,
+        "closed_long": sum(point["long_proof_gap"] <= 1e-4 for point in feasible),
+        "worst_long_proof_gap": max(point["long_proof_gap"] for point in feasible),
         "not_feasible": len(inexact) - len(feasible),
         "proven_infeasible": sum(point["proof_status"] == "infeasible" for point in inexact),
     }
@@ -78,6 +92,9 @@ def run(out: Path, quick: bool) -> dict[str, Any]:
         figures.save(figure, out / name)
         figures.save(figures.gaps(result), out / f"{name}-gaps")
         points += [_point(key, *rows) for rows in zip(result.rows[::2], result.rows[1::2], strict=True)]
+    with workers(2) as pool:
+        gaps = [point["proof_gap"] for point in points] if quick else list(pool.map(_gap_with_long_budget, points))
+    points = [point | {"long_proof_gap": gap} for point, gap in zip(points, gaps, strict=True)]
     save_table(points, out / "points.csv")
     verdicts = sorted({point["verdict"] for point in points})
     rows = [_verdict_row(name, [point for point in points if point["verdict"] == name]) for name in verdicts]
