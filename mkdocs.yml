@@ -61,6 +61,7 @@ nav:
       - docs/objective.md
       - docs/profiles.md
       - docs/feeder-day.md
+      - docs/long-horizons.md
   - Feeders:
       - docs/feeders.md
       - docs/opendss.md

@@ -34,7 +34,7 @@ def _run(name: str, out: Path, quick: bool, feeders: Path | None) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch) / name
         folder.mkdir()
-        seconds, figures = timed(partial(run, folder, quick, *([feeders] if name == "feeders" else [])))
+        seconds, figures = timed(partial(run, folder, quick, *([feeders] if name in ("feeders", "benchmark") else [])))
         record = figures | {"seconds": seconds, "machine": _machine()}
         (folder / pages.RECORD).write_text(json.dumps(record, indent=1, default=lambda value: value.item()) + "\n")
         if (out / name / pages.RECORD).exists():
@@ -48,7 +48,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"some of {', '.join(NAMES)}; by default all")
     parser.add_argument("--quick", action="store_true", help="a small version of each, to see that it runs")
     parser.add_argument("--out", type=Path, help="results/, or build/results with --quick")
-    parser.add_argument("--feeders", type=Path, help="the folder of the public feeders; without it their table is kept")
+    parser.add_argument("--feeders", type=Path, help="the public feeders; without them their table is kept")
     parser.add_argument("--pages-only", action="store_true", help="only rewrite the pages from the saved figures")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(NAMES):

@@ -1,21 +1,21 @@
 """Every route to the optimum of `ieee123-sop` with loss only, and of larger feeders made from it, in one run.
 
 Each route and size gets a fresh process with one thread: a warm-up on the smallest case, then the median of several
-solves. Memory is the peak of the process less what it held after the warm-up.
+solves. Memory is the peak of the process less what it held after the warm-up. No solve reuses anything of an earlier
+one. `waiting.py` has the rest of the benchmark.
 """
 
-import gc
-import multiprocessing
+import operator
 import statistics
-import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import sdpflow
+from experiments import waiting
+from experiments.measuring import forget, in_fresh_process, peak_mb
 from experiments.plots import scaling
 from experiments.tools import LOSS_ONLY, Rows, copies, save_table, timed
 from sdpflow import figures
@@ -26,11 +26,11 @@ RankReport = tuple[float | None, float | None, float | None, float | None]
 
 _LARGEST = {
     "native": 42,
-    "clarabel": 42,
-    "clarabel, tuned": 42,
+    "clarabel": 10,
+    "clarabel, tuned": 10,
     "ipopt": 42,
-    "cvxpy, batched": 10,
-    "scs": 4,
+    "cvxpy, batched": 1,
+    "scs": 1,
     "cvxpy, line by line": 1,
 }
 """The most copies of the 123-node feeder that each route is given: beyond that the slow ones take minutes."""
@@ -78,25 +78,12 @@ _ROUTES: dict[str, Callable[[sdpflow.Study], RankReport]] = {
 }
 
 
-def _peak_mb() -> float:
-    status = Path("/proc/self/status")
-    if status.exists():  # getrusage would include the parent's peak
-        return next(int(line.split()[1]) for line in status.read_text().splitlines() if line.startswith("VmHWM")) / 1024
-    if sys.platform == "win32":
-        import psutil
-
-        return psutil.Process().memory_info().peak_wset / 2**20
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 1024)
-
-
 def _repeat(function: Callable[[], Any], seconds: float) -> list[tuple[float, Any]]:
     """Up to 15 times, as the time allows."""
     samples: list[tuple[float, Any]] = []
     end = time.perf_counter() + seconds
     while len(samples) < 15 and (not samples or time.perf_counter() < end):
-        gc.collect()
+        forget()
         samples.append(timed(function))
     return samples
 
@@ -106,7 +93,7 @@ def _measure(route: str, size: int, seconds: float) -> dict[str, Any]:
     study = copies(size) if size else small
     _ROUTES[route](small)
     with one_thread():
-        before = _peak_mb()
+        before = peak_mb()
         samples = _repeat(lambda: _ROUTES[route](study), seconds)
     parts = [
         None if part[0] is None else statistics.median(part) for part in zip(*(s for _, s in samples), strict=True)
@@ -116,15 +103,14 @@ def _measure(route: str, size: int, seconds: float) -> dict[str, Any]:
         "buses": len(study.feeder.buses),
         "total_s": statistics.median(seconds for seconds, _ in samples),
         **dict(zip(("build_s", "solve_s", "objective", "max_ratio"), parts, strict=True)),
-        "peak_mb": _peak_mb(),
-        "added_mb": _peak_mb() - before,
+        "peak_mb": peak_mb(),
+        "added_mb": peak_mb() - before,
         "repeats": len(samples),
     }
 
 
-def _head_to_head(rounds: int) -> dict[str, float]:
-    """Ratios of medians on `ieee123-sop`. The routes take turns, so that a busy moment slows them all alike."""
-    study = copies(1)
+def _head_to_head(study: sdpflow.Study, rounds: int) -> dict[str, float]:
+    """Ratios of medians. The routes take turns, so that a busy moment slows them all alike."""
     times: dict[str, list[tuple[float, RankReport]]] = {
         route: [] for route in ("native", "clarabel", "clarabel, tuned", "ipopt")
     }
@@ -133,6 +119,7 @@ def _head_to_head(rounds: int) -> dict[str, float]:
     with one_thread():
         for _ in range(rounds):
             for route, samples in times.items():
+                forget()
                 samples.append(timed(lambda route=route: _ROUTES[route](study)))  # type: ignore[misc]
     total = {route: statistics.median(seconds for seconds, _ in samples) for route, samples in times.items()}
     build, solve = (
@@ -149,20 +136,16 @@ def _head_to_head(rounds: int) -> dict[str, float]:
 def _day(case: str, steps: int) -> dict[str, Any]:
     study = sdpflow.load(case, {"horizon.step_minutes": 24 * 60 / steps})
     sdpflow.solve("ieee33-sop")
-    before = _peak_mb()
+    before = peak_mb()
     seconds, result = timed(lambda: sdpflow.solve(study))
     return {
         "case": case,
         "steps": steps,
         "total_s": seconds,
-        "added_mb": _peak_mb() - before,
+        "peak_mb": peak_mb(),
+        "added_mb": peak_mb() - before,
         "verdict": result.verdict,
     }
-
-
-def _in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
 
 
 def _sweep_speed(points: int) -> dict[str, Any]:
@@ -174,19 +157,23 @@ def _sweep_speed(points: int) -> dict[str, Any]:
     return {"points": points, "one_job_s": one, "two_jobs_s": two, "speed_up": one / two, "same_rows": rows == same}
 
 
-def run(out: Path, quick: bool) -> dict[str, Any]:
+def run(out: Path, quick: bool, feeders: Path | None = None) -> dict[str, Any]:
+    call: Callable[..., Any] = operator.call if quick else in_fresh_process
     sizes, routes = ([0], ["native", "ipopt"]) if quick else ([0, 1, 4, 10, 42], list(_ROUTES))
-    measured = [(route, size, 0.0 if quick else 5.0) for size in sizes for route in routes if size <= _LARGEST[route]]
-    rows = save_table((_in_fresh_process(_measure, *each) for each in measured), out / "routes.csv")
+    measured = [(route, size, 0.0 if quick else 1.0) for size in sizes for route in routes if size <= _LARGEST[route]]
+    rows = save_table((call(_measure, *each) for each in measured), out / "routes.csv")
     figures.save(scaling(rows), out / "scaling")
     days = (
-        [("ieee123-sop-day", 2), ("ieee123-ess-day", 2)]
+        [("ieee123-ess-day", 2)]
         if quick
-        else [("ieee123-sop-day", 24), ("ieee123-ess-day", 24), ("ieee123-ess-day", 96)]
+        else [("ieee123-sop-day", 24), ("ieee123-ess-day", 24), ("ieee123-ess-day", 168)]
     )
     return {
         "routes": rows,
-        "head_to_head": _in_fresh_process(_head_to_head, 1 if quick else 15),
-        "days": save_table((_in_fresh_process(_day, *day) for day in days), out / "days.csv"),
-        "sweep": _in_fresh_process(_sweep_speed, 4 if quick else 200),
+        "head_to_head": call(
+            _head_to_head, sdpflow.load("ieee33-sop", LOSS_ONLY) if quick else copies(1), 1 if quick else 11
+        ),
+        "days": save_table((call(_day, *day) for day in days), out / "days.csv"),
+        "sweep": call(_sweep_speed, 2 if quick else 80),
+        "waiting": waiting.run(quick, feeders),
     }

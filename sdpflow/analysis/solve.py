@@ -18,6 +18,7 @@ from sdpflow.analysis.stages import StageCounter
 from sdpflow.conic.progress import heard_by
 from sdpflow.conic.solvers import check_solver
 from sdpflow.errors import InputError
+from sdpflow.models.devices import couples_steps
 from sdpflow.network.problem import Problem, build_problem
 from sdpflow.network.study import Study, Switches
 from sdpflow.results.blocks import stacked
@@ -33,7 +34,7 @@ _RUN_FACTS = ("status", "summary", "seconds", "notes", "verdict", "lower_bound",
 
 def is_coupled(problem: Problem) -> bool:
     """Whether all the steps make one program."""
-    return problem.study.steps == 1 or len(problem.demand.device_phases.of("ess")) > 0
+    return problem.study.steps == 1 or couples_steps(problem.demand.device_phases)
 
 
 def groups(problem: Problem) -> list[list[int]]:

@@ -39,7 +39,7 @@ def _figures(operation: Operation) -> Record:
     record = _scalars(operation) | {f"term_{name}": value for name, value in operation.terms.items()}
     record |= {f"head_current_{k}_a": amps for k, amps in enumerate(operation.head_current_a, start=1)}
     if proof := getattr(operation, "proof", None):
-        record |= {f"proof_{key}": value for key, value in proof if key != "domain"}
+        record |= {f"proof_{key}": value for key, value in proof} | {"proof_domain": " ".join(proof.domain)}
     if before := getattr(operation, "before", None):
         record |= {f"before_{key}": value for key, value in _figures(before).items()}
     return record

@@ -1,0 +1,55 @@
+"""How the benchmark measures time and memory."""
+
+import gc
+import multiprocessing
+import sys
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import sdpflow
+from sdpflow.analysis.proof import prove
+from sdpflow.conic.native import reuse
+from sdpflow.network import problem
+
+
+def peak_mb() -> float:
+    status = Path("/proc/self/status")
+    if status.exists():  # getrusage would include the parent's peak
+        return next(int(line.split()[1]) for line in status.read_text().splitlines() if line.startswith("VmHWM")) / 1024
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.Process().memory_info().peak_wset / 2**20
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 1024)
+
+
+def fresh_processes(count: int) -> ProcessPoolExecutor:
+    """Each task gets a new process, with a peak memory of its own."""
+    return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), max_tasks_per_child=1)
+
+
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with fresh_processes(1) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def forget() -> None:
+    """Drop what one solve leaves for the next, so that the next starts from the feeder's data."""
+    problem.recent_grid.clear()
+    reuse._shelf.cache_clear()
+    gc.collect()
+
+
+def with_one_joint_solve(study: sdpflow.Study) -> sdpflow.SolveResult:
+    """Solve the joint relaxation exactly once, even where the paper's has settled the study."""
+    once = sdpflow.load(study, {"options.proof_solves": 1})
+    with mock.patch.object(prove, "_claims_of_relaxation", lambda evidence: []):
+        result = sdpflow.solve(once)
+    if result.proof.solves != 1:
+        raise RuntimeError(f"{study.name}: the joint relaxation was not solved: {result.notes}")
+    return result
