@@ -5,8 +5,8 @@ use_directory_urls: false # so that the built pages open from a folder, with no 
 strict: true
 
 # The hook gives the site the repository's layout, so the paths in this file start at the repository's root.
-hooks: [docs/_build/hooks.py]
-extra_css: [docs/_build/manual.css]
+hooks: [docs/theme/hooks.py]
+extra_css: [docs/theme/manual.css]
 watch: [README.md, CONTRIBUTING.md, CHANGELOG.md, results, sdpflow]
 
 theme:
@@ -36,7 +36,12 @@ plugins:
             docstring_options: { warn_missing_types: false }
             docstring_section_style: list
             filters: ["!^_", "!^model_"]
+            heading_level: 3
+            separate_signature: true
+            show_attribute_values: false
             show_bases: false
+            show_labels: false
+            show_root_full_path: false
             show_root_heading: true
             show_source: false
 

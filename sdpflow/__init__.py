@@ -1,4 +1,4 @@
-"""The SDP relaxation of optimal power flow on unbalanced feeders, with a verdict and a bound.
+"""The SDP relaxation of optimal power flow on unbalanced feeders, with a verdict and a proof.
 
 The names in `__all__` and the module `sdpflow.figures` are public. Every subpackage is private.
 """

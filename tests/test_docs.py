@@ -108,6 +108,7 @@ def test_everything_public_is_documented():
     study_pages = text("study-file.md", "devices.md", "feeder-format.md", "feeder-day.md", "reconfiguration.md")
     result_keys = {key for kind in sdpflow.Result.__subclasses__() for key in keys(kind)}
     assert not missing(sdpflow.__all__, text("python.md"))
+    assert missing(sdpflow.__all__, text("api.md")) == ["__version__"]
     assert not missing(sdpflow.figures.__all__, text("figures.md"))
     assert not missing(keys(Settings), study_pages)
     assert not missing(result_keys, text("json.md", "reconfiguration.md", "evaluate.md", "siting.md"))
