@@ -101,7 +101,8 @@ def inspect(study: Case, find: str | None = None) -> InspectResult:
 
     Parameters
     ----------
-    study : Study, or anything that `load` takes
+    study : Study
+        Or anything that `load` takes.
     find : str, optional
         Keep only the names that hold this text or match it with `*` and `?`, and what is connected to such a bus.
 
@@ -183,7 +184,8 @@ def power_flow(
 
     Parameters
     ----------
-    study : Study, or anything that `load` takes
+    study : Study
+        Or anything that `load` takes.
     linear : bool
         Whether to put the linear power flow beside it.
     jobs, scheduler, out, summary_only, progress
@@ -220,7 +222,8 @@ def solve(
 
     Parameters
     ----------
-    study : Study, or anything that `load` takes
+    study : Study
+        Or anything that `load` takes.
     model, solver : str
         As `--model` and `--solver` name them.
     recover, prove : bool
@@ -265,7 +268,8 @@ def compare(
 
     Parameters
     ----------
-    study : Study, or anything that `load` takes
+    study : Study
+        Or anything that `load` takes.
     models : list of str
         By default the SDP, the linear and the iterative model. `["socp"]` adds that model to them. If any other is
         named, just the SDP and those named are run.
@@ -301,7 +305,8 @@ def evaluate(
 
     Parameters
     ----------
-    study : Study, or anything that `load` takes
+    study : Study
+        Or anything that `load` takes.
     dispatch : path, DataFrame, list of rows, result or complex array; or a list of those
         A table like `dispatch.csv`. An array holds `p_kw + 1j * q_kvar` in the order of a result's `dispatch`, with
         the steps of a horizon before that. A list, a column `sample` or one more axis in front makes a batch.
@@ -347,7 +352,8 @@ def sweep(
 
     Parameters
     ----------
-    study : Study, or anything that `load` takes
+    study : Study
+        Or anything that `load` takes.
     vary : mapping, optional
         Dotted study keys, each with a list of values or a spec such as "0:1:11" or "log:0.01:10:4". Every combination
         is solved.
@@ -410,7 +416,8 @@ def site(
 
     Parameters
     ----------
-    study : Study, or anything that `load` takes
+    study : Study
+        Or anything that `load` takes.
     sop : str, optional
         One of the study's soft open points, whose own buses are then ignored; or a name for a new one, which needs
         `kva`. It may be left out unless the study has several.
@@ -470,7 +477,8 @@ def relax(study: Case) -> "Relaxation":
 
     Parameters
     ----------
-    study : Study, or anything that `load` takes
+    study : Study
+        Or anything that `load` takes.
 
     Returns
     -------
@@ -495,8 +503,8 @@ def reconfigure(
 
     Parameters
     ----------
-    study : Study, or anything that `load` takes
-        Its `[reconfiguration]` names the switches, the periods, the gap and the time limit.
+    study : Study
+        Or anything that `load` takes. Its `[reconfiguration]` has the switches, periods, gap and time limit.
     solver : str
         "auto", "scip", "highs" or "cvxpy:NAME".
     jobs : int

@@ -59,14 +59,50 @@ class Relaxation:
         symbol.save_value(None if self._solved is None else symbol.in_model(self._solved[0]).value(self._solved[1]))
 
     def v(self, bus: str | int, step: int = 1) -> Any:
-        """V Vᴴ at a bus, of the voltages that the limits see: to ground or neutral, or line to line over √3."""
+        """V Vᴴ at a bus, of the voltages that the limits see: to ground or neutral, or line to line over √3.
+
+        Parameters
+        ----------
+        bus : str or int
+            Its name.
+        step : int
+            Of a horizon, counted from 1.
+
+        Returns
+        -------
+        cvxpy.Expression
+            A Hermitian matrix, with a row for each phase.
+
+        Raises
+        ------
+        InputError
+            If the bus or the step is unknown.
+        """
         name = str(bus).lower()
         voltages = lookup.bus_voltages(self._cache.problem, name)
         pairs = every_pair(voltages, voltages)
         return self._quantity("v", name, step, lambda model: model.voltage_product(*pairs), _square(voltages), 0.0)
 
     def l(self, line: str, step: int = 1) -> Any:  # noqa: E743
-        """I Iᴴ for the series currents of a line, or of a transformer named as in results: `transformer.NAME`."""
+        """I Iᴴ for the series currents of a line, or of a transformer named as in results: `transformer.NAME`.
+
+        Parameters
+        ----------
+        line : str
+            A name in a result's `lines`.
+        step : int
+            Of a horizon, counted from 1.
+
+        Returns
+        -------
+        cvxpy.Expression
+            A Hermitian matrix, with a row for each conductor.
+
+        Raises
+        ------
+        InputError
+            If the line or the step is unknown.
+        """
         name = str(line).lower()
         currents = lookup.sending_end(self._cache.sdp_network, name)[1]
         pairs = every_pair(currents, currents)
@@ -74,7 +110,25 @@ class Relaxation:
         return self._quantity("l", name, step, lambda model: model.current_product(*pairs), _square(currents), least)
 
     def S(self, line: str, step: int = 1) -> Any:
-        """V Iᴴ at the end of a line or transformer nearer the source. Its diagonal is the power that enters there."""
+        """V Iᴴ at the end of a line or transformer nearer the source. Its diagonal is the power that enters there.
+
+        Parameters
+        ----------
+        line : str
+            A name in a result's `lines`.
+        step : int
+            Of a horizon, counted from 1.
+
+        Returns
+        -------
+        cvxpy.Expression
+            A complex matrix, with a row for each conductor.
+
+        Raises
+        ------
+        InputError
+            If the line or the step is unknown.
+        """
         name = str(line).lower()
         voltages, currents = lookup.sending_end(self._cache.sdp_network, name)
         pairs = every_pair(voltages, currents)
@@ -82,13 +136,47 @@ class Relaxation:
         return self._quantity("S", name, step, lambda model: model.power_product(*pairs), _square(currents), least)
 
     def power(self, device: str, step: int = 1) -> Any:
-        """A device's complex injections, in the order of its rows in a result's `dispatch`."""
+        """A device's complex injections, in the order of its rows in a result's `dispatch`.
+
+        Parameters
+        ----------
+        device : str
+            Its name in the study.
+        step : int
+            Of a horizon, counted from 1.
+
+        Returns
+        -------
+        cvxpy.Expression
+            A complex vector.
+
+        Raises
+        ------
+        InputError
+            If the device or the step is unknown.
+        """
         index = lookup.device_phases(self._cache.problem, device)
         rating = float(self._cache.problem.demand.device_phases.rating[index].max())
         return self._quantity("power", device, step, lambda model: model.devices.power[index], index.shape, rating)
 
     def source_power(self, step: int = 1) -> Any:
-        """The complex power that the source delivers to its bus, phase by phase."""
+        """The complex power that the source delivers to its bus, phase by phase.
+
+        Parameters
+        ----------
+        step : int
+            Of a horizon, counted from 1.
+
+        Returns
+        -------
+        cvxpy.Expression
+            A complex vector.
+
+        Raises
+        ------
+        InputError
+            If there is no such step.
+        """
         grid = self._cache.problem.grid
         shape = (len(grid.branches[0].conductors),)
         least = self._largest_rating
