@@ -114,7 +114,12 @@ class Comparison:
 
     def _proof_figures(self, feasible: bool, true_objective: float | None) -> dict[str, Any]:
         proof = self._proof_of(feasible, true_objective)
-        return {"proof_status": proof.status, "proof_gap": proof.gap, "proof_lower_bound": proof.lower_bound}
+        return {
+            "proof_status": proof.status,
+            "proof_gap": proof.gap,
+            "proof_lower_bound": proof.lower_bound,
+            "proof_domain": " ".join(proof.domain),
+        }
 
     def _withdraw_disproved_proof(self) -> None:
         idle = self._evaluator.idle
@@ -195,6 +200,7 @@ class Comparison:
             model=model,
             status=result.status,
             verdict=result.verdict,
+            cause=result.diagnosis.cause if result.diagnosis else None,
             predicted_objective=predicted.pop("objective", None),
             lower_bound=result.lower_bound if bounded else self.bound,
             gap=result.gap if bounded else self._model_gap(model),

@@ -97,6 +97,7 @@ class Describer:
             "violations": replay.violations[k],
             "tie": None if self._tie is None else self._tie.at(state, self.evaluator.indices[k]),
             "dispatch": self._injections(state),
+            "loading": {} if self.problem.study.settings.horizon else self.evaluator.cache.loading.by_branch(state.I),
             **self._powers(state),
             **self._voltages(state),
         }

@@ -1,14 +1,14 @@
 """The figures of a whole horizon from those of its steps."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, get_args
 
 from sdpflow.analysis.highlights import Highlights, highlights_of, loss_of, worst_violations
 from sdpflow.analysis.proof.headline import claim
 from sdpflow.analysis.proof.totals import added_up
 from sdpflow.analysis.run import Run
 from sdpflow.analysis.sdp.verdict import relative_gap
-from sdpflow.results.records import Diagnosis, Operation, Status, Verdict, Violation
+from sdpflow.results.records import Cause, Diagnosis, Operation, Status, Verdict, Violation
 from sdpflow.results.results import Answer, SolveStep
 
 _VERDICTS: tuple[Verdict, ...] = ("exact", "tight", "undecided", "inexact")
@@ -78,6 +78,7 @@ def _diagnosis(steps: list[SolveStep], highlights: Highlights) -> Diagnosis | No
         port_ratio=_largest([part.port_ratio for part in parts]),
         binding=highlights.binding,
         replay=Operation(**replay),
+        cause=min((part.cause for part in parts if part.cause), key=get_args(Cause).index, default=None),
     )
 
 

@@ -110,7 +110,7 @@ def power_flow(study: Study, how: Execution | None = None, *, linear: bool = Fal
         status=status,
         summary=summary,
         notes=_notes(cache.problem, outlines, totals),
-        topology=topology(cache.problem.grid.feeder),
+        topology=topology(cache.problem.grid.feeder, cache.problem.grid),
         iterations=max(facts["iterations"] for facts in totals.facts),
         mismatch_pu=None if None in mismatches else max(mismatches),
     )

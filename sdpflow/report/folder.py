@@ -110,7 +110,7 @@ def write(result: Result, folder: Path) -> tuple[list[Path], list[str]]:
     for name, caption, figure in plots.drawable(result):
         files = rendered(figure)
         ledger.add({name + suffix: data for suffix, data in files.items()})
-        pictures.append(html.Picture(caption, files[".png"], figure.get_figwidth()))
+        pictures.append(html.Picture(caption, files[".png"], figure.get_figwidth(), name))
     ledger.add({REPORT: html.report(result, pictures)})
     return [folder / name for name in ledger.names], remarks + ledger.remarks
 

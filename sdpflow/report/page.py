@@ -19,6 +19,18 @@ class Table:
     brief: int = 50
     """The rows that a terminal shows."""
     caption: str = ""
+    detail: bool = False
+    """It is about the model or the solver rather than the feeder, and comes last."""
+
+
+@dataclass(frozen=True)
+class Highlight:
+    """One of the answer's main figures."""
+
+    label: str
+    value: str
+    """With its unit."""
+    aside: str = ""
 
 
 @dataclass(frozen=True)
@@ -31,6 +43,13 @@ class Page:
     notes: Sequence[str] = ()
     summary_last: bool = False
     """In a terminal the summary closes the page."""
+    title: str = ""
+    highlights: Sequence[Highlight] = ()
+    """These two are for HTML alone."""
+    remarks: Sequence[str] = ()
+    """They follow the summary."""
+    leading_tables: int = 0
+    """So many tables are the answer itself, and stand before a report's figures."""
 
 
 @dataclass(frozen=True)

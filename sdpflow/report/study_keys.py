@@ -18,11 +18,14 @@ def step_hours(result: Result) -> float:
     return float(result.study.get("horizon", {}).get("step_minutes", 60.0)) / 60
 
 
+def objective_terms(result: Result) -> list[str]:
+    return list(Objective.model_validate(result.study.get("objective", {"loss": 1.0})).weights)
+
+
 def has_stand_in(result: Result) -> bool:
     """Whether a relaxation's objective and bound are in its stand-in for the angles, and so are no AC figures."""
-    weights = Objective.model_validate(result.study.get("objective", {"loss": 1.0})).weights
     swept = [key.removeprefix("objective.") for key in getattr(result, "keys", ())]
-    return bool(set(ANGLE_TERMS) & {*weights, *swept})
+    return bool(set(ANGLE_TERMS) & {*objective_terms(result), *swept})
 
 
 def voltage_limits(result: Result) -> list[float]:
@@ -30,14 +33,27 @@ def voltage_limits(result: Result) -> list[float]:
     return [limits[key] for key in ("v_min", "v_max") if limits.get(key)]
 
 
+def unbalance_limit(result: Result) -> float | None:
+    return result.study.get("limits", {}).get("vuf_max")
+
+
+def limits_currents(result: Result) -> bool:
+    limits = result.study.get("limits", {})
+    return any(limits.get(key) for key in ("i_max_a", "line_ratings", "line_amps", "transformer_ratings"))
+
+
 def device_kind(result: Result, name: str) -> str:
     """The table of the study file that a device stands in. One that stands for many elements is `name:element`."""
+    tables = {
+        key: table for key, table in result.study.items() if isinstance(table, list | tuple) and key != "regulator"
+    }
     for wanted in (name, name.rpartition(":")[0]):
-        for kind in ("sop", "ess", "der", "volt_var", "dg"):
-            if any(device["name"] == wanted for device in result.study.get(kind, ())):
+        for kind, devices in tables.items():
+            if any(device.get("name") == wanted for device in devices):
                 return kind
     return "dg"
 
 
-def fixed_devices(result: Result) -> set[str]:
-    return {device["name"] for device in result.study.get("dg", ()) if device.get("control", "fixed") == "fixed"}
+def devices_with_control(result: Result, control: str) -> set[str]:
+    """The names of the study's generators that are "fixed", say."""
+    return {device["name"] for device in result.study.get("dg", ()) if device.get("control", "fixed") == control}

@@ -1,6 +1,6 @@
 """A page as text for a terminal."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TextIO
 
@@ -15,39 +15,61 @@ from sdpflow.report.text import encodable
 
 _STYLES = {"good": "bold green", "warning": "bold yellow", "bad": "bold red"}
 _GAP = 2
-_NARROWEST, _WIDEST = 40, 120
+_NARROWEST = 40
+_WIDEST = 120
 _LEAST_LABEL = 12
 _RULED = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
 
+Block = list[RenderableType]
+"""What stands between two empty lines."""
 
-def _widths(table: Table, room: int) -> list[int]:
-    """Headers wrap between words and labels anywhere, but a figure keeps its full width."""
-    widths = [
+
+def _least_widths(table: Table) -> list[int]:
+    """Headers wrap between words, but every cell keeps its full width."""
+    return [
         max(map(cell_len, ["-", *name.split(), *(row[index] for row in table.rows)]))
         for index, name in enumerate(table.header)
     ]
-    labels, figures = widths[: table.labels], [width + _GAP for width in widths[table.labels :]]
-    allowed = room - min(sum(figures), max([room // 2, *figures])) - _GAP * (len(labels) - 1)
-    while sum(labels) > allowed and max(labels, default=0) > _LEAST_LABEL:
+
+
+def _narrowed(labels: list[int], allowed: int) -> list[int]:
+    """The widths of the label columns, the widest giving way first."""
+    labels = list(labels)
+    while _span(labels) > allowed and max(labels, default=0) > _LEAST_LABEL:
         labels[labels.index(max(labels))] -= 1
-    widths[: table.labels] = labels
-    whole = [max(width, cell_len(name)) for width, name in zip(widths, table.header, strict=True)]
-    return whole if _span(whole) <= room else widths
+    return labels
+
+
+def _widths(table: Table, room: int) -> list[int]:
+    """Labels wrap if that keeps the table in one piece. If it must be split anyway, they take up to half the room."""
+    widths = _least_widths(table)
+    labels = widths[: table.labels]
+    figures = widths[table.labels :]
+    needed = [width + _GAP for width in figures]
+    widths = _narrowed(labels, room - sum(needed)) + figures
+    if _span(widths) > room:
+        widths = _narrowed(labels, room - min(sum(needed), max([room // 2, *needed]))) + figures
+    unwrapped = [max(width, cell_len(name)) for width, name in zip(widths, table.header, strict=True)]
+    return unwrapped if _span(unwrapped) <= room else widths
 
 
 def _span(widths: list[int]) -> int:
     return sum(widths) + _GAP * (len(widths) - 1)
 
 
+def _parts(widths: list[int], labels: int, room: int) -> list[list[int]]:
+    """The columns of each piece. A table that is too wide goes on below, with its labels repeated."""
+    parts = [list(range(labels))]
+    for index in range(labels, len(widths)):
+        if len(parts[-1]) > labels and _span([widths[i] for i in [*parts[-1], index]]) > room:
+            parts.append(list(range(labels)))
+        parts[-1].append(index)
+    return parts
+
+
 def _grids(table: Table, room: int) -> Iterator[Grid]:
-    """A table that is too wide goes on below, with its labels repeated."""
-    widths, labels = _widths(table, room), list(range(table.labels))
-    parts = [labels]
-    for index in range(table.labels, len(widths)):
-        if len(parts[-1]) > len(labels) and _span([widths[i] for i in [*parts[-1], index]]) > room:
-            parts.append(labels)
-        parts[-1] = [*parts[-1], index]
-    for part in parts:
+    widths = _widths(table, room)
+    for part in _parts(widths, table.labels, room):
         grid = Grid(box=_RULED, show_edge=False, padding=(0, _GAP - 1, 0, 0), pad_edge=False, header_style="none")
         grid.width = _span([widths[i] for i in part])
         for i in part:
@@ -58,36 +80,52 @@ def _grids(table: Table, room: int) -> Iterator[Grid]:
         yield grid
 
 
+class _Writer:
+    """Makes blocks of text and tables in the console's encoding."""
+
+    def __init__(self, console: Console) -> None:
+        self._console = console
+
+    def _plain(self, text: str) -> str:
+        return encodable(text, self._console.encoding)
+
+    def prose(self, text: str, style: str = "") -> Block:
+        return [Text(self._plain(text), style)] if text else []
+
+    def table(self, table: Table) -> list[Block]:
+        header = list(map(self._plain, table.header))
+        rows = [list(map(self._plain, row)) for row in table.rows[: table.brief]]
+        blocks: list[Block] = [[grid] for grid in _grids(replace(table, header=header, rows=rows), self._console.width)]
+        blocks[0] = self.prose(table.title, "bold") + blocks[0]
+        blocks[-1] += self.prose(footer(table, table.brief), "dim")
+        return blocks
+
+    def notes(self, notes: Sequence[str]) -> Block:
+        block = self.prose("Notes", "bold") if notes else []
+        for note in notes:
+            item = Grid.grid()
+            item.add_column(width=2)
+            item.add_column(overflow="fold")
+            item.add_row("-", *self.prose(note))
+            block.append(item)
+        return block
+
+
+def _blocks(page: Page, writer: _Writer) -> list[Block]:
+    summary = writer.prose(page.summary, _STYLES[page.tone])
+    remarks = writer.prose(" ".join(page.remarks))
+    subject = writer.prose(page.subject, "dim")
+    body = [*(block for table in page.tables for block in writer.table(table)), writer.notes(page.notes)]
+    blocks = [subject, *body, remarks, summary] if page.summary_last else [summary + remarks + subject, *body]
+    return [block for block in blocks if block]
+
+
 def render(page: Page, stream: TextIO) -> str:
     """The text to write to a stream, fitted to its width, colours and encoding."""
     console = Console(file=stream, markup=False, emoji=False, highlight=False)
     console.size = (min(max(console.width, _NARROWEST), _WIDEST), console.height)
-
-    def plain(text: str) -> str:
-        return encodable(text, console.encoding)
-
-    def prose(text: str, style: str = "") -> list[RenderableType]:
-        return [Text(plain(text), style)] if text else []
-
-    summary = prose(page.summary, _STYLES[page.tone])
-    blocks = [([] if page.summary_last else summary) + prose(page.subject, "dim")]
-    for table in page.tables:
-        rows = [list(map(plain, row)) for row in table.rows[: table.brief]]
-        first, *others = _grids(replace(table, header=list(map(plain, table.header)), rows=rows), console.width)
-        blocks.append([*prose(table.title, "bold"), first])
-        blocks.extend([grid] for grid in others)
-        blocks[-1] += prose(footer(table, table.brief), "dim")
-    if page.notes:
-        blocks.append(prose("Notes", "bold"))
-        for note in page.notes:
-            item = Grid.grid()
-            item.add_column(width=2)
-            item.add_column(overflow="fold")
-            item.add_row("-", *prose(note))
-            blocks[-1].append(item)
-    blocks.append(summary if page.summary_last else [])
     with console.capture() as capture:
-        for number, block in enumerate(filter(None, blocks)):
+        for number, block in enumerate(_blocks(page, _Writer(console))):
             if number:
                 console.line()
             for part in block:

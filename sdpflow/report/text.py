@@ -40,7 +40,7 @@ def cell(value: Any, spec: str = ".6g") -> str:
     if not isinstance(value, float):
         return str(value)
     text = format(value, spec if abs(value) < 1e9 else ".4e")
-    return text.removeprefix("-") if float(text) == 0 else text
+    return text.removeprefix("-") if float(text.replace(",", "")) == 0 else text
 
 
 def percent(share: float | None) -> float | None:

@@ -80,6 +80,10 @@ class Period(Part):
     step_v_min_pu: list[float | None] = []
     step_v_max_pu: list[float | None] = []
     """One entry for each step; None where the power flow did not converge."""
+    profile_step: int | None = None
+    voltages_pu: dict[str, dict[str, float]] = {}
+    voltages_before_pu: dict[str, dict[str, float]] = {}
+    """{bus: {phase: magnitude}} as the limits measure them, in `profile_step`, where the plan's voltage is lowest."""
     time_s: float = 0.0
     cpu_s: float = 0.0
 

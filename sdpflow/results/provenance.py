@@ -10,7 +10,8 @@ from typing import Any
 from sdpflow._version import __version__
 from sdpflow.network.feeder import Feeder
 from sdpflow.network.study import Study
-from sdpflow.results.records import Topology, VoltageBase
+from sdpflow.results.records import VoltageBase
+from sdpflow.results.topology import topology as topology
 
 _PACKAGES = ("numpy", "scipy", "qdldl", "clarabel", "scs", "cvxpy", "picos", "pyscipopt", "highspy", "opendssdirect.py")
 _LABELS: dict[str, Any] = {"notes": True, "lines": {"__all__": {"length_km"}}}
@@ -26,19 +27,6 @@ def versions() -> dict[str, str]:
         except metadata.PackageNotFoundError:
             continue
     return found
-
-
-def topology(feeder: Feeder) -> Topology:
-    branches = [(line.name, *line.buses) for line in feeder.lines if not line.is_open]
-    for transformer in feeder.transformers:
-        first, *others = dict.fromkeys(winding.bus for winding in transformer.windings)
-        branches += [(f"transformer.{transformer.name}", first, other) for other in others if transformer.enabled]
-    return Topology(
-        source=feeder.sources[0].bus,
-        branches=branches,
-        open=[(line.name, *line.buses) for line in feeder.lines if line.is_open],
-        xy={bus.name: bus.xy for bus in feeder.buses if bus.xy is not None},
-    )
 
 
 def voltage_bases(feeder: Feeder) -> list[VoltageBase]:

@@ -11,6 +11,8 @@ ModelName = str
 """A key of `analysis.registry.MODELS`."""
 ProofStatus = Literal["optimal", "bounded", "infeasible", "none"]
 ProofMethod = Literal["relaxation", "joint", "branching"]
+Cause = Literal["rank", "envelope", "loop", "loss_cone", "replay"]
+LengthUnit = Literal["km", "ohm"]
 DispatchFrom = Literal["relaxation", "penalty", "local", "joint", "linear", "iterative", "socp"]
 
 
@@ -106,6 +108,9 @@ class Operation(Part):
     tie: Tie | None = None
     dispatch: list[Injection] = []
     voltages: dict[str, dict[str, Voltage]] = {}
+    loading: dict[str, float] = {}
+    """Of each line that has a rating and each transformer: its largest current, as a share of the rated one.
+    The steps of a horizon go without, to save space."""
 
 
 class LineRank(Part):
@@ -148,6 +153,8 @@ class Diagnosis(Part):
     binding: list[Binding]
     replay: Operation
     """The relaxation's own dispatch in the AC power flow."""
+    cause: Cause | None = None
+    """The first test of exactness that it fails, if any."""
 
 
 class Proof(Part):
@@ -208,3 +215,13 @@ class Topology(Part):
     """Name and two buses."""
     open: list[tuple[str, str, str]]
     xy: dict[str, tuple[float, float]]
+    other_sources: list[str] = []
+    lengths: dict[str, float] = {}
+    length_unit: LengthUnit | None = None
+    """Where most lines have no known length, their impedances stand in for it."""
+    fed_from: dict[str, dict[str, str]] = {}
+    """{bus: {node: phase}} for each node that is fed from another phase than its name says; "n" is the neutral."""
+    regulators: list[str] = []
+    """The branches that are regulators. Every transformer's name starts with "transformer."."""
+    ungrounded: list[str] = []
+    """The buses whose limits are on line-to-line voltages."""

@@ -15,6 +15,7 @@ from sdpflow.io.text import read_text
 from sdpflow.network.study import FORMAT, Study
 from sdpflow.results import blocks
 from sdpflow.results.records import (
+    Cause,
     Diagnosis,
     DispatchFrom,
     Iteration,
@@ -216,6 +217,7 @@ class Row(Part):
     model: str
     status: Status
     verdict: Verdict | None = None
+    cause: Cause | None = None
     feasible: bool | None = None
     predicted_objective: float | None = None
     objective: float | None = None
@@ -227,6 +229,8 @@ class Row(Part):
     proof_gap: float | None = None
     """This row's dispatch against the proven bound, in the true objective."""
     proof_lower_bound: float | None = None
+    proof_domain: str = ""
+    """The conditions that the proof rests on."""
     max_ratio: float | None = None
     loss_kw: float | None = None
     energy_loss_kwh: float | None = None

@@ -23,9 +23,9 @@ EXPECTED = {
     "day": PROFILES | {"ratios", "dispatch", "day"},
     "partly": PROFILES | {"ratios", "dispatch", "day"},
     "compare": PROFILES | {"ratios", "dispatch", "comparison", "convergence"},
-    "line": {"exactness", "gaps"},
-    "grid": {"exactness", "gaps"},
-    "plan": {"topologies", "watt_var", "day"},
+    "line": {"exactness"},
+    "grid": {"exactness"},
+    "plan": {"topologies", "voltages", "watt_var", "day"},
 }
 
 

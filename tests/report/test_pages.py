@@ -79,9 +79,10 @@ def test_each_kind_of_answer_shows_its_evidence(show, kind, phrases):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_html_starts_with_the_verdict(kind):
+def test_html_starts_with_the_answer(kind):
     result = sample(kind)
-    assert Document(result._repr_html_()).texts[0] == Document(html.report(result, [])).texts[0] == result.summary
+    title, summary, *_ = Document(html.report(result, [])).texts
+    assert result.case in title and Document(result._repr_html_()).texts[0] == summary == result.summary
 
 
 def test_names_stay_text(show, tmp_path):

@@ -53,7 +53,7 @@ _RUNS = {
     "closings": lambda: sdpflow.solve("ieee37-ties", "iterative"),
     "day": lambda: sdpflow.solve(_day()),
     "partly": lambda: sdpflow.solve(sdpflow.load(_day(), {"ess": [], "limits.v_min": 0.97, "sop.kva": 40})),
-    "compare": lambda: sdpflow.compare("ieee13-tie"),
+    "compare": lambda: sdpflow.compare(sdpflow.load("ieee13-tie", {"options.proof_solves": 1})),
     "line": lambda: sdpflow.sweep(
         "ieee13-tie", {"objective.loss": "0,0.1,10"}, models=["sdp", "linear"], recover=False
     ),

@@ -123,7 +123,7 @@ class _Evaluation:
             **self._shared_fields() | fields,
             status="solved" if graded.converged else "failed",
             summary=self._summary(graded, proof),
-            topology=topology(self.problem.grid.feeder),
+            topology=topology(self.problem.grid.feeder, self.problem.grid),
             gap=proof.gap,
             proof=proof,
             rounding_kw=unit_kw,

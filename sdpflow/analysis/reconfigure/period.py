@@ -15,6 +15,7 @@ from sdpflow.analysis.reconfigure.summary import period_summary
 from sdpflow.analysis.reconfigure.trials import Trial, Trials
 from sdpflow.analysis.run import finite
 from sdpflow.errors import InputError
+from sdpflow.models.measures import reference_voltages
 from sdpflow.models.reconfiguration.dnr import Configuration
 from sdpflow.models.reconfiguration.network import Network
 from sdpflow.models.reconfiguration.regulators import LAST_TAP
@@ -64,7 +65,17 @@ def draw_samples(study: Study, steps: range) -> list[int]:
     return drawn
 
 
-def _before(network: Network, steps: range) -> dict[str, Any]:
+def _profile(trace: Trace, step: int) -> dict[str, dict[str, float]]:
+    """The voltages of a step, counted from 1. Empty where the power flow did not converge."""
+    magnitudes = trace.voltages[trace.steps.index(step - 1)]
+    profile: dict[str, dict[str, float]] = {}
+    if np.isfinite(magnitudes).all():
+        for (bus, phase), pu in zip(reference_voltages(trace.problem).labels, magnitudes.tolist(), strict=True):
+            profile.setdefault(bus, {})[phase] = pu
+    return profile
+
+
+def _before(network: Network, steps: range, profile_step: int | None) -> dict[str, Any]:
     """Empty if the study's own switches leave out something that the plan serves."""
     local = [changer for changer in network.controlled if changer.control == "local"]
     taps = tuple(int(np.clip(round((changer.ratio - 1) / TAP_STEP), -LAST_TAP, LAST_TAP)) for changer in local)
@@ -74,8 +85,11 @@ def _before(network: Network, steps: range) -> dict[str, Any]:
         return {}
     if len(trace.problem.demand.element_ports) < len(network.problem.demand.element_ports):
         return {}
-    loss = finite(trace.loss.mean() * trace.problem.grid.base_kva)
-    return {"loss_before_kw": loss, "violated_steps_before": trace.violations()[1]}
+    return {
+        "loss_before_kw": finite(trace.loss.mean() * trace.problem.grid.base_kva),
+        "violated_steps_before": trace.violations()[1],
+        "voltages_before_pu": {} if profile_step is None else _profile(trace, profile_step),
+    }
 
 
 def _curves(network: Network, plan: Configuration, samples: list[int]) -> list[Curve]:
@@ -127,6 +141,7 @@ def _figures(network: Network, trial: Trial, samples: list[int]) -> dict[str, An
     violations, violated_steps = trace.violations()
     lowest = trace.voltages.min(axis=1)
     highest = trace.voltages.max(axis=1)
+    profile_step = trace.steps[int(np.nan_to_num(lowest, nan=np.inf).argmin())] + 1
     return {
         "status": "solved" if np.isfinite(trial.loss) else "failed",
         "open": network.open_lines(trial.plan.closed),
@@ -143,6 +158,8 @@ def _figures(network: Network, trial: Trial, samples: list[int]) -> dict[str, An
         "step_loss_kw": [finite(loss) for loss in trace.loss * kva],
         "step_v_min_pu": [finite(v) for v in lowest],
         "step_v_max_pu": [finite(v) for v in highest],
+        "profile_step": profile_step,
+        "voltages_pu": _profile(trace, profile_step),
     }
 
 
@@ -193,7 +210,8 @@ def plan_period(
         "mip_gap": search.gap,
         "timed_out": search.timed_out and not search.proven,
     }
-    fields |= _before(network, steps) | _chosen(network, search, steps, samples)
+    fields |= _chosen(network, search, steps, samples)
+    fields |= _before(network, steps, fields.get("profile_step"))
     period = Period(
         number=number,
         start_h=steps.start * study.step_hours,

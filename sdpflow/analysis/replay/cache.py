@@ -12,6 +12,7 @@ from sdpflow.models.blocks.derivation import two_ports
 from sdpflow.models.blocks.twoports import TwoPorts
 from sdpflow.models.limits import bands
 from sdpflow.models.linear.linearisation import Linearisation
+from sdpflow.models.loading import Loading
 from sdpflow.network.demand import Step
 from sdpflow.network.problem import Problem
 
@@ -48,6 +49,10 @@ class ModelCache:
     def flat_model(self) -> Linearisation:
         """LinDist3Flow about the voltages with no load."""
         return Linearisation(two_ports(self.problem, self.flow.flat, simplify=False), self.flow.flat, flat=True)
+
+    @cached_property
+    def loading(self) -> Loading:
+        return Loading(self.problem)
 
     def _kept_nodes(self) -> np.ndarray:
         """The match terms need the angles of their buses, which only a block's terminals have."""

@@ -15,6 +15,7 @@ from sdpflow.models.relaxation import RankReport, RelaxedModel
 from sdpflow.models.sdp.load_laws import Ranges
 from sdpflow.models.sdp.port_blocks import needs_block
 from sdpflow.network.problem import Problem
+from sdpflow.results.records import Cause
 
 if TYPE_CHECKING:
     from sdpflow.conic.from_cvxpy import Placed
@@ -146,3 +147,16 @@ class SdpSolution:
             return np.inf
         pairs = zip(self.measures, self.replay.states, strict=True)
         return max(float(np.abs(step.monitored - state.monitored).max()) for step, state in pairs)
+
+    @cached_property
+    def cause(self) -> Cause | None:
+        """The first test of exactness that the solution fails."""
+        if not self.rank_one:
+            return "envelope" if self.slack_envelopes else "rank"
+        if not self.loops_close:
+            return "loop"
+        if not self.cones_tight:
+            return "loss_cone"
+        if self.mismatch <= self.evaluator.problem.options.replay_tolerance:
+            return None
+        return "envelope" if self.slack_envelopes else "replay"

@@ -37,7 +37,8 @@ def _diagnosis(raw: SdpSolution, k: int, replayed: dict[str, Any]) -> Diagnosis:
         loop_mismatch_deg=None if measure.loop_mismatch is None else np.degrees(measure.loop_mismatch),
         port_ratio=measure.port_ratio,
         binding=binding_limits(raw.relaxation.steps[k], raw.solution, number),
-        replay=Operation(**replayed | {"voltages": {}}),
+        replay=Operation(**replayed | {"voltages": {}, "loading": {}}),
+        cause=raw.cause,
     )
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from sdpflow.report.content import answer, evaluation, inspection, plan, rows, siting
+from sdpflow.report.content import answer, evaluation, headline, inspection, plan, rows, siting
 from sdpflow.report.page import Page, Table, Tone
 from sdpflow.results.results import CompareResult, Result, SolveResult, SweepResult
 
@@ -44,11 +44,16 @@ def _subject(result: Result) -> str:
 
 def page(result: Result) -> Page:
     failures = rows.failures(list(result.rows)) if isinstance(result, CompareResult | SweepResult) else []
+    tables = [table for table in (*_TABLES[result.kind](result), inspection.voltage_bases(result)) if table.rows]
     return Page(
         result.summary,
         _tone(result),
         _subject(result),
-        [table for table in (*_TABLES[result.kind](result), inspection.voltage_bases(result)) if table.rows],
+        sorted(tables, key=lambda table: table.detail),
         [*failures[:_MOST_FAILURES], *result.notes],
         summary_last=isinstance(result, CompareResult),
+        title=headline.title(result),
+        highlights=headline.highlights(result),
+        remarks=headline.remarks(result),
+        leading_tables=int(isinstance(result, CompareResult)),
     )

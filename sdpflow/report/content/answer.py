@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from sdpflow.report.content import operation
+from sdpflow.report.content.gaps import gap_percent, without_noise
 from sdpflow.report.page import Field, Table, across, down, numbered
 from sdpflow.report.study_keys import has_stand_in, ratio_tolerance, step_hours
 from sdpflow.report.text import cell
@@ -63,7 +64,8 @@ def _proof(result: SolveResult) -> Table:
         Field("Method", "method"),
         Field("Further solves", "solves"),
     ]
-    return across("Proof", {"Value": proof}, fields if proof.status != "none" else [])
+    unsaid = " ".join(sentence for sentence in proof.domain if sentence not in result.summary)
+    return across("Proof", {"Value": proof}, fields if proof.status != "none" else [], caption=unsaid)
 
 
 def _lines(result: SolveResult) -> Table:
@@ -75,17 +77,24 @@ def _lines(result: SolveResult) -> Table:
     caption = f"{above or 'None'} of {len(result.lines):,} above {tolerance:g}, "
     caption += f"on a base of {cell(result.study['base_kva'])} kVA a phase."
     worst = sorted(result.lines, key=lambda line: -line.ratio)
-    return down("Worst lines", worst, [Field("Line", "name")], fields, brief=10 if above else 5, caption=caption)
+    brief = 10 if above else 5
+    return down("Worst lines", worst, [Field("Line", "name")], fields, brief=brief, caption=caption, detail=True)
 
 
 def _causes(diagnosis: Diagnosis) -> Iterator[Table]:
     """Where an inexact relaxation departs from physics, and the limits that make it pay to."""
     slack = sorted(diagnosis.loss_cone_slack_kw.items(), key=lambda item: -item[1])
     rows = [[device, cell(kw, ".3f")] for device, kw in slack if kw >= _NOTABLE_KW]
-    yield Table("Slack loss cones", ["Device", "Burnt beyond its loss (kW)"], rows, brief=10)
+    yield Table("Slack loss cones", ["Device", "Burnt beyond its loss (kW)"], rows, brief=10, detail=True)
     caption = "The bound falls by the multiplier for each per unit that the limit is eased."
     multiplier = [Field("Multiplier", "multiplier", ".4g")]
-    yield down("Binding limits", diagnosis.binding, operation.LIMIT_PLACE, multiplier, brief=8, caption=caption)
+    place = operation.LIMIT_PLACE
+    yield down("Binding limits", diagnosis.binding, place, multiplier, brief=8, caption=caption, detail=True)
+
+
+def _predicted_objective(result: SolveResult) -> float | None:
+    predicted = result.predicted.objective if result.predicted else None
+    return without_noise(predicted, [result.true_objective, result.before.objective if result.before else None])
 
 
 def _model(result: SolveResult) -> Table:
@@ -97,8 +106,8 @@ def _model(result: SolveResult) -> Table:
     stand_in = result.verdict is not None and has_stand_in(result)
     fields = [
         Field("Lower bound (pu)", "lower_bound", ".7g"),
-        *([operation.GAP] if result.feasible else ()),
-        of(result.predicted, Field("Predicted objective (pu)", "objective", ".7g")),
+        Field("SDP's gap (%)", lambda _: gap_percent(result.gap) if result.feasible else None),
+        Field("Predicted objective (pu)", _predicted_objective, ".7g"),
         *([Field("Stand-in objective of the dispatch (pu)", "objective", ".7g")] if stand_in else ()),
         *(of(result.predicted, error) for error in _ERRORS),
         of(result.diagnosis, Field("Fictitious loss in all (kW)", "fictitious_loss_kw", ".3f")),
@@ -111,7 +120,7 @@ def _model(result: SolveResult) -> Table:
         of(result.solver, Field("Duality gap", "duality_gap", ".1e")),
     ]
     caption = "The bound, the gap and the objectives here are in the SDP's stand-in for the angles." if stand_in else ""
-    return across("Model and solver", {"Value": result}, fields, caption=caption)
+    return across("Model and solver", {"Value": result}, fields, caption=caption, detail=True)
 
 
 def _history(answer: Answer, title: str = "Iterations") -> Table:
@@ -121,7 +130,7 @@ def _history(answer: Answer, title: str = "Iterations") -> Table:
         Field("Mismatch (pu)", "mismatch_pu", ".2e"),
         Field("Damping", "damping", ".3g"),
     ]
-    return numbered(title, answer.history, "No.", fields)
+    return numbered(title, answer.history, "No.", fields, detail=True)
 
 
 def _closings(result: SolveResult) -> Iterator[Table]:

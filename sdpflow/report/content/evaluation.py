@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 from sdpflow.report.content import operation
 from sdpflow.report.content.answer import at_peak, figures
+from sdpflow.report.content.gaps import gap_percent
 from sdpflow.report.page import Field, Table, across, down
 from sdpflow.results.evaluation import EvaluateBatchResult, EvaluateResult
 
-_GAP = Field("Gap (%)", operation.GAP.value, operation.GAP.spec)
+_GAP = Field("Gap (%)", lambda record: gap_percent(record.gap))
 _BENCHMARK = (
     Field("Proven lower bound (pu)", "lower_bound", ".7g"),
     Field("Objective that solve reaches (pu)", "best_objective", ".7g"),

@@ -70,7 +70,8 @@ def inspection(result: InspectResult) -> Iterator[Table]:
 
 def voltage_bases(result: Result) -> Table:
     """With the study's limits in volts, since a base that was inferred wrongly shifts them unseen."""
-    limits = result.study.get("limits", {})
+    swept = getattr(result, "keys", ())
+    limits = {key: value for key, value in result.study.get("limits", {}).items() if f"limits.{key}" not in swept}
 
     def in_volts(key: str) -> Field:
         return Field(f"{key} (V)", lambda base: 1e3 * base.kv_ln * limits[key] if limits.get(key) else None, ".1f")

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from sdpflow.analysis.replay.violations import unit_of
+from sdpflow.report.content.gaps import without_noise
 from sdpflow.report.page import Field, Table, across, down, numbered
 from sdpflow.report.text import cell, percent
 from sdpflow.results.records import Injection, Operation, Tie, Violation
@@ -21,9 +22,6 @@ CURTAILED = Field("Curtailed (kW)", "curtailed_kw", ".2f")
 LOWEST = Field("Lowest V (pu)", "v_min_pu", ".4f")
 HIGHEST = Field("Highest V (pu)", "v_max_pu", ".4f")
 RATIO = Field("Worst λ2/λ1", "max_ratio", ".1e")
-GAP = Field("SDP's gap (%)", lambda record: percent(record.gap), ".3g")
-PROOF = Field("Proof", lambda row: None if row.proof_status == "none" else row.proof_status)
-PROVEN_GAP = Field("Proven gap (%)", lambda row: percent(row.proof_gap), ".3g")
 LIMIT_PLACE = (Field("Limit", "limit"), Field("At", "element"), Field("Phase", "phase"), Field("Step", "step"))
 
 
@@ -45,8 +43,9 @@ def figures(title: str, operations: dict[str, Operation], hours: float | None = 
     terms = dict.fromkeys(name for operation in operations.values() for name in operation.terms)
     converters = any(operation.converter_loss_kw for operation in operations.values())
     phases = max(len(operation.head_current_a) for operation in operations.values())
+    objectives = [OBJECTIVE.value(operation) for operation in operations.values()]
     fields = [
-        OBJECTIVE,
+        Field(OBJECTIVE.label, lambda each: without_noise(OBJECTIVE.value(each), objectives), OBJECTIVE.spec),
         *(map(_term, terms) if len(terms) > 1 else ()),
         Field(ENERGY_LOSS.label, lambda o: o.loss_kw and hours and o.loss_kw * hours, ENERGY_LOSS.spec),
         LOSS,

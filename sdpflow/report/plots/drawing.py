@@ -11,17 +11,27 @@ from matplotlib.patheffects import withStroke
 
 from sdpflow.report.plots import style
 from sdpflow.report.plots.layout import Layout, Point
+from sdpflow.results.records import Topology
 
 Branch = tuple[str, str, str]
 
 HALO = [withStroke(linewidth=1.8, foreground="white")]
+_BOW: dict[str, Any] = {"arrowstyle": "-", "connectionstyle": "arc3,rad=0.15", "shrinkA": 0, "shrinkB": 0}
+_MOST_FULL_SIZE = 50
+"""More marks of one kind are drawn at half the size."""
+_CROWDED = 300
+"""More buses get no dots, and more transformers only a dot."""
 
 
 class Drawing:
     """A feeder on one set of axes."""
 
     def __init__(self, axes: Axes, layout: Layout, source: str) -> None:
-        self.axes, self.layout, self.places = axes, layout, layout.places
+        self.axes = axes
+        self.layout = layout
+        self.places = layout.places
+        self.marked: list[Point] = []
+        """Where the full-sized marks are, which no name may cover."""
         self.weight = float(np.clip(14 / len(self.places) ** 0.4, 0.7, 2.4))
         axes.set_axis_off()
         axes.margins(0.04, 0.1 if not layout.geographic else 0.04)
@@ -29,6 +39,7 @@ class Drawing:
         if layout.geographic:
             axes.set_aspect("equal", adjustable="datalim")
         self.mark([source], "Source", "s", style.INK, 6)
+        axes.lines[-1].set_zorder(4.5)  # above the substation's transformer and regulators
 
     def drawn(self, branches: Iterable[Branch]) -> list[Branch]:
         return [b for b in branches if b[1] in self.places and b[2] in self.places and b[1] != b[2]]
@@ -47,41 +58,45 @@ class Drawing:
             if self.layout.geographic or end[0] - start[0] == 1:
                 straight.append((start, end))
             else:
-                bow: dict[str, Any] = {
-                    "arrowstyle": "-",
-                    "connectionstyle": "arc3,rad=0.15",
-                    "shrinkA": 0,
-                    "shrinkB": 0,
-                }
-                self.axes.add_artist(FancyArrowPatch(start, end, **bow, **look))
+                self.axes.add_artist(FancyArrowPatch(start, end, **_BOW, **look))
         self.axes.add_collection(LineCollection(straight, **look))
         if branches:
             self.axes.plot([], [], label=label, **look)
 
     def mark(self, buses: Iterable[str], label: str, marker: str, colour: str, size: float) -> None:
-        if points := [self.places[bus] for bus in buses if bus in self.places]:
-            size = size if len(points) <= 50 else size / 2
-            look: dict[str, Any] = {"markersize": size, "markeredgecolor": style.INK, "markeredgewidth": 0.5}
-            self.axes.plot(*zip(*points, strict=True), marker, color=colour, label=label, zorder=4, **look)
+        self._mark_points([self.places[bus] for bus in buses if bus in self.places], label, marker, colour, size)
 
-    def name(self, buses: Iterable[str]) -> None:
-        inches = self.axes.get_position().width * style.WIDE
-        letters = 17 * inches / max(float(np.ptp([x for x, _ in self.places.values()])), 1.0)  # that fit between buses
-        reach, named = 0.035 * np.ptp(list(self.places.values()), axis=0).max(), list[Point]()
-        for bus in buses:
-            x, y = self.places[bus]
-            # On a map, the second of two close buses is named below its mark and any further one not at all.
-            close = sum(self.layout.geographic and abs(x - u) < reach and abs(y - v) < reach / 2 for u, v in named)
-            if close > 1:
-                continue
-            named.append((x, y))
-            label = style.literal(bus, 14)
-            tilt = 40 if len(label) > letters and not self.layout.geographic else 0
-            look: dict[str, Any] = {"fontsize": 6, "rotation": tilt, "path_effects": HALO, "zorder": 5}
-            self.axes.annotate(label, (x, y), (3, -9 if close else 4), textcoords="offset points", **look)
+    def _mark_points(self, points: list[Point], label: str, marker: str, colour: str, size: float) -> None:
+        if not points:
+            return
+        if len(points) <= _MOST_FULL_SIZE:
+            self.marked += points
+        else:
+            size /= 2
+        look: dict[str, Any] = {"markersize": size, "markeredgecolor": style.INK, "markeredgewidth": 0.5}
+        self.axes.plot(*zip(*points, strict=True), marker, color=colour, label=label, zorder=4, **look)
+
+    def ring(self, bus: str, label: str) -> None:
+        if bus in self.places:
+            look: dict[str, Any] = {"markersize": 10, "fillstyle": "none", "color": style.INK, "mew": 0.9, "zorder": 5}
+            self.axes.plot(*self.places[bus], "o", label=label, **look)
+
+    def transformers(self, topology: Topology) -> None:
+        """Marked halfway along their branches. The units of a bank share one mark."""
+        middles: dict[bool, dict[Point, None]] = {False: {}, True: {}}
+        for name, first, second in self.drawn(topology.branches):
+            if name.startswith("transformer."):
+                x, y = np.mean([self.places[first], self.places[second]], axis=0)
+                middles[name in topology.regulators][x, y] = None
+        plain = list(middles[False])
+        if len(plain) > _CROWDED:
+            self.axes.plot(*zip(*plain, strict=True), ".", color=style.INK, ms=1.5, mew=0, label="Transformer")
+        else:
+            self._mark_points(plain, "Transformer", "h", "white", 6.5)
+        self._mark_points(list(middles[True]), "Regulator", "*", style.YELLOW, 10)
 
     def buses(self) -> None:
-        if len(self.places) <= 300:
+        if len(self.places) <= _CROWDED:
             self.axes.plot(*zip(*self.places.values(), strict=True), ".", color=style.INK, markersize=1.5 * self.weight)
 
 

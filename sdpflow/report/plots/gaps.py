@@ -141,9 +141,9 @@ def _maps(figure: Figure, sides: dict[Axes, _Side], rows: list[SweepRow], keys: 
         plane = Plane(keys, rows, side.badness)
         _map(axes, side, plane, colours)
         plane.label(axes, inches)
-    bar = figure.colorbar(colours, ax=list(sides), fraction=0.04, pad=0.02, aspect=28, format=_percent_ticks(first))
+    label = f"{'Worst gap at each place' if plane.overlaid else 'Gap'} (%; line: tolerance)"
+    bar = style.colour_bar(figure, list(sides), colours, label, format=_percent_ticks(first))
     style.mark_on_bar(bar, 100 * first.tolerance)
-    bar.set_label(f"{'Worst gap at each place' if plane.overlaid else 'Gap'} (%; line: tolerance)")
 
 
 def _sides(result: SweepResult) -> list[_Side]:

@@ -56,15 +56,15 @@ def _mark_elements(drawing: Drawing, result: InspectResult) -> None:
     if result.find is not None or len(drawing.places) <= _CROWDED:
         drawing.mark({load.bus: None for load in result.loads}, "Load", "o", "white", 4)
     if len(transformers) <= _CROWDED:
-        drawing.mark(transformers, "Transformer", "h", style.SKY, 6)
+        drawing.mark(transformers, "Transformer", "h", "white", 6.5)
     drawing.mark([generator.bus for generator in result.generators], "Generator", "^", style.ORANGE, 7)
     drawing.mark([shunt.bus for shunt in result.shunts], "Shunt", "P", style.GREEN, 6)
-    drawing.mark([regulator.bus for regulator in result.regulators], "Regulator", "D", style.PURPLE, 5)
+    drawing.mark([regulator.bus for regulator in result.regulators], "Regulator", "*", style.YELLOW, 10)
     if len(drawing.places) > _CROWDED:  # an open switch is then too short to see
         drawing.mark([tie.buses[0] for tie in result.open_ties], "Open point", "X", style.RED, 6)
     drawing.mark([source.bus for source in result.sources], "Source", "s", style.INK, 6)
     if result.find is not None:
-        drawing.mark([bus.name for bus in result.buses], "Bus found", "*", style.RED, 10)
+        drawing.mark([bus.name for bus in result.buses], "Bus found", "D", style.RED, 7)
 
 
 def _notable_buses(result: InspectResult, topology: Topology) -> Iterator[str]:
@@ -97,13 +97,30 @@ def _labels(layout: Layout, result: InspectResult, topology: Topology) -> Iterat
 
 
 @style.styled
-def labelled_map(result: Result) -> Figure:
-    """The result of `inspect`: the feeder's phases and equipment, with as many bus names as fit."""
+def labelled_map(result: Result, *, width: float | None = None) -> Figure:
+    """The feeder's phases and equipment, with as many bus names as fit.
+
+    Parameters
+    ----------
+    result
+        Of `inspect`.
+    width
+        In inches. By default from 7 to 16, by the number of buses.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Raises
+    ------
+    InputError
+        If the result is of another kind.
+    """
     if not isinstance(result, InspectResult):
         raise readings.lacking(result, "list of elements")
     topology = readings.topology(result)
     layout = arrange(topology)
-    width = _width(layout)
+    width = _width(layout) if width is None else style.checked_width(width)
     figure, (axes,) = style.panels(drawing_height(layout, width) + 0.5, width=width)
     drawing = Drawing(axes, layout, topology.source)
     drawing.weight = max(drawing.weight, _LEAST_WEIGHT)
@@ -111,10 +128,9 @@ def labelled_map(result: Result) -> Figure:
     _mark_elements(drawing, result)
     style.legend(figure, axes, columns=6 if width < 10 else 12)
     remark = figure.supxlabel(" ", fontsize=7, color="#555555")
-    named = [label.at for label in place_labels(axes, _labels(layout, result, topology)) if label.colour != style.RED]
+    placed = place_labels(axes, _labels(layout, result, topology), drawing.marked)
+    named = [label.at for label in placed if label.colour != style.RED]
     if 0 < len(named) < len(layout.places):
         axes.plot(*zip(*named, strict=True), ".", color=style.INK, markersize=3.5, zorder=3, scalex=False, scaley=False)
-        remark.set_text(
-            f"{len(named):,} of {len(layout.places):,} buses are named. A search marks and names any other."
-        )
+        remark.set_text(f"{len(named):,} of {len(layout.places):,} buses are named. A search names any other.")
     return figure

@@ -32,7 +32,8 @@ def _children(topology: Topology, opened: Collection[str] | None) -> dict[str, l
     """A tree over all buses, parents first. It takes an open line only to reach a bus that no closed path reaches."""
     every = [*topology.branches, *topology.open]
     opened = {name for name, *_ in topology.open} if opened is None else opened
-    closed, spare = (_neighbours(b for b in every if (b[0] in opened) == state) for state in (False, True))
+    closed = _neighbours(branch for branch in every if branch[0] not in opened)
+    spare = _neighbours(branch for branch in every if branch[0] in opened)
     children: dict[str, list[str]] = {topology.source: []}
     near = deque((topology.source, bus) for bus in closed[topology.source])
     far = deque((topology.source, bus) for bus in spare[topology.source])
@@ -44,6 +45,11 @@ def _children(topology: Topology, opened: Collection[str] | None) -> dict[str, l
             children[bus] = []
             near.extend((bus, other) for other in closed[bus])
             far.extend((bus, other) for other in spare[bus])
+    return _deepest_first(children)
+
+
+def _deepest_first(children: dict[str, list[str]]) -> dict[str, list[str]]:
+    """Sort each bus's children, so that the first leads to the longest path."""
     height: dict[str, int] = {}
     for bus in reversed(children):
         children[bus].sort(key=lambda child: -height[child])
@@ -61,7 +67,9 @@ def _chain(children: dict[str, list[str]], bus: str) -> list[str]:
 
 def bus_order(topology: Topology) -> dict[str, int]:
     """The rank of each bus: the trunk from the source outwards, and then each lateral in the same way."""
-    children, order, waiting = _children(topology, None), [], [topology.source]
+    children = _children(topology, None)
+    order = []
+    waiting = [topology.source]
     while waiting:
         chain = _chain(children, waiting.pop())
         order += chain
@@ -76,7 +84,8 @@ def _tidy(children: dict[str, list[str]], source: str) -> dict[str, Point]:
     waiting = [(source, 0, 0)]
     while waiting:
         start, depth, side = waiting.pop()
-        chain, row = _chain(children, start), 0
+        chain = _chain(children, start)
+        row = 0
         if start != source:
             span = slice(depth, depth + len(chain))
             side = side or min(taken, key=lambda each: taken[each][span].max())
@@ -89,7 +98,9 @@ def _tidy(children: dict[str, list[str]], source: str) -> dict[str, Point]:
 
 def _completed(topology: Topology, known: dict[str, Point], count: int) -> dict[str, Point]:
     """A bus with no coordinates stands a short step from the nearest that has some."""
-    neighbours, places, waiting = _neighbours([*topology.branches, *topology.open]), dict(known), deque(known)
+    neighbours = _neighbours([*topology.branches, *topology.open])
+    places = dict(known)
+    waiting = deque(known)
     step = float(np.ptp(list(known.values()), axis=0).max()) * min(0.04, 2 / count)
     while waiting:
         bus = waiting.popleft()

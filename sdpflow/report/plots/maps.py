@@ -21,7 +21,8 @@ _LOOKS = {
     "envelope": ("Inexact: slack load envelopes", "<", style.PURPLE),
     "loss_cone": ("Inexact: a converter burns power", "v", style.PURPLE),
     "loop": ("Inexact: a loop does not close", ">", style.PURPLE),
-    "replay": ("Inexact: rank one, but its replay differs", "p", style.PURPLE),
+    "replay": ("Inexact: its replay differs", "p", style.PURPLE),
+    "unknown": ("Inexact: bound not attained", "h", style.PURPLE),
     "inexact": ("Inexact: not rank one", "^", style.RED),
     "infeasible": ("Relaxation infeasible", "X", style.INK),
     "failed": ("Failed", "P", style.GREY),
@@ -30,10 +31,11 @@ _LOOKS = {
 
 
 def _outcome(row: SweepRow, tolerance: float) -> str:
-    """The verdict; or for an inexact point whose lines are all rank one, what else is wrong."""
+    """The verdict; or for an inexact point that has not simply lost rank, what else is wrong."""
+    if row.verdict == "inexact" and row.cause in _LOOKS:
+        return row.cause
     if row.verdict == "inexact" and row.max_ratio is not None and row.max_ratio <= tolerance:
-        cause = getattr(row, "cause", None)
-        return cause if cause in _LOOKS else "replay"
+        return "unknown"
     return row.verdict or ("failed" if row.status == "solved" else row.status)
 
 
@@ -157,7 +159,8 @@ def _two_keys(result: SweepResult, keys: Sequence[str], rows: list[SweepRow], wi
     _mark_outcomes(axes, plane, tolerance)
     plane.label(axes, 0.7 * width)
     axes.set_title("The worst of the points at each place" if plane.overlaid else "")
-    style.ratio_bar(figure, axes, tolerance, f"Worst {style.RATIO}")
+    bar = style.colour_bar(figure, axes, style.ratio_colours(tolerance), f"Worst {style.RATIO} (line: threshold)")
+    style.mark_on_bar(bar, tolerance)
     style.legend(figure, axes)
     return figure
 

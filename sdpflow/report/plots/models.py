@@ -69,7 +69,7 @@ def _errors(axes: Axes, rows: list[Row], key: str) -> None:
     values = np.maximum(np.array([getattr(row, key) for row in rows], float), _LEAST_ERROR)
     axes.plot(values, range(len(rows)), "D", color=style.INK, markersize=3.5)
     axes.set(xscale="log", xlabel=_ERRORS[key], xlim=(np.nanmin(values) / 10, np.nanmax(values) * 10))
-    axes.xaxis.set_major_locator(LogLocator(numticks=4))
+    axes.xaxis.set_major_locator(LogLocator(numticks=3))
     axes.minorticks_off()
 
 

@@ -1,23 +1,27 @@
-"""Drawings of the feeder."""
+"""The map of the feeder, with its devices."""
 
 from collections import defaultdict
+from dataclasses import dataclass
 from itertools import combinations
+from typing import Literal, get_args
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from sdpflow.analysis.registry import SDP
-from sdpflow.report.content.plan import hours
+from sdpflow.errors import InputError
 from sdpflow.report.plots import readings, style
-from sdpflow.report.plots.drawing import Drawing, drawing_height
+from sdpflow.report.plots.drawing import Branch, Drawing, drawing_height
+from sdpflow.report.plots.labels import Label, place_labels
 from sdpflow.report.plots.layout import Layout, arrange
-from sdpflow.report.study_keys import device_kind, ratio_tolerance
-from sdpflow.results.plan import ReconfigureResult
+from sdpflow.report.plots.levels import Meter
+from sdpflow.report.study_keys import device_kind, limits_currents, ratio_tolerance
 from sdpflow.results.records import Injection, Topology
 from sdpflow.results.results import Result
+
+Colour = Literal["voltage", "loading", "ratio"]
 
 _DEVICES = {
     "dg": ("Generator", "^", style.ORANGE, 7),
@@ -27,104 +31,171 @@ _DEVICES = {
     "sop": ("Soft open point", "D", style.RED, 5),
 }
 """Label, marker, colour and size. Later ones are drawn on top, and leave the corners of earlier ones in sight."""
-_MOST_LETTERS = 330
-"""Every bus is named if all the names together are no longer than this."""
-_MOST_OPEN_NAMES = 12
-_MOST_PERIODS = 12
+_ALL_NAMED = 60
+"""Up to so many buses, every name that fits is written."""
+_MOST_NOTABLE = 20
+_BAR_INCHES = 0.8
+_RING_POINTS = 4.8
 
 
-def _devices(drawing: Drawing, result: Result, dispatch: list[Injection]) -> list[str]:
-    """Mark the devices, and return the buses of those that are worth naming."""
+@dataclass(frozen=True)
+class _Colouring:
+    values: dict[Branch, float]
+    """The branches that matter most come last, and are drawn on top."""
+    scale: ScalarMappable
+    label: str
+    without: str
+    """What the legend calls a branch with no value."""
+    limit: float | None = None
+    """A branch above it is drawn wider."""
+    worst_bus: str | None = None
+
+
+def _ascending(branches: list[Branch], values: dict[str, float]) -> dict[Branch, float]:
+    known = sorted((branch for branch in branches if branch[0] in values), key=lambda branch: values[branch[0]])
+    return {branch: values[branch[0]] for branch in known}
+
+
+def _by_ratio(answer: readings.Operated, branches: list[Branch]) -> _Colouring:
+    tolerance = ratio_tolerance(answer)
+    ratios = {line.name: max(line.ratio, style.LEAST_RATIO) for line in getattr(answer, "lines", ())}
+    label = f"Worst {style.RATIO} of any step" if answer.steps else style.RATIO
+    scale = style.ratio_colours(tolerance)
+    return _Colouring(_ascending(branches, ratios), scale, f"{label} (line: threshold)", "No block", tolerance)
+
+
+def _by_loading(answer: readings.Operated, branches: list[Branch]) -> _Colouring:
+    percent = {name: 100 * share for name, share in answer.loading.items()}
+    scale = ScalarMappable(Normalize(0.0, max([100.0, *percent.values()])), style.SHADES)
+    return _Colouring(_ascending(branches, percent), scale, "Loading (% of the rated current)", "No rating", 100.0)
+
+
+def _by_voltage(answer: readings.Operated, branches: list[Branch]) -> _Colouring:
+    """Each branch takes the voltage of its worse end. The side that is further from 1 pu is the worse."""
+    levels = {bus: list(nodes.values()) for bus, nodes in Meter.of(answer).magnitudes(answer).items() if nodes}
+    every = [pu for some in levels.values() for pu in some] or [1.0]
+    high = max(every) - 1 > 1 - min(every) and min(every) > 0.975
+    worse = max if high else min
+    at_bus = {bus: worse(some) for bus, some in levels.items()}
+    values = {b: worse(at_bus[b[1]], at_bus[b[2]]) for b in branches if b[1] in at_bus and b[2] in at_bus}
+    return _Colouring(
+        dict(sorted(values.items(), key=lambda item: item[1], reverse=not high)),
+        ScalarMappable(Normalize(), style.SHADES if high else style.SHADES.reversed()),
+        f"{'Highest' if high else 'Lowest'} phase voltage (pu)",
+        "No voltage",
+        worst_bus=worse(at_bus, key=at_bus.__getitem__) if at_bus else None,
+    )
+
+
+_COLOURINGS = {"voltage": _by_voltage, "loading": _by_loading, "ratio": _by_ratio}
+
+
+def _telling_colour(answer: readings.Operated) -> Colour:
+    """The ratios tell something only where rank is really lost. Otherwise they are the solver's noise."""
+    cause = getattr(getattr(answer, "diagnosis", None), "cause", None)
+    lost_rank = (getattr(answer, "max_ratio", None) or 0.0) > ratio_tolerance(answer) and cause != "envelope"
+    if lost_rank and getattr(answer, "verdict", None) == "inexact":
+        return "ratio"
+    return "loading" if answer.loading and limits_currents(answer) else "voltage"
+
+
+def _draw_coloured(figure: Figure, drawing: Drawing, branches: list[Branch], colouring: _Colouring) -> None:
+    drawing.lines([b for b in branches if b not in colouring.values], colouring.without, color="#c4c4c4")
+    if not colouring.values:
+        return
+    values = np.array(list(colouring.values.values()))
+    widths = drawing.weight * np.where(values > (colouring.limit or np.inf), 1.5, 1.0)
+    drawing.lines(list(colouring.values), colors=colouring.scale.to_rgba(values), linewidths=widths)
+    bar = style.colour_bar(figure, drawing.axes, colouring.scale, colouring.label)
+    if colouring.limit is not None:
+        style.mark_on_bar(bar, colouring.limit)
+
+
+def _sop_links(result: Result) -> list[Branch]:
+    return [(sop["name"], *ends) for sop in result.study.get("sop", ()) for ends in combinations(sop["buses"], 2)]
+
+
+def _draw_open_lines(drawing: Drawing, result: Result, topology: Topology) -> None:
+    """An open line that a soft open point spans is drawn as that."""
+    sops = _sop_links(result)
+    spanned = [set(ends) for _, *ends in sops]
+    opened = [branch for branch in drawing.drawn(topology.open) if set(branch[1:]) not in spanned]
+    drawing.links(opened, "Open line", color=style.GREY, linestyle="--", linewidth=0.8)
+    drawing.links(drawing.drawn(sops), "", color=style.RED, linestyle=":", linewidth=1.2)
+
+
+def _mark_devices(drawing: Drawing, result: Result, dispatch: list[Injection]) -> list[str]:
+    """Returns the buses of those that are worth naming."""
     buses: dict[str, dict[str, None]] = defaultdict(dict)
     for row in dispatch:
         buses[device_kind(result, row.device)][row.bus] = None
-    sops = [(sop["name"], *ends) for sop in result.study.get("sop", ()) for ends in combinations(sop["buses"], 2)]
-    drawing.links(drawing.drawn(sops), "", color=style.RED, linestyle=":", linewidth=1.2)
-    for kind, look in _DEVICES.items():
-        drawing.mark(buses[kind], *look)
-    named = [bus for kind in ("sop", "ess", "der") for bus in buses[kind] if bus in drawing.places]
-    return list(dict.fromkeys(named)) if len(named) <= 20 else []
+    for kind in dict.fromkeys([*_DEVICES, *buses]):
+        drawing.mark(buses[kind], *_DEVICES.get(kind, (kind.replace("_", " ").capitalize(), "X", style.GREEN, 6)))
+    named = [*buses["sop"], *buses["ess"], *buses["der"]]
+    return named if len(named) <= _MOST_NOTABLE else list(buses["sop"])[:_MOST_NOTABLE]
+
+
+def _labels(layout: Layout, ringed: str | None, notable: list[str]) -> list[Label]:
+    """The most wanted first."""
+    others = layout.places if len(layout.places) <= _ALL_NAMED else ()
+    named = [bus for bus in dict.fromkeys([*notable, *others]) if bus in layout.places and bus != ringed]
+    first = [Label(ringed, layout.places[ringed], clear=_RING_POINTS)] if ringed in layout.places else []
+    return first + [Label(bus, layout.places[bus]) for bus in named]
+
+
+def _answer_and_colour(result: Result, colour: Colour | None) -> tuple[readings.Operated, Colour]:
+    """Of a comparison, the ratios are the SDP's, and everything else is the trusted model's."""
+    if colour is not None and colour not in _COLOURINGS:
+        raise InputError(f"colour: should be one of {', '.join(get_args(Colour))}, but is {colour!r}")
+    relaxed = readings.single(result, "feeder", SDP.name)
+    colour = colour or _telling_colour(relaxed)
+    if colour == "ratio" and not getattr(relaxed, "lines", ()):
+        raise readings.lacking(result, "relaxation")
+    answer = relaxed if colour == "ratio" else readings.single(result, "feeder")
+    if colour == "loading" and not answer.loading:
+        raise readings.lacking(result, "loading")
+    return answer, colour
 
 
 @style.styled
-def feeder(result: Result) -> Figure:
-    """The feeder with its devices. Lines are coloured by λ2/λ1, or without a relaxation by their lowest voltage."""
-    answer = readings.single(result, "feeder", SDP.name)
-    topology, tolerance = readings.topology(answer), ratio_tolerance(result)
+def feeder(result: Result, *, colour: Colour | None = None, width: float = style.WIDE) -> Figure:
+    """The feeder with its devices, transformers and regulators.
+
+    Parameters
+    ----------
+    result
+        Of a power flow, a solve, a comparison or an evaluation.
+    colour
+        What the lines show: "voltage", "loading" or "ratio", which is λ2/λ1. By default the ratio where the relaxation
+        has lost rank, the loading where the study limits currents, and otherwise the voltage.
+    width
+        In inches.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Raises
+    ------
+    InputError
+        If the result has no feeder, or nothing for that colour.
+    """
+    answer, colour = _answer_and_colour(result, colour)
+    topology = readings.topology(answer)
     layout = arrange(topology)
-    figure, (axes,) = style.panels(drawing_height(layout, style.WIDE - 0.8) + 0.3)
+    legend_inches = 0.8 if style.is_narrow(width) else 0.4
+    figure, (axes,) = style.panels(max(drawing_height(layout, width - _BAR_INCHES), 2.0) + legend_inches, width=width)
     drawing = Drawing(axes, layout, topology.source)
     branches = drawing.drawn(topology.branches)
-    ratios = {line.name: max(line.ratio, style.LEAST_RATIO) for line in getattr(answer, "lines", ())}
-    lowest = {
-        bus: min(levels)
-        for bus, phases in answer.voltages.items()
-        if (levels := [voltage["pu"] for phase, voltage in phases.items() if phase.isalpha()])
-    }
-    if ratios:
-        coloured = sorted((b for b in branches if b[0] in ratios), key=lambda b: ratios[b[0]])
-        values = np.array([ratios[name] for name, *_ in coloured])
-        widths = drawing.weight * np.where(values > tolerance, 1.5, 1.0)
-        colours = style.ratio_colours(tolerance).to_rgba(values)
-        style.ratio_bar(figure, axes, tolerance, f"Worst {style.RATIO} of any step" if answer.steps else style.RATIO)
-    else:
-        coloured = [b for b in branches if b[1] in lowest and b[2] in lowest]
-        values = np.array([min(lowest[first], lowest[second]) for _, first, second in coloured])
-        scale = ScalarMappable(Normalize(), style.SHADES.reversed())
-        colours, widths = scale.to_rgba(values), np.full(len(values), drawing.weight)
-        if coloured:
-            figure.colorbar(scale, ax=axes, fraction=0.04, pad=0.02, aspect=28, label="Lowest phase voltage (pu)")
-            axes.set_title(readings.title(result, answer))
-    rest = sorted(set(branches) - set(coloured))
-    drawing.lines(rest, "No block of its own" if ratios else "No voltage", color="#c4c4c4")
-    drawing.lines(coloured, colors=colours, linewidths=widths)
-    soft = [set(ends) for sop in result.study.get("sop", ()) for ends in combinations(sop["buses"], 2)]
-    opened = [branch for branch in drawing.drawn(topology.open) if set(branch[1:]) not in soft]
-    drawing.links(opened, "Open line", color=style.GREY, linestyle="--", linewidth=0.8)
+    colouring = _COLOURINGS[colour](answer, branches)
+    _draw_coloured(figure, drawing, branches, colouring)
+    _draw_open_lines(drawing, result, topology)
     drawing.buses()
-    notable = _devices(drawing, result, answer.dispatch)
-    drawing.name(layout.places if sum(map(len, layout.places)) <= _MOST_LETTERS else notable)
+    drawing.transformers(topology)
+    notable = _mark_devices(drawing, result, answer.dispatch)
+    if colouring.worst_bus is not None:
+        drawing.ring(colouring.worst_bus, colouring.label.split()[0] + " voltage")
+    style.title(axes, "" if colour == "ratio" else readings.title(result, answer))
     style.legend(figure, axes)
-    return figure
-
-
-def _switching(axes: Axes, topology: Topology, layout: Layout, opened: list[str], switches: list[str]) -> Drawing:
-    drawing = Drawing(axes, layout, topology.source)
-    branches = drawing.drawn([*topology.branches, *topology.open])
-    some = len(switches) < len(branches) / 2
-    closed = [b for b in branches if b[0] not in opened]
-    plain = [b for b in closed if not (some and b[0] in switches)]
-    drawing.links(plain, "Closed line", color="#555555", linewidth=0.5 * drawing.weight)
-    drawing.links(sorted(set(closed) - set(plain)), "Closed switch", color=style.BLUE, linewidth=drawing.weight)
-    drawing.links([b for b in branches if b[0] in opened], "Open", color=style.RED, linestyle=":", linewidth=1.4)
-    drawing.buses()
-    return drawing
-
-
-@style.styled
-def topologies(result: Result) -> Figure:
-    """The feeder before reconfiguration and in each period, with its open lines. At most the first 12 periods."""
-    planned = [p for p in getattr(result, "periods", ()) if p.estimated_loss_kw is not None][:_MOST_PERIODS]
-    if not isinstance(result, ReconfigureResult) or not planned:
-        raise readings.lacking(result, "switching plan")
-    topology = readings.topology(result)
-    layout = arrange(topology, result.open_before)
-    plans = [("Before", result.open_before)]
-    plans += [(f"Period {p.number}, {hours(p)} h" if len(result.periods) > 1 else "After", p.open) for p in planned]
-    columns = 1 if len(plans) == 2 and not layout.geographic else 2
-    rows = -(-len(plans) // columns)
-    figure, grid = style.panels(rows * drawing_height(layout, style.WIDE / columns) + 0.3, rows, columns)
-    for axes, (title, opened) in zip(grid, plans, strict=False):
-        drawing = _switching(axes, topology, layout, opened, result.switches)
-        names = ", ".join(map(style.literal, opened)) or "none"
-        fits = len(opened) <= _MOST_OPEN_NAMES and len(title + names) <= 100 / columns
-        axes.set_title(f"{title}; open: {names if fits else f'{len(opened)} lines'}", fontsize=7)
-        if columns == 1 and sum(map(len, layout.places)) <= _MOST_LETTERS:
-            drawing.name(layout.places)
-        elif fits:
-            every = drawing.drawn([*topology.branches, *topology.open])
-            drawing.name(dict.fromkeys(bus for name, *ends in every if name in opened for bus in ends))
-    for axes in grid[len(plans) :]:
-        axes.set_axis_off()
-    style.legend(figure, *grid)
+    place_labels(axes, _labels(layout, colouring.worst_bus, notable), drawing.marked)
     return figure

@@ -1,110 +1,78 @@
-"""Figures with one point for each line, bus or converter."""
+"""Voltage and unbalance against the distance from the source."""
 
-from collections import Counter, defaultdict
-from collections.abc import Collection
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from sdpflow.analysis.registry import SDP
 from sdpflow.report.plots import readings, style
-from sdpflow.report.plots.layout import bus_order
-from sdpflow.report.study_keys import fixed_devices, ratio_tolerance, voltage_limits
-from sdpflow.results.records import Injection, Operation
+from sdpflow.report.plots.distances import Distances, distances
+from sdpflow.report.plots.levels import Magnitudes, Meter, feeding_phase
+from sdpflow.report.study_keys import unbalance_limit, voltage_limits
+from sdpflow.results.plan import ReconfigureResult
+from sdpflow.results.records import Topology
 from sdpflow.results.results import Result
 
-_ORDER = "along the trunk and then each lateral"
-_MOST_JOINED = 300
-_MOST_CONVERTERS = 30
-_TURN = np.exp(2j * np.pi / 3 * np.arange(3))
+USUAL_UNBALANCE_LIMIT = 0.02
+"""That of IEC 61000-2-2 and EN 50160."""
+_MOST_HOLLOW = 300
+"""With more points, marks are too small to be drawn hollow."""
 
 
-@style.styled
-def ratios(result: Result) -> Figure:
-    """λ2/λ1 of every line on a log scale, with the threshold. Over a horizon, each line's worst."""
-    answer = readings.single(result, "relaxation", SDP.name)
-    if not (lines := getattr(answer, "lines", ())):
-        raise readings.lacking(result, "relaxation")
-    topology, tolerance = readings.topology(answer), ratio_tolerance(result)
-    order = bus_order(topology)
-    rank = {name: max(order[first], order[second]) for name, first, second in topology.branches}
-    lines = sorted(lines, key=lambda line: rank.get(line.name, -1))
-    values = np.maximum([line.ratio for line in lines], style.LEAST_RATIO)
-    figure, (axes,) = style.panels(2.7)
-    x, size = np.arange(1, len(lines) + 1), style.marker_size(len(lines))
-    for label, marker, colour, chosen in (
-        ("Rank one", "o", style.BLUE, values <= tolerance),
-        ("Not rank one", "^", style.RED, values > tolerance),
-    ):
-        if chosen.any():
-            look: dict[str, Any] = {"markersize": size * 1.2, "markeredgewidth": 0, "color": colour}
-            axes.plot(x[chosen], values[chosen], marker, label=f"{label} ({chosen.sum():,})", **look)
-    worst = int(values.argmax())
-    label = f"Worst: {style.literal(lines[worst].name)}, {style.power_of_ten(values[worst])}"
-    axes.plot(x[worst], values[worst], "o", markersize=8, fillstyle="none", color=style.INK, mew=0.7, label=label)
-    style.threshold(axes, tolerance, values.tolist())
-    axes.set_ylabel(f"Worst {style.RATIO} of any step" if answer.steps else f"Eigenvalue ratio {style.RATIO}")
-    style.name_axis(axes, [line.name for line in lines], "Line", _ORDER)
-    style.legend(figure, axes)
-    return figure
+class _Point(NamedTuple):
+    bus: str
+    value: float
 
 
-def _phasors(operation: Operation, ungrounded: Collection[str] = ()) -> dict[str, np.ndarray]:
-    """Phases a, b, c of each bus, NaN where it has none; line to line over √3 on ungrounded buses."""
-    phasors = {}
-    for bus, phases in operation.voltages.items():
-        V = np.array(
-            [phases[p]["pu"] * np.exp(1j * np.radians(phases[p]["deg"])) if p in phases else np.nan for p in "abc"]
-        )
-        phasors[bus] = (V - np.roll(V, -1)) / np.sqrt(3) if bus in ungrounded else V
-    return phasors
+@dataclass(frozen=True)
+class _State:
+    """The feeder before or after."""
+
+    name: str
+    magnitudes: Magnitudes
+    distances: Distances
+
+    def on_phase(self, phase: str, topology: Topology) -> list[_Point]:
+        return [
+            _Point(bus, pu)
+            for bus, nodes in self.magnitudes.items()
+            for node, pu in nodes.items()
+            if feeding_phase(topology, bus, node) == phase
+        ]
 
 
-def _profile(axes: Axes, result: Result, buses: list[str], values: np.ndarray, state: str) -> None:
-    """Neighbours on the axis are joined only where a line joins them."""
-    x, before = np.arange(1, len(buses) + 1), state == "Before"
-    look: dict[str, Any] = {"color": style.GREY if before else style.BLUE, "markersize": style.marker_size(len(buses))}
-    few = len(buses) <= _MOST_JOINED
-    if few:
-        joined = {frozenset(ends) for _, *ends in readings.topology(result).branches}
-        breaks = [k for k in range(1, len(buses)) if frozenset(buses[k - 1 : k + 1]) not in joined]
-        axes.plot(np.insert(x * 1.0, breaks, np.nan), np.insert(values, breaks, np.nan), linewidth=0.7, **look)
-    hollow = {"markerfacecolor": "white", "markeredgewidth": 0.7} if before and few else {"markeredgewidth": 0}
-    axes.plot(x, values, "o", label=state, **look, **hollow)
+def _joins(points: list[_Point], way: Distances) -> list[list[tuple[float, float]]]:
+    """A segment from each point to the nearest in value at the bus before it. A split-phase bus has two."""
+    at_bus: dict[str, list[float]] = {}
+    for bus, value in points:
+        at_bus.setdefault(bus, []).append(value)
+    segments = []
+    for bus, value in points:
+        if (parent := way.parent.get(bus)) in at_bus:
+            _, nearest = min((abs(other - value), other) for other in at_bus[parent])
+            segments.append([(way.to[parent], nearest), (way.to.get(bus, 0.0), value)])
+    return segments
 
 
-def _by_bus(result: Result, what: str) -> tuple[dict[str, dict[str, np.ndarray]], list[str], str]:
-    """Each state's phasors, the buses in their order, and a title."""
-    answer = readings.single(result, what)
-    predicted = getattr(getattr(answer, "predicted", None), "voltages", {})
-    ungrounded = {bus for bus, phases in predicted.items() if any(len(phase) == 2 for phase in phases)}
-    states = {name: _phasors(operation, ungrounded) for name, operation in readings.states(answer).items()}
-    if not states:
-        raise readings.lacking(result, what)
-    order = bus_order(readings.topology(result))
-    buses = sorted(next(iter(states.values())), key=lambda bus: order.get(bus, 0))
-    return states, buses, readings.title(result, answer, "Line to line over √3 where ungrounded" * bool(ungrounded))
+def _profile(axes: Axes, name: str, points: list[_Point], way: Distances) -> None:
+    before = name == "Before"
+    few = len(points) <= _MOST_HOLLOW
+    colour = style.GREY if before else style.BLUE
+    layer = 2.0 if before else 2.2
+    axes.add_collection(LineCollection(_joins(points, way), colors=colour, lw=0.7 if few else 0.3, zorder=layer))
+    look: dict[str, Any] = {"color": colour, "markersize": 0.85 * style.marker_size(len(points)), "zorder": layer + 0.1}
+    look |= {"markerfacecolor": "white", "markeredgewidth": 0.7} if before and few else {"markeredgewidth": 0}
+    x = [way.to.get(point.bus, 0.0) for point in points]
+    axes.plot(x, [point.value for point in points], "o", label=name, **look)
 
 
-@style.styled
-def voltages(result: Result) -> Figure:
-    """The voltage of every bus, phase by phase, before and after the dispatch, with the limits."""
-    states, buses, title = _by_bus(result, "voltages")
-    levels = {name: np.abs([phasors[bus] for bus in buses]) for name, phasors in states.items()}
-    present = [k for k in range(3) if np.isfinite(next(iter(levels.values()))[:, k]).any()] or [0]
-    figure, grid = style.panels(0.9 + 1.25 * len(present), len(present), sharex=True, sharey=True)
-    for axes, k in zip(grid, present, strict=True):
-        for name, values in levels.items():
-            _profile(axes, result, buses, values[:, k], name)
-        limit_lines(axes, result)
-        axes.set_ylabel(f"Phase {'abc'[k]}")
-    figure.supylabel("Voltage magnitude (pu)", fontsize=8)
-    grid[0].set_title(title)
-    style.name_axis(grid[-1], buses, "Bus", _ORDER)
-    style.legend(figure, grid[0])
-    return figure
+def _single_out(axes: Axes, point: _Point, way: Distances, marker: str, label: str) -> None:
+    """The name goes in the legend, where it can hide no data."""
+    look: dict[str, Any] = {"markersize": 8, "fillstyle": "none", "color": style.INK, "mew": 0.8, "zorder": 4}
+    axes.plot(way.to.get(point.bus, 0.0), point.value, marker, label=label, **look)
 
 
 def limit_lines(axes: Axes, result: Result) -> None:
@@ -112,60 +80,132 @@ def limit_lines(axes: Axes, result: Result) -> None:
         axes.axhline(limit, color=style.RED, linestyle="--", linewidth=0.8, label="Voltage limits")
 
 
+def unbalance_lines(axes: Axes, result: Result) -> None:
+    """The study's limit and the usual one, on an axis in percent."""
+    own = unbalance_limit(result)
+    if own is not None:
+        axes.axhline(100 * own, color=style.RED, linestyle="--", linewidth=0.8, label=f"Limit, {100 * own:g} %")
+    if own != USUAL_UNBALANCE_LIMIT:
+        usual = 100 * USUAL_UNBALANCE_LIMIT
+        axes.axhline(usual, color=style.ORANGE, linestyle=":", linewidth=1.0, label=f"Usual limit, {usual:g} %")
+
+
+def _operated_states(result: Result) -> tuple[list[_State], str]:
+    answer = readings.single(result, "voltages")
+    meter = Meter.of(answer)
+    way = distances(meter.topology)
+    states = [_State(name, meter.magnitudes(operation), way) for name, operation in readings.states(answer).items()]
+    return states, readings.title(result, answer, meter.remark)
+
+
+def _planned_states(result: ReconfigureResult) -> tuple[list[_State], str]:
+    """Of the period with the lowest voltage. Each state has its own distances, since the switches differ."""
+    periods = [period for period in result.periods if period.voltages_pu]
+    if not periods:
+        return [], ""
+    period = min(periods, key=lambda period: period.v_min_pu or np.inf)
+    topology = readings.topology(result)
+    states = [
+        _State("Before", period.voltages_before_pu, distances(topology, result.open_before)),
+        _State("After", period.voltages_pu, distances(topology, period.open)),
+    ]
+    when = f"Step {period.profile_step}, which has the lowest voltage" if result.periods[-1].last_step > 1 else ""
+    return [state for state in states if state.magnitudes], when
+
+
+def _name_extremes(panels: dict[str, Axes], state: _State, topology: Topology) -> None:
+    every = [(point, phase) for phase in panels for point in state.on_phase(phase, topology)]
+    limited = [(point, phase) for point, phase in every if point.bus != topology.source] or every
+    for word, pick, marker in (("Lowest", min, "o"), ("Highest", max, "s")):
+        point, phase = pick(limited, key=lambda found: found[0].value)
+        label = f"{word}: bus {style.literal(point.bus)}, {point.value:.4f} pu"
+        _single_out(panels[phase], point, state.distances, marker, label)
+
+
 @style.styled
-def unbalance(result: Result) -> Figure:
-    """Negative over positive sequence voltage at every three-phase bus, before and after the dispatch."""
-    states, buses, title = _by_bus(result, "three-phase voltages")
-    buses = [bus for bus in buses if np.isfinite(next(iter(states.values()))[bus]).all()]
-    if not buses:
-        raise readings.lacking(result, "three-phase voltages")
-    figure, (axes,) = style.panels(2.7)
-    for name, phasors in states.items():
-        V = np.array([phasors[bus] for bus in buses])
-        _profile(axes, result, buses, 100 * np.abs(V @ _TURN.conj()) / np.abs(V @ _TURN), name)
-    axes.set_ylim(0, max(axes.get_ylim()[1], 0.01))
-    axes.set(ylabel=r"Voltage unbalance $|V^-|/|V^+|$ (%)", title=title)
-    style.name_axis(axes, buses, "Three-phase bus", _ORDER)
-    style.legend(figure, axes)
+def voltages(result: Result, *, width: float = style.WIDE) -> Figure:
+    """Each phase's voltage against the distance from the source, before and after, with the limits.
+
+    A customer is drawn on the phase that feeds it. The buses with the lowest and the highest voltage are named.
+
+    Parameters
+    ----------
+    result
+        Of a power flow, a solve, a comparison, an evaluation or a reconfiguration.
+    width
+        In inches.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        With one set of axes for each phase.
+
+    Raises
+    ------
+    InputError
+        If the result has no voltages.
+    """
+    states, title = _planned_states(result) if isinstance(result, ReconfigureResult) else _operated_states(result)
+    if not states:
+        raise readings.lacking(result, "voltages")
+    topology = readings.topology(result)
+    phases = [phase for phase in "abc" if states[-1].on_phase(phase, topology)]
+    if not phases:
+        raise readings.lacking(result, "voltages")
+    figure, grid = style.panels(1.1 + 1.2 * len(phases), len(phases), width=width, sharex=True, sharey=True)
+    panels = dict(zip(phases, grid, strict=True))
+    for phase, axes in panels.items():
+        for state in states:
+            _profile(axes, state.name, state.on_phase(phase, topology), state.distances)
+        limit_lines(axes, result)
+        axes.set_ylabel(f"Phase {phase} (pu)")
+        axes.margins(0.02, 0.09)
+    _name_extremes(panels, states[-1], topology)
+    figure.supylabel("Voltage", fontsize=8)
+    style.title(grid[0], title)
+    grid[-1].set_xlabel(states[-1].distances.label)
+    style.legend(figure, *grid)
     return figure
 
 
-def converters(result: Result, dispatch: list[Injection]) -> dict[str, list[Injection]]:
-    """The rows of each converter that is not a fixed generator, by a label for it."""
-    fixed, found = fixed_devices(result), dict[tuple[str, str], list[Injection]]()
-    for row in dispatch:
-        if row.device not in fixed and row.device.rpartition(":")[0] not in fixed:
-            found.setdefault((row.device, row.bus), []).append(row)
-    ends = Counter(device for device, _ in found)
-    return {device if ends[device] == 1 else f"{device} at {bus}": rows for (device, bus), rows in found.items()}
-
-
 @style.styled
-def dispatch(result: Result) -> Figure:
-    """Active and reactive injection of each controllable converter, by phase. At most the 30 largest."""
-    answer = readings.single(result, "dispatch")
-    every = converters(result, answer.dispatch) if answer.kind != "pf" else {}
-    if not every:
-        raise readings.lacking(result, "dispatch")
-    largest = sorted(every, key=lambda name: -sum(np.hypot(row.p_kw, row.q_kvar) for row in every[name]))
-    names = [name for name in every if name in largest[:_MOST_CONVERTERS]]
-    figure, grid = style.panels(3.6, 2, sharex=True)
-    for axes, key, label in zip(grid, ("p_kw", "q_kvar"), ("Active (kW)", "Reactive (kvar)"), strict=True):
-        bars = defaultdict(list)
-        for x, name in enumerate(names, start=1):
-            for k, row in enumerate(every[name]):
-                bars[row.phase].append((x + 0.25 * (k - (len(every[name]) - 1) / 2), getattr(row, key)))
-        for phase, places in sorted(bars.items()):
-            colour, hatch = style.PHASE_COLOURS.get(phase[0], style.GREY), "////" if len(phase) > 1 else None
-            x_values, heights = np.transpose(places)
-            axes.bar(x_values, heights, 0.25, color=colour, hatch=hatch, ec="white", lw=0.4, label=f"Phase {phase}")
-        axes.axhline(0, color=style.INK, linewidth=0.6)
-        axes.set_ylabel(label)
-        if np.abs(axes.get_ylim()).max() < 1e-3:
-            axes.set_ylim(-1, 1)
-    shown = f"The {len(names)} largest of {len(every):,} converters" if len(names) < len(every) else ""
-    grid[0].set_title(readings.title(result, answer, shown))
-    style.name_axis(grid[1], names, "Converter (injection into the network is positive)", "")
-    figure.align_ylabels()
-    style.legend(figure, grid[0])
+def unbalance(result: Result, *, width: float = style.WIDE) -> Figure:
+    """The unbalance factor |V₋| / |V₊| of each three-phase bus against its distance from the source, with the limit.
+
+    Parameters
+    ----------
+    result
+        Of a power flow, a solve, a comparison or an evaluation.
+    width
+        In inches.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Raises
+    ------
+    InputError
+        If the result has no three-phase voltages.
+    """
+    answer = readings.single(result, "three-phase voltages")
+    meter = Meter.of(answer)
+    states = {
+        name: [_Point(bus, 100 * factor) for bus, factor in meter.unbalance(operation).items()]
+        for name, operation in readings.states(answer, "worst_vuf").items()
+    }
+    if not states or not all(states.values()):
+        raise readings.lacking(result, "three-phase voltages")
+    way = distances(meter.topology)
+    figure, (axes,) = style.panels(2.9, width=width)
+    for name, points in states.items():
+        _profile(axes, name, points, way)
+    unbalance_lines(axes, result)
+    worst = max(points, key=lambda point: point.value)
+    _single_out(axes, worst, way, "o", f"Worst: bus {style.literal(worst.bus)}, {worst.value:.3g} %")
+    axes.margins(0.02, 0.07)
+    axes.set_ylim(bottom=0)
+    axes.set(xlabel=way.label, ylabel=r"Voltage unbalance $|V_-|/|V_+|$ (%)")
+    style.title(axes, readings.title(result, answer, by="worst_vuf"))
+    style.legend(figure, axes)
     return figure

@@ -5,9 +5,15 @@ from sdpflow.report.plots.style import NothingToDrawError, model_name
 from sdpflow.results.evaluation import EvaluateResult
 from sdpflow.results.records import Operation, Topology
 from sdpflow.results.results import CompareResult, PowerFlowResult, Result, SolveResult
+from sdpflow.results.stored_steps import outlines
 
 Operated = PowerFlowResult | SolveResult | EvaluateResult
 _STATE_NAMES = {"pf": "Devices idle", "solve": "After", "evaluate": "Given dispatch"}
+_SUPERLATIVES = {
+    "loss_kw": "the greatest loss",
+    "worst_vuf": "the worst unbalance",
+    "curtailed_kw": "the most curtailment",
+}
 
 
 def lacking(result: Result, what: str) -> NothingToDrawError:
@@ -31,25 +37,45 @@ def topology(result: Result) -> Topology:
     return result.topology
 
 
-def states(result: Operated) -> dict[str, Operation]:
+def _shown_step(answer: Operated, by: str) -> tuple[int | None, str]:
+    """The step in which the figure `by` is greatest, and why it is shown.
+
+    Where only a horizon's summary was kept, that is always the step with the greatest loss.
+    """
+    if by != "loss_kw" and answer.steps:
+        values = [getattr(step, by) or 0.0 for step in outlines(answer.steps)]
+        worst = values.index(max(values))
+        if values[worst] and answer.steps[worst].voltages:
+            return worst + 1, _SUPERLATIVES[by]
+    return answer.peak_step, _SUPERLATIVES["loss_kw"]
+
+
+def instant(answer: Operated, by: str = "loss_kw") -> Operation:
+    """The answer itself; of a horizon, the step in which the figure `by` is greatest."""
+    number, _ = _shown_step(answer, by)
+    step = answer.steps[number - 1] if number else answer
+    return step if step.voltages else answer  # the summary has the voltages of its peak
+
+
+def states(answer: Operated, by: str = "loss_kw") -> dict[str, Operation]:
     """The feeder before and after the dispatch, both in the same step of a horizon."""
-    now = result.steps[result.peak_step - 1] if result.peak_step else result
-    if not now.voltages:  # only the summary was kept, and it has the voltages of this step
-        now = result
+    now = instant(answer, by)
     before = getattr(now, "before", None)
-    named = {"Before": before, _STATE_NAMES[result.kind]: now}
+    named = {"Before": before, _STATE_NAMES[answer.kind]: now}
     if before and before.voltages == now.voltages:
         named = {"Before and after, the same": now}
     return {name: operation for name, operation in named.items() if operation and operation.voltages}
 
 
-def title(result: Result, shown: Operated, *remarks: str, instant: bool = True) -> str:
+def title(result: Result, shown: Operated, *remarks: str, instant: bool = True, by: str = "loss_kw") -> str:
     """Which model of a comparison a figure shows, and which instant of a result that has several."""
     parts = []
     if result is not shown and isinstance(shown, SolveResult):
-        parts.append(f"{model_name(shown.model)} model{', recovered' * (shown.dispatch_from in ('penalty', 'local'))}")
+        recovered = shown.dispatch_from in ("penalty", "local", "joint")
+        parts.append(f"{model_name(shown.model)} model{', recovered' if recovered else ''}")
     if instant and len(closings := getattr(shown, "closings", ())) > 1:
         parts.append(f"Before the first of {len(closings)} closings")
     if instant and len(shown.steps) > 1:
-        parts.append(f"Step {shown.peak_step}, which has the greatest loss")
+        number, reason = _shown_step(shown, by)
+        parts.append(f"Step {number}, which has {reason}")
     return ". ".join(filter(None, [*parts, *remarks]))

@@ -1,7 +1,7 @@
 """Figures over the time of a horizon."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,14 +12,21 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from sdpflow.report.plots import readings, style
-from sdpflow.report.plots.profiles import converters, limit_lines
+from sdpflow.report.plots.injections import NOTABLE_KW, converters
+from sdpflow.report.plots.profiles import limit_lines, unbalance_lines
 from sdpflow.report.study_keys import ratio_tolerance, step_hours
 from sdpflow.results.plan import ReconfigureResult
 from sdpflow.results.results import Result
 from sdpflow.results.stored_steps import outlines
 
-Values = Sequence[float | None]
+Values = np.ndarray
+"""One for each step; NaN where there is none."""
 Panel = Callable[[Axes], None]
+
+_MOST_HOURS = 7 * 24
+"""A longer horizon is counted in days."""
+_MOST_THICK = 400
+"""More steps are drawn with thin lines, which would otherwise run together."""
 
 
 @dataclass(frozen=True)
@@ -27,38 +34,53 @@ class _Clock:
     """Draws values that hold for one step each."""
 
     edges: np.ndarray
+    unit: str
+
+    @classmethod
+    def of(cls, result: Result, steps: int) -> "_Clock":
+        start = result.study.get("horizon", {}).get("start_hour", 0.0)
+        hours = start + step_hours(result) * np.arange(steps + 1)
+        return cls(hours, "h") if hours[-1] - start <= _MOST_HOURS else cls(hours / 24, "days")
 
     def line(self, axes: Axes, values: Values, label: str, **look: Any) -> None:
-        axes.stairs(np.array(values, float), self.edges, baseline=None, label=label, linewidth=1.2, **look)
+        linewidth = 1.2 if len(values) <= _MOST_THICK else 0.4
+        axes.stairs(values, self.edges, baseline=None, label=label, linewidth=linewidth, **look)
 
-    def loss(self, axes: Axes, states: dict[str, Values]) -> None:
+    def amount(self, axes: Axes, states: dict[str, Values], label: str) -> None:
+        """Something that is never negative."""
         for name, values in states.items():
             self.line(axes, values, name, **_look(name))
-        axes.set_ylim(bottom=0)
-        axes.set_ylabel("Loss (kW)")
+        axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
+        axes.set_ylabel(label)
 
-    def voltages(self, axes: Axes, result: Result, states: dict[str, tuple[Values, Values]]) -> None:
-        for name, (lowest, highest) in states.items():
-            self.line(axes, lowest, name, **_look(name))
-            self.line(axes, highest, "", **_look(name))
+    def voltages(self, axes: Axes, result: Result, lowest: dict[str, Values], highest: dict[str, Values]) -> None:
+        for name in lowest:
+            self.line(axes, lowest[name], name, **_look(name))
+            self.line(axes, highest[name], "", **_look(name))
         limit_lines(axes, result)
         axes.set_ylabel("Lowest and highest\nvoltage (pu)")
 
-    def devices(self, axes: Axes, series: dict[str, list[float]], label: str, *, instants: bool = False) -> None:
+    def unbalance(self, axes: Axes, result: Result, states: dict[str, Values]) -> None:
+        unbalance_lines(axes, result)
+        self.amount(axes, {name: 100 * values for name, values in states.items()}, "Worst voltage\nunbalance (%)")
+
+    def devices(self, axes: Axes, series: dict[str, Values], label: str, *, instants: bool = False) -> None:
         """`instants` is for values at the ends of the steps, the last of which is also the first."""
-        names = sorted(series, key=lambda name: -np.abs(np.nan_to_num(series[name])).max())[: len(style.SERIES)]
-        for name, look in zip((name for name in series if name in names), style.SERIES, strict=False):
+        largest = sorted(series, key=lambda name: -np.abs(np.nan_to_num(series[name])).max())[: len(style.SERIES)]
+        for name, look in zip((name for name in series if name in largest), style.SERIES, strict=False):
             text = " " + style.literal(name)  # matplotlib drops a label that starts with an underscore
             if instants:
                 axes.plot(self.edges, [series[name][-1], *series[name]], label=text, **look)
             else:
                 self.line(axes, series[name], text, **look)
-        axes.set(ylabel=label, title=f"The {len(names)} largest of {len(series)}" if len(names) < len(series) else "")
+        if len(largest) < len(series):
+            axes.plot([], [], " ", label=f"and {len(series) - len(largest):,} smaller")
+        axes.set_ylabel(label)
 
     def ratios(self, axes: Axes, result: Result, values: Values) -> None:
-        floored = [None if value is None else max(value, style.LEAST_RATIO) for value in values]
+        floored = np.maximum(values, style.LEAST_RATIO)
         self.line(axes, floored, "", color=style.BLUE)
-        style.threshold(axes, ratio_tolerance(result), [value for value in floored if value is not None])
+        style.threshold(axes, ratio_tolerance(result), floored[np.isfinite(floored)].tolist())
         axes.set_ylabel(f"Worst {style.RATIO}")
 
 
@@ -66,81 +88,116 @@ def _look(state: str) -> dict[str, str]:
     return {"color": style.GREY, "linestyle": "-."} if state == "Before" else {"color": style.BLUE}
 
 
-def _operated(result: Result, steps: Sequence[Any], dispatched: Sequence[Any], clock: _Clock) -> list[Panel]:
-    """`steps` may be outlines, and `dispatched` the same with their dispatch."""
+def _column(records: Sequence[Any], key: str) -> Values:
+    return np.array([getattr(record, key, None) for record in records], float)
+
+
+def _feeder_panels(result: Result, steps: Sequence[Any], clock: _Clock) -> Iterator[Panel]:
     solved = hasattr(steps[0], "before")
     states = {"Before": [step.before for step in steps], "After": steps} if solved else {"": steps}
 
-    def column(key: str, records: Sequence[Any] = steps) -> Values:
-        return [getattr(record, key, None) for record in records]
+    def of_each(key: str) -> dict[str, Values]:
+        return {name: _column(records, key) for name, records in states.items()}
 
-    extremes = {name: (column("v_min_pu", each), column("v_max_pu", each)) for name, each in states.items()}
-    drawn: list[Panel] = [
-        partial(clock.loss, states={name: column("loss_kw", each) for name, each in states.items()}),
-        partial(clock.voltages, result=result, states=extremes),
-    ]
-    blank = [np.nan if step.loss_kw is None else 0.0 for step in steps]
-    active, reactive, stored = (defaultdict[str, list[float]](blank.copy) for _ in range(3))
-    for k, step in enumerate(dispatched if result.kind != "pf" else ()):
+    yield partial(clock.amount, states=of_each("loss_kw"), label="Loss (kW)")
+    yield partial(clock.voltages, result=result, lowest=of_each("v_min_pu"), highest=of_each("v_max_pu"))
+    if np.isfinite(_column(steps, "worst_vuf")).any():
+        yield partial(clock.unbalance, result=result, states=of_each("worst_vuf"))
+    if ((curtailed := _column(steps, "curtailed_kw")) >= NOTABLE_KW).any():
+        yield partial(clock.amount, states={"": curtailed}, label="Curtailed (kW)")
+
+
+def _device_panels(result: Result, answer: readings.Operated, losses: Values, clock: _Clock) -> Iterator[Panel]:
+    blank = np.where(np.isfinite(losses), 0.0, np.nan)
+    active: dict[str, Values] = defaultdict(blank.copy)
+    reactive: dict[str, Values] = defaultdict(blank.copy)
+    stored: dict[str, Values] = defaultdict(blank.copy)
+    for k, step in enumerate(outlines(answer.steps, "dispatch")):
         for name, rows in converters(result, step.dispatch).items():
-            active[name][k], reactive[name][k] = sum(row.p_kw for row in rows), sum(row.q_kvar for row in rows)
+            active[name][k] = sum(row.p_kw for row in rows)
+            reactive[name][k] = sum(row.q_kvar for row in rows)
         for unit in getattr(step, "stored", ()):
             stored[unit.device][k] += unit.kwh
-    if active:
-        drawn.append(partial(clock.devices, series=active, label="Active\ninjection (kW)"))
-        drawn.append(partial(clock.devices, series=reactive, label="Reactive\ninjection (kvar)"))
+    for series, label in ((active, "Active\ninjection (kW)"), (reactive, "Reactive\ninjection (kvar)")):
+        if any((np.abs(values) >= NOTABLE_KW).any() for values in series.values()):
+            yield partial(clock.devices, series=series, label=label)
     if stored:
-        drawn.append(partial(clock.devices, series=stored, label="Stored (kWh)", instants=True))
-    if any(ratio is not None for ratio in column("max_ratio")):
-        drawn.append(partial(clock.ratios, result=result, values=column("max_ratio")))
-    return drawn
+        yield partial(clock.devices, series=stored, label="Stored (kWh)", instants=True)
 
 
-def _planned(result: ReconfigureResult, clock: _Clock) -> list[Panel]:
-    def column(key: str) -> Values:
-        values: list[float | None] = [None] * (len(clock.edges) - 1)
+def _operated(result: Result) -> tuple[_Clock, list[Panel], str]:
+    """The clock, the panels and the title."""
+    answer = readings.single(result, "horizon")
+    steps = list(outlines(answer.steps))
+    losses = _column(steps, "loss_kw")
+    if len(steps) < 2 or np.isnan(losses).all():
+        raise readings.lacking(result, "horizon")
+    clock = _Clock.of(result, len(steps))
+    panels = list(_feeder_panels(result, steps, clock))
+    if answer.kind != "pf":
+        panels += _device_panels(result, answer, losses, clock)
+    if np.isfinite(ratios := _column(steps, "max_ratio")).any():
+        panels.append(partial(clock.ratios, result=result, values=ratios))
+    return clock, panels, readings.title(result, answer, instant=False)
+
+
+def _planned(result: ReconfigureResult) -> tuple[_Clock, list[Panel], str]:
+    if result.loss_kw is None or (steps := result.periods[-1].last_step) < 2:
+        raise readings.lacking(result, "horizon")
+
+    def column(key: str) -> dict[str, Values]:
+        values = np.full(steps, np.nan)
         for period in result.periods:
             if known := getattr(period, key):
-                values[period.first_step - 1 : period.last_step] = known
-        return values
+                values[period.first_step - 1 : period.last_step] = np.array(known, float)
+        return {"": values}
 
-    return [
-        partial(clock.loss, states={"": column("step_loss_kw")}),
-        partial(clock.voltages, result=result, states={"": (column("step_v_min_pu"), column("step_v_max_pu"))}),
-    ]
+    clock = _Clock.of(result, steps)
+    loss = partial(clock.amount, states=column("step_loss_kw"), label="Loss (kW)")
+    voltages = partial(clock.voltages, result=result, lowest=column("step_v_min_pu"), highest=column("step_v_max_pu"))
+    return clock, [loss, voltages], ""
+
+
+def _legend(axes: Axes, width: float) -> None:
+    handles, labels = style.entries(axes)
+    if style.is_narrow(width):
+        style.legend_above(axes, width - 0.6)
+    elif labels:
+        axes.legend(handles, labels, loc="center left", bbox_to_anchor=(1, 0.5), labelspacing=0.3)
 
 
 @style.styled
-def day(result: Result) -> Figure:
-    """Loss, voltages, converter powers, stored energy and λ2/λ1 through a horizon; or the replay of a plan."""
-    title = ""
-    dispatched: Sequence[Any] = ()
-    if isinstance(result, ReconfigureResult):
-        steps: Sequence[Any] = range(result.periods[-1].last_step if result.loss_kw is not None else 0)
-    else:
-        answer = readings.single(result, "horizon")
-        steps = list(outlines(answer.steps))
-        dispatched = outlines(answer.steps, "dispatch")
-        title = readings.title(result, answer, instant=False)
-    if len(steps) < 2 or all(getattr(step, "loss_kw", 0.0) is None for step in steps):
-        raise readings.lacking(result, "horizon")
-    start = result.study.get("horizon", {}).get("start_hour", 0.0)
-    clock = _Clock(start + step_hours(result) * np.arange(len(steps) + 1))
-    drawn = (
-        _planned(result, clock)
-        if isinstance(result, ReconfigureResult)
-        else _operated(result, steps, dispatched, clock)
-    )
-    figure, grid = style.panels(0.5 + 1.25 * len(drawn), len(drawn), sharex=True)
-    for axes, draw in zip(grid, drawn, strict=True):
+def day(result: Result, *, width: float = style.WIDE) -> Figure:
+    """A horizon step by step: loss, voltages, unbalance, curtailment, converter powers, stored energy and λ2/λ1.
+
+    Parameters
+    ----------
+    result
+        Of any command that ran a horizon. A panel with nothing to show is left out.
+    width
+        In inches.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Raises
+    ------
+    InputError
+        If the result has fewer than two steps, or none has a solution.
+    """
+    clock, panels, title = _planned(result) if isinstance(result, ReconfigureResult) else _operated(result)
+    panel_inches = 1.45 if style.is_narrow(width) else 1.15
+    figure, grid = style.panels(0.5 + panel_inches * len(panels), len(panels), width=width, sharex=True)
+    for axes, draw in zip(grid, panels, strict=True):
         draw(axes)
         for period in getattr(result, "periods", ())[1:]:
-            axes.axvline(start + period.start_h, color=style.GREY, linestyle=":", linewidth=0.8, label="New period")
-        handles, labels = style.entries(axes)
-        if labels:
-            axes.legend(handles, labels, loc="center left", bbox_to_anchor=(1, 0.5))
-    grid[0].set_title(title)
-    grid[-1].set(xlabel="Time (h)", xlim=(clock.edges[0], clock.edges[-1]))
+            start = clock.edges[period.first_step - 1]
+            axes.axvline(start, color=style.GREY, linestyle=":", linewidth=0.8, label="New period")
+        _legend(axes, width)
+    if title:
+        figure.suptitle(title, fontsize=8)
+    grid[-1].set(xlabel=f"Time ({clock.unit})", xlim=(clock.edges[0], clock.edges[-1]))
     grid[-1].xaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 3, 6, 10]))
     figure.align_ylabels()
     return figure

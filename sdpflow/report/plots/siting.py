@@ -60,19 +60,37 @@ def _chart(axes: Axes, result: SiteResult, leading: list[SiteRow]) -> None:
     style.name_axis(axes, names, "Place", "by rank")
     axes.set_ylabel("Objective (pu)")
     axes.margins(y=0.12)
-    axes.legend(*style.entries(axes), loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=5)
 
 
 @style.styled
-def ranking(result: Result) -> Figure:
-    """The result of `site`: the leading places of the winning rating on the feeder, and their objectives."""
+def ranking(result: Result, *, width: float = style.WIDE) -> Figure:
+    """The leading places of the winning rating on the feeder, and their objectives.
+
+    Parameters
+    ----------
+    result
+        Of `site`.
+    width
+        In inches.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Raises
+    ------
+    InputError
+        If no place has a feasible dispatch.
+    """
     if not isinstance(result, SiteResult) or result.rows[0].objective is None:
         raise readings.lacking(result, "ranking of places")
     leading = [row for row in result.rows if row.kva == result.rows[0].kva and row.rank is not None]
     topology = readings.topology(result)
     layout = arrange(topology)
-    height = drawing_height(layout, style.WIDE)
-    figure, (above, below) = style.panels(height + _CHART_INCHES + 0.4, rows=2, height_ratios=[height, _CHART_INCHES])
+    height = drawing_height(layout, style.checked_width(width))
+    figure, (above, below) = style.panels(
+        height + _CHART_INCHES + 0.4, 2, 1, width, height_ratios=[height, _CHART_INCHES]
+    )
     drawing = Drawing(above, layout, topology.source)
     drawing.lines(drawing.drawn(topology.branches), color="#b0b0b0", linewidths=0.7 * drawing.weight)
     drawing.buses()
@@ -80,6 +98,7 @@ def ranking(result: Result) -> Figure:
         _draw_place(drawing, row, number)
     style.legend(figure, above)
     _chart(below, result, leading[:_CHARTED])
+    style.legend_above(below, width - 0.6)
     named = dict.fromkeys(bus for row in leading[:_CHARTED] for bus in row.buses if bus in layout.places)
     place_labels(above, [Label(bus, layout.places[bus]) for bus in named])
     return figure

@@ -2,6 +2,7 @@
 
 import io
 import re
+import textwrap
 from collections.abc import Callable, Sequence
 from functools import cache, wraps
 from numbers import Real
@@ -22,9 +23,16 @@ from sdpflow.analysis.registry import MODELS
 from sdpflow.errors import InputError
 from sdpflow.report.text import printable
 
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
 """From Okabe and Ito's palette, which readers with any common colour blindness can tell apart."""
-GREY, INK = "#999999", "#222222"
+YELLOW = "#F0E442"
+GREY = "#999999"
+INK = "#222222"
 SERIES: list[dict[str, Any]] = [
     {"color": colour, "linestyle": dashes}
     for colour, dashes in zip((BLUE, RED, GREEN, PURPLE, ORANGE, SKY), ("-", "--", "-.", ":", "-", "--"), strict=True)
@@ -44,12 +52,14 @@ _SIDE_BY_SIDE = 5.0
 """The least width for two panels in a row."""
 RATIO = r"$\lambda_2/\lambda_1$"
 LEAST_RATIO = 1e-16
-MOST_NAMES = 45
-"""So many names fit along the axis of a wide figure."""
+_NAMES_PER_INCH = 6.5
+"""So many upright names fit along an axis."""
 _LONGEST_NAME = 24
 _LETTER_INCHES = 0.05
+_TITLE_LETTER_INCHES = 0.062
 _LEGEND_LETTER_INCHES = 0.053
 _LEGEND_HANDLE_INCHES = 0.45
+_LEGEND_ROW_INCHES = 0.15
 _DPI = 200
 _RC: dict[Any, Any] = {
     "font.family": "DejaVu Sans",
@@ -96,7 +106,7 @@ def styled(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def _checked(width: float) -> float:
+def checked_width(width: float) -> float:
     if not isinstance(width, Real) or not _WIDTHS[0] <= width <= _WIDTHS[1]:
         raise InputError(f"width: should be from {_WIDTHS[0]:g} to {_WIDTHS[1]:g} inches, but is {width!r}")
     return float(width)
@@ -105,7 +115,7 @@ def _checked(width: float) -> float:
 def panels(
     height: float, rows: int = 1, columns: int = 1, width: float = WIDE, **sharing: Any
 ) -> tuple[Figure, list[Axes]]:
-    figure = Figure((_checked(width), height), layout="constrained")
+    figure = Figure((checked_width(width), height), layout="constrained")
     grid = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
     for axes in grid:
         axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
@@ -113,7 +123,7 @@ def panels(
 
 
 def is_narrow(width: float) -> bool:
-    return _checked(width) < _SIDE_BY_SIDE
+    return checked_width(width) < _SIDE_BY_SIDE
 
 
 def pair(height: float, width: float, **sharing: Any) -> tuple[Figure, list[Axes]]:
@@ -136,19 +146,33 @@ def literal(name: object, longest: int = _LONGEST_NAME) -> str:
     return text.replace("$", r"\$")
 
 
+def _figure_of(axes: Axes) -> Figure:
+    figure = axes.get_figure()
+    assert isinstance(figure, Figure)
+    return figure
+
+
+def title(axes: Axes, text: str, inches: float | None = None) -> None:
+    """A title that wraps to its panel, by default one as wide as the figure."""
+    room = _figure_of(axes).get_figwidth() - 0.9 if inches is None else inches - 0.2
+    axes.set_title(textwrap.fill(text, int(room / _TITLE_LETTER_INCHES), break_long_words=False))
+
+
 def name_axis(axes: Axes, names: Sequence[str], noun: str, order: str) -> None:
     """Label the positions 1, 2, ... with names if they fit, and otherwise say how they are ordered."""
+    figure = _figure_of(axes)
     axes.set_xlim(0.5 - 0.005 * len(names), len(names) + 0.5 + 0.005 * len(names))
-    if len(names) <= MOST_NAMES:
-        labels = [literal(name) for name in names]
-        upright = len(names) * (max(map(len, labels)) + 1) <= 100
-        axes.set_xticks(range(1, len(names) + 1), labels, rotation=0 if upright else 90)
-        axes.set_xlabel(noun)
-        if not upright and isinstance(figure := axes.get_figure(), Figure):
-            figure.set_figheight(figure.get_figheight() + _LETTER_INCHES * max(map(len, labels)))
-    else:
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-        axes.set_xlabel(f"{noun} (position {order})")
+    if len(names) > _NAMES_PER_INCH * figure.get_figwidth():
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+        axes.set_xlabel(f"{noun} (position: {order})")
+        return
+    labels = [literal(name) for name in names]
+    longest = max(map(len, labels))
+    level = len(names) * (longest + 1) * _TITLE_LETTER_INCHES <= figure.get_figwidth() - 0.8
+    axes.set_xticks(range(1, len(names) + 1), labels, rotation=0 if level else 90)
+    axes.set_xlabel(noun)
+    if not level:
+        figure.set_figheight(figure.get_figheight() + _LETTER_INCHES * longest)
 
 
 def marker_size(count: int) -> float:
@@ -187,6 +211,8 @@ def legend(figure: Figure, *sources: Axes, columns: int = 8) -> None:
     if not labels:
         return
     columns = min(columns, _legend_columns(labels, figure.get_figwidth()))
+    extra_rows = max(int(np.ceil(len(labels) / columns)) - 2, 0)
+    figure.set_figheight(figure.get_figheight() + _LEGEND_ROW_INCHES * extra_rows)
     drawn = figure.legend(handles, labels, loc="outside upper center", ncols=columns)
     for handle in drawn.legend_handles:
         if isinstance(handle, Line2D):
@@ -229,16 +255,15 @@ def mark_on_bar(bar: Colorbar, value: float) -> None:
     bar.ax.minorticks_off()
 
 
-def ratio_bar(figure: Figure, axes: Axes, tolerance: float, label: str) -> None:
-    bar = figure.colorbar(ratio_colours(tolerance), ax=axes, fraction=0.04, pad=0.02, aspect=28, extend="min")
-    mark_on_bar(bar, tolerance)
-    bar.set_label(f"{label} (line: threshold)")
+def colour_bar(figure: Figure, axes: Axes | list[Axes], colours: ScalarMappable, label: str, **look: Any) -> Colorbar:
+    return figure.colorbar(colours, ax=axes, fraction=0.04, pad=0.02, aspect=28, label=label, **look)
 
 
 @styled
 def rendered(figure: Figure) -> dict[str, bytes]:
     """The figure as PNG and as PDF, by suffix. The same figure gives the same bytes."""
-    png, pdf = io.BytesIO(), io.BytesIO()
+    png = io.BytesIO()
+    pdf = io.BytesIO()
     figure.savefig(png, format="png", dpi=_DPI)
     engine = figure.get_layout_engine()
     figure.set_layout_engine("none")  # the layout just found serves again

@@ -1,0 +1,97 @@
+"""The open lines before reconfiguration and in each period."""
+
+import math
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from sdpflow.report.content.plan import hours
+from sdpflow.report.plots import readings, style
+from sdpflow.report.plots.drawing import Drawing, drawing_height
+from sdpflow.report.plots.labels import Label, place_labels
+from sdpflow.report.plots.layout import Layout, arrange
+from sdpflow.results.plan import ReconfigureResult
+from sdpflow.results.records import Topology
+from sdpflow.results.results import Result
+
+_MOST_OPEN_NAMES = 12
+_MOST_PERIODS = 12
+_ALL_NAMED = 60
+"""Up to so many buses, a panel of the full width has every name that fits."""
+
+
+def _plans(result: ReconfigureResult) -> dict[str, list[str]]:
+    """The open lines under each panel's title."""
+    planned = [period for period in result.periods if period.estimated_loss_kw is not None][:_MOST_PERIODS]
+    if len(result.periods) == 1:
+        return {"After": planned[0].open} if planned else {}
+    return {f"Period {period.number}, {hours(period)} h": period.open for period in planned}
+
+
+def _draw_plan(axes: Axes, topology: Topology, layout: Layout, opened: list[str], switches: list[str]) -> Drawing:
+    """Switches stand out only where most lines are none."""
+    drawing = Drawing(axes, layout, topology.source)
+    branches = drawing.drawn([*topology.branches, *topology.open])
+    highlighted = set(switches) if len(switches) < len(branches) / 2 else set()
+    closed = [branch for branch in branches if branch[0] not in opened]
+    plain = [branch for branch in closed if branch[0] not in highlighted]
+    closed_switches = [branch for branch in closed if branch[0] in highlighted]
+    drawing.links(plain, "Closed line", color="#555555", linewidth=0.5 * drawing.weight)
+    drawing.links(closed_switches, "Closed switch", color=style.BLUE, linewidth=drawing.weight)
+    drawing.links([b for b in branches if b[0] in opened], "Open", color=style.RED, linestyle=":", linewidth=1.4)
+    drawing.buses()
+    drawing.transformers(topology)
+    return drawing
+
+
+def _heading(title: str, opened: list[str]) -> str:
+    names = ", ".join(map(style.literal, opened)) or "none"
+    return f"{title}; open: {names if len(opened) <= _MOST_OPEN_NAMES else f'{len(opened)} lines'}"
+
+
+def _labels(topology: Topology, layout: Layout, opened: list[str], *, every_bus: bool) -> list[Label]:
+    branches = [*topology.branches, *topology.open] if len(opened) <= _MOST_OPEN_NAMES else []
+    ends = [bus for name, *buses in branches if name in opened for bus in buses]
+    named = dict.fromkeys([*ends, *(layout.places if every_bus else ())])
+    return [Label(bus, layout.places[bus]) for bus in named if bus in layout.places]
+
+
+@style.styled
+def topologies(result: Result, *, width: float = style.WIDE) -> Figure:
+    """The feeder before reconfiguration and in each period, with its open lines.
+
+    Parameters
+    ----------
+    result
+        Of a reconfiguration. At most its first 12 periods are drawn.
+    width
+        In inches.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Raises
+    ------
+    InputError
+        If the result has no plan.
+    """
+    if not isinstance(result, ReconfigureResult) or not _plans(result):
+        raise readings.lacking(result, "switching plan")
+    plans = {"Before": result.open_before} | _plans(result)
+    topology = readings.topology(result)
+    layout = arrange(topology, result.open_before)
+    columns = 1 if style.is_narrow(width) or (len(plans) == 2 and not layout.geographic) else 2
+    rows = math.ceil(len(plans) / columns)
+    figure, grid = style.panels(rows * (drawing_height(layout, width / columns) + 0.15) + 0.3, rows, columns, width)
+    drawings = []
+    for axes, (title, opened) in zip(grid, plans.items(), strict=False):
+        drawings.append(_draw_plan(axes, topology, layout, opened, result.switches))
+        style.title(axes, _heading(title, opened), width / columns)
+    for axes in grid[len(plans) :]:
+        axes.set_axis_off()
+    style.legend(figure, *grid)
+    every_bus = columns == 1 and len(layout.places) <= _ALL_NAMED
+    for drawing, opened in zip(drawings, plans.values(), strict=True):
+        place_labels(drawing.axes, _labels(topology, layout, opened, every_bus=every_bus), drawing.marked)
+    return figure
