@@ -69,8 +69,8 @@ def _figures(operation: Operation, hours: float | None) -> dict[str, Any]:
 class Comparison:
     """Runs models on one problem and turns their answers into rows."""
 
-    def __init__(self, study: Study) -> None:
-        self.cache = ModelCache(build_problem(study))
+    def __init__(self, study: Study, *, figures_only: bool = False) -> None:
+        self.cache = ModelCache(build_problem(study), figures_only=figures_only)
         self.results: dict[str, SolveResult] = {}
         self._evaluator = DispatchEvaluator(self.cache, list(range(study.steps)))
         self._hours = study.steps * study.step_hours if study.settings.horizon else None

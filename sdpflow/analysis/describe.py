@@ -39,12 +39,14 @@ class Describer:
         self.evaluator = evaluator
         self.problem = problem = evaluator.problem
         self.grid = problem.grid
-        named = [node for (_, number), node in self.grid.nodes.items() if number < HIDDEN]
+        self._lists = not evaluator.cache.figures_only
+        named = [node for (_, number), node in self.grid.nodes.items() if self._lists and number < HIDDEN]
         named.sort(key=self._reading_order)
         self._nodes = np.array(named, np.intp)
         self._labels = [(bus, node_name(number)) for bus, number in map(self.grid.terminals.__getitem__, named)]
         self._limited = reference_voltages(problem).rows
         self._tie = None if problem.matching is None else TieDescriber(problem, problem.matching)
+        self._energy: tuple[Replay, np.ndarray] | None = None
 
     def _reading_order(self, node: int) -> tuple[int, int]:
         """Bus by bus, and within a bus by phase."""
@@ -90,6 +92,7 @@ class Describer:
         state = replay.states[k]
         if not state.converged:
             return {"dispatch": self._injections(state)}
+        with_loading = self._lists and self.problem.study.settings.horizon is None
         return {
             "objective": replay.objectives[k],
             "terms": replay.terms[k],
@@ -97,7 +100,7 @@ class Describer:
             "violations": replay.violations[k],
             "tie": None if self._tie is None else self._tie.at(state, self.evaluator.indices[k]),
             "dispatch": self._injections(state),
-            "loading": {} if self.problem.study.settings.horizon else self.evaluator.cache.loading.by_branch(state.I),
+            "loading": self.evaluator.cache.loading.by_branch(state.I) if with_loading else {},
             **self._powers(state),
             **self._voltages(state),
         }
@@ -107,7 +110,9 @@ class Describer:
 
     def stored(self, replay: Replay, k: int) -> list[Stored]:
         device_phases = self.problem.demand.device_phases
-        energy = self.evaluator.stored(replay.dispatch)[k] * self.grid.base_kva
+        if self._energy is None or self._energy[0] is not replay:  # it is worked out for all the steps at once
+            self._energy = (replay, self.evaluator.stored(replay.dispatch))
+        energy = self._energy[1][k] * self.grid.base_kva
         return [
             Stored(device=device_phases.rows[c].device, phase=device_phases.rows[c].phase, kwh=energy[c])
             for c in device_phases.of("ess")
@@ -118,12 +123,13 @@ class Describer:
     ) -> Prediction:
         """What a model expects of the monitored voltages and the currents, against the power flow `state`."""
         errors = phasor_errors(monitored, state.monitored) if state.converged else (None, None)
+        figures = Prediction(objective=finite(objective), magnitude_error_pu=errors[0], angle_error_deg=errors[1])
+        if not self._lists:
+            return figures
         amps = (np.abs(currents) * self.grid.amps).tolist()
         degrees = np.angle(currents, deg=True).tolist()
         return Prediction(
-            objective=finite(objective),
-            magnitude_error_pu=errors[0],
-            angle_error_deg=errors[1],
+            **figures.model_dump(exclude_unset=True),
             voltages=by_bus(self.grid.monitored.labels, pu=np.abs(monitored), deg=np.angle(monitored, deg=True)),
             currents={
                 branch.name: [{"amps": amps[k], "deg": degrees[k]} for k in branch.conductors]

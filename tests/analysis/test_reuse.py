@@ -33,3 +33,12 @@ def test_points_that_differ_in_load_share_their_grid_and_blocks(monkeypatch):
     monkeypatch.setattr(problem, "build_grid", None)
     monkeypatch.setattr(derivation, "_derive", None)
     assert answer({"scale.load": 0.9})["verdict"] == "exact"
+
+
+def test_a_sweeps_rows_are_those_of_a_comparison_that_keeps_every_record():
+    study = sdpflow.load("ieee33-sop", {"scale.load": 0.9})
+    swept = sdpflow.sweep("ieee33-sop", {"scale.load": [0.9]}, models=["sdp", "linear"]).rows
+    compared = sdpflow.compare(study, models=["linear"]).rows[1:]
+    assert [row.model_dump(exclude={"time_s", "point", "values"}) for row in swept] == [
+        row.model_dump(exclude={"time_s"}) for row in compared
+    ]

@@ -2,6 +2,7 @@
 
 import copy
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,12 +17,21 @@ from sdpflow.models.loading import Loading
 from sdpflow.network.demand import Step
 from sdpflow.network.problem import Problem
 
+if TYPE_CHECKING:
+    from sdpflow.analysis.replay.evaluator import Replay
+
 
 class ModelCache:
     """One problem with its factorisations and reductions, each made once."""
 
-    def __init__(self, problem: Problem, keep: np.ndarray | None = None) -> None:
-        """The SDP folds none of the nodes in `keep` away."""
+    def __init__(self, problem: Problem, keep: np.ndarray | None = None, *, figures_only: bool = False) -> None:
+        """The SDP folds none of the nodes in `keep` away.
+
+        With `figures_only`, results leave out what they would list for each node and line, which a sweep never uses.
+        """
+        self.figures_only = figures_only
+        self.latest_idle: dict[tuple[int, ...], Replay] = {}
+        """The idle replay that was last made, by its steps. Each model of a comparison asks for the same one."""
         self.problem = problem
         self.flow = PowerFlow(problem)
         self.enclosure = Enclosure(problem)

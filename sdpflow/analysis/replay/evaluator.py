@@ -76,7 +76,12 @@ class DispatchEvaluator:
 
     @cached_property
     def idle(self) -> Replay:
-        return self.replay(np.array([step.idle for step in self.steps]))
+        known = self.cache.latest_idle if self.additions is None else {}
+        key = tuple(self.indices)
+        if key not in known:
+            known.clear()
+            known[key] = self.replay(np.array([step.idle for step in self.steps]))
+        return known[key]
 
     @cached_property
     def before(self) -> Replay:

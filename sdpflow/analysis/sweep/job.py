@@ -41,7 +41,7 @@ class Job:
     def _visit(self, values: dict[str, Any]) -> Visit:
         logger.info("Sweeping the point %s", values)
         try:
-            comparison = Comparison(revise(self.study, values))
+            comparison = Comparison(revise(self.study, values), figures_only=True)
             comparison.run([MODELS[name] for name in self.models], self.settings)
             return {"values": values, "rows": [comparison.row(model).model_dump() for model in self.models]}
         except Exception as error:  # a failed point is a row
