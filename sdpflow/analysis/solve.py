@@ -195,7 +195,7 @@ def solve_result(
         "model": model.name,
         "summary": horizon.summary(runs, fields),
         "notes": list(dict.fromkeys(notes)),
-        "topology": topology(problem.grid.feeder),
+        "topology": topology(problem.grid.feeder, problem.grid),
         "solver": max(runs, key=lambda run: (run.status != "solved", run.solver.primal_residual or 0.0)).solver,
         "timing": Timing(**seconds | {"build_s": seconds["build_s"] + setup_s}),
     }

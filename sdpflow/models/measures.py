@@ -56,9 +56,12 @@ def _coils(branch: Branch, transformer: Transformer) -> np.ndarray:
 
     It has a conductor for each phase of each winding after the first. One is live if it touches a live node.
     """
+    phases = len(transformer.windings[0].coils)
+    if len(branch.conductors) == phases * (len(transformer.windings) - 1):  # all are live, as is usual
+        return np.arange(len(branch.conductors)) % phases
     touches = transformer_primitive(transformer).C != 0
     live = touches[np.array(branch.nodes) != GROUND].any(axis=0)
-    return np.flatnonzero(live) % len(transformer.windings[0].coils)
+    return np.flatnonzero(live) % phases
 
 
 def coil_loading(grid: Grid) -> tuple[sp.csr_array, list[tuple[str, str]]]:

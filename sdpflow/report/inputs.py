@@ -12,14 +12,20 @@ from sdpflow.io.text import find_file
 from sdpflow.network.study import ProfileFile, Study
 
 
+def _profile_tables(study: Study) -> list[str]:
+    horizon = study.settings.horizon
+    if horizon is None:
+        return []
+    tables = [horizon.profiles] if isinstance(horizon.profiles, str) else horizon.profiles
+    return [table.file if isinstance(table, ProfileFile) else table for table in tables]
+
+
 def read_by(study: Study, paths: Iterable[Path]) -> Path | None:
     """The first of these paths that is one of the study's inputs, under whatever name."""
     existing = [path for path in paths if path.is_file()]
     if not existing:
         return None
-    horizon = study.settings.horizon
-    tables = () if horizon is None else [horizon.profiles] if isinstance(horizon.profiles, str) else horizon.profiles
-    names = [study.name, *(table.file if isinstance(table, ProfileFile) else table for table in tables)]
+    names = [study.name, *_profile_tables(study)]
     feeder = find_file(study.settings.feeder, study.folder) or catalog.feeder_path(study.settings.feeder)
     files = {feeder, catalog.case_path(study.name), *(find_file(name, study.folder) for name in names)}
     if feeder is not None and feeder.suffix.lower() not in (".toml", ".m", ".json"):

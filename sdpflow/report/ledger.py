@@ -13,7 +13,9 @@ from pathlib import Path
 from sdpflow.errors import InputError
 from sdpflow.io.atomic import make_folder, write_atomically
 
-LEDGER, RESULT, REPORT = "sdpflow-files.txt", "result.json", "report.html"
+LEDGER = "sdpflow-files.txt"
+RESULT = "result.json"
+REPORT = "report.html"
 RESERVED = (LEDGER, RESULT, REPORT)
 """These names are replaced whoever wrote them."""
 _ENTRY = re.compile(r"^([0-9a-f]{64})  ((?:[\w-]+/)?[\w-]+\.\w+)$", re.MULTILINE)
@@ -66,7 +68,10 @@ class Ledger:
         return list(self._checksums)
 
     def _free(self, name: str) -> str:
-        wish, free, count = Path(name), Path(name), 0
+        """The name itself, or if a file of the user's has it, another."""
+        wish = Path(name)
+        free = wish
+        count = 0
         while name not in RESERVED and os.path.lexists(self.folder / free):
             count += 1
             free = wish.with_stem(f"{wish.stem}-sdpflow{count if count > 1 else ''}")

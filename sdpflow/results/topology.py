@@ -8,7 +8,6 @@ from sdpflow.network.grid import Grid
 from sdpflow.results.records import LengthUnit, Topology
 
 NEUTRAL = "n"
-_NEUTRAL_NODE = 4
 _LEAST_MEASURED = 0.75
 """The share of lines that need a length for distances to be in km. The rest are usually switches and reactors."""
 _PAIRS = {frozenset(pair): pair for pair in ("ab", "bc", "ca")}
@@ -79,7 +78,6 @@ def feeding_phases(feeder: Feeder) -> dict[Terminal, str]:
     cores = _coils(feeder)
     three_phase = {bus for bus, _ in cores if all((bus, node) in cores for node in PHASE_NAMES)}
     starts = [(source.bus, node) for source in feeder.sources for node in source.nodes]
-    starts += [terminal for terminal in wires if terminal[1] == _NEUTRAL_NODE]
     phases = {(bus, node): PHASE_NAMES.get(node, NEUTRAL) for bus, node in starts}
     along_wires = deque(phases)
     at_coils: deque[Terminal] = deque()  # these wait until the wires have reached both ends of a coil
@@ -100,16 +98,20 @@ def feeding_phases(feeder: Feeder) -> dict[Terminal, str]:
     return phases
 
 
-def _fed_from(feeder: Feeder) -> dict[str, dict[str, str]]:
+def _fed_from(feeder: Feeder, grid: Grid | None) -> dict[str, dict[str, str]]:
+    """Only the grid knows a neutral that is numbered like a phase."""
+    phases = feeding_phases(feeder)
+    if grid is not None:
+        phases |= {terminal: NEUTRAL for terminal, index in grid.nodes.items() if not grid.is_phase[index]}
     renamed: dict[str, dict[str, str]] = {}
-    for (bus, node), phase in feeding_phases(feeder).items():
+    for (bus, node), phase in phases.items():
         if node in PHASE_NAMES and phase != PHASE_NAMES[node]:
             renamed.setdefault(bus, {})[PHASE_NAMES[node]] = phase
     return renamed
 
 
 def topology(feeder: Feeder, grid: Grid | None = None) -> Topology:
-    """Without the feeder's `grid`, no bus is listed as ungrounded."""
+    """Without the feeder's `grid`, no bus is listed as ungrounded, and no node as a neutral."""
     branches = [(line.name, *line.buses) for line in feeder.lines if not line.is_open]
     for transformer in (each for each in feeder.transformers if each.enabled):
         first, *others = dict.fromkeys(winding.bus for winding in transformer.windings)
@@ -124,7 +126,7 @@ def topology(feeder: Feeder, grid: Grid | None = None) -> Topology:
         other_sources=[source.bus for source in feeder.sources[1:]],
         lengths={name: float(f"{length:.6g}") for name, length in lengths.items()},
         length_unit=unit,
-        fed_from=_fed_from(feeder),
+        fed_from=_fed_from(feeder, grid),
         regulators=list(dict.fromkeys(f"transformer.{regulator.transformer}" for regulator in feeder.regulators)),
         ungrounded=list(dict.fromkeys(bus for bus, phase in measured if len(phase) == 2)),
     )

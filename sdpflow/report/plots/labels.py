@@ -47,8 +47,8 @@ def place_labels(axes: Axes, labels: Iterable[Label], marks: Sequence[Point] = (
     assert isinstance(figure, Figure)
     _settle(figure)
     to_points = 72 / figure.dpi
-    least = np.maximum(axes.bbox.min * to_points - _MARGIN, 0.0)
-    most = np.minimum(axes.bbox.max * to_points + _MARGIN, np.array(figure.bbox.size) * to_points)
+    least = np.maximum(np.array(axes.bbox.min) * to_points - _MARGIN, 0.0)
+    most = np.minimum(np.array(axes.bbox.max) * to_points + _MARGIN, np.array(figure.bbox.size) * to_points)
     centres = axes.transData.transform(np.reshape(marks, (-1, 2))) * to_points
     taken = np.hstack([centres - _MARK, centres + _MARK])  # left, bottom, right, top
     placed = []

@@ -72,7 +72,11 @@ def _replays_along(axes: Axes, result: SweepResult, scale: Scale, rows: list[Swe
     size = style.marker_size(len(rows))
     for model, series, marker in zip(result.models, style.SERIES[::-1], "vo*sD", strict=False):
         some = [row for row in rows if row.model == model]
-        look = series | {"marker": marker, "markersize": size, "linestyle": series["linestyle"] if joined else ""}
+        look: dict[str, Any] = series | {
+            "marker": marker,
+            "markersize": size,
+            "linestyle": series["linestyle"] if joined else "",
+        }
         y = np.array([row.objective for row in some], float)
         axes.plot([scale.place(row) for row in some], y, label=f"{style.model_name(model)} in replay", **look)
     if broken := [row for row in rows if row.feasible is False and row.objective is not None]:

@@ -96,7 +96,8 @@ class Plane:
         for place, row in self._cells.items():
             values[place] = value(row)
         edges = [np.arange(len(scale.levels) + 1) - 0.5 for scale in (self.x, self.y)]
-        axes.pcolormesh(*edges, np.ma.masked_invalid(values), norm=colours.norm, cmap=colours.cmap, ec="face", lw=0.1)
+        look: dict[str, Any] = {"norm": colours.norm, "cmap": colours.cmap, "ec": "face", "lw": 0.1}
+        axes.pcolormesh(*edges, np.ma.masked_invalid(values), **look)
 
     def label(self, axes: Axes, inches: float) -> None:
         axes.grid(False)
