@@ -114,6 +114,20 @@ class ReconfigureResult(Result):
 
         Those hold every tap, so a local regulator stands at its commonest. A horizon of built-in profiles is cut to the
         period; one that reads tables stays whole.
+
+        Parameters
+        ----------
+        period : int
+            Counted from 1.
+
+        Returns
+        -------
+        Study
+
+        Raises
+        ------
+        InputError
+            If there is no such period, it has no plan, or the result was loaded from a file.
         """
         if period not in range(1, len(self.periods) + 1):
             raise InputError(f"{self.case}: there is no period {period!r}; they run from 1 to {len(self.periods)}")

@@ -47,7 +47,7 @@ _AS_LIST = WrapSerializer(lambda steps, serialise: serialise(list(steps)))
 
 
 class Result(Part):
-    """What every result has."""
+    """What every result has. It is frozen, and its attributes are the keys of its JSON."""
 
     format: int = FORMAT
     kind: str
@@ -77,11 +77,33 @@ class Result(Part):
         return {key: data[key] for key in (*Result.model_fields, *data)}
 
     def tables(self) -> "dict[str, pd.DataFrame]":
-        """The tables that `save` writes as CSV."""
+        """The result as tables.
+
+        Returns
+        -------
+        dict of str to pandas.DataFrame
+            By the names of the CSV files that `save` writes.
+        """
         return self._view("tables")(self)
 
     def save(self, folder: str | Path) -> list[Path]:
-        """Write the JSON, the tables, the figures and `report.html` to a folder, as `--out` does."""
+        """Write the JSON, the tables, the figures and `report.html` to a folder, as `--out` does.
+
+        Parameters
+        ----------
+        folder : str or Path
+            It is made if need be. An earlier result in it is replaced, and other files stay.
+
+        Returns
+        -------
+        list of Path
+            The files written.
+
+        Raises
+        ------
+        InputError
+            If the folder cannot be written.
+        """
         return self._view("save")(self, Path(folder))
 
     def _repr_html_(self) -> str:
@@ -101,7 +123,7 @@ class FlowStep(Operation):
 
 
 class PowerFlowResult(Operation, Result):
-    """With a horizon, see `SolveResult` for what the top-level figures mean."""
+    """What `power_flow` returns. With a horizon, see `SolveResult` for what the top-level figures mean."""
 
     kind: Literal["pf"] = "pf"
     iterations: int
@@ -144,9 +166,11 @@ class Closing(Answer):
 
 
 class SolveResult(Answer, Result):
-    """With a horizon, objectives and bounds are sums over the steps, losses and the unbalance index are means, ratios
-    and violations are the worst, and the rest belongs to `peak_step`, the step with the greatest loss.
-    With a sequence of closings, the top level is the first.
+    """What `solve` returns: a dispatch, its AC power flow, the verdict and the proof.
+
+    With a horizon, objectives and bounds are sums over the steps, and losses and the unbalance index are means. Ratios
+    and violations are the worst. The rest belongs to `peak_step`, the step with the greatest loss. With a sequence of
+    closings, the top level is the first.
     """
 
     kind: Literal["solve"] = "solve"
@@ -248,6 +272,8 @@ class Row(Part):
 
 
 class CompareResult(Result):
+    """What `compare` returns: a row of figures for each model, and its whole result."""
+
     kind: Literal["compare"] = "compare"
     lower_bound: float | None
     proof: Proof = Proof()
@@ -272,6 +298,8 @@ class Boundary(Part):
 
 
 class SweepResult(Result):
+    """What `sweep` returns: a row for each point and model."""
+
     kind: Literal["sweep"] = "sweep"
     keys: list[str]
     models: list[ModelName]

@@ -1,0 +1,193 @@
+"""The public functions that search over many studies or topologies."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from sdpflow._api.cases import Case, load
+from sdpflow.analysis.parallel import Progress, one_thread
+from sdpflow.analysis.reconfigure import run as _reconfigure
+from sdpflow.analysis.registry import SDP
+from sdpflow.analysis.run import RunSettings
+from sdpflow.analysis.site import run as _site
+from sdpflow.analysis.site.candidates import Places, ratings
+from sdpflow.analysis.site.search import Effort
+from sdpflow.analysis.sweep import run as _sweep
+from sdpflow.analysis.sweep.plan import Bounds, Values, make_plan
+from sdpflow.results.plan import ReconfigureResult
+from sdpflow.results.results import SweepResult
+from sdpflow.results.siting import SiteResult
+
+if TYPE_CHECKING:
+    pass
+
+
+def sweep(
+    study: Case,
+    vary: Mapping[str, Values] | None = None,
+    *,
+    random: Mapping[str, Bounds] | None = None,
+    samples: int = 0,
+    seed: int = 0,
+    bisect: Mapping[str, Bounds] | None = None,
+    models: Sequence[str] = (SDP.name,),
+    solver: str = "auto",
+    recover: bool = True,
+    prove: bool = True,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    out: Path | str | None = None,
+    progress: Progress | None = None,
+) -> SweepResult:
+    """Solve a study at many values of its keys, giving one row for each point and model.
+
+    Parameters
+    ----------
+    study : Study
+        Or anything that `load` takes.
+    vary : mapping, optional
+        Dotted study keys, each with a list of values or a spec such as "0:1:11" or "log:0.01:10:4". Every combination
+        is solved.
+    random : mapping, optional
+        Dotted keys, each with the (low, high) between which every scenario draws it.
+    samples, seed : int
+        How many random scenarios to solve for each combination, and their seed.
+    bisect : mapping, optional
+        One dotted key, with the (low, high) in which to search for the value where exactness is lost.
+    models : list of str
+        The models to run at each point.
+    solver, recover, prove, progress
+        As for `solve`.
+    jobs : int
+        So many processes share the points.
+    scheduler : str, optional
+        The address of a Dask scheduler, in the place of `jobs`.
+    out : path, optional
+        A folder that keeps each finished point, so that the same call resumes.
+
+    Returns
+    -------
+    SweepResult
+        A point that fails is a row with that status.
+
+    Raises
+    ------
+    InputError
+        If a key, a value or a model is wrong, or `out` holds a different sweep.
+    """
+    plan = make_plan(vary or {}, random or {}, samples, seed, bisect or {})
+    folder = None if out is None else Path(out)
+    with one_thread():
+        return _sweep.sweep(
+            load(study), plan, models, RunSettings(solver, recover, prove), jobs, scheduler, folder, progress
+        )
+
+
+def site(
+    study: Case,
+    sop: str | None = None,
+    pairs: Sequence[str | Sequence[str]] | None = None,
+    *,
+    all_pairs: bool = False,
+    within: float | None = None,
+    hops: int | None = None,
+    kva: float | Sequence[float] | str | None = None,
+    loss_coefficient: float | None = None,
+    dc_link: str | None = None,
+    top: int = 5,
+    max_solves: int = 120,
+    exhaustive: bool = False,
+    solver: str = "auto",
+    prove: bool = True,
+    jobs: int = 1,
+    out: Path | str | None = None,
+    progress: Progress | None = None,
+) -> SiteResult:
+    """Rank places for a soft open point by the study's objective. By default they are the feeder's open ties.
+
+    Parameters
+    ----------
+    study : Study
+        Or anything that `load` takes.
+    sop : str, optional
+        One of the study's soft open points, whose own buses are then ignored; or a name for a new one, which needs
+        `kva`. It may be left out unless the study has several.
+    pairs : list of pairs of bus names, optional
+        The places to try.
+    all_pairs : bool
+        Try every pair of buses that have the soft open point's phases.
+    within, hops : optional
+        Try those of these pairs that are at most this far apart, in the units of the feeder's coordinates, or at most
+        so many branches apart.
+    kva : number or list of numbers, optional
+        Ratings per phase, each ranked on its own.
+    loss_coefficient, dc_link : optional
+        As in a `[[sop]]` table.
+    top, max_solves : int
+        A list of more than 20 places is screened until its `top` leading places are known, or `max_solves` programs
+        have been solved at a rating.
+    exhaustive : bool
+        Solve every place instead.
+    solver, jobs, progress
+        As for `solve`. The result does not depend on `jobs`.
+    prove : bool
+        Whether to prove the winner's dispatch, and to use the joint relaxation on rivals that the paper's leaves open.
+    out : path, optional
+        A folder that keeps each solve, so that the same call resumes.
+
+    Returns
+    -------
+    SiteResult
+        `rows` has every place at every rating, the best first. `sdpflow.figures.ranking` draws it.
+
+    Raises
+    ------
+    InputError
+        If the soft open point or a bus is unknown, or there is no candidate.
+    """
+    loaded = load(study)
+    table = {"loss_coefficient": loss_coefficient, "dc_link": dc_link}
+    given = [] if pairs is None else [pairs] if isinstance(pairs, str) else list(pairs)
+    with one_thread():
+        return _site.site(
+            loaded,
+            sop,
+            {key: value for key, value in table.items() if value is not None},
+            ratings(loaded, kva),
+            Places(given, all_pairs, within, hops),
+            Effort(top, max_solves, exhaustive),
+            RunSettings(solver, prove=prove),
+            jobs,
+            None if out is None else Path(out),
+            progress,
+        )
+
+
+def reconfigure(
+    study: Case, solver: str = "auto", *, jobs: int = 1, progress: Progress | None = None
+) -> ReconfigureResult:
+    """Choose each period's radial topology, taps and watt-var curves for least loss, and replay them on every step.
+
+    Parameters
+    ----------
+    study : Study
+        Or anything that `load` takes. Its `[reconfiguration]` has the switches, periods, gap and time limit.
+    solver : str
+        "auto", "scip", "highs" or "cvxpy:NAME".
+    jobs : int
+        So many processes share the periods.
+    progress : callable, optional
+        Called as `progress(done, total)`, also during a solve. Each period counts 100.
+
+    Returns
+    -------
+    ReconfigureResult
+        `periods` has each plan, and `study_for` makes a study of one.
+
+    Raises
+    ------
+    InputError
+        If the case cannot be read, the solver is unknown, or a switch joins different phases.
+    """
+    with one_thread():
+        return _reconfigure.reconfigure(load(study), solver, jobs, progress)

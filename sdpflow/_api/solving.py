@@ -1,0 +1,205 @@
+"""The public functions that solve one study."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sdpflow._api.cases import Case, load
+from sdpflow.analysis import compare as _compare
+from sdpflow.analysis import power_flow as _power_flow
+from sdpflow.analysis import solve as _solve
+from sdpflow.analysis.evaluate import run as _evaluate
+from sdpflow.analysis.long_horizon import Execution
+from sdpflow.analysis.parallel import Progress, one_thread
+from sdpflow.analysis.registry import SDP
+from sdpflow.analysis.run import RunSettings
+from sdpflow.results.evaluation import EvaluateBatchResult, EvaluateResult
+from sdpflow.results.results import CompareResult, PowerFlowResult, SolveResult
+
+if TYPE_CHECKING:
+    from sdpflow.analysis.custom.relaxation import Relaxation
+
+
+def power_flow(
+    study: Case,
+    *,
+    linear: bool = False,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    out: Path | str | None = None,
+    summary_only: bool = False,
+    progress: Progress | None = None,
+) -> PowerFlowResult:
+    """The exact AC power flow with every controllable device idle.
+
+    Parameters
+    ----------
+    study : Study
+        Or anything that `load` takes.
+    linear : bool
+        Whether to put the linear power flow beside it.
+    jobs, scheduler, out, summary_only, progress
+        As for `solve`.
+
+    Returns
+    -------
+    PowerFlowResult
+
+    Raises
+    ------
+    InputError
+        If the case cannot be read, or `out` cannot be written.
+    """
+    how = Execution(jobs, scheduler, None if out is None else Path(out), summary_only, progress)
+    with one_thread():
+        return _power_flow.power_flow(load(study), how, linear=linear)
+
+
+def solve(
+    study: Case,
+    model: str = SDP.name,
+    solver: str = "auto",
+    *,
+    recover: bool = True,
+    prove: bool = True,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    out: Path | str | None = None,
+    summary_only: bool = False,
+    progress: Progress | None = None,
+) -> SolveResult:
+    """Optimise the dispatch with one model, and replay it in the AC power flow.
+
+    Parameters
+    ----------
+    study : Study
+        Or anything that `load` takes.
+    model, solver : str
+        As `--model` and `--solver` name them.
+    recover, prove : bool
+        Without `recover`, an inexact relaxation returns its own dispatch, and there is no proof.
+    jobs : int
+        So many processes share the steps of a horizon that no storage couples.
+    scheduler : str, optional
+        The address of a Dask scheduler, in the place of `jobs`.
+    out : path, optional
+        A folder that keeps the steps of a long horizon as they finish, so that the same call resumes. Without one
+        they go to a temporary folder. `result.save(out)` adds the rest of the result.
+    summary_only : bool
+        Of each step, keep only its figures, dispatch and violations.
+    progress : callable, optional
+        Called as `progress(done, total)`.
+
+    Returns
+    -------
+    SolveResult
+        The `steps` of a long horizon are read from disk as they are used.
+
+    Raises
+    ------
+    InputError
+        If the case cannot be read, `out` cannot be written, or coupled steps would not fit in memory.
+    """
+    how = Execution(jobs, scheduler, None if out is None else Path(out), summary_only, progress)
+    with one_thread():
+        return _solve.solve(load(study), model, RunSettings(solver, recover, prove), how)
+
+
+def compare(
+    study: Case,
+    solver: str = "auto",
+    *,
+    models: Sequence[str] = (),
+    prove: bool = True,
+    jobs: int = 1,
+    progress: Progress | None = None,
+) -> CompareResult:
+    """Solve a study with several models, and replay each dispatch in the AC power flow.
+
+    Parameters
+    ----------
+    study : Study
+        Or anything that `load` takes.
+    models : list of str
+        By default the SDP, the linear and the iterative model. `["socp"]` adds that model to them. If any other is
+        named, just the SDP and those named are run.
+    solver, prove, jobs, progress
+        As for `solve`.
+
+    Returns
+    -------
+    CompareResult
+        `rows` has the idle feeder and each model, and `results` has each model's whole result. A model that fails is a
+        row with that status.
+
+    Raises
+    ------
+    InputError
+        If the case cannot be read, or a model or the solver is unknown.
+    """
+    with one_thread():
+        return _compare.compare(load(study), RunSettings(solver, prove=prove), jobs, progress, models)
+
+
+def evaluate(
+    study: Case,
+    dispatch: Any,
+    solver: str = "auto",
+    *,
+    rounding_kw: float | None = None,
+    prove: bool = True,
+    jobs: int = 1,
+    progress: Progress | None = None,
+) -> EvaluateResult | EvaluateBatchResult:
+    """Replay a dispatch from anywhere: its objective, what it breaks, and its gap to the study's proven bound.
+
+    Parameters
+    ----------
+    study : Study
+        Or anything that `load` takes.
+    dispatch : path, DataFrame, list of rows, result or complex array; or a list of those
+        A table like `dispatch.csv`. An array holds `p_kw + 1j * q_kvar` in the order of a result's `dispatch`, with
+        the steps of a horizon before that. A list, a column `sample` or one more axis in front makes a batch.
+    rounding_kw : float, optional
+        The unit that the powers are rounded to. A breach that this explains does not count. By default it is read from
+        the figures, and is at most 0.1.
+    prove : bool
+        Whether to solve the study for its bound. The bound is remembered for later calls.
+    solver, jobs, progress
+        As for `solve`.
+
+    Returns
+    -------
+    EvaluateResult, or EvaluateBatchResult for a batch
+
+    Raises
+    ------
+    InputError
+        Naming the row, if it fits no device of the study, is repeated, or holds no number; or if one is missing.
+    """
+    with one_thread():
+        return _evaluate.evaluate(load(study), dispatch, rounding_kw, RunSettings(solver, prove=prove), jobs, progress)
+
+
+def relax(study: Case) -> "Relaxation":
+    """Open a study's SDP, to add constraints and objective terms of your own.
+
+    Parameters
+    ----------
+    study : Study
+        Or anything that `load` takes.
+
+    Returns
+    -------
+    Relaxation
+        It gives v, l, S and the devices' powers as CVXPY expressions.
+
+    Raises
+    ------
+    InputError
+        If the case cannot be read.
+    """
+    from sdpflow.analysis.custom.relaxation import Relaxation
+
+    with one_thread():
+        return Relaxation(load(study))
