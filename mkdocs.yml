@@ -87,6 +87,7 @@ nav:
       - docs/proof.md
       - docs/linear-models.md
       - docs/socp.md
+      - docs/reconfiguration-method.md
       - docs/solvers.md
       - docs/equations.md
       - results/README.md

@@ -15,6 +15,7 @@ import sdpflow
 from experiments import pages
 from sdpflow.cli import main
 from sdpflow.network.study import Settings
+from sdpflow.report import plots
 
 ROOT = Path(__file__).parent.parent
 MANUAL = sorted((ROOT / "docs").glob("*.md"))
@@ -51,6 +52,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capfd):
     """
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("COLUMNS", "80")
+    monkeypatch.setattr(plots, "FIGURES", {})  # `--out` would spend most of the time drawing
     names = {}
     for language, body, output in BLOCK.findall(read(page)):
         if named := re.match(r"[#!] (\S+\.(toml|dss))\n", body):

@@ -102,7 +102,7 @@ def test_infeasible_limits_are_proven():
 def test_a_relaxation_that_burns_power_is_not_taken_for_a_dispatch():
     result = sdpflow.solve(sdpflow.load("ieee123-sop", {"limits.v_min": 1.04}))
     assert (result.verdict, result.feasible) == ("inexact", False)
-    assert "No feasible dispatch was found" in result.summary
+    assert result.proof.status == "infeasible" and result.summary.startswith("Infeasible:")
     assert result.diagnosis.fictitious_loss_kw > 5000
 
 

@@ -3,7 +3,7 @@
 import math
 import re
 
-TOKEN = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?|[^\W\d]+")
+TOKEN = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?|[^\W\d_]+")
 RELATIVE = 1e-3
 """Figures may differ by this share between machines and versions of the libraries."""
 NOISE = 1e-5
