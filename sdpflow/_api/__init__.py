@@ -1,4 +1,7 @@
-"""The public functions. They check their arguments and hand over to the private packages."""
+"""The public functions. They check their arguments and hand over to the private packages.
+
+Those that a solve does not need are imported when they are first called, so that a first solve starts sooner.
+"""
 
 from importlib import import_module
 from typing import Any

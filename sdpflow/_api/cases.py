@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sdpflow.analysis.inspection import run as _inspect
 from sdpflow.analysis.read_check import read_checked_feeder
 from sdpflow.io.study_file import make_study, read_study, revise
 from sdpflow.network.feeder import Feeder
@@ -86,6 +85,8 @@ def inspect(study: Case, find: str | None = None) -> InspectResult:
     InputError
         If the case cannot be read.
     """
+    from sdpflow.analysis.inspection import run as _inspect
+
     return _inspect.inspect(load(study), find)
 
 

@@ -6,13 +6,8 @@ from typing import TYPE_CHECKING
 
 from sdpflow._api.cases import Case, load
 from sdpflow.analysis.parallel import Progress, one_thread
-from sdpflow.analysis.reconfigure import run as _reconfigure
 from sdpflow.analysis.registry import SDP
 from sdpflow.analysis.run import RunSettings
-from sdpflow.analysis.site import run as _site
-from sdpflow.analysis.site.candidates import Places, ratings
-from sdpflow.analysis.site.search import Effort
-from sdpflow.analysis.sweep import run as _sweep
 from sdpflow.analysis.sweep.plan import Bounds, Values, make_plan
 from sdpflow.results.plan import ReconfigureResult
 from sdpflow.results.results import SweepResult
@@ -75,6 +70,8 @@ def sweep(
     InputError
         If a key, a value or a model is wrong, or `out` holds a different sweep.
     """
+    from sdpflow.analysis.sweep import run as _sweep
+
     plan = make_plan(vary or {}, random or {}, samples, seed, bisect or {})
     folder = None if out is None else Path(out)
     with one_thread():
@@ -145,6 +142,10 @@ def site(
     InputError
         If the soft open point or a bus is unknown, or there is no candidate.
     """
+    from sdpflow.analysis.site import run as _site
+    from sdpflow.analysis.site.candidates import Places, ratings
+    from sdpflow.analysis.site.search import Effort
+
     loaded = load(study)
     table = {"loss_coefficient": loss_coefficient, "dc_link": dc_link}
     given = [] if pairs is None else [pairs] if isinstance(pairs, str) else list(pairs)
@@ -189,5 +190,7 @@ def reconfigure(
     InputError
         If the case cannot be read, the solver is unknown, or a switch joins different phases.
     """
+    from sdpflow.analysis.reconfigure import run as _reconfigure
+
     with one_thread():
         return _reconfigure.reconfigure(load(study), solver, jobs, progress)

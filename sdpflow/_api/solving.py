@@ -5,10 +5,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sdpflow._api.cases import Case, load
-from sdpflow.analysis import compare as _compare
 from sdpflow.analysis import power_flow as _power_flow
 from sdpflow.analysis import solve as _solve
-from sdpflow.analysis.evaluate import run as _evaluate
 from sdpflow.analysis.long_horizon import Execution
 from sdpflow.analysis.parallel import Progress, one_thread
 from sdpflow.analysis.registry import SDP
@@ -137,6 +135,8 @@ def compare(
     InputError
         If the case cannot be read, or a model or the solver is unknown.
     """
+    from sdpflow.analysis import compare as _compare
+
     with one_thread():
         return _compare.compare(load(study), RunSettings(solver, prove=prove), jobs, progress, models)
 
@@ -177,6 +177,8 @@ def evaluate(
     InputError
         Naming the row, if it fits no device of the study, is repeated, or holds no number; or if one is missing.
     """
+    from sdpflow.analysis.evaluate import run as _evaluate
+
     with one_thread():
         return _evaluate.evaluate(load(study), dispatch, rounding_kw, RunSettings(solver, prove=prove), jobs, progress)
 

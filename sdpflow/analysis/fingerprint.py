@@ -1,13 +1,13 @@
 """What makes two studies the same one, for work that is resumed."""
 
 import hashlib
+from typing import Any
 
-from sdpflow.io.journal import Fingerprint
 from sdpflow.network.study import Study
 from sdpflow.results.provenance import header
 
 
-def study_fingerprint(study: Study) -> Fingerprint:
+def study_fingerprint(study: Study) -> dict[str, Any]:
     facts = header(study)
     profiles = [(name, values.tolist()) for name, values in study.profiles.items()]
     return {
