@@ -60,13 +60,13 @@ def fragment(result: Result) -> str:
 def report(result: Result, pictures: Iterable[Picture]) -> str:
     """One file with no scripts that asks nothing of the network."""
     page = content.page(result)
-    later_tables = page.tables[page.leading_tables :]
+    later_tables = [table for table in page.tables if not table.leading]
     pictures = list(pictures)
     of_feeder = [picture for picture in pictures if picture.name not in _DETAIL_FIGURES]
     of_model = [picture for picture in pictures if picture.name in _DETAIL_FIGURES]
     return _TEMPLATES.get_template("report.html").render(
         page=page,
-        leading_tables=_shown(page.tables[: page.leading_tables], _MOST_ROWS),
+        leading_tables=_shown((table for table in page.tables if table.leading), _MOST_ROWS),
         pictures=_embedded(of_feeder, 1),
         tables=_shown((table for table in later_tables if not table.detail), _MOST_ROWS),
         detail_pictures=_embedded(of_model, len(of_feeder) + 1),

@@ -21,6 +21,8 @@ class Table:
     caption: str = ""
     detail: bool = False
     """It is about the model or the solver rather than the feeder, and comes last."""
+    leading: bool = False
+    """It is the answer itself, and stands before a report's figures."""
 
 
 @dataclass(frozen=True)
@@ -48,8 +50,6 @@ class Page:
     """These two are for HTML alone."""
     remarks: Sequence[str] = ()
     """They follow the summary."""
-    leading_tables: int = 0
-    """So many tables are the answer itself, and stand before a report's figures."""
 
 
 @dataclass(frozen=True)

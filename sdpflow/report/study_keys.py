@@ -37,6 +37,11 @@ def unbalance_limit(result: Result) -> float | None:
     return result.study.get("limits", {}).get("vuf_max")
 
 
+def sets_limits(result: Result) -> bool:
+    """Whether the study limits anything in the network. Devices always have their ratings."""
+    return any(value for key, value in result.study.get("limits", {}).items() if key != "reference")
+
+
 def limits_currents(result: Result) -> bool:
     limits = result.study.get("limits", {})
     return any(limits.get(key) for key in ("i_max_a", "line_ratings", "line_amps", "transformer_ratings"))

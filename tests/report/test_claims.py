@@ -144,6 +144,18 @@ def test_the_report_has_the_answer_first_and_the_solver_last():
     assert places == sorted(places)
 
 
+def test_limits_are_not_called_met_where_there_are_none(tmp_path):
+    assert content.page(sdpflow.power_flow(two_bus(tmp_path))).highlights[-1].value == "None set"
+    assert content.page(sdpflow.power_flow(two_bus(tmp_path, limits={"v_min": 0.9}))).highlights[-1].value == "Met"
+
+
+def test_a_sweep_shows_the_domain_of_its_proofs(tmp_path, shown):
+    der = [{"name": "d", "bus": "t", "kva": 100}]
+    study = two_bus(tmp_path, der=der, match={"bus": "t", "angle_deg": 5}, objective={"angle_match": 1})
+    (condition, *_) = sdpflow.solve(study).proof.domain
+    assert condition in " ".join(shown(sdpflow.sweep(study, {"scale.load": [1]})).split())
+
+
 def test_keys_become_words_with_units():
     keys = ["sop.kva", "ess.store.kwh", "objective.voltage_unbalance", "options.load_laws"]
     words = ["SOP rating (kVA)", "Storage store capacity (kWh)", "Weight of voltage unbalance", "Load laws"]

@@ -68,6 +68,14 @@ def test_loading_is_the_current_over_the_rating(flow):
     assert flow.loading["transformer.pole"] == pytest.approx(40 / 50, rel=0.02)
 
 
+def test_a_switch_with_no_length_hides_no_distance(tmp_path):
+    switched = SCRIPT.replace("bus1=s bus2=m", "bus1=t bus2=m") + "New Line.sw bus1=s bus2=t switch=yes\n"
+    (tmp_path / "feeder.dss").write_text(switched + "Calcvoltagebases")
+    result = sdpflow.inspect(tmp_path / "feeder.dss")
+    house = next(bus for bus in result.buses if bus.name == "house")
+    assert house.distance_km == distances(result.topology).to["house"] == pytest.approx(2.5)
+
+
 def test_without_lengths_distance_is_impedance():
     way = distances(sdpflow.power_flow("baran-wu-33").topology)
     assert "Ω" in way.label

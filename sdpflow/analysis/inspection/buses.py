@@ -7,6 +7,9 @@ from sdpflow.analysis.inspection.entries import phase_letters, series_ohms
 from sdpflow.network.feeder import Feeder
 from sdpflow.results.inspection import BusEntry
 
+_LINK_OHMS = 2e-3
+"""A line of no known length that has less impedance is a jumper. OpenDSS gives its switches 1.4e-3."""
+
 
 class _Way(NamedTuple):
     """From the source to a bus."""
@@ -28,7 +31,9 @@ def _links(feeder: Feeder, bases: dict[str, float]) -> dict[str, list[tuple[str,
 
     for line in feeder.lines:
         if not line.is_open:
-            join(*line.buses, line.length_km, abs(series_ohms(line)) / bases[line.buses[0]] ** 2)
+            ohms = abs(series_ohms(line))
+            is_link = line.length_km is None and (line.switch or ohms < _LINK_OHMS)
+            join(*line.buses, 0.0 if is_link else line.length_km, ohms / bases[line.buses[0]] ** 2)
     for transformer in (each for each in feeder.transformers if each.enabled):
         first, *others = transformer.windings
         coil_mva = transformer.kva / 1e3 / len(first.coils)

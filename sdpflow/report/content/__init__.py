@@ -55,5 +55,4 @@ def page(result: Result) -> Page:
         title=headline.title(result),
         highlights=headline.highlights(result),
         remarks=headline.remarks(result),
-        leading_tables=int(isinstance(result, CompareResult)),
     )

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from sdpflow.report.content.gaps import gap_percent
 from sdpflow.report.page import Highlight
-from sdpflow.report.study_keys import objective_terms, step_hours
+from sdpflow.report.study_keys import objective_terms, sets_limits, step_hours
 from sdpflow.report.text import cell, percent
 from sdpflow.results.plan import ReconfigureResult
 from sdpflow.results.records import Operation, Proof
@@ -58,7 +58,9 @@ def _operated(result: Result, now: Operation) -> Iterator[Highlight]:
     yield from _figure("Worst unbalance", "%", ".3f", percent(now.worst_vuf), percent(before.worst_vuf))
     if (now.curtailed_kw or 0.0) >= 0.005:  # it would show as 0.00
         yield from _figure("Curtailed", unit, ",.2f", energy(now.curtailed_kw))
-    if now.loss_kw is not None:
+    if now.loss_kw is not None and now.feasible and not sets_limits(result):
+        yield Highlight("Limits", "None set")
+    elif now.loss_kw is not None:
         was = "" if before.loss_kw is None else f"{'met' if before.feasible else 'broken'} before"
         yield Highlight("Limits", "Met" if now.feasible else "Broken", was)
 
@@ -70,7 +72,7 @@ def _planned(result: ReconfigureResult) -> Iterator[Highlight]:
     highest = [period.v_max_pu for period in result.periods if period.v_max_pu is not None]
     yield from _figure("Lowest voltage", "pu", ".4f", min(lowest, default=None))
     yield from _figure("Highest voltage", "pu", ".4f", max(highest, default=None))
-    if result.loss_kw is not None:
+    if result.loss_kw is not None and sets_limits(result):
         yield Highlight("Limits", "Met" if result.feasible else "Not met throughout")
 
 

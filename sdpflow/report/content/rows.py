@@ -88,7 +88,7 @@ def compare(result: CompareResult) -> Iterator[Table]:
         operation.RATIO,
         Field("Time (s)", "time_s", ".2f"),
     ]
-    yield across("", {row.model: row for row in rows}, fields, caption=_caption(result))
+    yield across("", {row.model: row for row in rows}, fields, caption=_caption(result), leading=True)
 
 
 def failures(rows: list[Row]) -> list[str]:
@@ -105,7 +105,7 @@ def _counted(title: str, result: SweepResult, words: list[str], caption: str = "
     counts = Counter(zip((row.model for row in result.rows), words, strict=True))
     columns = list(dict.fromkeys(words))
     rows = [[model, *(cell(counts[model, word]) for word in columns)] for model in result.models]
-    return Table(title, ["Model", *columns], rows, caption=caption)
+    return Table(title, ["Model", *columns], rows, caption=caption, leading=True)
 
 
 def _by_proof(result: SweepResult) -> Iterator[Table]:

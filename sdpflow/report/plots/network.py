@@ -18,7 +18,7 @@ from sdpflow.report.plots.labels import Label, place_labels
 from sdpflow.report.plots.layout import Layout, arrange
 from sdpflow.report.plots.levels import Meter
 from sdpflow.report.study_keys import device_kind, limits_currents, ratio_tolerance
-from sdpflow.results.records import Injection, Topology
+from sdpflow.results.records import Injection, Operation, Topology
 from sdpflow.results.results import Result
 
 Colour = Literal["voltage", "loading", "ratio"]
@@ -35,6 +35,8 @@ _ALL_NAMED = 60
 """Up to so many buses, every name that fits is written."""
 _MOST_NOTABLE = 20
 _BAR_INCHES = 0.8
+_HARDLY_LOW = 0.975
+"""A voltage under this is a real drop, which the map shows even if regulators lift other buses further."""
 _RING_POINTS = 4.8
 
 
@@ -49,6 +51,11 @@ class _Colouring:
     limit: float | None = None
     """A branch above it is drawn wider."""
     worst_bus: str | None = None
+
+
+def _known_state(answer: readings.Operated) -> Operation:
+    """The answer, or if it has no power flow, the feeder before it."""
+    return answer if answer.voltages else getattr(answer, "before", None) or answer
 
 
 def _ascending(branches: list[Branch], values: dict[str, float]) -> dict[Branch, float]:
@@ -71,10 +78,11 @@ def _by_loading(answer: readings.Operated, branches: list[Branch]) -> _Colouring
 
 
 def _by_voltage(answer: readings.Operated, branches: list[Branch]) -> _Colouring:
-    """Each branch takes the voltage of its worse end. The side that is further from 1 pu is the worse."""
-    levels = {bus: list(nodes.values()) for bus, nodes in Meter.of(answer).magnitudes(answer).items() if nodes}
+    """Each branch takes the voltage of its worse end. High is worse only where voltages rise and hardly drop."""
+    magnitudes = Meter.of(answer).magnitudes(_known_state(answer))
+    levels = {bus: list(nodes.values()) for bus, nodes in magnitudes.items() if nodes}
     every = [pu for some in levels.values() for pu in some] or [1.0]
-    high = max(every) - 1 > 1 - min(every) and min(every) > 0.975
+    high = max(every) - 1 > 1 - min(every) and min(every) > _HARDLY_LOW
     worse = max if high else min
     at_bus = {bus: worse(some) for bus, some in levels.items()}
     values = {b: worse(at_bus[b[1]], at_bus[b[2]]) for b in branches if b[1] in at_bus and b[2] in at_bus}
@@ -192,10 +200,12 @@ def feeder(result: Result, *, colour: Colour | None = None, width: float = style
     _draw_open_lines(drawing, result, topology)
     drawing.buses()
     drawing.transformers(topology)
-    notable = _mark_devices(drawing, result, answer.dispatch)
+    notable = _mark_devices(drawing, result, _known_state(answer).dispatch)
     if colouring.worst_bus is not None:
         drawing.ring(colouring.worst_bus, colouring.label.split()[0] + " voltage")
-    style.title(axes, "" if colour == "ratio" else readings.title(result, answer))
+    if colour != "ratio":
+        unsolved = "" if _known_state(answer) is answer else "Before: there is no dispatch to show"
+        style.title(axes, readings.title(result, answer, unsolved))
     style.legend(figure, axes)
     place_labels(axes, _labels(layout, colouring.worst_bus, notable), drawing.marked)
     return figure
