@@ -15,7 +15,10 @@ from experiments import pages
 from experiments.tools import timed
 from sdpflow.results.provenance import versions
 
-NAMES = ("li", "links", "sankur", "arnold", "brady", "singh", "atlas", "robustness", "feeders", "benchmark")
+NAMES = ("li", "links", "sankur", "arnold", "brady", "singh", "atlas", "robustness", "feeders", "devices", "benchmark")
+ON_REQUEST = ("claims",)
+"""These take about as long as all the others together, so they run only when named, and in quick mode."""
+_NEED_FEEDERS = ("feeders", "devices")
 
 
 def _machine() -> dict[str, Any]:
@@ -34,7 +37,9 @@ def _run(name: str, out: Path, quick: bool, feeders: Path | None) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch) / name
         folder.mkdir()
-        seconds, figures = timed(partial(run, folder, quick, *([feeders] if name in ("feeders", "benchmark") else [])))
+        seconds, figures = timed(
+            partial(run, folder, quick, *([feeders] if name in (*_NEED_FEEDERS, "benchmark") else []))
+        )
         record = figures | {"seconds": seconds, "machine": _machine()}
         (folder / pages.RECORD).write_text(json.dumps(record, indent=1, default=lambda value: value.item()) + "\n")
         if (out / name / pages.RECORD).exists():
@@ -45,18 +50,21 @@ def _run(name: str, out: Path, quick: bool, feeders: Path | None) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments", description="Rerun the studies behind results/.")
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"some of {', '.join(NAMES)}; by default all")
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help=f"by default {', '.join(NAMES)}; also {', '.join(ON_REQUEST)}"
+    )
     parser.add_argument("--quick", action="store_true", help="a small version of each, to see that it runs")
     parser.add_argument("--out", type=Path, help="results/, or build/results with --quick")
-    parser.add_argument("--feeders", type=Path, help="the public feeders; without them their table is kept")
+    parser.add_argument("--feeders", type=Path, help="the public feeders; without them their tables are kept")
     parser.add_argument("--pages-only", action="store_true", help="only rewrite the pages from the saved figures")
     arguments = parser.parse_args()
-    if unknown := set(arguments.names) - set(NAMES):
+    if unknown := set(arguments.names) - {*NAMES, *ON_REQUEST}:
         parser.error(f"there is no experiment {min(unknown)}")
     out = arguments.out or (pages.ROOT / "build" / "results" if arguments.quick else pages.RESULTS)
-    for name in () if arguments.pages_only else arguments.names or NAMES:
-        if name == "feeders" and arguments.feeders is None:
-            print("feeders: skipped, for want of --feeders")
+    by_default = NAMES + ON_REQUEST if arguments.quick else NAMES
+    for name in () if arguments.pages_only else arguments.names or by_default:
+        if name in _NEED_FEEDERS and arguments.feeders is None:
+            print(f"{name}: skipped, for want of --feeders")
         else:
             _run(name, out, arguments.quick, arguments.feeders)
     if out.resolve() == pages.RESULTS and not arguments.quick:

@@ -29,6 +29,8 @@ def _row(name: str, master: Path, opendss_kw: float) -> dict[str, Any]:
         "buses": len(study.feeder.buses),
         "opendss_loss_kw": opendss_kw,
         **result.model_dump(include={"loss_kw", "verdict", "gap", "max_ratio"}),
+        "proof_status": result.proof.status,
+        "proof_gap": result.proof.gap,
         "read_s": read_s,
         "solve_s": solve_s,
     }
