@@ -87,7 +87,7 @@ def test_a_library_that_prints_cannot_spoil_the_json(run, monkeypatch):
 @pytest.mark.parametrize(
     ("command", "status", "start"),
     [
-        ("solve ieee33-sop", 0, "Exact"),
+        ("solve ieee33-sop", 0, "Optimal"),
         ("solve ieee13-tie --no-recover", 0, "Inexact"),
         ("solve ieee33-sop --set limits.v_min=1.04", 1, "Infeasible"),
         ("pf ieee33-sop --set scale.load=40", 1, "Failed"),
