@@ -19,6 +19,8 @@ class Table:
     brief: int = 50
     """The rows that a terminal shows."""
     caption: str = ""
+    rest: str = "the JSON"
+    """Where to find the rows that are not shown."""
     detail: bool = False
     """It is about the model or the solver rather than the feeder, and comes last."""
     leading: bool = False
@@ -96,5 +98,5 @@ def across(title: str, records: dict[str, Any], figures: Sequence[Field], **rest
 
 def footer(table: Table, shown: int) -> str:
     """What to say under a table of which at most so many rows are shown."""
-    omitted = f"The first {shown:,} of {len(table.rows):,} rows; the rest are in the JSON."
+    omitted = f"The first {shown:,} of {len(table.rows):,} rows; the rest are in {table.rest}."
     return f"{table.caption} {omitted if shown < len(table.rows) else ''}".strip()

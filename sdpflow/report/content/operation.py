@@ -8,7 +8,7 @@ from sdpflow.report.content.gaps import without_noise
 from sdpflow.report.page import Field, Table, across, down, numbered
 from sdpflow.report.text import cell, percent
 from sdpflow.results.records import Injection, Operation, Tie, Violation
-from sdpflow.results.stored_steps import outlines
+from sdpflow.results.stored_steps import StoredSteps, outlines
 
 OUTCOME = Field("Result", lambda record: getattr(record, "verdict", None) or record.status)
 OBJECTIVE = Field("Objective (pu)", lambda record: getattr(record, "true_objective", record.objective), ".7g")
@@ -110,6 +110,7 @@ def tie(operations: dict[str, Operation]) -> list[Table]:
 
 def steps(operations: Sequence[Any]) -> Table:
     """One row for each step of a horizon."""
+    rest = "steps.csv of --out" if isinstance(operations, StoredSteps) else "the JSON"
     operations = list(outlines(operations))
     fields = [
         OUTCOME,
@@ -125,4 +126,4 @@ def steps(operations: Sequence[Any]) -> Table:
         ),
         WITHIN_LIMITS,
     ]
-    return numbered("Steps", operations, "Step", fields, brief=96)
+    return numbered("Steps", operations, "Step", fields, brief=96, rest=rest)
