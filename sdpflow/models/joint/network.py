@@ -216,11 +216,13 @@ def _port_groups(
     across: sp.csr_array, pieces: _Pieces, size: np.ndarray, z0: float
 ) -> tuple[list[Response], list[np.ndarray]]:
     """A group of ports draws J = Pᵀ σ ξ, so V = a − z₀ Pᵀ σ ξ. Also returns each P, which takes nodes to ports."""
+    if not pieces.groups:
+        return [], []
     responses = []
     incidences = []
-    padded = dense_pieces(across, pieces.groups, pieces.group_nodes) if pieces.groups else np.zeros(0)
-    for incidence, group, nodes in zip(padded, pieces.groups, pieces.group_nodes, strict=True):
-        P = incidence[: len(group), : len(nodes)]
+    padded = dense_pieces(across, pieces.groups, pieces.group_nodes)
+    for number, (group, nodes) in enumerate(zip(pieces.groups, pieces.group_nodes, strict=True)):
+        P = padded[number, : len(group), : len(nodes)]
         responses.append(Response(np.eye(len(nodes)), -z0 * P.T * size[list(group)]))
         incidences.append(P)
     return responses, incidences
