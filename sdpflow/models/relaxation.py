@@ -5,7 +5,7 @@ Everything in `analysis/sdp` and `analysis/recovery` asks only for this.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -80,3 +80,27 @@ class RelaxedModel(Protocol):
 
     def lift(self, states: list[FlowSolution]) -> np.ndarray:
         """The program's variables at a power flow of each step, with auxiliary ones left at 0."""
+
+
+class _WritesItsLift(Protocol):
+    def write(self, state: FlowSolution, x: np.ndarray) -> None:
+        """Put the lift of a power flow into the program's variables x."""
+
+
+_Step = TypeVar("_Step", bound=_WritesItsLift)
+
+
+@dataclass(frozen=True)
+class LiftedModel(Generic[_Step]):
+    """A relaxation's program, with what it holds for each step."""
+
+    program: Program
+    steps: list[_Step]
+    cost: Cost
+
+    def lift(self, states: list[FlowSolution]) -> np.ndarray:
+        """The program's variables at a power flow of each step. Stored energies and other auxiliaries are left at 0."""
+        x = np.zeros(self.program.size)
+        for step, state in zip(self.steps, states, strict=True):
+            step.write(state, x)
+        return x

@@ -27,6 +27,7 @@ from sdpflow.models.joint.ports import port_moments
 from sdpflow.models.joint.region import LEAST_SHARE, VARIABLES, Domain, Region, Variable
 from sdpflow.models.lifted_view import LiftedView
 from sdpflow.models.limits import port_voltage_limits
+from sdpflow.models.relaxation import LiftedModel
 from sdpflow.models.view import Band, Context
 
 
@@ -212,18 +213,7 @@ class JointStep(LiftedView):
             angles.write(x)
 
 
-@dataclass(frozen=True)
-class JointModel:
-    program: Program
-    steps: list[JointStep]
-    cost: Cost
-
-    def lift(self, states: list[FlowSolution]) -> np.ndarray:
-        """The program's variables at a power flow of each step. Stored energies are left at 0."""
-        x = np.zeros(self.program.size)
-        for step, state in zip(self.steps, states, strict=True):
-            step.write(state, x)
-        return x
+JointModel = LiftedModel[JointStep]
 
 
 def joint_model(settings: list[JointSetting], regions: list[Region]) -> JointModel:
@@ -231,4 +221,4 @@ def joint_model(settings: list[JointSetting], regions: list[Region]) -> JointMod
     program = Program()
     steps = [JointStep(program, setting, region) for setting, region in zip(settings, regions, strict=True)]
     add_storage(program, steps[0].problem, [step.devices for step in steps])
-    return JointModel(program, steps, Cost.total([step.cost for step in steps]))
+    return LiftedModel(program, steps, Cost.total([step.cost for step in steps]))

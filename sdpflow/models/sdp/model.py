@@ -3,7 +3,6 @@
 `SdpStep.__init__` is the list of its constraints. `branch_flow.py` has the network's, each with its equation.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -20,7 +19,7 @@ from sdpflow.models.checks import LimitPrices
 from sdpflow.models.devices import add_devices, add_storage
 from sdpflow.models.lifted_view import LiftedView
 from sdpflow.models.limits import limit_prices
-from sdpflow.models.relaxation import RankReport
+from sdpflow.models.relaxation import LiftedModel, RankReport
 from sdpflow.models.sdp import branch_flow, load_laws, ranks
 from sdpflow.models.sdp.angles import Angles
 from sdpflow.models.sdp.load_laws import Ranges
@@ -162,18 +161,7 @@ class SdpStep(LiftedView):
         self.devices.write(self.problem.demand.device_phases, state.dispatch, x)
 
 
-@dataclass(frozen=True)
-class SdpModel:
-    program: Program
-    steps: list[SdpStep]
-    cost: Cost
-
-    def lift(self, states: list[FlowSolution]) -> np.ndarray:
-        """The program's variables at a power flow of each step. Stored energies and other auxiliaries are left at 0."""
-        x = np.zeros(self.program.size)
-        for step, state in zip(self.steps, states, strict=True):
-            step.write(state, x)
-        return x
+SdpModel = LiftedModel[SdpStep]
 
 
 def relax(
@@ -186,4 +174,4 @@ def relax(
         for net, flow, state, step_ranges in zip(networks, flows, operating_point, ranges, strict=True)
     ]
     add_storage(program, networks[0].problem, [step.devices for step in steps])  # (34)-(36)
-    return SdpModel(program, steps, Cost.total([step.cost for step in steps]))
+    return LiftedModel(program, steps, Cost.total([step.cost for step in steps]))
