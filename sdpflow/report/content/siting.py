@@ -27,7 +27,8 @@ def _standing(row: SiteRow) -> str:
 def siting(result: SiteResult) -> Iterator[Table]:
     several = len(result.rankings) > 1
     baseline = result.without.objective
-    labels = [Field("Buses", _place), Field("Phases", "phases"), Field("Tie", "tie")]
+    every_phase = "all" if any(row.phases for row in result.rows) else None  # None leaves the column out
+    labels = [Field("Buses", _place), Field("Phases", lambda row: row.phases or every_phase), Field("Tie", "tie")]
     labels += [Field("kVA", "kva")] if several else []
     bound = Field("Bound (pu)", "lower_bound")
     standing = Field("Standing", _standing)
