@@ -52,6 +52,11 @@ class Execution:
         if self.progress is not None:
             self.progress(done, total)
 
+    @property
+    def plans_for_length(self) -> bool:
+        """The longest horizons take hours and gigabytes, so they need a folder to resume from, or the summary alone."""
+        return self.out is not None or self.summary_only
+
     def stores(self, problem: Problem) -> bool:
         study = problem.study
         is_long = study.steps * len(problem.grid.nodes) > LONG

@@ -90,8 +90,9 @@ def _notes(problem: Problem, steps: list[FlowStep], totals: Totals) -> list[str]
 
 
 def power_flow(study: Study, how: Execution | None = None, *, linear: bool = False) -> PowerFlowResult:
-    cache = ModelCache(build_problem(study, stored=True))
-    steps, outlines, totals = _all_steps(cache, how or Execution())
+    how = how or Execution()
+    cache = ModelCache(build_problem(study, stored=how.plans_for_length))
+    steps, outlines, totals = _all_steps(cache, how)
     highlights = totals.highlights
     fields = horizon.combined(outlines, highlights.peak, highlights.violations)
     status = horizon.worst_status([step.status for step in outlines])

@@ -225,7 +225,7 @@ def solve(study: Study, model: str, settings: RunSettings, how: Execution | None
     check_solver(settings.solver)
     watch = Stopwatch()
     with watch("setup"):
-        cache = ModelCache(build_problem(study, stored=True))
+        cache = ModelCache(build_problem(study, stored=how.plans_for_length))
     if how.stores(cache.problem):
         return _solve_on_disk(cache, known, settings, how, watch.seconds["setup"])
     runs = run_all(cache, known, settings, how.jobs, how.progress, how.scheduler)

@@ -141,7 +141,8 @@ def build_problem(study: Study, feeder: Feeder | None = None, *, stored: bool = 
     limit = MAX_STORED_NODE_STEPS if stored else MAX_NODE_STEPS
     if study.steps * len(grid.nodes) > limit:
         cause = f"{study.steps:,} steps of {len(grid.nodes):,} nodes are too many"
-        raise InputError(f"{study.name}: horizon: {cause}; the limit is {limit:,} for the two multiplied")
+        more = "" if stored else ', though "pf" and "solve" take more with --out or --summary-only'
+        raise InputError(f"{study.name}: horizon: {cause}; the limit is {limit:,} for the two multiplied{more}")
     demand = build_demand(study, grid, *place_devices(study, grid))
     notes = [*grid.feeder.notes, *study.notes, *slip_notes(study), *_dead_notes(study, grid, demand)]
     notes += network_notes(study, grid, demand.device_phases)

@@ -16,12 +16,13 @@ def test_no_feasible_replay_is_below_the_bound(seed, tmp_path):
     study = random_study(
         seed, tmp_path, meshed=seed % 4 == 0, changes={"objective.angle_balance": float(seed % 5 == 0)}
     )
-    result = sdpflow.compare(study)
+    result = sdpflow.compare(sdpflow.load(study, {"options.proof_solves": 4}))
     assert [row.status for row in result.rows] == ["solved"] * len(result.rows), [row.message for row in result.rows]
     assert result.results["sdp"].verdict != "undecided"
     assert result.results["sdp"].feasible
     for row in result.rows:
         assert not row.feasible or row.gap > -1e-6
+        assert not row.feasible or row.proof_gap > -1e-6
         assert not row.feasible or seed % 5 == 0 or row.objective >= result.lower_bound * (1 - 1e-6)
 
 

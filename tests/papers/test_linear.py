@@ -85,7 +85,7 @@ def test_both_closings_of_the_37_node_pair(model):
 
 
 def test_compare_shows_the_sdp_failing_where_the_linear_model_works():
-    result = sdpflow.compare("ieee13-tie")
+    result = sdpflow.compare(sdpflow.load("ieee13-tie", {"options.proof_solves": 1}))
     rows = {row.model: row for row in result.rows}
     assert list(rows) == ["no control", "sdp", "sdp recovered", "linear", "iterative"]
     assert rows["sdp"].verdict == "inexact"
@@ -162,7 +162,7 @@ def test_every_term_is_what_its_definition_says(model):
         "loss voltage_unbalance current_unbalance voltage_spread current_spread magnitude_balance angle_balance effort"
     )
     weights = dict.fromkeys([*names.split(), "magnitude_match", "angle_match"], 0.1)
-    result = sdpflow.solve(sdpflow.load("ieee13-match", {"objective": weights}), model)
+    result = sdpflow.solve(sdpflow.load("ieee13-match", {"objective": weights}), model, prove=False)
     V = {
         bus: {"abc".index(p): v["pu"] * np.exp(1j * np.radians(v["deg"] + 120 * "abc".index(p))) for p, v in at.items()}
         for bus, at in result.voltages.items()

@@ -37,6 +37,8 @@ _RETRY = 0.5
 """It is tried again once the gap has fallen to this share of what it then was."""
 _LEAST_HALF = 0.25
 """Neither half of a split range is narrower than this share, unless it is split at a kink."""
+_MOST_FAILURES = 2
+"""The search ends when the solver fails on so many bounds in a row. Such solves are slow, and rarely recover."""
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,8 @@ class Search:
         self._order = count()
         self._least_cutoff = np.inf
         self._polished_at = 0
+        self._failures = 0
+        self._last_failure: str | None = None
 
     @property
     def bound(self) -> float:
@@ -114,8 +118,8 @@ class Search:
             self._add(heapq.heappop(self._parts)[2])  # a better anchor is the cheapest way to a better bound
         while self._parts and self._parts[0][0] < self._cutoff and self._left >= 2:
             part = self._parts[0][2]
-            if not part.found.loose:
-                self.dead_end = part.found.failure or "no range is left that could be narrowed to any gain"
+            if not part.found.loose or self._failures >= _MOST_FAILURES:
+                self.dead_end = self._last_failure or "no range is left that could be narrowed to any gain"
                 return
             heapq.heappop(self._parts)
             self.narrowed = True
@@ -134,6 +138,8 @@ class Search:
         found = self._bounder.bound(self._anchored_in(part), part.regions, self._cutoff if self.narrowed else None)
         found = replace(found, bound=max(found.bound, part.found.bound))
         self._keep(replace(part, found=found))
+        self._failures = self._failures + 1 if found.failure else 0
+        self._last_failure = found.failure
         if found.replay is not None and found.bound < self._cutoff:
             self._look_near(found.replay, found.bound)
         logger.info(

@@ -155,7 +155,7 @@ def test_the_users_own_constraints_are_proven_with_the_rest(tmp_path):
 
 def test_a_users_term_in_large_units_is_not_taken_for_infeasibility():
     """Its epigraph variable is far larger than any that a certificate with no known sizes allows for."""
-    model = sdpflow.relax("ieee33-sop")
+    model = sdpflow.relax(sdpflow.load("ieee33-sop", {"options.proof_solves": 1}))
     result = model.solve([], cp.sum_squares(1e3 * cp.real(cp.diag(model.S("1_2")))))
     assert "infeasible" not in (result.status, result.proof.status)
 

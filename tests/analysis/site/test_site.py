@@ -54,7 +54,7 @@ def test_each_rating_has_its_own_ranking():
 
 
 def test_limits_that_no_place_can_meet_are_infeasible():
-    result = sdpflow.site(forked_study({"limits.v_min": 0.999}), all_pairs=True)
+    result = sdpflow.site(forked_study({"limits.v_min": 0.999, "options.proof_solves": 1}), all_pairs=True)
     assert (result.status, result.best) == ("infeasible", None)
     assert all(row.feasible is False for row in result.rows)
     assert figures.draw_all(result) == {}

@@ -54,7 +54,8 @@ def test_random_scenarios_follow_their_seed(tmp_path):
 def test_bisection_finds_where_the_tie_becomes_exact():
     (boundary,) = sdpflow.sweep("ieee13-tie", bisect={"objective.loss": "log:0.01:10"}, recover=False).boundaries
     assert boundary.exact_at == pytest.approx(boundary.inexact_at, rel=0.01)
-    near = sdpflow.sweep("ieee13-tie", {"objective.loss": [0.8 * boundary.exact_at, 1.2 * boundary.exact_at]})
+    either_side = [0.8 * boundary.exact_at, 1.2 * boundary.exact_at]
+    near = sdpflow.sweep("ieee13-tie", {"objective.loss": either_side}, prove=False)
     assert [row.verdict for row in near.rows] == ["inexact", "exact"]
 
 

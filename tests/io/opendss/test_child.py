@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -123,7 +124,9 @@ call_in_child(pathlib.Path(sys.argv[1]), engine_probes.announce_and_wait)"""
 
 
 @posix_only
-def test_ctrl_c_stops_the_child_and_the_next_read_works(master):
+def test_ctrl_c_stops_the_child_and_the_next_read_works(master, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     interrupted = call_in_child(master, engine_probes.process_id)
     with pytest.raises(KeyboardInterrupt):
         call_in_child(master, engine_probes.interrupt_parent)
