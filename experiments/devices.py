@@ -57,5 +57,5 @@ def run(out: Path, quick: bool, feeders: Path) -> dict[str, Any]:
         "studies": rows,
         "inexact": sum(row["verdict"] == "inexact" for row in rows),
         "closed": {key: counts["optimal"] + counts["infeasible"] for key, counts in closed.items()},
-        "above_search": sum(row["longer_lower_bound"] > row["searched"] for row in rows if row["searched"]),
+        "most_above_search": max(row["longer_lower_bound"] / row["searched"] - 1 for row in rows if row["searched"]),
     }
