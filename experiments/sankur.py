@@ -101,7 +101,7 @@ def run(out: Path, quick: bool) -> dict[str, Any]:
         "magnitude control": sdpflow.solve(sdpflow.load("ieee13-tie", {"objective.angle_match": 0}), "linear"),
         "phasor control": phasor,
         "phasor control by the raw SDP": raw.replay if raw else None,
-        "the SDP with loss weighted 1": sdpflow.solve(sdpflow.load("ieee13-tie", {"objective.loss": 1})),
+        "the SDP with loss weighted 1": sdpflow.solve(sdpflow.load("ieee13-tie", {"objective.loss": 1}), prove=False),
     }
     rows = [_tie_row("ieee13-tie", control, operation) for control, operation in controls.items()]
     for closing in sdpflow.solve("ieee37-ties", "linear").closings:
@@ -109,7 +109,7 @@ def run(out: Path, quick: bool) -> dict[str, Any]:
             _tie_row("ieee37-ties", "no control", closing.before),
             _tie_row("ieee37-ties", "phasor control", closing),
         ]
-    search = sdpflow.sweep("ieee13-tie", bisect={"objective.loss": "log:1e-3:10"})
+    search = sdpflow.sweep("ieee13-tie", bisect={"objective.loss": "log:1e-3:10"}, prove=False)
     return {
         "monte_carlo": {
             "scenarios": len(samples),

@@ -38,10 +38,15 @@ class Job:
             "rows": [Row(model=m, status="failed", message=message).model_dump() for m in self.models],
         }
 
+    def _study_at(self, values: dict[str, Any]) -> Study:
+        """A bisection asks only for verdicts, so by default its proofs get one solve and no search."""
+        brief = self.bisect is not None and self.study.settings.options.proof_solves is None
+        return revise(self.study, {"options.proof_solves": 1} | values if brief else values)
+
     def _visit(self, values: dict[str, Any]) -> Visit:
         logger.info("Sweeping the point %s", values)
         try:
-            comparison = Comparison(revise(self.study, values), figures_only=True)
+            comparison = Comparison(self._study_at(values), figures_only=True)
             comparison.run([MODELS[name] for name in self.models], self.settings)
             return {"values": values, "rows": [comparison.row(model).model_dump() for model in self.models]}
         except Exception as error:  # a failed point is a row

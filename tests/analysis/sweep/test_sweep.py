@@ -114,6 +114,15 @@ def test_a_point_that_kills_its_process_is_a_row(tmp_path, monkeypatch):
     assert [row.status for row in rows] == ["solved"] * 2 + ["failed"] + ["solved"] * 5
 
 
+def test_a_bisection_spends_one_solve_on_each_proof(monkeypatch):
+    from sdpflow.analysis.sweep import job
+
+    monkeypatch.setattr(job, "_HALVINGS", 0)
+    rows = sdpflow.sweep("ieee13-tie", bisect={"objective.loss": "log:1e-4:1e-3"}).rows
+    assert [(row.proof_status, list(row.values)) for row in rows] == [("bounded", ["objective.loss"])] * 2
+    assert all(row.proof_gap > 0.05 for row in rows)  # a search would close it
+
+
 def test_dask_gives_the_same_rows_though_a_worker_is_killed(tmp_path):
     distributed = pytest.importorskip("distributed")
     study, vary, killed = two_bus(tmp_path, der=DER), {"scale.load": "0.1:2:60"}, []
