@@ -9,7 +9,7 @@ current is affine in ξ, and is the anchor's own at ξ = 0. Kirchhoff's laws the
 """
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import accumulate, chain, pairwise
 
 import numpy as np
@@ -18,19 +18,15 @@ import scipy.sparse as sp
 from sdpflow.acflow.circuit import Circuit, held_shunts
 from sdpflow.acflow.solution import FlowSolution
 from sdpflow.models.blocks.forms import LinearForms
-from sdpflow.models.joint.blocks import Block, Place, find_blocks
-from sdpflow.models.joint.join_tree import join_tree
+from sdpflow.models.joint.blocks import Block
 from sdpflow.models.joint.laws import Laws, port_laws
-from sdpflow.models.joint.responses import Response, branch_responses, bus_responses, dense_pieces
+from sdpflow.models.joint.pieces import PieceForms, Pieces, place_pieces
 from sdpflow.network.demand import Step
 from sdpflow.network.problem import Problem
 from sdpflow.network.sparse import assemble, scaled
 
 _LOAD_SWING = 0.3
 """A load's σ as a share of its current: what a change of 15 % in its voltage does. It only scales the program."""
-_MATCHING_DROP = 0.1
-"""The drop across z₀ at the current of all the ports together. Any z₀ gives the same blocks; this one keeps digits."""
-_PORTS_IN_A_PIECE = 3
 
 
 @dataclass(frozen=True)
@@ -160,43 +156,11 @@ class JointNetwork:
         return float(np.abs(np.concatenate(errors)).max())
 
 
-class _Pieces:
-    """The pieces that the join tree starts from: groups of free ports, then branches, then buses with their shunts."""
-
-    def __init__(self, problem: Problem, ports: FreePorts) -> None:
-        grid = problem.grid
-        sources = len(grid.emf)
-        numbers: dict[str, int] = {}
-        self.bus_of = [numbers.setdefault(bus, len(numbers)) for bus, _ in grid.terminals]
-        ends = problem.demand.ports[ports.port].tolist()
-        at_bus: dict[tuple[int, bool], list[int]] = {}
-        for number, nodes in enumerate(ends):
-            at_bus.setdefault((self.bus_of[max(nodes)], number >= ports.loads.stop), []).append(number)
-        self.groups = [
-            tuple(members[start : start + _PORTS_IN_A_PIECE])
-            for members in at_bus.values()
-            for start in range(0, len(members), _PORTS_IN_A_PIECE)
-        ]
-        """The free ports in each group."""
-
-        def unknown(nodes: list[int]) -> tuple[int, ...]:
-            return tuple(node for node in dict.fromkeys(nodes) if node >= sources)
-
-        self.group_nodes = [unknown([node for port in group for node in ends[port]]) for group in self.groups]
-        self.branch_nodes = [unknown(branch.nodes) for branch in grid.branches]
-        buses: dict[int, list[int]] = {}
-        for node in range(sources, len(grid.nodes)):
-            buses.setdefault(self.bus_of[node], []).append(node)
-        self.bus_nodes = [tuple(nodes) for nodes in buses.values()]
-
-
-def _gather(
-    width: int, origin: np.ndarray, owners: list[tuple[int, ...]], places: list[Place], rows: list[np.ndarray]
-) -> LinearForms:
-    """Forms whose constants are `origin`. Each piece, at its place, gives `rows` for the quantities that it owns."""
+def _gather(origin: np.ndarray, forms: PieceForms, owners: list[tuple[int, ...]], width: int) -> LinearForms:
+    """Forms whose constants are `origin`. Each piece gives the rows that `owners` lists for it."""
     block = np.zeros(len(origin), np.intp)
     coef = np.zeros((len(origin), width), complex)
-    for own, place, values in zip(owners, places, rows, strict=True):
+    for own, place, values in zip(owners, forms.places, forms.rows, strict=True):
         index = list(own)
         block[index] = place.block
         coef[index, : values.shape[1]] = values
@@ -212,70 +176,41 @@ def _folded_shunts(problem: Problem, step: Step, ports: FreePorts) -> sp.csr_arr
     return sp.csr_array(held_shunts(problem.grid) + demand.across.T @ scaled(demand.across, admittance))
 
 
-def _port_groups(
-    across: sp.csr_array, pieces: _Pieces, size: np.ndarray, z0: float
-) -> tuple[list[Response], list[np.ndarray]]:
-    """A group of ports draws J = Pᵀ σ ξ, so V = a − z₀ Pᵀ σ ξ. Also returns each P, which takes nodes to ports."""
-    if not pieces.groups:
-        return [], []
-    responses = []
-    incidences = []
-    padded = dense_pieces(across, pieces.groups, pieces.group_nodes)
-    for number, (group, nodes) in enumerate(zip(pieces.groups, pieces.group_nodes, strict=True)):
-        P = padded[number, : len(group), : len(nodes)]
-        responses.append(Response(np.eye(len(nodes)), -z0 * P.T * size[list(group)]))
-        incidences.append(P)
-    return responses, incidences
-
-
-def _terminal_voltages(responses: list[Response], places: list[Place]) -> list[np.ndarray]:
-    """V = T a + G η of each piece."""
-    return [piece.T @ place.feed + piece.G @ place.free for piece, place in zip(responses, places, strict=True)]
-
-
-def _times(matrices: list[np.ndarray], forms: list[np.ndarray]) -> list[np.ndarray]:
-    return [matrix @ rows for matrix, rows in zip(matrices, forms, strict=True)]
-
-
 def _runs(lists: list[tuple[int, ...]]) -> list[tuple[int, ...]]:
     """The places of each list's entries once the lists are laid end to end."""
     return [tuple(range(*ends)) for ends in pairwise(accumulate(map(len, lists), initial=0))]
 
 
 def joint_network(problem: Problem, step: Step, anchor: Anchor) -> JointNetwork:
-    """Time and memory grow linearly with the buses, as long as few loops cross any cut of the network."""
+    """Write every voltage and current as its value at ξ = 0, plus a linear form in the vector of one block.
+
+    Time and memory grow linearly with the buses, as long as few loops cross any cut of the network.
+    """
+    # The constants: one solve of the circuit with every free port at its admittance.
     ports = free_ports(problem, step, anchor)
-    pieces = _Pieces(problem, ports)
     Y = _folded_shunts(problem, step, ports)
     circuit = Circuit(problem.grid, Y)
     V, I = np.split(circuit.solve(circuit.right), [circuit.nodes])
+
+    # The linear parts, piece by piece.
     across = sp.csr_array(problem.demand.across[ports.port])
+    pieces = Pieces(problem, ports.port, ports.loads.stop)
+    placed = place_pieces(problem.grid, pieces, Y, across, ports.size)
 
-    z0 = _MATCHING_DROP / (ports.size.sum() or 1.0)
-    groups, incidences = _port_groups(across, pieces, ports.size, z0)
-    branches, to_currents = branch_responses(problem.grid, pieces.branch_nodes, z0)
-    buses = bus_responses(Y, pieces.bus_nodes, z0)
-    tree = join_tree(pieces.group_nodes + pieces.branch_nodes + pieces.bus_nodes, pieces.bus_of, len(groups))
-    blocks, places = find_blocks(tree, groups + branches + buses)
-
-    at_groups = places[: len(groups)]
-    at_branches = places[len(groups) : len(groups) + len(branches)]
-    at_buses = places[len(groups) + len(branches) :]
-    gather = partial(_gather, max(block.size for block in blocks))
+    # Both together, in the order of the nodes, the conductors and the ports.
+    width = max(block.size for block in placed.blocks)
     conductors = [tuple(branch.conductors) for branch in problem.grid.branches]
     ends = pieces.branch_nodes
     return JointNetwork(
         problem,
         step,
         ports,
-        blocks,
-        voltages=gather(V, pieces.bus_nodes, at_buses, _terminal_voltages(buses, at_buses)),
-        currents=gather(I, conductors, at_branches, _times(to_currents, [place.feed for place in at_branches])),
+        placed.blocks,
+        voltages=_gather(V, placed.bus_voltages, pieces.bus_nodes, width),
+        currents=_gather(I, placed.branch_currents, conductors, width),
         branch_ends=ends,
-        end_voltages=gather(V[list(chain(*ends))], _runs(ends), at_branches, _terminal_voltages(branches, at_branches)),
-        port_voltages=gather(
-            across @ V, pieces.groups, at_groups, _times(incidences, _terminal_voltages(groups, at_groups))
-        ),
-        free_currents=gather(np.zeros(len(ports.port)), pieces.groups, at_groups, [place.free for place in at_groups]),
+        end_voltages=_gather(V[list(chain(*ends))], placed.branch_voltages, _runs(ends), width),
+        port_voltages=_gather(across @ V, placed.port_voltages, pieces.groups, width),
+        free_currents=_gather(np.zeros(len(ports.port)), placed.free_currents, pieces.groups, width),
         circuit=circuit,
     )
