@@ -47,27 +47,63 @@ def line_primitive(line: Line) -> Primitive:
     return Primitive(terminals, series_incidence(k), Z, Y, [(i, k + i) for i in range(k)])
 
 
-def transformer_primitive(transformer: Transformer) -> Primitive:
-    """Each phase has one series current for each winding after the first, on a base of one volt per coil."""
+def _phase_rating(transformer: Transformer) -> float:
+    """In volt-amperes. On a base of one volt per coil, it is also the base admittance in siemens."""
+    return 1e3 * transformer.kva / len(transformer.windings[0].coils)
+
+
+def _leakage_impedance(transformer: Transformer) -> np.ndarray:
+    """One phase's impedance between the windings after the first: Z_ij = (z_1i + z_1j − z_ij) / 2.
+
+    z_ij = r_i + r_j + j x_ij is what a short-circuit test between windings i and j measures.
+    """
     windings = transformer.windings
-    count, phases = len(windings), len(windings[0].coils)
-    watts = 1e3 * transformer.kva / phases
+    count = len(windings)
     short_circuit = np.zeros((count, count), complex)
     for (i, j), x_pct in zip(combinations(range(count), 2), transformer.x_pct, strict=True):
-        short_circuit[i, j] = short_circuit[j, i] = (windings[i].r_pct + windings[j].r_pct + 1j * x_pct) / 100 / watts
+        z_pct = windings[i].r_pct + windings[j].r_pct + 1j * x_pct
+        short_circuit[i, j] = short_circuit[j, i] = z_pct / 100 / _phase_rating(transformer)
     to_first = short_circuit[0, 1:]
-    leakage = (to_first[:, None] + to_first[None, :] - short_circuit[1:, 1:]) / 2
+    return np.asarray((to_first[:, None] + to_first[None, :] - short_circuit[1:, 1:]) / 2)
 
-    terminals = [(winding.bus, node) for winding in windings for coil in winding.coils for node in coil]
-    joined = [(i, i + 1) for i in range(0, len(terminals), 2)]
-    terminals += [(windings[winding - 1].bus, node) for winding, node, _, _ in transformer.grounding_us]
-    coil = np.zeros((count, len(terminals), phases))  # terminal voltages -> per-unit coil voltages
+
+def _coil_incidence(transformer: Transformer, terminals: int) -> np.ndarray:
+    """(windings, terminals, phases): gives each coil's per-unit voltage, (V_start − V_end) / (rated voltage × tap)."""
+    windings = transformer.windings
+    phases = len(windings[0].coils)
+    coil = np.zeros((len(windings), terminals, phases))
     for w, winding in enumerate(windings):
         for phase in range(phases):
             start = 2 * (w * phases + phase)
             coil[w, start : start + 2, phase] = np.array([1, -1]) / (1e3 * winding.kv * winding.tap)
-    core = (transformer.no_load_loss_pct - 1j * transformer.magnetising_pct) / 100 * watts
-    Y = core * coil[1] @ coil[1].T
-    for row, (_, _, g, b) in enumerate(transformer.grounding_us, start=2 * count * phases):
+    return coil
+
+
+def _shunt_admittance(transformer: Transformer, coil: np.ndarray) -> np.ndarray:
+    """The core's g − j b across each coil of the second winding, and the groundings, which are the last terminals."""
+    core = (transformer.no_load_loss_pct - 1j * transformer.magnetising_pct) / 100 * _phase_rating(transformer)
+    Y: np.ndarray = core * coil[1] @ coil[1].T
+    first_grounding = len(Y) - len(transformer.grounding_us)
+    for row, (_, _, g, b) in enumerate(transformer.grounding_us, start=first_grounding):
         Y[row, row] = 1e-6 * (g + 1j * b)
-    return Primitive(terminals, np.hstack(list(coil[0] - coil[1:])), np.kron(leakage, np.eye(phases)), Y, joined)
+    return Y
+
+
+def transformer_primitive(transformer: Transformer) -> Primitive:
+    """Each phase has one series current for each winding after the first, on a base of one volt per coil.
+
+    With e_w the per-unit voltage of winding w's coil, the voltage law of one phase is e_1 − e_i = Σ_j Z_ij I_j.
+    """
+    windings = transformer.windings
+    phases = len(windings[0].coils)
+    coil_ends = [(winding.bus, node) for winding in windings for coil in winding.coils for node in coil]
+    groundings = [(windings[winding - 1].bus, node) for winding, node, _, _ in transformer.grounding_us]
+    terminals = coil_ends + groundings
+    incidence = _coil_incidence(transformer, len(terminals))
+    return Primitive(
+        terminals,
+        C=np.hstack(list(incidence[0] - incidence[1:])),
+        Z=np.kron(_leakage_impedance(transformer), np.eye(phases)),
+        Y=_shunt_admittance(transformer, incidence),
+        joined=[(start, start + 1) for start in range(0, len(coil_ends), 2)],
+    )
