@@ -12,7 +12,7 @@ from sdpflow.network.grid import Grid
 from sdpflow.network.sparse import GROUND
 
 if TYPE_CHECKING:
-    from sdpflow.network.device_specs import Device
+    from sdpflow.network.device_base import Device
     from sdpflow.network.study import Study
 
 PortsByPhase = dict[str, tuple[int, int]]

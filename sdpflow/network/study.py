@@ -10,7 +10,8 @@ import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from sdpflow.network.caps import MAX_STEPS
-from sdpflow.network.device_specs import Der, Device, Dg, Ess, Sop, VoltVar
+from sdpflow.network.device_base import Device
+from sdpflow.network.device_specs import Der, Dg, Ess, Sop, VoltVar
 from sdpflow.network.feeder import Feeder
 from sdpflow.network.record import Label, Name, NonNegative, Number, Positive, Record
 from sdpflow.network.weights import Objective
