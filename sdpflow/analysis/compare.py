@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from sdpflow.analysis import horizon
+from sdpflow.analysis.advice import IDLE, TITLES, advice, recovered_name
 from sdpflow.analysis.describe import Describer
 from sdpflow.analysis.parallel import Progress, check_jobs
-from sdpflow.analysis.proof.headline import claim, proven_to
+from sdpflow.analysis.proof.headline import claim
 from sdpflow.analysis.proof.totals import applied
-from sdpflow.analysis.registry import LINEAR, MODELS, SDP, SOCP, ModelEntry, find_models
+from sdpflow.analysis.registry import MODELS, SDP, ModelEntry, find_models
 from sdpflow.analysis.remarks import remarks
 from sdpflow.analysis.replay import DispatchEvaluator, ModelCache
 from sdpflow.analysis.run import RunSettings, finite
@@ -33,25 +34,14 @@ from sdpflow.results.results import Answer, CompareResult, Row, SolveResult
 
 logger = logging.getLogger(__name__)
 
-IDLE = "no control"
-
-
-def _recovered(model: ModelEntry) -> str:
-    """The name of the row for a dispatch recovered from a relaxation."""
-    return f"{model.name} recovered"
-
-
-_TITLES = {IDLE: "no control at all"}
-_TITLES |= {model.name: model.title for model in MODELS.values()}
-_TITLES |= {_recovered(model): f"the dispatch recovered from {model.title}" for model in MODELS.values()}
-
 
 def failure_message(error: Exception) -> str:
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 
 def _figures(operation: Operation, hours: float | None) -> dict[str, Any]:
-    tie, loss = operation.tie, operation.loss_kw
+    tie = operation.tie
+    loss = operation.loss_kw
     return {
         "feasible": operation.feasible,
         "objective": operation.objective,
@@ -123,8 +113,8 @@ class Comparison:
 
     def _withdraw_disproved_proof(self) -> None:
         idle = self._evaluator.idle
-        rivals = [(_TITLES[IDLE], idle.objective)] if idle.feasible else []
-        rivals += [(_TITLES[name], each.true_objective or 0.0) for name, each in self.results.items() if each.feasible]
+        rivals = [(TITLES[IDLE], idle.objective)] if idle.feasible else []
+        rivals += [(TITLES[name], each.true_objective or 0.0) for name, each in self.results.items() if each.feasible]
         for title, objective in rivals:
             proof = self._proof_of(True, objective)
             if proof.status == "infeasible" or disproves(proof.gap or 0.0):
@@ -227,42 +217,8 @@ class Comparison:
         unpredicted = dict.fromkeys(("predicted_objective", "magnitude_error_pu", "angle_error_deg", "max_ratio"))
         return [
             row.model_copy(update=_figures(raw, self._hours) | changes),
-            row.model_copy(update={"model": _recovered(model)} | unpredicted),
+            row.model_copy(update={"model": recovered_name(model)} | unpredicted),
         ]
-
-
-def _why_trusted(best: Row, sdp: Row) -> str:
-    if best.proof_status == "optimal":
-        return f"its dispatch is optimal, {proven_to(best.proof_gap)}"
-    proven = "" if best.proof_gap is None else f", within a proven {100 * best.proof_gap:.3g} % of the best possible"
-    failed = "" if sdp.verdict else "the SDP failed, and "
-    return f"{failed}it has the best feasible dispatch in replay{proven}"
-
-
-def _advice(rows: list[Row], proof: Proof) -> tuple[str | None, str]:
-    """The row to trust, and why. Where the SDP's answer is as good as any, it is preferred."""
-    by_name = {row.model: row for row in rows}
-    sdp = by_name[SDP.name]
-    if proof.status == "infeasible":
-        return None, " ".join([claim(proof, None), *proof.domain])
-    feasible = [row for row in rows if row.feasible and row.objective is not None and row.status == "solved"]
-    if not feasible:
-        return None, "Trust none of them here: no model's dispatch is feasible in the AC power flow."
-    best = by_name.get(_recovered(SDP), sdp)
-    attains = best.proof_status == "optimal" or (proof.status == "none" and sdp.verdict in ("exact", "tight"))
-    if not attains:
-        best = min(feasible, key=lambda row: row.objective or 0.0)
-    sentence = f"Trust {_TITLES[best.model]} here: {_why_trusted(best, sdp)}."
-    if sdp.verdict:
-        ratio = "" if sdp.max_ratio is None else f" (λ2/λ1 up to {sdp.max_ratio:.2g})"
-        sentence += f" The branch-flow relaxation is {sdp.verdict}{ratio}."
-    for model in (LINEAR, SOCP):
-        other = by_name.get(model.name, best)
-        if other is not best and other.objective is not None and best.objective:
-            excess = 100 * (other.objective - best.objective) / abs(best.objective)
-            sentence += f" T{model.title[1:]}'s objective is {abs(excess):.2g} % {'higher' if excess >= 0 else 'lower'}"
-            sentence += "." if other.feasible else f", and it breaks a limit by {other.worst_violation:.2g}."
-    return best.model, " ".join([sentence, *proof.domain])
 
 
 def _model_notes(comparison: Comparison) -> Iterator[str]:
@@ -293,8 +249,9 @@ def compare(
     comparison = Comparison(study)
     comparison.run(models, settings, jobs, progress)
     rows = [comparison.idle_row(), *(row for model in models for row in comparison.rows(model))]
-    trusted, sentence = _advice(rows, comparison.proof)
-    problem, statuses = comparison.cache.problem, [row.status for row in rows[1:]]
+    trusted, sentence = advice(rows, comparison.proof)
+    problem = comparison.cache.problem
+    statuses = [row.status for row in rows[1:]]
     notes = [*problem.notes, *_model_notes(comparison)]
     if len(study.settings.switches.sequence) > 1:
         notes.append('Only the first closing of the sequence is compared; "solve" runs them all.')
