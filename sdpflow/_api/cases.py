@@ -9,7 +9,8 @@ from sdpflow.io.study_file import make_study, read_study, revise
 from sdpflow.network.feeder import Feeder
 from sdpflow.network.study import Study
 from sdpflow.results.inspection import InspectResult
-from sdpflow.results.results import Result, read_result
+from sdpflow.results.results import Result
+from sdpflow.results.saved import read_result
 
 if TYPE_CHECKING:
     pass

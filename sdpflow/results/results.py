@@ -8,10 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import PrivateAttr, ValidationError, WrapSerializer
+from pydantic import PrivateAttr, WrapSerializer
 
 from sdpflow.errors import InputError, suggestion
-from sdpflow.io.text import read_text
 from sdpflow.network.study import FORMAT, Study
 from sdpflow.results import blocks
 from sdpflow.results.records import (
@@ -35,7 +34,7 @@ from sdpflow.results.records import (
     Verdict,
     VoltageBase,
 )
-from sdpflow.results.stored_steps import StepFiles, StepFolder, StoredSteps, outlines
+from sdpflow.results.stored_steps import StoredSteps, outlines
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -307,10 +306,6 @@ class SweepResult(Result):
     boundaries: list[Boundary] = []
 
 
-def _kinds() -> dict[str, type[Result]]:
-    return {kind.model_fields["kind"].default: kind for kind in Result.__subclasses__()}
-
-
 def relaxations_in(result: Result) -> list[SolveResult]:
     """The result itself or those of a comparison, if they come from a solved relaxation."""
     results = result.results.values() if isinstance(result, CompareResult) else [result]
@@ -350,34 +345,3 @@ def whole_text(result: Result) -> Iterator[str]:
     for index, step in enumerate(stored):
         yield (",\n" if index else "\n") + textwrap.indent(_text(step.model_dump(mode="json")), "  ")
     yield f"\n ]{tail}\n"
-
-
-def _with_steps(result: Result, folder: Path, files: StepFiles) -> Result:
-    kind = FlowStep if isinstance(result, PowerFlowResult) else SolveStep
-    step_folder = StepFolder(folder, files)
-    if not step_folder.path.is_dir():
-        raise InputError(f"{step_folder.path}: is missing; it holds the steps of the result beside it")
-    return result.model_copy(update={"steps": StoredSteps(step_folder, kind)})
-
-
-def read_result(path: Path) -> Result:
-    path = path / "result.json" if path.is_dir() else path
-    try:
-        data = json.loads(read_text(path))
-    except json.JSONDecodeError as error:
-        raise InputError(f"{path}: line {error.lineno}: not JSON: {error.msg}") from None
-    if not isinstance(data, dict) or not isinstance(data.get("kind"), str) or data["kind"] not in _kinds():
-        raise InputError(f"{path}: is not an sdpflow result")
-    if data.get("format") != FORMAT:
-        raise InputError(f"{path}: format: this release of sdpflow reads format {FORMAT}, not {data.get('format')}")
-    files = data.pop(STEP_FILES, None) if data["kind"] in ("pf", "solve") else None
-    try:
-        result = _kinds()[data["kind"]].model_validate(data)
-        if files is not None:
-            return _with_steps(result, path.parent, StepFiles.model_validate(files))
-    except ValidationError as error:
-        first = error.errors()[0]
-        raise InputError(f"{path}: {'.'.join(map(str, first['loc']))}: {first['msg']}") from None
-    for relaxed in relaxations_in(result):
-        relaxed._blocks = blocks.read_blocks(path.parent, relaxed.lines)
-    return result

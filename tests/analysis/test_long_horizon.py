@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 import sdpflow
 from sdpflow.analysis import long_horizon
 from sdpflow.cli.commands import app
-from sdpflow.results.results import whole_text
+from sdpflow.results.saved import whole_text
 
 LOADS = [0.6, 1.0, 30.0, 1.3, 0.8]
 """The third is more than the feeder can carry."""

@@ -16,7 +16,7 @@ from sdpflow.models.reconfiguration.response import Equations
 from sdpflow.models.reconfiguration.screening import Screen
 from sdpflow.network.problem import build_problem
 from sdpflow.network.switching import operated
-from sdpflow.results.results import result_text
+from sdpflow.results.saved import result_text
 
 KNOWN = {"7_8", "9_10", "14_15", "32_33", "25_29"}
 FEW = {"reconfiguration.switches": [*sorted(KNOWN), "21_8", "9_15", "12_22", "18_33"]}
