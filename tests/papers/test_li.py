@@ -68,13 +68,28 @@ def test_the_raw_inexact_relaxation_breaks_a_named_limit():
     assert "v_min" in {limit.limit for limit in diagnosis.binding}
 
 
-def test_recovery_reaches_ipopts_optimum():
+@pytest.fixture(scope="module")
+def inexact():
+    return sdpflow.solve(sdpflow.load("ieee123-sop-pv", INEXACT))
+
+
+def test_recovery_reaches_ipopts_optimum(inexact):
     study = sdpflow.load("ieee123-sop-pv", INEXACT)
-    result = sdpflow.solve(study)
-    assert (result.verdict, result.feasible) == ("inexact", True)
-    assert result.objective == pytest.approx(0.064873, rel=1e-4)
-    assert result.objective == pytest.approx(ipopt.solve(study), rel=1e-4)
-    assert result.gap == pytest.approx(1 - 0.059091 / 0.064873, rel=1e-3)
+    assert (inexact.verdict, inexact.feasible) == ("inexact", True)
+    assert inexact.objective == pytest.approx(0.064873, rel=1e-4)
+    assert inexact.objective == pytest.approx(ipopt.solve(study), rel=1e-4)
+    assert inexact.gap == pytest.approx(1 - 0.059091 / 0.064873, rel=1e-3)
+
+
+def test_the_inexact_example_keeps_its_verdict_and_gains_a_proof(inexact):
+    assert (inexact.verdict, inexact.lower_bound) == ("inexact", pytest.approx(0.059091, abs=1e-6))
+    proof = inexact.proof
+    assert (proof.status, proof.method, proof.solves, proof.domain) == ("optimal", "joint", 1, [])
+    assert proof.lower_bound == pytest.approx(0.064873, abs=1e-6)  # Ipopt's optimum
+    assert 0 <= proof.gap < 1e-6
+    assert inexact.summary.startswith("Optimal: ")
+    assert "8.9 % lower" in inexact.summary
+    assert inexact.timing.prove_s > 0
 
 
 def test_current_spread_is_gamed_on_the_head_line():
@@ -99,10 +114,12 @@ def test_infeasible_limits_are_proven():
     assert (result.status, result.feasible, result.dispatch) == ("infeasible", False, [])
 
 
-def test_a_relaxation_that_burns_power_is_not_taken_for_a_dispatch():
+def test_a_limit_that_the_relaxation_meets_only_by_burning_power_is_proven_infeasible():
     result = sdpflow.solve(sdpflow.load("ieee123-sop", {"limits.v_min": 1.04}))
-    assert (result.verdict, result.feasible) == ("inexact", False)
-    assert result.proof.status == "infeasible" and result.summary.startswith("Infeasible:")
+    assert (result.status, result.verdict, result.feasible) == ("solved", "inexact", False)
+    assert (result.proof.status, result.proof.gap, result.gap) == ("infeasible", None, None)
+    assert result.summary.startswith("Infeasible:")
+    assert "no dispatch can" in result.summary
     assert result.diagnosis.fictitious_loss_kw > 5000
 
 

@@ -23,25 +23,6 @@ from sdpflow.cli import main
 INEXACT = {"objective": {"loss": 0.1, "voltage_unbalance": 0.9}}
 
 
-def test_the_inexact_example_keeps_its_verdict_and_gains_a_proof():
-    result = sdpflow.solve(sdpflow.load("ieee123-sop-pv", INEXACT))
-    assert (result.verdict, result.lower_bound) == ("inexact", pytest.approx(0.059091, abs=1e-6))
-    proof = result.proof
-    assert (proof.status, proof.method, proof.solves, proof.domain) == ("optimal", "joint", 1, [])
-    assert proof.lower_bound == pytest.approx(0.064873, abs=1e-6)  # Ipopt's optimum
-    assert 0 <= proof.gap < 1e-6
-    assert result.summary.startswith("Optimal: ")
-    assert "8.9 % lower" in result.summary
-    assert result.timing.prove_s > 0
-
-
-def test_a_limit_that_only_the_relaxation_can_meet_is_proven_infeasible():
-    result = sdpflow.solve(sdpflow.load("ieee123-sop", {"limits.v_min": 1.04}))
-    assert (result.status, result.verdict, result.feasible) == ("solved", "inexact", False)
-    assert (result.proof.status, result.proof.gap, result.gap) == ("infeasible", None, None)
-    assert "no dispatch can" in result.summary
-
-
 def test_an_exact_relaxation_is_its_own_proof():
     result = sdpflow.solve("ieee33-sop")
     assert (result.proof.status, result.proof.method, result.proof.solves) == ("optimal", "relaxation", 0)
@@ -91,11 +72,11 @@ def test_the_budget_is_kept_with_a_valid_bound_and_progress():
     study = sdpflow.load("ieee13-tie")
     calls = []
     few = sdpflow.solve(sdpflow.load(study, {"options.proof_solves": 1}))
-    more = sdpflow.solve(sdpflow.load(study, {"options.proof_solves": 20}), progress=lambda *call: calls.append(call))
+    more = sdpflow.solve(sdpflow.load(study, {"options.proof_solves": 15}), progress=lambda *call: calls.append(call))
     assert (few.proof.status, few.proof.method, few.proof.solves) == ("bounded", "joint", 1)
     assert "optimal" not in few.summary.lower()
     assert any("options.proof_solves" in note for note in few.notes)
-    assert (more.proof.method, more.proof.solves <= 20) == ("branching", True)
+    assert (more.proof.method, more.proof.solves <= 15) == ("branching", True)
     assert few.proof.lower_bound < more.proof.lower_bound <= ipopt.solve(study)
     assert more.proof.gap < 0.01  # on true angles and true laws
     shares = [done / total for done, total in calls]

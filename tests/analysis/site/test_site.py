@@ -7,7 +7,7 @@ from siting_studies import forked_study
 
 import sdpflow
 from sdpflow import figures
-from sdpflow.analysis.site import tasks
+from sdpflow.analysis.site import run, tasks
 from sdpflow.cli import main
 
 
@@ -53,8 +53,16 @@ def test_each_rating_has_its_own_ranking():
     assert result.rows[0].kva == 100 and result.best.study["sop"][0]["kva"] == 100
 
 
-def test_limits_that_no_place_can_meet_are_infeasible():
-    result = sdpflow.site(forked_study({"limits.v_min": 0.999, "options.proof_solves": 1}), all_pairs=True)
+@pytest.mark.parametrize(
+    ("v_min", "candidates", "statuses"),
+    [(1.2, {"all_pairs": True}, ["screened"] * 28), (0.999, {"pairs": ["0,4", "4,7"]}, ["solved"] * 2)],
+    ids=["the screening shows it", "only each place's proof shows it"],
+)
+def test_limits_that_no_place_can_meet_are_infeasible(v_min, candidates, statuses, monkeypatch):
+    monkeypatch.setattr(run, "_SHORT_LIST", 0)  # so that even two places are screened first
+    result = sdpflow.site(forked_study({"limits.v_min": v_min, "options.proof_solves": 1}), top=1, **candidates)
+    assert result.rankings[0].screenings > 0
+    assert [row.status for row in result.rows] == statuses
     assert (result.status, result.best) == ("infeasible", None)
     assert all(row.feasible is False for row in result.rows)
     assert figures.draw_all(result) == {}

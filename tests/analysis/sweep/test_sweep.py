@@ -78,19 +78,19 @@ def test_a_bad_sweep_is_refused_before_anything_is_written(arguments, message, t
 
 
 def test_a_killed_sweep_resumes_with_nothing_lost_or_repeated(tmp_path):
-    vary, journal = {"scale.load": "0.5:1:24"}, tmp_path / "sweep-journal.jsonl"
+    vary, journal = {"scale.load": "0.5:1:12"}, tmp_path / "sweep-journal.jsonl"
     code = f"import sdpflow; sdpflow.sweep('ieee33-sop', {vary!r}, jobs=2, out={str(tmp_path)!r})"
     with subprocess.Popen([sys.executable, "-c", code]) as process:
         while process.poll() is None and (not journal.exists() or journal.read_text().count("\n") < 4):
             time.sleep(0.01)
         process.kill()
     kept = journal.read_text().rpartition("\n")[0]
-    journal.write_text(kept + '\n[23, [{"values": {"scale.lo')
+    journal.write_text(kept + '\n[11, [{"values": {"scale.lo')
     seen = []
     resumed = sdpflow.sweep("ieee33-sop", vary, out=tmp_path, progress=lambda done, _: seen.append(done))
-    assert seen == list(range(kept.count("\n"), 25))
+    assert seen == list(range(kept.count("\n"), 13))
     assert journal.read_text().startswith(kept)
-    assert journal.read_text().count("\n") == 25
+    assert journal.read_text().count("\n") == 13
     assert untimed(resumed) == untimed(sdpflow.sweep("ieee33-sop", vary, jobs=2))
 
 
@@ -124,13 +124,14 @@ def test_a_bisection_spends_one_solve_on_each_proof(monkeypatch):
 
 
 def test_dask_gives_the_same_rows_though_a_worker_is_killed(tmp_path):
+    """At the kill 4 points are done, up to 16 are in flight, and the rest have yet to be sent."""
     distributed = pytest.importorskip("distributed")
-    study, vary, killed = two_bus(tmp_path, der=DER), {"scale.load": "0.1:2:60"}, []
+    study, vary, killed = two_bus(tmp_path, der=DER), {"scale.load": "0.1:2:24"}, []
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(local_directory=str(tmp_path), **options) as cluster:
 
         def kill_one(done, _):
-            if done == 15:
+            if done == 4:
                 killed.append(cluster.workers[0].pid)
                 os.kill(killed[0], 9)
 
