@@ -141,6 +141,22 @@ def test_a_users_term_in_large_units_is_not_taken_for_infeasibility():
     assert "infeasible" not in (result.status, result.proof.status)
 
 
+@pytest.mark.parametrize("rigorous", [True, False])
+def test_a_certificate_of_infeasibility_counts_only_if_it_assumes_no_size(rigorous, tmp_path, monkeypatch):
+    evaluator = evaluator_of(curtailing(tmp_path))
+    settings = anchored(evaluator, evaluator.idle)
+    honest = bounding.solvers.solve
+
+    def certify_infeasible(*given):
+        solution = honest(*given)
+        answer = replace(solution.answer, outcome="infeasible")
+        return replace(solution, answer=answer, bound=np.inf, rigorous=rigorous)
+
+    monkeypatch.setattr(bounding.solvers, "solve", certify_infeasible)
+    found = Bounder(evaluator, "auto", 1.0, lambda: None).bound(settings, [s.domain.region for s in settings], None)
+    assert found.bound == (np.inf if rigorous else -np.inf)
+
+
 def test_a_heavy_weight_does_not_make_the_other_terms_count_as_nothing():
     """The heavy term can be brought to 0, so the dispatch for a weight of 1,000 is a rival."""
 
