@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from sdpflow.analysis.read_check import read_checked_feeder
 from sdpflow.io.study_file import make_study, read_study, revise
@@ -11,9 +11,6 @@ from sdpflow.network.study import Study
 from sdpflow.results.inspection import InspectResult
 from sdpflow.results.results import Result
 from sdpflow.results.saved import read_result
-
-if TYPE_CHECKING:
-    pass
 
 Case = Study | Feeder | Mapping[str, Any] | str | Path
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from sdpflow._api.cases import Case, load
 from sdpflow.analysis.parallel import Progress, one_thread
@@ -12,9 +11,6 @@ from sdpflow.analysis.sweep.plan import Bounds, Values, make_plan
 from sdpflow.results.plan import ReconfigureResult
 from sdpflow.results.results import SweepResult
 from sdpflow.results.siting import SiteResult
-
-if TYPE_CHECKING:
-    pass
 
 
 def sweep(

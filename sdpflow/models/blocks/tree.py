@@ -51,10 +51,8 @@ def _vertices(grid: Grid, ports: np.ndarray) -> np.ndarray:
     return components(len(grid.nodes), *pairs.T)
 
 
-def span(grid: Grid, ports: np.ndarray) -> Tree:
-    """Grow the tree along the links with the most phases and then the least impedance, so that ties close the loops."""
-    vertex = _vertices(grid, ports)
-    count, vertex_of = int(vertex.max()) + 1, vertex.tolist()
+def _group_branches(grid: Grid, vertex_of: list[int]) -> tuple[dict[frozenset[int], Link], dict[int, list[int]]]:
+    """The links by the vertices that they join, and the conductors that stay within each vertex."""
     by_ends: dict[frozenset[int], Link] = {}
     inner: dict[int, list[int]] = {}
     for branch in grid.branches:
@@ -65,6 +63,11 @@ def span(grid: Grid, ports: np.ndarray) -> Tree:
             link = by_ends.setdefault(ends, Link())
             link.branches.append(branch)
             link.conductors.extend(branch.conductors)
+    return by_ends, inner
+
+
+def _grow(grid: Grid, by_ends: dict[frozenset[int], Link], count: int) -> list[Link]:
+    """Give each link its parent and its children, outwards from the sources, and list the links in that order."""
     impedance = np.abs(grid.Z.diagonal()).tolist()
     candidates = list(by_ends.items())
     touching: list[list[int]] = [[] for _ in range(count)]
@@ -72,7 +75,8 @@ def span(grid: Grid, ports: np.ndarray) -> Tree:
         for end in ends:
             touching[end].append(number)
 
-    links, reached = [], [False] * count
+    links = []
+    reached = [False] * count
     frontier: list[tuple[int, float, int, int]] = []
 
     def reach(at: int, distance: float) -> None:
@@ -94,4 +98,12 @@ def span(grid: Grid, ports: np.ndarray) -> Tree:
                 (link.closes if reached[end] else link.children).append(end)
             for child in link.children:
                 reach(child, distance)
-    return Tree(vertex, count, links, inner)
+    return links
+
+
+def span(grid: Grid, ports: np.ndarray) -> Tree:
+    """Grow the tree along the links with the most phases and then the least impedance, so that ties close the loops."""
+    vertex = _vertices(grid, ports)
+    count = int(vertex.max()) + 1
+    by_ends, inner = _group_branches(grid, vertex.tolist())
+    return Tree(vertex, count, _grow(grid, by_ends, count), inner)
