@@ -36,7 +36,7 @@ experiments: $(VENV)/installed-dev
 experiments-quick: $(VENV)/installed-dev
 	$(BIN)/python -m experiments --quick --out build/results
 
-$(VENV)/installed: pyproject.toml
+$(VENV)/installed: pyproject.toml $(wildcard sdpflow/conic/native/kernel/*.[ch])
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install -q -e .
 	touch $@

@@ -19,7 +19,7 @@ import sdpflow
 from experiments.measuring import forget, fresh_processes, in_fresh_process, peak_mb, with_one_joint_solve
 from experiments.tools import LOSS_ONLY, Rows, copies, timed
 from sdpflow.analysis import long_horizon
-from sdpflow.conic.native import system
+from sdpflow.conic.native import batched
 
 Figures = dict[str, Any]
 
@@ -56,7 +56,7 @@ def closed_ties(quick: bool) -> Figures:
     with_one_joint_solve(sdpflow.load("ieee13-var"))
     figures = _stages(study)
     forget()
-    with mock.patch.object(system, "_DENSE_WORK", np.inf):
+    with mock.patch.object(batched, "_DENSE_WORK", np.inf):
         entrywise_s = _stages(study)["joint_s"]
     return figures | {"entrywise_joint_s": entrywise_s, "over_entrywise": figures["joint_s"] / entrywise_s}
 

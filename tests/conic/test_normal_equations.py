@@ -1,16 +1,25 @@
-"""Both factorisations against dense linear algebra, on random trees of blocks with everything else attached."""
+"""Every factorisation against dense linear algebra, on random trees of blocks with everything else attached."""
 
 import numpy as np
 import pytest
 
 from sdpflow.conic import hermitian
 from sdpflow.conic.affine import Affine, Cost
-from sdpflow.conic.native import ordering, reuse
-from sdpflow.conic.native.cone_rows import ConeRows
-from sdpflow.conic.native.entrywise import EntrywiseFactor
-from sdpflow.conic.native.frontal import FrontalFactor
+from sdpflow.conic.native import batched, compiled, ordering, reuse
 from sdpflow.conic.native.layout import arrange
 from sdpflow.conic.program import Program
+
+
+def in_the_kernel(layout):
+    if compiled.kernel() is None:
+        pytest.skip("the kernel was not compiled")
+    return compiled.CompiledAlgebra(layout, compiled.kernel())
+
+
+@pytest.fixture(params=["entrywise", "frontal", "kernel"])
+def algebra_for(request, monkeypatch):
+    monkeypatch.setattr(batched, "_DENSE_WORK", np.inf if request.param == "entrywise" else 0)
+    return in_the_kernel if request.param == "kernel" else batched.BatchedAlgebra
 
 
 def random_layout(seed):
@@ -29,44 +38,46 @@ def random_layout(seed):
     program.equal(forms(3, 2) - forms(15, 2) + program.disc(2)[1].real)
     program.equal(Affine.stack([forms(k, 1) for k in range(len(blocks))]).sum() + program.free(1))
     program.equal(Affine.variables(program.declare("nonneg", 1)[0]) - 1.0)
-    layout = arrange(program.standard_form(Cost()))
-    for batch in layout.batches:
-        batch.move(*rng.uniform(-0.04, 0.04, (2, *batch.point.shape)))
-    return layout
+    return arrange(program.standard_form(Cost()), pad=False)
 
 
-@pytest.mark.parametrize("factor_type", [EntrywiseFactor, FrontalFactor])
+def moved(algebra, seed):
+    """The algebra, a random step away from the identity."""
+    algebra.weigh_free(2.0)
+    algebra.move(*np.random.default_rng(seed).uniform(-0.04, 0.04, (2, len(algebra.point()))))
+    return algebra
+
+
 @pytest.mark.parametrize("seed", range(4))
-def test_a_solve_inverts_the_normal_matrix(seed, factor_type):
+def test_a_solve_inverts_the_normal_matrix(seed, algebra_for):
     layout = random_layout(seed)
-    factor = factor_type(ConeRows(layout))
+    algebra = algebra_for(layout)
     dy = np.random.default_rng(seed).normal(size=len(layout.b))
-    right = layout.A @ layout.times_K(layout.times_Kt(layout.A.T @ dy))
-    for _ in range(2):  # the second factorisation reuses the first one's memory
-        factor.factorise()
-        assert factor.solve(right) == pytest.approx(dy, abs=1e-7)
+    for step in range(2):  # the second factorisation reuses the first one's memory
+        moved(algebra, seed + step).factorise()
+        right = layout.A @ algebra.times_K(algebra.times_Kt(layout.A.T @ dy))
+        assert algebra.solve(right) == pytest.approx(dy, abs=1e-7)
 
 
-@pytest.mark.parametrize("factor_type", [EntrywiseFactor, FrontalFactor])
-def test_repeated_and_empty_rows_do_no_harm(factor_type):
+def test_repeated_and_empty_rows_do_no_harm(algebra_for):
     rng = np.random.default_rng(0)
     program = Program()
     rows = Affine.variables(program.declare("hermitian", 1, 8)[0]).mapped(rng.normal(size=(30, 64)))
     for expression in (rows, rows * 3.0, Affine.constant([0.0, 0.0])):
         program.equal(expression)
-    layout = arrange(program.standard_form(Cost()))
-    factor = factor_type(ConeRows(layout))
-    factor.factorise()
+    layout = arrange(program.standard_form(Cost()), pad=False)
+    algebra = algebra_for(layout)
+    algebra.factorise()
     right = layout.A @ rng.normal(size=64)
-    assert layout.A @ (layout.A.T @ factor.solve(right)) == pytest.approx(right, abs=1e-9)
+    assert layout.A @ (layout.A.T @ algebra.solve(right)) == pytest.approx(right, abs=1e-9)
 
 
-@pytest.mark.parametrize("factor_type", [EntrywiseFactor, FrontalFactor])
-def test_a_pattern_is_reused_but_none_of_its_numbers(factor_type):
+@pytest.mark.parametrize("algebra_for", ["entrywise", "frontal"], indirect=True)
+def test_a_pattern_is_reused_but_none_of_its_numbers(algebra_for):
     def solved(layout):
-        factor = factor_type(ConeRows(layout))
-        factor.factorise()
-        return factor.solve(np.ones(len(layout.b)))
+        algebra = algebra_for(layout)
+        algebra.factorise()
+        return algebra.solve(np.ones(len(layout.b)))
 
     changed = random_layout(0)
     changed.A.data *= np.random.default_rng(0).uniform(0.5, 2.0, changed.A.nnz)
@@ -74,9 +85,10 @@ def test_a_pattern_is_reused_but_none_of_its_numbers(factor_type):
     fresh = solved(changed)
     reuse._shelf.cache_clear()
     solved(random_layout(0))
-    assert ConeRows(changed).shelf
-    assert not ConeRows(random_layout(1)).shelf
+    solved(random_layout(1))
+    assert reuse._shelf.cache_info().hits == 0
     assert (solved(changed) == fresh).all()
+    assert reuse._shelf.cache_info().hits == 1
 
 
 def test_a_chain_is_eliminated_without_fill():

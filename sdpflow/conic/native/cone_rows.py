@@ -23,10 +23,11 @@ def _runs(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
 class ConeRows:
     """Cones are numbered batch after batch. Methods take sorted cones of one batch, and pad them to one height."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, batches: list[Batch]) -> None:
         A, dims = layout.A, layout.dims
         self.layout = layout
-        self.batch_starts = np.cumsum([0, *(len(batch.point) for batch in layout.batches)])
+        self._batches = batches
+        self.batch_starts = np.cumsum([0, *(group.count for group in layout.groups)])
 
         bounds, run_cone = _runs(layout)
         by_cone = np.argsort(run_cone, kind="stable")
@@ -72,4 +73,4 @@ class ConeRows:
         number = int(np.searchsorted(self.batch_starts, cones[0], side="right")) - 1
         places = cones - self.batch_starts[number]
         consecutive = places[-1] - places[0] < len(places)
-        return self.layout.batches[number], slice(places[0], places[-1] + 1) if consecutive else places
+        return self._batches[number], slice(places[0], places[-1] + 1) if consecutive else places

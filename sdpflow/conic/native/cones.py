@@ -7,13 +7,8 @@ Vectors are arrays of shape (count, dim), and lie in the scaled space unless a m
 
 import numpy as np
 
-from sdpflow.conic import hermitian
-
 Members = np.ndarray | slice
 """Some of a batch's cones."""
-
-_PROXIMAL_RANGE = (1e2, 1e5)
-"""The scaling of free variables. Smaller slows the refinement down; larger swamps the other cones in rounding."""
 
 
 def row_dots(u: np.ndarray, v: np.ndarray) -> np.ndarray:
@@ -24,8 +19,6 @@ class Batch:
     """The non-negative orthant, where K is a number, and the methods that every batch has."""
 
     def __init__(self, count: int, dim: int = 1) -> None:
-        self.degree = count
-        """The batch's share of the barrier's degree: e·e, for the identity element e."""
         self.point = np.zeros((count, dim))
         """λ"""
         self.point[:, 0] = 1.0
@@ -75,7 +68,6 @@ class Free(Batch):
 
     def __init__(self, count: int) -> None:
         super().__init__(count)
-        self.degree = 0
         self.point = np.zeros((count, 1))
         self._x = np.zeros((count, 1))
 
@@ -83,10 +75,8 @@ class Free(Batch):
     def scaled_x(self) -> np.ndarray:
         return self._x / self._K
 
-    def weigh(self, mu: float) -> None:
-        """Keep K well above that of the cones, which grows as 1/√μ."""
-        least, most = _PROXIMAL_RANGE
-        self._K = np.full_like(self._K, min(max(least / mu**0.5, least), most))
+    def weigh(self, K: float) -> None:
+        self._K = np.full_like(self._K, K)
 
     def centring(self, target: float, dx: np.ndarray, dz: np.ndarray) -> np.ndarray:
         return self.point
@@ -99,17 +89,15 @@ class Free(Batch):
 
 
 class SecondOrder(Batch):
-    """Second-order cones. Those marked `hermitian_2x2` are 2 × 2 blocks, which differ only by a rotation.
+    """Second-order cones, each with a dense K.
 
     With J = diag(1, −1, ..., −1):  det u = uᵀ J u,  and  u ∘ v = (u·v, u₀ v₁ + v₀ u₁).
     """
 
-    def __init__(self, hermitian_2x2: np.ndarray, dim: int) -> None:
-        count = len(hermitian_2x2)
+    def __init__(self, K: np.ndarray) -> None:
+        count, dim, _ = K.shape
         super().__init__(count, dim)
-        self._K = np.tile(np.eye(dim), (count, 1, 1))
-        if hermitian_2x2.any():
-            self._K[hermitian_2x2] = hermitian.LORENTZ
+        self._K = K
         self._signs = np.append(1.0, -np.ones(dim - 1))
         self._J = np.diag(self._signs)
         self._det = np.ones(count)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sdpflow.conic.native.cones import Free
+from sdpflow.conic.native.algebra import Algebra
 from sdpflow.conic.native.layout import Layout
 from sdpflow.conic.native.newton import Direction, NewtonEquations, State
 from sdpflow.conic.native.system import NormalEquations, largest
@@ -18,40 +18,44 @@ _CLEAN = 1e-5
 _REFINED = 1e-3
 _ROUNDING = 1e-14
 """A refined direction misses the equalities by this share of the present residual, or by rounding."""
+_PROXIMAL_RANGE = (1e2, 1e5)
+"""The scaling of free variables. Smaller slows the refinement down; larger swamps the other cones in rounding."""
+
+
+def _proximal_weight(mu: float) -> float:
+    """The K of free variables. It stays well above that of the cones, which grows as 1/√μ."""
+    least, most = _PROXIMAL_RANGE
+    return float(min(max(least / mu**0.5, least), most))
 
 
 class Iterate:
     """It starts with x and z at the cones' identity, y = 0 and τ = κ = 1."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, algebra: Algebra) -> None:
         self.layout = layout
-        self._system = NormalEquations(layout)
+        self._algebra = algebra
+        self._system = NormalEquations(layout, algebra)
         self._refining = self._system.free is not None
-        self._degree = 1 + sum(batch.degree for batch in layout.batches)
+        self._degree = 1 + sum(group.degree for group in layout.groups)
         self._measure(np.zeros(len(layout.b)), 1.0, 1.0)
         self.dual_residual = largest(self.state.dual)
         """Every step shrinks the dual residual by a known factor, so it is tracked rather than measured."""
 
     def _measure(self, y: np.ndarray, tau: float, kappa: float) -> None:
-        """Set `state` and μ, with x and z as the batches hold them."""
+        """Set `state` and μ, with x and z as the algebra holds them."""
         layout = self.layout
-        point = np.concatenate([batch.point for batch in layout.batches], axis=None)
+        point = self._algebra.point()
         self.mu = (float(point @ point) + tau * kappa) / self._degree
-        for batch in layout.batches:
-            if isinstance(batch, Free):
-                batch.weigh(self.mu)
-        scaled_x = np.concatenate([batch.scaled_x for batch in layout.batches], axis=None)
-        x = layout.times_K(scaled_x)
+        scaled_x = self._algebra.weigh_free(_proximal_weight(self.mu)) if self._system.free else point
+        x = self._algebra.times_K(scaled_x)
         self.A_x = layout.A @ x
-        dual = layout.times_Kt(layout.c * tau - self._system.At @ y) - point
+        dual = self._algebra.times_Kt(layout.c * tau - self._system.At @ y) - point
         self.state = State(x, y, tau, kappa, point, scaled_x, layout.b * tau - self.A_x, dual)
 
     def _longest_step(self, direction: Direction, *, sure: bool) -> float:
         """To the boundary of the cones, but hardly more than 1. Unless `sure`, a close estimate will do."""
         reach = max(_FULL_STEP, -direction.theta, -direction.dkappa / self.state.kappa)
-        for batch, (dx, dz) in self.layout.parts(direction.dx, direction.dz):
-            reach = batch.reach(dx, dz, reach, sure)
-        return 1 / reach
+        return 1 / self._algebra.reach(direction.dx, direction.dz, reach, sure)
 
     def _centring_share(self, predictor: Direction) -> float:
         """σ: the further the predictor can go, the less centring is needed."""
@@ -61,8 +65,7 @@ class Iterate:
     def _corrector(self, newton: NewtonEquations, predictor: Direction, sigma: float, accuracy: float) -> Direction:
         """Aim at the central path at σ μ, allowing for the second-order terms of the predictor."""
         target = sigma * self.mu
-        parts = self.layout.parts(predictor.dx, predictor.dz)
-        centring = np.concatenate([batch.centring(target, dx, dz) for batch, (dx, dz) in parts], axis=None)
+        centring = self._algebra.centring(target, predictor.dx, predictor.dz)
         dtau_dkappa = predictor.theta * self.state.tau * predictor.dkappa
         return newton.corrector(sigma, centring, target - dtau_dkappa, accuracy)
 
@@ -72,8 +75,7 @@ class Iterate:
 
     def _move(self, direction: Direction, length: float, sigma: float) -> None:
         old = self.state
-        for batch, (dx, dz) in self.layout.parts(length * direction.dx, length * direction.dz):
-            batch.move(dx, dz)
+        self._algebra.move(length * direction.dx, length * direction.dz)
         tau = old.tau * (1 + length * direction.theta)
         self._measure(old.y + length * direction.dy, tau, old.kappa + length * direction.dkappa)
 
@@ -91,7 +93,7 @@ class Iterate:
 
     def step(self) -> float:
         """Move, and return the length of the step."""
-        self._system.factorise()
+        self._algebra.factorise()
         newton = NewtonEquations(self._system, self.state, self.A_x)
         accuracy = self._accuracy()
         predictor = newton.predictor(accuracy if self._system.free else np.inf)

@@ -1,14 +1,11 @@
 """Sort a program's cones into batches, and equilibrate its rows and columns."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
 from sdpflow.conic import hermitian
-from sdpflow.conic.native.cones import Batch, Free, SecondOrder
-from sdpflow.conic.native.semidefinite import Hermitian
 from sdpflow.conic.program import StandardForm
 
 _MOST_SCALING = 10.0
@@ -17,11 +14,36 @@ _LARGEST_COST = 3.0
 """Against a start at the identity. Anything from 1 to 10 takes about as many iterations."""
 _FEW_SECOND_ORDER = 40
 _BATCH_WORK = 25_000
-"""A batch has a fixed cost at every iteration, so a small one is padded to join a larger size. That pays for up to so
-many second-order cones, and for blocks while it adds less than this to Σ n⁴."""
+"""In NumPy a batch has a fixed cost at every iteration, so a small one is padded to join a larger size. That pays for
+up to so many second-order cones, and for blocks while it adds less than this to Σ n⁴."""
 _FILLER = -1
 _COSTLY_FILLER = -2
 """In `Layout.order`, the entries that pad a cone. Those on a block's diagonal have a cost, which takes them to zero."""
+
+
+@dataclass(frozen=True)
+class Group:
+    """The cones of one batch: all of one kind and size, on the variables `span`."""
+
+    kind: str
+    size: int
+    count: int
+    dim: int
+    span: slice
+    is_2x2: np.ndarray
+    """Which of them are 2 × 2 blocks. Those count as second-order cones, from which they differ by a rotation."""
+
+    @property
+    def degree(self) -> int:
+        """Their share of the barrier's degree: e·e, for the identity element e."""
+        return self.count * {"free": 0, "hermitian": self.size}.get(self.kind, 1)
+
+    def first_scaling(self) -> np.ndarray:
+        """(count, dim, dim): K at the start, for second-order cones."""
+        K = np.tile(np.eye(self.dim), (self.count, 1, 1))
+        if self.is_2x2.any():
+            K[self.is_2x2] = hermitian.LORENTZ
+        return K
 
 
 @dataclass(frozen=True)
@@ -35,22 +57,9 @@ class Layout:
     row_scale: np.ndarray
     column_scale: np.ndarray
     cost_scale: float
-    batches: list[Batch]
-    spans: list[slice]
-    """The variables of each batch."""
+    groups: list[Group]
     dims: np.ndarray
     """The number of variables of each cone, batch after batch."""
-
-    def parts(self, *vectors: np.ndarray) -> Iterator[tuple[Batch, list[np.ndarray]]]:
-        """Each batch, with views (count, dim) of its part of each vector."""
-        for batch, span in zip(self.batches, self.spans, strict=True):
-            yield batch, [vector[span].reshape(batch.point.shape) for vector in vectors]
-
-    def times_K(self, v: np.ndarray) -> np.ndarray:
-        return np.concatenate([batch.times_K(part) for batch, (part,) in self.parts(v)], axis=None)
-
-    def times_Kt(self, v: np.ndarray) -> np.ndarray:
-        return np.concatenate([batch.times_Kt(part) for batch, (part,) in self.parts(v)], axis=None)
 
     def original_x(self, x: np.ndarray) -> np.ndarray:
         """A point of this program as a point of the standard form."""
@@ -79,7 +88,7 @@ def _worth_padding(kind: str, count: int, size: int, larger: int) -> bool:
     return count <= _FEW_SECOND_ORDER if kind == "soc" else count * (larger**4 - size**4) <= _BATCH_WORK
 
 
-def _groups(form: StandardForm) -> dict[tuple[int, str], list[tuple[np.ndarray, bool]]]:
+def _by_size(form: StandardForm) -> dict[tuple[int, str], list[tuple[np.ndarray, bool]]]:
     """The cones' variables by size and kind, each array marked if it holds 2 × 2 blocks, which count as "soc"."""
     groups: dict[tuple[int, str], list[tuple[np.ndarray, bool]]] = {}
     for cones in form.cones:
@@ -89,27 +98,25 @@ def _groups(form: StandardForm) -> dict[tuple[int, str], list[tuple[np.ndarray, 
     return groups
 
 
-def _batches(form: StandardForm) -> tuple[list[Batch], list[np.ndarray]]:
-    """Each batch, and the variables of its cones, (count, dim). The cheap batches come first."""
-    groups = _groups(form)
-    batches: list[Batch] = []
+def _groups(form: StandardForm, pad: bool) -> tuple[list[Group], np.ndarray]:
+    """The groups, with the cheap ones first, and `Layout.order`."""
+    by_size = _by_size(form)
+    groups = []
     indices = []
-    for size, kind in sorted(groups):
-        members = groups[size, kind]
+    start = 0
+    for size, kind in sorted(by_size):
+        members = by_size[size, kind]
         index = np.concatenate([part for part, _ in members])
         is_2x2 = np.concatenate([np.full(len(part), flag) for part, flag in members])
-        larger = next((n for n in (size + 1, size + 2) if (n, kind) in groups), None)
-        if larger and _worth_padding(kind, len(index), size, larger) and not is_2x2.any():
-            groups[larger, kind].append((_padded(kind, index, size, larger), False))
+        larger = next((n for n in (size + 1, size + 2) if (n, kind) in by_size), None)
+        if pad and larger and _worth_padding(kind, len(index), size, larger) and not is_2x2.any():
+            by_size[larger, kind].append((_padded(kind, index, size, larger), False))
             continue
+        count, dim = index.shape
+        groups.append(Group(kind, size, count, dim, slice(start, start + index.size), is_2x2))
         indices.append(index)
-        if kind == "soc":
-            batches.append(SecondOrder(is_2x2, size))
-        elif kind == "hermitian":
-            batches.append(Hermitian(len(index), size))
-        else:
-            batches.append(Free(len(index)) if kind == "free" else Batch(len(index)))
-    return batches, indices
+        start += index.size
+    return groups, np.concatenate(indices, axis=None)
 
 
 def _row_norms(squares: sp.csr_array, column_scale: np.ndarray) -> np.ndarray:
@@ -127,12 +134,10 @@ def _equilibrate(A: sp.csr_array, dims: np.ndarray) -> tuple[np.ndarray, np.ndar
     return 1 / _row_norms(squares, column_scale), column_scale
 
 
-def arrange(form: StandardForm) -> Layout:
-    batches, indices = _batches(form)
-    order = np.concatenate([index.ravel() for index in indices])
-    ends = np.cumsum([index.size for index in indices])
-    spans = [slice(end - index.size, end) for end, index in zip(ends.tolist(), indices, strict=True)]
-    dims = np.concatenate([np.full(len(index), index.shape[1]) for index in indices])
+def arrange(form: StandardForm, *, pad: bool) -> Layout:
+    """With `pad`, a few small cones may join a batch of larger ones."""
+    groups, order = _groups(form, pad)
+    dims = np.concatenate([np.full(group.count, group.dim) for group in groups])
 
     form.A.sum_duplicates()  # this sorts each row too, so that its entries in one cone lie together
     position = np.empty(len(form.c), form.A.indices.dtype)
@@ -146,4 +151,4 @@ def arrange(form: StandardForm) -> Layout:
     c = np.where(order >= 0, form.c[np.maximum(order, 0)], 0.0) * column_scale
     cost_scale = _LARGEST_COST / float(np.abs(c).max()) if c.any() else 1.0
     c = np.where(order == _COSTLY_FILLER, 1.0, c * cost_scale)
-    return Layout(A, form.b * row_scale, c, order, row_scale, column_scale, cost_scale, batches, spans, dims)
+    return Layout(A, form.b * row_scale, c, order, row_scale, column_scale, cost_scale, groups, dims)

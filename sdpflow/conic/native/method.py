@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sdpflow.conic.duality import DualCheck
+from sdpflow.conic.native.compiled import CompiledAlgebra, kernel
 from sdpflow.conic.native.iterate import Iterate
 from sdpflow.conic.native.layout import arrange
 from sdpflow.conic.native.system import largest
@@ -99,6 +100,17 @@ def _log_iteration(iterate: Iterate, latest: _Candidate, length: float) -> None:
     _log.info("%4d %15.8e %8.1e %8.1e %8.1e %9.1e %5.2f", latest.iteration, *figures)
 
 
+def _first_iterate(form: StandardForm) -> Iterate:
+    """On the compiled kernel if there is one, and otherwise on NumPy."""
+    library = kernel()
+    layout = arrange(form, pad=library is None)
+    if library is not None:
+        return Iterate(layout, CompiledAlgebra(layout, library))
+    from sdpflow.conic.native.batched import BatchedAlgebra
+
+    return Iterate(layout, BatchedAlgebra(layout))
+
+
 class _Run:
     """One run of the method, and the best that it has seen."""
 
@@ -108,7 +120,7 @@ class _Run:
         self.limit = options.max_iterations or _MAX_ITERATIONS
         self.enough = options.enough
         self.check = DualCheck(form)
-        self.iterate = Iterate(arrange(form))
+        self.iterate = _first_iterate(form)
         self.best = _candidate(self.iterate, form.offset, 0)
         self.iteration = 0
         self.ray: np.ndarray | None = None
@@ -157,7 +169,7 @@ class _Run:
         return "max_iterations" if self.iteration >= self.limit else None
 
     def answer(self, status: str) -> SolverAnswer:
-        settings = {"tolerance": self.tolerance, "max_iterations": self.limit}
+        settings = {"tolerance": self.tolerance, "max_iterations": self.limit, "kernel": kernel() is not None}
         if self.ray is not None:
             return SolverAnswer("infeasible", status, None, self.ray, self.iteration, {}, settings)
         if status == UNBOUNDED:

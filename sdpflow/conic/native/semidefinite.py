@@ -54,7 +54,6 @@ def _flat(X: np.ndarray) -> np.ndarray:
 class Hermitian(Batch):
     def __init__(self, count: int, n: int) -> None:
         super().__init__(count, n * n)
-        self.degree = count * n
         self._n = n
         self._identity = np.eye(n).ravel()
         self._from_program = _change_of_basis(n)

@@ -2,52 +2,37 @@
 
 import numpy as np
 
-from sdpflow.conic.native.cone_rows import ConeRows
-from sdpflow.conic.native.cones import Free
-from sdpflow.conic.native.entrywise import EntrywiseFactor
-from sdpflow.conic.native.frontal import FrontalFactor
+from sdpflow.conic.native.algebra import Algebra
 from sdpflow.conic.native.layout import Layout
 
 _MAX_REFINEMENTS = 8
 _PROGRESS = 0.5
 _PATIENCE = 2
 """A refinement that leaves more than that share of the residual is a setback. So many in a row mean rounding."""
-_DENSE_WORK = 4000
-"""A cone with h rows takes about h³/3 multiplications to eliminate. Fronts pay above this much h³ for each row."""
 
 
 def largest(vector: np.ndarray) -> float:
     return float(np.abs(vector).max(initial=0.0))
 
 
-def _factor_for(layout: Layout) -> EntrywiseFactor | FrontalFactor:
-    cone_rows = ConeRows(layout)
-    work = (cone_rows.heights.astype(float) ** 3).sum()
-    return FrontalFactor(cone_rows) if work > _DENSE_WORK * len(layout.b) else EntrywiseFactor(cone_rows)
-
-
 class NormalEquations:
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
+    def __init__(self, layout: Layout, algebra: Algebra) -> None:
+        self._A = layout.A
         self.At = layout.A.T
-        self._factor = _factor_for(layout)
-        pairs = zip(layout.batches, layout.spans, strict=True)
-        self.free = next((span for batch, span in pairs if isinstance(batch, Free)), None)
+        self._algebra = algebra
+        self.free = next((group.span for group in layout.groups if group.kind == "free"), None)
         """Where the free variables are, if there are any."""
-
-    def factorise(self) -> None:
-        self._factor.factorise()
 
     def times(self, dx: np.ndarray) -> np.ndarray:
         """G dx"""
-        return self._layout.A @ self._layout.times_K(dx)
+        return self._A @ self._algebra.times_K(dx)
 
     def transposed(self, dy: np.ndarray) -> np.ndarray:
         """Gᵀ dy"""
-        return self._layout.times_Kt(self.At @ dy)
+        return self._algebra.times_Kt(self.At @ dy)
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        return self._factor.solve(right)
+        return self._algebra.solve(right)
 
     def refine(self, p: np.ndarray, h: np.ndarray, dy: np.ndarray, accuracy: float) -> tuple[np.ndarray, np.ndarray]:
         """From a rough dy, find `dx = h + Gᵀ dy` with `G dx = p`; for free variables, `0 = h + Gᵀ dy`.
