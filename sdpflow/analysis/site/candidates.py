@@ -9,11 +9,11 @@ from typing import Any, NoReturn
 import numpy as np
 
 from sdpflow.analysis.site.geography import Geography
+from sdpflow.analysis.site.ties import open_ties
 from sdpflow.errors import InputError, listing, suggestion
 from sdpflow.io.study_file import revise
 from sdpflow.network.device_phases import DevicePhase
 from sdpflow.network.device_specs import Sop
-from sdpflow.network.feeder import PHASE_NAMES
 from sdpflow.network.grid import Grid
 from sdpflow.network.site import Site
 from sdpflow.network.study import Study
@@ -114,6 +114,7 @@ class Surveyor:
         self.sop = sop
         self.geography = Geography(grid)
         self.notes: list[str] = []
+        self._open_ties = open_ties(grid.feeder)
         self._is_balancer = len(sop.buses) == 1 and sop.dc_link == "shared"
 
     def converters(self, candidate: Candidate) -> list[DevicePhase]:
@@ -143,15 +144,17 @@ class Surveyor:
 
     def _ties(self) -> Iterator[Candidate]:
         unfit = []
-        for line in self.grid.feeder.lines:
-            if not line.is_open:
-                continue
-            wires = {PHASE_NAMES[node] for node in line.nodes[0] if node in PHASE_NAMES}
-            candidate = self._on_phases(line.buses, wires, line.name)
-            if line.buses[0] != line.buses[1] and self._fits(candidate):
+        for tie in self._open_ties:
+            candidate = self._on_phases(tie.buses, set(tie.phases), tie.name)
+            if tie.buses[0] != tie.buses[1] and self._fits(candidate):
                 yield candidate
             else:
-                unfit.append(line.name)
+                unfit.append(tie.name)
+        self.notes += [
+            f'Line "{tie.name}" ends at the empty bus "{tie.dummy}", so it is an open tie to bus "{tie.buses[1]}".'
+            for tie in self._open_ties
+            if tie.dummy
+        ]
         if unfit:
             self.notes.append(f"Left out, since an end is dead or lacks the phases: open tie {listing(unfit)}.")
 
@@ -216,7 +219,7 @@ class Surveyor:
         for key, value in (("within", places.within), ("hops", places.hops)):
             if value is not None and not (isinstance(value, int | float) and value > 0):
                 _refuse(self.study, f"{key}: should be a number above 0, but is {value!r}")
-        ties = {frozenset(line.buses): line.name for line in self.grid.feeder.lines if line.is_open}
+        ties = {frozenset(tie.buses): tie.name for tie in self._open_ties}
         found: dict[frozenset[str], Candidate] = {}
         for candidate in self._asked_for(places):
             buses = frozenset(candidate.buses)

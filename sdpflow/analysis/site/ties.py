@@ -1,0 +1,51 @@
+"""A feeder's open ties, however its file writes them."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from sdpflow.network.feeder import PHASE_NAMES, Feeder, Line
+
+_DUMMY_NAME = re.compile(r"(.+?)[_-]?open|open[_-]?(.+)")
+"""As "300_open", which stands for bus 300."""
+
+
+@dataclass(frozen=True)
+class Tie:
+    name: str
+    buses: tuple[str, str]
+    phases: frozenset[str]
+    dummy: str | None = None
+    """The bus at which the line really ends, if that only stands for the second of `buses`."""
+
+
+def _phases(line: Line) -> frozenset[str]:
+    return frozenset(PHASE_NAMES[node] for node in line.nodes[0] if node in PHASE_NAMES)
+
+
+def _dummy_buses(feeder: Feeder) -> dict[str, str]:
+    """The bus that each dummy stands for. A dummy is named after another bus, and has one line and nothing else."""
+    names = {bus.name for bus in feeder.buses}
+    line_ends = Counter(bus for line in feeder.lines for bus in line.buses)
+    kinds = (feeder.sources, feeder.loads, feeder.generators, feeder.shunts)
+    equipped = {element.bus for elements in kinds for element in elements}
+    equipped |= {winding.bus for transformer in feeder.transformers for winding in transformer.windings}
+    dummies = {}
+    for bus, count in line_ends.items():
+        match = _DUMMY_NAME.fullmatch(bus)
+        if match and count == 1 and bus not in equipped and (real := match[1] or match[2]) in names:
+            dummies[bus] = real
+    return dummies
+
+
+def open_ties(feeder: Feeder) -> list[Tie]:
+    """The lines that are open, and those that end at a dummy bus, as in OpenDSS's script of IEEE 123."""
+    dummies = _dummy_buses(feeder)
+    ties = []
+    for line in feeder.lines:
+        near, far = sorted(line.buses, key=lambda bus: bus in dummies)
+        if far in dummies and dummies[far] != near:
+            ties.append(Tie(line.name, (near, dummies[far]), _phases(line), far))
+        elif line.is_open:
+            ties.append(Tie(line.name, line.buses, _phases(line)))
+    return ties
