@@ -15,6 +15,11 @@ from sdpflow.network.problem import Problem
 from sdpflow.network.wiring import HIDDEN
 from sdpflow.results.records import Injection, Operation, Prediction, Stored
 
+_OUTSIDE_BANDS = (
+    "These loads or generators are outside vminpu..vmaxpu, where OpenDSS would turn them into impedances; "
+    "here their declared law holds"
+)
+
 
 def by_bus(labels: list[tuple[str, str]], **columns: np.ndarray) -> dict[str, dict[str, Any]]:
     """{bus: {phase: {column: value}}}, from columns with an entry for each (bus, phase) of `labels`."""
@@ -168,7 +173,13 @@ def note_on_bands(names: list[str]) -> list[str]:
     """OpenDSS turns a load outside its band into an impedance, so there it would differ from this result."""
     if not names:
         return []
-    return [
-        "These loads or generators are outside vminpu..vmaxpu, where OpenDSS would turn them into impedances; "
-        f"here their declared law holds: {listing(names)}."
-    ]
+    return [f"{_OUTSIDE_BANDS}: {listing(names)}."]
+
+
+def each_note_once(notes: list[str]) -> list[str]:
+    """Every step of a horizon may list other loads outside their bands. The first list stands for all."""
+    distinct = list(dict.fromkeys(notes))
+    on_bands = [note for note in distinct if note.startswith(_OUTSIDE_BANDS)]
+    if len(on_bands) > 1:
+        distinct[distinct.index(on_bands[0])] += " The list differs from step to step."
+    return [note for note in distinct if note not in on_bands[1:]]

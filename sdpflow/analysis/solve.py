@@ -8,6 +8,7 @@ from itertools import islice
 from typing import Any
 
 from sdpflow.analysis import horizon, memory
+from sdpflow.analysis.describe import each_note_once
 from sdpflow.analysis.long_horizon import Execution, Piece, Totals, in_memory, on_disk
 from sdpflow.analysis.parallel import Progress
 from sdpflow.analysis.registry import ModelEntry, find_model
@@ -194,7 +195,7 @@ def solve_result(
     fields |= header(study) | {
         "model": model.name,
         "summary": horizon.summary(runs, fields),
-        "notes": list(dict.fromkeys(notes)),
+        "notes": each_note_once(notes),
         "topology": topology(problem.grid.feeder, problem.grid),
         "solver": max(runs, key=lambda run: (run.status != "solved", run.solver.primal_residual or 0.0)).solver,
         "timing": Timing(**seconds | {"build_s": seconds["build_s"] + setup_s}),

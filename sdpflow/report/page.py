@@ -25,6 +25,10 @@ class Table:
     """It is about the model or the solver rather than the feeder, and comes last."""
     leading: bool = False
     """It is the answer itself, and stands before a report's figures."""
+    seam: str = ""
+    """The heading of the column before which the table is best split, if it has to be."""
+    keys: Sequence[str] = ()
+    """The headings that are study keys, which may break after a dot or an underscore."""
 
 
 @dataclass(frozen=True)

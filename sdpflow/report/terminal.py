@@ -1,5 +1,6 @@
 """A page as text for a terminal."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TextIO
@@ -18,10 +19,25 @@ _GAP = 2
 _NARROWEST = 40
 _WIDEST = 120
 _LEAST_LABEL = 12
+_KEY_WIDTH = 8
+"""As wide as most figures."""
 _RULED = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
+
+_KEY_PIECE = re.compile(r"[^._]*[._]+|[^._]+")
+"""A study key may break after a dot or an underscore."""
 
 Block = list[RenderableType]
 """What stands between two empty lines."""
+
+
+def _broken(key: str) -> str:
+    """A study key on short lines."""
+    lines = [""]
+    for piece in _KEY_PIECE.findall(key):
+        if lines[-1] and cell_len(lines[-1] + piece) > _KEY_WIDTH:
+            lines.append("")
+        lines[-1] += piece
+    return "\n".join(lines)
 
 
 def _least_widths(table: Table) -> list[int]:
@@ -49,7 +65,7 @@ def _widths(table: Table, room: int) -> list[int]:
     widths = _narrowed(labels, room - sum(needed)) + figures
     if _span(widths) > room:
         widths = _narrowed(labels, room - min(sum(needed), max([room // 2, *needed]))) + figures
-    unwrapped = [max(width, cell_len(name)) for width, name in zip(widths, table.header, strict=True)]
+    unwrapped = [max(width, *map(cell_len, name.split("\n"))) for width, name in zip(widths, table.header, strict=True)]
     return unwrapped if _span(unwrapped) <= room else widths
 
 
@@ -57,19 +73,31 @@ def _span(widths: list[int]) -> int:
     return sum(widths) + _GAP * (len(widths) - 1)
 
 
-def _parts(widths: list[int], labels: int, room: int) -> list[list[int]]:
+def _parts(table: Table, room: int) -> list[list[int]]:
     """The columns of each piece. A table that is too wide goes on below, with its labels repeated."""
-    parts = [list(range(labels))]
-    for index in range(labels, len(widths)):
-        if len(parts[-1]) > labels and _span([widths[i] for i in [*parts[-1], index]]) > room:
-            parts.append(list(range(labels)))
+    widths = _widths(table, room)
+    labels = list(range(table.labels))
+    parts = [labels.copy()]
+    for index in range(table.labels, len(widths)):
+        at_seam = table.header[index] == table.seam and _span(widths) > room
+        is_full = _span([widths[i] for i in [*parts[-1], index]]) > room
+        if parts[-1] != labels and (at_seam or is_full):
+            parts.append(labels.copy())
         parts[-1].append(index)
     return parts
 
 
+def _fitted(table: Table, room: int) -> Table:
+    """With its study keys broken over lines, if it is too wide with them whole."""
+    if _span(_least_widths(table)) <= room:
+        return table
+    return replace(table, header=[_broken(name) if name in table.keys else name for name in table.header])
+
+
 def _grids(table: Table, room: int) -> Iterator[Grid]:
+    table = _fitted(table, room)
     widths = _widths(table, room)
-    for part in _parts(widths, table.labels, room):
+    for part in _parts(table, room):
         grid = Grid(box=_RULED, show_edge=False, padding=(0, _GAP - 1, 0, 0), pad_edge=False, header_style="none")
         grid.width = _span([widths[i] for i in part])
         for i in part:

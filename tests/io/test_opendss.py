@@ -149,7 +149,7 @@ def test_controls_are_frozen_where_they_settle(read):
     assert tap > 1
     assert (tap - 1) / 0.00625 == pytest.approx(round((tap - 1) / 0.00625))
     assert sum(feeder.shunts[0].b_us) == pytest.approx(3e3 * 600 / 12.47**2)
-    assert "1 regcontrol, 1 capcontrol" in notes(feeder)
+    assert "regulator taps (1 RegControl), capacitor steps (1 CapControl)" in notes(feeder)
 
 
 def test_generators_inject_what_they_are_set_to_even_outside_their_band(read):

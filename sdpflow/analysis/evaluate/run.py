@@ -23,7 +23,7 @@ from sdpflow.analysis.replay.violations import broken
 from sdpflow.analysis.run import RunSettings
 from sdpflow.analysis.sdp.verdict import disproves
 from sdpflow.conic.solvers import check_solver
-from sdpflow.errors import InputError
+from sdpflow.errors import InputError, counted
 from sdpflow.models.measures import reference_voltages
 from sdpflow.network.problem import build_problem
 from sdpflow.network.study import Study
@@ -150,9 +150,8 @@ class _Evaluation:
     def batch(self, rows: list[Grade]) -> EvaluateBatchResult:
         rows = [row.model_copy(update={"gap": self.proof_of(row.objective, row.feasible).gap}) for row in rows]
         feasible = [row for row in rows if row.feasible]
-        sentences = [
-            f"Of {len(rows):,} dispatches, {len(feasible):,} {'is' if len(feasible) == 1 else 'are'} feasible."
-        ]
+        given = counted(len(rows), "dispatch", "dispatches")
+        sentences = [f"Of {given}, {len(feasible):,} {'is' if len(feasible) == 1 else 'are'} feasible."]
         if feasible:
             best = min(feasible, key=lambda row: row.objective or 0.0)
             sentences.append(f'The best is "{best.name}", with objective {best.objective:.7g}.')

@@ -6,6 +6,12 @@ from sdpflow.errors import listing
 from sdpflow.results.plan import Period
 
 _NO_AC_BOUND = "which is no bound on the AC loss"
+_GAP_DECIMALS = 6
+"""Of a gap in percent. Further digits are rounding error."""
+
+
+def gap_in_percent(gap: float) -> float:
+    return round(100 * gap, _GAP_DECIMALS)
 
 
 def _without_plan(period: Period, failure: str | None) -> str:
@@ -33,7 +39,7 @@ def _choice(period: Period) -> str:
     among = f"It is the best of {period.plans_replayed} plans replayed in the AC power flow"
     if period.mip_gap is None:
         return f"{among}; the linear model's search found none within the limits."
-    gap = f"The linear model's gap is {100 * period.mip_gap:.3g} %, {_NO_AC_BOUND}."
+    gap = f"The linear model's gap is {gap_in_percent(period.mip_gap):.3g} %, {_NO_AC_BOUND}."
     if period.plans_replayed == 1:
         return gap
     first_choice = {"ranking": "loses more", "repair": "breaks a limit"}.get(period.chosen_by or "")
@@ -88,7 +94,7 @@ def day_summary(periods: list[Period], totals: dict[str, Any]) -> str:
     if solved:
         sentences.append(_mean_losses(solved, totals))
     if totals.get("mip_gap") is not None:
-        sentences.append(f"The linear model's widest gap is {100 * totals['mip_gap']:.3g} %, {_NO_AC_BOUND}.")
+        sentences.append(f"The linear model's widest gap is {gap_in_percent(totals['mip_gap']):.3g} %, {_NO_AC_BOUND}.")
     if any(period.timed_out for period in solved):
         sentences.append("The time limit stopped the search.")
     if broken := sum(period.violated_steps for period in solved):

@@ -16,10 +16,20 @@ _UNSUPPORTED = (
     *("isource", "vccs", "upfc", "indmach012", "autotrans", "vsconverter"),
     *("gicsource", "gicline", "gictransformer"),
 )
-_CONTROLS = (
-    *("regcontrol", "capcontrol", "invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol"),
-    *("swtcontrol", "relay", "recloser", "fuse"),
-)
+_CONTROLS = {
+    "RegControl": "regulator taps",
+    "CapControl": "capacitor steps",
+    "InvControl": "inverter outputs",
+    "ExpControl": "inverter reactive powers",
+    "StorageController": "storage outputs",
+    "GenDispatcher": "generator outputs",
+    "ESPVLControl": "storage and PV outputs",
+    "SwtControl": "switches",
+    "Relay": "breakers",
+    "Recloser": "reclosers",
+    "Fuse": "fuses",
+}
+"""What each class of control moves."""
 _CONTROLS_UNSETTLED = 485
 """The engine's error number."""
 _SECONDS_PER_COMMAND = 0.005
@@ -78,6 +88,9 @@ def _settle(engine: Engine, notes: list[str]) -> None:
     else:
         if not engine.Solution.Converged():
             notes.append("OpenDSS's own power flow did not converge, so controls may not have settled")
-    counts = {kind: sum(element.enabled for element in elements(engine, kind)) for kind in _CONTROLS}
-    if controls := ", ".join(f"{count} {kind}" for kind, count in counts.items() if count):
-        notes.append(f"controls are frozen where OpenDSS leaves them: {controls}")
+    counts = {kind: sum(element.enabled for element in elements(engine, kind.lower())) for kind in _CONTROLS}
+    if moved := ", ".join(f"{_CONTROLS[kind]} ({count} {kind})" for kind, count in counts.items() if count):
+        notes.append(
+            "Automatic controls are frozen. Unless the study sets them, these stay where OpenDSS settles them, "
+            f"whatever the dispatch or the load: {moved}."
+        )

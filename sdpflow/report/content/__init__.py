@@ -35,7 +35,7 @@ def _tone(result: Result) -> Tone:
 
 
 def _subject(result: Result) -> str:
-    parts = [f"sdpflow {result.kind} {result.case}"]
+    parts = [f"sdpflow {result.kind.removesuffix('-batch')} {result.case}"]
     if isinstance(result, SolveResult):
         parts += [f"{result.model} model", *([f"{result.solver.name} solver"] if result.solver else ())]
         parts.append(f"{sum(result.timing.model_dump().values()):.2f} s")

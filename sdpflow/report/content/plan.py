@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 
+from sdpflow.analysis.reconfigure.summary import gap_in_percent
 from sdpflow.report.content.operation import ENERGY_LOSS, HIGHEST, LOSS, LOWEST, WITHIN_LIMITS, violations
 from sdpflow.report.page import Field, Table, across
-from sdpflow.report.text import cell, percent
+from sdpflow.report.text import cell
 from sdpflow.results.plan import Period, ReconfigureResult
 
 
@@ -28,7 +29,7 @@ def _periods(periods: list[Period]) -> Table:
         Field("Plans replayed", lambda period: period.plans_replayed or None),
         Field("Linear model's best (kW)", "linear_best_kw", LOSS.spec),
         Field("Linear model's bound (kW)", "bound_kw", LOSS.spec),
-        Field("Linear model's gap (%)", lambda period: percent(period.mip_gap), ".3g"),
+        Field("Linear model's gap (%)", lambda period: period.mip_gap and gap_in_percent(period.mip_gap), ".3g"),
         Field("Time (s)", "time_s", ".1f"),
     ]
     caption = "Losses and voltages are from the AC replay of every step; the estimate is the program's, on its samples."

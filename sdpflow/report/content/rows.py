@@ -13,6 +13,8 @@ from sdpflow.results.results import CompareResult, Row, SweepResult
 _USELESS_GAP = 0.99
 """A bound that leaves even the best dispatch such a gap says nothing of any of them."""
 _MOST_DOMAINS = 3
+_MOST_REPEATED_KEYS = 3
+"""So many swept keys fit beside either half of a split table of points."""
 _PROVEN_GAP = Field("Proven gap (%)", lambda row: gap_percent(row.proof_gap))
 _PROOF_WORDS = {"optimal": "optimal", "bounded": "bounded", "infeasible": "infeasible", "none": "no proof"}
 
@@ -125,18 +127,24 @@ def _boundaries(result: SweepResult) -> Table:
 
 
 def _points(result: SweepResult) -> Table:
+    """First the relaxation, then the dispatch and its proof. A narrow terminal splits the table between the two."""
     labels = [Field("Point", "point"), *([Field("Model", "model")] if len(result.models) > 1 else ())]
+    values = list(map(_value, result.keys))
+    if len(values) <= _MOST_REPEATED_KEYS:
+        labels += values
+        values = []
+    objective = Field("Objective (pu)", "objective")
     fields = [
-        *map(_value, result.keys),
+        *values,
         operation.OUTCOME,
         operation.RATIO,
-        Field("Objective (pu)", "objective"),
-        operation.WITHIN_LIMITS,
         Field("Stand-in gap (%)" if has_stand_in(result) else "SDP's gap (%)", lambda row: gap_percent(row.gap)),
+        objective,
+        operation.WITHIN_LIMITS,
         Field("Proof", lambda row: None if row.proof_status == "none" else row.proof_status),
         _PROVEN_GAP,
     ]
-    return down("Points", result.rows, labels, fields, brief=40)
+    return down("Points", result.rows, labels, fields, brief=40, seam=objective.label, keys=result.keys)
 
 
 def sweep(result: SweepResult) -> Iterator[Table]:
