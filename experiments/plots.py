@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from experiments.tools import Rows
 from sdpflow.report.plots import style
@@ -41,5 +42,9 @@ def scaling(rows: Rows) -> Figure:
         panels, ("Time to build, solve and check (s)", "Peak memory of the process (MB)"), strict=True
     ):
         axes.set(xlabel="Buses", ylabel=label)
+        for axis, ticks in ((axes.xaxis, (1, 3)), (axes.yaxis, (1, 2, 3, 5))):
+            axis.set_major_locator(LogLocator(subs=ticks))
+            axis.set_major_formatter("{x:,g}")
+        axes.minorticks_off()
     style.legend(figure, *panels, columns=4)
     return figure

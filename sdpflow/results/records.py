@@ -225,3 +225,5 @@ class Topology(Part):
     """The branches that are regulators. Every transformer's name starts with "transformer."."""
     ungrounded: list[str] = []
     """The buses whose limits are on line-to-line voltages."""
+    spare: dict[str, list[str]] = {}
+    """{bus: nodes} that are neither a phase nor a neutral, and have only the voltage that their neighbours induce."""

@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict, deque
 from collections.abc import Iterable
 
+from sdpflow.network.elements import node_name
 from sdpflow.network.feeder import PHASE_NAMES, Feeder, Line
 from sdpflow.network.grid import Grid
 from sdpflow.results.records import LengthUnit, Topology
@@ -110,8 +111,17 @@ def _fed_from(feeder: Feeder, grid: Grid | None) -> dict[str, dict[str, str]]:
     return renamed
 
 
+def _spare_nodes(grid: Grid) -> dict[str, list[str]]:
+    is_spare = ~grid.is_phase & ~grid.is_neutral
+    spare = {
+        bus: [node_name(number) for number, index in nodes.items() if is_spare[index]]
+        for bus, nodes in grid.bus_nodes.items()
+    }
+    return {bus: nodes for bus, nodes in spare.items() if nodes}
+
+
 def topology(feeder: Feeder, grid: Grid | None = None) -> Topology:
-    """Without the feeder's `grid`, no bus is listed as ungrounded, and no node as a neutral."""
+    """Without the feeder's `grid`, no bus is listed as ungrounded, and no node as a neutral or a spare."""
     branches = [(line.name, *line.buses) for line in feeder.lines if not line.is_open]
     for transformer in (each for each in feeder.transformers if each.enabled):
         first, *others = dict.fromkeys(winding.bus for winding in transformer.windings)
@@ -129,4 +139,5 @@ def topology(feeder: Feeder, grid: Grid | None = None) -> Topology:
         fed_from=_fed_from(feeder, grid),
         regulators=list(dict.fromkeys(f"transformer.{regulator.transformer}" for regulator in feeder.regulators)),
         ungrounded=list(dict.fromkeys(bus for bus, phase in measured if len(phase) == 2)),
+        spare=_spare_nodes(grid) if grid else {},
     )

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.colors import to_rgba
 from report_samples import sample
 
 import sdpflow
@@ -158,3 +159,11 @@ def test_a_released_result_is_drawn_in_one_column(name):
 def test_a_bad_width_is_refused(flow, width):
     with pytest.raises(sdpflow.InputError, match="from 3 to 30 inches"):
         figures.feeder(flow, width=width)
+
+
+def test_a_device_has_one_look_in_every_panel_and_the_day_fits_a_page():
+    figure = figures.day(sample("day"), width=figures.ONE_COLUMN)
+    panels = {axes.get_ylabel(): axes for axes in figure.axes}
+    power = next(each for each in panels["Active\ninjection (kW)"].patches if each.get_label() == " store")
+    assert to_rgba(line(panels["Stored (kWh)"], " store").get_color()) == power.get_edgecolor()
+    assert figure.get_figheight() <= 9.5

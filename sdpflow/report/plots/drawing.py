@@ -21,6 +21,8 @@ _MOST_FULL_SIZE = 50
 """More marks of one kind are drawn at half the size."""
 _CROWDED = 300
 """More buses get no dots, and more transformers only a dot."""
+_LEAST_VISIBLE = 0.015
+"""A line that is shorter than this share of the map cannot be told by its colour or its dashes."""
 
 
 class Drawing:
@@ -30,9 +32,9 @@ class Drawing:
         self.axes = axes
         self.layout = layout
         self.places = layout.places
-        self.marked: list[Point] = []
-        """Where the full-sized marks are, which no name may cover."""
         self.weight = float(np.clip(14 / len(self.places) ** 0.4, 0.7, 2.4))
+        extent = np.ptp(list(self.places.values()), axis=0)
+        self._least_visible = _LEAST_VISIBLE * (extent.max() if layout.geographic else extent)
         axes.set_axis_off()
         axes.margins(0.04, 0.1 if not layout.geographic else 0.04)
         axes.update_datalim(list(self.places.values()))
@@ -63,15 +65,32 @@ class Drawing:
         if branches:
             self.axes.plot([], [], label=label, **look)
 
+    def middle(self, branch: Branch) -> Point:
+        x, y = np.mean([self.places[branch[1]], self.places[branch[2]]], axis=0)
+        return x, y
+
+    def is_tiny(self, branch: Branch) -> bool:
+        """As a switch is on the map of a real feeder."""
+        reach = np.abs(np.subtract(self.places[branch[1]], self.places[branch[2]]))
+        return bool((reach <= self._least_visible).all())
+
+    def open_lines(self, branches: list[Branch], **look: Any) -> None:
+        """Those that are too short to see get a cross."""
+        self.links([branch for branch in branches if not self.is_tiny(branch)], "Open line", **look)
+        self.mark_tiny(branches, "Open point", "X", look["color"])
+
+    def mark_tiny(self, branches: list[Branch], label: str, marker: str, colour: str) -> None:
+        self._mark_points(
+            [self.middle(branch) for branch in branches if self.is_tiny(branch)], label, marker, colour, 6
+        )
+
     def mark(self, buses: Iterable[str], label: str, marker: str, colour: str, size: float) -> None:
         self._mark_points([self.places[bus] for bus in buses if bus in self.places], label, marker, colour, size)
 
     def _mark_points(self, points: list[Point], label: str, marker: str, colour: str, size: float) -> None:
         if not points:
             return
-        if len(points) <= _MOST_FULL_SIZE:
-            self.marked += points
-        else:
+        if len(points) > _MOST_FULL_SIZE:
             size /= 2
         look: dict[str, Any] = {"markersize": size, "markeredgecolor": style.INK, "markeredgewidth": 0.5}
         self.axes.plot(*zip(*points, strict=True), marker, color=colour, label=label, zorder=4, **look)
@@ -84,10 +103,9 @@ class Drawing:
     def transformers(self, topology: Topology) -> None:
         """Marked halfway along their branches. The units of a bank share one mark."""
         middles: dict[bool, dict[Point, None]] = {False: {}, True: {}}
-        for name, first, second in self.drawn(topology.branches):
-            if name.startswith("transformer."):
-                x, y = np.mean([self.places[first], self.places[second]], axis=0)
-                middles[name in topology.regulators][x, y] = None
+        for branch in self.drawn(topology.branches):
+            if branch[0].startswith("transformer."):
+                middles[branch[0] in topology.regulators][self.middle(branch)] = None
         plain = list(middles[False])
         if len(plain) > _CROWDED:
             self.axes.plot(*zip(*plain, strict=True), ".", color=style.INK, ms=1.5, mew=0, label="Transformer")

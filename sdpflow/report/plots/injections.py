@@ -18,6 +18,7 @@ _MOST_CONVERTERS = 36
 _BAR = 0.25
 """A bar's width, where converters are 1 apart."""
 NOTABLE_KW = 1e-3
+_PALE_RED = "#FBE9DC"
 
 Converters = dict[str, list[Injection]]
 
@@ -88,7 +89,8 @@ def _curtailed_bars(axes: Axes, shown: Converters, curtailed: dict[Injection, fl
     bars = [(x, curtailed[row], row.p_kw) for x, row in _places(shown) if curtailed.get(row, 0.0) >= NOTABLE_KW]
     if bars:
         x_values, heights, bottoms = np.transpose(bars)
-        axes.bar(x_values, heights, _BAR, bottoms, color="white", ec=style.RED, lw=0.6, label="Curtailed")
+        look: dict[str, Any] = {"color": _PALE_RED, "ec": style.RED, "lw": 0.6, "zorder": 1.5}  # over its neighbours
+        axes.bar(x_values, heights, _BAR, bottoms, label="Curtailed", **look)
         axes.use_sticky_edges = False
 
 

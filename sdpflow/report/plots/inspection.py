@@ -46,7 +46,7 @@ def _draw_branches(drawing: Drawing, result: InspectResult, topology: Topology) 
         drawing.lines(others, color=style.INK, linewidths=0.4 * drawing.weight, linestyles=":")
     else:
         drawing.lines(others, color="#b0b0b0", linewidths=0.55 * drawing.weight)
-    drawing.links(drawing.drawn(topology.open), "Open tie", color=style.RED, linestyle="--", linewidth=1.0)
+    drawing.open_lines(drawing.drawn(topology.open), color=style.RED, linestyle="--", linewidth=1.0)
     drawing.buses()
 
 
@@ -60,8 +60,6 @@ def _mark_elements(drawing: Drawing, result: InspectResult) -> None:
     drawing.mark([generator.bus for generator in result.generators], "Generator", "^", style.ORANGE, 7)
     drawing.mark([shunt.bus for shunt in result.shunts], "Shunt", "P", style.GREEN, 6)
     drawing.mark([regulator.bus for regulator in result.regulators], "Regulator", "*", style.YELLOW, 10)
-    if len(drawing.places) > _CROWDED:  # an open switch is then too short to see
-        drawing.mark([tie.buses[0] for tie in result.open_ties], "Open point", "X", style.RED, 6)
     drawing.mark([source.bus for source in result.sources], "Source", "s", style.INK, 6)
     if result.find is not None:
         drawing.mark([bus.name for bus in result.buses], "Bus found", "D", style.RED, 7)
@@ -128,7 +126,7 @@ def labelled_map(result: Result, *, width: float | None = None) -> Figure:
     _mark_elements(drawing, result)
     style.legend(figure, axes, columns=6 if width < 10 else 12)
     remark = figure.supxlabel(" ", fontsize=7, color="#555555")
-    placed = place_labels(axes, _labels(layout, result, topology), drawing.marked)
+    placed = place_labels(axes, _labels(layout, result, topology))
     named = [label.at for label in placed if label.colour != style.RED]
     if 0 < len(named) < len(layout.places):
         axes.plot(*zip(*named, strict=True), ".", color=style.INK, markersize=3.5, zorder=3, scalex=False, scaley=False)

@@ -45,6 +45,7 @@ class Meter:
         return ". ".join(remarks + (["Line to line over √3 where ungrounded"] if self.ungrounded else []))
 
     def _phasors(self, bus: str, nodes: dict[str, Voltage]) -> dict[str, complex]:
+        nodes = {node: voltage for node, voltage in nodes.items() if node not in self.topology.spare.get(bus, ())}
         named = [node for node in "abc" if node in nodes]
         V = {node: _phasor(nodes[node]) for node in named if feeding_phase(self.topology, bus, node) != NEUTRAL}
         neutral = next((node for node in ("4", *named) if node in nodes and node not in V), None)

@@ -20,9 +20,14 @@ _ERRORS = {
 }
 
 
+def _row_name(row: Row) -> str:
+    """A model with no replay says why beside its name, where no mark or bound can cover it."""
+    name = style.model_name(row.model)
+    return name if row.objective is not None else f"{name} ({row.status})"
+
+
 def _replay(axes: Axes, row: Row, y: int) -> None:
     if row.objective is None:
-        axes.text(0.02, y, row.status, transform=axes.get_yaxis_transform(), va="center", fontsize=7)
         return
     marker, colour = ("o", style.BLUE) if row.feasible else ("X", style.RED)
     label = "Replay, within limits" if row.feasible else "Replay, breaks a limit"
@@ -103,7 +108,7 @@ def comparison(result: Result, *, width: float = style.WIDE) -> Figure:
     _objectives(grid[0], result)
     for axes, key in zip(grid[1:], errors, strict=True):
         _errors(axes, rows, key)
-    grid[0].set_yticks(range(len(rows)), [style.model_name(row.model) for row in rows])
+    grid[0].set_yticks(range(len(rows)), [_row_name(row) for row in rows])
     grid[0].set_ylim(len(rows) - 0.5, -0.7)
     style.legend(figure, grid[0])
     return figure
@@ -137,12 +142,16 @@ def convergence(result: Result, *, width: float = style.WIDE) -> Figure:
     series = {"magnitude_error_pu": "Magnitude (pu)", "angle_error_deg": "Angle (°)", "mismatch_pu": "Phasor (pu)"}
     for (key, label), look, marker in zip(series.items(), style.SERIES, "os^", strict=False):
         errors.plot(x, [max(getattr(each, key), _LEAST_ERROR) for each in history], marker=marker, label=label, **look)
-    errors.set(yscale="log", ylabel="Largest model error", title=readings.title(answer, answer))
+    errors.set(yscale="log", ylabel="Largest model error")
+    failure = "The iteration failed" if answer.status == "failed" else ""
+    style.title(errors, readings.title(answer, answer, failure), min(width, style.NARROW))
     errors.minorticks_off()
     objective.plot(x, [each.objective for each in history], "o-", color=style.INK)
     objective.set_ylabel("Objective in replay (pu)")
     for axes in (errors, objective):
         axes.set(xlabel="Iteration", xlim=(0.5, len(history) + 0.5))
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if style.is_narrow(width):
+        errors.label_outer()
     style.legend(figure, errors)
     return figure

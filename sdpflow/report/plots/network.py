@@ -35,9 +35,10 @@ _ALL_NAMED = 60
 """Up to so many buses, every name that fits is written."""
 _MOST_NOTABLE = 20
 _BAR_INCHES = 0.8
+_LEAST_WIDER = 2.4
+"""Points. A branch above its limit stands out even among the hairlines of a large map."""
 _HARDLY_LOW = 0.975
 """A voltage under this is a real drop, which the map shows even if regulators lift other buses further."""
-_RING_POINTS = 4.8
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,8 @@ class _Colouring:
     limit: float | None = None
     """A branch above it is drawn wider."""
     worst_bus: str | None = None
+    worst_label: str = ""
+    """What the legend calls the ring round that bus."""
 
 
 def _known_state(answer: readings.Operated) -> Operation:
@@ -63,18 +66,28 @@ def _ascending(branches: list[Branch], values: dict[str, float]) -> dict[Branch,
     return {branch: values[branch[0]] for branch in known}
 
 
+def _worst_above(values: dict[Branch, float], limit: float) -> str | None:
+    """The second bus of the worst branch, if that is above the limit. On a large map the branch is a mere speck."""
+    above = [branch for branch, value in values.items() if value > limit]
+    return max(above, key=values.__getitem__)[2] if above else None
+
+
 def _by_ratio(answer: readings.Operated, branches: list[Branch]) -> _Colouring:
     tolerance = ratio_tolerance(answer)
     ratios = {line.name: max(line.ratio, style.LEAST_RATIO) for line in getattr(answer, "lines", ())}
     label = f"Worst {style.RATIO} of any step" if answer.steps else style.RATIO
     scale = style.ratio_colours(tolerance)
-    return _Colouring(_ascending(branches, ratios), scale, f"{label} (line: threshold)", "No block", tolerance)
+    values = _ascending(branches, ratios)
+    worst = _worst_above(values, tolerance)
+    return _Colouring(values, scale, f"{label} (line: threshold)", "No block", tolerance, worst, "Worst line")
 
 
 def _by_loading(answer: readings.Operated, branches: list[Branch]) -> _Colouring:
     percent = {name: 100 * share for name, share in answer.loading.items()}
     scale = ScalarMappable(Normalize(0.0, max([100.0, *percent.values()])), style.SHADES)
-    return _Colouring(_ascending(branches, percent), scale, "Loading (% of the rated current)", "No rating", 100.0)
+    values = _ascending(branches, percent)
+    worst = _worst_above(values, 100.0)
+    return _Colouring(values, scale, "Loading (% of the rated current)", "No rating", 100.0, worst, "Worst overload")
 
 
 def _by_voltage(answer: readings.Operated, branches: list[Branch]) -> _Colouring:
@@ -92,6 +105,7 @@ def _by_voltage(answer: readings.Operated, branches: list[Branch]) -> _Colouring
         f"{'Highest' if high else 'Lowest'} phase voltage (pu)",
         "No voltage",
         worst_bus=worse(at_bus, key=at_bus.__getitem__) if at_bus else None,
+        worst_label=f"{'Highest' if high else 'Lowest'} voltage",
     )
 
 
@@ -112,7 +126,8 @@ def _draw_coloured(figure: Figure, drawing: Drawing, branches: list[Branch], col
     if not colouring.values:
         return
     values = np.array(list(colouring.values.values()))
-    widths = drawing.weight * np.where(values > (colouring.limit or np.inf), 1.5, 1.0)
+    wider = max(1.5 * drawing.weight, _LEAST_WIDER)
+    widths = np.where(values > (colouring.limit or np.inf), wider, drawing.weight)
     drawing.lines(list(colouring.values), colors=colouring.scale.to_rgba(values), linewidths=widths)
     bar = style.colour_bar(figure, drawing.axes, colouring.scale, colouring.label)
     if colouring.limit is not None:
@@ -128,7 +143,7 @@ def _draw_open_lines(drawing: Drawing, result: Result, topology: Topology) -> No
     sops = _sop_links(result)
     spanned = [set(ends) for _, *ends in sops]
     opened = [branch for branch in drawing.drawn(topology.open) if set(branch[1:]) not in spanned]
-    drawing.links(opened, "Open line", color=style.GREY, linestyle="--", linewidth=0.8)
+    drawing.open_lines(opened, color=style.GREY, linestyle="--", linewidth=0.8)
     drawing.links(drawing.drawn(sops), "", color=style.RED, linestyle=":", linewidth=1.2)
 
 
@@ -146,9 +161,8 @@ def _mark_devices(drawing: Drawing, result: Result, dispatch: list[Injection]) -
 def _labels(layout: Layout, ringed: str | None, notable: list[str]) -> list[Label]:
     """The most wanted first."""
     others = layout.places if len(layout.places) <= _ALL_NAMED else ()
-    named = [bus for bus in dict.fromkeys([*notable, *others]) if bus in layout.places and bus != ringed]
-    first = [Label(ringed, layout.places[ringed], clear=_RING_POINTS)] if ringed in layout.places else []
-    return first + [Label(bus, layout.places[bus]) for bus in named]
+    named = dict.fromkeys([ringed, *notable, *others])
+    return [Label(bus, layout.places[bus]) for bus in named if bus in layout.places]
 
 
 def _answer_and_colour(result: Result, colour: Colour | None) -> tuple[readings.Operated, Colour]:
@@ -202,10 +216,10 @@ def feeder(result: Result, *, colour: Colour | None = None, width: float = style
     drawing.transformers(topology)
     notable = _mark_devices(drawing, result, _known_state(answer).dispatch)
     if colouring.worst_bus is not None:
-        drawing.ring(colouring.worst_bus, colouring.label.split()[0] + " voltage")
+        drawing.ring(colouring.worst_bus, colouring.worst_label)
     if colour != "ratio":
         unsolved = "" if _known_state(answer) is answer else "Before: there is no dispatch to show"
         style.title(axes, readings.title(result, answer, unsolved))
     style.legend(figure, axes)
-    place_labels(axes, _labels(layout, colouring.worst_bus, notable), drawing.marked)
+    place_labels(axes, _labels(layout, colouring.worst_bus, notable))
     return figure

@@ -1,6 +1,6 @@
 """Voltage and unbalance against the distance from the source."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -109,6 +109,8 @@ def _planned_states(result: ReconfigureResult) -> tuple[list[_State], str]:
         _State("Before", period.voltages_before_pu, distances(topology, result.open_before)),
         _State("After", period.voltages_pu, distances(topology, period.open)),
     ]
+    if states[0].magnitudes == states[1].magnitudes:
+        states = [replace(states[1], name=readings.UNCHANGED)]
     when = f"Step {period.profile_step}, which has the lowest voltage" if result.periods[-1].last_step > 1 else ""
     return [state for state in states if state.magnitudes], when
 
@@ -118,7 +120,8 @@ def _name_extremes(panels: dict[str, Axes], state: _State, topology: Topology) -
     limited = [(point, phase) for point, phase in every if point.bus != topology.source] or every
     for word, pick, marker in (("Lowest", min, "o"), ("Highest", max, "s")):
         point, phase = pick(limited, key=lambda found: found[0].value)
-        label = f"{word}: bus {style.literal(point.bus)}, {point.value:.4f} pu"
+        outdone = pick(found.value for found, _ in every) != point.value  # by the source, which has no limits
+        label = f"{word}{' past the source' if outdone else ''}: bus {style.literal(point.bus)}, {point.value:.4f} pu"
         _single_out(panels[phase], point, state.distances, marker, label)
 
 

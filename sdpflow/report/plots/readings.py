@@ -8,6 +8,7 @@ from sdpflow.results.results import CompareResult, PowerFlowResult, Result, Solv
 from sdpflow.results.stored_steps import outlines
 
 Operated = PowerFlowResult | SolveResult | EvaluateResult
+UNCHANGED = "Before and after, the same"
 _STATE_NAMES = {"pf": "Devices idle", "solve": "After", "evaluate": "Given dispatch"}
 _SUPERLATIVES = {
     "loss_kw": "the greatest loss",
@@ -63,7 +64,7 @@ def states(answer: Operated, by: str = "loss_kw") -> dict[str, Operation]:
     before = getattr(now, "before", None)
     named = {"Before": before, _STATE_NAMES[answer.kind]: now}
     if before and before.voltages == now.voltages:
-        named = {"Before and after, the same": now}
+        named = {UNCHANGED: now}
     return {name: operation for name, operation in named.items() if operation and operation.voltages}
 
 

@@ -22,9 +22,13 @@ from sdpflow.results.stored_steps import outlines
 Values = np.ndarray
 """One for each step; NaN where there is none."""
 Panel = Callable[[Axes], None]
+Looks = dict[str, dict[str, Any]]
+"""The colour and dashes of each device."""
 
 _MOST_HOURS = 7 * 24
 """A longer horizon is counted in days."""
+_PAGE_INCHES = 9.5
+"""The height of a journal's text."""
 _MOST_THICK = 400
 """More steps are drawn with thin lines, which would otherwise run together."""
 
@@ -64,10 +68,10 @@ class _Clock:
         unbalance_lines(axes, result)
         self.amount(axes, {name: 100 * values for name, values in states.items()}, "Worst voltage\nunbalance (%)")
 
-    def devices(self, axes: Axes, series: dict[str, Values], label: str, *, instants: bool = False) -> None:
+    def devices(self, axes: Axes, series: dict[str, Values], label: str, looks: Looks, instants: bool = False) -> None:
         """`instants` is for values at the ends of the steps, the last of which is also the first."""
-        largest = sorted(series, key=lambda name: -np.abs(np.nan_to_num(series[name])).max())[: len(style.SERIES)]
-        for name, look in zip((name for name in series if name in largest), style.SERIES, strict=False):
+        largest = _looks_of_largest(series, looks)
+        for name, look in largest.items():
             text = " " + style.literal(name)  # matplotlib drops a label that starts with an underscore
             if instants:
                 axes.plot(self.edges, [series[name][-1], *series[name]], label=text, **look)
@@ -86,6 +90,18 @@ class _Clock:
 
 def _look(state: str) -> dict[str, str]:
     return {"color": style.GREY, "linestyle": "-."} if state == "Before" else {"color": style.BLUE}
+
+
+def _peak(values: Values) -> float:
+    return float(np.abs(np.nan_to_num(values)).max())
+
+
+def _looks_of_largest(series: dict[str, Values], usual: Looks) -> Looks:
+    """A device that has a usual look keeps it, so that it is the same in every panel."""
+    largest = sorted(series, key=lambda name: -_peak(series[name]))[: len(style.SERIES)]
+    taken = [usual[name] for name in largest if name in usual]
+    free = (look for look in style.SERIES if look not in taken)
+    return {name: usual.get(name) or next(free) for name in series if name in largest}
 
 
 def _column(records: Sequence[Any], key: str) -> Values:
@@ -118,11 +134,12 @@ def _device_panels(result: Result, answer: readings.Operated, losses: Values, cl
             reactive[name][k] = sum(row.q_kvar for row in rows)
         for unit in getattr(step, "stored", ()):
             stored[unit.device][k] += unit.kwh
+    looks = _looks_of_largest({name: np.hypot(active[name], reactive[name]) for name in active}, {})
     for series, label in ((active, "Active\ninjection (kW)"), (reactive, "Reactive\ninjection (kvar)")):
-        if any((np.abs(values) >= NOTABLE_KW).any() for values in series.values()):
-            yield partial(clock.devices, series=series, label=label)
+        if working := {name: values for name, values in series.items() if _peak(values) >= NOTABLE_KW}:
+            yield partial(clock.devices, series=working, label=label, looks=looks)
     if stored:
-        yield partial(clock.devices, series=stored, label="Stored (kWh)", instants=True)
+        yield partial(clock.devices, series=stored, label="Stored (kWh)", looks=looks, instants=True)
 
 
 def _operated(result: Result) -> tuple[_Clock, list[Panel], str]:
@@ -188,12 +205,15 @@ def day(result: Result, *, width: float = style.WIDE) -> Figure:
     """
     clock, panels, title = _planned(result) if isinstance(result, ReconfigureResult) else _operated(result)
     panel_inches = 1.45 if style.is_narrow(width) else 1.15
-    figure, grid = style.panels(0.5 + panel_inches * len(panels), len(panels), width=width, sharex=True)
+    height = min(0.5 + panel_inches * len(panels), _PAGE_INCHES)
+    figure, grid = style.panels(height, len(panels), width=width, sharex=True)
     for axes, draw in zip(grid, panels, strict=True):
         draw(axes)
         for period in getattr(result, "periods", ())[1:]:
             start = clock.edges[period.first_step - 1]
-            axes.axvline(start, color=style.GREY, linestyle=":", linewidth=0.8, label="New period")
+            axes.axvline(
+                start, color=style.GREY, linestyle=":", linewidth=0.8, label="New period" if axes is grid[0] else ""
+            )
         _legend(axes, width)
     if title:
         figure.suptitle(title, fontsize=8)

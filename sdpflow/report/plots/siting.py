@@ -56,7 +56,7 @@ def _chart(axes: Axes, result: SiteResult, leading: list[SiteRow]) -> None:
                 least, color=colour, linestyle=":", linewidth=0.9, label="Bound on all that were only screened"
             )
     if result.without.objective is not None:
-        axes.axhline(result.without.objective, color=style.GREY, linestyle="--", linewidth=0.9, label="Without it")
+        axes.axhline(result.without.objective, color=style.GREY, linestyle="--", linewidth=0.9, label="Without the SOP")
     style.name_axis(axes, names, "Place", "by rank")
     axes.set_ylabel("Objective (pu)")
     axes.margins(y=0.12)

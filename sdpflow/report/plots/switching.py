@@ -15,6 +15,8 @@ from sdpflow.results.records import Topology
 from sdpflow.results.results import Result
 
 _MOST_OPEN_NAMES = 12
+_LONGEST_LIST = 60
+"""Letters. A longer list of open lines would take more room than the map."""
 _MOST_PERIODS = 12
 _ALL_NAMED = 60
 """Up to so many buses, a panel of the full width has every name that fits."""
@@ -28,8 +30,9 @@ def _plans(result: ReconfigureResult) -> dict[str, list[str]]:
     return {f"Period {period.number}, {hours(period)} h": period.open for period in planned}
 
 
-def _draw_plan(axes: Axes, topology: Topology, layout: Layout, opened: list[str], switches: list[str]) -> Drawing:
+def _draw_plan(axes: Axes, topology: Topology, layout: Layout, opened: list[str], result: ReconfigureResult) -> Drawing:
     """Switches stand out only where most lines are none."""
+    switches = result.switches
     drawing = Drawing(axes, layout, topology.source)
     branches = drawing.drawn([*topology.branches, *topology.open])
     highlighted = set(switches) if len(switches) < len(branches) / 2 else set()
@@ -38,7 +41,8 @@ def _draw_plan(axes: Axes, topology: Topology, layout: Layout, opened: list[str]
     closed_switches = [branch for branch in closed if branch[0] in highlighted]
     drawing.links(plain, "Closed line", color="#555555", linewidth=0.5 * drawing.weight)
     drawing.links(closed_switches, "Closed switch", color=style.BLUE, linewidth=drawing.weight)
-    drawing.links([b for b in branches if b[0] in opened], "Open", color=style.RED, linestyle=":", linewidth=1.4)
+    drawing.mark_tiny([b for b in closed if b[0] in result.open_before], "Newly closed", "o", style.BLUE)
+    drawing.open_lines([b for b in branches if b[0] in opened], color=style.RED, linestyle=":", linewidth=1.4)
     drawing.buses()
     drawing.transformers(topology)
     return drawing
@@ -46,14 +50,17 @@ def _draw_plan(axes: Axes, topology: Topology, layout: Layout, opened: list[str]
 
 def _heading(title: str, opened: list[str]) -> str:
     names = ", ".join(map(style.literal, opened)) or "none"
-    return f"{title}; open: {names if len(opened) <= _MOST_OPEN_NAMES else f'{len(opened)} lines'}"
+    return f"{title}; open: {names if len(names) <= _LONGEST_LIST else f'{len(opened)} lines'}"
 
 
-def _labels(topology: Topology, layout: Layout, opened: list[str], *, every_bus: bool) -> list[Label]:
-    branches = [*topology.branches, *topology.open] if len(opened) <= _MOST_OPEN_NAMES else []
-    ends = [bus for name, *buses in branches if name in opened for bus in buses]
-    named = dict.fromkeys([*ends, *(layout.places if every_bus else ())])
-    return [Label(bus, layout.places[bus]) for bus in named if bus in layout.places]
+def _labels(drawing: Drawing, topology: Topology, opened: list[str], *, every_bus: bool) -> list[Label]:
+    """An open line is known by its two buses, or by its own name if they are too close to tell apart."""
+    branches = drawing.drawn([*topology.branches, *topology.open]) if len(opened) <= _MOST_OPEN_NAMES else []
+    open_lines = [branch for branch in branches if branch[0] in opened]
+    points = [Label(branch[0], drawing.middle(branch), style.RED) for branch in open_lines if drawing.is_tiny(branch)]
+    ends = [bus for branch in open_lines if not drawing.is_tiny(branch) for bus in branch[1:]]
+    named = dict.fromkeys([*ends, *(drawing.places if every_bus else ())])
+    return points + [Label(bus, drawing.places[bus]) for bus in named]
 
 
 @style.styled
@@ -86,12 +93,12 @@ def topologies(result: Result, *, width: float = style.WIDE) -> Figure:
     figure, grid = style.panels(rows * (drawing_height(layout, width / columns) + 0.15) + 0.3, rows, columns, width)
     drawings = []
     for axes, (title, opened) in zip(grid, plans.items(), strict=False):
-        drawings.append(_draw_plan(axes, topology, layout, opened, result.switches))
+        drawings.append(_draw_plan(axes, topology, layout, opened, result))
         style.title(axes, _heading(title, opened), width / columns)
     for axes in grid[len(plans) :]:
         axes.set_axis_off()
     style.legend(figure, *grid)
     every_bus = columns == 1 and len(layout.places) <= _ALL_NAMED
     for drawing, opened in zip(drawings, plans.values(), strict=True):
-        place_labels(drawing.axes, _labels(topology, layout, opened, every_bus=every_bus), drawing.marked)
+        place_labels(drawing.axes, _labels(drawing, topology, opened, every_bus=every_bus))
     return figure
