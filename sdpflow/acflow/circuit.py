@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from sdpflow.network.grid import Grid
+from sdpflow.network.grid import Grid, once_per_grid
 
 LEAK = 1e-10
 """An admittance to ground, in per unit, that gives a voltage to nodes that nothing else holds."""
@@ -50,8 +50,10 @@ def held_shunts(grid: Grid) -> sp.csr_array:
     return sp.csr_array(grid.Y + sp.diags_array(leak))
 
 
+@once_per_grid
 def no_load(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     """Voltages and currents with no load and no shunt: the flat profile, carried through taps and phase shifts."""
     circuit = Circuit(grid, LEAK * sp.eye_array(len(grid.nodes), format="csr"))
     w = circuit.solve(circuit.right)
+    w.flags.writeable = False
     return w[: circuit.nodes], w[circuit.nodes :]

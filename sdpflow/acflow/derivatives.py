@@ -9,9 +9,7 @@ import scipy.sparse as sp
 
 from sdpflow.acflow.flow import PowerFlow
 from sdpflow.acflow.solution import FlowSolution
-
-_CHUNK = 16
-"""The columns that are solved for at a time. More fall out of the processor's cache."""
+from sdpflow.conic.many_solves import solve_many
 
 
 class FlowDerivatives:
@@ -32,11 +30,8 @@ class FlowDerivatives:
         rows = np.concatenate([injected.col, size + injected.col])
         entries = np.concatenate([currents.real, currents.imag]), (rows, np.tile(injected.row, 2))
         right = sp.csc_array(entries, shape=(2 * size, len(directions)))
-        self.first = np.empty(right.shape)
+        self.first = solve_many(self._jacobian, right)
         """(2 × size of w, n): the derivatives of [Re w; Im w]."""
-        for start in range(0, len(directions), _CHUNK):
-            columns = slice(start, start + _CHUNK)
-            self.first[:, columns] = self._jacobian.solve(right[:, columns].toarray())
 
     def _at_ports(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The real and the imaginary parts of P w, from [Re w; Im w]."""

@@ -9,16 +9,29 @@ import scipy.sparse as sp
 from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.program import Program
 from sdpflow.models.view import Band
+from sdpflow.network.grid import Grid, once_per_grid
 from sdpflow.network.problem import Problem
-from sdpflow.network.sparse import scaled
+from sdpflow.network.sparse import assemble, scaled
+
+_UsedRows = tuple[np.ndarray, sp.csr_array, sp.csr_array]
+"""The numbers of a square matrix's rows that are not zero, those rows, and the same rows of the identity."""
 
 
-def _used_rows(matrix: sp.csr_array) -> tuple[np.ndarray, sp.csr_array, sp.csr_array]:
-    """The numbers of a square matrix's rows that are not zero, those rows, and the same rows of the identity."""
+def _used_rows(matrix: sp.csr_array) -> _UsedRows:
     matrix = sp.csr_array(matrix, copy=True)
     matrix.eliminate_zeros()
     used = np.flatnonzero(np.diff(matrix.indptr))
-    return used, sp.csr_array(matrix[used]), sp.csr_array(sp.eye_array(matrix.shape[0], format="csr")[used])
+    return used, sp.csr_array(matrix[used]), assemble(np.arange(len(used)), used, 1.0, (len(used), matrix.shape[0]))
+
+
+@once_per_grid
+def _lossy_conductors(grid: Grid) -> _UsedRows:
+    return _used_rows(grid.Z_lossy)
+
+
+@once_per_grid
+def _leaking_nodes(grid: Grid) -> _UsedRows:
+    return _used_rows(grid.Y_branches.real)
 
 
 class LiftedView(ABC):
@@ -57,21 +70,22 @@ class LiftedView(ABC):
     def norm(self, rows: sp.csr_array) -> Cost:
         return Cost(self.squared(rows))
 
-    def _series_loss(self, Z: sp.csr_array) -> Affine:
+    def _series_loss(self, z: _UsedRows) -> Affine:
         """Re diag(z l), one entry for each conductor."""
-        used, drops, currents = _used_rows(Z)
+        used, drops, currents = z
+        conductors = len(self.problem.grid.amps)
         if not len(used):
-            return Affine.constant(np.zeros(Z.shape[0]))
-        return self.current_product(drops, currents).real.scattered(used, Z.shape[0])
+            return Affine.constant(np.zeros(conductors))
+        return self.current_product(drops, currents).real.scattered(used, conductors)
 
     @cached_property
     def conductor_loss(self) -> Affine:
         """The loss in each conductor of the feeder; 0 for those of the sources."""
-        return self._series_loss(self.problem.grid.Z_lossy)
+        return self._series_loss(_lossy_conductors(self.problem.grid))
 
     def network_loss(self) -> Cost:
         """Σ Re diag(z l), and the transformer cores' Σ diag(G v)."""
-        used, leaks, voltages = _used_rows(self.problem.grid.Y_branches.real)
+        used, leaks, voltages = _leaking_nodes(self.problem.grid)
         if not len(used):
             return Cost(self.conductor_loss)
         return Cost(self.conductor_loss) + Cost(self.voltage_product(leaks, voltages).real)
@@ -85,7 +99,7 @@ class LiftedView(ABC):
     def energy_cost(self, price: float) -> Cost:
         """What the ideal voltages deliver, less what the sources' own impedances lose."""
         grid = self.problem.grid
-        lost_inside = self._series_loss(scaled(grid.Z, np.arange(grid.Z.shape[0]) < len(grid.emf)))
+        lost_inside = self._series_loss(_used_rows(scaled(grid.Z, np.arange(grid.Z.shape[0]) < len(grid.emf))))
         return Cost((self.source_power().real.sum() - lost_inside.sum()) * price)
 
     def effort(self, moves: Affine) -> Cost:

@@ -15,7 +15,7 @@ from sdpflow.conic.program import Program
 from sdpflow.conic.solution import Solution
 from sdpflow.models.checks import Check, LimitPrices
 from sdpflow.models.lifted_view import LiftedView
-from sdpflow.models.measures import NEGATIVE_SEQUENCE, POSITIVE_SEQUENCE, coil_loading, per_bus, reference_voltages
+from sdpflow.models.measures import POSITIVE_SEQUENCE, coil_loading, negative_sequence, per_bus, reference_voltages
 from sdpflow.models.view import Band, Quantity, View
 from sdpflow.network.problem import Problem
 from sdpflow.network.sparse import GROUND, assemble
@@ -47,7 +47,7 @@ def _unbalance_factors(problem: Problem) -> Quantity:
     """Li's (30): |V₋| / |V₊| at each three-phase bus."""
     monitored = problem.grid.monitored
     buses = [monitored.labels[phase][0] for phase in monitored.three_phase[:, 0]]
-    negative = per_bus(NEGATIVE_SEQUENCE, monitored) @ monitored.rows
+    negative = negative_sequence(problem.grid)
     positive = per_bus(POSITIVE_SEQUENCE, monitored) @ monitored.rows
     return Quantity("voltage", negative, lambda row: (buses[row], ""), over=positive)
 
@@ -93,6 +93,12 @@ LIMITS = {
 
 def bands(problem: Problem) -> list[Band]:
     """The study's limits. A lower and an upper limit on the same quantity share one band."""
+    if "bands" not in problem.shelf:
+        problem.shelf["bands"] = _bands(problem)
+    return list(problem.shelf["bands"])
+
+
+def _bands(problem: Problem) -> list[Band]:
     found: dict[Callable[[Problem], Quantity], Band] = {}
     for name, limit in LIMITS.items():
         bound = limit.bound(problem)

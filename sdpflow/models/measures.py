@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sdpflow.network.feeder import Transformer, node_name
-from sdpflow.network.grid import Branch, Grid, MonitoredVoltages
+from sdpflow.network.grid import Branch, Grid, MonitoredVoltages, once_per_grid
 from sdpflow.network.primitives import transformer_primitive
 from sdpflow.network.problem import Problem
 from sdpflow.network.sparse import GROUND, assemble, differences
@@ -22,6 +22,12 @@ def per_bus(matrix: np.ndarray, monitored: MonitoredVoltages) -> sp.csr_array:
     columns = np.broadcast_to(phases.reshape(-1, 1, 3), shape)
     values = np.broadcast_to(matrix, shape)
     return assemble(rows.ravel(), columns.ravel(), values.ravel(), (shape[0] * shape[1], len(monitored.labels)))
+
+
+@once_per_grid
+def negative_sequence(grid: Grid) -> sp.csr_array:
+    """Rows over the node voltages: V₋ at each three-phase bus."""
+    return per_bus(NEGATIVE_SEQUENCE, grid.monitored) @ grid.monitored.rows
 
 
 def reference_voltages(problem: Problem) -> MonitoredVoltages:
@@ -64,6 +70,7 @@ def _coils(branch: Branch, transformer: Transformer) -> np.ndarray:
     return np.flatnonzero(live) % phases
 
 
+@once_per_grid
 def coil_loading(grid: Grid) -> tuple[sp.csr_array, list[tuple[str, str]]]:
     """Rows over the series currents, and their labels, for the coils of each transformer's first winding.
 

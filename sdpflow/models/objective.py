@@ -6,10 +6,12 @@ The same code gives a term's true value: an exact power flow is a view with no v
 from collections.abc import Callable
 
 import numpy as np
+import scipy.sparse as sp
 
 from sdpflow.conic.affine import Cost
-from sdpflow.models.measures import NEGATIVE_SEQUENCE, per_bus
+from sdpflow.models.measures import negative_sequence, per_bus
 from sdpflow.models.view import Context
+from sdpflow.network.grid import Grid, once_per_grid
 from sdpflow.network.problem import Problem
 
 _DEVIATION = np.eye(3) - 1 / 3
@@ -25,19 +27,23 @@ def _loss(c: Context) -> Cost:
     return c.view.network_loss() + Cost(c.apparent * c.problem.demand.device_phases.loss)
 
 
+@once_per_grid
+def _deviations(grid: Grid) -> sp.csr_array:
+    """Rows over the node voltages: D V at each three-phase bus."""
+    return per_bus(_D, grid.monitored) @ grid.monitored.rows
+
+
 def _voltage_unbalance(c: Context) -> Cost:
     """Σ ‖D V‖²: the square of Li's (10), whose modulus is concave in the lifted voltage.
 
     It equals 3 (|V₋|² + |V₀|²), so it counts the zero sequence as much as the negative.
     """
-    monitored = c.problem.grid.monitored
-    return c.view.norm(per_bus(_D, monitored) @ monitored.rows)
+    return c.view.norm(_deviations(c.problem.grid))
 
 
 def _negative_sequence(c: Context) -> Cost:
     """Σ |V₋|² over the three-phase buses."""
-    monitored = c.problem.grid.monitored
-    return c.view.norm(per_bus(NEGATIVE_SEQUENCE, monitored) @ monitored.rows)
+    return c.view.norm(negative_sequence(c.problem.grid))
 
 
 def _current_unbalance(c: Context) -> Cost:

@@ -9,9 +9,10 @@ A conductor that is earthed at both ends has an empty column in C: only Z couple
 """
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, wraps
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,6 +23,8 @@ from sdpflow.network.per_unit import PerUnit
 from sdpflow.network.primitives import Terminal
 from sdpflow.network.sparse import GROUND, differences, scaled
 from sdpflow.network.wiring import HIDDEN, BranchKind, Wiring, wire
+
+_Derived = TypeVar("_Derived")
 
 
 @dataclass(frozen=True, slots=True)
@@ -175,6 +178,19 @@ class Grid:
                 pairs.append(pair)
         to_phase = np.array([1.0 if len(phase) == 1 else np.exp(-1j * np.pi / 6) / 3**0.5 for _, phase in labels])
         return MonitoredVoltages(labels, scaled(differences(pairs, len(self.nodes)), to_phase), at_bus)
+
+
+def once_per_grid(derive: Callable[[Grid], _Derived]) -> Callable[[Grid], _Derived]:
+    """Keep a function's result on the grid's shelf. Every step and sweep point then shares it, so none may change it."""
+    name = f"{derive.__module__}.{derive.__qualname__}"
+
+    @wraps(derive)
+    def shelved(grid: Grid) -> _Derived:
+        if name not in grid.shelf:
+            grid.shelf[name] = derive(grid)
+        return grid.shelf[name]
+
+    return shelved
 
 
 def _live_branches(wiring: Wiring, per_unit: PerUnit) -> list[Branch]:

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -50,6 +52,11 @@ class Problem:
     @property
     def options(self) -> Options:
         return self.study.settings.options
+
+    @cached_property
+    def shelf(self) -> dict[str, Any]:
+        """Where a model may leave what it has derived from this problem, for the next step."""
+        return {}
 
     def at(self, step: Step) -> "Problem":
         """The problem with its sources at one step's voltages: itself, unless they follow a shape."""

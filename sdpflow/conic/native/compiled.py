@@ -30,6 +30,7 @@ _SIGNATURES = {  # the result, and the arguments
     "factor_free": (None, [_HANDLE]),
     "factor_factorise": (None, [_HANDLE]),
     "factor_solve": (None, [_HANDLE, _ARRAY]),
+    "substitute": (None, [c_bool, c_int, _ARRAY, _ARRAY, _ARRAY, c_int, _ARRAY]),
 }
 
 

@@ -9,20 +9,17 @@ transformers, charging, stubs and series chains only change the coefficients. A 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from sdpflow.acflow.solution import FlowSolution
 from sdpflow.errors import InputError
-from sdpflow.models.blocks.circuits import (
-    unsupported,
-)
-from sdpflow.models.blocks.coordinates import (
-    Coordinates,
-)
+from sdpflow.models.blocks.circuits import unsupported
+from sdpflow.models.blocks.coordinates import Coordinates
 from sdpflow.models.blocks.forms import LinearForms
 from sdpflow.models.blocks.partition import Partition, Role
 from sdpflow.network.problem import Problem
@@ -74,6 +71,8 @@ class TwoPorts:
     drawn: sp.csr_array
     closing: sp.csr_array
     """The inlet currents from I, and the currents of loop-closing outlets from [V; I]."""
+    shelf: dict[str, Any] = field(default_factory=dict)
+    """What has been derived from the forms alone. Problems that reuse the forms share it."""
 
     @cached_property
     def ports(self) -> sp.csr_array:

@@ -30,31 +30,37 @@ def _sending_nodes(link: Link, vertex: list[int]) -> list[int]:
     return [node for node in nodes if node != GROUND and vertex[node] == link.parent]
 
 
-def _link_blocks(net: TwoPorts, X: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-    """Li's block (15), [v, S; Sᴴ, l], for each link; and its λ2/λ1.
-
-    It is F X Fᴴ, where F gives the link's sending voltages and series currents from the vector of its block.
-    """
+def _link_forms(net: TwoPorts) -> list[tuple[list[int], np.ndarray]]:
+    """For the links of each shape: their numbers, and the F that gives each one's [V; I] from its block's vector."""
     links = net.parts.tree.links
     vertex = net.parts.tree.vertex.tolist()
     sending = [_sending_nodes(link, vertex) for link in links]
-    alike = defaultdict(list)  # links of one shape are done together
+    alike = defaultdict(list)
     for number, link in enumerate(links):
         alike[len(sending[number]), len(link.conductors)].append(number)
     outward = net.conductors.coef * outward_signs(net)[:, None]
 
-    matrices: dict[int, np.ndarray] = {}
-    found = np.zeros(len(links))
+    forms = []
     for (count, _), numbers in alike.items():
         block = net.parts.block[numbers]
         nodes = np.array([sending[number] for number in numbers])
         conductors = np.array([links[number].conductors for number in numbers])
         voltages = net.seen_from(np.repeat(block, count), nodes.ravel()).coef.reshape(len(numbers), count, -1)
-        F = np.concatenate([voltages, outward[conductors]], axis=1)
-        stack = F @ X[block] @ F.conj().mT
+        forms.append((numbers, np.concatenate([voltages, outward[conductors]], axis=1)))
+    return forms
+
+
+def _link_blocks(net: TwoPorts, X: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """Li's block (15), [v, S; Sᴴ, l] = F X Fᴴ, for each link; and its λ2/λ1."""
+    if "link forms" not in net.shelf:
+        net.shelf["link forms"] = _link_forms(net)
+    matrices: dict[int, np.ndarray] = {}
+    found = np.zeros(len(net.parts.tree.links))
+    for numbers, F in net.shelf["link forms"]:
+        stack = F @ X[net.parts.block[numbers]] @ F.conj().mT
         matrices.update(zip(numbers, stack, strict=True))
         found[numbers] = ratios(stack)
-    return [matrices[number] for number in range(len(links))], found
+    return [matrices[number] for number in range(len(found))], found
 
 
 def outward_signs(net: TwoPorts) -> np.ndarray:

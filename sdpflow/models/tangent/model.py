@@ -42,7 +42,7 @@ class Tangent:
         residuals = self.squares.const
         self.linear = cost.linear.sum() + (self.squares * (2 * residuals)).sum() - residuals @ residuals
         slopes = expansion.slopes(self.squares)
-        self.gauss_newton = 2 * slopes.T @ slopes
+        self.gauss_newton = 2 * (slopes.T @ slopes)
 
     def variation(self) -> float:
         """About how much the devices can change the objective: its scale, even where its value is 0."""

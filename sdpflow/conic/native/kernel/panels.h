@@ -8,6 +8,7 @@
 
 #define REGULARISATION 3e-15 /* as in shares.py */
 #define EMPTY_DIAGONAL 1e-12
+#define AHEAD 96 /* a large factor is not in the cache, so a substitution asks for it this many columns early */
 
 /* Where panel g of a triangle begins. For g panels, that is also their whole length. */
 static inline size_t panel_start(size_t g) { return LANES * g * (g + 1) / 2; }
@@ -105,7 +106,10 @@ static inline const Lanes *substitute_forwards(const Front *front, const Lanes *
         int width = factor_width(front, g);
         int first = g * LANES;
         Lanes sum = {0};
-        for (int k = 0; k < smaller(first, width); k++) sum += panel[k] * x[k];
+        for (int k = 0; k < smaller(first, width); k++) {
+            __builtin_prefetch(panel + k + AHEAD);
+            sum += panel[k] * x[k];
+        }
         local[g] -= sum;
         for (int c = first; c < width; c++) {
             const double *column = (const double *)(panel + c);
@@ -132,7 +136,10 @@ static inline const Lanes *substitute_backwards(const Front *front, const Lanes 
             x[c] = rest * column[c - first];
         }
         Lanes known = local[g];
-        for (int k = 0; k < smaller(first, width); k++) sums[k] += panel[k] * known;
+        for (int k = smaller(first, width) - 1; k >= 0; k--) {
+            __builtin_prefetch(panel + k - AHEAD);
+            sums[k] += panel[k] * known;
+        }
     }
     return panel;
 }
