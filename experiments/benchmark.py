@@ -15,17 +15,18 @@ from unittest import mock
 
 import sdpflow
 from experiments import waiting
-from experiments.measuring import forget, in_fresh_process, peak_mb
+from experiments.measuring import forget, in_fresh_process, peak_mb, without_kernel
 from experiments.plots import scaling
 from experiments.tools import LOSS_ONLY, Rows, copies, save_table, timed
 from sdpflow import figures
 from sdpflow.analysis.parallel import one_thread
 
-RankReport = tuple[float | None, float | None, float | None, float | None]
+Measured = tuple[float | None, float | None, float | None, float | None]
 """Seconds to build and in the solver, the objective, the worst ratio."""
 
 _LARGEST = {
     "native": 42,
+    "native, no kernel": 42,
     "clarabel": 10,
     "clarabel, tuned": 10,
     "ipopt": 42,
@@ -36,8 +37,8 @@ _LARGEST = {
 """The most copies of the 123-node feeder that each route is given: beyond that the slow ones take minutes."""
 
 
-def _through(solver: str) -> Callable[[sdpflow.Study], RankReport]:
-    def route(study: sdpflow.Study) -> RankReport:
+def _through(solver: str) -> Callable[[sdpflow.Study], Measured]:
+    def route(study: sdpflow.Study) -> Measured:
         result = sdpflow.solve(study, solver=solver, recover=False)
         objective = result.predicted.objective if result.predicted else None
         return result.timing.build_s, result.timing.solve_s, objective, result.max_ratio
@@ -45,7 +46,12 @@ def _through(solver: str) -> Callable[[sdpflow.Study], RankReport]:
     return route
 
 
-def _tuned_clarabel(study: sdpflow.Study) -> RankReport:
+def _in_numpy(study: sdpflow.Study) -> Measured:
+    with without_kernel():
+        return _through("native")(study)
+
+
+def _tuned_clarabel(study: sdpflow.Study) -> Measured:
     """Clarabel's fastest settings that still reach the optimum: the native tolerance, and no iterative refinement."""
     import clarabel
 
@@ -55,20 +61,21 @@ def _tuned_clarabel(study: sdpflow.Study) -> RankReport:
         return _through("clarabel")(sdpflow.load(study, {"options.solver_tolerance": 1e-8}))
 
 
-def _ipopt(study: sdpflow.Study) -> RankReport:
+def _ipopt(study: sdpflow.Study) -> Measured:
     from experiments.peers import ipopt
 
     return None, None, ipopt.solve(study, smoothed=study.name != "ieee33-sop"), None  # the faster form for each
 
 
-def _script(study: sdpflow.Study) -> RankReport:
+def _script(study: sdpflow.Study) -> Measured:
     from experiments.peers import line_by_line
 
     return None, None, *line_by_line.solve(study)
 
 
-_ROUTES: dict[str, Callable[[sdpflow.Study], RankReport]] = {
+_ROUTES: dict[str, Callable[[sdpflow.Study], Measured]] = {
     "native": _through("native"),
+    "native, no kernel": _in_numpy,
     "clarabel": _through("clarabel"),
     "clarabel, tuned": _tuned_clarabel,
     "ipopt": _ipopt,
@@ -111,8 +118,8 @@ def _measure(route: str, size: int, seconds: float) -> dict[str, Any]:
 
 def _head_to_head(study: sdpflow.Study, rounds: int) -> dict[str, float]:
     """Ratios of medians. The routes take turns, so that a busy moment slows them all alike."""
-    times: dict[str, list[tuple[float, RankReport]]] = {
-        route: [] for route in ("native", "clarabel", "clarabel, tuned", "ipopt")
+    times: dict[str, list[tuple[float, Measured]]] = {
+        route: [] for route in ("native", "native, no kernel", "clarabel", "clarabel, tuned", "ipopt")
     }
     for route in times:
         _ROUTES[route](study)
@@ -126,6 +133,7 @@ def _head_to_head(study: sdpflow.Study, rounds: int) -> dict[str, float]:
         {route: statistics.median(m[k] or 0.0 for _, m in samples) for route, samples in times.items()} for k in (0, 1)
     )
     return {
+        "numpy_over_native_solve": solve["native, no kernel"] / solve["native"],
         "clarabel_over_native_solve": solve["clarabel"] / solve["native"],
         "tuned_clarabel_over_native_solve": solve["clarabel, tuned"] / solve["native"],
         "ipopt_over_native_total": total["ipopt"] / total["native"],
@@ -146,6 +154,11 @@ def _day(case: str, steps: int) -> dict[str, Any]:
         "added_mb": peak_mb() - before,
         "verdict": result.verdict,
     }
+
+
+def _day_in_numpy(case: str, steps: int) -> dict[str, Any]:
+    with without_kernel():
+        return _day(case, steps)
 
 
 def _sweep_speed(points: int) -> dict[str, Any]:
@@ -171,9 +184,10 @@ def run(out: Path, quick: bool, feeders: Path | None = None) -> dict[str, Any]:
     return {
         "routes": rows,
         "head_to_head": call(
-            _head_to_head, sdpflow.load("ieee33-sop", LOSS_ONLY) if quick else copies(1), 1 if quick else 11
+            _head_to_head, sdpflow.load("ieee33-sop", LOSS_ONLY) if quick else copies(1), 1 if quick else 15
         ),
         "days": save_table((call(_day, *day) for day in days), out / "days.csv"),
+        "longest_day_in_numpy": call(_day_in_numpy, *days[-1]),
         "sweep": call(_sweep_speed, 2 if quick else 80),
         "waiting": waiting.run(quick, feeders),
     }

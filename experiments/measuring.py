@@ -2,16 +2,18 @@
 
 import gc
 import multiprocessing
+import os
 import sys
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import sdpflow
 from sdpflow.analysis.proof import prove
-from sdpflow.conic.native import reuse
+from sdpflow.conic.native import compiled, reuse
 from sdpflow.network import problem
 
 
@@ -43,6 +45,11 @@ def forget() -> None:
     problem.recent_grid.clear()
     reuse._shelf.cache_clear()
     gc.collect()
+
+
+def without_kernel() -> AbstractContextManager[Any]:
+    """As if no compiler had been found. Processes that are started meanwhile inherit it."""
+    return mock.patch.dict(os.environ, {compiled.SWITCH: "1"})
 
 
 def with_one_joint_solve(study: sdpflow.Study) -> sdpflow.SolveResult:

@@ -16,9 +16,18 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 import sdpflow
-from experiments.measuring import forget, fresh_processes, in_fresh_process, peak_mb, with_one_joint_solve
+from experiments.measuring import (
+    forget,
+    fresh_processes,
+    in_fresh_process,
+    peak_mb,
+    with_one_joint_solve,
+    without_kernel,
+)
 from experiments.tools import LOSS_ONLY, Rows, copies, timed
 from sdpflow.analysis import long_horizon
+from sdpflow.analysis.proof import search
+from sdpflow.analysis.recovery.local import improve
 from sdpflow.conic.native import batched
 
 Figures = dict[str, Any]
@@ -30,16 +39,27 @@ _YEAR = 8760
 
 
 def _stages(study: sdpflow.Study) -> Figures:
-    """The joint solve includes its blocks, its program and the replay of its dispatch."""
-    seconds, result = timed(lambda: with_one_joint_solve(study))
+    """The joint solve includes its blocks, its program and the replay of its dispatch.
+
+    The proof then searches locally from that dispatch. That is recovery's method, and is timed on its own.
+    """
+    searches: list[float] = []
+
+    def timed_search(*arguments: Any) -> Any:
+        seconds, found = timed(lambda: improve(*arguments))
+        searches.append(seconds)
+        return found
+
+    forget()
+    with mock.patch.object(search, "improve", timed_search):
+        seconds, result = timed(lambda: with_one_joint_solve(study))
     timing = result.timing
     return {
         "total_s": seconds,
         "relaxation_s": timing.solve_s,
         "recovery_s": timing.recover_s,
-        "joint_s": timing.prove_s,
-        "recovery_over_relaxation": timing.recover_s / timing.solve_s,
-        "joint_over_relaxation": timing.prove_s / timing.solve_s,
+        "joint_s": timing.prove_s - sum(searches),
+        "search_s": sum(searches),
         "proof_gap": result.proof.gap,
     }
 
@@ -47,22 +67,38 @@ def _stages(study: sdpflow.Study) -> Figures:
 def large_feeder(path: Path) -> Figures:
     sdpflow.solve("ieee33-sop")
     reading_s, study = timed(lambda: sdpflow.load(path))
-    return _stages(study) | {"reading_s": reading_s, "peak_mb": peak_mb()}
+    figures = _stages(study) | {"reading_s": reading_s, "peak_mb": peak_mb()}
+    with without_kernel():
+        return figures | {"numpy": _stages(study)}
 
 
 def closed_ties(quick: bool) -> Figures:
-    """One joint solve as it is, and with the normal equations factorised entry by entry."""
+    """One joint solve as it is, in NumPy, and in NumPy with the normal equations factorised entry by entry."""
     study = sdpflow.load("ieee13-var") if quick else sdpflow.load("ieee37-ties", _BOTH_TIES_CLOSED)
     with_one_joint_solve(sdpflow.load("ieee13-var"))
-    figures = _stages(study)
+    samples = []
+    for _ in range(1 if quick else 3):
+        joint_s = _stages(study)["joint_s"]
+        with without_kernel():
+            numpy_s = _stages(study)["joint_s"]
+            with mock.patch.object(batched, "_DENSE_WORK", np.inf):
+                entrywise_s = _stages(study)["joint_s"]
+        samples.append({"joint_s": joint_s, "numpy_joint_s": numpy_s, "entrywise_joint_s": entrywise_s})
+    return _medians(samples)
+
+
+def _medians(samples: Rows) -> Figures:
+    return {key: statistics.median(sample[key] for sample in samples) for key in samples[0]}
+
+
+def _afresh(function: Callable[..., Any], *arguments: Any) -> float:
+    """The seconds that a call takes when it can reuse nothing."""
     forget()
-    with mock.patch.object(batched, "_DENSE_WORK", np.inf):
-        entrywise_s = _stages(study)["joint_s"]
-    return figures | {"entrywise_joint_s": entrywise_s, "over_entrywise": figures["joint_s"] / entrywise_s}
+    return timed(lambda: function(*arguments))[0]
 
 
 def points_and_steps(case: str, count: int, rounds: int) -> Figures:
-    """The same loadings as fresh solves, as a sweep and as a horizon, taking turns."""
+    """Seconds for each loading: in fresh solves with the kernel and without, in a sweep and in a horizon, by turns."""
     study = sdpflow.load(case)
     loads = np.linspace(0.5, 1.2, count).tolist()
     alone = [sdpflow.load(study, {"scale.load": load}) for load in loads]
@@ -70,17 +106,13 @@ def points_and_steps(case: str, count: int, rounds: int) -> Figures:
     sdpflow.solve(study)
     samples = []
     for _ in range(rounds):
-        fresh_s = 0.0
-        for each in alone:
-            forget()
-            fresh_s += timed(lambda each=each: sdpflow.solve(each))[0]  # type: ignore[misc]
-        forget()
-        sweep_s = timed(lambda: sdpflow.sweep(study, {"scale.load": loads}))[0]
-        forget()
-        horizon_s, result = timed(lambda: sdpflow.solve(horizon))
-        samples.append((fresh_s / count, sweep_s / fresh_s, horizon_s / fresh_s, result.timing.solve_s / horizon_s))
-    keys = ("fresh_s", "point_over_fresh", "step_over_fresh", "solver_share_of_step")
-    return dict(zip(keys, map(statistics.median, zip(*samples, strict=True)), strict=True))
+        seconds = {"fresh_s": sum(_afresh(sdpflow.solve, each) for each in alone)}
+        with without_kernel():
+            seconds["numpy_fresh_s"] = sum(_afresh(sdpflow.solve, each) for each in alone)
+        seconds["point_s"] = _afresh(sdpflow.sweep, study, {"scale.load": loads})
+        seconds["step_s"] = _afresh(sdpflow.solve, horizon)
+        samples.append({key: total / count for key, total in seconds.items()})
+    return _medians(samples)
 
 
 def _hours(steps: int) -> sdpflow.Study:
@@ -173,7 +205,7 @@ def run(quick: bool, feeders: Path | None) -> Figures:
     return {
         "large": in_fresh_process(large_feeder, large) if large is not None and large.is_file() else None,
         "ties": closed_ties(quick),
-        "points": points_and_steps("ieee33-sop", 2, 1) if quick else points_and_steps("ieee123-sop", 10, 3),
+        "points": points_and_steps("ieee33-sop", 2, 1) if quick else points_and_steps("ieee123-sop", 24, 3),
         "years": _years(quick),
         "growth": [growth(*each) for each in sizes],
     }

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from sdpflow.conic.native.compiled import kernel
+
 _SURELY_FREE = 200e6
 """For less than this, in bytes, the machine is not asked."""
 _CONTROL_GROUPS = (
@@ -15,14 +17,16 @@ _CONTROL_GROUPS = (
 
 _PER_NODE = 6_000
 """Bytes for each node in each step, in any model: its power flows, its rows for limits, and its records."""
-_PER_BLOCK_ENTRY = 75
-"""Bytes for each unit of Σ n⁴: a block of size n has n² variables, and the solver keeps dense matrices over them.
-Both are fitted to the peaks of the two relaxations on the built-in feeders, with the native solver."""
+_PER_BLOCK_ENTRY = 50
+_PER_BLOCK_ENTRY_IN_NUMPY = 75
+"""Bytes for each unit of Σ n⁴: a block of size n has n² variables, and about as many dense rows over them.
+All three are fitted to the peaks of the two relaxations on the built-in feeders, with the native solver."""
 
 
 def program_bytes(node_steps: int, work: float) -> float:
     """Roughly the peak of building and solving a program whose blocks have this `work`, Σ n⁴."""
-    return _PER_NODE * node_steps + _PER_BLOCK_ENTRY * work
+    per_entry = _PER_BLOCK_ENTRY_IN_NUMPY if kernel() is None else _PER_BLOCK_ENTRY
+    return _PER_NODE * node_steps + per_entry * work
 
 
 def _left_in_container() -> Iterator[int]:

@@ -119,8 +119,10 @@ class Affine:
         """`matrix @ self`."""
         if not len(self.vals):
             return Affine.constant(matrix @ self.const)
-        product = (sp.csr_array(matrix) @ self.matrix()).tocoo()
-        return Affine(product.row, product.col, product.data, matrix @ self.const)
+        first = self.cols.min()  # SciPy's product takes time for every column, and a late step has many before its own
+        own = Affine(self.rows, self.cols - first, self.vals, self.const)
+        product = (sp.csr_array(matrix) @ own.matrix()).tocoo()
+        return Affine(product.row, product.col + first, product.data, matrix @ self.const)
 
     def scattered(self, targets: np.ndarray, size: int) -> Affine:
         """A vector of `size` entries in which entry `i` of this one is added to entry `targets[i]`."""

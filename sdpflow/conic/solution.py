@@ -1,6 +1,7 @@
 """What a solver returns, and the checks that treat every solver's answer alike."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -72,11 +73,15 @@ class Solution:
     def y(self) -> np.ndarray:
         return np.zeros(len(self.form.b)) if self.answer.y is None else self.answer.y
 
+    @cached_property
+    def _z(self) -> np.ndarray:
+        """c − Aᵀ y, and then a 0 for the sides that have no slack. Every step of a long horizon asks for it."""
+        return np.append(self.form.c - self.form.A.T @ self.y, 0.0)
+
     def multipliers(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         """Of the lower and upper sides of the program's range `number`."""
-        z = np.append(self.form.c - self.form.A.T @ self.y, 0.0)
         lower, upper = self.form.slacks[number]
-        return z[lower], z[upper]
+        return self._z[lower], self._z[upper]
 
 
 def _if_finite(vector: np.ndarray | None) -> np.ndarray | None:

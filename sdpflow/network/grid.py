@@ -181,7 +181,7 @@ class Grid:
 
 
 def once_per_grid(derive: Callable[[Grid], _Derived]) -> Callable[[Grid], _Derived]:
-    """Keep a function's result on the grid's shelf. Every step and sweep point then shares it, so none may change it."""
+    """Keep a function's result on the grid's shelf. Steps and sweep points share it, so none may change it."""
     name = f"{derive.__module__}.{derive.__qualname__}"
 
     @wraps(derive)
