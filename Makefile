@@ -3,6 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
+# The matrices are small, and the tests run in two processes, so threads inside BLAS only get in each other's way.
+test coverage lowest: export OPENBLAS_NUM_THREADS = 1
+
 .PHONY: demo test coverage lowest lint docs experiments experiments-quick
 
 demo: $(VENV)/installed

@@ -33,8 +33,8 @@ def error_scatter(samples: np.ndarray, paper: list[float]) -> Figure:
 @style.styled
 def scaling(rows: Rows) -> Figure:
     figure, panels = style.panels(3.0, columns=2)
-    looks = [*style.SERIES, {"color": style.INK, "linestyle": ":"}]
-    for route, look, marker in zip(dict.fromkeys(row["route"] for row in rows), looks, "osD^vP*", strict=False):
+    looks = [*style.SERIES, {"color": style.INK, "linestyle": ":"}, {"color": style.INK, "linestyle": "--"}]
+    for route, look, marker in zip(dict.fromkeys(row["route"] for row in rows), looks, "osD^vP*X", strict=False):
         mine = [row for row in rows if row["route"] == route]
         for axes, key in zip(panels, ("total_s", "peak_mb"), strict=True):
             axes.loglog([row["buses"] for row in mine], [row[key] for row in mine], marker=marker, label=route, **look)

@@ -15,7 +15,8 @@ from sdpflow.report.tables import csv_tables
 from sdpflow.report.text import csv_text
 from sdpflow.results import blocks
 from sdpflow.results.plan import ReconfigureResult
-from sdpflow.results.results import STEP_FILES, Result, SolveResult, relaxations_in, result_text, stored_steps
+from sdpflow.results.results import Result, SolveResult, relaxations_in, stored_steps
+from sdpflow.results.saved import STEP_FILES, result_text
 from sdpflow.results.siting import SiteResult
 from sdpflow.results.stored_steps import StepFiles, StepFolder
 

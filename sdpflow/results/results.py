@@ -1,8 +1,6 @@
 """The results of the commands: typed, frozen, and equal to their JSON."""
 
-import json
-import textwrap
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
@@ -39,8 +37,6 @@ from sdpflow.results.stored_steps import StoredSteps, outlines
 if TYPE_CHECKING:
     import pandas as pd
 
-STEP_FILES = "step_files"
-"""The key with which a saved result points to its steps, if they are not in its JSON."""
 _AS_LIST = WrapSerializer(lambda steps, serialise: serialise(list(steps)))
 """The steps of a long horizon are `StoredSteps`, and any others a list."""
 
@@ -316,32 +312,3 @@ def stored_steps(result: Result) -> StoredSteps | None:
     """The result's steps, if they are on disk."""
     steps = getattr(result, "steps", None)
     return steps if isinstance(steps, StoredSteps) else None
-
-
-def _text(document: dict[str, Any]) -> str:
-    return json.dumps(document, indent=1, allow_nan=False)
-
-
-def _without_steps(result: Result) -> dict[str, Any]:
-    return result.model_copy(update={"steps": []}).to_dict()
-
-
-def result_text(result: Result) -> str:
-    """As it is saved: steps that are on disk stay in their files."""
-    stored = stored_steps(result)
-    if stored is None:
-        return _text(result.to_dict()) + "\n"
-    return _text(_without_steps(result) | {STEP_FILES: stored.folder.files.model_dump()}) + "\n"
-
-
-def whole_text(result: Result) -> Iterator[str]:
-    """The JSON with every step in it, in pieces, so that it need never be in memory at once."""
-    stored = stored_steps(result)
-    if stored is None:
-        yield result_text(result)
-        return
-    head, tail = _text(_without_steps(result)).split('\n "steps": []')
-    yield head + '\n "steps": ['
-    for index, step in enumerate(stored):
-        yield (",\n" if index else "\n") + textwrap.indent(_text(step.model_dump(mode="json")), "  ")
-    yield f"\n ]{tail}\n"

@@ -1,7 +1,10 @@
 """A result as JSON text, and back again."""
 
 import json
+import textwrap
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from pydantic import ValidationError
 
@@ -10,18 +13,46 @@ from sdpflow.io.text import read_text
 from sdpflow.network.study import FORMAT
 from sdpflow.results import blocks
 from sdpflow.results.results import (
-    STEP_FILES,
     FlowStep,
     PowerFlowResult,
     Result,
     SolveStep,
     relaxations_in,
-    result_text,
-    whole_text,
+    stored_steps,
 )
 from sdpflow.results.stored_steps import StepFiles, StepFolder, StoredSteps
 
-__all__ = ["STEP_FILES", "read_result", "result_text", "whole_text"]
+STEP_FILES = "step_files"
+"""The key with which a saved result points to its steps, if they are not in its JSON."""
+
+
+def _text(document: dict[str, Any]) -> str:
+    return json.dumps(document, indent=1, allow_nan=False)
+
+
+def _without_steps(result: Result) -> dict[str, Any]:
+    return result.model_copy(update={"steps": []}).to_dict()
+
+
+def result_text(result: Result) -> str:
+    """As it is saved: steps that are on disk stay in their files."""
+    stored = stored_steps(result)
+    if stored is None:
+        return _text(result.to_dict()) + "\n"
+    return _text(_without_steps(result) | {STEP_FILES: stored.folder.files.model_dump()}) + "\n"
+
+
+def whole_text(result: Result) -> Iterator[str]:
+    """The JSON with every step in it, in pieces, so that it need never be in memory at once."""
+    stored = stored_steps(result)
+    if stored is None:
+        yield result_text(result)
+        return
+    head, tail = _text(_without_steps(result)).split('\n "steps": []')
+    yield head + '\n "steps": ['
+    for index, step in enumerate(stored):
+        yield (",\n" if index else "\n") + textwrap.indent(_text(step.model_dump(mode="json")), "  ")
+    yield f"\n ]{tail}\n"
 
 
 def _kinds() -> dict[str, type[Result]]:

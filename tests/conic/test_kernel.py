@@ -4,11 +4,14 @@ import shutil
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 import sdpflow
 from sdpflow.conic import solvers
 from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.duality import least_eigenvalues
+from sdpflow.conic.many_solves import solve_many
 from sdpflow.conic.native import batched, compiled
 from sdpflow.conic.native.kernel import build
 from sdpflow.conic.native.layout import arrange
@@ -106,6 +109,16 @@ def test_numpy_solves_the_joint_relaxation_in_fronts(monkeypatch):
     result = sdpflow.solve(study)
     assert (result.verdict, result.proof.status) == ("inexact", "optimal")
     assert result.proof.lower_bound == pytest.approx(0.064873, abs=1e-6)  # Ipopt's optimum
+
+
+@pytest.mark.parametrize("switched_off", ["", "1"])
+def test_many_right_hand_sides_are_solved_as_dense_algebra_does(switched_off, monkeypatch):
+    monkeypatch.setenv(compiled.SWITCH, switched_off)
+    rng = np.random.default_rng(0)
+    A = np.eye(60)[rng.permutation(60)] * 3 + rng.normal(size=(60, 60)) * (rng.random((60, 60)) < 0.05)  # needs pivots
+    right = rng.normal(size=(60, 37)) * (rng.random((60, 37)) < 0.1)
+    found = solve_many(splu(sp.csc_array(A)), sp.csc_array(right))
+    assert found == pytest.approx(np.linalg.solve(A, right), abs=1e-11)
 
 
 def test_a_library_from_other_sources_is_not_loaded(tmp_path, monkeypatch):

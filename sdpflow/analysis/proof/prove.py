@@ -25,7 +25,7 @@ from sdpflow.results.records import Proof, ProofMethod
 logger = logging.getLogger(__name__)
 
 _EFFORT = 6e6
-"""The default budget is this over the work of one solve: some ten seconds on a laptop."""
+"""The default budget is this over the work of one solve: some ten seconds on a laptop, without the kernel."""
 _FIXED_WORK = 5e4
 """What building and starting a solve costs, in the same units."""
 _MOST_BY_DEFAULT = 50
