@@ -1,7 +1,6 @@
 """Compile the native solver's kernel during an install. Without a C compiler the install goes on, and NumPy is used."""
 
 import runpy
-import subprocess
 import sysconfig
 import tempfile
 from pathlib import Path
@@ -21,7 +20,7 @@ class KernelHook(BuildHookInterface):
                 build["compile_in_place"]()
                 return
             library = build["compile_into"](Path(self._scratch.name))
-        except (OSError, subprocess.CalledProcessError) as error:
+        except OSError as error:
             self.app.display_warning(f"sdpflow's kernel was not compiled, so its solver will be slower: {error}")
             return
         platform = sysconfig.get_platform().replace("-", "_").replace(".", "_")

@@ -58,6 +58,10 @@ class Problem:
         """Where a model may leave what it has derived from this problem, for the next step."""
         return {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy starts with an empty shelf, since what lies there need not pickle."""
+        return {name: value for name, value in vars(self).items() if name != "shelf"}
+
     def at(self, step: Step) -> "Problem":
         """The problem with its sources at one step's voltages: itself, unless they follow a shape."""
         if step.emf is None or np.array_equal(step.emf, self.grid.emf):

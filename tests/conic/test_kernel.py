@@ -121,6 +121,21 @@ def test_many_right_hand_sides_are_solved_as_dense_algebra_does(switched_off, mo
     assert found == pytest.approx(np.linalg.solve(A, right), abs=1e-11)
 
 
+@pytest.mark.parametrize("switched_off", ["", "1"])
+def test_a_program_with_no_rows(switched_off, monkeypatch):
+    monkeypatch.setenv(compiled.SWITCH, switched_off)
+    program = Program()
+    trace = Affine.variables(program.declare("hermitian", 1, 3)[0, :3]).sum()
+    assert solvers.solve(program, Cost(trace + 2.0), "native").objective == pytest.approx(2.0)
+
+
+@pytest.mark.parametrize("compiler", ["no-such-compiler", "false", "true", "cc '-O"])
+def test_a_compiler_that_does_not_work_gives_the_error_that_the_installer_catches(compiler, tmp_path, monkeypatch):
+    monkeypatch.setenv("CC", compiler)
+    with pytest.raises(OSError):
+        build.compile_into(tmp_path)
+
+
 def test_a_library_from_other_sources_is_not_loaded(tmp_path, monkeypatch):
     folder = shutil.copytree(build.FOLDER, tmp_path / "kernel")
     monkeypatch.setattr(build, "FOLDER", folder)

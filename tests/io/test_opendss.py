@@ -168,7 +168,7 @@ def test_an_inverter_keeps_the_reactive_power_that_its_control_chose(read):
         """
     )
     assert feeder.generators[0].kvar == pytest.approx(-300, rel=0.1)
-    assert "1 invcontrol" in notes(feeder)
+    assert "1 InvControl" in notes(feeder)
 
 
 @pytest.mark.parametrize(

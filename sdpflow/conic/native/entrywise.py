@@ -21,6 +21,8 @@ class EntrywiseFactor:
         self._solver: qdldl.Solver | None = None
 
     def factorise(self) -> None:
+        if not self._upper.shape[0]:  # QDLDL refuses a program with no rows
+            return
         values = self._shares.values()
         diagonal = values[self._shares.diagonal]
         values[self._shares.diagonal] = np.where(diagonal > 0, diagonal * (1 + REGULARISATION), EMPTY_DIAGONAL)
@@ -31,5 +33,4 @@ class EntrywiseFactor:
             self._solver.update(self._upper, upper=True)
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        assert self._solver is not None
-        return np.asarray(self._solver.solve(right))
+        return np.asarray(self._solver.solve(right)) if self._solver else right.copy()

@@ -21,13 +21,19 @@ def library_name() -> str:
 
 
 def compile_into(folder: Path) -> Path:
-    """Needs GCC or Clang, as `cc` or as named by the variable CC. Raises OSError or CalledProcessError without."""
+    """Needs GCC or Clang, as `cc` or as named by the variable CC. Raises OSError if that does not work."""
     library = folder / library_name()
-    command = shlex.split(os.environ.get("CC", "cc")) + _FLAGS.split()
+    flags = _FLAGS.split()
     if platform.machine().lower() in ("x86_64", "amd64"):
-        command += _X86_FLAGS.split()
+        flags += _X86_FLAGS.split()
     sources = sorted(map(str, FOLDER.glob("*.c")))
-    subprocess.run([*command, *sources, "-o", str(library), "-lm"], check=True)
+    compiler = os.environ.get("CC") or "cc"
+    try:
+        subprocess.run([*shlex.split(compiler), *flags, *sources, "-o", str(library), "-lm"], check=True)
+    except (ValueError, subprocess.CalledProcessError):
+        raise OSError(f"the compiler {compiler!r} failed") from None
+    if not library.is_file():
+        raise OSError(f"the compiler {compiler!r} wrote no library")
     return library
 
 

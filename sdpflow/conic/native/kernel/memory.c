@@ -11,7 +11,8 @@ void *take(Memory *memory, size_t count, size_t size) {
     *piece = memory->latest;
     memory->latest = piece;
     char *after_link = (char *)(piece + 1);
-    return after_link + -(uintptr_t)after_link % sizeof(Lanes);
+    size_t past_boundary = (uintptr_t)after_link % sizeof(Lanes);
+    return after_link + (past_boundary ? sizeof(Lanes) - past_boundary : 0);
 }
 
 void release(Memory *memory) {

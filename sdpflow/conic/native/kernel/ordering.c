@@ -10,6 +10,22 @@
 #define CROWDED 12        /* a row in more cliques, such as a ceiling on the cost, waits until most have been joined */
 #define CROWDED_FILL 1e30 /* so for each of its cliques it counts as adding this much */
 
+/* A set of numbers that is emptied in no time: k is in it if its stamp is the present one. */
+typedef struct {
+    int64_t *stamps;
+    int64_t present;
+} Set;
+
+static void empty(Set *set) { set->present++; }
+static bool contains(const Set *set, int k) { return set->stamps[k] == set->present; }
+
+/* False if it was there already. */
+static bool insert(Set *set, int k) {
+    bool is_new = !contains(set, k);
+    set->stamps[k] = set->present;
+    return is_new;
+}
+
 typedef struct {
     const Lists *rows_of_cone;
     int row_count;
@@ -21,11 +37,10 @@ typedef struct {
     int32_t *clique_count; /* how many cliques each row is in now */
     int32_t *joined_to;    /* for each clique, a later one that has taken it over, or itself */
 
-    /* A row or a clique is marked if its entry here is `mark`. */
-    int64_t mark;
-    int64_t *row_marks;
-    int64_t *clique_marks;
-    int32_t *joined; /* the marked rows */
+    Set joined_rows;   /* those of the front that is being tried or made */
+    int32_t *joined;   /* the same rows as a list */
+    Set seen_cliques;  /* those already in the list that `cliques_of` is making */
+    Set tried_cliques; /* those that `absorb` has held against the front */
 
     double *fills;   /* for each row, or infinity once it is eliminated */
     int32_t *winner; /* a tournament: node k has the better of nodes 2k and 2k + 1, and row r is node row_count + r */
@@ -55,31 +70,26 @@ static int successor(Elimination *e, int clique) {
 static const int32_t *cliques_of(Elimination *e, int row) {
     int32_t *cliques = list_of(&e->cliques_of_row, row);
     int count = 0;
+    empty(&e->seen_cliques);
     for (int k = 0; k < e->listed[row]; k++) {
         int clique = successor(e, cliques[k]);
-        bool is_new = true;
-        if (e->listed[row] > e->clique_count[row])
-            for (int earlier = 0; earlier < count; earlier++) is_new &= cliques[earlier] != clique;
-        if (is_new) cliques[count++] = clique;
+        if (insert(&e->seen_cliques, clique)) cliques[count++] = clique;
     }
     e->listed[row] = count;
     return cliques;
 }
 
-/* Mark and list every row that shares a clique with this one, and return how many there are. */
+/* Join every row that shares a clique with this one, itself first, and return how many there are. */
 static int join_rows(Elimination *e, int row) {
     const int32_t *cliques = cliques_of(e, row);
-    e->mark++;
-    e->row_marks[row] = e->mark;
+    empty(&e->joined_rows);
+    insert(&e->joined_rows, row);
     e->joined[0] = row;
     int size = 1;
     for (int k = 0; k < e->clique_count[row]; k++) {
         Clique clique = clique_numbered(e, cliques[k]);
         for (int i = 0; i < clique.size; i++)
-            if (e->row_marks[clique.rows[i]] != e->mark) {
-                e->row_marks[clique.rows[i]] = e->mark;
-                e->joined[size++] = clique.rows[i];
-            }
+            if (insert(&e->joined_rows, clique.rows[i])) e->joined[size++] = clique.rows[i];
     }
     return size;
 }
@@ -114,24 +124,27 @@ static void set_fill(Elimination *e, int row, double fill) {
     for (size_t node = ((size_t)e->row_count + row) / 2; node >= 1; node /= 2) play(e, node);
 }
 
-static bool is_marked(const Elimination *e, Clique clique) {
+static bool is_inside_front(const Elimination *e, Clique clique) {
     for (int i = 0; i < clique.size; i++)
-        if (e->row_marks[clique.rows[i]] != e->mark) return false;
+        if (!contains(&e->joined_rows, clique.rows[i])) return false;
     return true;
 }
 
-/* Sum every clique that lies among the marked rows into the front. */
+/* Sum every clique that lies among the joined rows into the front.
+
+   Cliques are found through their rows. The first row's must all be taken. Of the others, a crowded row has too many
+   to look through, and a row that is in no clique any more has none to offer. */
 static void absorb(Elimination *e, Front *front, int number) {
+    empty(&e->tried_cliques);
     for (int i = 0; i < front->size; i++) {
         int row = e->joined[i];
         if (i > 0 && (e->clique_count[row] > CROWDED || e->clique_count[row] == 0)) continue;
         const int32_t *cliques = list_of(&e->cliques_of_row, row);
         for (int k = 0; k < e->listed[row]; k++) {
             int part = successor(e, cliques[k]);
-            if (part == number || e->clique_marks[part] == e->mark) continue;
-            e->clique_marks[part] = e->mark;
+            if (part == number || !insert(&e->tried_cliques, part)) continue;
             Clique clique = clique_numbered(e, part);
-            if (!is_marked(e, clique)) continue;
+            if (!is_inside_front(e, clique)) continue;
             for (int j = 0; j < clique.size; j++) e->clique_count[clique.rows[j]]--;
             e->joined_to[part] = number;
             add_part(e->tree, front, part);
@@ -199,8 +212,9 @@ void find_fronts(const Lists *rows_of_cone, int row_count, Tree *tree, Memory *s
         .listed = TAKE(scratch, row_count, int32_t),
         .clique_count = TAKE(scratch, row_count, int32_t),
         .joined_to = TAKE(scratch, part_count, int32_t),
-        .row_marks = TAKE(scratch, row_count, int64_t),
-        .clique_marks = TAKE(scratch, part_count, int64_t),
+        .joined_rows.stamps = TAKE(scratch, row_count, int64_t),
+        .seen_cliques.stamps = TAKE(scratch, part_count, int64_t),
+        .tried_cliques.stamps = TAKE(scratch, part_count, int64_t),
         .joined = TAKE(scratch, row_count, int32_t),
         .fills = TAKE(scratch, row_count, double),
         .winner = TAKE(scratch, 2 * (size_t)row_count, int32_t),

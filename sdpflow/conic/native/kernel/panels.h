@@ -121,7 +121,7 @@ static inline const Lanes *substitute_forwards(const Front *front, const Lanes *
     return panel;
 }
 
-/* x₁ ← L⁻ᵀ (x₁ − Bᵀ x₂), from the end of the front's factor. Returns its beginning. `sums` is room to work in. */
+/* x₁ ← L⁻ᵀ (x₁ − Bᵀ x₂), from the end of the front's factor. Returns its start. `sums` is room to work in. */
 static inline const Lanes *substitute_backwards(const Front *front, const Lanes *panel, Lanes *local, Lanes *sums) {
     double *x = (double *)local;
     memset(sums, 0, front->pivots * sizeof(Lanes));

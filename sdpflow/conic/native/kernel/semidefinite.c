@@ -1,7 +1,8 @@
 /* Hermitian PSD blocks of one size n, in groups of four.
 
-   The scaling is the congruence K: X ↦ R X Rᴴ, and λ is a diagonal matrix. K itself is never formed. In both spaces a
-   matrix is held as in `hermitian.py`: its diagonal, then √2 times the real and the imaginary parts above it. */
+   The scaling is the congruence K: X ↦ R X Rᴴ, and λ is a diagonal matrix. K itself is never formed. In both spaces
+   a matrix is held as in `hermitian.py`: its diagonal, then √2 times the real and the imaginary parts above it.
+   So a block has n² numbers, as many as it has entries, and `batch->dim` counts either. */
 #include "matrices.h"
 
 #define ROOT2 1.4142135623730951
@@ -12,7 +13,7 @@ typedef struct {
     Lanes *eigenvalues; /* (groups, n): the diagonal of λ */
     int *place;         /* (n, n): which number is the real part of entry (i, j) */
     int *all;           /* 0, 1, ..., n − 1 */
-    /* Room to work in */
+    /* Room to work in. It holds nothing between calls, and a function may give it a name of its own. */
     int *used;
     Lanes *numbers;
     Complex *X, *Z, *S, *T;

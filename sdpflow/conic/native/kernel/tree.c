@@ -60,7 +60,7 @@ static void put_children_first(Tree *tree, int32_t *waiting) {
 
 static int compare(const void *a, const void *b) { return *(const int32_t *)a - *(const int32_t *)b; }
 
-/* List all the rows in the order of elimination, and each front's rows too. Its triangle then maps into its parent's. */
+/* Put all the rows, and each front's, in the order of elimination. A triangle then maps into its parent's. */
 static void sort_rows(Tree *tree, int32_t *rank, int32_t *rows) {
     int count = 0;
     for (int k = 0; k < tree->sequence_length; k++) {
@@ -88,10 +88,11 @@ static void arrange_fronts(Tree *tree, int row_count, Memory *memory, Memory *sc
     tree->sequence = TAKE(memory, tree->front_count, Front *);
     tree->row_order = TAKE(memory, row_count, int32_t);
     int32_t *rows = TAKE(memory, sizes, int32_t);
-    int32_t *room = TAKE(scratch, row_count, int32_t);
+    int32_t *waiting = TAKE(scratch, tree->front_count, int32_t);
+    int32_t *rank = TAKE(scratch, row_count, int32_t);
     if (memory->exhausted || scratch->exhausted) return;
-    put_children_first(tree, room);
-    sort_rows(tree, room, rows);
+    put_children_first(tree, waiting);
+    sort_rows(tree, rank, rows);
 }
 
 /* Every front has a pivot, so there are at most as many fronts as rows. */
