@@ -16,7 +16,18 @@ def assemble(rows: Any, cols: Any, values: Any, shape: tuple[int, int]) -> sp.cs
     rows, cols = np.asarray(rows, np.intp), np.asarray(cols, np.intp)
     values = np.broadcast_to(values, rows.shape)
     kept = (rows >= 0) & (cols >= 0) & (values != 0)
-    return sp.csr_array((values[kept], (rows[kept], cols[kept])), shape=shape)
+    return _by_rows(rows[kept], cols[kept], values[kept], shape)
+
+
+def _by_rows(rows: np.ndarray, cols: np.ndarray, values: np.ndarray, shape: tuple[int, int]) -> sp.csr_array:
+    """`csr_array((values, (rows, cols)), shape)`. On a small feeder SciPy's own checks take most of that one's time."""
+    if len(rows) and not (0 <= rows.min() <= rows.max() < shape[0] and 0 <= cols.min() <= cols.max() < shape[1]):
+        raise ValueError(f"an entry lies outside a matrix of shape {shape}")
+    order = np.argsort(rows, kind="stable")
+    starts = np.searchsorted(rows[order], np.arange(shape[0] + 1))
+    matrix = sp.csr_array((values[order], cols[order], starts), shape=shape)
+    matrix.sum_duplicates()
+    return matrix
 
 
 def block_triplets(
@@ -47,7 +58,7 @@ def differences(pairs: Any, size: int) -> sp.csr_array:
 
 def components(size: int, first: Any, second: Any) -> np.ndarray:
     """A label for each of `size` vertices, the same wherever edges connect them."""
-    graph = sp.csr_array((np.ones(len(first)), (np.asarray(first, np.intp), np.asarray(second, np.intp))), (size, size))
+    graph = _by_rows(np.asarray(first, np.intp), np.asarray(second, np.intp), np.ones(len(first)), (size, size))
     return np.asarray(connected_components(graph, directed=False)[1], np.intp)
 
 

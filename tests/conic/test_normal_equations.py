@@ -57,6 +57,7 @@ def test_a_solve_inverts_the_normal_matrix(seed, algebra_for):
         moved(algebra, seed + step).factorise()
         right = layout.A @ algebra.times_K(algebra.times_Kt(layout.A.T @ dy))
         assert algebra.solve(right) == pytest.approx(dy, abs=1e-7)
+    assert algebra.times_A(algebra.times_At(dy)) == pytest.approx(layout.A @ (layout.A.T @ dy), abs=1e-12)
 
 
 def test_repeated_and_empty_rows_do_no_harm(algebra_for):

@@ -31,6 +31,8 @@ def _factor_for(cone_rows: ConeRows) -> EntrywiseFactor | FrontalFactor:
 
 class BatchedAlgebra:
     def __init__(self, layout: Layout) -> None:
+        self._A = layout.A
+        self._At = layout.A.T
         self._groups = layout.groups
         self._batches = [_batch_for(group) for group in layout.groups]
         self._factor = _factor_for(ConeRows(layout, self._batches))
@@ -48,6 +50,12 @@ class BatchedAlgebra:
             if isinstance(batch, Free):
                 batch.weigh(K)
         return np.concatenate([batch.scaled_x for batch in self._batches], axis=None)
+
+    def times_A(self, x: np.ndarray) -> np.ndarray:
+        return self._A @ x
+
+    def times_At(self, y: np.ndarray) -> np.ndarray:
+        return self._At @ y
 
     def times_K(self, v: np.ndarray) -> np.ndarray:
         return np.concatenate([batch.times_K(part) for batch, (part,) in self._parts(v)], axis=None)

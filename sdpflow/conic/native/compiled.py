@@ -30,6 +30,8 @@ _SIGNATURES = {  # the result, and the arguments
     "factor_free": (None, [_HANDLE]),
     "factor_factorise": (None, [_HANDLE]),
     "factor_solve": (None, [_HANDLE, _ARRAY]),
+    "sparse_times": (None, [c_int, _ARRAY, _ARRAY, _ARRAY, _ARRAY, _ARRAY]),
+    "sparse_transposed": (None, [c_int, _ARRAY, _ARRAY, _ARRAY, _ARRAY, _ARRAY]),
     "substitute": (None, [c_bool, c_int, _ARRAY, _ARRAY, _ARRAY, c_int, _ARRAY]),
 }
 
@@ -50,6 +52,11 @@ def _load() -> ctypes.CDLL | None:
 def kernel() -> ctypes.CDLL | None:
     """None if it was not built, does not run on this processor, or is switched off."""
     return None if os.environ.get(SWITCH) else _load()
+
+
+def _start_of(array: np.ndarray) -> int:
+    """`array.ctypes.data`, which itself takes longer than some of the kernel's functions."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.size else 0
 
 
 def _allocated(handle: int | None) -> int:
@@ -79,14 +86,15 @@ class CompiledAlgebra:
             np.ascontiguousarray(layout.A.indices, np.int32),
             np.ascontiguousarray(layout.A.data, np.float64),
         )
-        self._factor = _allocated(library.factor_new(self._cones, self._rows, *(array.ctypes for array in self._A)))
+        self._A_in_C = (self._rows, *(array.ctypes.data for array in self._A))
+        self._factor = _allocated(library.factor_new(self._cones, *self._A_in_C))
         weakref.finalize(self, library.factor_free, self._factor).atexit = False
 
     def _address(self, vector: np.ndarray) -> int:
         """Of a vector with one entry for each variable. C could not tell if it were anything else."""
         if vector.shape != self._point.shape or vector.dtype != np.float64 or not vector.flags.c_contiguous:
             raise TypeError("the kernel takes contiguous vectors of floats, with an entry for each variable")
-        return int(vector.ctypes.data)
+        return _start_of(vector)
 
     def point(self) -> np.ndarray:
         return self._point.copy()
@@ -95,6 +103,17 @@ class CompiledAlgebra:
         scaled_x = self._point.copy()
         self._library.cones_weigh(self._cones, K, self._address(scaled_x))
         return scaled_x
+
+    def times_A(self, x: np.ndarray) -> np.ndarray:
+        out = np.empty(self._rows)
+        self._library.sparse_times(*self._A_in_C, self._address(x), _start_of(out))
+        return out
+
+    def times_At(self, y: np.ndarray) -> np.ndarray:
+        y = np.array(y, np.float64).reshape(self._rows)
+        out = np.zeros(len(self._point))
+        self._library.sparse_transposed(*self._A_in_C, _start_of(y), self._address(out))
+        return out
 
     def times_K(self, v: np.ndarray) -> np.ndarray:
         out = np.empty_like(self._point)
@@ -125,5 +144,5 @@ class CompiledAlgebra:
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         x = np.array(right, np.float64).reshape(self._rows)
-        self._library.factor_solve(self._factor, x.ctypes.data)
+        self._library.factor_solve(self._factor, _start_of(x))
         return x

@@ -48,8 +48,8 @@ class Iterate:
         self.mu = (float(point @ point) + tau * kappa) / self._degree
         scaled_x = self._algebra.weigh_free(_proximal_weight(self.mu)) if self._system.free else point
         x = self._algebra.times_K(scaled_x)
-        self.A_x = layout.A @ x
-        dual = self._algebra.times_Kt(layout.c * tau - self._system.At @ y) - point
+        self.A_x = self._algebra.times_A(x)
+        dual = self._algebra.times_Kt(layout.c * tau - self._algebra.times_At(y)) - point
         self.state = State(x, y, tau, kappa, point, scaled_x, layout.b * tau - self.A_x, dual)
 
     def _longest_step(self, direction: Direction, *, sure: bool) -> float:

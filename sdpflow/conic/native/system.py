@@ -17,19 +17,17 @@ def largest(vector: np.ndarray) -> float:
 
 class NormalEquations:
     def __init__(self, layout: Layout, algebra: Algebra) -> None:
-        self._A = layout.A
-        self.At = layout.A.T
         self._algebra = algebra
         self.free = next((group.span for group in layout.groups if group.kind == "free"), None)
         """Where the free variables are, if there are any."""
 
     def times(self, dx: np.ndarray) -> np.ndarray:
         """G dx"""
-        return self._A @ self._algebra.times_K(dx)
+        return self._algebra.times_A(self._algebra.times_K(dx))
 
     def transposed(self, dy: np.ndarray) -> np.ndarray:
         """Gᵀ dy"""
-        return self._algebra.times_Kt(self.At @ dy)
+        return self._algebra.times_Kt(self._algebra.times_At(dy))
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         return self._algebra.solve(right)

@@ -3,5 +3,5 @@
 - `scalars.c`, `second_order.c` and `semidefinite.c` are the kinds of cone, and `cones.c` runs through their batches.
 - `factor.c` factorises the normal matrix, on the fronts that `ordering.c` finds and `tree.c` arranges.
 - `matrices.h` and `panels.h` are the dense linear algebra on blocks and on fronts.
-- `triangular.c` serves the derivatives of a power flow, through `conic/many_solves.py`.
+- `sparse.c` multiplies by A. It also serves the derivatives of a power flow, through `conic/many_solves.py`.
 """
