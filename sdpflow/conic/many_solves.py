@@ -27,13 +27,15 @@ def solve_many(factors: SuperLU, right: sp.csc_array) -> np.ndarray:
     if library is None or right.shape[1] <= _CHUNK:
         return _by_superlu(factors, right)
     height, width = right.shape
-    permuted = sp.csc_array((right.data, factors.perm_r[right.indices], right.indptr), right.shape, dtype=np.float64)
-    X = permuted.toarray(order="C")
+    place = np.argsort(factors.perm_c).astype(np.int32)  # where P_c takes each row
+    entries = right.tocoo()
+    X = np.zeros(right.shape)
+    np.add.at(X, (place[factors.perm_r[entries.row]], entries.col), entries.data)
     for is_lower, triangle in ((True, factors.L), (False, factors.U)):
         arrays = (
             np.ascontiguousarray(triangle.indptr, np.int32),
             np.ascontiguousarray(triangle.indices, np.int32),
             np.ascontiguousarray(triangle.data, np.float64),
         )
-        library.substitute(is_lower, height, *(array.ctypes for array in arrays), width, X.ctypes)
-    return np.asarray(X[factors.perm_c])
+        library.substitute(is_lower, height, *(array.ctypes for array in arrays), width, place.ctypes, X.ctypes)
+    return X

@@ -15,6 +15,8 @@ from sdpflow.models.tangent.limit_rows import rows_to_add
 from sdpflow.models.tangent.model import Tangent, TangentStep, convex_root
 
 _OPTIONS = SolverOptions(tolerance=1e-10)
+_FEW_CHANGES = 300
+"""Up to so many powers in a step, QDLDL is up to twice as fast as the supernodal solver that Clarabel would choose."""
 _ROW_TOLERANCE = 1e-9
 """A limit that was left out may be broken by this much more than those that were in."""
 BURNING = 1e-6
@@ -137,7 +139,7 @@ class Proposer:
             objective = objective + evaluator.additions.add_softly(program, steps, excess[np.array([len(steps)])])
         weight = 1 / self.scale
         form = program.standard_form(Cost(slack) + (objective * weight if priced else Cost()), keep_squares=True)
-        answer = clarabel.solve(form, _OPTIONS)
+        answer = clarabel.solve(form, _OPTIONS, factoriser="qdldl" if len(roots[0].T) <= _FEW_CHANGES else None)
         if answer.outcome != "solved":
             return None
         solution = Solution("clarabel", answer, form)  # with no checks, since the replay is the judge

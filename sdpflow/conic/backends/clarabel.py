@@ -17,7 +17,8 @@ _OUTCOMES: dict[str, SolverOutcome] = {
 _STOPPED_EARLY = ("NumericalError", "InsufficientProgress", "MaxIterations")
 
 
-def solve(form: StandardForm, options: SolverOptions) -> SolverAnswer:
+def solve(form: StandardForm, options: SolverOptions, *, factoriser: str | None = None) -> SolverAnswer:
+    """`factoriser` overrules Clarabel's own choice of a linear solver."""
     groups = real_cones(form, np.tril_indices)
     cones = [clarabel.ZeroConeT(len(form.b))]
     for group in groups:
@@ -37,6 +38,8 @@ def solve(form: StandardForm, options: SolverOptions) -> SolverAnswer:
     }
     settings = clarabel.DefaultSettings()
     settings.verbose = False
+    if factoriser is not None:
+        settings.direct_solve_method = factoriser
     for key, value in chosen.items():
         setattr(settings, key, value)
     scale = cost_scale(form)

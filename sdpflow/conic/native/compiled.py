@@ -32,7 +32,7 @@ _SIGNATURES = {  # the result, and the arguments
     "factor_solve": (None, [_HANDLE, _ARRAY]),
     "sparse_times": (None, [c_int, _ARRAY, _ARRAY, _ARRAY, _ARRAY, _ARRAY]),
     "sparse_transposed": (None, [c_int, _ARRAY, _ARRAY, _ARRAY, _ARRAY, _ARRAY]),
-    "substitute": (None, [c_bool, c_int, _ARRAY, _ARRAY, _ARRAY, c_int, _ARRAY]),
+    "substitute": (None, [c_bool, c_int, _ARRAY, _ARRAY, _ARRAY, c_int, _ARRAY, _ARRAY]),
 }
 
 

@@ -15,6 +15,7 @@ from functools import lru_cache
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.lapack import zgesv
 
 from sdpflow.network.grid import Grid
 
@@ -83,8 +84,8 @@ def _kirchhoff(nodes: tuple[int, ...], terminals: int) -> tuple[np.ndarray, np.n
     `terminals` are those of the join, fed by a. The last array finds each of them in v.
     """
     size = len(nodes)
-    on_feeds = np.zeros((size, size))
-    on_voltages = np.zeros((size, size))
+    on_feeds = np.zeros((size, size), complex)
+    on_voltages = np.zeros((size, size), complex)
     on_outside = np.zeros((size, terminals))
     for row, node in enumerate(nodes):
         first = nodes.index(node)
@@ -96,6 +97,16 @@ def _kirchhoff(nodes: tuple[int, ...], terminals: int) -> tuple[np.ndarray, np.n
     on_voltages[places, places] += 1.0  # at a terminal they add up to a − V, and elsewhere to nothing
     on_outside[places, np.arange(terminals)] = 1.0
     return on_feeds, on_voltages, on_outside, places
+
+
+def _solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """`np.linalg.solve`, without the checks that take most of its time on so small a matrix."""
+    if not right.size:
+        return right
+    _, _, solution, failed_at = zgesv(matrix, right)
+    if failed_at:
+        raise np.linalg.LinAlgError("two parts have no unique state together")
+    return np.asarray(solution)
 
 
 def joined(
@@ -117,6 +128,6 @@ def joined(
     direct[split:, outside + first.free :] = second.G
     right = -(on_voltages @ direct)
     right[:, :outside] = on_outside
-    feeds = np.linalg.solve(on_feeds + on_voltages @ T, right)
+    feeds = _solve(on_feeds + on_voltages @ T, right)
     voltages = (T @ feeds + direct)[places]
     return Response(voltages[:, :outside], voltages[:, outside:]), feeds
