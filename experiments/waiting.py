@@ -67,7 +67,7 @@ def _stages(study: sdpflow.Study) -> Figures:
 def large_feeder(path: Path) -> Figures:
     sdpflow.solve("ieee33-sop")
     reading_s, study = timed(lambda: sdpflow.load(path))
-    figures = _stages(study) | {"reading_s": reading_s, "peak_mb": peak_mb()}
+    figures = _medians([_stages(study) for _ in range(3)]) | {"reading_s": reading_s, "peak_mb": peak_mb()}
     with without_kernel():
         return figures | {"numpy": _stages(study)}
 
