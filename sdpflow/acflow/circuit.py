@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from sdpflow.network.grid import Grid, once_per_grid
+from sdpflow.network.sparse import circuit_triplets
 
 LEAK = 1e-10
 """An admittance to ground, in per unit, that gives a voltage to nodes that nothing else holds."""
@@ -18,13 +19,12 @@ class Circuit:
     """Solves `C I + Y V = −drawn`, `Cᵀ V = Z I` for w = [V; I], with the sources' voltages given."""
 
     def __init__(self, grid: Grid, Y: sp.csr_array) -> None:
-        self.nodes, self.sources = len(grid.nodes), len(grid.emf)
-        n, fixed = self.nodes, np.arange(self.sources)
-        y, c, z = Y.tocoo(), grid.C.tocoo(), grid.Z.tocoo()
-        rows = np.concatenate([y.row, c.row, n + c.col, n + z.row])
-        cols = np.concatenate([y.col, n + c.col, c.row, n + z.col])
-        values = np.concatenate([y.data, c.data, c.data, -z.data]).astype(complex)
-        kept, size = rows >= self.sources, n + grid.Z.shape[0]
+        self.nodes = len(grid.nodes)
+        self.sources = len(grid.emf)
+        size = self.nodes + grid.Z.shape[0]
+        rows, cols, values = circuit_triplets(Y, grid.C, grid.Z)
+        fixed = np.arange(self.sources)  # their rows say V = emf, in the place of the current law
+        kept = rows >= self.sources
         entries = (
             np.append(values[kept], np.ones(self.sources)),
             (np.append(rows[kept], fixed), np.append(cols[kept], fixed)),

@@ -155,7 +155,7 @@ class PowerFlow:
             u = self._port_voltages(w)
             change = np.array(np.abs(u - previous).max(axis=-1, initial=0.0))
             last = worst
-            worst = np.nan_to_num(change, nan=np.inf).max()
+            worst = np.fmin(change.max(), np.inf)  # a NaN counts as infinite
             stalled = worst >= last and (worst < TOLERANCE or sweeps > _PATIENCE)
             if worst < _TARGET or stalled:
                 break

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ class Affine:
     def stack(parts: Sequence[Affine]) -> Affine:
         if not parts:
             return Affine.constant([])
-        starts = np.cumsum([0, *map(len, parts)])
+        starts = np.array([0, *accumulate(map(len, parts))])
         return Affine(
             np.concatenate([part.rows + start for part, start in zip(parts, starts, strict=False)]),
             np.concatenate([part.cols for part in parts]),

@@ -11,17 +11,19 @@ from sdpflow.conic.program import Program
 from sdpflow.models.view import Band
 from sdpflow.network.grid import Grid, once_per_grid
 from sdpflow.network.problem import Problem
-from sdpflow.network.sparse import assemble, scaled
+from sdpflow.network.sparse import assemble, scaled, triplets
 
 _UsedRows = tuple[np.ndarray, sp.csr_array, sp.csr_array]
 """The numbers of a square matrix's rows that are not zero, those rows, and the same rows of the identity."""
 
 
 def _used_rows(matrix: sp.csr_array) -> _UsedRows:
-    matrix = sp.csr_array(matrix, copy=True)
-    matrix.eliminate_zeros()
-    used = np.flatnonzero(np.diff(matrix.indptr))
-    return used, sp.csr_array(matrix[used]), assemble(np.arange(len(used)), used, 1.0, (len(used), matrix.shape[0]))
+    rows, cols, values = triplets(matrix)
+    nonzero = values != 0
+    used, place = np.unique(rows[nonzero], return_inverse=True)
+    shape = (len(used), matrix.shape[0])
+    own_rows = assemble(place, cols[nonzero], values[nonzero], shape)
+    return used, own_rows, assemble(np.arange(len(used)), used, 1.0, shape)
 
 
 @once_per_grid

@@ -44,6 +44,6 @@ def passivity_notes(feeder: Feeder) -> list[str]:
     if any(INDEFINITE in note for note in feeder.notes):
         return []
     names = [line.name for line in indefinite_lines([line for line in feeder.lines if not line.is_open])]
-    return [indefinite_note(names, "Check r_ohm: a mutual resistance should lie between 0 and the own ones.")] * bool(
-        names
-    )
+    if not names:
+        return []
+    return [indefinite_note(names, "Check r_ohm: a mutual resistance should lie between 0 and the own ones.")]

@@ -13,6 +13,7 @@ from functools import cache
 from itertools import combinations
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sdpflow.network.feeder import Line, Transformer
 
@@ -36,14 +37,22 @@ def series_incidence(conductors: int) -> np.ndarray:
     return np.vstack([np.eye(conductors), -np.eye(conductors)])
 
 
+def _complex(real: ArrayLike, imaginary: ArrayLike, size: int) -> np.ndarray:
+    """A square matrix from its two parts, each a table or a single number."""
+    matrix = np.empty((size, size), complex)
+    matrix.real = real
+    matrix.imag = imaginary
+    return matrix
+
+
 def line_primitive(line: Line) -> Primitive:
     k = len(line.nodes[0])
     terminals = [(bus, node) for bus, nodes in zip(line.buses, line.nodes, strict=True) for node in nodes]
     Y = None
     if line.b_us is not None or line.g_us is not None:
         Y = np.zeros((2 * k, 2 * k), complex)
-        Y[:k, :k] = Y[k:, k:] = 0.5e-6 * (np.array(line.g_us or 0.0) + 1j * np.array(line.b_us or 0.0))
-    Z = np.array(line.r_ohm) + 1j * np.array(line.x_ohm)
+        Y[:k, :k] = Y[k:, k:] = 0.5e-6 * _complex(line.g_us or 0.0, line.b_us or 0.0, k)
+    Z = _complex(line.r_ohm, line.x_ohm, k)
     return Primitive(terminals, series_incidence(k), Z, Y, [(i, k + i) for i in range(k)])
 
 

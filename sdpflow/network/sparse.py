@@ -14,7 +14,7 @@ GROUND = -1
 def assemble(rows: Any, cols: Any, values: Any, shape: tuple[int, int]) -> sp.csr_array:
     """Sum triplets into a matrix, leaving out zeros and those in a row or column of `GROUND`."""
     rows, cols = np.asarray(rows, np.intp), np.asarray(cols, np.intp)
-    values = np.broadcast_to(values, rows.shape)
+    values = np.full(rows.shape, values)
     kept = (rows >= 0) & (cols >= 0) & (values != 0)
     return _by_rows(rows[kept], cols[kept], values[kept], shape)
 
@@ -28,6 +28,24 @@ def _by_rows(rows: np.ndarray, cols: np.ndarray, values: np.ndarray, shape: tupl
     matrix = sp.csr_array((values[order], cols[order], starts), shape=shape)
     matrix.sum_duplicates()
     return matrix
+
+
+def triplets(matrix: sp.sparray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows, columns and values of the stored entries. This is `tocoo`, again without SciPy's checks."""
+    matrix = matrix.tocsr()
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    return rows, matrix.indices, matrix.data
+
+
+def circuit_triplets(Y: sp.sparray, C: sp.sparray, Z: sp.sparray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The entries of [Y, C; Cᵀ, −Z], which holds Kirchhoff's current law and Ohm's law for the unknowns [V; I]."""
+    nodes = C.shape[0]
+    y_row, y_col, y = triplets(Y)
+    node, conductor, c = triplets(C)
+    z_row, z_col, z = triplets(Z)
+    rows = np.concatenate([y_row, node, nodes + conductor, nodes + z_row])
+    cols = np.concatenate([y_col, nodes + conductor, node, nodes + z_col])
+    return rows, cols, np.concatenate([y, c, c, -z], dtype=complex)
 
 
 def block_triplets(
@@ -73,19 +91,19 @@ def scaled(matrix: Any, rows: Any = None, cols: Any = None) -> sp.csr_array:
 
 def diagonal_blocks(matrix: Any) -> list[tuple[np.ndarray, np.ndarray]]:
     """A permuted block-diagonal matrix as (indices (count, n), blocks (count, n, n)) for each size n."""
-    entries = sp.coo_array(matrix)
-    label = components(matrix.shape[0], entries.row, entries.col)
+    rows, cols, values = triplets(matrix)
+    label = components(matrix.shape[0], rows, cols)
     order = np.argsort(label, kind="stable")
     position = np.empty_like(order)
     position[order] = rank_in_group(label[order])
     size = np.bincount(label)[label]
     stacks = []
-    for n in np.unique(size[entries.row]):
+    for n in np.unique(size[rows]):
         index = order[size[order] == n].reshape(-1, n)
         number = np.zeros_like(order)
         number[index] = np.arange(len(index))[:, None]
-        blocks, mine = np.zeros((len(index), n, n), entries.dtype), size[entries.row] == n
-        row, col = entries.row[mine], entries.col[mine]
-        np.add.at(blocks, (number[row], position[row], position[col]), entries.data[mine])
+        blocks = np.zeros((len(index), n, n), values.dtype)
+        mine = size[rows] == n
+        np.add.at(blocks, (number[rows[mine]], position[rows[mine]], position[cols[mine]]), values[mine])
         stacks.append((index, blocks))
     return stacks

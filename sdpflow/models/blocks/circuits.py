@@ -20,7 +20,7 @@ from sdpflow.errors import InputError
 from sdpflow.models.blocks.coordinates import Coordinates
 from sdpflow.models.blocks.partition import Partition
 from sdpflow.network.problem import Problem
-from sdpflow.network.sparse import GROUND, assemble, rank_in_group
+from sdpflow.network.sparse import GROUND, assemble, circuit_triplets, rank_in_group
 
 _NOISE = 1e-16
 """A coefficient below this is rounding, and would only add entries to the program."""
@@ -161,7 +161,9 @@ def solve_circuits(
     problem: Problem, Y: sp.csr_array, C: sp.csr_array, injected: np.ndarray, driving: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """V (rows, width) and I (conductors, width) from  Y V + C I = injected  and  Cᵀ V − Z I = driving."""
-    system = sp.block_array([[Y, C], [C.T, -problem.grid.Z]], format="csc")
+    rows, cols, values = circuit_triplets(Y, C, problem.grid.Z)
+    size = len(injected) + len(driving)
+    system = sp.csc_array((values, (rows, cols)), shape=(size, size))
     try:
         factors = splu(system, panel_size=1, relax=1)  # the circuits are tiny, so supernodes only cost time
     except RuntimeError:

@@ -63,12 +63,20 @@ def _shunt_admittance(
 
 def _loop_currents(split: SplitGrid, outlets: Outlets, anchor: sp.csr_array, C: sp.csr_array) -> sp.csr_array:
     """`TwoPorts.closing`, (outlets, nodes + conductors): at a copy, J = −(anchor V + C I) by the current law."""
+    is_copy = outlets.row >= split.node_count
+    count = len(outlets.row)
+    if not is_copy.any():  # there is no loop
+        return sp.csr_array((count, split.node_count + C.shape[1]))
     rows = len(split.row_node)
     from_nodes = assemble(np.arange(rows), split.row_node, 1.0, (rows, split.node_count))
     current_law = sp.hstack([anchor @ from_nodes, C], format="csr")
-    is_copy = outlets.row >= split.node_count
-    count = len(outlets.row)
     return sp.csr_array(assemble(np.arange(count), outlets.row, is_copy / -outlets.weight, (count, rows)) @ current_law)
+
+
+def _between_coordinates(Y: sp.csr_array, coordinates: Coordinates) -> sp.csr_array:
+    """Nᵀ Y N, where N gives the nodes' voltages from the coordinates'."""
+    N = coordinates.to_nodes
+    return sp.csr_array(N.T @ Y @ N) if Y.nnz else sp.csr_array((N.shape[1], N.shape[1]))
 
 
 def _given_forms(problem: Problem, inlets: Inlets, outlets: Outlets, width: int) -> tuple[LinearForms, LinearForms]:
@@ -123,7 +131,6 @@ def _derive(
     at_inlets, at_outlets, nodes, conductors = _block_forms(
         problem, split, inlets, outlets, inside + anchor, C, max(sizes.max(), _LEAST_WIDTH)
     )
-    to_nodes = coordinates.to_nodes
     return TwoPorts(
         problem=problem,
         parts=parts,
@@ -137,8 +144,8 @@ def _derive(
         voltage=nodes.combine(coordinates.from_nodes),
         nodes=nodes,
         conductors=conductors,
-        shunts=sp.csr_array((len(lead), len(lead))) if shunts_inside else sp.csr_array(to_nodes.T @ Y @ to_nodes),
-        offsets=sp.csr_array(to_nodes.T @ offsets @ to_nodes),
+        shunts=sp.csr_array((len(lead), len(lead))) if shunts_inside else _between_coordinates(Y, coordinates),
+        offsets=_between_coordinates(offsets, coordinates),
         drawn=inlets.drawn,
         closing=_loop_currents(split, outlets, anchor, C),
     )

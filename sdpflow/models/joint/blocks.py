@@ -46,6 +46,10 @@ class Place:
     """(free currents, size)"""
 
 
+def _rank(singular_values: np.ndarray) -> int:
+    return int(np.count_nonzero(singular_values > _ROUNDING))
+
+
 @dataclass
 class _Upward:
     responses: list[Response]
@@ -59,7 +63,7 @@ class _Upward:
         """Leave behind the combinations of a part's free currents that do not show at its terminals."""
         response = self.responses[part]
         _, strength, directions = np.linalg.svd(response.G)
-        rank = int((strength > _ROUNDING).sum())
+        rank = _rank(strength)
         if rank < response.free:
             self.turns[part] = directions.conj().T
             self.responses[part] = Response(response.T, response.G @ self.turns[part][:, :rank])
@@ -85,10 +89,10 @@ def _own_block(place: Place, turn: np.ndarray, blocks: list[Block]) -> Place:
     """Start the block [1; ζ; η] of a part that lies at `place` in its parent, and return its place in that."""
     on_own = place.feed @ place.free.conj().T
     left, strength, directions = np.linalg.svd(place.feed - on_own @ place.free, full_matrices=False)
-    outer = int((strength > _ROUNDING).sum())
+    outer = _rank(strength)
     size = 1 + outer + len(turn)
     constant = np.eye(1, place.feed.shape[1])
-    shared = np.vstack([constant, directions[:outer], place.free])
+    shared = np.concatenate([constant, directions[:outer], place.free])
     blocks.append(Block(size, place.block, outer, shared))
     feed = np.zeros((len(place.feed), size), complex)
     feed[:, 1 : 1 + outer] = left[:, :outer] * strength[:outer]
@@ -110,7 +114,7 @@ def find_blocks(tree: JoinTree, pieces: list[Response]) -> tuple[list[Block], li
     for number in reversed(range(len(tree.joins))):
         join = tree.joins[number]
         place = places.pop(tree.pieces + number)
-        feeds = upward.feeds[number] @ np.vstack([place.feed, place.free])
+        feeds = upward.feeds[number] @ np.concatenate([place.feed, place.free])
         terminals = len(tree.terminals[join.first])
         free = upward.responses[join.first].free
         places[join.first] = Place(place.block, feeds[:terminals], place.free[:free])

@@ -6,7 +6,7 @@ rolled up from its ends, and every part has its terminals at one bus. On a loop 
 """
 
 import heapq
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import count
@@ -38,42 +38,48 @@ class JoinTree:
 class _Joiner:
     def __init__(self, pieces: Sequence[tuple[int, ...]], bus_of: Sequence[int], with_ports: int) -> None:
         self.bus_of = bus_of
-        self.has_ports = [piece < with_ports for piece in range(len(pieces))]
-        self.terminals = list(pieces)
+        self.has_ports: list[bool] = []
+        self.terminals: list[tuple[int, ...]] = []
+        self.buses: list[set[int]] = []
         self.joins: list[Join] = []
-        self.users = Counter(node for nodes in pieces for node in nodes)
+        self.users = [0] * len(bus_of)
         """For each node, the number of parts that have it as a terminal."""
-        self.parts_at: dict[int, set[int]] = {}
-        for part in range(len(pieces)):
-            self._enter(part)
+        self.parts_at: dict[int, set[int]] = defaultdict(set)
+        for piece, nodes in enumerate(pieces):
+            self._enter(nodes, has_ports=piece < with_ports)
 
-    def buses(self, part: int) -> set[int]:
-        return {self.bus_of[node] for node in self.terminals[part]}
+    def _enter(self, terminals: tuple[int, ...], *, has_ports: bool) -> int:
+        """Make a new part, and return its number."""
+        part = len(self.terminals)
+        self.terminals.append(terminals)
+        self.has_ports.append(has_ports)
+        self.buses.append({self.bus_of[node] for node in terminals})
+        for bus in self.buses[part]:
+            self.parts_at[bus].add(part)
+        for node in terminals:
+            self.users[node] += 1
+        return part
 
-    def _enter(self, part: int) -> None:
-        for bus in self.buses(part):
-            self.parts_at.setdefault(bus, set()).add(part)
+    def _leave(self, part: int) -> None:
+        for bus in self.buses[part]:
+            self.parts_at[bus].discard(part)
+        for node in self.terminals[part]:
+            self.users[node] -= 1
 
     def neighbours(self, bus: int) -> set[int]:
-        return {other for part in self.parts_at[bus] for other in self.buses(part)} - {bus}
+        return {other for part in self.parts_at[bus] for other in self.buses[part]} - {bus}
 
     def _join(self, first: int, second: int) -> int:
-        for part in (first, second):
-            for bus in self.buses(part):
-                self.parts_at[bus].discard(part)
-            self.users.subtract(self.terminals[part])
+        self._leave(first)
+        self._leave(second)
         touched = dict.fromkeys(self.terminals[first] + self.terminals[second])
         terminals = tuple(node for node in touched if self.users[node])
-        self.users.update(terminals)
         self.joins.append(Join(first, second, terminals))
-        self.terminals.append(terminals)
-        self.has_ports.append(self.has_ports[first] or self.has_ports[second])
-        self._enter(len(self.terminals) - 1)
-        return len(self.terminals) - 1
+        return self._enter(terminals, has_ports=self.has_ports[first] or self.has_ports[second])
 
     def _turn(self, part: int) -> tuple[bool, int, int, int]:
         """Parts with ports go first, and of those the narrow ones, which keeps the blocks small."""
-        return not self.has_ports[part], len(self.buses(part)), len(self.terminals[part]), part
+        return not self.has_ports[part], len(self.buses[part]), len(self.terminals[part]), part
 
     def join_at(self, bus: int) -> None:
         parts = sorted(self.parts_at[bus], key=self._turn)

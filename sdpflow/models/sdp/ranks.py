@@ -11,7 +11,7 @@ import numpy as np
 from sdpflow.models.blocks.tree import Link
 from sdpflow.models.blocks.twoports import TwoPorts
 from sdpflow.models.relaxation import RankReport
-from sdpflow.network.sparse import GROUND
+from sdpflow.network.sparse import GROUND, triplets
 from sdpflow.results.records import LineRank
 
 if TYPE_CHECKING:
@@ -65,12 +65,13 @@ def _link_blocks(net: TwoPorts, X: np.ndarray) -> tuple[list[np.ndarray], np.nda
 
 def outward_signs(net: TwoPorts) -> np.ndarray:
     """For each conductor, −1 if its current is counted towards the source, as in a line written from its far end."""
-    C = net.problem.grid.C.tocoo()
+    grid = net.problem.grid
     tree = net.parts.tree
-    parent = np.full(C.shape[1], -1)
+    parent = np.full(len(grid.amps), -1)
     for link in tree.links:
         parent[link.conductors] = link.parent
-    leaving = np.bincount(C.col, C.data * (tree.vertex[C.row] == parent[C.col]), C.shape[1])
+    node, conductor, incidence = triplets(grid.C)
+    leaving = np.bincount(conductor, incidence * (tree.vertex[node] == parent[conductor]), len(parent))
     return np.where(leaving < 0, -1.0, 1.0)
 
 

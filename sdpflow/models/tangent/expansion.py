@@ -79,6 +79,8 @@ class Expansion:
 
     def at(self, change: np.ndarray) -> np.ndarray:
         """z after a change δ, with t and r at 0."""
+        if not change.any():
+            return np.zeros(self._width)
         z = np.concatenate([self._derivatives.first @ change, change])
         return np.pad(z, (0, self._width - len(z)))
 
