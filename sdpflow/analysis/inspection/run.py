@@ -7,6 +7,7 @@ from sdpflow.analysis.inspection import entries
 from sdpflow.analysis.inspection.buses import bus_entries
 from sdpflow.errors import InputError, counted, listing, suggestion
 from sdpflow.network.feeder import Feeder
+from sdpflow.network.open_ties import dummy_notes, open_ties
 from sdpflow.network.slips import slip_notes
 from sdpflow.network.study import Study
 from sdpflow.network.switching import operated
@@ -92,6 +93,7 @@ def inspect(study: Study, find: str | None) -> InspectResult:
     except InputError as error:  # the right name is what the user has come to look up
         feeder = study.feeder
         notes.append(f"Shown without the study's switches and taps: {error}")
+    notes += dummy_notes(open_ties(feeder))
     lists = _lists(feeder)
     if dead := [bus.name for bus in lists["buses"] if not bus.live]:
         notes.append(f"No closed path joins a source to bus {listing(dead)}.")

@@ -19,6 +19,7 @@ from sdpflow.analysis.run import RunSettings
 from sdpflow.analysis.sdp.assumptions import NORMAL_SOLUTION
 from sdpflow.analysis.sdp.verdict import Evidence, disproves
 from sdpflow.conic.floor import cost_floor
+from sdpflow.errors import counted
 from sdpflow.models.joint.model import JointSetting
 from sdpflow.results.records import Proof, ProofMethod
 
@@ -134,12 +135,12 @@ class _Prover:
         budget = _budget(self.evaluator, steps, self.settings.solver)
         logger.info("Solving the joint relaxation, with a budget of %d solves", budget)
 
-        def counted() -> None:
+        def count_solve() -> None:
             self.solves += 1
             if self.settings.progress is not None and self.solves > 1:
                 self.settings.progress(self.solves, budget + 1)
 
-        bounder = Bounder(self.evaluator, self.settings.solver, _cost_size(self.evidence), counted)
+        bounder = Bounder(self.evaluator, self.settings.solver, _cost_size(self.evidence), count_solve)
         search = Search(bounder, steps, self.evidence.best, budget)
         search.run()
         self._take(search)
@@ -149,7 +150,8 @@ class _Prover:
         if _is_disproved(claim, search.best, self.evaluator.idle.objective):
             self.notes.append("A feasible dispatch lies below the joint relaxation's bound, which is withdrawn.")
         elif self.proof.status in ("bounded", "none"):
-            cause = search.dead_end or f"its budget of {budget} solves is spent; options.proof_solves sets it"
+            spent = f"its budget of {counted(budget, 'solve')} is spent; options.proof_solves sets it"
+            cause = search.dead_end or spent
             self.notes.append(f"The proof stopped short: {cause}.")
 
     def _take(self, search: Search) -> None:

@@ -57,11 +57,13 @@ def _breach(period: Period) -> str:
     return f"The replay breaks a limit in {period.violated_steps} of {steps} steps, at worst {where}."
 
 
-def period_summary(period: Period, failure: str | None) -> str:
+def period_summary(period: Period, failure: str | None, open_before: list[str]) -> str:
     """`failure` says why the search stopped, if it was not the time limit."""
     if period.estimated_loss_kw is None:
         return _without_plan(period, failure)
     plan = f"Open {listing(period.open, 10)}" if period.open else "Open no line"
+    if closed := [name for name in open_before if name not in period.open]:
+        plan += f", and close {listing(closed, 10)}"
     if period.status == "failed":
         return f"Failed: the plan ({plan}) has no AC power flow at {period.step_loss_kw.count(None)} of its steps."
     sentences = [f"{plan}: {_losses(period)}.", _choice(period)]

@@ -7,6 +7,7 @@ from sdpflow.analysis.proof.headline import headline
 from sdpflow.analysis.proof.prove import Proven, prove
 from sdpflow.analysis.replay import DispatchEvaluator
 from sdpflow.analysis.run import Run, RunSettings, finite, solver_report
+from sdpflow.analysis.sdp.assumptions import NORMAL_SOLUTION
 from sdpflow.analysis.sdp.certifier import Builder, Certifier, builder
 from sdpflow.analysis.sdp.sentences import sentence
 from sdpflow.analysis.sdp.steps import sdp_steps
@@ -36,6 +37,13 @@ def recorded(certifier: Certifier, evidence: Evidence) -> Run:
     )
 
 
+def _whose_assumptions(proven: Proven) -> list[str]:
+    """The notes list what the relaxation's bound assumes. A reader must not take that for a condition of the proof."""
+    if proven.proof.status == "none" or set(proven.evidence.assumptions) <= {NORMAL_SOLUTION}:
+        return []
+    return ["The notes on the bound and on the SDP concern the branch-flow relaxation alone, and not the proof."]
+
+
 def _with_proof(run: Run, proven: Proven) -> Run:
     """The bound of coupled steps belongs to them all. An infeasibility that the proof does not confirm is no answer."""
     proof = proven.proof
@@ -47,7 +55,7 @@ def _with_proof(run: Run, proven: Proven) -> Run:
         status=status,
         summary=headline(proven.evidence, proof),
         steps=[step.model_copy(update={"status": status, "proof": of_step}) for step in run.steps],
-        notes=run.notes + proven.notes,
+        notes=run.notes + _whose_assumptions(proven) + proven.notes,
         proof=proof,
     )
 

@@ -9,12 +9,12 @@ from typing import Any, NoReturn
 import numpy as np
 
 from sdpflow.analysis.site.geography import Geography
-from sdpflow.analysis.site.ties import open_ties
 from sdpflow.errors import InputError, listing, suggestion
 from sdpflow.io.study_file import revise
 from sdpflow.network.device_phases import DevicePhase
 from sdpflow.network.device_specs import Sop
 from sdpflow.network.grid import Grid
+from sdpflow.network.open_ties import dummy_notes, open_ties
 from sdpflow.network.site import Site
 from sdpflow.network.study import Study
 
@@ -22,6 +22,8 @@ MOST_CANDIDATES = 100_000
 """Each takes a row of the result, and a share of every screening."""
 _MOST_PLACE_STEPS = 2_000_000
 """The screening keeps prices for each place at each step."""
+_OTHER_LEVEL = 1.2
+"""Voltage bases that differ by more than this factor belong to two levels."""
 
 
 @dataclass(frozen=True)
@@ -150,11 +152,7 @@ class Surveyor:
                 yield candidate
             else:
                 unfit.append(tie.name)
-        self.notes += [
-            f'Line "{tie.name}" ends at the empty bus "{tie.dummy}", so it is an open tie to bus "{tie.buses[1]}".'
-            for tie in self._open_ties
-            if tie.dummy
-        ]
+        self.notes += dummy_notes(self._open_ties)
         if unfit:
             self.notes.append(f"Left out, since an end is dead or lacks the phases: open tie {listing(unfit)}.")
 
@@ -231,4 +229,18 @@ class Surveyor:
             _refuse(self.study, f"there are more than {most:,} places; narrow them with --within, --hops or --pair")
         if len({len(buses) for buses in found}) > 1:
             _refuse(self.study, "every place needs the same number of buses")
+        self._note_unequal_voltages(list(found.values()))
         return list(found.values())
+
+    def _note_unequal_voltages(self, candidates: list[Candidate]) -> None:
+        kv = {bus.name: bus.kv_ln for bus in self.grid.feeder.buses}
+        unequal = []
+        for candidate in candidates:
+            bases = [kv[bus] for bus in candidate.buses]
+            if max(bases) > _OTHER_LEVEL * min(bases):
+                unequal.append(",".join(candidate.buses))
+        if unequal:
+            self.notes.append(
+                "These places join two voltage levels, where a real soft open point needs a transformer that is not "
+                f"modelled: {listing(unequal)}."
+            )

@@ -13,7 +13,7 @@ from sdpflow.analysis.site.screening import Screener
 from sdpflow.analysis.site.search import Effort, Search
 from sdpflow.analysis.site.tasks import Solve, Worklist
 from sdpflow.conic.solvers import check_solver
-from sdpflow.errors import InputError
+from sdpflow.errors import InputError, counted
 from sdpflow.io.journal import open_journal
 from sdpflow.network.problem import build_problem
 from sdpflow.network.study import Study
@@ -33,7 +33,7 @@ def _check(effort: Effort) -> None:
 
 
 def _how_to_resume(done: int, out: Path | None) -> str:
-    stopped = f"The siting stopped after {done} solves"
+    stopped = f"The siting stopped after {counted(done, 'solve')}"
     if out is None:
         return f"{stopped}. Give --out a folder to keep finished ones, so that the same command can resume."
     return f"{stopped}, which are kept in {out}. Run the same command again to resume."

@@ -1,9 +1,9 @@
 """What a sweep found: where exactness changes, and its rows in a sentence or two."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
-from sdpflow.analysis.registry import MODELS
+from sdpflow.analysis.registry import MODELS, SDP
 from sdpflow.analysis.sweep.job import Visit, is_exact
 from sdpflow.results.results import Boundary, SweepRow
 
@@ -25,6 +25,25 @@ def _outcome(row: SweepRow) -> str:
     return "feasible" if row.feasible else "not feasible in replay"
 
 
+def _proof_outcome(row: SweepRow) -> str:
+    if row.proof_status in ("optimal", "infeasible"):
+        return f"proven {row.proof_status}"
+    return "not settled" if row.proof_gap is None else "within a proven gap"
+
+
+def _tally(outcomes: Iterable[str]) -> str:
+    return ", ".join(f"{count} {outcome}" for outcome, count in Counter(outcomes).most_common())
+
+
+def _proofs(rows: list[SweepRow]) -> list[str]:
+    """What is proven of the SDP's dispatches, if the proof ran."""
+    relaxed = [row for row in rows if row.model == SDP.name]
+    if all(row.proof_status == "none" for row in relaxed):
+        return []
+    conditions = ", on the conditions in proof_domain" if any(row.proof_domain for row in relaxed) else ""
+    return [f"With the proof: {_tally(map(_proof_outcome, relaxed))}{conditions}."]
+
+
 def _where_exactness_changes(boundaries: list[Boundary]) -> str:
     first = boundaries[0]
     found = sum(each.exact_at is not None for each in boundaries)
@@ -34,10 +53,9 @@ def _where_exactness_changes(boundaries: list[Boundary]) -> str:
 
 
 def summary(rows: list[SweepRow], models: Sequence[str], boundaries: list[Boundary]) -> str:
-    sentences = [f"Swept {len(rows) // len(models)} points."]
+    sentences = [f"Swept {len(rows) // len(models)} points.", *_proofs(rows)]
     for model in models:
-        outcomes = Counter(_outcome(row) for row in rows if row.model == model)
-        counts = ", ".join(f"{count} {outcome}" for outcome, count in outcomes.most_common())
+        counts = _tally(_outcome(row) for row in rows if row.model == model)
         sentences.append(f"{MODELS[model].label}: {counts}.")
     if boundaries:
         sentences.append(_where_exactness_changes(boundaries))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from sdpflow.report.content import operation
 from sdpflow.report.content.gaps import gap_percent, without_noise
 from sdpflow.report.page import Field, Table, across, down, numbered
-from sdpflow.report.study_keys import has_stand_in, ratio_tolerance, step_hours
+from sdpflow.report.study_keys import has_stand_in, ratio_tolerance, sets_limits, step_hours
 from sdpflow.report.text import cell
 from sdpflow.results.evaluation import EvaluateResult
 from sdpflow.results.records import Diagnosis, Operation
@@ -13,6 +13,7 @@ from sdpflow.results.results import Answer, PowerFlowResult, SolveResult
 
 _NOTABLE_KW = 5e-4
 """A slack that shows as more than 0.000."""
+_RELAXATION = "Relaxation"
 _ERRORS = (
     Field("Magnitude error (pu)", "magnitude_error_pu", ".2e"),
     Field("Angle error (deg)", "angle_error_deg", ".2e"),
@@ -22,14 +23,19 @@ _ERRORS = (
 def figures(
     title: str, result: PowerFlowResult | SolveResult | EvaluateResult, operations: dict[str, Operation]
 ) -> Table:
-    if not result.steps:
-        return operation.figures(title, operations)
-    caption = (
-        f"Over {len(result.steps)} steps: the objective is a sum, loss, curtailment and the unbalance index are "
-        "means, and voltages and the unbalance factor are "
-        f"extremes. Source power and currents are those of step {result.peak_step}, which has the greatest loss."
-    )
-    return operation.figures(title, operations, len(result.steps) * step_hours(result), caption)
+    sentences = []
+    if result.steps:
+        sentences.append(
+            f"Over {len(result.steps)} steps: the objective is a sum, loss, curtailment and the unbalance index are "
+            "means, and voltages and the unbalance factor are "
+            f"extremes. Source power and currents are those of step {result.peak_step}, which has the greatest loss."
+        )
+    if _RELAXATION in operations and not operations[_RELAXATION].feasible:
+        sentences.append("The relaxation's own dispatch breaks a limit, so it may cost less than a bound.")
+    if not sets_limits(result):
+        sentences.append("The study sets no limit on voltages or currents.")
+    hours = len(result.steps) * step_hours(result) if result.steps else None
+    return operation.figures(title, operations, hours, " ".join(sentences))
 
 
 def at_peak(title: str, result: PowerFlowResult | SolveResult | EvaluateResult) -> str:
@@ -50,7 +56,7 @@ def power_flow(result: PowerFlowResult) -> Iterator[Table]:
 def _before_and_after(answer: Answer) -> dict[str, Operation]:
     columns = {"Before": answer.before}
     if answer.diagnosis and answer.dispatch_from != "relaxation":
-        columns["Relaxation"] = answer.diagnosis.replay
+        columns[_RELAXATION] = answer.diagnosis.replay
     columns["After"] = answer
     return {name: each for name, each in columns.items() if each and each.loss_kw is not None}
 
@@ -60,7 +66,7 @@ def _proof(result: SolveResult) -> Table:
     fields = [
         Field("Status", "status"),
         Field("Proven lower bound (pu)", "lower_bound", ".7g"),
-        Field("Proven gap", "gap", ".1e"),
+        Field("Proven gap (%)", lambda _: gap_percent(proof.gap)),
         Field("Method", "method"),
         Field("Further solves", "solves"),
     ]

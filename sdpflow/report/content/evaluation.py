@@ -29,5 +29,5 @@ def batch(result: EvaluateBatchResult) -> Iterator[Table]:
     fields = [operation.OBJECTIVE, _GAP, operation.LOSS, operation.LOWEST, operation.HIGHEST, operation.WITHIN_LIMITS]
     yield down("Dispatches, the best first", best_first, [Field("Name", "name")], fields, brief=20)
     failing = [row for row in result.rows if not row.feasible]
-    yield down("Not feasible", failing, [Field("Name", "name"), Field("It", "message")], (), brief=8)
+    yield down("Not feasible", failing, [Field("Name", "name"), Field("Fault", "message")], (), brief=8)
     yield across("The study's optimum", {"Value": result}, _BENCHMARK)

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterator
 
-from sdpflow.report.content.gaps import gap_percent
+from sdpflow.report.content.gaps import gap_percent, without_noise
+from sdpflow.report.content.operation import OBJECTIVE
 from sdpflow.report.page import Highlight
 from sdpflow.report.study_keys import objective_terms, sets_limits, step_hours
 from sdpflow.report.text import cell, percent
@@ -52,6 +53,9 @@ def _operated(result: Result, now: Operation) -> Iterator[Highlight]:
     def energy(kw: float | None) -> float | None:
         return None if kw is None else kw * hours
 
+    objectives = [OBJECTIVE.value(now), OBJECTIVE.value(before)]
+    if before.objective is not None:  # there is a dispatch, which the objective judges
+        yield from _figure("Objective", "pu", ".5g", *(without_noise(each, objectives) for each in objectives))
     yield from _figure("Loss", unit, ",.2f", energy(now.loss_kw), energy(before.loss_kw))
     yield from _figure("Lowest voltage", "pu", ".4f", now.v_min_pu, before.v_min_pu)
     yield from _figure("Highest voltage", "pu", ".4f", now.v_max_pu, before.v_max_pu)
@@ -73,7 +77,11 @@ def _planned(result: ReconfigureResult) -> Iterator[Highlight]:
     yield from _figure("Lowest voltage", "pu", ".4f", min(lowest, default=None))
     yield from _figure("Highest voltage", "pu", ".4f", max(highest, default=None))
     if result.loss_kw is not None and sets_limits(result):
-        yield Highlight("Limits", "Met" if result.feasible else "Not met throughout")
+        steps = result.periods[-1].last_step
+        outside = sum(period.violated_steps for period in result.periods)
+        when = f"in {outside:,} of {steps:,} steps" if outside and steps > 1 else ""
+        unmet = "Broken" if outside else "A period has no plan"
+        yield Highlight("Limits", "Met" if result.feasible else unmet, when)
 
 
 def _proven(proof: Proof) -> Iterator[Highlight]:
@@ -109,7 +117,7 @@ def _why_loss_rose(result: Result, now: Operation, before: Operation) -> str:
     mended = bool(broken) and now.feasible
     if mended and dearer:
         return f" in order to meet a limit that the feeder broke before ({broken})."
-    others = ", ".join(term for term in objective_terms(result) if term != "loss")
+    others = ", ".join(term.replace("_", " ") for term in objective_terms(result) if term != "loss")
     if dearer or not others:
         return "."
     weighed = f": the objective {'also weighs' if 'loss' in objective_terms(result) else 'weighs only'} {others}"

@@ -46,7 +46,7 @@ _TRANSFORMER_FIGURES = [
 _REGULATOR_FIGURES = [
     Field("Tap", "tap", ".4g"),
     Field("Set point (pu)", "v_ref", ".4f"),
-    Field("Band", "bandwidth", ".4f"),
+    Field("Band (pu)", "bandwidth", ".4f"),
 ]
 
 

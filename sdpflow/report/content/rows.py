@@ -16,6 +16,7 @@ _MOST_DOMAINS = 3
 _MOST_REPEATED_KEYS = 3
 """So many swept keys fit beside either half of a split table of points."""
 _PROVEN_GAP = Field("Proven gap (%)", lambda row: gap_percent(row.proof_gap))
+_WORST_VIOLATION = Field("Worst violation (pu)", "worst_violation", ".2g")
 _PROOF_WORDS = {"optimal": "optimal", "bounded": "bounded", "infeasible": "infeasible", "none": "no proof"}
 
 
@@ -74,7 +75,7 @@ def compare(result: CompareResult) -> Iterator[Table]:
     fields = [
         Field("Result", _outcome),
         operation.WITHIN_LIMITS,
-        *([Field("Worst violation", "worst_violation", ".2g")] if any(row.worst_violation for row in rows) else ()),
+        *([_WORST_VIOLATION] if any(row.worst_violation for row in rows) else ()),
         Field("True objective (pu)", lambda row: _denoised(result, row.objective)),
         _predicted(result),
         _distance_from_best(result),

@@ -23,7 +23,7 @@ from sdpflow.report.plots.style import NothingToDrawError
 from sdpflow.results.results import Result
 
 FIGURES: dict[Callable[..., Figure], str] = {
-    inspection.labelled_map: "The feeder, with its phases and equipment.",
+    inspection.labelled_map: "The feeder, with its phases and equipment. To read a large map, open labelled_map.pdf.",
     models.comparison: "The models side by side. Errors are each model's voltages against the AC power flow.",
     maps.exactness: "Exactness over the swept keys.",
     gaps.gaps: "How far the dispatch lies above the bound of the paper's relaxation, and above the proven bound.",

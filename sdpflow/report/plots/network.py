@@ -24,7 +24,7 @@ from sdpflow.results.results import Result
 Colour = Literal["voltage", "loading", "ratio"]
 
 _DEVICES = {
-    "dg": ("Generator", "^", style.ORANGE, 7),
+    "dg": ("Generator", "^", style.ORANGE, 9),
     "volt_var": ("Volt-var inverter", "v", style.SKY, 9),
     "der": ("DER", "o", style.PURPLE, 5),
     "ess": ("Storage", "P", style.SKY, 7),
@@ -211,10 +211,10 @@ def feeder(result: Result, *, colour: Colour | None = None, width: float = style
     branches = drawing.drawn(topology.branches)
     colouring = _COLOURINGS[colour](answer, branches)
     _draw_coloured(figure, drawing, branches, colouring)
-    _draw_open_lines(drawing, result, topology)
+    _draw_open_lines(drawing, answer, topology)
     drawing.buses()
     drawing.transformers(topology)
-    notable = _mark_devices(drawing, result, _known_state(answer).dispatch)
+    notable = _mark_devices(drawing, answer, _known_state(answer).dispatch)
     if colouring.worst_bus is not None:
         drawing.ring(colouring.worst_bus, colouring.worst_label)
     if colour != "ratio":

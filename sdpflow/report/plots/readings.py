@@ -5,6 +5,7 @@ from sdpflow.report.plots.style import NothingToDrawError, model_name
 from sdpflow.results.evaluation import EvaluateResult
 from sdpflow.results.records import Operation, Topology
 from sdpflow.results.results import CompareResult, PowerFlowResult, Result, SolveResult
+from sdpflow.results.siting import SiteResult
 from sdpflow.results.stored_steps import outlines
 
 Operated = PowerFlowResult | SolveResult | EvaluateResult
@@ -22,11 +23,16 @@ def lacking(result: Result, what: str) -> NothingToDrawError:
 
 
 def single(result: Result, what: str, model: str | None = None) -> Operated:
-    """The result itself; of a comparison, that of one model, by default the trusted one."""
+    """The result itself; of a comparison, that of one model, by default the trusted one.
+
+    Of a siting it is the answer at the best place.
+    """
     chosen: Result | None = result
     if isinstance(result, CompareResult):
         trusted = (result.trusted or "").split(" ")[0]
         chosen = result.results.get(model or (trusted if trusted in result.results else SDP.name))
+    if isinstance(result, SiteResult):
+        chosen = result.best
     if not isinstance(chosen, Operated):
         raise lacking(result, what)
     return chosen
@@ -71,7 +77,9 @@ def states(answer: Operated, by: str = "loss_kw") -> dict[str, Operation]:
 def title(result: Result, shown: Operated, *remarks: str, instant: bool = True, by: str = "loss_kw") -> str:
     """Which model of a comparison a figure shows, and which instant of a result that has several."""
     parts = []
-    if result is not shown and isinstance(shown, SolveResult):
+    if isinstance(result, SiteResult):
+        parts.append("At the best place")
+    elif result is not shown and isinstance(shown, SolveResult):
         recovered = shown.dispatch_from in ("penalty", "local", "joint")
         parts.append(f"{model_name(shown.model)} model{', recovered' if recovered else ''}")
     if instant and len(closings := getattr(shown, "closings", ())) > 1:

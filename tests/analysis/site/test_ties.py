@@ -6,7 +6,7 @@ from siting_studies import forked_study
 
 import sdpflow
 from sdpflow.analysis.site.candidates import Candidate, Places, Surveyor, without
-from sdpflow.analysis.site.ties import open_ties
+from sdpflow.network.open_ties import open_ties
 from sdpflow.network.problem import build_problem
 
 
@@ -35,3 +35,19 @@ def test_a_dummy_bus_is_a_tie_to_the_bus_that_it_is_named_after(dummy):
 @pytest.mark.parametrize(("end", "loaded"), [("7_open", True), ("99_open", False), ("4_open", False), ("7_b", False)])
 def test_any_other_dead_end_is_no_tie(end, loaded):
     assert open_ties(with_stub(end, loaded)) == []
+
+
+def test_inspect_says_which_bus_a_dummy_stands_for():
+    notes = sdpflow.inspect(with_stub("7_open")).notes
+    assert 'Line "sw" ends at the empty bus "7_open", so it is an open tie to bus "7".' in notes
+    assert not any("open tie" in note for note in sdpflow.inspect(with_stub("7_b")).notes)
+
+
+@pytest.mark.parametrize(("pair", "noted"), [("mv,n4", True), ("s4,n4", False)])
+def test_a_place_between_two_voltage_levels_gets_a_note(pair, noted):
+    study = sdpflow.load("lv-rooftop")
+    (sop,) = study.settings.sop
+    bare = without(study, sop)
+    surveyor = Surveyor(bare, build_problem(bare).grid, sop)
+    surveyor.candidates(Places(given=[pair]))
+    assert any("two voltage levels" in note and pair in note for note in surveyor.notes) == noted

@@ -49,3 +49,11 @@ def open_ties(feeder: Feeder) -> list[Tie]:
         elif line.is_open:
             ties.append(Tie(line.name, line.buses, _phases(line)))
     return ties
+
+
+def dummy_notes(ties: list[Tie]) -> list[str]:
+    return [
+        f'Line "{tie.name}" ends at the empty bus "{tie.dummy}", so it is an open tie to bus "{tie.buses[1]}".'
+        for tie in ties
+        if tie.dummy
+    ]
