@@ -7,6 +7,7 @@ import numpy as np
 from sdpflow.acflow.flow import PowerFlow
 from sdpflow.acflow.solution import FlowSolution
 from sdpflow.network.feeder import Line
+from sdpflow.network.primitives import complex_matrix
 from sdpflow.network.problem import Matching, Problem, build_problem
 from sdpflow.network.switching import with_switches
 from sdpflow.results.records import Tie
@@ -31,7 +32,7 @@ class TieDescriber:
 
     def _open_kva(self, line: Line, ends: list[np.ndarray], state: FlowSolution) -> np.ndarray | None:
         """Sankur et al.'s "steady state line power", V₁ conj(Z⁻¹ (V₁ − V₂)), at the voltages of the open tie."""
-        Z = np.array(line.r_ohm) + 1j * np.array(line.x_ohm)
+        Z = complex_matrix(line.r_ohm, line.x_ohm, len(line.r_ohm))
         if np.linalg.matrix_rank(Z) < len(Z):
             return None
         V1, V2 = (state.V[end] * self._problem.grid.volts[end] for end in ends)

@@ -13,9 +13,8 @@ from functools import cache
 from itertools import combinations
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from sdpflow.network.feeder import Line, Transformer
+from sdpflow.network.feeder import Line, Matrix, Transformer
 
 Terminal = tuple[str, int]
 """A bus and one of its nodes."""
@@ -37,11 +36,11 @@ def series_incidence(conductors: int) -> np.ndarray:
     return np.vstack([np.eye(conductors), -np.eye(conductors)])
 
 
-def _complex(real: ArrayLike, imaginary: ArrayLike, size: int) -> np.ndarray:
-    """A square matrix from its two parts, each a table or a single number."""
+def complex_matrix(real: Matrix | None, imaginary: Matrix | None, size: int) -> np.ndarray:
+    """A square matrix from an element's two tables. One that is not given is zero."""
     matrix = np.empty((size, size), complex)
-    matrix.real = real
-    matrix.imag = imaginary
+    matrix.real = real or 0.0
+    matrix.imag = imaginary or 0.0
     return matrix
 
 
@@ -51,8 +50,8 @@ def line_primitive(line: Line) -> Primitive:
     Y = None
     if line.b_us is not None or line.g_us is not None:
         Y = np.zeros((2 * k, 2 * k), complex)
-        Y[:k, :k] = Y[k:, k:] = 0.5e-6 * _complex(line.g_us or 0.0, line.b_us or 0.0, k)
-    Z = _complex(line.r_ohm, line.x_ohm, k)
+        Y[:k, :k] = Y[k:, k:] = 0.5e-6 * complex_matrix(line.g_us, line.b_us, k)
+    Z = complex_matrix(line.r_ohm, line.x_ohm, k)
     return Primitive(terminals, series_incidence(k), Z, Y, [(i, k + i) for i in range(k)])
 
 

@@ -6,7 +6,14 @@ from typing import Literal
 import numpy as np
 
 from sdpflow.network.feeder import Feeder, Line, Source
-from sdpflow.network.primitives import Primitive, Terminal, line_primitive, series_incidence, transformer_primitive
+from sdpflow.network.primitives import (
+    Primitive,
+    Terminal,
+    complex_matrix,
+    line_primitive,
+    series_incidence,
+    transformer_primitive,
+)
 from sdpflow.network.sparse import GROUND, block_triplets, components
 
 BranchKind = Literal["source", "line", "transformer"]
@@ -76,7 +83,7 @@ def _add_sources(wiring: Wiring, sources: tuple[Source, ...]) -> None:
             wiring.emf.append(1e3 * source.kv_ln * np.exp(1j * np.radians(angle)))
     for source in sources:
         k = len(source.nodes)
-        Z = np.zeros((k, k)) + np.array(source.r_ohm or 0.0) + 1j * np.array(source.x_ohm or 0.0)
+        Z = complex_matrix(source.r_ohm, source.x_ohm, k)
         terminals = hidden[source.name] + [(source.bus, node) for node in source.nodes]
         joined = [(i, k + i) for i in range(k)]
         wiring.add("source", source.name, Primitive(terminals, series_incidence(k), Z, None, joined))

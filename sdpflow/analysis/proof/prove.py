@@ -16,7 +16,6 @@ from sdpflow.analysis.proof.gap import proof_gap, proof_scale
 from sdpflow.analysis.proof.search import Search
 from sdpflow.analysis.replay import DispatchEvaluator, Replay
 from sdpflow.analysis.run import RunSettings
-from sdpflow.analysis.sdp.assumptions import NORMAL_SOLUTION
 from sdpflow.analysis.sdp.verdict import Evidence, disproves
 from sdpflow.conic.floor import cost_floor
 from sdpflow.errors import counted
@@ -56,7 +55,7 @@ def _claims_of_relaxation(evidence: Evidence) -> list[Claim]:
     """What holds for the true problem without another solve. A bound that rests on a guess is left out."""
     raw = evidence.raw
     claims = []
-    if set(evidence.assumptions) <= {NORMAL_SOLUTION}:
+    if not evidence.guesses:
         if evidence.status == "infeasible":
             claims.append(Claim(np.inf, "relaxation", evidence.assumptions))
         elif evidence.lower_bound is not None:

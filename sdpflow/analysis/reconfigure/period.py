@@ -224,6 +224,5 @@ def plan_period(
         cpu_s=time.process_time() - cpu,
         **fields,
     )
-    open_before = [line.name for line in network.feeder.lines if line.is_open]
-    period = period.model_copy(update={"summary": period_summary(period, search.failure, open_before)})
+    period = period.model_copy(update={"summary": period_summary(period, search.failure, network.open_before)})
     return PeriodOutcome(period, search.method, search.nodes, search.programs)

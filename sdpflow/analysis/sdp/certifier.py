@@ -11,7 +11,6 @@ from sdpflow.analysis.replay import DispatchEvaluator, Replay
 from sdpflow.analysis.run import Stopwatch, solver_options
 from sdpflow.analysis.sdp.assumptions import (
     MODEL_ALLOWANCE,
-    NORMAL_SOLUTION,
     STAND_IN,
     UNKNOWN_SIZE,
     assumptions,
@@ -77,7 +76,7 @@ class Certifier:
 
     def notes(self, evidence: Evidence) -> list[str]:
         raw = evidence.raw
-        notes = [sentence for sentence in evidence.assumptions if sentence != NORMAL_SOLUTION]
+        notes = evidence.guesses
         if raw.solution.note:
             notes.append(raw.solution.note)
         if evidence.verdict == "inexact" and raw.slack_envelopes:

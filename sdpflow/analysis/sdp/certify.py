@@ -7,7 +7,6 @@ from sdpflow.analysis.proof.headline import headline
 from sdpflow.analysis.proof.prove import Proven, prove
 from sdpflow.analysis.replay import DispatchEvaluator
 from sdpflow.analysis.run import Run, RunSettings, finite, solver_report
-from sdpflow.analysis.sdp.assumptions import NORMAL_SOLUTION
 from sdpflow.analysis.sdp.certifier import Builder, Certifier, builder
 from sdpflow.analysis.sdp.sentences import sentence
 from sdpflow.analysis.sdp.steps import sdp_steps
@@ -39,7 +38,7 @@ def recorded(certifier: Certifier, evidence: Evidence) -> Run:
 
 def _whose_assumptions(proven: Proven) -> list[str]:
     """The notes list what the relaxation's bound assumes. A reader must not take that for a condition of the proof."""
-    if proven.proof.status == "none" or set(proven.evidence.assumptions) <= {NORMAL_SOLUTION}:
+    if proven.proof.status == "none" or not proven.evidence.guesses:
         return []
     return ["The notes on the bound and on the SDP concern the branch-flow relaxation alone, and not the proof."]
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from sdpflow.analysis.replay import Replay
 from sdpflow.analysis.run import finite
+from sdpflow.analysis.sdp.assumptions import NORMAL_SOLUTION
 from sdpflow.analysis.sdp.solution import SdpSolution, bounded_objectives
 from sdpflow.results.records import DispatchFrom, Status, Verdict
 
@@ -58,6 +59,11 @@ class Evidence:
             return "solved"
         infeasible = self.raw.solution.answer.outcome == "infeasible"
         return "infeasible" if infeasible and not self.best.feasible else "failed"
+
+    @property
+    def guesses(self) -> list[str]:
+        """The assumptions that a proof may not take over. The notes list them."""
+        return [sentence for sentence in self.assumptions if sentence != NORMAL_SOLUTION]
 
     def value_of(self, replay: Replay) -> float:
         return sum(bounded_objectives(self.raw.relaxation, replay))

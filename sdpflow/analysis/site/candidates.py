@@ -229,8 +229,9 @@ class Surveyor:
             _refuse(self.study, f"there are more than {most:,} places; narrow them with --within, --hops or --pair")
         if len({len(buses) for buses in found}) > 1:
             _refuse(self.study, "every place needs the same number of buses")
-        self._note_unequal_voltages(list(found.values()))
-        return list(found.values())
+        candidates = list(found.values())
+        self._note_unequal_voltages(candidates)
+        return candidates
 
     def _note_unequal_voltages(self, candidates: list[Candidate]) -> None:
         kv = {bus.name: bus.kv_ln for bus in self.grid.feeder.buses}

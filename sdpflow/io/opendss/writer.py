@@ -11,6 +11,7 @@ from sdpflow.io.opendss.draft import Draft
 from sdpflow.io.opendss.injection_writer import write_injections
 from sdpflow.io.opendss.transformer_writer import write_transformer
 from sdpflow.network.feeder import Feeder, Line, Matrix, Shunt, Source
+from sdpflow.network.primitives import complex_matrix
 
 _LEAST_OHMS = 1e-8
 """OpenDSS inverts every impedance, so none may be zero."""
@@ -20,7 +21,7 @@ _SEQUENCES = np.exp(-2j * np.pi / 3 * np.outer(range(3), range(3)))
 
 
 def _impedance(r_ohm: Matrix | None, x_ohm: Matrix | None, size: int) -> np.ndarray:
-    Z = np.zeros((size, size)) + np.array(r_ohm or 0.0) + 1j * np.array(x_ohm or 0.0)
+    Z = complex_matrix(r_ohm, x_ohm, size)
     return Z + 1j * _LEAST_OHMS * np.eye(size) if np.linalg.matrix_rank(Z) < size else Z
 
 

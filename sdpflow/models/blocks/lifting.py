@@ -79,7 +79,7 @@ class Lifted:
             chosen = np.flatnonzero(size == n)
             if len(chosen):
                 coefficients = hermitian.bilinear(L[chosen, :n], R[chosen, :n])
-                i, j = np.nonzero(coefficients != 0)
+                i, j = np.nonzero(coefficients != 0)  # faster than on the complex numbers themselves
                 rows.append(chosen[i])
                 cols.append(self.first[block[chosen]][i] + j)
                 values.append(coefficients[i, j])

@@ -71,6 +71,11 @@ class Network:
     inverters: list[Inverter]
     notes: list[str]
 
+    @property
+    def open_before(self) -> list[str]:
+        """The lines that are open as the study operates the feeder."""
+        return [line.name for line in self.feeder.lines if line.is_open]
+
     @cached_property
     def controlled(self) -> list[TapChanger]:
         return [changer for changer in self.changers if changer.control != "fixed"]

@@ -54,7 +54,7 @@ def _operated(result: Result, now: Operation) -> Iterator[Highlight]:
         return None if kw is None else kw * hours
 
     objectives = [OBJECTIVE.value(now), OBJECTIVE.value(before)]
-    if before.objective is not None:  # there is a dispatch, which the objective judges
+    if before.objective is not None:  # it means little with nothing to compare it with
         yield from _figure("Objective", "pu", ".5g", *(without_noise(each, objectives) for each in objectives))
     yield from _figure("Loss", unit, ",.2f", energy(now.loss_kw), energy(before.loss_kw))
     yield from _figure("Lowest voltage", "pu", ".4f", now.v_min_pu, before.v_min_pu)
