@@ -26,6 +26,8 @@ def _phases(line: Line) -> frozenset[str]:
 def _dummy_buses(feeder: Feeder) -> dict[str, str]:
     """The bus that each dummy stands for. A dummy is named after another bus, and has one line and nothing else."""
     names = {bus.name for bus in feeder.buses}
+    if not any("open" in name for name in names):
+        return {}
     line_ends = Counter(bus for line in feeder.lines for bus in line.buses)
     kinds = (feeder.sources, feeder.loads, feeder.generators, feeder.shunts)
     equipped = {element.bus for elements in kinds for element in elements}
@@ -49,6 +51,19 @@ def open_ties(feeder: Feeder) -> list[Tie]:
         elif line.is_open:
             ties.append(Tie(line.name, line.buses, _phases(line)))
     return ties
+
+
+def dummy_ties(feeder: Feeder) -> list[Tie]:
+    return [tie for tie in open_ties(feeder) if tie.dummy] if _dummy_buses(feeder) else []
+
+
+def unreached_note(tie: Tie, user: str) -> str:
+    """For a `user` that takes the line as the feeder has it. A bus's name is too little to rewire a network on."""
+    real = tie.buses[1]
+    return (
+        f'For {user}, line "{tie.name}" is no tie to bus "{real}": it ends at the empty bus "{tie.dummy}". '
+        f'To make it one, end it at bus "{real}" in the feeder, and open it.'
+    )
 
 
 def dummy_notes(ties: list[Tie]) -> list[str]:

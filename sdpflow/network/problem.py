@@ -13,6 +13,7 @@ from sdpflow.network.demand import Demand, Step, build_demand
 from sdpflow.network.device_phases import place_devices
 from sdpflow.network.feeder import PHASE_NAMES, Feeder, Line
 from sdpflow.network.grid import Grid, build_grid
+from sdpflow.network.open_ties import dummy_ties, unreached_note
 from sdpflow.network.passivity import passivity_notes
 from sdpflow.network.slips import network_notes, slip_notes
 from sdpflow.network.study import Options, Study
@@ -101,8 +102,18 @@ def _current_limits(study: Study, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     return index, np.array([value for _, value in rated], float) / grid.amps[index]
 
 
+def _refuse_sequence_of_dummies(study: Study) -> None:
+    """While such a tie waits, its dummy bus has no voltage to match."""
+    waiting = {find_line(study, name, "switches.sequence").name for name in study.settings.switches.sequence}
+    for tie in dummy_ties(study.feeder):
+        if tie.name in waiting:
+            raise InputError(f"{study.name}: {unreached_note(tie, 'switches.sequence')}")
+
+
 def _matching(study: Study, grid: Grid) -> Matching | None:
     match, sequence = study.settings.match, study.settings.switches.sequence
+    if sequence:
+        _refuse_sequence_of_dummies(study)
     name = sequence[0] if sequence else match.tie if match else None
     tie = find_line(study, name, "match.tie") if name else None
     if tie is not None:

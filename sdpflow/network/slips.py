@@ -7,7 +7,9 @@ from sdpflow.network.days import OWN_UNITS
 from sdpflow.network.device_phases import DevicePhases
 from sdpflow.network.feeder import PHASE_NAMES, Generator, Load
 from sdpflow.network.grid import Grid
+from sdpflow.network.open_ties import dummy_ties, unreached_note
 from sdpflow.network.study import Study
+from sdpflow.network.switching import find_line
 
 _VOLTAGES = (0.5, 1.6)
 """Per unit. No feeder is run outside this, and a value in volts, kV or per cent nearly always lies there."""
@@ -85,6 +87,32 @@ def _idle_keys(study: Study) -> Iterator[str]:
     for dg in settings.dg:
         if dg.kvar is not None and dg.control != "watt-var":
             yield f'dg.{dg.name}.kvar has no effect without control = "watt-var"; power_factor sets a fixed kvar.'
+
+
+def _lines_taken_for_ties(study: Study) -> Iterator[tuple[str, str]]:
+    """Each key that names a tie, with that line."""
+    settings = study.settings
+    for name in settings.switches.close:
+        yield "switches.close", find_line(study, name, "switches.close").name
+    if settings.match is not None and settings.match.tie:
+        yield "match.tie", find_line(study, settings.match.tie, "match.tie").name
+
+
+def _buses_taken_for_tie_ends(study: Study) -> Iterator[tuple[str, str]]:
+    settings = study.settings
+    if settings.match is not None:
+        yield from (("match.buses", bus) for bus in settings.match.buses or ())
+    for sop in settings.sop:
+        yield from ((f"sop.{sop.name}.buses", bus) for bus in sop.buses)
+
+
+def _dummy_ties(study: Study) -> Iterator[str]:
+    """`inspect` and `site` call a line to a dummy bus a tie, but closing or matching it reaches no other bus."""
+    for tie in dummy_ties(study.feeder):
+        yield from (unreached_note(tie, key) for key, line in _lines_taken_for_ties(study) if line == tie.name)
+        for key, bus in _buses_taken_for_tie_ends(study):
+            if bus == tie.dummy:
+                yield f'{key}: "{bus}" is the empty end of line "{tie.name}", and is not bus "{tie.buses[1]}".'
 
 
 def _multiplier_columns(study: Study) -> set[str]:
@@ -167,5 +195,5 @@ def network_notes(study: Study, grid: Grid, device_phases: DevicePhases) -> Iter
 
 def slip_notes(study: Study) -> list[str]:
     """One note for each likely slip. None is refused, since each could be meant."""
-    checks = (_wrong_units, _odd_ratings, _idle_keys, _unused_profiles, _misfit_voltages)
+    checks = (_wrong_units, _odd_ratings, _idle_keys, _dummy_ties, _unused_profiles, _misfit_voltages)
     return [note for check in checks for note in check(study)]

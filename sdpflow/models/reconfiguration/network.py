@@ -14,6 +14,7 @@ from sdpflow.models.limits import bands
 from sdpflow.models.reconfiguration.radiality import Radiality, radiality
 from sdpflow.network.feeder import Feeder, Regulator
 from sdpflow.network.grid import Branch, Grid
+from sdpflow.network.open_ties import dummy_ties, unreached_note
 from sdpflow.network.problem import Problem, build_problem, listing
 from sdpflow.network.sparse import GROUND, assemble, differences, scaled
 from sdpflow.network.study import RegulatorSetting, Study
@@ -181,6 +182,7 @@ def _notes(problem: Problem, radial: Radiality, changers: list[TapChanger]) -> l
             "No loop has two switches, so there is only one topology; name more lines in reconfiguration.switches, "
             'or "all".'
         )
+    notes += [unreached_note(tie, "reconfiguration") for tie in dummy_ties(problem.study.feeder)]
     if radial.has_fixed_loop:
         notes.append("The feeder has a loop that no switch can open; it stays closed.")
     if far := [c.name for c in changers if c.control == "local" and c.regulator.compensated]:

@@ -1,5 +1,7 @@
 """Ties that a script writes as a closed line to a dummy bus."""
 
+import json
+
 import numpy as np
 import pytest
 from siting_studies import forked_study
@@ -41,6 +43,37 @@ def test_inspect_says_which_bus_a_dummy_stands_for():
     notes = sdpflow.inspect(with_stub("7_open")).notes
     assert 'Line "sw" ends at the empty bus "7_open", so it is an open tie to bus "7".' in notes
     assert not any("open tie" in note for note in sdpflow.inspect(with_stub("7_b")).notes)
+
+
+@pytest.mark.parametrize(
+    ("key", "tables"),
+    [
+        ("switches.close", {"switches": {"close": ["line.sw"]}}),
+        ("match.tie", {"match": {"tie": "sw"}}),
+        ("match.buses", {"match": {"buses": ["4", "END"]}}),
+        ("sop.s.buses", {"sop": [{"name": "s", "buses": ["3", "END"], "phases": "b", "kva": 10}]}),
+    ],
+)
+@pytest.mark.parametrize(("end", "count"), [("7_open", 1), ("7_b", 0)])
+def test_a_study_that_takes_a_dummy_for_the_real_bus_gets_a_note(key, tables, end, count):
+    tables = json.loads(json.dumps(tables).replace("END", end))
+    notes = sdpflow.solve({"feeder": with_stub(end)} | tables).notes
+    assert sum(key in note and '"sw"' in note and 'bus "7"' in note for note in notes) == count
+
+
+def test_a_sequence_cannot_close_a_tie_to_a_dummy():
+    study = {"feeder": with_stub("7_open"), "switches": {"sequence": ["sw"]}, "objective": {"magnitude_match": 1}}
+    with pytest.raises(sdpflow.InputError, match='line "sw" is no tie to bus "7"'):
+        sdpflow.solve(study)
+
+
+def test_a_study_that_leaves_a_dummy_alone_gets_no_note():
+    assert not any("7_open" in note for note in sdpflow.solve(with_stub("7_open")).notes)
+
+
+def test_reconfiguration_says_that_it_cannot_use_a_tie_to_a_dummy():
+    notes = sdpflow.reconfigure(with_stub("7_open")).notes
+    assert any(note.startswith('For reconfiguration, line "sw" is no tie to bus "7"') for note in notes)
 
 
 @pytest.mark.parametrize(("pair", "noted"), [("mv,n4", True), ("s4,n4", False)])
