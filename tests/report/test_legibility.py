@@ -98,3 +98,25 @@ def test_a_sweep_fits_80_columns_or_splits_between_the_relaxation_and_the_dispat
     relaxation, dispatch = sweep_pieces(["objective.voltage_unbalance", "sop.loss_coefficient", "scale.load"])
     assert relaxation[-1].split() == ["0", *["0.125"] * 3, "inexact", "3.0e-01", "1.23"]
     assert dispatch[-1].split() == ["0", *["0.125"] * 3, "0.0229207", "yes", "optimal", "<0.001"]
+
+
+def test_a_regulator_shows_on_top_of_the_source_and_a_short_tie_gets_a_cross():
+    xy = {"s": (0, 0), "r": (0, 0), "a": (1000, 0), "b": (1000, 25)}
+    wire = {"r_ohm": 0.01 * np.eye(3), "x_ohm": 0.01 * np.eye(3)}
+    windings = [{"bus": bus, "coils": [[1, 0], [2, 0], [3, 0]], "kv": 1} for bus in "sr"]
+    feeder = sdpflow.Feeder(
+        buses=[{"name": bus, "kv_ln": 1, "xy": at} for bus, at in xy.items()],
+        sources=[{"bus": "s", "kv_ln": 1}],
+        transformers=[{"name": "t", "kva": 1000, "windings": windings, "x_pct": [1]}],
+        regulators=[{"name": "t", "transformer": "t"}],
+        lines=[
+            {"name": "ra", "buses": ["r", "a"]} | wire,
+            {"name": "rb", "buses": ["r", "b"]} | wire,
+            {"name": "tie", "buses": ["a", "b"], "enabled": False} | wire,
+        ],
+    )
+    for figure in (figures.feeder(sdpflow.power_flow(feeder)), figures.labelled_map(sdpflow.inspect(feeder))):
+        painted = sorted(figure.axes[0].lines, key=lambda line: line.get_zorder())
+        on_source = [line.get_label() for line in painted if [0, 0] in line.get_xydata().tolist()]
+        assert on_source.index("Regulator") > max(k for k, label in enumerate(on_source) if label == "Source")
+        assert marked(figure, "Open point").tolist() == [[1000, 12.5]]

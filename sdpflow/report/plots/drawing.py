@@ -21,7 +21,7 @@ _MOST_FULL_SIZE = 50
 """More marks of one kind are drawn at half the size."""
 _CROWDED = 300
 """More buses get no dots, and more transformers only a dot."""
-_LEAST_VISIBLE = 0.015
+_LEAST_VISIBLE = 0.03
 """A line that is shorter than this share of the map cannot be told by its colour or its dashes."""
 
 
@@ -40,8 +40,7 @@ class Drawing:
         axes.update_datalim(list(self.places.values()))
         if layout.geographic:
             axes.set_aspect("equal", adjustable="datalim")
-        self.mark([source], "Source", "s", style.INK, 6)
-        axes.lines[-1].set_zorder(4.5)  # above the substation's transformer and regulators
+        self.sources([source])
 
     def drawn(self, branches: Iterable[Branch]) -> list[Branch]:
         return [b for b in branches if b[1] in self.places and b[2] in self.places and b[1] != b[2]]
@@ -94,6 +93,10 @@ class Drawing:
             size /= 2
         look: dict[str, Any] = {"markersize": size, "markeredgecolor": style.INK, "markeredgewidth": 0.5}
         self.axes.plot(*zip(*points, strict=True), marker, color=colour, label=label, zorder=4, **look)
+
+    def sources(self, buses: Iterable[str]) -> None:
+        """Large enough to show behind the substation's transformer or regulator, which is drawn later."""
+        self.mark(buses, "Source", "s", style.INK, 9)
 
     def ring(self, bus: str, label: str) -> None:
         if bus in self.places:

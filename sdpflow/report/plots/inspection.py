@@ -51,6 +51,7 @@ def _draw_branches(drawing: Drawing, result: InspectResult, topology: Topology) 
 
 
 def _mark_elements(drawing: Drawing, result: InspectResult) -> None:
+    drawing.sources(source.bus for source in result.sources)
     regulated = {regulator.transformer for regulator in result.regulators}
     transformers = [each.buses[-1] for each in result.transformers if each.name not in regulated]
     if result.find is not None or len(drawing.places) <= _CROWDED:
@@ -60,7 +61,6 @@ def _mark_elements(drawing: Drawing, result: InspectResult) -> None:
     drawing.mark([generator.bus for generator in result.generators], "Generator", "^", style.ORANGE, 7)
     drawing.mark([shunt.bus for shunt in result.shunts], "Shunt", "P", style.GREEN, 6)
     drawing.mark([regulator.bus for regulator in result.regulators], "Regulator", "*", style.YELLOW, 10)
-    drawing.mark([source.bus for source in result.sources], "Source", "s", style.INK, 6)
     if result.find is not None:
         drawing.mark([bus.name for bus in result.buses], "Bus found", "D", style.RED, 7)
 
