@@ -21,10 +21,21 @@ RESERVED = (LEDGER, RESULT, REPORT)
 _ENTRY = re.compile(r"^([0-9a-f]{64})  ((?:[\w-]+/)?[\w-]+\.\w+)$", re.MULTILINE)
 
 
+def _is_there(path: Path) -> bool:
+    """Raises OSError for a name that the system refuses. From Python 3.14 on, `Path.exists` calls that absent."""
+    try:
+        path.lstat()
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    return True
+
+
 def check_writable(folder: Path) -> None:
     """Refuse a folder that could not be made or written to, without making it."""
     try:
-        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists() or path.is_symlink())
+        nearest = next((path for path in (folder, *folder.absolute().parents) if _is_there(path)), folder)
+        for name in folder.parts:  # below a missing folder the system does not look at the names
+            _is_there(nearest / name)
     except OSError as error:
         raise InputError(f"{folder}: cannot be used: {error.strerror}") from None
     if not nearest.is_dir():

@@ -3,6 +3,7 @@
 import json
 import textwrap
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -68,7 +69,8 @@ def _with_steps(result: Result, folder: Path, files: StepFiles) -> Result:
 
 
 def read_result(path: Path) -> Result:
-    path = path / "result.json" if path.is_dir() else path
+    with suppress(OSError):  # reading it gives the cause
+        path = path / "result.json" if path.is_dir() else path
     try:
         data = json.loads(read_text(path))
     except json.JSONDecodeError as error:

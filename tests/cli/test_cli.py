@@ -128,12 +128,23 @@ def test_a_sweep_needs_a_folder(run):
     assert status == 2 and "--out" in err
 
 
-@pytest.mark.parametrize("out", ["taken", "taken/below", "x" * 300])
+@pytest.mark.parametrize("out", ["taken", "taken/below", "x" * 300, "new/" + "x" * 300])
 def test_a_useless_folder_is_refused_before_the_solve(run, tmp_path, monkeypatch, out):
     (tmp_path / "taken").write_text("mine")
     monkeypatch.setitem(vars(sdpflow), "solve", lambda *_, **__: pytest.fail("solved first"))
     status, _, err = run("solve", "ieee33-sop", "--out", out)
     assert status == 2 and err.count("\n") == 1
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="there the limit is on the whole path")
+def test_a_file_name_may_be_as_long_as_the_system_allows_and_no_longer(run, tmp_path):
+    longest = "x" * 250 + ".toml"
+    assert run("convert", "ieee33", longest)[0] == 0
+    status, _, err = run("convert", "ieee33", "x" + longest)
+    assert status == 2 and "cannot be written" in err
+    assert [path.name for path in tmp_path.iterdir()] == [longest]
+    with pytest.raises(sdpflow.InputError, match="cannot be read"):
+        sdpflow.load_result("x" + longest)
 
 
 def test_ctrl_c_ends_quietly(run, monkeypatch):
