@@ -102,18 +102,18 @@ def _current_limits(study: Study, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     return index, np.array([value for _, value in rated], float) / grid.amps[index]
 
 
-def _refuse_sequence_of_dummies(study: Study) -> None:
-    """While such a tie waits, its dummy bus has no voltage to match."""
-    waiting = {find_line(study, name, "switches.sequence").name for name in study.settings.switches.sequence}
+def _refuse_closing_a_dummy(study: Study, name: str) -> None:
+    """While such a tie waits to be closed, its dummy bus has no voltage to match."""
+    line = find_line(study, name, "switches.sequence")
     for tie in dummy_ties(study.feeder):
-        if tie.name in waiting:
+        if tie.name == line.name:
             raise InputError(f"{study.name}: {unreached_note(tie, 'switches.sequence')}")
 
 
 def _matching(study: Study, grid: Grid) -> Matching | None:
     match, sequence = study.settings.match, study.settings.switches.sequence
     if sequence:
-        _refuse_sequence_of_dummies(study)
+        _refuse_closing_a_dummy(study, sequence[0])
     name = sequence[0] if sequence else match.tie if match else None
     tie = find_line(study, name, "match.tie") if name else None
     if tie is not None:
