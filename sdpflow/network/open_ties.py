@@ -40,21 +40,24 @@ def _dummy_buses(feeder: Feeder) -> dict[str, str]:
     return dummies
 
 
-def open_ties(feeder: Feeder) -> list[Tie]:
-    """The lines that are open, and those that end at a dummy bus, as in OpenDSS's script of IEEE 123."""
+def dummy_ties(feeder: Feeder) -> list[Tie]:
+    """The lines that end at a dummy bus, as in OpenDSS's script of IEEE 123."""
     dummies = _dummy_buses(feeder)
+    if not dummies:
+        return []
     ties = []
     for line in feeder.lines:
         near, far = sorted(line.buses, key=lambda bus: bus in dummies)
         if far in dummies and dummies[far] != near:
             ties.append(Tie(line.name, (near, dummies[far]), _phases(line), far))
-        elif line.is_open:
-            ties.append(Tie(line.name, line.buses, _phases(line)))
     return ties
 
 
-def dummy_ties(feeder: Feeder) -> list[Tie]:
-    return [tie for tie in open_ties(feeder) if tie.dummy] if _dummy_buses(feeder) else []
+def open_ties(feeder: Feeder) -> list[Tie]:
+    """The lines that are open, and those that end at a dummy bus, in the feeder's order."""
+    ties = {line.name: Tie(line.name, line.buses, _phases(line)) for line in feeder.lines if line.is_open}
+    ties |= {tie.name: tie for tie in dummy_ties(feeder)}
+    return [ties[line.name] for line in feeder.lines if line.name in ties]
 
 
 def unreached_note(tie: Tie, user: str) -> str:

@@ -102,9 +102,8 @@ def _current_limits(study: Study, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     return index, np.array([value for _, value in rated], float) / grid.amps[index]
 
 
-def _refuse_closing_a_dummy(study: Study, name: str) -> None:
+def _refuse_closing_a_dummy(study: Study, line: Line) -> None:
     """While such a tie waits to be closed, its dummy bus has no voltage to match."""
-    line = find_line(study, name, "switches.sequence")
     for tie in dummy_ties(study.feeder):
         if tie.name == line.name:
             raise InputError(f"{study.name}: {unreached_note(tie, 'switches.sequence')}")
@@ -112,11 +111,11 @@ def _refuse_closing_a_dummy(study: Study, name: str) -> None:
 
 def _matching(study: Study, grid: Grid) -> Matching | None:
     match, sequence = study.settings.match, study.settings.switches.sequence
-    if sequence:
-        _refuse_closing_a_dummy(study, sequence[0])
     name = sequence[0] if sequence else match.tie if match else None
     tie = find_line(study, name, "match.tie") if name else None
     if tie is not None:
+        if sequence:
+            _refuse_closing_a_dummy(study, tie)
         buses: Sequence[str] = tie.buses
     elif match is not None:
         buses = match.buses or [match.bus or ""]

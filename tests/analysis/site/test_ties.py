@@ -1,7 +1,5 @@
 """Ties that a script writes as a closed line to a dummy bus."""
 
-import json
-
 import numpy as np
 import pytest
 from siting_studies import forked_study
@@ -45,18 +43,15 @@ def test_inspect_says_which_bus_a_dummy_stands_for():
     assert not any("open tie" in note for note in sdpflow.inspect(with_stub("7_b")).notes)
 
 
-@pytest.mark.parametrize(
-    ("key", "tables"),
-    [
-        ("switches.close", {"switches": {"close": ["line.sw"]}}),
-        ("match.tie", {"match": {"tie": "sw"}}),
-        ("match.buses", {"match": {"buses": ["4", "END"]}}),
-        ("sop.s.buses", {"sop": [{"name": "s", "buses": ["3", "END"], "phases": "b", "kva": 10}]}),
-    ],
-)
+@pytest.mark.parametrize("key", ["switches.close", "match.tie", "match.buses", "sop.s.buses"])
 @pytest.mark.parametrize(("end", "count"), [("7_open", 1), ("7_b", 0)])
-def test_a_study_that_takes_a_dummy_for_the_real_bus_gets_a_note(key, tables, end, count):
-    tables = json.loads(json.dumps(tables).replace("END", end))
+def test_a_study_that_takes_a_dummy_for_the_real_bus_gets_a_note(key, end, count):
+    tables = {
+        "switches.close": {"switches": {"close": ["line.sw"]}},
+        "match.tie": {"match": {"tie": "sw"}},
+        "match.buses": {"match": {"buses": ["4", end]}},
+        "sop.s.buses": {"sop": [{"name": "s", "buses": ["3", end], "phases": "b", "kva": 10}]},
+    }[key]
     notes = sdpflow.solve({"feeder": with_stub(end)} | tables).notes
     assert sum(key in note and '"sw"' in note and 'bus "7"' in note for note in notes) == count
 
