@@ -24,7 +24,7 @@ HIDDEN = 1000
 
 @dataclass
 class Wiring:
-    """Triplets are in SI units and over all nodes, live or not."""
+    """The numbered nodes of a feeder, live or not, and the branches between them in SI units."""
 
     nodes: dict[Terminal, int] = field(default_factory=dict)
     names: list[tuple[BranchKind, str]] = field(default_factory=list)
@@ -52,7 +52,7 @@ class Wiring:
         ]
 
     def triplets(self, matrix: Literal["C", "Y", "Z"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Rows and columns are nodes or conductors, as in `primitives`."""
+        """The rows, columns and values of one of the three matrices of `primitives`, for the whole feeder."""
         first_terminal = np.cumsum([0, *map(len, self.ends)])
         first_conductor = np.cumsum([0, *(len(primitive.Z) for primitive in self.primitives)])
         rows_are_nodes = matrix != "Z"
@@ -94,12 +94,14 @@ def _add_line(wiring: Wiring, line: Line) -> None:
     primitive = line_primitive(line)
     for end, conductor in line.open_at:
         at = (end - 1) * len(line.nodes[0]) + conductor - 1
-        primitive.terminals[at] = (line.buses[end - 1], HIDDEN + len(wiring.nodes) + at)
+        loose_end = (line.buses[end - 1], HIDDEN + len(wiring.nodes))
+        wiring.node(*loose_end)  # numbered at once, so that the next loose end gets another number
+        primitive.terminals[at] = loose_end
     wiring.add("line", line.name, primitive)
 
 
 def wire(feeder: Feeder) -> Wiring:
-    """The sources, lines and transformers that are in service."""
+    """Connect the sources, lines and transformers that are in service."""
     wiring = Wiring()
     _add_sources(wiring, feeder.sources)
     for line in feeder.lines:
