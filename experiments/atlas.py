@@ -7,8 +7,8 @@ from typing import Any
 import sdpflow
 from experiments.tools import Rows, save_table
 from sdpflow import figures
-from sdpflow.analysis.parallel import workers
 from sdpflow.results.results import SweepRow
+from sdpflow.runtime.parallel import workers
 
 _SETTINGS = {"objective": {"loss": 0.68, "voltage_unbalance": 0.9}}
 _LONG_BUDGET = 400

@@ -19,7 +19,7 @@ from experiments.measuring import forget, in_fresh_process, peak_mb, without_ker
 from experiments.plots import scaling
 from experiments.tools import LOSS_ONLY, Rows, copies, save_table, timed
 from sdpflow import figures
-from sdpflow.analysis.parallel import one_thread
+from sdpflow.runtime.parallel import one_thread
 
 Measured = tuple[float | None, float | None, float | None, float | None]
 """Seconds to build and in the solver, the objective, the worst ratio."""

@@ -11,12 +11,12 @@ import sdpflow
 from experiments.peers import ipopt
 from experiments.stressed import STRESSES, stressed_study
 from experiments.tools import Rows, save_table
-from sdpflow.analysis.parallel import workers
-from sdpflow.analysis.proof.gap import proof_gap
-from sdpflow.analysis.replay import DispatchEvaluator, ModelCache
-from sdpflow.models.devices import realise
-from sdpflow.models.objective import ANGLE_TERMS
-from sdpflow.network.problem import build_problem
+from sdpflow.certificate.gap import proof_gap
+from sdpflow.evaluation import DispatchEvaluator, ModelCache
+from sdpflow.formulations.devices import realise
+from sdpflow.formulations.objective import ANGLE_TERMS
+from sdpflow.runtime.parallel import workers
+from sdpflow.study.problem import build_problem
 
 BUDGET = 20
 """Less than the default on feeders this small, since the few studies that spend it take most of the time."""

@@ -13,7 +13,7 @@ from typing import Any
 
 import sdpflow
 from experiments.tools import save_table, timed
-from sdpflow.analysis.parallel import workers
+from sdpflow.runtime.parallel import workers
 
 _STUDIES = Path(__file__).parent / "studies"
 _LONG_BUDGET = 400

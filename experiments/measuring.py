@@ -12,9 +12,9 @@ from typing import Any
 from unittest import mock
 
 import sdpflow
-from sdpflow.analysis.proof import prove
 from sdpflow.conic.native import compiled, reuse
-from sdpflow.network import problem
+from sdpflow.study import problem
+from sdpflow.workflows.solve import prove
 
 
 def peak_mb() -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 import sdpflow
 from experiments.tools import save_table
-from sdpflow.analysis.parallel import workers
+from sdpflow.runtime.parallel import workers
 
 _CASES = ("ieee33-sop", "ieee123-sop", "ieee123-sop-pv", "ieee13-tie", "ieee13-var", "ieee13-balance")
 _CONVERGED = ("Solved", "AlmostSolved")

@@ -11,10 +11,10 @@ import sdpflow
 from experiments.plots import error_scatter
 from experiments.tools import save_table, timed
 from sdpflow import figures
-from sdpflow.analysis.replay import ModelCache
-from sdpflow.network.demand import Step
-from sdpflow.network.problem import build_problem
+from sdpflow.evaluation import ModelCache
 from sdpflow.results.records import Operation
+from sdpflow.study.demand import Step
+from sdpflow.study.problem import build_problem
 
 _BASE_KVA = {"ieee13-tie": 5000, "ieee37-ties": 2500}
 # Their Tables I and III: the largest gaps across the tie in pu and degrees, and its largest "steady state" power in pu.

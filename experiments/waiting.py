@@ -25,10 +25,10 @@ from experiments.measuring import (
     without_kernel,
 )
 from experiments.tools import LOSS_ONLY, Rows, copies, timed
-from sdpflow.analysis import long_horizon
-from sdpflow.analysis.proof import search
-from sdpflow.analysis.recovery.local import improve
 from sdpflow.conic.native import batched
+from sdpflow.optimize import spatial as search
+from sdpflow.optimize.local_search import improve
+from sdpflow.runtime import long_horizon
 
 Figures = dict[str, Any]
 

@@ -38,7 +38,7 @@ if TYPE_CHECKING:
         sweep,
         to_pandapower,
     )
-    from sdpflow.analysis.custom.relaxation import Relaxation
+    from sdpflow.workflows.custom.relaxation import Relaxation
 
 __all__ = [
     "CompareResult",
@@ -82,7 +82,7 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'sdpflow' has no attribute '{name}'")
     return getattr(
-        import_module("sdpflow.analysis.custom.relaxation" if name == "Relaxation" else "sdpflow._api"), name
+        import_module("sdpflow.workflows.custom.relaxation" if name == "Relaxation" else "sdpflow._api"), name
     )
 
 

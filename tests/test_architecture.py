@@ -4,10 +4,10 @@ import ast
 from pathlib import Path
 
 import sdpflow
-from sdpflow.models import objective
-from sdpflow.network import weights
+from sdpflow.formulations import objective
+from sdpflow.study import weights
 
-LAYERS = ["network", "conic", "io", "results", "acflow", "models", "analysis", "report", "cli"]
+LAYERS = ["network", "study", "conic", "io", "results", "powerflow", "formulations", "report", "cli"]
 
 
 def imports(package):

@@ -14,8 +14,8 @@ from shown_output import first_not_printed
 import sdpflow
 from experiments import pages
 from sdpflow.cli import main
-from sdpflow.network.study import Settings
 from sdpflow.report import plots
+from sdpflow.study.study import Settings
 
 ROOT = Path(__file__).parent.parent
 MANUAL = sorted((ROOT / "docs").glob("*.md"))

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from experiments.peers.nlp import Complex, Nlp, pick, times
-from sdpflow.network.demand import Step
-from sdpflow.network.problem import Problem
 from sdpflow.network.sparse import GROUND, differences
+from sdpflow.study.demand import Step
+from sdpflow.study.problem import Problem
 
 _TURN = np.exp(2j * np.pi / 3 * np.arange(3))
 _FROM_MEAN = np.eye(3) - 1 / 3

@@ -1,7 +1,7 @@
 """Ipopt on the exact equations in rectangular form: a local optimum of any study.
 
 It takes the per-unit network and a starting power flow from sdpflow. Its loads, devices, limits and objective terms are
-written here from their definitions, and share nothing with `sdpflow.models`.
+written here from their definitions, and share nothing with `sdpflow.formulations`.
 """
 
 from dataclasses import dataclass, replace
@@ -14,11 +14,11 @@ import scipy.sparse as sp
 from experiments.peers.exact_terms import TERMS, Instant, add_limits
 from experiments.peers.nlp import Complex, Nlp, pick, times
 from sdpflow import Study
-from sdpflow.acflow.circuit import held_shunts
-from sdpflow.acflow.flow import PowerFlow
-from sdpflow.acflow.solution import FlowSolution
-from sdpflow.network.demand import Step
-from sdpflow.network.problem import Problem, build_problem
+from sdpflow.powerflow.circuit import held_shunts
+from sdpflow.powerflow.flow import PowerFlow
+from sdpflow.powerflow.solution import FlowSolution
+from sdpflow.study.demand import Step
+from sdpflow.study.problem import Problem, build_problem
 
 _CORNER = 1e-5
 """The corners of a volt-var curve are rounded over this share of its span, since Ipopt needs derivatives."""

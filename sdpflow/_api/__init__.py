@@ -10,12 +10,12 @@ from sdpflow._api.cases import from_pandapower, inspect, load, load_result, to_p
 from sdpflow._api.searching import reconfigure, site, sweep
 from sdpflow._api.solving import compare, evaluate, power_flow, relax, solve
 from sdpflow.network.feeder import Feeder
-from sdpflow.network.study import Study
 from sdpflow.results.evaluation import EvaluateBatchResult, EvaluateResult
 from sdpflow.results.inspection import InspectResult
 from sdpflow.results.plan import ReconfigureResult
 from sdpflow.results.results import CompareResult, PowerFlowResult, Result, SolveResult, SweepResult
 from sdpflow.results.siting import SiteResult
+from sdpflow.study.study import Study
 
 __all__ = [
     "CompareResult",

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from sdpflow.analysis.read_check import read_checked_feeder
 from sdpflow.io.study_file import make_study, read_study, revise
 from sdpflow.network.feeder import Feeder
-from sdpflow.network.study import Study
 from sdpflow.results.inspection import InspectResult
 from sdpflow.results.results import Result
 from sdpflow.results.saved import read_result
+from sdpflow.study.study import Study
+from sdpflow.workflows.read_check import read_checked_feeder
 
 Case = Study | Feeder | Mapping[str, Any] | str | Path
 
@@ -83,7 +83,7 @@ def inspect(study: Case, find: str | None = None) -> InspectResult:
     InputError
         If the case cannot be read.
     """
-    from sdpflow.analysis.inspection import run as _inspect
+    from sdpflow.workflows.inspection import run as _inspect
 
     return _inspect.inspect(load(study), find)
 

@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from sdpflow._api.cases import Case, load
-from sdpflow.analysis.parallel import Progress, one_thread
-from sdpflow.analysis.registry import SDP
-from sdpflow.analysis.run import RunSettings
-from sdpflow.analysis.sweep.plan import Bounds, Values, make_plan
 from sdpflow.results.plan import ReconfigureResult
 from sdpflow.results.results import SweepResult
 from sdpflow.results.siting import SiteResult
+from sdpflow.runtime.parallel import Progress, one_thread
+from sdpflow.workflows.solve.registry import SDP
+from sdpflow.workflows.solve.run import RunSettings
+from sdpflow.workflows.sweep.plan import Bounds, Values, make_plan
 
 
 def sweep(
@@ -66,7 +66,7 @@ def sweep(
     InputError
         If a key, a value or a model is wrong, or `out` holds a different sweep.
     """
-    from sdpflow.analysis.sweep import run as _sweep
+    from sdpflow.workflows.sweep import run as _sweep
 
     plan = make_plan(vary or {}, random or {}, samples, seed, bisect or {})
     folder = None if out is None else Path(out)
@@ -138,9 +138,9 @@ def site(
     InputError
         If the soft open point or a bus is unknown, or there is no candidate.
     """
-    from sdpflow.analysis.site import run as _site
-    from sdpflow.analysis.site.candidates import Places, ratings
-    from sdpflow.analysis.site.search import Effort
+    from sdpflow.workflows.site import run as _site
+    from sdpflow.workflows.site.candidates import Places, ratings
+    from sdpflow.workflows.site.search import Effort
 
     loaded = load(study)
     table = {"loss_coefficient": loss_coefficient, "dc_link": dc_link}
@@ -186,7 +186,7 @@ def reconfigure(
     InputError
         If the case cannot be read, the solver is unknown, or a switch joins different phases.
     """
-    from sdpflow.analysis.reconfigure import run as _reconfigure
+    from sdpflow.workflows.reconfigure import run as _reconfigure
 
     with one_thread():
         return _reconfigure.reconfigure(load(study), solver, jobs, progress)

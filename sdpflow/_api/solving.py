@@ -5,17 +5,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sdpflow._api.cases import Case, load
-from sdpflow.analysis import power_flow as _power_flow
-from sdpflow.analysis import solve as _solve
-from sdpflow.analysis.long_horizon import Execution
-from sdpflow.analysis.parallel import Progress, one_thread
-from sdpflow.analysis.registry import SDP
-from sdpflow.analysis.run import RunSettings
 from sdpflow.results.evaluation import EvaluateBatchResult, EvaluateResult
 from sdpflow.results.results import CompareResult, PowerFlowResult, SolveResult
+from sdpflow.runtime.long_horizon import Execution
+from sdpflow.runtime.parallel import Progress, one_thread
+from sdpflow.workflows import power_flow as _power_flow
+from sdpflow.workflows.solve import steps as _solve
+from sdpflow.workflows.solve.registry import SDP
+from sdpflow.workflows.solve.run import RunSettings
 
 if TYPE_CHECKING:
-    from sdpflow.analysis.custom.relaxation import Relaxation
+    from sdpflow.workflows.custom.relaxation import Relaxation
 
 
 def power_flow(
@@ -135,7 +135,7 @@ def compare(
     InputError
         If the case cannot be read, or a model or the solver is unknown.
     """
-    from sdpflow.analysis import compare as _compare
+    from sdpflow.workflows import compare as _compare
 
     with one_thread():
         return _compare.compare(load(study), RunSettings(solver, prove=prove), jobs, progress, models)
@@ -177,7 +177,7 @@ def evaluate(
     InputError
         Naming the row, if it fits no device of the study, is repeated, or holds no number; or if one is missing.
     """
-    from sdpflow.analysis.evaluate import run as _evaluate
+    from sdpflow.workflows.evaluate import run as _evaluate
 
     with one_thread():
         return _evaluate.evaluate(load(study), dispatch, rounding_kw, RunSettings(solver, prove=prove), jobs, progress)
@@ -201,7 +201,7 @@ def relax(study: Case) -> "Relaxation":
     InputError
         If the case cannot be read.
     """
-    from sdpflow.analysis.custom.relaxation import Relaxation
+    from sdpflow.workflows.custom.relaxation import Relaxation
 
     with one_thread():
         return Relaxation(load(study))

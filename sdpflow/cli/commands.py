@@ -8,7 +8,6 @@ from typing import Annotated
 from typer import Argument, Context, Exit, Option, Typer
 
 import sdpflow
-from sdpflow.analysis.registry import MODELS, SDP
 from sdpflow.cli.evaluate import evaluate
 from sdpflow.cli.inspect import inspect
 from sdpflow.cli.options import (
@@ -30,6 +29,7 @@ from sdpflow.cli.session import answer
 from sdpflow.cli.site import site
 from sdpflow.cli.streams import emit, exit_status, output_reserved, tell
 from sdpflow.errors import InputError
+from sdpflow.workflows.solve.registry import MODELS, SDP
 
 _MODEL_NAMES = ", ".join(MODELS)
 

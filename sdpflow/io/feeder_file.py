@@ -7,7 +7,7 @@ from typing import Any
 from sdpflow.errors import InputError
 from sdpflow.io.text import read_toml
 from sdpflow.network.feeder import Feeder
-from sdpflow.network.study import FORMAT
+from sdpflow.study.study import FORMAT
 
 _MATRICES = ("r_ohm", "x_ohm", "b_us", "g_us")
 

@@ -12,7 +12,7 @@ from filelock import FileLock, Timeout
 from sdpflow._version import __version__
 from sdpflow.errors import InputError
 from sdpflow.io.atomic import make_folder, write_atomically
-from sdpflow.network.study import FORMAT, Settings
+from sdpflow.study.study import FORMAT, Settings
 
 _RELEASE = "release of sdpflow"
 

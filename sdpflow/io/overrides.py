@@ -7,7 +7,7 @@ from typing import Any
 
 from sdpflow.errors import InputError, suggestion
 from sdpflow.io.text import find_file
-from sdpflow.network.study import DEVICE_TABLES
+from sdpflow.study.study import DEVICE_TABLES
 
 _LISTS_OF_TABLES = (*DEVICE_TABLES, "regulator")
 _NOT_FILES = ("feeder", "synthetic")

@@ -17,7 +17,7 @@ from sdpflow.io.profiles.columns import read_profiles
 from sdpflow.io.text import find_file, read_toml
 from sdpflow.network.feeder import Feeder
 from sdpflow.network.record import plain_data
-from sdpflow.network.study import FORMAT, Settings, Study
+from sdpflow.study.study import FORMAT, Settings, Study
 
 FeederReader = Callable[[Path], Feeder]
 

@@ -1,1 +1,1 @@
-"""Private: frozen, validated feeders and studies, and their per-unit form."""
+"""Private: frozen, validated feeders, and their per-unit form."""

@@ -10,12 +10,12 @@ from sdpflow.io.feeder_file import feeder_text
 from sdpflow.io.opendss.writer import opendss_script
 from sdpflow.io.profiles.feeder_day import with_recorded_day
 from sdpflow.io.study_file import script_path
-from sdpflow.network.study import FORMAT, Scale, Study
-from sdpflow.network.switching import operated
 from sdpflow.report.inputs import read_by
 from sdpflow.report.ledger import check_writable
 from sdpflow.report.page import Page
 from sdpflow.report.text import counted
+from sdpflow.study.study import FORMAT, Scale, Study
+from sdpflow.study.switching import operated
 
 _WRITERS = {".toml": feeder_text, ".dss": opendss_script}
 

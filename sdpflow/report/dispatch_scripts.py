@@ -3,16 +3,16 @@
 from collections.abc import Iterator, Sequence
 
 from sdpflow.io.opendss.writer import opendss_script
-from sdpflow.network.device_phases import DevicePhase
 from sdpflow.network.feeder import Feeder, Generator, Load
 from sdpflow.network.grid import Grid
-from sdpflow.network.problem import Problem, build_problem
 from sdpflow.network.sparse import GROUND
-from sdpflow.network.study import Study
-from sdpflow.network.switching import find_line, with_switches
 from sdpflow.results.records import Injection
 from sdpflow.results.results import SolveResult
 from sdpflow.results.stored_steps import outlines
+from sdpflow.study.device_phases import DevicePhase
+from sdpflow.study.problem import Problem, build_problem
+from sdpflow.study.study import Study
+from sdpflow.study.switching import find_line, with_switches
 
 SCRIPT = "dispatch.dss"
 _MOST_BUS_STEPS = 50_000

@@ -6,7 +6,6 @@ from pathlib import Path
 
 from sdpflow.errors import InputError
 from sdpflow.io.study_file import companion_files, study_text
-from sdpflow.network.study import Study
 from sdpflow.report import dispatch_scripts, html, plots
 from sdpflow.report.inputs import read_by
 from sdpflow.report.ledger import REPORT, RESERVED, RESULT, Ledger, check_writable, earlier_files
@@ -19,6 +18,7 @@ from sdpflow.results.results import Result, SolveResult, relaxations_in, stored_
 from sdpflow.results.saved import STEP_FILES, result_text
 from sdpflow.results.siting import SiteResult
 from sdpflow.results.stored_steps import StepFiles, StepFolder
+from sdpflow.study.study import Study
 
 
 def check(folder: Path, study: Study | None) -> None:

@@ -9,7 +9,7 @@ from sdpflow.io import catalog
 from sdpflow.io.opendss.child import call_in_child
 from sdpflow.io.opendss.script import files_read
 from sdpflow.io.text import find_file
-from sdpflow.network.study import ProfileFile, Study
+from sdpflow.study.study import ProfileFile, Study
 
 
 def _profile_tables(study: Study) -> list[str]:

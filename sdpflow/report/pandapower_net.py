@@ -8,10 +8,10 @@ from typing import Any
 from sdpflow.errors import InputError
 from sdpflow.io.pandapower.reader import feeder_from_net
 from sdpflow.network.feeder import Feeder
-from sdpflow.network.problem import Problem, build_problem
-from sdpflow.network.study import Study
 from sdpflow.results.records import Injection
 from sdpflow.results.results import Result
+from sdpflow.study.problem import Problem, build_problem
+from sdpflow.study.study import Study
 
 
 def _nearly_equal(one: Any, other: Any) -> bool:

@@ -1,9 +1,9 @@
 """What reports need from the study that a result records."""
 
-from sdpflow.models.objective import ANGLE_TERMS
-from sdpflow.network.study import Options
-from sdpflow.network.weights import Objective
+from sdpflow.formulations.objective import ANGLE_TERMS
 from sdpflow.results.results import Result
+from sdpflow.study.study import Options
+from sdpflow.study.weights import Objective
 
 
 def ratio_tolerance(result: Result) -> float:

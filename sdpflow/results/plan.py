@@ -4,10 +4,10 @@ from typing import Any, Literal
 
 from sdpflow.errors import InputError
 from sdpflow.io.study_file import revise
-from sdpflow.network.study import Study
-from sdpflow.network.switching import find_regulators
 from sdpflow.results.records import Part, SolverReport, Status, Violation
 from sdpflow.results.results import Result
+from sdpflow.study.study import Study
+from sdpflow.study.switching import find_regulators
 
 
 class Tap(Part):

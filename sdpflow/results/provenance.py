@@ -9,9 +9,9 @@ from typing import Any
 
 from sdpflow._version import __version__
 from sdpflow.network.feeder import Feeder
-from sdpflow.network.study import Study
 from sdpflow.results.records import VoltageBase
 from sdpflow.results.topology import topology as topology
+from sdpflow.study.study import Study
 
 _PACKAGES = ("numpy", "scipy", "qdldl", "clarabel", "scs", "cvxpy", "picos", "pyscipopt", "highspy", "opendssdirect.py")
 _LABELS: dict[str, Any] = {"notes": True, "lines": {"__all__": {"length_km"}}}

@@ -8,7 +8,7 @@ from typing_extensions import TypedDict
 Status = Literal["solved", "infeasible", "failed"]
 Verdict = Literal["exact", "tight", "inexact", "undecided"]
 ModelName = str
-"""A key of `analysis.registry.MODELS`."""
+"""A key of `workflows.solve.registry.MODELS`."""
 ProofStatus = Literal["optimal", "bounded", "infeasible", "none"]
 ProofMethod = Literal["relaxation", "joint", "branching"]
 Cause = Literal["rank", "envelope", "loop", "loss_cone", "replay"]

@@ -9,7 +9,6 @@ import numpy as np
 from pydantic import PrivateAttr, WrapSerializer
 
 from sdpflow.errors import InputError, suggestion
-from sdpflow.network.study import FORMAT, Study
 from sdpflow.results import blocks
 from sdpflow.results.records import (
     Cause,
@@ -33,6 +32,7 @@ from sdpflow.results.records import (
     VoltageBase,
 )
 from sdpflow.results.stored_steps import StoredSteps, outlines
+from sdpflow.study.study import FORMAT, Study
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,7 +11,6 @@ from pydantic import ValidationError
 
 from sdpflow.errors import InputError
 from sdpflow.io.text import read_text
-from sdpflow.network.study import FORMAT
 from sdpflow.results import blocks
 from sdpflow.results.results import (
     FlowStep,
@@ -22,6 +21,7 @@ from sdpflow.results.results import (
     stored_steps,
 )
 from sdpflow.results.stored_steps import StepFiles, StepFolder, StoredSteps
+from sdpflow.study.study import FORMAT
 
 STEP_FILES = "step_files"
 """The key with which a saved result points to its steps, if they are not in its JSON."""

@@ -4,10 +4,10 @@ from dataclasses import replace
 from typing import Literal
 
 from sdpflow.errors import InputError
-from sdpflow.network.device_specs import Sop
-from sdpflow.network.study import Study
 from sdpflow.results.records import Part, Verdict
 from sdpflow.results.results import Result, SolveResult
+from sdpflow.study.device_specs import Sop
+from sdpflow.study.study import Study
 
 
 class Trial(Part):

@@ -9,13 +9,13 @@ import pytest
 from typer.main import get_command
 
 import sdpflow
-from sdpflow.analysis import linearised
 from sdpflow.cli import main
 from sdpflow.cli.commands import app
+from sdpflow.workflows.solve import linearised
 
 BROKEN_COMPARE = """
 import sys
-from sdpflow.analysis import linearised
+from sdpflow.workflows.solve import linearised
 from sdpflow.cli import main
 linearised.solve_linear = lambda *_: 1 / 0
 main(["compare", "ieee13-var"])

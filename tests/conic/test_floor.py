@@ -8,7 +8,7 @@ import sdpflow
 from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.floor import cost_floor
 from sdpflow.conic.program import Program
-from sdpflow.models import objective
+from sdpflow.formulations import objective
 
 
 def test_each_kind_of_cone():

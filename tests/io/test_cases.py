@@ -10,7 +10,7 @@ from sdpflow.io.catalog import case_names, case_path, feeder_path
 from sdpflow.io.feeders import read_feeder
 from sdpflow.io.opendss.writer import opendss_script
 from sdpflow.io.text import read_toml
-from sdpflow.network.study import Settings
+from sdpflow.study.study import Settings
 
 
 def solve(name, folder, extra=()):

@@ -9,7 +9,7 @@ from sdpflow.io.feeders import read_feeder
 from sdpflow.io.profiles.columns import read_profiles
 from sdpflow.network.caps import MAX_STEPS
 from sdpflow.network.feeder import Shape
-from sdpflow.network.study import Horizon
+from sdpflow.study.study import Horizon
 
 FEEDER = read_feeder(feeder_path("ieee33"))
 VALUES = {"load": [0.5, 0.75, 1.0], "PV 1": [0.0, 0.25, 0.125]}

@@ -3,7 +3,7 @@
 import pickle
 
 import sdpflow
-from sdpflow.network import problem
+from sdpflow.study import problem
 
 LIMITS = {"limits.vuf_max": 0.012, "limits.v_min": 0.945, "objective.negative_sequence": 0.1}
 

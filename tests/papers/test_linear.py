@@ -6,7 +6,7 @@ from random_feeders import two_bus
 
 import sdpflow
 from experiments.sankur import monte_carlo
-from sdpflow.analysis import linearised
+from sdpflow.workflows.solve import linearised
 
 # Sankur's Table II, consumption positive.
 TABLE_II = {

@@ -8,7 +8,7 @@ from matplotlib.transforms import Bbox
 
 import sdpflow
 from sdpflow import figures
-from sdpflow.analysis.describe import each_note_once, note_on_bands
+from sdpflow.evaluation.describe import each_note_once, note_on_bands
 from sdpflow.report import terminal
 from sdpflow.report.content import rows
 from sdpflow.report.page import Page

@@ -3,10 +3,10 @@
 import numpy as np
 from random_feeders import a_short_day, random_four_wire_study, random_study
 
-from sdpflow.analysis.replay import DispatchEvaluator, ModelCache
-from sdpflow.models.devices import realise
-from sdpflow.models.objective import TERMS
-from sdpflow.network.problem import build_problem
+from sdpflow.evaluation import DispatchEvaluator, ModelCache
+from sdpflow.formulations.devices import realise
+from sdpflow.formulations.objective import TERMS
+from sdpflow.study.problem import build_problem
 
 EVERY_TERM = {"objective": dict.fromkeys(TERMS, 1.0), "match": {"bus": "b2", "v_pu": 0.99, "angle_deg": 2}}
 

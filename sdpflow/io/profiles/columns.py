@@ -15,7 +15,7 @@ from sdpflow.io.profiles.time_columns import DAY_MINUTES, read_timing
 from sdpflow.io.text import find_file
 from sdpflow.network.caps import MAX_STEPS
 from sdpflow.network.feeder import Feeder
-from sdpflow.network.study import Horizon, ProfileFile
+from sdpflow.study.study import Horizon, ProfileFile
 
 _BUILT_IN = ("feeder", "synthetic")
 

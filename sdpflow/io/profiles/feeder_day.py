@@ -9,9 +9,9 @@ import numpy as np
 from sdpflow.errors import InputError, listing
 from sdpflow.io.profiles.curves import means, samples
 from sdpflow.network.caps import MAX_NODE_STEPS
-from sdpflow.network.days import full_name, kv_in_day, powers_in_day
 from sdpflow.network.feeder import Feeder, Generator, Load, Shape, Source
-from sdpflow.network.study import Horizon
+from sdpflow.study.days import full_name, kv_in_day, powers_in_day
+from sdpflow.study.study import Horizon
 
 if TYPE_CHECKING:
     from sdpflow.io.opendss.day import Day

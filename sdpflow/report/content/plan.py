@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from sdpflow.analysis.reconfigure.summary import gap_in_percent
 from sdpflow.report.content.operation import ENERGY_LOSS, HIGHEST, LOSS, LOWEST, WITHIN_LIMITS, violations
 from sdpflow.report.page import Field, Table, across
 from sdpflow.report.text import cell
 from sdpflow.results.plan import Period, ReconfigureResult
+from sdpflow.workflows.reconfigure.summary import gap_in_percent
 
 
 def hours(period: Period) -> str:

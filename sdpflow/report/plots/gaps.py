@@ -10,11 +10,11 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from sdpflow.analysis.registry import SDP
 from sdpflow.report.plots import readings, style
 from sdpflow.report.plots.sweep_axes import SEED, Plane, Scale, chosen_keys, varied_keys
 from sdpflow.report.study_keys import gap_tolerance, has_stand_in
 from sdpflow.results.results import Result, SweepResult, SweepRow
+from sdpflow.workflows.solve.registry import SDP
 
 _NO_BOUND = "No bound"
 _FAILED = "Failed"

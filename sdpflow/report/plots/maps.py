@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sdpflow.analysis.registry import SDP
 from sdpflow.report.plots import readings, style
 from sdpflow.report.plots.objectives import ObjectiveScale
 from sdpflow.report.plots.sweep_axes import Plane, Scale, chosen_keys
 from sdpflow.report.study_keys import has_stand_in, ratio_tolerance
 from sdpflow.results.results import Result, SweepResult, SweepRow
+from sdpflow.workflows.solve.registry import SDP
 
 _LOOKS = {
     "exact": ("Exact", "o", style.BLUE),

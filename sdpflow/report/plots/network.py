@@ -10,7 +10,6 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from sdpflow.analysis.registry import SDP
 from sdpflow.errors import InputError
 from sdpflow.report.plots import readings, style
 from sdpflow.report.plots.drawing import Branch, Drawing, drawing_height
@@ -20,6 +19,7 @@ from sdpflow.report.plots.levels import Meter
 from sdpflow.report.study_keys import device_kind, limits_currents, ratio_tolerance
 from sdpflow.results.records import Injection, Operation, Topology
 from sdpflow.results.results import Result
+from sdpflow.workflows.solve.registry import SDP
 
 Colour = Literal["voltage", "loading", "ratio"]
 

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from sdpflow.analysis.registry import SDP
 from sdpflow.report.plots import readings, style
 from sdpflow.report.plots.layout import bus_order
 from sdpflow.report.study_keys import ratio_tolerance
 from sdpflow.results.records import LineRank, Topology
 from sdpflow.results.results import Result
+from sdpflow.workflows.solve.registry import SDP
 
 _ALSO_WRONG = {
     "envelope": "the envelopes of delta or voltage-dependent loads are slack",

@@ -1,12 +1,12 @@
 """The parts of a result that several figures start from."""
 
-from sdpflow.analysis.registry import SDP
 from sdpflow.report.plots.style import NothingToDrawError, model_name
 from sdpflow.results.evaluation import EvaluateResult
 from sdpflow.results.records import Operation, Topology
 from sdpflow.results.results import CompareResult, PowerFlowResult, Result, SolveResult
 from sdpflow.results.siting import SiteResult
 from sdpflow.results.stored_steps import outlines
+from sdpflow.workflows.solve.registry import SDP
 
 Operated = PowerFlowResult | SolveResult | EvaluateResult
 UNCHANGED = "Before and after, the same"

@@ -19,9 +19,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from sdpflow.analysis.registry import MODELS
 from sdpflow.errors import InputError
 from sdpflow.report.text import printable
+from sdpflow.workflows.solve.registry import MODELS
 
 BLUE = "#0072B2"
 ORANGE = "#E69F00"

@@ -1,1 +1,0 @@
-"""Private: replay, exactness, recovery, comparison and sweeps."""

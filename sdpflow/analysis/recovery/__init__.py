@@ -1,1 +1,0 @@
-"""Private: a feasible dispatch where the relaxation gives none."""

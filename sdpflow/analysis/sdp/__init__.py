@@ -1,1 +1,0 @@
-"""Private: solving the branch-flow relaxation, measuring its exactness, and the verdict."""

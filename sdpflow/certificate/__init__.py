@@ -1,0 +1,1 @@
+"""Private: bounds on the true problem, the assumptions that they rest on, and the gaps that they prove."""

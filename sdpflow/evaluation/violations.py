@@ -1,0 +1,55 @@
+"""From the checks on limits to the violations that results list, and their wording."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from sdpflow.formulations.checks import Check
+from sdpflow.formulations.devices.kinds import UNITS
+from sdpflow.formulations.limits import LIMITS
+from sdpflow.results.records import Violation
+
+MOST_VIOLATIONS = 50
+"""Of each limit. More would swell a result and tell a reader nothing new."""
+
+
+def violation(check: Check, place: int, step: int | None) -> Violation:
+    element, phase = check.label(place)
+    return Violation(
+        limit=check.limit,
+        element=element,
+        phase=phase,
+        value=check.value[place],
+        bound=check.bound[place],
+        excess=check.excess[place],
+        step=step,
+    )
+
+
+def violations(checks: Iterable[Check], tolerance: float, step: int | None) -> list[Violation]:
+    """The breaches in one step, the worst first."""
+    found = []
+    for check in checks:
+        places = np.flatnonzero(check.excess > tolerance)
+        worst = places[np.argsort(-check.excess[places])[:MOST_VIOLATIONS]]
+        found += [violation(check, place, step) for place in worst]
+    return sorted(found, key=lambda each: -each.excess)
+
+
+def unit_of(limit: str) -> str | None:
+    """The unit of a violation's value and bound."""
+    return LIMITS[limit].unit if limit in LIMITS else UNITS.get(limit)
+
+
+def broken(breach: Violation) -> str:
+    """Such as: breaks v_min = 0.95 pu at bus "18" phase a (0.91309 pu)."""
+    if breach.limit == "constraint":
+        return f'breaks the added constraint "{breach.element}" by {breach.value:.6g}'
+    noun = LIMITS[breach.limit].element if breach.limit in LIMITS else ""
+    place = f'{noun} "{breach.element}"'.lstrip()
+    if breach.phase:
+        place += f" phase {breach.phase}"
+    if breach.step:
+        place += f" in step {breach.step}"
+    unit = f" {name}" if (name := unit_of(breach.limit)) else ""
+    return f"breaks {breach.limit} = {breach.bound:g}{unit} at {place} ({breach.value:.6g}{unit})"

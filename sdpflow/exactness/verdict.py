@@ -1,0 +1,133 @@
+"""The verdict on a relaxation, from its raw solution, its bound and the best dispatch known."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sdpflow.evaluation import Replay
+from sdpflow.exactness.assumptions import NORMAL_SOLUTION
+from sdpflow.exactness.solution import SdpSolution, bounded_objectives
+from sdpflow.results.records import DispatchFrom, Status, Verdict
+from sdpflow.workflows.solve.run import finite
+
+_NOTHING = 1e-5
+"""An objective below this share of the idle one counts as 0."""
+_LEAST_IDLE = 1e-7
+"""Stands for an idle objective that is itself 0, or missing."""
+_ACCURATE_RESIDUAL = 1e-6
+"""A solution that misses its constraints by more than this cannot show that the relaxation is inexact."""
+_MOST_UNDERCUT = 1e-4
+"""The limits' tolerance may let a feasible dispatch lie this share under a valid bound. More disproves the bound."""
+
+
+def gap_scale(objective: float, idle: float | None) -> float:
+    """What a gap is relative to: the objective; or, where that is as good as 0, the idle feeder's."""
+    scale = max(abs(idle) if idle is not None and np.isfinite(idle) else 0.0, _LEAST_IDLE)
+    return abs(objective) if abs(objective) > _NOTHING * scale else scale
+
+
+def relative_gap(objective: float, bound: float, idle: float | None) -> float:
+    return (objective - bound) / gap_scale(objective, idle)
+
+
+def disproves(gap: float) -> bool:
+    """Whether a feasible dispatch with this gap shows the bound to be wrong."""
+    return gap < -_MOST_UNDERCUT
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """All that is known after a relaxation, solved or not. Values are in the objective that its bound belongs to."""
+
+    raw: SdpSolution
+    bound: float
+    """−∞ if the relaxation gives none. What is reported is `lower_bound`."""
+    best: Replay
+    """The dispatch to return: the best feasible one, else the nearest, else the idle one."""
+    origin: DispatchFrom
+    searched: bool
+    assumptions: list[str]
+    """One sentence for each unproven thing that the bound or an infeasibility rests on; empty if there is none."""
+    others: tuple[Replay, ...] = ()
+    """Dispatches that were found and passed over. In the stand-in for angles, one of them may beat `best`."""
+
+    @property
+    def status(self) -> Status:
+        """A relaxation with no solution is overruled by a feasible dispatch."""
+        if self.raw.solved or (self.searched and self.best.feasible):
+            return "solved"
+        infeasible = self.raw.solution.answer.outcome == "infeasible"
+        return "infeasible" if infeasible and not self.best.feasible else "failed"
+
+    @property
+    def guesses(self) -> list[str]:
+        """The assumptions that a proof may not take over. The notes list them."""
+        return [sentence for sentence in self.assumptions if sentence != NORMAL_SOLUTION]
+
+    def value_of(self, replay: Replay) -> float:
+        return sum(bounded_objectives(self.raw.relaxation, replay))
+
+    @cached_property
+    def value(self) -> float:
+        return self.value_of(self.best)
+
+    @cached_property
+    def least_value(self) -> float:
+        """Of all the feasible dispatches seen; infinite if there is none."""
+        seen = [self.best, *self.others, *([self.raw.replay] if self.raw.solved else [])]
+        return min((self.value_of(replay) for replay in seen if replay.feasible), default=np.inf)
+
+    def gap_of(self, value: float) -> float:
+        return relative_gap(value, self.bound, self.raw.evaluator.idle.objective)
+
+    def _within_tolerance(self, value: float) -> bool:
+        if not np.isfinite(value):
+            return False
+        gap = self.gap_of(value)
+        return gap <= self.raw.evaluator.problem.options.gap_tolerance and not disproves(gap)
+
+    def attains(self, replay: Replay) -> bool:
+        return replay.feasible and self._within_tolerance(self.value_of(replay))
+
+    @property
+    def undercut(self) -> bool:
+        """Whether a feasible dispatch disproves the bound."""
+        return bool(np.isfinite(self.least_value)) and disproves(self.gap_of(self.least_value))
+
+    @property
+    def lower_bound(self) -> float | None:
+        """Never above a feasible dispatch, and withdrawn if one disproves it."""
+        return None if self.undercut else finite(min(self.bound, self.least_value))
+
+    @property
+    def gap(self) -> float | None:
+        """Of `best`. A dispatch that is not feasible has none."""
+        if self.lower_bound is None or not self.best.feasible:
+            return None
+        return relative_gap(self.value, self.lower_bound, self.raw.evaluator.idle.objective)
+
+    @property
+    def settled(self) -> bool:
+        return self.verdict in ("exact", "tight")
+
+    @cached_property
+    def verdict(self) -> Verdict | None:
+        """None unless the status is `solved`."""
+        raw = self.raw
+        options = raw.evaluator.problem.options
+        if self.status != "solved":
+            return None
+        if not np.isfinite(self.bound) or self.undercut:
+            return "undecided"
+        physical = raw.rank_one and raw.loops_close and raw.cones_tight
+        if physical and raw.mismatch <= options.replay_tolerance and self.attains(raw.replay):
+            return "exact"
+        if self._within_tolerance(self.least_value):
+            return "tight"
+        # The solver's error must be small beside whatever separates the dispatch from the bound.
+        value = self.value if self.best.feasible else raw.solution.objective
+        error = abs(self.gap_of(value) - relative_gap(value, raw.solution.objective, raw.evaluator.idle.objective))
+        allowed = max(options.gap_tolerance, 0.1 * (self.gap or 0.0))
+        accurate = raw.solution.primal_residual <= _ACCURATE_RESIDUAL and error <= allowed
+        return "inexact" if accurate else "undecided"

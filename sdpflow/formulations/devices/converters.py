@@ -1,0 +1,126 @@
+"""What every dispatched converter has: a rating, reactive limits and a loss."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdpflow.conic.affine import Affine
+from sdpflow.conic.program import Program
+from sdpflow.conic.solution import Solution
+from sdpflow.formulations.checks import Check, LimitPrices, at_least, at_most
+from sdpflow.formulations.view import Labeller
+from sdpflow.study.device_phases import DevicePhases
+
+
+@dataclass(frozen=True)
+class Devices:
+    """One step's device variables, as the rest of a model sees them."""
+
+    power: Affine
+    """The complex injection of every device phase; 0 for volt-var curves, which models treat as part of the load."""
+    apparent: Affine
+    """What stands for |power| in the loss of a dispatched device phase; 0 on the others."""
+    variables: np.ndarray
+    """(dispatched, 3): the indices of the apparent, active and reactive power, each over the rating."""
+    rating_rows: int
+    """The program's range that holds the ratings."""
+
+    def write(self, device_phases: DevicePhases, dispatch: np.ndarray, x: np.ndarray) -> None:
+        """Put a dispatch into the program's variables x."""
+        share = dispatch[device_phases.dispatched] / device_phases.rating[device_phases.dispatched]
+        x[self.variables] = np.stack([np.abs(share), share.real, share.imag], axis=1)
+
+    def rating_prices(self, device_phases: DevicePhases, solution: Solution) -> LimitPrices:
+        """What each converter's rating costs in a solved program."""
+        active = device_phases.dispatched
+        multipliers = solution.multipliers(self.rating_rows)[1]
+        prices = multipliers / device_phases.rating[active]
+        return LimitPrices("kva", multipliers, prices, terminal_labels(device_phases, active))
+
+
+@dataclass(frozen=True)
+class Shares:
+    """The variables of some converters, each as a share of its rating."""
+
+    p: Affine
+    q: Affine
+    t: Affine
+    """What stands for |p + jq|."""
+
+    def __getitem__(self, index: np.ndarray) -> "Shares":
+        return Shares(self.p[index], self.q[index], self.t[index])
+
+
+def terminal_labels(device_phases: DevicePhases, index: np.ndarray) -> Labeller:
+    """Names such as ("sop at 22", "a"), which tell the ends of a soft open point apart."""
+
+    def label(number: int) -> tuple[str, str]:
+        row = device_phases.rows[index[number]]
+        return f"{row.device} at {row.bus}", row.phase
+
+    return label
+
+
+def _add_polygon(program: Program, s: Affine, sides: int) -> None:
+    """Brady and von Meier's (7), shrunk to lie inside the circle: Re(s e^(−2πjk/n)) ≤ cos(π/n)."""
+    for normal in np.exp(-2j * np.pi * np.arange(sides) / sides):
+        program.between((s * normal).real, upper=np.cos(np.pi / sides))
+
+
+def _with_tangent_losses(t: Affine, s: Affine, direction: np.ndarray) -> Affine:
+    """Where `direction` is not NaN, |s| is taken to be Re(s conj(direction)), its tangent there."""
+    tangent = ~np.isnan(direction)
+    return t * (1.0 - tangent) + (s * np.nan_to_num(direction).conj()).real
+
+
+def add_converters(
+    program: Program,
+    device_phases: DevicePhases,
+    idle: np.ndarray,
+    polygon_sides: int | None,
+    loss_direction: np.ndarray | None,
+) -> tuple[Devices, Shares]:
+    """Li's (4)-(7) and (22) for each dispatched device phase: |s| ≤ t ≤ rating, and q_min ≤ Im s ≤ q_max.
+
+    A converter loses A |s|, his (2) and (3). Here it loses A t, which is the relaxation (27) and (28): the converter
+    may burn power. One that has a `loss_direction` takes the tangent of its loss instead, and cannot.
+    """
+    active = device_phases.dispatched
+    rating = device_phases.rating[active]
+    t, s = program.disc(len(active))
+    variables = t.cols[:, None] + np.arange(3)
+    p = Affine.variables(variables[:, 1])
+    q = Affine.variables(variables[:, 2])
+
+    rating_rows = program.between(t, upper=1.0)
+    if polygon_sides:
+        _add_polygon(program, s, polygon_sides)
+    if np.isfinite(device_phases.q_min).any() or np.isfinite(device_phases.q_max).any():
+        program.between(q, device_phases.q_min[active] / rating, device_phases.q_max[active] / rating)
+    if np.isfinite(device_phases.p_min).any() or np.isfinite(device_phases.p_max).any():
+        program.between(p, device_phases.p_min[active] / rating, device_phases.p_max[active] / rating)
+    if loss_direction is not None:
+        t = _with_tangent_losses(t, s, loss_direction[active])
+
+    given = idle.copy()  # Li's (20) and (21): the others inject what they are given
+    given[active] = 0
+    power = (s * rating).scattered(active, len(device_phases)) + given
+    apparent = (t * rating).scattered(active, len(device_phases))
+    return Devices(power, apparent, variables, rating_rows), Shares(p, q, t)
+
+
+def check_converters(device_phases: DevicePhases, dispatch: np.ndarray, base_kva: float) -> Iterator[Check]:
+    """Every device phase's rating, and the bounds on the powers of the dispatched ones."""
+    rating = device_phases.rating
+    label = terminal_labels(device_phases, np.arange(len(device_phases)))
+    yield at_most("kva", np.abs(dispatch), rating, label, rating).in_unit(base_kva)
+
+    active = device_phases.dispatched
+    q = dispatch.imag[:, active]
+    p = dispatch.real[:, active]
+    label = device_phases.labels(active)
+    yield at_least("p_min", p, device_phases.p_min[active], label, rating[active]).in_unit(base_kva)
+    yield at_most("p_max", p, device_phases.p_max[active], label, rating[active]).in_unit(base_kva)
+    yield at_least("q_min", q, device_phases.q_min[active], label, rating[active]).in_unit(base_kva)
+    yield at_most("q_max", q, device_phases.q_max[active], label, rating[active]).in_unit(base_kva)

@@ -1,0 +1,237 @@
+"""Each kind of device: its constraints, how a solver's plan becomes a dispatch, and how a dispatch is checked.
+
+A kind holds all the device phases that have one `control`. Powers are in per unit, and injection is positive. What a
+converter takes from its DC link is its drain, `p + A |s|`, where A is its loss coefficient.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from sdpflow.conic.affine import Affine
+from sdpflow.conic.program import Program
+from sdpflow.formulations.checks import Check, at_least, at_most, equal_to
+from sdpflow.formulations.devices.converters import Devices, Shares
+from sdpflow.study.device_phases import DevicePhases
+
+UNITS = {
+    "kva": "kVA",
+    "p_min": "kW",
+    "p_max": "kW",
+    "q_min": "kvar",
+    "q_max": "kvar",
+    "dc_balance": "kW",
+    "soc_min": "kWh",
+    "soc_max": "kWh",
+    "soc_end": "kWh",
+}
+"""Of the value and the bound of each check on a device."""
+
+
+class Kind:
+    """A four-quadrant converter with a source behind it: it has its rating and its reactive limits, and no more.
+
+    Other kinds override what they need. Every array has one entry for each of the kind's own device phases.
+    """
+
+    def __init__(self, device_phases: DevicePhases, index: np.ndarray) -> None:
+        self.device_phases = device_phases
+        self.index = index
+        self.rating = device_phases.rating[index]
+        self.loss = device_phases.loss[index]
+        self.label = device_phases.labels(index)
+
+    def constrain(self, program: Program, shares: Shares, idle: np.ndarray) -> None:
+        """Add the constraints of one step."""
+
+    def couple(self, program: Program, steps: list[Devices], hours: float) -> None:
+        """Add the constraints that join the steps."""
+
+    def active_range(self, idle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the most active power that `constrain` allows. A narrower range makes the proof stronger."""
+        return -self.rating, self.rating
+
+    def realise(self, planned: np.ndarray, drain: np.ndarray, idle: np.ndarray) -> np.ndarray:
+        """The powers that the real devices can inject, given the powers and the drains that a solver planned."""
+        return np.asarray(planned / np.maximum(np.abs(planned) / self.rating, 1.0))
+
+    def check(self, dispatch: np.ndarray, idle: np.ndarray, hours: float) -> Iterator[Check]:
+        """The checks that match `constrain` and `couple`, in per unit. Both arrays have a row for each step."""
+        yield from ()
+
+    def _with_room_for(self, p: np.ndarray, q: np.ndarray) -> np.ndarray:
+        """p + jq, with q cut to what the rating leaves."""
+        room = np.sqrt(np.maximum(self.rating**2 - p**2, 0.0))
+        return np.asarray(p + 1j * np.clip(q, -room, room))
+
+    def _check_active_power(self, dispatch: np.ndarray, least: np.ndarray, most: np.ndarray) -> Iterator[Check]:
+        yield at_least("p_min", dispatch.real, least, self.label, self.rating)
+        yield at_most("p_max", dispatch.real, most, self.label, self.rating)
+
+
+class Given(Kind):
+    """A generator that is not dispatched, Li's (20) and (21): it injects what is available, as its control sets."""
+
+    def realise(self, planned: np.ndarray, drain: np.ndarray, idle: np.ndarray) -> np.ndarray:
+        return idle
+
+    def check(self, dispatch: np.ndarray, idle: np.ndarray, hours: float) -> Iterator[Check]:
+        yield from self._check_active_power(dispatch, idle.real, idle.real)
+        yield at_least("q_min", dispatch.imag, idle.imag, self.label, self.rating)
+        yield at_most("q_max", dispatch.imag, idle.imag, self.label, self.rating)
+
+
+class ReactiveOnly(Kind):
+    """Only the reactive power is dispatched: p = what is available."""
+
+    def constrain(self, program: Program, shares: Shares, idle: np.ndarray) -> None:
+        program.equal(shares.p - idle.real / self.rating)
+
+    def active_range(self, idle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return idle.real, idle.real
+
+    def realise(self, planned: np.ndarray, drain: np.ndarray, idle: np.ndarray) -> np.ndarray:
+        return self._with_room_for(idle.real, planned.imag)
+
+    def check(self, dispatch: np.ndarray, idle: np.ndarray, hours: float) -> Iterator[Check]:
+        yield from self._check_active_power(dispatch, *self.active_range(idle))
+
+
+class Curtailable(Kind):
+    """0 ≤ p ≤ what is available. With nothing available, or a draw at night, p is just that."""
+
+    def constrain(self, program: Program, shares: Shares, idle: np.ndarray) -> None:
+        available = idle.real / self.rating
+        dark = np.flatnonzero(available <= 0)  # an equation, since a range of no width leaves a solver no interior
+        if len(dark):
+            program.equal(shares.p[dark] - available[dark])
+        lit = np.flatnonzero(available > 0)
+        if len(lit):
+            program.between(shares.p[lit], 0.0, available[lit])
+
+    def active_range(self, idle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.minimum(idle.real, 0), idle.real
+
+    def realise(self, planned: np.ndarray, drain: np.ndarray, idle: np.ndarray) -> np.ndarray:
+        p = np.clip(planned.real, *self.active_range(idle))
+        return super().realise(p + 1j * planned.imag, drain, idle)
+
+    def check(self, dispatch: np.ndarray, idle: np.ndarray, hours: float) -> Iterator[Check]:
+        yield from self._check_active_power(dispatch, *self.active_range(idle))
+
+
+class _OnLinks(Kind):
+    """Converters on DC links. All the converters on one link have the same rating."""
+
+    @cached_property
+    def link(self) -> np.ndarray:
+        """The link of each converter, numbered from 0."""
+        return np.unique(self.device_phases.link[self.index], return_inverse=True)[1]
+
+    @cached_property
+    def link_count(self) -> int:
+        return int(self.link.max(initial=-1)) + 1
+
+    def _link_sums(self, values: np.ndarray) -> np.ndarray:
+        """(..., converters) to (..., links)."""
+        sums = np.zeros((self.link_count, *values.shape[:-1]))
+        np.add.at(sums, self.link, values.T)
+        return sums.T
+
+    def _link_label(self, link: int) -> tuple[str, str]:
+        rows = [self.device_phases.rows[index] for index in self.index[self.link == link]]
+        return rows[0].device, "+".join(dict.fromkeys(row.phase for row in rows))
+
+    def _drain(self, power: np.ndarray) -> np.ndarray:
+        return np.asarray(power.real + self.loss * np.abs(power))
+
+    def _active_power(self, drain: np.ndarray, q: np.ndarray) -> np.ndarray:
+        """Solve `p + A |p + jq| = drain` for p."""
+        A = self.loss
+        return np.asarray((drain - A * np.sqrt(drain**2 + (1 - A**2) * q**2)) / (1 - A**2))
+
+
+class SoftOpenPoint(_OnLinks):
+    """Li's (1), on each link: Σ (p + A |s|) = 0. His links join the two converters of one phase."""
+
+    def constrain(self, program: Program, shares: Shares, idle: np.ndarray) -> None:
+        program.equal((shares.p + shares.t * self.loss).scattered(self.link, self.link_count))
+
+    def realise(self, planned: np.ndarray, drain: np.ndarray, idle: np.ndarray) -> np.ndarray:
+        """The converter that draws the most draws what the others need. Then an overloaded link is scaled down."""
+        by_link_then_power = np.lexsort((planned.real, self.link))
+        drawing = by_link_then_power[np.unique(self.link[by_link_then_power], return_index=True)[1]]
+        others = self._drain(planned)
+        others[drawing] = 0.0
+        needed = self._link_sums(others)[self.link]
+        power = planned.copy()
+        power.real[drawing] = self._active_power(-needed, planned.imag)[drawing]
+
+        loading = np.ones(self.link_count)
+        np.maximum.at(loading, self.link, np.abs(power) / self.rating)
+        return np.asarray(power / loading[self.link])
+
+    def check(self, dispatch: np.ndarray, idle: np.ndarray, hours: float) -> Iterator[Check]:
+        surplus = self._link_sums(self._drain(dispatch))
+        yield equal_to("dc_balance", surplus, 0.0, self._link_label, self._link_sums(self.rating))
+
+
+class Storage(_OnLinks):
+    """Li's (34)-(36), on each link: E(t + 1) = E(t) − Σ (p + A |s|) Δt, least ≤ E ≤ most, and E ends as it starts."""
+
+    @cached_property
+    def _energies(self) -> np.ndarray:
+        """(3, links): the least, the most and the starting energy."""
+        return self._link_sums(self.device_phases.energy[self.index].T)
+
+    def couple(self, program: Program, steps: list[Devices], hours: float) -> None:
+        """With a variable for each stored energy, only neighbouring steps share a row."""
+        least, most, start = self._energies
+        inner = [program.unit_interval(self.link_count) * (most - least) + least for _ in steps[1:]]
+        energies = [Affine.constant(start), *inner, Affine.constant(start)]
+        for (before, after), devices in zip(pairwise(energies), steps, strict=True):
+            drain = devices.power.real[self.index] + devices.apparent[self.index] * self.loss
+            program.equal(after - before + drain.scattered(self.link, self.link_count) * hours)
+
+    def realise(self, planned: np.ndarray, drain: np.ndarray, idle: np.ndarray) -> np.ndarray:
+        """Each converter keeps its planned drain, so that the stored energy keeps to its plan."""
+        p = self._active_power(drain, planned.imag)
+        at_full_load = np.clip(drain - self.loss * self.rating, -self.rating, self.rating)
+        p = np.where(np.hypot(p, planned.imag) > self.rating, at_full_load, p)
+        p = np.clip(p, self.device_phases.p_min[self.index], self.device_phases.p_max[self.index])
+        return self._with_room_for(p, planned.imag)
+
+    def energy(self, dispatch: np.ndarray, hours: float) -> np.ndarray:
+        """(steps, links): the energy at the end of each step, with the true loss, Li's (37)."""
+        return np.asarray(self._energies[2] - np.cumsum(self._link_sums(self._drain(dispatch)) * hours, axis=0))
+
+    def check(self, dispatch: np.ndarray, idle: np.ndarray, hours: float) -> Iterator[Check]:
+        least, most, start = self._energies
+        energy = self.energy(dispatch, hours)
+        yield at_least("soc_min", energy, least, self._link_label, most)
+        yield at_most("soc_max", energy, most, self._link_label, most)
+        at_the_end = np.vstack([np.tile(start, (len(energy) - 1, 1)), energy[-1]])
+        yield equal_to("soc_end", at_the_end, start, self._link_label, most)
+
+
+KINDS: dict[str, type[Kind]] = {
+    "fixed": Given,
+    "watt-var": Given,
+    "pq": Kind,
+    "q": ReactiveOnly,
+    "curtail": Curtailable,
+    "sop": SoftOpenPoint,
+    "ess": Storage,
+}
+"""By `control`. A volt-var curve is no kind of its own: it is part of its port's load law."""
+
+
+def kinds(device_phases: DevicePhases) -> list[Kind]:
+    """The kinds that a study has."""
+    controls = set(device_phases.control.tolist()) - {"volt-var"}
+    if unknown := controls - KINDS.keys():
+        raise NotImplementedError(f'the control "{min(unknown)}" has no entry in KINDS')
+    found = [KINDS[control](device_phases, device_phases.of(control)) for control in KINDS if control in controls]
+    return [kind for kind in found if len(kind.index)]

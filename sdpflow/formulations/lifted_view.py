@@ -1,0 +1,133 @@
+"""The view of a relaxation, in which products of phasors are linear in the variables."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from sdpflow.conic.affine import Affine, Cost
+from sdpflow.conic.program import Program
+from sdpflow.formulations.view import Band
+from sdpflow.network.grid import Grid, once_per_grid
+from sdpflow.network.sparse import assemble, scaled, triplets
+from sdpflow.study.problem import Problem
+
+_UsedRows = tuple[np.ndarray, sp.csr_array, sp.csr_array]
+"""The numbers of a square matrix's rows that are not zero, those rows, and the same rows of the identity."""
+
+
+def _used_rows(matrix: sp.csr_array) -> _UsedRows:
+    rows, cols, values = triplets(matrix)
+    nonzero = values != 0
+    used, place = np.unique(rows[nonzero], return_inverse=True)
+    shape = (len(used), matrix.shape[0])
+    own_rows = assemble(place, cols[nonzero], values[nonzero], shape)
+    return used, own_rows, assemble(np.arange(len(used)), used, 1.0, shape)
+
+
+@once_per_grid
+def _lossy_conductors(grid: Grid) -> _UsedRows:
+    return _used_rows(grid.Z_lossy)
+
+
+@once_per_grid
+def _leaking_nodes(grid: Grid) -> _UsedRows:
+    return _used_rows(grid.Y_branches.real)
+
+
+class LiftedView(ABC):
+    """A relaxation supplies the abstract methods, and gets every objective term and limit in return."""
+
+    problem: Problem
+
+    @abstractmethod
+    def voltage_product(self, left: sp.csr_array, right: sp.csr_array) -> Affine:
+        """`(left V) conj(right V)`, row by row: entries of Li's v. Each pair of rows stays within one bus."""
+
+    @abstractmethod
+    def current_product(self, left: sp.csr_array, right: sp.csr_array) -> Affine:
+        """`(left I) conj(right I)`, row by row: entries of Li's l. Each pair of rows stays within one branch."""
+
+    @abstractmethod
+    def source_power(self) -> Affine:
+        """`emf conj(I)`: the complex power that each of the sources' ideal voltages delivers."""
+
+    @abstractmethod
+    def angle(self, rows: sp.csr_array, reference: np.ndarray) -> Affine:
+        """As in `View`."""
+
+    @abstractmethod
+    def angle_between(self, first: sp.csr_array, second: sp.csr_array, nominal: np.ndarray) -> Affine:
+        """As in `View`."""
+
+    @abstractmethod
+    def head_current_squared(self) -> Affine:
+        """As in `View`."""
+
+    def squared(self, rows: sp.csr_array) -> Affine:
+        """diag(rows v rowsᴴ)."""
+        return self.voltage_product(rows, rows).real
+
+    def norm(self, rows: sp.csr_array) -> Cost:
+        return Cost(self.squared(rows))
+
+    def _series_loss(self, z: _UsedRows) -> Affine:
+        """Re diag(z l), one entry for each conductor."""
+        used, drops, currents = z
+        conductors = len(self.problem.grid.amps)
+        if not len(used):
+            return Affine.constant(np.zeros(conductors))
+        return self.current_product(drops, currents).real.scattered(used, conductors)
+
+    @cached_property
+    def conductor_loss(self) -> Affine:
+        """The loss in each conductor of the feeder; 0 for those of the sources."""
+        return self._series_loss(_lossy_conductors(self.problem.grid))
+
+    def network_loss(self) -> Cost:
+        """Σ Re diag(z l), and the transformer cores' Σ diag(G v)."""
+        used, leaks, voltages = _leaking_nodes(self.problem.grid)
+        if not len(used):
+            return Cost(self.conductor_loss)
+        return Cost(self.conductor_loss) + Cost(self.voltage_product(leaks, voltages).real)
+
+    def head_current(self) -> Affine:
+        """I = conj(s / emf), which is linear because the source's voltage is given."""
+        grid = self.problem.grid
+        currents = (self.source_power() * (1 / grid.emf)).conj()
+        return currents.split(len(grid.branches[0].conductors))[0]
+
+    def energy_cost(self, price: float) -> Cost:
+        """What the ideal voltages deliver, less what the sources' own impedances lose."""
+        grid = self.problem.grid
+        lost_inside = self._series_loss(_used_rows(scaled(grid.Z, np.arange(grid.Z.shape[0]) < len(grid.emf))))
+        return Cost((self.source_power().real.sum() - lost_inside.sum()) * price)
+
+    def effort(self, moves: Affine) -> Cost:
+        """A relaxation that lifts the devices' powers can give a tighter form."""
+        return Cost(squares=moves)
+
+    def add_band(self, program: Program, band: Band) -> int:
+        """Li's (17), lower² ≤ diag(v) ≤ upper², and (18), diag(l) ≤ upper².
+
+        A ratio |a| / |b| ≤ k becomes |a|² ≤ k² |b|², which is linear in v as well. Rows for magnitudes that may be
+        small are divided by their bound, so that the solver's tolerance is a share of it.
+        """
+        quantity = band.quantity
+        product = self.voltage_product if quantity.of == "voltage" else self.current_product
+        squared = product(quantity.rows, quantity.rows).real
+        if quantity.near_one:
+            return program.between(squared, band.squared_lower, band.upper**2)
+        share = squared * band.upper**-2
+        if quantity.over is None:
+            return program.between(share, upper=1.0)
+        return program.between(share - self.squared(quantity.over), upper=0.0)
+
+    def band_slopes(self, band: Band, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How fast the rows of `add_band` move with the lower and the upper limit, at the solution x."""
+        quantity = band.quantity
+        if quantity.near_one:
+            return 2 * band.lower, 2 * band.upper
+        size = 1.0 if quantity.over is None else self.squared(quantity.over).value(x)
+        return np.zeros(len(quantity)), 2 * size / band.upper

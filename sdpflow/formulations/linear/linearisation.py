@@ -1,0 +1,213 @@
+"""LinDist3Flow with angles: the network's equations, linear about a reference power flow.
+
+About the flat profile these are Sankur et al.'s (27)-(31); about an AC solution, Brady and von Meier's (1)-(4) and (8).
+The unknowns y are changes from the reference: `ξ = ΔE / 2E + j Δθ` at each coordinate, then the power ΔS that each
+branch delivers. With a two-port's open-circuit voltage W in the place of the sending voltage, the same rows serve
+lines and transformers. A neutral has no angle to speak of, so there ξ is the change of voltage itself.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import SuperLU, splu
+
+from sdpflow.errors import InputError
+from sdpflow.formulations.blocks.twoports import NEUTRAL, TwoPorts
+from sdpflow.network.sparse import assemble, scaled
+from sdpflow.powerflow.solution import FlowSolution
+from sdpflow.study.demand import Step
+from sdpflow.study.device_phases import volt_var
+
+_FOLLOWS = 0.5
+"""An outlet follows its own block's inlets if W is within this share of its voltage; else another feeds it."""
+_NO_VOLTAGE = 1e-6
+_MOST_PASSES = 200
+_SETTLED = 1e-13
+"""The linear power flow has converged when no port voltage moves by this."""
+
+
+def _complex_unknowns(rows: np.ndarray, first: int, shape: tuple[int, int]) -> sp.csr_array:
+    """From y to complex unknowns in `rows`: their real parts start at `first`, and their imaginary parts follow."""
+    return assemble(np.tile(rows, 2), first + np.arange(2 * len(rows)), np.repeat([1, 1j], len(rows)), shape)
+
+
+def _summed_at(coordinate: np.ndarray, count: int) -> sp.csr_array:
+    """From terminals to their sums at each of `count` coordinates."""
+    return assemble(coordinate, np.arange(len(coordinate)), 1.0, (count, len(coordinate)))
+
+
+class Linearisation:
+    """Holds `voltage_law y = 0` and `balance y + offset + share · (port powers) = 0`.
+
+    The first `sources` rows of the balance are no equations, but the change in the power that the sources deliver.
+
+    Attributes
+    ----------
+    xi, du
+        From y to ξ, and to the change of voltage, at each coordinate.
+    dS, dJ
+        From y to the changes of power and of current at each outlet.
+    port_magnitude, port_change
+        Each port's voltage magnitude at the reference, and the matrix from y to its change.
+    share
+        From the ports' powers to what they take from each coordinate.
+    """
+
+    def __init__(self, net: TwoPorts, reference: FlowSolution, *, flat: bool) -> None:
+        """`flat` says that the reference is the profile with no load, in which the shunts draw nothing yet."""
+        self.net = net
+        self.reference = reference
+        self.sources = len(net.problem.grid.emf)
+        self._u = net.coordinates.from_nodes @ reference.V
+        self._is_phase = np.abs(self._u) >= NEUTRAL
+        self._unit = np.where(self._is_phase, self._u, 1.0)  # du = unit × ξ
+        self._lay_out_unknowns()
+
+        unloaded = net.vectors(reference, loaded=not flat)
+        unloaded[net.outlets.block, net.outlets.position] = 0
+        W = self._open_circuit_voltages(unloaded)
+        self.voltage_law = self._voltage_law(W)
+        self.balance = self._power_balance(W, unloaded)
+        self.offset = self._shunt_power() * flat - self._unit * (net.ports.T @ reference.port_currents).conj()
+        self._connect_ports()
+
+    def _lay_out_unknowns(self) -> None:
+        coordinates = len(self.net.lead)
+        outlets = len(self.net.defining)
+        free = np.arange(self.sources, coordinates)
+        self.size = 2 * (len(free) + outlets)
+        self.xi = _complex_unknowns(free, 0, (coordinates, self.size))
+        self.dS = _complex_unknowns(np.arange(outlets), 2 * len(free), (outlets, self.size))
+        self.du = scaled(self.xi, self._unit)
+        self.dJ = scaled(self.dS, 1 / self._unit[self.net.outlets.coordinate]).conj()
+
+    def _open_circuit_voltages(self, unloaded: np.ndarray) -> np.ndarray:
+        """W at each outlet, from the blocks' vectors with no current drawn. Where it says nothing, the outlet's own."""
+        at = self.net.outlets.coordinate
+        W = self.net.outlets.voltage.at(unloaded)
+        follows = self._is_phase[at] & (np.abs(W - self._u[at]) < _FOLLOWS * np.abs(self._u[at]))
+        return np.where(follows, W, self._unit[at])
+
+    def _voltage_law(self, W: np.ndarray) -> sp.csr_array:
+        """Sankur's (29) and (30), Brady's (3) and (8), over each branch m → n. With M + jN = Γ ∘ conj(Z):
+
+            E_m = E_n + 2 M P − 2 N Q,        θ_m = θ_n − N P − M Q.
+
+        The rows are the changes of these, the first halved and the second times |W| |u| cos(θ_m − θ_n).
+        """
+        net = self.net
+        at = net.outlets.coordinate
+        u = self._unit[at]
+        dW = net.on_inlets(net.outlets.voltage) @ self.du
+        drop = scaled(net.on_outlets(net.outlets.voltage) @ self.dJ, u.conj())  # −conj(u) Z dJ = −conj((M + jN) ΔS)
+        cosine = (W * u.conj()).real
+        magnitude = scaled(dW, W.conj()) - scaled(self.xi[at], np.abs(u) ** 2) + drop
+        angle = scaled(dW, cosine / W) - scaled(self.xi[at], cosine) + drop
+        return sp.csr_array(sp.vstack([magnitude.real, angle.imag], format="csr"))
+
+    def _shunt_power(self) -> np.ndarray:
+        return np.asarray(self._unit * (self.net.shunts @ self._u).conj())
+
+    def _power_balance(self, W: np.ndarray, unloaded: np.ndarray) -> sp.csr_array:
+        """Sankur's (28), Brady's (1), at each coordinate: the power that leaves less the power that arrives.
+
+        A branch draws what it delivers, so its loss stays as it is in the reference.
+        """
+        net = self.net
+        inlets = net.inlets
+        outlets = net.outlets
+        at_inlets = _summed_at(inlets.coordinate, len(net.lead))
+        # Beside a neutral the currents must sum exactly: any rest would flow through the earthing and shift them all.
+        has_neutral = np.isin(outlets.block, outlets.block[~self._is_phase[outlets.coordinate]])
+        sending = np.where(has_neutral, self._unit[outlets.coordinate], W)
+        passed_on = net.on_outlets(inlets.current) @ scaled(self.dS, 1 / sending).conj()
+        into_branches = at_inlets @ (net.on_inlets(inlets.current) @ self.du + passed_on)
+        into_shunts = (net.shunts + net.offsets) @ self.du
+
+        # Δ(u conj(I)) = u conj(ΔI) + ξ u conj(I); the second part counts for the currents that flow with no load.
+        no_load_power = self._shunt_power() + self._unit * (at_inlets @ inlets.current.at(unloaded)).conj()
+        leaving = scaled((into_branches + into_shunts).conj(), self._unit)
+        leaving = leaving + scaled(self.xi, no_load_power * self._is_phase)
+        arriving = _summed_at(outlets.coordinate, len(net.lead)) @ self.dS
+        return sp.csr_array(leaving - arriving)
+
+    def _connect_ports(self) -> None:
+        ports = self.net.ports
+        voltage = ports @ self._u
+        voltage = np.where(np.abs(voltage) > _NO_VOLTAGE, voltage, 1.0)
+        self.port_magnitude = np.abs(voltage)
+        self.share = scaled(ports.T, self._unit, 1 / voltage)
+        self.port_change = sp.csr_array(scaled(ports @ self.du, self.port_magnitude / voltage).real)
+
+    @cached_property
+    def dV(self) -> sp.csr_array:
+        """From y to the changes of the node voltages."""
+        return sp.csr_array(self.net.coordinates.to_nodes @ self.du)
+
+    @cached_property
+    def dI(self) -> sp.csr_array:
+        """From y to the changes of the series currents."""
+        net = self.net
+        return sp.csr_array(net.on_inlets(net.conductors) @ self.du + net.on_outlets(net.conductors) @ self.dJ)
+
+    def port_law(self, step: Step, segment: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Sankur's (27), Brady's (2): s = power + slope Δ|u| at each port. Returns the power and the slope.
+
+        Volt-var curves follow the straight piece that holds the magnitudes `segment`, by default the reference's.
+        """
+        demand = self.net.problem.demand
+        power = demand.law(step, self.port_magnitude)
+        slope = demand.slope(step, self.port_magnitude)
+        if segment is None or not len(demand.volt_var):
+            return power, slope
+        ports = demand.device_port[demand.volt_var]
+        curves = demand.device_phases.curve[demand.volt_var]
+        here = self.port_magnitude[ports]
+        there = segment[..., ports]
+        q_here, slope_here = volt_var(here, curves)
+        q_there, slope_there = volt_var(there, curves)
+        extended = q_there + slope_there * (here - there)  # that piece, at the reference's voltage
+        to_ports = demand.to_ports[:, demand.volt_var]
+        return power - 1j * (to_ports @ (extended - q_here).T).T, slope - 1j * (
+            to_ports @ (slope_there - slope_here).T
+        ).T
+
+    def _factorised(self, slope: np.ndarray) -> SuperLU:
+        balance = (self.balance + self.share @ scaled(self.port_change, slope))[self.sources :]
+        try:
+            return splu(sp.vstack([self.voltage_law, balance.real, balance.imag], format="csc"))
+        except RuntimeError:
+            cause = "the linear power flow is singular; look for a star point that only loads of constant power hold"
+            raise InputError(f"{self.net.problem.study.name}: {cause}") from None
+
+    def _solve(self, factor: SuperLU, drawn: np.ndarray) -> np.ndarray:
+        """y, when the ports draw `drawn` beyond what the factorised slopes give."""
+        right = -((self.share @ drawn.T).T + self.offset)[..., self.sources :]
+        zeros = np.zeros((*right.shape[:-1], self.voltage_law.shape[0]))
+        return np.asarray(factor.solve(np.concatenate([zeros, right.real, right.imag], axis=-1).T).T)
+
+    def power_flow(self, step: Step, dispatch: np.ndarray) -> np.ndarray:
+        """y for a dispatch, or one row of y for each of a batch.
+
+        The batch shares one factorisation, at the mean slope of the loads; the rest of each slope is iterated.
+        """
+        injected = (self.net.problem.demand.to_ports @ dispatch.T).T
+        ports = len(self.port_magnitude)
+        mean_slope = self.port_law(step)[1].reshape(-1, ports).mean(axis=0) if injected.size else np.zeros(0)
+        factor = self._factorised(mean_slope)
+        change = np.zeros(injected.shape)
+        for _ in range(_MOST_PASSES):
+            power, slope = self.port_law(step, self.port_magnitude + change)
+            y = self._solve(factor, power + (slope - mean_slope) * change - injected)
+            previous = change
+            change = (self.port_change @ y.T).T
+            if np.abs(change - previous).max(initial=0.0) < _SETTLED:
+                break
+        return y
+
+    def monitored(self, y: np.ndarray) -> np.ndarray:
+        """The predicted phasors: the root of E, at the angle θ."""
+        reference = self.reference.monitored
+        xi = ((self.net.problem.grid.monitored.rows @ self.dV) @ y.T).T / reference
+        return np.asarray(reference * np.sqrt(np.maximum(1 + 2 * xi.real, 0.0)) * np.exp(1j * xi.imag))

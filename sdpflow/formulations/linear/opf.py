@@ -1,0 +1,85 @@
+"""The optimal power flow on a linearisation: Sankur et al.'s (37), and each iteration of Brady and von Meier."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdpflow.conic.affine import Affine, Cost
+from sdpflow.conic.program import Program
+from sdpflow.formulations import objective
+from sdpflow.formulations.devices import Devices, add_devices, add_storage
+from sdpflow.formulations.limits import add_limits
+from sdpflow.formulations.linear.linearisation import Linearisation
+from sdpflow.formulations.linear.phasors import PhasorView
+from sdpflow.formulations.view import Context
+from sdpflow.study.demand import Step
+
+
+@dataclass(frozen=True)
+class LinearStep:
+    y: Affine
+    devices: Devices
+    cost: Cost
+
+
+@dataclass(frozen=True)
+class LinearModel:
+    program: Program
+    steps: list[LinearStep]
+    cost: Cost
+
+
+def _add_power_flow(
+    program: Program, model: Linearisation, y: Affine, devices: Devices, step: Step, segment: np.ndarray
+) -> Affine:
+    """Sankur's (27)-(30). Returns the change in the power that each of the sources' ideal voltages delivers."""
+    program.equal(y.mapped(model.voltage_law))  # (29), (30)
+    power, slope = model.port_law(step, segment)
+    loads = y.mapped(model.port_change) * slope + power  # (27)
+    drawn = loads - devices.power.mapped(model.net.problem.demand.to_ports)
+    source_power, balance = (y.mapped(model.balance) + model.offset + drawn.mapped(model.share)).split(model.sources)
+    program.equal(balance)  # (28)
+    return source_power
+
+
+def _view(model: Linearisation, y: Affine, source_power: Affine, step: Step) -> PhasorView:
+    problem = model.net.problem
+    reference = model.reference
+    source_currents = (source_power * (1 / problem.grid.emf)).conj() + reference.I[: model.sources]
+    typical_head = reference.head_current
+    if "current_spread" in problem.weights and not reference.iterations:  # a flat profile has no current to square
+        typical_head = (model.dI @ model.power_flow(step, step.idle))[: len(typical_head)]
+    return PhasorView(reference, y.mapped(model.dV), y.mapped(model.dI), source_currents, typical_head, lossless=True)
+
+
+def _add_step(
+    program: Program,
+    flat: np.ndarray,
+    model: Linearisation,
+    step: Step,
+    segment: np.ndarray,
+    loss_direction: np.ndarray,
+) -> LinearStep:
+    problem = model.net.problem
+    y = program.free(model.size)
+    sides = problem.options.polygon_sides
+    devices = add_devices(program, problem.demand.device_phases, step.idle, sides, loss_direction)
+    source_power = _add_power_flow(program, model, y, devices, step, segment)
+    view = _view(model, y, source_power, step)
+    add_limits(program, problem, view)
+    terms = objective.terms(Context(problem, step, flat, view, devices.power, devices.apparent))
+    return LinearStep(y, devices, objective.weighted(problem, terms))
+
+
+def linear_model(
+    models: list[Linearisation],
+    flat: np.ndarray,
+    steps: list[Step],
+    segments: list[np.ndarray],
+    loss_direction: np.ndarray,
+) -> LinearModel:
+    """One linearisation, one choice of volt-var pieces and one row of loss directions for each step."""
+    program = Program()
+    built = [_add_step(program, flat, *each) for each in zip(models, steps, segments, loss_direction, strict=True)]
+    add_storage(program, models[0].net.problem, [step.devices for step in built])
+    return LinearModel(program, built, Cost.total([step.cost for step in built]))

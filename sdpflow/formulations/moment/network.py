@@ -1,0 +1,216 @@
+"""One step's network in the coordinates of the joint relaxation.
+
+Each load and each dispatched device phase is a *free port*. It draws the current
+
+    i = y u + σ ξ,
+
+where y is its admittance at the anchor and σ its size. With the admittances folded into the network, every voltage and
+current is affine in ξ, and is the anchor's own at ξ = 0. Kirchhoff's laws then hold by construction.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, chain, pairwise
+
+import numpy as np
+import scipy.sparse as sp
+
+from sdpflow.formulations.blocks.forms import LinearForms
+from sdpflow.formulations.moment.blocks import Block
+from sdpflow.formulations.moment.laws import Laws, port_laws
+from sdpflow.formulations.moment.pieces import PieceForms, Pieces, place_pieces
+from sdpflow.network.sparse import assemble, scaled
+from sdpflow.powerflow.circuit import Circuit, held_shunts
+from sdpflow.powerflow.solution import FlowSolution
+from sdpflow.study.demand import Step
+from sdpflow.study.problem import Problem
+
+_LOAD_SWING = 0.3
+"""A load's σ as a share of its current: what a change of 15 % in its voltage does. It only scales the program."""
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """The point at which the cuts are tight. They hold whatever it is, so it need not be a power flow."""
+
+    V: np.ndarray
+    dispatch: np.ndarray
+
+
+@dataclass(frozen=True)
+class FreePorts:
+    """The loads come first, and then the dispatched device phases in their order."""
+
+    port: np.ndarray
+    """The number of each in the problem's ports. A load and a device may share one."""
+    laws: Laws
+    """Of the loads."""
+    admittance: np.ndarray
+    size: np.ndarray
+
+    @property
+    def loads(self) -> slice:
+        return slice(0, len(self.laws.coefficients))
+
+    @property
+    def devices(self) -> slice:
+        return slice(self.loads.stop, len(self.port))
+
+
+def free_ports(problem: Problem, step: Step, anchor: Anchor) -> FreePorts:
+    demand = problem.demand
+    phases = demand.device_phases
+    m = np.abs(demand.across @ anchor.V)
+    laws = port_laws(demand, step)
+    load_size = laws.size(m)
+    loads = np.flatnonzero(load_size > 0)
+    port = np.concatenate([loads, demand.device_port[phases.dispatched]])
+    drawn = np.concatenate([laws.power(m)[loads], -anchor.dispatch[phases.dispatched]])
+    size = np.concatenate([_LOAD_SWING * load_size[loads], phases.rating[phases.dispatched]])
+    return FreePorts(port, laws[loads], drawn.conj() / m[port] ** 2, size / m[port])
+
+
+@dataclass(frozen=True, eq=False)
+class JointNetwork:
+    problem: Problem
+    step: Step
+    ports: FreePorts
+    blocks: list[Block]
+    voltages: LinearForms
+    """Of the nodes. Those of one bus are in one block."""
+    currents: LinearForms
+    """Of the conductors. Those of one branch are in one block."""
+    branch_ends: list[tuple[int, ...]]
+    end_voltages: LinearForms
+    """The nodes of each branch, and their voltages once more, branch after branch, in the blocks of the branches."""
+    port_voltages: LinearForms
+    free_currents: LinearForms
+    """u and ξ of each free port, both in one block."""
+    circuit: Circuit
+    """The whole network, with the admittances folded in."""
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return np.array([block.size for block in self.blocks])
+
+    @cached_property
+    def port_currents(self) -> LinearForms:
+        """i = y u + σ ξ."""
+        ports = self.ports
+        coef = ports.admittance[:, None] * self.port_voltages.coef + ports.size[:, None] * self.free_currents.coef
+        return LinearForms(self.port_voltages.block, coef)
+
+    def beside(self, nodes: sp.csr_array, conductors: sp.csr_array) -> LinearForms:
+        """`nodes V`, each row in the block of the branch that the same row of `conductors` belongs to."""
+        grid = self.problem.grid
+        owner = np.repeat(np.arange(len(grid.branches)), [len(branch.conductors) for branch in grid.branches])
+        branch_of_row = owner[conductors.indices[conductors.indptr[:-1]]]
+        keys = ((branch, node) for branch, ends in enumerate(self.branch_ends) for node in ends)
+        place = {key: number for number, key in enumerate(keys)}
+        entries = nodes.tocoo()
+        unknown = entries.col >= len(grid.emf)
+        wanted = zip(branch_of_row[entries.row[unknown]].tolist(), entries.col[unknown].tolist(), strict=True)
+        shape = nodes.shape[0], len(place)
+        rows = assemble(entries.row[unknown], [place[key] for key in wanted], entries.data[unknown], shape)
+        coef = rows @ self.end_voltages.coef
+        coef[:, 0] = nodes @ self.voltages.coef[:, 0]
+        return LinearForms(self.currents.combine(conductors).block, coef)
+
+    def coordinates(self, state: FlowSolution) -> np.ndarray:
+        """ξ in a power flow of this step."""
+        demand = self.problem.demand
+        u = (demand.across @ state.V)[self.ports.port]
+        loads = self.ports.laws.power(np.abs(u[self.ports.loads]))
+        drawn = np.concatenate([loads, -state.dispatch[demand.device_phases.dispatched]])
+        return np.asarray(((drawn / u).conj() - self.ports.admittance * u) / self.ports.size)
+
+    def vectors(self, xi: np.ndarray) -> np.ndarray:
+        """(blocks, width): every block's x. The maps are orthonormal, so going up needs only their adjoints."""
+        x = np.zeros((len(self.blocks), self.voltages.coef.shape[1]), complex)
+        x[:, 0] = 1.0
+        np.add.at(x, self.free_currents.block, self.free_currents.coef.conj() * xi[:, None])
+        below = [(number, block) for number, block in enumerate(self.blocks) if block.parent >= 0]
+        for number, block in reversed(below):
+            inner = slice(1 + block.outer, len(block.shared))
+            x[block.parent, : block.shared.shape[1]] += x[number, inner] @ block.shared[inner].conj()
+        for number, block in below:
+            outer = slice(1, 1 + block.outer)
+            x[number, outer] = block.shared[outer] @ x[block.parent, : block.shared.shape[1]]
+        return x
+
+    def error(self) -> float:
+        """How far the forms are from one solve of the whole circuit, at a ξ with no pattern in it.
+
+        It is the largest difference in a port's or a monitored voltage, or in a current as a share of all the ports'.
+        """
+        demand = self.problem.demand
+        xi = np.exp(1j * np.arange(len(self.ports.port)) ** 2)
+        into = self.circuit.port_columns(sp.csr_array(demand.across[self.ports.port]))
+        V, I = np.split(self.circuit.solve(self.circuit.right - into @ (self.ports.size * xi)), [self.circuit.nodes])
+        x = self.vectors(xi)
+        errors = (
+            self.port_voltages.at(x) - (demand.across @ V)[self.ports.port],
+            self.problem.grid.monitored.rows @ (self.voltages.at(x) - V),
+            (self.currents.at(x) - I) / max(self.ports.size.sum(), np.abs(I).max(), np.finfo(float).tiny),
+        )
+        return float(np.abs(np.concatenate(errors)).max())
+
+
+def _gather(origin: np.ndarray, forms: PieceForms, owners: list[tuple[int, ...]], width: int) -> LinearForms:
+    """Forms whose constants are `origin`. Each piece gives the rows that `owners` lists for it."""
+    block = np.zeros(len(origin), np.intp)
+    coef = np.zeros((len(origin), width), complex)
+    for own, place, values in zip(owners, forms.places, forms.rows, strict=True):
+        index = list(own)
+        block[index] = place.block
+        coef[index, : values.shape[1]] = values
+    coef[:, 0] = origin
+    return LinearForms(block, coef)
+
+
+def _folded_shunts(problem: Problem, step: Step, ports: FreePorts) -> sp.csr_array:
+    """The grid's shunts, with the constant-impedance loads and each free port's admittance at the anchor."""
+    demand = problem.demand
+    admittance = (step.coefficients @ (demand.exponents == 2)).conj() + 0j
+    np.add.at(admittance, ports.port, ports.admittance)
+    return sp.csr_array(held_shunts(problem.grid) + demand.across.T @ scaled(demand.across, admittance))
+
+
+def _runs(lists: list[tuple[int, ...]]) -> list[tuple[int, ...]]:
+    """The places of each list's entries once the lists are laid end to end."""
+    return [tuple(range(*ends)) for ends in pairwise(accumulate(map(len, lists), initial=0))]
+
+
+def joint_network(problem: Problem, step: Step, anchor: Anchor) -> JointNetwork:
+    """Write every voltage and current as its value at ξ = 0, plus a linear form in the vector of one block.
+
+    Time and memory grow linearly with the buses, as long as few loops cross any cut of the network.
+    """
+    # The constants: one solve of the circuit with every free port at its admittance.
+    ports = free_ports(problem, step, anchor)
+    Y = _folded_shunts(problem, step, ports)
+    circuit = Circuit(problem.grid, Y)
+    V, I = np.split(circuit.solve(circuit.right), [circuit.nodes])
+
+    # The linear parts, piece by piece.
+    across = sp.csr_array(problem.demand.across[ports.port])
+    pieces = Pieces(problem, ports.port, ports.loads.stop)
+    placed = place_pieces(problem.grid, pieces, Y, across, ports.size)
+
+    # Both together, in the order of the nodes, the conductors and the ports.
+    width = max(block.size for block in placed.blocks)
+    conductors = [tuple(branch.conductors) for branch in problem.grid.branches]
+    ends = pieces.branch_nodes
+    return JointNetwork(
+        problem,
+        step,
+        ports,
+        placed.blocks,
+        voltages=_gather(V, placed.bus_voltages, pieces.bus_nodes, width),
+        currents=_gather(I, placed.branch_currents, conductors, width),
+        branch_ends=ends,
+        end_voltages=_gather(V[list(chain(*ends))], placed.branch_voltages, _runs(ends), width),
+        port_voltages=_gather(across @ V, placed.port_voltages, pieces.groups, width),
+        free_currents=_gather(np.zeros(len(ports.port)), placed.free_currents, pieces.groups, width),
+        circuit=circuit,
+    )

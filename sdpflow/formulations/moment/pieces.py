@@ -1,0 +1,124 @@
+"""The network cut into small pieces, and the place of each piece among the blocks.
+
+A piece is a group of free ports, a branch, or a bus with its shunts. The join tree puts the pieces together two at a
+time, and so writes each one's feed a and free currents η as linear forms in the vector of one block.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from sdpflow.formulations.moment.blocks import Block, Place, find_blocks
+from sdpflow.formulations.moment.join_tree import join_tree
+from sdpflow.formulations.moment.responses import Response, branch_responses, bus_responses, dense_pieces
+from sdpflow.network.grid import Grid
+from sdpflow.study.problem import Problem
+
+_MATCHING_DROP = 0.1
+"""The drop across z₀ at the current of all the ports together. Any z₀ gives the same blocks; this one keeps digits."""
+_PORTS_IN_A_PIECE = 3
+
+
+class Pieces:
+    """The pieces that the join tree starts from: groups of free ports, then branches, then buses with their shunts."""
+
+    def __init__(self, problem: Problem, ports: np.ndarray, loads: int) -> None:
+        """`ports` numbers the free ports among the problem's, and the first `loads` of them are loads."""
+        grid = problem.grid
+        sources = len(grid.emf)
+        numbers: dict[str, int] = {}
+        self.bus_of = [numbers.setdefault(bus, len(numbers)) for bus, _ in grid.terminals]
+        ends = problem.demand.ports[ports].tolist()
+        at_bus: dict[tuple[int, bool], list[int]] = {}
+        for number, nodes in enumerate(ends):
+            at_bus.setdefault((self.bus_of[max(nodes)], number >= loads), []).append(number)
+        self.groups = [
+            tuple(members[start : start + _PORTS_IN_A_PIECE])
+            for members in at_bus.values()
+            for start in range(0, len(members), _PORTS_IN_A_PIECE)
+        ]
+        """The free ports in each group."""
+
+        def unknown(nodes: list[int]) -> tuple[int, ...]:
+            return tuple(node for node in dict.fromkeys(nodes) if node >= sources)
+
+        self.group_nodes = [unknown([node for port in group for node in ends[port]]) for group in self.groups]
+        self.branch_nodes = [unknown(branch.nodes) for branch in grid.branches]
+        buses: dict[int, list[int]] = {}
+        for node in range(sources, len(grid.nodes)):
+            buses.setdefault(self.bus_of[node], []).append(node)
+        self.bus_nodes = [tuple(nodes) for nodes in buses.values()]
+
+
+@dataclass(frozen=True)
+class PieceForms:
+    """One quantity of every piece of one kind, as linear forms in the vector of the piece's block."""
+
+    places: list[Place]
+    rows: list[np.ndarray]
+    """For each piece, (entries of the quantity, size of its block)."""
+
+    def times(self, matrices: list[np.ndarray]) -> "PieceForms":
+        """Each piece's forms, multiplied from the left by its own matrix."""
+        return PieceForms(self.places, [matrix @ rows for matrix, rows in zip(matrices, self.rows, strict=True)])
+
+
+@dataclass(frozen=True)
+class PlacedPieces:
+    """The blocks, and how far each piece's voltages and currents are from the anchor's."""
+
+    blocks: list[Block]
+    bus_voltages: PieceForms
+    branch_voltages: PieceForms
+    branch_currents: PieceForms
+    port_voltages: PieceForms
+    free_currents: PieceForms
+
+
+def _port_groups(
+    across: sp.csr_array, pieces: Pieces, size: np.ndarray, z0: float
+) -> tuple[list[Response], list[np.ndarray]]:
+    """A group of ports draws J = Pᵀ σ ξ, so V = a − z₀ Pᵀ σ ξ. Also returns each P, which takes nodes to ports."""
+    if not pieces.groups:
+        return [], []
+    responses = []
+    incidences = []
+    padded = dense_pieces(across, pieces.groups, pieces.group_nodes)
+    for number, (group, nodes) in enumerate(zip(pieces.groups, pieces.group_nodes, strict=True)):
+        P = padded[number, : len(group), : len(nodes)]
+        responses.append(Response(np.eye(len(nodes)), -z0 * P.T * size[list(group)]))
+        incidences.append(P)
+    return responses, incidences
+
+
+def _terminal_voltages(responses: list[Response], places: list[Place]) -> PieceForms:
+    """V = T a + G η of each piece."""
+    rows = [piece.T @ place.feed + piece.G @ place.free for piece, place in zip(responses, places, strict=True)]
+    return PieceForms(places, rows)
+
+
+def place_pieces(grid: Grid, pieces: Pieces, Y: sp.csr_array, across: sp.csr_array, size: np.ndarray) -> PlacedPieces:
+    """Find each piece's response, join the pieces into blocks, and write their quantities in the blocks' vectors.
+
+    `Y` holds the shunts, `across` takes the nodes' voltages to the free ports', and `size` is each free port's σ.
+    """
+    z0 = _MATCHING_DROP / (size.sum() or 1.0)
+    groups, incidences = _port_groups(across, pieces, size, z0)
+    branches, to_currents = branch_responses(grid, pieces.branch_nodes, z0)
+    buses = bus_responses(Y, pieces.bus_nodes, z0)
+
+    tree = join_tree(pieces.group_nodes + pieces.branch_nodes + pieces.bus_nodes, pieces.bus_of, len(groups))
+    blocks, places = find_blocks(tree, groups + branches + buses)
+    at_groups = places[: len(groups)]
+    at_branches = places[len(groups) : len(groups) + len(branches)]
+    at_buses = places[len(groups) + len(branches) :]
+
+    return PlacedPieces(
+        blocks,
+        bus_voltages=_terminal_voltages(buses, at_buses),
+        branch_voltages=_terminal_voltages(branches, at_branches),
+        branch_currents=PieceForms(at_branches, [place.feed for place in at_branches]).times(to_currents),
+        port_voltages=_terminal_voltages(groups, at_groups).times(incidences),
+        free_currents=PieceForms(at_groups, [place.free for place in at_groups]),
+    )

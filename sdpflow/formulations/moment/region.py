@@ -1,0 +1,93 @@
+"""The operating points that a joint relaxation covers.
+
+The *domain* is all that the proof assumes: each port's voltage lies within the study's limits where they apply to it,
+and otherwise between 0.5 and 1.5 times its value with no load. Tightening and branching then take parts of it.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Literal, get_args
+
+import numpy as np
+
+from sdpflow.formulations.devices.kinds import kinds
+from sdpflow.formulations.limits import port_voltage_limits
+from sdpflow.formulations.moment.network import Anchor, JointNetwork
+
+LEAST_SHARE = 0.5
+GREATEST_SHARE = 1.5
+"""Of the no-load voltage. No feeder is run outside these, and the cuts need some range on both sides."""
+_SLIVER = 1e-6
+"""No range of voltage is narrower than this share of itself: the cuts divide by its width."""
+
+Variable = Literal["m", "p", "q"]
+"""A port's voltage magnitude, or a dispatched device phase's active or reactive power as a share of its rating."""
+VARIABLES: tuple[Variable, ...] = get_args(Variable)
+
+
+@dataclass(frozen=True)
+class Region:
+    """One step's ranges. Each is (count, 2), the least and the greatest value."""
+
+    m: np.ndarray
+    """One row for each of the problem's ports. The others have one for each dispatched device phase."""
+    p: np.ndarray
+    q: np.ndarray
+
+    def of(self, variable: Variable) -> np.ndarray:
+        return np.asarray(getattr(self, variable))
+
+    def narrowed(self, variable: Variable, index: int, low: float, high: float) -> "Region":
+        """This region, with range number `index` of one variable cut to what lies between `low` and `high`."""
+        ranges = self.of(variable).copy()
+        ranges[index] = np.clip([low, high], *ranges[index])
+        if variable == "m":
+            ranges[:, 1] = np.maximum(ranges[:, 1], ranges[:, 0] * (1 + _SLIVER))
+        return replace(self, **{variable: ranges})
+
+
+@dataclass(frozen=True)
+class Domain:
+    region: Region
+    assumed: np.ndarray
+    """(ports, 2): whether each end of a voltage's range is an assumption, and not a limit."""
+    widened: np.ndarray
+    """(ports,): whether an assumed end was moved, so as to hold the anchor."""
+
+
+def _voltage_ranges(network: JointNetwork, flat: np.ndarray, anchor: Anchor) -> tuple[np.ndarray, ...]:
+    demand = network.problem.demand
+    no_load = np.abs(demand.across @ flat)
+    at_anchor = np.abs(demand.across @ anchor.V)
+    floor, ceiling = port_voltage_limits(network.problem)
+    assumed = np.stack([floor == 0, np.isinf(ceiling)], axis=1)
+
+    # An assumed end gives way to an anchor beyond it, and to a limit on the other side.
+    lowest = np.minimum(at_anchor, ceiling)
+    highest = np.maximum(at_anchor, floor)
+    too_low = assumed[:, 0] & ((lowest <= LEAST_SHARE * no_load) | (no_load < _SLIVER))
+    too_high = assumed[:, 1] & (highest >= GREATEST_SHARE * no_load)
+    low = np.where(assumed[:, 0], LEAST_SHARE * np.where(too_low, lowest, no_load), floor)
+    high = np.where(assumed[:, 1], GREATEST_SHARE * np.where(too_high, highest, no_load), ceiling)
+    return np.stack([low, high], axis=1), assumed, too_low | too_high
+
+
+def _power_ranges(network: JointNetwork) -> tuple[np.ndarray, np.ndarray]:
+    """What each dispatched device phase's own limits leave of −1 ≤ p, q ≤ 1."""
+    phases = network.problem.demand.device_phases
+    active = phases.dispatched
+    rating = phases.rating[active, None]
+    allowed = np.stack([phases.p_min, phases.p_max], axis=1)
+    for kind in kinds(phases):
+        own = np.stack(kind.active_range(network.step.idle[kind.index]), axis=1)
+        allowed[kind.index] = np.clip(allowed[kind.index], own[:, :1], own[:, 1:])
+    p = np.clip(allowed[active] / rating, -1.0, 1.0)
+    least_p = np.abs(np.clip(0.0, p[:, :1], p[:, 1:]))
+    room = np.sqrt(1 - least_p**2)
+    return p, np.clip(np.stack([phases.q_min, phases.q_max], axis=1)[active] / rating, -room, room)
+
+
+def domain(network: JointNetwork, flat: np.ndarray, anchor: Anchor) -> Domain:
+    """`flat` holds the node voltages with no load."""
+    m, assumed, widened = _voltage_ranges(network, flat, anchor)
+    p, q = _power_ranges(network)
+    return Domain(Region(m, p, q), assumed, widened)

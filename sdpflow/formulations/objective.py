@@ -1,0 +1,139 @@
+"""The objective terms, written once against what a model offers.
+
+The same code gives a term's true value: an exact power flow is a view with no variables.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from sdpflow.conic.affine import Cost
+from sdpflow.formulations.measures import negative_sequence, per_bus
+from sdpflow.formulations.view import Context
+from sdpflow.network.grid import Grid, once_per_grid
+from sdpflow.study.problem import Problem
+
+_DEVIATION = np.eye(3) - 1 / 3
+"""Takes each of three numbers' distance from their mean."""
+_D = _DEVIATION * np.exp(2j * np.pi / 3 * np.arange(3))
+"""The same for phasors, after turning phases b and c onto a."""
+
+ANGLE_TERMS = ("angle_balance", "angle_match")
+
+
+def _loss(c: Context) -> Cost:
+    """Li's (9): the loss in the network, and A |s| in each converter."""
+    return c.view.network_loss() + Cost(c.apparent * c.problem.demand.device_phases.loss)
+
+
+@once_per_grid
+def _deviations(grid: Grid) -> sp.csr_array:
+    """Rows over the node voltages: D V at each three-phase bus."""
+    return per_bus(_D, grid.monitored) @ grid.monitored.rows
+
+
+def _voltage_unbalance(c: Context) -> Cost:
+    """Σ ‖D V‖²: the square of Li's (10), whose modulus is concave in the lifted voltage.
+
+    It equals 3 (|V₋|² + |V₀|²), so it counts the zero sequence as much as the negative.
+    """
+    return c.view.norm(_deviations(c.problem.grid))
+
+
+def _negative_sequence(c: Context) -> Cost:
+    """Σ |V₋|² over the three-phase buses."""
+    return c.view.norm(negative_sequence(c.problem.grid))
+
+
+def _current_unbalance(c: Context) -> Cost:
+    """Li's (11): Σ |D I| over the source's phases."""
+    return Cost(moduli=c.view.head_current().mapped(_D))
+
+
+def _voltage_spread(c: Context) -> Cost:
+    """Σ |E − mean E| over the phases of each three-phase bus, with E = |V|²."""
+    monitored = c.problem.grid.monitored
+    return Cost(moduli=c.view.squared(monitored.rows).mapped(per_bus(_DEVIATION, monitored)))
+
+
+def _current_spread(c: Context) -> Cost:
+    """Σ |l − mean l| over the source's phases, with l = |I|²."""
+    return Cost(moduli=c.view.head_current_squared().mapped(_DEVIATION))
+
+
+def _magnitude_balance(c: Context) -> Cost:
+    """Arnold's (23): Σ (E_φ − E_ψ)² at each bus, each pair of phases once."""
+    monitored = c.problem.grid.monitored
+    E = c.view.squared(monitored.rows)
+    return Cost(squares=E[monitored.pairs[:, 0]] - E[monitored.pairs[:, 1]])
+
+
+def _angle_balance(c: Context) -> Cost:
+    """The second term of Brady's (10): Σ (θ_φ − θ_ψ − balance)² at each bus.
+
+    Balance is 120° between phases, and 180° on a centre-tapped service.
+    """
+    first, second = map(c.monitored, c.problem.grid.monitored.pairs.T)
+    nominal = np.round(np.angle((first @ c.flat) * (second @ c.flat).conj()) * 3 / np.pi) * np.pi / 3
+    return Cost(squares=c.view.angle_between(first, second, nominal))
+
+
+def _magnitude_match(c: Context) -> Cost:
+    """Sankur's (38): Σ (E₁ − E₂)²."""
+    match = c.problem.matching
+    assert match is not None
+    other = np.abs(match.target) ** 2 if match.far is None else c.view.squared(c.monitored(match.far))
+    return Cost(squares=c.view.squared(c.monitored(match.near)) - other)
+
+
+def _angle_match(c: Context) -> Cost:
+    """Sankur's (39): Σ (θ₁ − θ₂)², in radians."""
+    match = c.problem.matching
+    assert match is not None
+    near = c.monitored(match.near)
+    if match.far is None:
+        return Cost(squares=c.view.angle(near, match.target))
+    return Cost(squares=c.view.angle(near, near @ c.flat) - c.view.angle(c.monitored(match.far), near @ c.flat))
+
+
+def _effort(c: Context) -> Cost:
+    """Sankur's (40): Σ |s − idle s|² over the dispatched device phases."""
+    return c.view.effort((c.power - c.step.idle)[c.problem.demand.device_phases.dispatched])
+
+
+def _curtailment(c: Context) -> Cost:
+    """Σ (available − dispatched active power) over the curtailable generators."""
+    return Cost((c.step.idle - c.power).real[c.problem.demand.device_phases.of("curtail")])
+
+
+def _energy_cost(c: Context) -> Cost:
+    """The step's price × the active power that the sources deliver. Either may be negative."""
+    return c.view.energy_cost(float(c.step.price))
+
+
+TERMS: dict[str, Callable[[Context], Cost]] = {
+    "loss": _loss,
+    "voltage_unbalance": _voltage_unbalance,
+    "current_unbalance": _current_unbalance,
+    "voltage_spread": _voltage_spread,
+    "current_spread": _current_spread,
+    "magnitude_balance": _magnitude_balance,
+    "angle_balance": _angle_balance,
+    "magnitude_match": _magnitude_match,
+    "angle_match": _angle_match,
+    "effort": _effort,
+    "negative_sequence": _negative_sequence,
+    "curtailment": _curtailment,
+    "energy_cost": _energy_cost,
+}
+
+
+def terms(context: Context) -> dict[str, Cost]:
+    """The study's terms, unweighted."""
+    return {name: TERMS[name](context) for name in context.problem.weights}
+
+
+def weighted(problem: Problem, costs: dict[str, Cost]) -> Cost:
+    """Li's (8): the weighted sum of the terms."""
+    return Cost.total([cost * problem.weights[name] for name, cost in costs.items()])

@@ -1,0 +1,98 @@
+"""Quantities near a power flow, kept sparse for as long as possible.
+
+A quantity is first written as a sparse `Affine` in
+
+    z = [Re dw; Im dw; δ; t; r]
+
+where w = [V; I], δ holds the changes of the devices' powers over their ratings, t stands for their apparent powers, and
+r holds the products that a tangent leaves out. Only the few rows that enter a program are then made dense in δ, through
+dw = (dw/dδ) δ. The products count for nothing there, but they make the second derivatives exact.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from sdpflow.conic.affine import Affine
+from sdpflow.powerflow.derivatives import FlowDerivatives
+from sdpflow.powerflow.flow import PowerFlow
+from sdpflow.powerflow.solution import FlowSolution
+
+
+def _complex_variables(real: int, imaginary: int, count: int) -> Affine:
+    return Affine.variables(real + np.arange(count)) + 1j * Affine.variables(imaginary + np.arange(count))
+
+
+def _columns(quantity: Affine, first: int, count: int) -> sp.coo_array:
+    """The quantity's coefficients on `count` consecutive variables."""
+    inside = (quantity.cols >= first) & (quantity.cols < first + count)
+    entries = quantity.vals[inside], (quantity.rows[inside], quantity.cols[inside] - first)
+    return sp.coo_array(entries, shape=(len(quantity), count))
+
+
+class Expansion:
+    def __init__(self, flow: PowerFlow, state: FlowSolution) -> None:
+        self.state = state
+        device_phases = state.problem.demand.device_phases
+        active = device_phases.dispatched
+        has_p = np.flatnonzero(device_phases.control[active] != "q")
+        self.converter = np.concatenate([has_p, np.arange(len(active))])
+        """For each change, which of the dispatched device phases it moves."""
+        self.reactive = np.arange(len(self.converter)) >= len(has_p)
+        """For each change, whether it is of reactive power."""
+        moved = active[self.converter]
+        directions = np.where(self.reactive, 1j, 1.0) * device_phases.rating[moved]
+        self._derivatives = FlowDerivatives(flow, state, moved, directions)
+
+        nodes = len(state.V)
+        size = nodes + len(state.I)
+        changes = 2 * size + np.arange(len(moved))
+        apparent = 2 * size + len(moved) + np.arange(len(device_phases))
+        self._width = 2 * size + len(moved) + len(device_phases)
+        self._products: list[tuple[int, Affine, Affine]] = []
+
+        self.dV = _complex_variables(0, size, nodes)
+        self.dI = _complex_variables(nodes, size + nodes, len(state.I))
+        moves = Affine.variables(changes) * directions
+        self.power = moves.scattered(moved, len(device_phases)) + state.dispatch
+        self.apparent = Affine.variables(apparent)
+
+    def product(self, left: Affine, right: Affine) -> Affine:
+        """Stands for `left × right`, entry by entry. Both must vanish at the power flow."""
+        first = self._width
+        self._products.append((first, left, right))
+        self._width += 2 * len(left)
+        return _complex_variables(first, first + len(left), len(left))
+
+    def slopes(self, quantity: Affine) -> np.ndarray:
+        """(entries, changes): the derivatives by δ."""
+        if np.iscomplexobj(quantity.vals):  # so that dw/dδ, which is large, is not copied to complex numbers
+            return np.asarray(self.slopes(quantity.real) + 1j * self.slopes(quantity.imag))
+        by_state = self._derivatives.first
+        slopes = _columns(quantity, 0, len(by_state)).tocsr() @ by_state
+        direct = _columns(quantity, len(by_state), len(self.converter))
+        np.add.at(slopes, (direct.row, direct.col), direct.data)
+        return np.asarray(slopes)
+
+    def on_apparent(self, quantity: Affine) -> sp.coo_array:
+        """(entries, device phases): the derivatives by t."""
+        return _columns(quantity, int(self.apparent.cols[0]), len(self.apparent))
+
+    def at(self, change: np.ndarray) -> np.ndarray:
+        """z after a change δ, with t and r at 0."""
+        if not change.any():
+            return np.zeros(self._width)
+        z = np.concatenate([self._derivatives.first @ change, change])
+        return np.pad(z, (0, self._width - len(z)))
+
+    def curvature(self, quantity: Affine) -> np.ndarray:
+        """(changes, changes): the Hessian of the sum of a real quantity's entries, along the exact power flow."""
+        gradient = np.bincount(quantity.cols, quantity.vals, self._width)
+        hessian = self._derivatives.curvature(gradient[: len(self._derivatives.first)])
+        for first, left, right in self._products:
+            real, imaginary = np.split(gradient[first : first + 2 * len(left)], 2)
+            weights = real - 1j * imaginary
+            used = np.flatnonzero(weights)
+            if len(used):
+                form = (self.slopes(left[used] * weights[used]).T @ self.slopes(right[used])).real
+                hessian += form + form.T
+        return hessian

@@ -1,0 +1,52 @@
+"""The network's limits near a power flow. A large feeder has thousands, and few of them matter to any one step."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdpflow.conic.affine import Affine
+from sdpflow.formulations.limits import excess_unit
+from sdpflow.formulations.tangent.view import TangentView
+from sdpflow.formulations.view import Band
+
+_BATCH = 12
+"""How many of the worst rows join the program at a time, and how many others."""
+
+
+@dataclass(frozen=True)
+class LimitRows:
+    """Each row's excess is `linear + |phasor|`, measured as the replay measures it. Both are in an `Expansion`'s z."""
+
+    linear: Affine
+    phasor: Affine | None = None
+
+    def excess(self, z: np.ndarray) -> np.ndarray:
+        linear = self.linear.value(z)
+        return linear if self.phasor is None else linear + np.abs(self.phasor.value(z))
+
+
+def limit_rows(view: TangentView, band: Band) -> list[LimitRows]:
+    """A magnitude near 1 per unit is held through its tangent, and any other by a cone."""
+    quantity = band.quantity
+    if quantity.near_one:
+        magnitude = view.magnitude(quantity.rows)
+        sides = ((band.lower_name, band.lower - magnitude), (band.upper_name, magnitude - band.upper))
+        return [LimitRows(excess) for name, excess in sides if name is not None]
+    phasor = view.voltage(quantity.rows) if quantity.of == "voltage" else view.current(quantity.rows)
+    scale = 1 / excess_unit(band)
+    if quantity.over is None:
+        return [LimitRows(Affine.constant(-band.upper * scale), phasor * scale)]
+    over = view.magnitude(quantity.over)  # |a| / |b| − k is near (|a| − k |b|) / |b₀|
+    scale = scale / over.const
+    return [LimitRows(over * (-band.upper * scale), phasor * scale)]
+
+
+def rows_to_add(excess: np.ndarray, allowed: float, chosen: np.ndarray) -> np.ndarray:
+    """Of the rows not yet `chosen` whose excess is above `allowed`: the worst, and an even sample of the rest.
+
+    The worst are mostly neighbours on one lateral, and the sample reaches the other laterals in the same round.
+    """
+    broken = np.setdiff1d(np.flatnonzero(excess > allowed), chosen)
+    broken = broken[np.argsort(-excess[broken], kind="stable")]
+    worst, rest = np.split(broken, [_BATCH])
+    return np.concatenate([worst, rest[:: max(len(rest) // _BATCH, 1)]])

@@ -1,0 +1,154 @@
+"""One step of sequential quadratic programming on the exact equations, in the dispatch alone.
+
+The devices keep their exact constraints. The objective and the limits are expanded about a power flow:
+
+    minimise  f + g·δ + δᵀ H δ / 2 + Σ |moduli| + price × excess
+    such that each chosen limit is broken by at most `excess`, and |δ| ≤ radius.
+
+H is the Hessian of the Lagrangian with its negative eigenvalues dropped, so that the program is convex.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from sdpflow.conic.affine import Affine, Cost
+from sdpflow.conic.program import Program, real_parts
+from sdpflow.conic.solution import Solution
+from sdpflow.formulations import objective
+from sdpflow.formulations.devices import add_devices
+from sdpflow.formulations.tangent.expansion import Expansion
+from sdpflow.formulations.tangent.limit_rows import LimitRows, limit_rows
+from sdpflow.formulations.tangent.view import TangentView
+from sdpflow.formulations.view import Band, Context
+from sdpflow.powerflow.flow import PowerFlow
+from sdpflow.powerflow.solution import FlowSolution
+
+_FLAT = 1e-13
+"""An eigenvalue of H below this share of the largest is rounding."""
+
+
+class Tangent:
+    """The objective and the limits of one step about one power flow. It is costly, and serves many solves."""
+
+    def __init__(self, flow: PowerFlow, state: FlowSolution, limits: list[Band]) -> None:
+        self.expansion = expansion = Expansion(flow, state)
+        self.view = view = TangentView.of(expansion)
+        self.limits = [rows for band in limits for rows in limit_rows(view, band)]
+        context = Context(state.problem, state.step, flow.flat.V, view, expansion.power, expansion.apparent)
+        cost = objective.weighted(state.problem, objective.terms(context))
+        self.moduli = cost.moduli
+        self.squares = real_parts(cost.squares)
+        # Σ (r + dr)² = Σ r² + 2 r·dr + dr²
+        residuals = self.squares.const
+        self.linear = cost.linear.sum() + (self.squares * (2 * residuals)).sum() - residuals @ residuals
+        slopes = expansion.slopes(self.squares)
+        self.gauss_newton = 2 * (slopes.T @ slopes)
+
+    def variation(self) -> float:
+        """About how much the devices can change the objective: its scale, even where its value is 0."""
+        expansion = self.expansion
+        ratings = expansion.state.problem.demand.device_phases.rating
+        first = np.abs(expansion.slopes(self.linear)).sum() + np.abs(expansion.slopes(self.moduli)).sum()
+        converters = (abs(expansion.on_apparent(self.linear)) @ ratings).sum()
+        return float(first + converters + np.trace(self.gauss_newton) / 2)
+
+
+def convex_root(hessian: np.ndarray) -> np.ndarray:
+    """R such that ‖R δ‖² = δᵀ H δ / 2, but for H's negative eigenvalues."""
+    values, vectors = np.linalg.eigh(hessian)
+    kept = values > _FLAT * np.abs(values).max()
+    return np.asarray(np.sqrt(values[kept] / 2)[:, None] * vectors[:, kept].T)
+
+
+class TangentStep:
+    """One step's variables and constraints in one program. It supplies `Quantities` too, to first order."""
+
+    def __init__(self, program: Program, tangent: Tangent, radius: float, loss_direction: np.ndarray) -> None:
+        self._program = program
+        self._tangent = tangent
+        self._expansion = tangent.expansion
+        self._defined: list[tuple[slice, Affine]] = []
+        state = tangent.expansion.state
+        device_phases = state.problem.demand.device_phases
+        self.devices = add_devices(program, device_phases, state.step.idle, loss_direction=loss_direction)
+        self.change = self._add_trust_region(radius)
+        """δ"""
+
+    def _add_trust_region(self, radius: float) -> Affine:
+        """The variables are δ / radius, so that the solver's error shrinks with the steps."""
+        expansion = self._expansion
+        device_phases = expansion.state.problem.demand.device_phases
+        moved = device_phases.dispatched[expansion.converter]
+        share = expansion.state.dispatch[moved] / device_phases.rating[moved]
+        now = np.where(expansion.reactive, share.imag, share.real)
+        planned = Affine.variables(self.devices.variables[expansion.converter, 1 + expansion.reactive])
+        within = self._program.free(len(moved))
+        self._program.between(within, -1.0, 1.0)
+        self._program.equal(planned - now - within * radius)
+        return within * radius
+
+    def _times_change(self, matrix: np.ndarray) -> Affine:
+        rows = np.repeat(np.arange(len(matrix)), matrix.shape[1])
+        columns = np.tile(self.change.cols, len(matrix))
+        return Affine(rows, columns, (matrix * self.change.vals).ravel(), np.zeros(len(matrix)))
+
+    def _in_variables(self, quantity: Affine) -> Affine:
+        """From the expansion's z to the program's variables."""
+        moved = self._times_change(self._expansion.slopes(quantity)) + quantity.const
+        by_apparent = self._expansion.on_apparent(quantity)
+        return moved + self.devices.apparent.mapped(by_apparent.tocsr()) if by_apparent.nnz else moved
+
+    def _define(self, variables: Affine, quantity: Affine) -> None:
+        """variables = quantity. The multipliers of these rows weigh the quantity in the Lagrangian."""
+        quantity = quantity * (1 + 0j) if np.iscomplexobj(variables.vals) else quantity
+        self._defined.append((self._program.equal(variables - self._in_variables(quantity)), quantity))
+
+    def _modulus(self, quantity: Affine) -> Affine:
+        modulus, value = self._program.disc(len(quantity))
+        if len(quantity):
+            self._define(value, quantity)
+        return modulus
+
+    def add_limit(self, rows: LimitRows, chosen: np.ndarray, excess: Affine) -> None:
+        if not len(chosen):
+            return
+        room = excess[np.zeros(len(chosen), np.intp)]
+        room = room - Affine.variables(self._program.declare("nonneg", len(chosen))[:, 0])
+        if rows.phasor is not None:
+            room = room - self._modulus(rows.phasor[chosen])
+        self._define(room, rows.linear[chosen])
+
+    def cost(self, root: np.ndarray) -> Cost:
+        """`root` is the `convex_root` of H."""
+        linear = Affine.stack([self._in_variables(self._tangent.linear), self._modulus(self._tangent.moduli)])
+        return Cost(linear, self._times_change(root))
+
+    def curvature(self, solution: Solution, cost_weight: float) -> np.ndarray:
+        """What the Hessian of the Lagrangian holds beyond `gauss_newton`, with a solution's multipliers.
+
+        The program's cost was the objective times `cost_weight`.
+        """
+        parts = [self._tangent.linear]
+        for rows, quantity in self._defined:
+            y = solution.y[rows] / cost_weight
+            weights = y if len(y) == len(quantity) else y[: len(quantity)] - 1j * y[len(quantity) :]
+            parts.append((quantity * weights).real)
+        return self._expansion.curvature(Affine.stack(parts))
+
+    def _product(self, left: Affine, right: Affine) -> Affine:
+        variables = self._program.free(len(left)) + 1j * self._program.free(len(left))
+        self._define(variables, self._tangent.view.product(left, right))
+        return variables
+
+    def voltage_product(self, left: sp.csr_array, right: sp.csr_array) -> Affine:
+        return self._product(self._tangent.view.voltage(left), self._tangent.view.voltage(right))
+
+    def current_product(self, left: sp.csr_array, right: sp.csr_array) -> Affine:
+        return self._product(self._tangent.view.current(left), self._tangent.view.current(right))
+
+    def power_product(self, left: sp.csr_array, right: sp.csr_array) -> Affine:
+        return self._product(self._tangent.view.voltage(left), self._tangent.view.current(right))
+
+    def source_power(self) -> Affine:
+        emf = self._expansion.state.problem.grid.emf
+        return self._product(Affine.constant(emf), self._tangent.view.source_currents)

@@ -1,0 +1,114 @@
+"""What objective terms and limits are written against.
+
+A term or a limit never sees a model's variables. It asks the model's `View` for a quantity, such as the squared
+magnitude of a voltage, and gets it back as a function of those variables. That is why each is written only once.
+`LiftedView` is the view of the relaxations, and `PhasorView` that of the linear models and of an exact power flow.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from sdpflow.conic.affine import Affine, Cost
+from sdpflow.conic.program import Program
+from sdpflow.study.demand import Step
+from sdpflow.study.problem import Problem
+
+Labeller = Callable[[int], tuple[str, str]]
+"""From the number of a row to the element and the phase that results name."""
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """Magnitudes that a study can limit: `|rows V|` or `|rows I|`, or with `over` the ratio `|rows V| / |over V|`."""
+
+    of: Literal["voltage", "current"]
+    rows: sp.csr_array
+    """(count, nodes) or (count, conductors). Each row stays within one bus, or within one branch."""
+    label: Labeller
+    over: sp.csr_array | None = None
+    """Voltages near 1 per unit, one for each row."""
+    unit_size: np.ndarray | float = 1.0
+    """One per unit, in the unit that results show."""
+    near_one: bool = False
+    """The magnitudes stay near 1 per unit, so a linear model may take their tangent. A lower limit needs this."""
+
+    def __len__(self) -> int:
+        return int(self.rows.shape[0])
+
+    def measure(self, V: np.ndarray, I: np.ndarray) -> np.ndarray:
+        """The magnitudes at node voltages V and series currents I, in per unit."""
+        magnitudes = np.abs(self.rows @ (V if self.of == "voltage" else I))
+        return np.asarray(magnitudes if self.over is None else magnitudes / np.abs(self.over @ V))
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """`lower ≤ quantity ≤ upper` in per unit, row by row. A side with no limit is 0 or infinite, and has no name."""
+
+    quantity: Quantity
+    lower: np.ndarray
+    upper: np.ndarray
+    lower_name: str | None = None
+    upper_name: str | None = None
+
+    @property
+    def squared_lower(self) -> np.ndarray:
+        """The bound on the squared magnitude, with −∞ for none so that the program gets no row for it."""
+        return np.where(self.lower > 0, self.lower**2, -np.inf)
+
+
+class View(Protocol):
+    """What a model offers for one step. Each of `rows` combines the node voltages V of one bus."""
+
+    def network_loss(self) -> Cost:
+        """The active power lost in lines and transformers."""
+
+    def squared(self, rows: sp.csr_array) -> Affine:
+        """|rows V|², one entry for each row."""
+
+    def norm(self, rows: sp.csr_array) -> Cost:
+        """‖rows V‖². Unlike `squared`, it holds for voltages near zero too."""
+
+    def angle(self, rows: sp.csr_array, reference: np.ndarray) -> Affine:
+        """The angles of `rows V` from those of the `reference` phasors."""
+
+    def angle_between(self, first: sp.csr_array, second: sp.csr_array, nominal: np.ndarray) -> Affine:
+        """The angles of `first V` less those of `second V`, less `nominal`."""
+
+    def head_current(self) -> Affine:
+        """The phasors of the currents that the first source delivers."""
+
+    def head_current_squared(self) -> Affine:
+        """Their squared magnitudes."""
+
+    def energy_cost(self, price: float) -> Cost:
+        """`price` × the active power that the sources deliver to their buses. The price may be negative."""
+
+    def effort(self, moves: Affine) -> Cost:
+        """‖moves‖², where `moves` is each dispatched device phase's injection less its idle one."""
+
+    def add_band(self, program: Program, band: Band) -> int:
+        """Keep a quantity within its limits. Returns the number of the program's range."""
+
+
+@dataclass(frozen=True)
+class Context:
+    """One step of one model, as an objective term sees it."""
+
+    problem: Problem
+    step: Step
+    flat: np.ndarray
+    """Node voltages with no load."""
+    view: View
+    power: Affine
+    """Each device phase's complex injection."""
+    apparent: Affine
+    """What stands for |power| in a converter's loss."""
+
+    def monitored(self, index: np.ndarray) -> sp.csr_array:
+        """The rows that give some of the monitored voltages."""
+        return sp.csr_array(self.problem.grid.monitored.rows[index])

@@ -1,0 +1,1 @@
+"""Private: local search, bound tightening, and branch and bound."""

@@ -1,0 +1,149 @@
+"""Solve the tangent model about a replay, for the next dispatch to try."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sdpflow.conic.affine import Affine, Cost
+from sdpflow.conic.backends import clarabel
+from sdpflow.conic.program import Program
+from sdpflow.conic.solution import Solution, SolverOptions
+from sdpflow.evaluation import DispatchEvaluator, Replay
+from sdpflow.formulations.devices import add_storage
+from sdpflow.formulations.tangent.limit_rows import rows_to_add
+from sdpflow.formulations.tangent.model import Tangent, TangentStep, convex_root
+
+_OPTIONS = SolverOptions(tolerance=1e-10)
+_FEW_CHANGES = 300
+"""Up to so many powers in a step, QDLDL is up to twice as fast as the supernodal solver that Clarabel would choose."""
+_ROW_TOLERANCE = 1e-9
+"""A limit that was left out may be broken by this much more than those that were in."""
+BURNING = 1e-6
+"""A relaxation's loss cone with more slack than this, in per unit, is not tight."""
+_BURNING_SHARE = 1e-7
+"""A converter that loses this share of its rating more than it should is burning power."""
+
+
+def loss_directions(dispatch: np.ndarray, burning: np.ndarray) -> np.ndarray:
+    """Where each device phase that has been caught burning power takes the tangent of its loss; NaN for the others."""
+    return np.where(burning, dispatch / np.maximum(np.abs(dispatch), 1e-12), np.nan)
+
+
+@dataclass(frozen=True)
+class Proposal:
+    steps: list[TangentStep]
+    solution: Solution
+    objective: float
+    excess: float
+    """These two are what the model expects of the replay."""
+    multiplier: float
+    """How much the objective would fall for each unit of excess allowed. It is the price, unless `excess` is 0."""
+    cost_weight: float
+
+    @property
+    def length(self) -> float:
+        """The largest change of a power, over its rating."""
+        return max(float(np.abs(step.change.value(self.solution.x)).max()) for step in self.steps)
+
+    @cached_property
+    def plan(self) -> tuple[np.ndarray, np.ndarray]:
+        """The complex and the apparent powers, (steps, device phases)."""
+        power = np.array([step.devices.power.value(self.solution.x) for step in self.steps])
+        apparent = np.array([step.devices.apparent.value(self.solution.x) for step in self.steps])
+        return power, apparent
+
+
+class Proposer:
+    """It remembers what earlier solves have shown: the limits that matter, the curvature, and who burns power."""
+
+    def __init__(self, evaluator: DispatchEvaluator, start: Replay) -> None:
+        self._evaluator = evaluator
+        self._burning = np.zeros(start.dispatch.shape, bool)
+        self.expand_about(start)
+        self._chosen = [[np.zeros(0, np.intp) for _ in tangent.limits] for tangent in self._tangents]
+        # Until there are multipliers, the Lagrangian is the objective.
+        self._curvature = [tangent.expansion.curvature(tangent.linear) for tangent in self._tangents]
+        added = 0.0 if evaluator.additions is None else evaluator.additions.scale
+        self.scale = added + sum(tangent.variation() for tangent in self._tangents) or abs(start.objective) or 1.0
+        """Of the objective."""
+
+    def expand_about(self, replay: Replay) -> None:
+        self.about = replay
+        pairs = zip(self._evaluator.caches, replay.states, strict=True)
+        self._tangents = [Tangent(cache.flow, state, cache.limits) for cache, state in pairs]
+
+    def learn(self, proposal: Proposal) -> None:
+        """Take the curvature from a proposal's multipliers. It is used one step late, which spares a solve."""
+        self._curvature = [step.curvature(proposal.solution, proposal.cost_weight) for step in proposal.steps]
+
+    def forget_burning(self) -> None:
+        self._burning[:] = False
+
+    def propose(self, radius: float, price: float) -> Proposal | None:
+        """The best move at this price on excess; at an infinite one, the least excess. None if the solver fails."""
+        pairs = zip(self._tangents, self._curvature, strict=True)
+        roots = [convex_root(tangent.gauss_newton + curvature) for tangent, curvature in pairs]
+        self._choose_rows([np.zeros(len(curvature)) for curvature in self._curvature], 0.0)
+        directions = loss_directions(self.about.dispatch, self._burning)
+        while True:
+            solved = self._solve(radius, price, roots, directions)
+            if solved is None:
+                return None
+            proposal, excess = solved
+            changes = [step.change.value(proposal.solution.x) for step in proposal.steps]
+            more_rows = self._choose_rows(changes, excess)
+            caught = self._caught_burning(proposal)
+            if not (more_rows or caught.any()):
+                return proposal
+            self._burning |= caught
+            at_rest = np.abs(self.about.dispatch) == 0
+            touching = np.where(at_rest, proposal.plan[0], self.about.dispatch)
+            directions = np.where(caught, loss_directions(touching, caught), directions)
+
+    def _caught_burning(self, proposal: Proposal) -> np.ndarray:
+        device_phases = self._evaluator.problem.demand.device_phases
+        power, apparent = proposal.plan
+        burnt = (apparent - np.abs(power)) * device_phases.loss
+        return np.asarray(device_phases.whole_links(burnt > _BURNING_SHARE * device_phases.rating) & ~self._burning)
+
+    def _choose_rows(self, changes: list[np.ndarray], excess: np.ndarray | float) -> bool:
+        """Add limits that each step's change breaks by more than its `excess`. Returns whether there were any."""
+        added = False
+        allowed = np.broadcast_to(excess, len(changes)) + _ROW_TOLERANCE
+        for k, tangent in enumerate(self._tangents):
+            z = tangent.expansion.at(changes[k])
+            for number, rows in enumerate(tangent.limits):
+                new = rows_to_add(rows.excess(z), allowed[k], self._chosen[k][number])
+                self._chosen[k][number] = np.union1d(self._chosen[k][number], new)
+                added |= bool(len(new))
+        return added
+
+    def _solve(
+        self, radius: float, price: float, roots: list[np.ndarray], directions: np.ndarray
+    ) -> tuple[Proposal, np.ndarray] | None:
+        """Also returns each step's excess. The cost is over `scale`, and a slack variable is in the cost's units."""
+        evaluator = self._evaluator
+        program = Program()
+        steps = [TangentStep(program, tangent, radius, directions[k]) for k, tangent in enumerate(self._tangents)]
+        add_storage(program, evaluator.problem, [step.devices for step in steps])
+        slack = Affine.variables(program.declare("nonneg", len(steps) + 1)[:, 0])  # the last is for the user's own
+        priced = bool(np.isfinite(price))
+        excess = slack * (self.scale / price if priced else 1.0)
+        for k, (step, tangent) in enumerate(zip(steps, self._tangents, strict=True)):
+            for rows, chosen in zip(tangent.limits, self._chosen[k], strict=True):
+                step.add_limit(rows, chosen, excess[np.array([k])])
+
+        objective = Cost.total([step.cost(root) for step, root in zip(steps, roots, strict=True)] if priced else [])
+        if evaluator.additions is not None:
+            objective = objective + evaluator.additions.add_softly(program, steps, excess[np.array([len(steps)])])
+        weight = 1 / self.scale
+        form = program.standard_form(Cost(slack) + (objective * weight if priced else Cost()), keep_squares=True)
+        answer = clarabel.solve(form, _OPTIONS, factoriser="qdldl" if len(roots[0].T) <= _FEW_CHANGES else None)
+        if answer.outcome != "solved":
+            return None
+        solution = Solution("clarabel", answer, form)  # with no checks, since the replay is the judge
+        excesses = np.maximum(excess.value(solution.x), 0.0)
+        multiplier = price * float((form.A.T @ solution.y)[slack.cols].max()) if priced else 0.0
+        proposal = Proposal(steps, solution, objective.value(solution.x), float(excesses.sum()), multiplier, weight)
+        return proposal, excesses[:-1]

@@ -1,0 +1,246 @@
+"""The exact AC power flow: a fixed-point iteration on one factorisation, and Newton's method where that fails.
+
+With w = [V; I], the port voltages u = P w and the port currents i(u) = conj(s(|u|) / u), the equations are
+
+    M w + Pᵀ (i(u) − y u) = b
+
+M is the `Circuit`, with a fixed admittance y on each port that stands for most of its load. Constant-power loads give
+these equations a low-voltage solution too. Both methods start from the no-load voltages, and so find the normal one.
+"""
+
+import copy
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import SuperLU, splu
+
+from sdpflow.errors import InputError
+from sdpflow.network.sparse import scaled
+from sdpflow.powerflow.circuit import Circuit, held_shunts, no_load
+from sdpflow.powerflow.solution import FlowSolution
+from sdpflow.study.demand import Step
+from sdpflow.study.device_phases import volt_var
+from sdpflow.study.problem import Problem
+
+TOLERANCE = 1e-10
+"""A power flow has converged when no port voltage changes by more than this, in per unit."""
+_TARGET = 1e-12
+"""The iteration goes on to this if round-off lets it, since a small current is a difference of voltages."""
+_SETTLED = 0.1 * TOLERANCE
+"""Newton's method takes over where the iteration stops above this, and stops here itself."""
+_SWEEPS = 100
+_PATIENCE = 20
+"""After so many sweeps, one that gains nothing means that the iteration diverges."""
+_NEWTON_STEPS = 40
+_LONGEST_MOVE = 0.2
+"""Per unit, in one Newton step. A longer one could jump to the low-voltage solution."""
+_HALVINGS = 10
+"""Of a Newton step. They bring the longest one inside the steepest volt-var curve in use."""
+_LEAST_GAIN = 1e-4
+"""Armijo's share of the fall in the residual that a step promises."""
+_ENERGISED = 0.05
+"""Per unit. A port with less at no load lies on a neutral, or is fed only through other loads."""
+
+
+class PowerFlow:
+    """Solves one problem's network for any step and dispatch, or for a batch of them."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        try:
+            self._admittance = self._load_admittance()
+            loads = problem.demand.across.T @ scaled(problem.demand.across, self._admittance)
+            self._circuit = Circuit(problem.grid, sp.csr_array(held_shunts(problem.grid) + loads))
+        except RuntimeError:
+            cause = "the network equations are singular; look for a loop of branches with no impedance"
+            raise InputError(f"{problem.study.name}: {cause}") from None
+        self._into = self._circuit.port_columns(problem.demand.across)  # Pᵀ
+        self._across = sp.csr_array(self._into.T)  # P
+
+    def at(self, step: Step) -> "PowerFlow":
+        """The power flow of `problem.at(step)`. Only b holds the sources' voltages, so M's factors are shared."""
+        problem = self.problem.at(step)
+        if problem is self.problem:
+            return self
+        flow = copy.copy(self)
+        flow.problem = problem
+        flow._circuit = copy.copy(self._circuit)
+        flow._circuit.right = np.concatenate([problem.grid.emf, self._circuit.right[len(problem.grid.emf) :]])
+        for stale in ("flat", "_linear_solution"):
+            vars(flow).pop(stale, None)
+        return flow
+
+    @cached_property
+    def flat(self) -> FlowSolution:
+        """The network with no load and no shunt."""
+        demand = self.problem.demand
+        coefficients = np.zeros((len(demand.ports), len(demand.exponents)), complex)
+        nothing = Step(coefficients, np.zeros(len(demand.device_phases), complex))
+        V, I = no_load(self.problem.grid)
+        port_currents = np.zeros(len(demand.ports), complex)
+        return FlowSolution(self.problem, nothing, V, I, port_currents, nothing.idle, np.array(True), 0, 0.0)
+
+    @cached_property
+    def _no_load_magnitude(self) -> np.ndarray:
+        return np.asarray(np.abs(self.problem.demand.across @ self.flat.V))
+
+    def _load_admittance(self) -> np.ndarray:
+        """y = conj(s) / |u|² at the first step. |u| is the no-load voltage, since a rated one can be mistyped."""
+        demand = self.problem.demand
+        magnitude = np.where(self._no_load_magnitude > _ENERGISED, self._no_load_magnitude, demand.nominal_voltage)
+        return np.asarray(demand.law(demand.step(0), magnitude).conj() / magnitude**2)
+
+    def _currents(self, step: Step, injected: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """i(u): what each port draws, less the power that its devices inject."""
+        return np.asarray(((self.problem.demand.law(step, np.abs(u)) - injected) / u).conj())
+
+    def _port_voltages(self, w: np.ndarray) -> np.ndarray:
+        return np.asarray((self._across @ w.T).T)
+
+    def solve(self, step: Step, dispatch: np.ndarray | None = None) -> FlowSolution:
+        """`dispatch` is (device phases,), or (batch, device phases) for a batch of steps. By default it is idle."""
+        if step.emf is not None and step.emf.ndim > 1:
+            return self._one_by_one(step, step.idle if dispatch is None else dispatch)
+        return self.at(step)._solve(step, dispatch)
+
+    def _one_by_one(self, batch: Step, dispatch: np.ndarray) -> FlowSolution:
+        """A batch in which each instant has its own source voltages."""
+        assert batch.emf is not None
+        steps = map(Step, batch.coefficients, batch.idle, batch.emf)
+        states = list(map(self.solve, steps, dispatch))
+        names = ("V", "I", "port_currents", "dispatch", "converged")
+        arrays = {name: np.array([getattr(state, name) for state in states]) for name in names}
+        iterations = max(state.iterations for state in states)
+        mismatch = max(state.mismatch for state in states)
+        return FlowSolution(self.problem, batch, **arrays, iterations=iterations, mismatch=mismatch)
+
+    def _solve(self, step: Step, dispatch: np.ndarray | None) -> FlowSolution:
+        demand = self.problem.demand
+        dispatch = np.array(step.idle if dispatch is None else dispatch, complex)
+        dispatch[..., demand.volt_var] = 0  # the curves are part of the ports' laws
+        injected = (demand.to_ports @ dispatch.T).T
+        with np.errstate(all="ignore"):
+            w, change, iterations = self._iterate(step, injected)
+            for index in map(tuple, np.argwhere(~(change < _SETTLED))):
+                one = Step(step.coefficients[index], step.idle[index])
+                w[index], change[index], newton_steps = self._rescue(one, injected[index])
+                iterations += newton_steps
+            u = self._port_voltages(w)
+            currents = self._currents(step, injected, u)
+        dispatch[..., demand.volt_var] = 1j * self._volt_var_output(u)
+        V, I = np.split(w, [self._circuit.nodes], axis=-1)
+        converged = change < TOLERANCE
+        return FlowSolution(self.problem, step, V, I, currents, dispatch, converged, iterations, float(change.max()))
+
+    def _volt_var_output(self, u: np.ndarray) -> np.ndarray:
+        demand = self.problem.demand
+        magnitude = np.abs(u[..., demand.device_port[demand.volt_var]])
+        return volt_var(magnitude, demand.device_phases.curve[demand.volt_var])[0]
+
+    @cached_property
+    def _linear_solution(self) -> np.ndarray:
+        """M⁻¹ b: the solution if every load were its admittance y."""
+        return np.asarray(self._circuit.solve(self._circuit.right))
+
+    def _iterate(self, step: Step, injected: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+        """Repeat w ← M⁻¹ (b − Pᵀ (i(u) − y u)). Returns w, each instant's last change in u, and the sweeps made."""
+        circuit = self._circuit
+        u = np.broadcast_to(self._port_voltages(self._linear_solution), injected.shape)
+        worst = np.inf
+        for sweeps in range(1, _SWEEPS + 1):
+            excess = self._currents(step, injected, u) - self._admittance * u
+            w = circuit.solve((circuit.right - (self._into @ excess.T).T).T).T
+            previous = u
+            u = self._port_voltages(w)
+            change = np.array(np.abs(u - previous).max(axis=-1, initial=0.0))
+            last = worst
+            worst = np.fmin(change.max(), np.inf)  # a NaN counts as infinite
+            stalled = worst >= last and (worst < TOLERANCE or sweeps > _PATIENCE)
+            if worst < _TARGET or stalled:
+                break
+        return w, change, sweeps
+
+    def _rescue(self, step: Step, injected: np.ndarray) -> tuple[np.ndarray, float, int]:
+        """Newton's method from no load. Where that fails, as on a port with no voltage there, from M⁻¹ b."""
+        w, change, steps = self._newton(step, injected, np.concatenate([self.flat.V, self.flat.I]))
+        if change < TOLERANCE:
+            return w, change, steps
+        w, change, more_steps = self._newton(step, injected, self._linear_solution)
+        return w, change, steps + more_steps
+
+    def _residual(self, step: Step, injected: np.ndarray, w: np.ndarray) -> np.ndarray:
+        """b − M w − Pᵀ (i(u) − y u)"""
+        u = self._port_voltages(w)
+        excess = self._currents(step, injected, u) - self._admittance * u
+        return np.asarray(self._circuit.right - self._circuit.matrix @ w - self._into @ excess)
+
+    def _shortened(self, step: Step, injected: np.ndarray, w: np.ndarray, move: np.ndarray) -> np.ndarray:
+        """Halve a move until it lowers the residual. Whole ones can leap to and fro across a steep volt-var curve."""
+        before = np.linalg.norm(self._residual(step, injected, w))
+        for halvings in range(_HALVINGS):
+            share = 0.5**halvings
+            if np.linalg.norm(self._residual(step, injected, w + share * move)) < (1 - _LEAST_GAIN * share) * before:
+                return share * move
+        return move * 0.5**_HALVINGS if before > TOLERANCE else move  # over a corner; or only round-off is left
+
+    def _newton(self, step: Step, injected: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, float, int]:
+        """Returns w, the last change in u that a whole step would make, and the steps made."""
+        change = np.inf
+        steps = 0
+        while steps < _NEWTON_STEPS and change > _SETTLED:
+            steps += 1
+            u = self._port_voltages(w)
+            try:
+                jacobian = self._jacobian(step, self._currents(step, injected, u), u)
+            except RuntimeError:  # it is singular
+                return w, np.inf, steps
+            move = self._solve_real(jacobian, self._residual(step, injected, w))
+            change = float(np.nan_to_num(np.abs(self._port_voltages(move)).max(initial=0.0), nan=np.inf))
+            move *= min(1.0, _LONGEST_MOVE / max(change, _TARGET))
+            has_corners = len(self.problem.demand.volt_var) > 0 and change > _SETTLED
+            w = w + (self._shortened(step, injected, w, move) if has_corners else move)
+        return w, change, steps
+
+    def _jacobian(self, step: Step, currents: np.ndarray, u: np.ndarray, curves_held: bool = False) -> SuperLU:
+        """The equations' derivative by [Re w; Im w], factorised.
+
+        A port current changes by α du + β conj(du), with α = conj(s′) / 2|u| and β = (α u − i) / conj(u). So the
+        equations change by A dw + B conj(dw).
+        """
+        demand = self.problem.demand
+        slope = demand.slope(step, np.abs(u))
+        if curves_held:  # with no load, the curves' slope is all that is left
+            slope = slope - demand.slope(self.flat.step, np.abs(u))
+        alpha = slope.conj() / (2 * np.abs(u))
+        beta = (alpha * u - currents) / u.conj()
+        A = self._circuit.matrix + self._into @ scaled(self._across, alpha - self._admittance)
+        B = self._into @ scaled(self._across, beta)
+        matrix = sp.block_array([[(A + B).real, (B - A).imag], [(A + B).imag, (A - B).real]], format="csc")
+        matrix.eliminate_zeros()
+        return splu(matrix, panel_size=1, relax=1)  # a feeder's factors have no large supernodes
+
+    @staticmethod
+    def _solve_real(jacobian: SuperLU, right: np.ndarray) -> np.ndarray:
+        real, imaginary = np.split(jacobian.solve(np.concatenate([right.real, right.imag])), 2)
+        return np.asarray(real + 1j * imaginary)
+
+    def jacobian(self, state: FlowSolution) -> SuperLU:
+        """The equations' derivative by [Re w; Im w] at a solution, factorised."""
+        return self._jacobian(state.step, state.port_currents, self.problem.demand.across @ state.V)
+
+    def sensitivity(
+        self, state: FlowSolution, device_phases: np.ndarray, *, curves_held: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives of V and of I by the active, then the reactive, injections of `device_phases`.
+
+        With `curves_held`, the volt-var curves keep their output.
+        """
+        demand = self.problem.demand
+        u = demand.across @ state.V
+        ports = demand.device_port[device_phases]
+        by_active = self._into[:, ports].toarray() / u[ports].conj()
+        dw = self._solve_real(
+            self._jacobian(state.step, state.port_currents, u, curves_held), np.hstack([by_active, -1j * by_active])
+        )
+        return dw[: self._circuit.nodes], dw[self._circuit.nodes :]

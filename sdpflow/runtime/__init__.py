@@ -1,0 +1,1 @@
+"""Private: worker processes, journals, steps on disk and memory estimates."""

@@ -1,0 +1,45 @@
+"""The progress of coupled steps, which make one long run: its stages, and the solver's iterations within them."""
+
+from sdpflow.conic.progress import Listener
+from sdpflow.runtime.parallel import Progress
+
+_USUAL_ITERATIONS = 25
+_LEAST_AHEAD = 2
+"""One for what is under way, and one for the check that ends every run."""
+_STAGES = {
+    "build_s": "building",
+    "solve_s": "relaxation",
+    "check_s": "checking",
+    "recover_s": "recovery",
+    "prove_s": "proof",
+}
+"""By the stopwatch's keys."""
+
+
+class StageCounter(Listener):
+    """Counts each stage and each iteration as one unit of work. The total is a guess, which is revised as it goes.
+
+    A `progress` that has a method `describe` is also told in words where the run is.
+    """
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress = progress
+        self._describe = getattr(progress, "describe", lambda text: None)
+        self._stage = ""
+        self._done = 0
+
+    def _advance(self, text: str, ahead: int) -> None:
+        self._describe(text)
+        self._progress(self._done, self._done + max(ahead, _LEAST_AHEAD))
+        self._done += 1
+
+    def stage(self, name: str) -> None:
+        self._stage = _STAGES.get(name, name)
+        self._advance(self._stage, 0 if name == "check_s" else _USUAL_ITERATIONS)
+
+    def iteration(self, number: int, error: float) -> None:
+        self._advance(f"{self._stage}, iteration {number}, error {error:.0e}", _USUAL_ITERATIONS - number)
+
+    def finish(self) -> None:
+        self._describe("")
+        self._progress(self._done, self._done)

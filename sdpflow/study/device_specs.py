@@ -1,0 +1,234 @@
+"""The device tables of a study file, and how each becomes device phases. Powers and ratings are per phase."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from sdpflow.network.feeder import Generator
+from sdpflow.network.record import Label, Name, NonNegative, Number, Positive
+from sdpflow.study.days import day_factors, follows_feeder
+from sdpflow.study.device_base import Converter, Device, Spot, Unit
+from sdpflow.study.device_phases import DevicePhase
+from sdpflow.study.placement import Site
+
+_WATT_VAR_SHARE = 0.44
+"""Of its rating: what IEEE 1547 wants an inverter to be able to absorb."""
+_ROUNDING = 1e-6
+"""An output that passes its rating by this share is taken to equal it."""
+_DEFAULT_SOC = {"soc_min": 0.0, "soc_max": 1.0, "soc_start": 0.5}
+
+
+Fraction = Annotated[Number, Field(ge=0, le=1)]
+LossCoefficient = Annotated[Number, Field(ge=0, lt=0.5)]
+DcLink = Literal["per-phase", "shared"]
+
+
+class Sop(Converter):
+    """A converter at each of `buses`, joined on their DC side."""
+
+    table = "sop"
+
+    buses: Annotated[tuple[Name, ...], Field(min_length=1)]
+    kva: NonNegative
+    loss_coefficient: LossCoefficient = 0.0
+    dc_link: DcLink | None = None
+    """By default a link for each phase: Li et al.'s three single-phase modules."""
+
+    @model_validator(mode="after")
+    def _different_buses(self) -> Self:
+        bus, count = Counter(self.buses).most_common(1)[0]
+        if count > 1:
+            raise ValueError(f'names bus "{bus}" twice, but a link joins two different buses')
+        return self
+
+    def place(self, site: Site) -> Iterator[DevicePhase]:
+        ends = {bus: site.ports(bus) for bus in self.buses}
+        if self.dc_link != "shared" and len({tuple(phase[0] for phase in ports) for ports in ends.values()}) > 1:
+            bus = min(ends, key=lambda bus: len(ends[bus]))
+            site.refuse(
+                f'bus "{bus}" has only phase {", ".join(ends[bus])}, but a soft open point needs the same phases at '
+                'every end; choose them with "phases", or set dc_link = "shared"'
+            )
+        ratings = self._ratings(site, site.per_unit(self.kva))
+        for bus, ports in ends.items():
+            for phase, nodes in ports.items():
+                link = "all" if self.dc_link == "shared" else phase[0]  # "ab" at a delta end goes with "a" at a wye end
+                yield DevicePhase(self.name, bus, phase, nodes, "sop", loss=self.loss_coefficient, link=link, **ratings)
+
+
+class Der(Unit):
+    table = "der"
+
+    control: Literal["pq", "q"] = "pq"
+
+    def place(self, site: Site) -> Iterator[DevicePhase]:
+        for spot in self._spots(site):
+            ratings = self._kept_limits(site, spot, self._size(site, spot, "kva"))
+            for phase, nodes in spot.ports.items():
+                yield DevicePhase(spot.name, spot.bus, phase, nodes, self.control, **ratings)
+
+
+class Dg(Unit):
+    table = "dg"
+    keeps_kw_max = False  # it never passes its available power
+
+    kw: NonNegative | None = None
+    power_factor: Annotated[Number, Field(ge=-1, le=1)] = 1.0
+    """Positive injects reactive power, negative absorbs it."""
+    control: Literal["fixed", "q", "curtail", "watt-var"] = "fixed"
+    profile: Label | None = None
+    kvar: NonNegative | None = None
+    """What a watt-var curve absorbs at most; 44 % of `kva` by default, as in IEEE 1547."""
+    watt_var: tuple[Fraction, Fraction] | None = None
+    """The curve's two breakpoints, as fractions of `kw`. `reconfigure` designs them."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.power_factor == 0:
+            raise ValueError("power_factor cannot be 0")
+        if self.power_factor != 1 and self.control != "fixed":
+            raise ValueError('power_factor needs control = "fixed"')
+        if self.watt_var and (self.control != "watt-var" or self.watt_var[0] >= self.watt_var[1]):
+            raise ValueError('watt_var needs control = "watt-var" and two rising breakpoints')
+        return self
+
+    def place(self, site: Site) -> Iterator[DevicePhase]:
+        scale = site.study.settings.scale.pv
+        for found in self._spots(site):
+            spot, day = self._with_own_day(site, found)
+            power = self._full_output(site, spot)
+            absorbed = self._most_absorbed(site, spot, power.real)
+            outputs = np.array([power]) if day is None else day @ np.array([power.real, 1j * power.imag])
+            rating = self._rating(site, spot, outputs, absorbed)
+            values = self._kept_limits(site, spot, rating * scale, scale)
+            values["power"] = power * scale
+            values["profile"] = self.profile
+            values["day"] = day
+            values["restated"] = self.kw is not None or self.profile is not None
+            values["curve"] = (*(self.watt_var or (np.nan, np.nan)), absorbed * scale)
+            for phase, nodes in spot.ports.items():
+                yield DevicePhase(spot.name, spot.bus, phase, nodes, self.control, **values)
+
+    def _keeps_own_kvar(self, spot: Spot) -> bool:
+        return spot.element is not None and self.power_factor == 1 and self.control == "fixed"
+
+    def _with_own_day(self, site: Site, spot: Spot) -> tuple[Spot, np.ndarray | None]:
+        """If the unit follows its element's day: the element as rated for it, and the (steps, 2) multipliers."""
+        if spot.element is None or self.profile is not None or not follows_feeder(site.study):
+            return spot, None
+        if (day := day_factors(site.study.profiles, spot.element)) is None:
+            return spot, None
+        rated, factors = day
+        return replace(spot, element=rated), factors if self._keeps_own_kvar(spot) else factors[:, [0, 0]]
+
+    def _full_output(self, site: Site, spot: Spot) -> complex:
+        """Li's (20) and (21): p, and q = p tan θ. A fixed unit with no power factor keeps its element's q."""
+        p = self._size(site, spot, "kw")
+        if spot.element and self._keeps_own_kvar(spot):
+            return complex(p, site.per_unit(spot.element.kvar / len(spot.ports)))
+        return complex(p, p * np.tan(np.arccos(abs(self.power_factor))) * np.sign(self.power_factor))
+
+    def _most_absorbed(self, site: Site, spot: Spot, p: float) -> float:
+        """By a watt-var curve."""
+        if self.kvar is not None:
+            return site.per_unit(self.kvar)
+        absorbed = _WATT_VAR_SHARE * self._size(site, spot, "kva", default=p)
+        if spot.element is None or spot.element.kvar_min is None:
+            return absorbed
+        return min(absorbed, max(site.per_unit(-spot.element.kvar_min / len(spot.ports)), 0.0))
+
+    def _rating(self, site: Site, spot: Spot, outputs: np.ndarray, absorbed: float) -> float:
+        """Li's (22) must hold at each of `outputs`. With no `kva`, the rating is just enough for that.
+
+        OpenDSS lets a Generator pass its own kVA, so an element that the table leaves as it is, is never refused.
+        """
+        peak = float(np.abs(outputs).max())
+        enough = abs(peak - 1j * absorbed) if self.control == "watt-var" else peak
+        rating = self._size(site, spot, "kva", default=enough)
+        as_it_is = spot.element is not None and self.kva is None and self.kw is None and self.power_factor == 1
+        kva = site.grid.base_kva
+        if peak > rating * (1 + _ROUNDING) and not as_it_is:
+            site.refuse(f"its output of {peak * kva:.7g} kVA is above its rating of {rating * kva:.7g} kVA")
+        rating = max(rating, peak)
+
+        limits = self._ratings(site, rating)
+        beyond = np.abs(outputs.imag - np.clip(outputs.imag, limits["q_min"], limits["q_max"]))
+        if self.control == "fixed" and beyond.max() > _ROUNDING * rating:
+            kvar = outputs.imag[beyond.argmax()] * kva
+            site.refuse(f"its power factor gives {kvar:g} kvar, outside its reactive limits")
+        return rating
+
+
+class Ess(Unit):
+    table = "ess"
+
+    kwh: NonNegative | None = None
+    """In all, in equal parts for the phases unless they share a link."""
+    soc_min: Fraction | None = None
+    soc_max: Fraction | None = None
+    soc_start: Fraction | None = None
+    """With `element` these stay None unless stated, so that the element's own apply."""
+    loss_coefficient: LossCoefficient = 0.0
+    dc_link: DcLink | None = None
+    """By default each phase has its own link and its own store."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_states(cls, table: Any) -> Any:
+        return _DEFAULT_SOC | table if isinstance(table, dict) and table.get("element") is None else table
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        stated = [soc for soc in (self.soc_min, self.soc_start, self.soc_max) if soc is not None]
+        if stated != sorted(stated):
+            raise ValueError("needs soc_min <= soc_start <= soc_max")
+        return self
+
+    def _states_of_charge(self, element: Generator | None) -> tuple[float, float, float]:
+        """The least, the most and the first. What the table states wins, and the element's values give way to it."""
+        own = {"soc_min": element.soc_min, "soc_start": element.soc} if element else {}
+        default = _DEFAULT_SOC | {key: soc for key, soc in own.items() if soc is not None}
+        most = default["soc_max"] if self.soc_max is None else self.soc_max
+        first = self.soc_start
+        if first is None:
+            first = min(max(default["soc_start"], self.soc_min or 0.0), most)
+        least = min(default["soc_min"], first) if self.soc_min is None else self.soc_min
+        return least, most, first
+
+    def place(self, site: Site) -> Iterator[DevicePhase]:
+        for spot in self._spots(site):
+            values = self._kept_limits(site, spot, self._size(site, spot, "kva"))
+            capacity = self._size(site, spot, "kwh") if self.kwh is None else site.per_unit(self.kwh) / len(spot.ports)
+            values["energy"] = tuple(soc * capacity for soc in self._states_of_charge(spot.element))
+            values["loss"] = self.loss_coefficient
+            for phase, nodes in spot.ports.items():
+                link = "all" if self.dc_link == "shared" else phase
+                yield DevicePhase(spot.name, spot.bus, phase, nodes, "ess", link=link, **values)
+
+
+class VoltVar(Device):
+    """Sankur et al.'s (36): injects `kvar` at `v_low` and below, and absorbs it at `v_high` and above."""
+
+    table = "volt_var"
+
+    bus: Name
+    kvar: NonNegative
+    v_low: Positive = 0.95
+    v_high: Positive = 1.05
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.v_low >= self.v_high:
+            raise ValueError("v_low must be below v_high")
+        return self
+
+    def place(self, site: Site) -> Iterator[DevicePhase]:
+        most = site.per_unit(self.kvar)
+        for phase, nodes in site.ports(self.bus).items():
+            nominal = 1.0 if len(phase) == 1 else 3**0.5
+            curve = (self.v_low * nominal, self.v_high * nominal, most)
+            yield DevicePhase(self.name, self.bus, phase, nodes, "volt-var", most, curve=curve)

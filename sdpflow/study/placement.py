@@ -1,0 +1,89 @@
+"""Where a device stands on the feeder: the pairs of nodes that it connects to, or why it cannot stand there."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from typing import TYPE_CHECKING, NoReturn
+
+from sdpflow.errors import InputError, suggestion
+from sdpflow.network.feeder import Generator, node_name
+from sdpflow.network.grid import Grid
+from sdpflow.network.sparse import GROUND
+
+if TYPE_CHECKING:
+    from sdpflow.study.device_base import Device
+    from sdpflow.study.study import Study
+
+PortsByPhase = dict[str, tuple[int, int]]
+"""Pairs of nodes, by a label such as "a" or "ab"."""
+
+
+@dataclass(frozen=True)
+class Site:
+    """The feeder, as one device of a study sees it."""
+
+    study: Study
+    grid: Grid
+    device: Device
+    four_wire: bool
+    """The feeder's loads return through a neutral, so wye devices do too."""
+    taken: set[str]
+    """The feeder's generators that devices stand for. All the sites of a study share it."""
+
+    def per_unit(self, kilo: float) -> float:
+        """From kW, kvar, kVA or kWh."""
+        return kilo / self.grid.base_kva
+
+    def refuse(self, cause: str) -> NoReturn:
+        raise InputError(f'{self.study.name}: {self.device.table} "{self.device.name}": {cause}')
+
+    def ports(self, bus: str) -> PortsByPhase:
+        """The device's ports at a bus, by its `connection` and `phases`."""
+        grid = self.grid
+        connection = self.device.connection
+        if bus in grid.dead_buses:
+            self.refuse(f'bus "{bus}" is on an island: no closed path joins it to the source')
+        if bus not in grid.bus_nodes:
+            self.refuse(f'unknown bus "{bus}"{suggestion(bus, grid.bus_nodes)}')
+        if grid.is_ungrounded(bus) and connection == "wye":
+            self.refuse(f'bus "{bus}" is ungrounded, so a wye device has no return path; use connection = "delta"')
+        delta = connection == "delta" or (connection is None and grid.is_measured_between_phases(bus))
+        ports = grid.phase_ports(bus, delta=delta, neutral=self.four_wire)
+        if self.device.phases is not None:
+            ports = self._on_phases(ports, bus, self.device.phases)
+        if not ports:
+            self.refuse(f'bus "{bus}" has no {"pair of phases" if delta else "phase"} to connect to')
+        return ports
+
+    def _on_phases(self, ports: PortsByPhase, bus: str, wanted: str) -> PortsByPhase:
+        """Between phases, "ab" is the one pair, and "a" is the pair that starts at a."""
+        present = "".join(self.grid.phase_ports(bus, delta=False))
+        if missing := set(wanted) - set(present):
+            self.refuse(f'bus "{bus}" has only phase {", ".join(present)}, not {", ".join(sorted(missing))}')
+        return {label: nodes for label, nodes in ports.items() if set(label) <= set(wanted) or label[0] == wanted}
+
+    def take_over(self, pattern: str) -> list[Generator]:
+        """The feeder's generators whose names match, with or without their class. The device now stands for them."""
+        generators = self.grid.feeder.generators
+        found = [
+            generator
+            for generator in generators
+            if fnmatchcase(generator.name, pattern) or fnmatchcase(generator.name.partition(".")[2], pattern)
+        ]
+        if not found:
+            hint = suggestion(pattern, (generator.name for generator in generators))
+            self.refuse(f'the feeder has no generator, PV system or storage unit "{pattern}"{hint}')
+        for element in found:
+            if element.name in self.taken:
+                self.refuse(f'another device already stands for "{element.name}"')
+            self.taken.add(element.name)
+        return found
+
+    def element_ports(self, element: Generator) -> PortsByPhase:
+        """The ports of one of the feeder's generators."""
+        nodes = {0: GROUND} | self.grid.bus_nodes.get(element.bus, {})
+        if not all(node in nodes for port in element.ports for node in port):
+            self.refuse(f'"{element.name}" is on an island: no closed path joins it to the source')
+        phases = self.grid.phase_nodes(element.bus)
+        return {node_name(i) + (node_name(j) if j in phases else ""): (nodes[i], nodes[j]) for i, j in element.ports}

@@ -1,0 +1,193 @@
+"""A study resolved against its feeder, in per unit: what every model and the power flow start from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sdpflow.errors import InputError, listing, suggestion
+from sdpflow.network.caps import MAX_NODE_STEPS, MAX_STORED_NODE_STEPS
+from sdpflow.network.feeder import PHASE_NAMES, Feeder, Line
+from sdpflow.network.grid import Grid, build_grid
+from sdpflow.network.open_ties import dummy_ties, unreached_note
+from sdpflow.network.passivity import passivity_notes
+from sdpflow.study.demand import Demand, Step, build_demand
+from sdpflow.study.device_phases import place_devices
+from sdpflow.study.input_warnings import network_notes, slip_notes
+from sdpflow.study.study import Options, Study
+from sdpflow.study.switching import find_line, operated, with_switches
+from sdpflow.study.takeover import takeover_notes
+
+_ISLAND_SHARE = 0.05
+"""An island that no switch can reach and that holds more of the load than this is taken for a mistake."""
+
+
+@dataclass(frozen=True)
+class Matching:
+    """The meters that the match terms compare with other meters, or with target phasors."""
+
+    near: np.ndarray
+    far: np.ndarray | None
+    target: np.ndarray
+    """Empty unless `far` is None."""
+    tie: Line | None
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    study: Study
+    grid: Grid
+    demand: Demand
+    weights: dict[str, float]
+    v_min: float
+    v_max: float
+    """0 and infinity where there is none."""
+    limited_conductors: np.ndarray
+    """The conductors with a current limit."""
+    i_max: np.ndarray
+    matching: Matching | None
+    notes: list[str]
+
+    @property
+    def options(self) -> Options:
+        return self.study.settings.options
+
+    @cached_property
+    def shelf(self) -> dict[str, Any]:
+        """Where a model may leave what it has derived from this problem, for the next step."""
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy starts with an empty shelf, since what lies there need not pickle."""
+        return {name: value for name, value in vars(self).items() if name != "shelf"}
+
+    def at(self, step: Step) -> "Problem":
+        """The problem with its sources at one step's voltages: itself, unless they follow a shape."""
+        if step.emf is None or np.array_equal(step.emf, self.grid.emf):
+            return self
+        return replace(self, grid=self.grid.with_emf(step.emf))
+
+
+def _dead_notes(study: Study, grid: Grid, demand: Demand) -> list[str]:
+    feeder, notes = grid.feeder, []
+    if grid.dead_buses:
+        notes.append(f"No closed path joins the source to bus {listing(grid.dead_buses)}: dead, and left out.")
+    if spare := grid.buses_with_spare_phases:
+        notes.append(f"No source feeds some phase wire at bus {listing(spare)}: limits ignore its induced voltage.")
+    if demand.unserved:
+        names = [element.name for element in demand.unserved]
+        notes.append(f"Not served, wholly or on some phase, for want of a live node: {listing(names)}.")
+        everything = with_switches(feeder, (), {line.name for line in feeder.lines}).model_copy(
+            update={"transformers": tuple(t.model_copy(update={"enabled": True}) for t in feeder.transformers)}
+        )
+        reachable = build_grid(everything, grid.base_kva).bus_nodes
+        lost = [e for e in demand.unserved if {n for p in e.ports for n in p} - {0, *reachable.get(e.bus, ())}]
+        total = sum(abs(element.kw) for element in (*feeder.loads, *feeder.generators))
+        if sum(abs(element.kw) for element in lost) > _ISLAND_SHARE * total and not study.settings.options.drop_islands:
+            raise InputError(
+                f'{study.name}: load "{lost[0].name}": bus "{lost[0].bus}" is on an island, which no line or switch '
+                "joins to the source on the phases of this load; connect it, or set options.drop_islands = true"
+            )
+    return notes
+
+
+def _current_limits(study: Study, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    limits = study.settings.limits
+    amps = {line.name: (line.amps if limits.line_ratings else None) or limits.i_max_a for line in grid.feeder.lines}
+    amps |= {find_line(study, name, "limits.line_amps").name: value for name, value in limits.line_amps.items()}
+    rated = [(k, amps[b.name]) for b in grid.branches if b.kind == "line" and amps[b.name] for k in b.conductors]
+    index = np.array([k for k, _ in rated], np.intp)
+    return index, np.array([value for _, value in rated], float) / grid.amps[index]
+
+
+def _refuse_closing_a_dummy(study: Study, line: Line) -> None:
+    """While such a tie waits to be closed, its dummy bus has no voltage to match."""
+    for tie in dummy_ties(study.feeder):
+        if tie.name == line.name:
+            raise InputError(f"{study.name}: {unreached_note(tie, 'switches.sequence')}")
+
+
+def _matching(study: Study, grid: Grid) -> Matching | None:
+    match, sequence = study.settings.match, study.settings.switches.sequence
+    name = sequence[0] if sequence else match.tie if match else None
+    tie = find_line(study, name, "match.tie") if name else None
+    if tie is not None:
+        if sequence:
+            _refuse_closing_a_dummy(study, tie)
+        buses: Sequence[str] = tie.buses
+    elif match is not None:
+        buses = match.buses or [match.bus or ""]
+    else:
+        return None
+    at_bus = grid.monitored.at_bus
+    for bus in buses:
+        if bus not in at_bus:
+            cause = "is dead" if bus in grid.dead_buses else f"is unknown{suggestion(bus, at_bus)}"
+            raise InputError(f'{study.name}: match: bus "{bus}" {cause}')
+    near = at_bus[buses[0]]
+    if len(buses) == 1 and match is not None:
+        angles = np.radians([match.angle_deg - 120 * "abc".index(phase) for phase in near])
+        return Matching(np.array(list(near.values())), None, match.v_pu * np.exp(1j * angles), None)
+    far = at_bus[buses[1]]
+    joined = zip(*tie.nodes, strict=True) if tie else ((node, node) for node in PHASE_NAMES)
+    phases = [(PHASE_NAMES.get(i, ""), PHASE_NAMES.get(j, "")) for i, j in joined]
+    pairs = np.array([(near[i], far[j]) for i, j in phases if i in near and j in far])
+    if not len(pairs):
+        raise InputError(f'{study.name}: match: buses "{buses[0]}" and "{buses[1]}" have no phase in common')
+    return Matching(pairs[:, 0], pairs[:, 1], np.zeros(0), tie)
+
+
+recent_grid: list[Grid] = []
+"""Holds the last grid that was built. The points of a sweep, like most loops over `solve`, share their feeder."""
+
+
+def _grid_of(feeder: Feeder, base_kva: float) -> Grid:
+    for grid in recent_grid:
+        if grid.base_kva == base_kva and (grid.feeder is feeder or grid.feeder == feeder):
+            return grid
+    grid = build_grid(feeder, base_kva)
+    recent_grid[:] = [grid]
+    return grid
+
+
+def build_problem(study: Study, feeder: Feeder | None = None, *, stored: bool = False) -> Problem:
+    """`feeder` stands in for the study's own with its switches and taps set.
+
+    A horizon may be longer if its steps are `stored` on disk.
+    """
+    settings = study.settings
+    grid = _grid_of(feeder or operated(study), settings.base_kva)
+    limit = MAX_STORED_NODE_STEPS if stored else MAX_NODE_STEPS
+    if study.steps * len(grid.nodes) > limit:
+        cause = f"{study.steps:,} steps of {len(grid.nodes):,} nodes are too many"
+        more = "" if stored else ', though "pf" and "solve" take more with --out or --summary-only'
+        raise InputError(f"{study.name}: horizon: {cause}; the limit is {limit:,} for the two multiplied{more}")
+    demand = build_demand(study, grid, *place_devices(study, grid))
+    notes = [*grid.feeder.notes, *study.notes, *slip_notes(study), *_dead_notes(study, grid, demand)]
+    notes += network_notes(study, grid, demand.device_phases)
+    notes += passivity_notes(grid.feeder)
+    notes += takeover_notes(study, demand.device_phases, demand.taken_over)
+    weights, ahp = settings.objective.weights, settings.objective.ahp
+    if ahp is not None and (ratio := ahp.priorities()[1]) > 0.1:
+        notes.append(
+            f"The pairwise matrix contradicts itself: its consistency ratio is {ratio:.2f}, above Saaty's 0.1."
+        )
+    if {"current_unbalance", "current_spread"} & set(weights) and len(grid.branches[0].conductors) != 3:
+        raise InputError(f"{study.name}: objective: the current terms need a three-phase source")
+    if grid.grounded_only_by_shunts.any():
+        notes.append("On ungrounded sections, limits and objective terms see line-to-line voltages over √3.")
+    rated, i_max = _current_limits(study, grid)
+    return Problem(
+        study,
+        grid,
+        demand,
+        weights,
+        settings.limits.v_min or 0.0,
+        settings.limits.v_max or np.inf,
+        rated,
+        i_max,
+        _matching(study, grid),
+        notes,
+    )

@@ -1,0 +1,273 @@
+"""A study: the settings of a study file, with the feeder and the profiles that they name."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, get_args
+
+import numpy as np
+from pydantic import Field, field_validator, model_validator
+
+from sdpflow.network.caps import MAX_STEPS
+from sdpflow.network.feeder import Feeder
+from sdpflow.network.record import Label, Name, NonNegative, Number, Positive, Record
+from sdpflow.study.device_base import Device
+from sdpflow.study.device_specs import Der, Dg, Ess, Sop, VoltVar
+from sdpflow.study.weights import Objective
+
+FORMAT = 1
+"""The version of study files, feeder files and saved results."""
+
+Count = Annotated[int, Field(ge=1)]
+Seed = Annotated[int, Field(ge=0)]
+
+
+class Limits(Record):
+    v_min: NonNegative | None = None
+    v_max: Positive | None = None
+    i_max_a: Positive | None = None
+    """For every line. `line_ratings` replaces it with the feeder's own, and `line_amps` replaces both."""
+    line_ratings: bool = False
+    line_amps: dict[Name, Positive] = Field(default_factory=dict)
+    reference: Literal["ground", "neutral"] | None = None
+    """What `v_min` and `v_max` are measured from: by default the ground."""
+    vuf_max: Positive | None = None
+    neutral_v_max: Positive | None = None
+    transformer_ratings: bool | None = None
+
+    @field_validator("vuf_max")
+    @classmethod
+    def _a_fraction(cls, value: float | None) -> float | None:
+        if value is not None and value >= 1:
+            raise ValueError(f"should be a fraction below 1, but is {value:g}; for {value:g} % write {value / 100:g}")
+        return value
+
+    @field_validator("neutral_v_max")
+    @classmethod
+    def _in_per_unit(cls, value: float | None) -> float | None:
+        if value is not None and value >= 1:
+            raise ValueError(f"should be in per unit of the phase voltage, and so below 1, but is {value:g}")
+        return value
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.v_min is not None and self.v_max is not None and self.v_min >= self.v_max:
+            raise ValueError(f"v_min ({self.v_min}) must be below v_max ({self.v_max})")
+        return self
+
+
+class Scale(Record):
+    load: NonNegative = 1.0
+    pv: NonNegative = 1.0
+    """Scales the power and the rating of every `dg` and of the feeder's generators."""
+    load_spread: Annotated[Number, Field(ge=0, le=1)] = 0.0
+    """Each load gets its own factor, drawn with `seed` from 1 ± this."""
+    pv_spread: Annotated[Number, Field(ge=0, le=1)] = 0.0
+    """Each generator's output is cut by its own share, drawn between 0 and this."""
+    seed: Seed = 0
+
+
+class Match(Record):
+    """What the match terms compare: the ends of a `tie`, two `buses`, or a `bus` and a balanced target."""
+
+    tie: Name | None = None
+    buses: tuple[Name, Name] | None = None
+    bus: Name | None = None
+    v_pu: Positive = 1.0
+    angle_deg: Number = 0.0
+
+    @model_validator(mode="after")
+    def _one(self) -> Self:
+        if sum(value is not None for value in (self.tie, self.buses, self.bus)) != 1:
+            raise ValueError('needs exactly one of "tie", "buses" and "bus"')
+        return self
+
+
+class Switches(Record):
+    open: tuple[Name, ...] = ()
+    close: tuple[Name, ...] = ()
+    sequence: tuple[Name, ...] = ()
+    """Open ties to close in turn, with a dispatch before each."""
+
+    @model_validator(mode="after")
+    def _distinct(self) -> Self:
+        for name in set(self.close) & {*self.open, *self.sequence}:
+            raise ValueError(f'line "{name}" is both closed and open')
+        if len(set(self.sequence)) != len(self.sequence):
+            raise ValueError("sequence names a line twice")
+        return self
+
+
+class RegulatorSetting(Record):
+    """`name` is a regulator control, or its transformer."""
+
+    name: Name
+    tap: Annotated[int, Field(ge=-16, le=16)] | None = None
+    control: Literal["fixed", "local", "remote"] = "fixed"
+    """For `reconfigure`; every other command holds the tap."""
+    v_ref: Positive | None = None
+    bandwidth: Positive | None = None
+
+
+class ProfileFile(Record):
+    file: str
+    minutes: Positive | None = None
+    """The time between rows, for a table with no time column."""
+
+
+class Horizon(Record):
+    profiles: str | tuple[str | ProfileFile, ...]
+    """Tables, or "feeder" for the feeder's own load shapes, or "synthetic" for the built-in seeded day."""
+    step_minutes: Positive = 60.0
+    steps: Annotated[int, Field(ge=1, le=MAX_STEPS)] | None = None
+    start_hour: NonNegative = 0.0
+    """Where to start in the feeder's own load shapes."""
+    mode: Literal["daily", "yearly"] | None = None
+    """Which of OpenDSS's runs to follow; by default the one that suits the script's shapes."""
+    average: bool | None = None
+    """Whether a step is the mean of the feeder's shapes over its length, rather than their value at its end."""
+    load: Label | None = None
+    loads: dict[Name, Label] = Field(default_factory=dict)
+    """The column for single loads, in place of `load`."""
+    price: Label | None = None
+    """The column that prices the sources' energy in the term `energy_cost`."""
+    seed: Seed = 0
+
+
+class Reconfiguration(Record):
+    switches: Literal["all"] | tuple[Name, ...] | None = None
+    """By default the lines that are open or marked as switches."""
+    period_starts_h: tuple[NonNegative, ...] = (0.0,)
+    interval_minutes: Positive = 15.0
+    samples_per_interval: Count = 2
+    seed: Seed = 0
+    mip_gap: Annotated[Number, Field(ge=0, lt=1)] = 1e-4
+    time_limit_s: Positive = 300.0
+    """For each period."""
+    enumerate_up_to: Annotated[int, Field(ge=0, le=10**7)] | None = None
+    """So many radial topologies are taken in turn; more go into a single program. By default it suits the study."""
+    refine: bool = True
+    """Whether to rank and repair plans in the AC power flow, or to return the linear model's best as it is."""
+
+    @field_validator("period_starts_h")
+    @classmethod
+    def _rising(cls, starts: tuple[float, ...]) -> tuple[float, ...]:
+        if not starts or starts[0] != 0 or np.any(np.diff(starts) <= 0):
+            raise ValueError("should start at 0 and rise")
+        return starts
+
+
+class Options(Record):
+    ratio_tolerance: Positive = 1e-6
+    gap_tolerance: Positive = 1e-4
+    limit_tolerance: Positive = 1e-6
+    replay_tolerance: Positive = 1e-5
+    load_laws: Literal["envelope", "tangent"] = "envelope"
+    tighten: Annotated[int, Field(ge=0, le=20)] = 0
+    """Rounds of bound tightening for the load envelopes."""
+    proof_solves: Annotated[int, Field(ge=0, le=10**6)] | None = None
+    """The most programs that one proof may solve. By default it suits the size of the study."""
+    polygon_sides: Annotated[int, Field(ge=4, le=1000)] | None = None
+    """Ratings as Brady's polygon in the linear and iterative models; cones by default."""
+    agreement: Positive = 1e-7
+    max_iterations: Annotated[int, Field(ge=1, le=1000)] = 30
+    solver_tolerance: Positive | None = None
+    solver_iterations: Count | None = None
+    drop_islands: bool = False
+
+
+class Settings(Record):
+    """The contents of a study file."""
+
+    format: int
+    feeder: Label
+    description: str = ""
+    base_kva: Positive = 1000.0
+    limits: Limits = Limits()
+    objective: Objective = Objective(loss=1.0)
+    scale: Scale = Scale()
+    match: Match | None = None
+    switches: Switches = Switches()
+    sop: tuple[Sop, ...] = ()
+    dg: tuple[Dg, ...] = ()
+    der: tuple[Der, ...] = ()
+    ess: tuple[Ess, ...] = ()
+    volt_var: tuple[VoltVar, ...] = ()
+    regulator: tuple[RegulatorSetting, ...] = ()
+    horizon: Horizon | None = None
+    reconfiguration: Reconfiguration = Reconfiguration()
+    options: Options = Options()
+
+    @property
+    def devices(self) -> tuple[Device, ...]:
+        """Those of every device table, in the order of the tables above."""
+        return tuple(device for table in DEVICE_TABLES for device in getattr(self, table))
+
+    @field_validator("format")
+    @classmethod
+    def _known(cls, version: int) -> int:
+        if version != FORMAT:
+            raise ValueError(f"this release of sdpflow reads format {FORMAT}, not {version}")
+        return version
+
+    @field_validator("objective", mode="before")
+    @classmethod
+    def _loss_by_default(cls, table: Any) -> Any:
+        return {"loss": 1.0} if table == {} else table
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for name, count in Counter(device.name for device in self.devices).most_common(1):
+            if count > 1:
+                raise ValueError(f'{count} devices are named "{name}"')
+        if self.horizon is None:
+            for ess in self.ess:
+                raise ValueError(f'ess "{ess.name}": storage needs a [horizon]')
+            for dg in self.dg:
+                if dg.profile is not None:
+                    raise ValueError(f'dg "{dg.name}": a profile needs a [horizon]')
+        elif self.switches.sequence:
+            raise ValueError("switches: a sequence of closings cannot be combined with a [horizon]")
+        matched = {"magnitude_match", "angle_match"} & set(self.objective.weights)
+        if matched and self.match is None and not self.switches.sequence:
+            raise ValueError(f"objective: {min(matched)} needs a [match] table or switches.sequence")
+        return self
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data that `parse` reads back and that TOML can hold."""
+        return self.model_dump(mode="json", exclude_none=True)
+
+
+DEVICE_TABLES = tuple(
+    key
+    for key, declared in Settings.model_fields.items()
+    if any(isinstance(item, type) and issubclass(item, Device) for item in get_args(declared.annotation))
+)
+"""The keys of `Settings` that hold devices."""
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A validated study. Make one with `sdpflow.load`."""
+
+    name: str
+    """The case or file name, as messages and results show it."""
+    settings: Settings
+    feeder: Feeder = field(repr=False)
+    profiles: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
+    """Columns with one value per step. The feeder's shape "s" gives the columns "s" and, if it has one, "s:q"."""
+    folder: Path = field(default=Path(), repr=False)
+    """Where the file names in `settings` start from."""
+    notes: tuple[str, ...] = field(default=(), repr=False)
+    """What was assumed in reading the profiles."""
+    tables: Mapping[str, str] = field(default_factory=dict, repr=False)
+    """Profile tables that came from Python, as CSV text, by the names that stand for them in `settings`."""
+
+    @property
+    def steps(self) -> int:
+        return len(next(iter(self.profiles.values()))) if self.profiles else 1
+
+    @property
+    def step_hours(self) -> float:
+        return self.settings.horizon.step_minutes / 60 if self.settings.horizon else 1.0

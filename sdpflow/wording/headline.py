@@ -1,0 +1,74 @@
+"""The headline of a solve: first what is proven of the dispatch, and then how the paper's relaxation did."""
+
+from sdpflow.certificate.gap import is_nothing, proof_gap
+from sdpflow.exactness.verdict import Evidence
+from sdpflow.formulations.objective import ANGLE_TERMS
+from sdpflow.results.records import Proof
+from sdpflow.wording.verdict import cause, fault, sentence
+
+_SUBJECT = "The branch-flow relaxation"
+_FINEST = 1e-9
+"""The power flow's tolerance leaves a smaller gap no meaning."""
+
+
+def proven_to(gap: float | None) -> str:
+    return f"proven to {max(gap or 0.0, _FINEST):.1e}"
+
+
+def claim(proof: Proof, objective: float | None, idle: float | None = None) -> str:
+    """What a proof says of a feasible dispatch with this objective, or that there is none. The domain is not in it."""
+    if proof.status == "infeasible":
+        return "Infeasible: no dispatch can meet the limits, and a certificate proves it."
+    if proof.status == "optimal" and objective is not None and is_nothing(objective, idle):
+        return f"Optimal: the dispatch has objective {objective:.2g}, and none costs less than {proof.lower_bound:.2g}."
+    if proof.status == "optimal":
+        return f"Optimal: the dispatch has objective {objective:.7g}, {proven_to(proof.gap)}."
+    if proof.gap is None:
+        return f"If a feasible dispatch exists, it costs at least {proof.lower_bound:.7g}."
+    return (
+        f"Feasible: the dispatch has objective {objective:.7g}. None costs less than {proof.lower_bound:.7g}, a proven "
+        f"gap of {100 * proof.gap:.3g} %."
+    )
+
+
+def _weaker_bound(evidence: Evidence, proof: Proof) -> str:
+    """How the relaxation's bound compares with the proven one, as a clause."""
+    evaluator = evidence.raw.evaluator
+    if set(ANGLE_TERMS) & set(evaluator.problem.weights):
+        return ", and it bounds only a stand-in for the angles"
+    if evidence.lower_bound is None or proof.lower_bound is None or proof.lower_bound <= evidence.lower_bound:
+        return ""
+    lower = proof_gap(proof.lower_bound, evidence.lower_bound, evaluator.idle.objective)
+    return f", and its bound is {float(f'{100 * lower:.2g}'):g} % lower"
+
+
+def _relaxation(evidence: Evidence, proof: Proof) -> str:
+    raw = evidence.raw
+    if evidence.verdict == "exact":
+        return f"{_SUBJECT} is exact: every line is rank one (worst λ2/λ1 = {raw.max_ratio:.1e})."
+    if evidence.verdict == "tight":
+        return f"{_SUBJECT} is tight, though {cause(raw)}."
+    if evidence.verdict == "inexact":
+        return f"{_SUBJECT} alone is inexact{_weaker_bound(evidence, proof)}: {cause(raw)}."
+    if evidence.status == "infeasible" and proof.status == "infeasible":
+        return f"{_SUBJECT} is infeasible too." if proof.method != "relaxation" else f"{_SUBJECT} gave it."
+    return f"{_SUBJECT} alone: {sentence(evidence)}"
+
+
+def headline(evidence: Evidence, proof: Proof) -> str:
+    """Without a proof it is the relaxation's own sentence, which claims nothing of the true problem."""
+    if evidence.status == "infeasible" and proof.status != "infeasible":
+        return (
+            "Failed: no feasible dispatch was found, and it is not proven that there is none. "
+            f"{_SUBJECT} is infeasible, but only on the assumptions in the notes."
+        )
+    if proof.status == "none" or (evidence.status == "failed" and proof.status == "bounded"):
+        return sentence(evidence)
+    sentences = [claim(proof, evidence.best.objective, evidence.raw.evaluator.idle.objective)]
+    if not evidence.best.feasible and evidence.status == "solved":
+        nearest = f"nearest {fault(evidence.best)}."
+        if proof.status == "infeasible":
+            sentences.append(f"The {nearest}")
+        else:
+            sentences.insert(0, f"No feasible dispatch was found; the {nearest}")
+    return " ".join([*sentences, _relaxation(evidence, proof), *proof.domain])

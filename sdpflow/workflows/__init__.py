@@ -1,0 +1,1 @@
+"""Private: one script for each command, over the packages below."""

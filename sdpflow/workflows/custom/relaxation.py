@@ -1,0 +1,256 @@
+"""The SDP opened up for a researcher's own constraints and objective terms."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from sdpflow.conic.solvers import check_solver
+from sdpflow.errors import InputError
+from sdpflow.evaluation import DispatchEvaluator, ModelCache
+from sdpflow.formulations.quantities import FlowQuantities, Formula, Quantities, every_pair, head_power
+from sdpflow.results.results import SolveResult
+from sdpflow.runtime.parallel import one_thread
+from sdpflow.study.problem import build_problem
+from sdpflow.study.study import Study
+from sdpflow.workflows.custom import lookup
+from sdpflow.workflows.custom.additions import Additions, Constraints
+from sdpflow.workflows.custom.symbols import Symbol
+from sdpflow.workflows.solve.registry import SDP
+from sdpflow.workflows.solve.relax import Certifier, builder
+from sdpflow.workflows.solve.run import RunSettings
+from sdpflow.workflows.solve.steps import solve_result
+
+_NOT_RECORDED = "This result includes constraints or objective terms added in Python, which its study does not record."
+
+
+class Relaxation:
+    """A study's SDP, whose quantities are CVXPY expressions in per unit. Make one with `sdpflow.relax`.
+
+    Matrices follow the bus's phases or the branch's conductors in order. `step` counts a horizon's steps from 1. An
+    unknown name or step raises `InputError`. After `solve` or `bound`, an expression's `value` is that in the
+    relaxation's own solution, of whatever rank, and an added constraint's `dual_value` is its multiplier there.
+    """
+
+    def __init__(self, study: Study) -> None:
+        self._study = study
+        self._cache = ModelCache(build_problem(study))
+        self._symbols: dict[str, Symbol] = {}
+        self._solved: tuple[Sequence[Quantities], np.ndarray] | None = None
+        problem = self._cache.problem
+        idle = self._cache.flow.solve(problem.demand.step(0))
+        self._typical = FlowQuantities(idle if idle.converged else self._cache.flow.flat)
+        self._largest_rating = float(problem.demand.device_phases.rating.max(initial=0.0))
+
+    def _quantity(self, kind: str, name: str, step: int, formula: Formula, shape: tuple[int, ...], least: float) -> Any:
+        """`least` is a size that the devices can give the quantity, even if it is 0 while they are idle."""
+        if not isinstance(step, int | np.integer) or not 1 <= step <= self._study.steps:
+            raise InputError(f"{self._study.name}: there is no step {step}; the study has {self._study.steps}")
+        arguments = ([name] if name else []) + ([f"step={step}"] if self._study.steps > 1 else [])
+        label = f"{kind}({', '.join(arguments)})"
+        if label not in self._symbols:
+            typical = max(float(np.abs(formula(self._typical).const).max()), least)
+            self._symbols[label] = Symbol(label, formula, step - 1, shape, typical)
+            self._set_value(self._symbols[label])
+        return self._symbols[label].quantity()
+
+    def _set_value(self, symbol: Symbol) -> None:
+        symbol.save_value(None if self._solved is None else symbol.in_model(self._solved[0]).value(self._solved[1]))
+
+    def v(self, bus: str | int, step: int = 1) -> Any:
+        """V Vᴴ at a bus, of the voltages that the limits see: to ground or neutral, or line to line over √3.
+
+        Parameters
+        ----------
+        bus : str or int
+            Its name.
+        step : int
+            Of a horizon, counted from 1.
+
+        Returns
+        -------
+        cvxpy.Expression
+            A Hermitian matrix, with a row for each phase.
+
+        Raises
+        ------
+        InputError
+            If the bus or the step is unknown.
+        """
+        name = str(bus).lower()
+        voltages = lookup.bus_voltages(self._cache.problem, name)
+        pairs = every_pair(voltages, voltages)
+        return self._quantity("v", name, step, lambda model: model.voltage_product(*pairs), _square(voltages), 0.0)
+
+    def l(self, line: str, step: int = 1) -> Any:  # noqa: E743
+        """I Iᴴ for the series currents of a line, or of a transformer named as in results: `transformer.NAME`.
+
+        Parameters
+        ----------
+        line : str
+            A name in a result's `lines`.
+        step : int
+            Of a horizon, counted from 1.
+
+        Returns
+        -------
+        cvxpy.Expression
+            A Hermitian matrix, with a row for each conductor.
+
+        Raises
+        ------
+        InputError
+            If the line or the step is unknown.
+        """
+        name = str(line).lower()
+        currents = lookup.sending_end(self._cache.sdp_network, name)[1]
+        pairs = every_pair(currents, currents)
+        least = self._largest_rating**2
+        return self._quantity("l", name, step, lambda model: model.current_product(*pairs), _square(currents), least)
+
+    def S(self, line: str, step: int = 1) -> Any:
+        """V Iᴴ at the end of a line or transformer nearer the source. Its diagonal is the power that enters there.
+
+        Parameters
+        ----------
+        line : str
+            A name in a result's `lines`.
+        step : int
+            Of a horizon, counted from 1.
+
+        Returns
+        -------
+        cvxpy.Expression
+            A complex matrix, with a row for each conductor.
+
+        Raises
+        ------
+        InputError
+            If the line or the step is unknown.
+        """
+        name = str(line).lower()
+        voltages, currents = lookup.sending_end(self._cache.sdp_network, name)
+        pairs = every_pair(voltages, currents)
+        least = self._largest_rating
+        return self._quantity("S", name, step, lambda model: model.power_product(*pairs), _square(currents), least)
+
+    def power(self, device: str, step: int = 1) -> Any:
+        """A device's complex injections, in the order of its rows in a result's `dispatch`.
+
+        Parameters
+        ----------
+        device : str
+            Its name in the study.
+        step : int
+            Of a horizon, counted from 1.
+
+        Returns
+        -------
+        cvxpy.Expression
+            A complex vector.
+
+        Raises
+        ------
+        InputError
+            If the device or the step is unknown.
+        """
+        index = lookup.device_phases(self._cache.problem, device)
+        rating = float(self._cache.problem.demand.device_phases.rating[index].max())
+        return self._quantity("power", device, step, lambda model: model.devices.power[index], index.shape, rating)
+
+    def source_power(self, step: int = 1) -> Any:
+        """The complex power that the source delivers to its bus, phase by phase.
+
+        Parameters
+        ----------
+        step : int
+            Of a horizon, counted from 1.
+
+        Returns
+        -------
+        cvxpy.Expression
+            A complex vector.
+
+        Raises
+        ------
+        InputError
+            If there is no such step.
+        """
+        grid = self._cache.problem.grid
+        shape = (len(grid.branches[0].conductors),)
+        least = self._largest_rating
+        return self._quantity("source_power", "", step, lambda model: head_power(model, grid), shape, least)
+
+    @contextmanager
+    def _with_additions(self, constraints: Constraints, objective: Any, solver: str) -> Iterator[DispatchEvaluator]:
+        """An evaluator that counts the additions. On leaving, every expression takes its value in the relaxation."""
+        check_solver(solver)
+        additions = Additions(constraints, objective, self._cache.problem.options.limit_tolerance)
+        for symbol in additions.symbols:
+            if self._symbols.get(symbol.name()) is not symbol:
+                raise InputError(f"relax: {symbol.name()} belongs to another relaxation")
+        evaluator = DispatchEvaluator(self._cache, list(range(self._study.steps)))
+        evaluator.additions = additions
+        try:
+            with one_thread():
+                yield evaluator
+        finally:
+            additions.publish()
+            self._solved = None if additions.solved is None else (additions.solved[0], additions.solved[2].x)
+            for symbol in self._symbols.values():
+                self._set_value(symbol)
+
+    def solve(
+        self,
+        constraints: Constraints = (),
+        objective: Any = 0.0,
+        solver: str = "auto",
+        *,
+        recover: bool = True,
+        prove: bool = True,
+    ) -> SolveResult:
+        """Solve with constraints and an objective term added. The replay, recovery and the proof all count them.
+
+        Parameters
+        ----------
+        constraints
+            Convex CVXPY constraints: a list, or a dictionary whose keys name them in `violations`. They may use
+            variables of your own.
+        objective
+            A convex, real expression, added to the study's objective.
+        solver, recover, prove
+            As for `sdpflow.solve`.
+
+        Returns
+        -------
+        SolveResult
+
+        Raises
+        ------
+        InputError
+            If something is not convex, or needs integers or an exponential or power cone.
+        """
+        with self._with_additions(constraints, objective, solver) as evaluator:
+            run = SDP.run(evaluator, RunSettings(solver, recover, prove))
+        run.notes.append(_NOT_RECORDED)
+        return solve_result(self._cache.problem, SDP, [run])
+
+    def bound(self, constraints: Constraints = (), objective: Any = 0.0, solver: str = "auto") -> float:
+        """The relaxation's lower bound alone, with no replay, recovery or proof. The arguments are those of `solve`.
+
+        Returns
+        -------
+        float
+            Infinite if the relaxation is infeasible, and −∞ if it gives no bound. It rests on the same assumptions as
+            a result's `lower_bound`, and no dispatch has been held against it.
+        """
+        with self._with_additions(constraints, objective, solver) as evaluator:
+            certifier = Certifier(evaluator, solver, builder(evaluator))
+            raw = certifier.relax()
+            raw.hand_to_user()
+        return np.inf if raw.solution.answer.outcome == "infeasible" else certifier.bound(raw)
+
+
+def _square(rows: Any) -> tuple[int, int]:
+    return rows.shape[0], rows.shape[0]

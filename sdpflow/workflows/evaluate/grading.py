@@ -1,0 +1,142 @@
+"""Replay many dispatches as a batch, and hold each against the limits."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sdpflow.evaluation import DispatchEvaluator
+from sdpflow.evaluation.violations import violation, violations
+from sdpflow.formulations.batch_view import batch_objectives
+from sdpflow.formulations.checks import Check
+from sdpflow.formulations.devices import check_devices, couples_steps
+from sdpflow.formulations.limits import check_limits
+from sdpflow.powerflow.solution import FlowSolution
+from sdpflow.results.records import Violation
+from sdpflow.workflows.evaluate.rounding import Allowances
+
+_BATCH_NODES = 30_000
+"""Dispatches × steps × nodes that are replayed at a time. Larger batches fall out of the processor's cache."""
+
+
+@dataclass(frozen=True)
+class Graded:
+    """One dispatch. Lists have an entry for each step."""
+
+    states: list[FlowSolution]
+    objective: float
+    """Infinite without a power flow."""
+    loss: float
+    """The mean over the steps."""
+    failed: list[list[Check]]
+    """The checks with a breach that rounding does not explain."""
+    forgiven: bool
+    """Whether rounding explains any."""
+    excess: float
+    """As in a `Replay`, before any allowance."""
+
+    @cached_property
+    def converged(self) -> bool:
+        return all(state.converged for state in self.states)
+
+    @property
+    def feasible(self) -> bool:
+        return self.converged and not any(self.failed)
+
+    def _step_number(self, k: int) -> int | None:
+        return k + 1 if self.states[k].problem.study.settings.horizon else None
+
+    def violations(self) -> list[list[Violation]]:
+        tolerance = self.states[0].problem.options.limit_tolerance
+        return [violations(checks, tolerance, self._step_number(k)) for k, checks in enumerate(self.failed)]
+
+    @cached_property
+    def worst(self) -> Violation | None:
+        """All that a batch needs, and far cheaper than `violations`."""
+        places = [(k, check) for k, checks in enumerate(self.failed) for check in checks]
+        if not places:
+            return None
+        k, check = max(places, key=lambda place: place[1].excess.max())
+        return violation(check, int(check.excess.argmax()), self._step_number(k))
+
+
+class Grader:
+    def __init__(self, evaluator: DispatchEvaluator) -> None:
+        self._evaluator = evaluator
+        self._allowances = Allowances(evaluator)
+        self._idle = np.array([step.idle for step in evaluator.steps])
+
+    def _flows(self, k: int, dispatches: np.ndarray) -> FlowSolution:
+        """Step k under each of the dispatches, (batch, device phases)."""
+        step = self._evaluator.steps[k]
+        coefficients = np.broadcast_to(step.coefficients, (len(dispatches), *step.coefficients.shape))
+        batch = replace(step, coefficients=coefficients, idle=np.broadcast_to(step.idle, dispatches.shape))
+        return self._evaluator.caches[k].flow.solve(batch, dispatches)
+
+    def _one_of(self, k: int, flows: FlowSolution, number: int) -> FlowSolution:
+        arrays = (flows.V, flows.I, flows.port_currents, flows.dispatch, flows.converged)
+        V, I, port_currents, dispatch, converged = (array[number] for array in arrays)
+        step = self._evaluator.steps[k]
+        return FlowSolution(flows.problem, step, V, I, port_currents, dispatch, converged, flows.iterations, 0.0)
+
+    def _device_checks(self, dispatches: np.ndarray) -> Iterator[list[list[Check]]]:
+        """For each dispatch, each step's checks. Unless storage couples the steps, a batch is one long horizon."""
+        problem = self._evaluator.problem
+        count, steps, phases = dispatches.shape
+        if couples_steps(problem.demand.device_phases):
+            for dispatch in dispatches:
+                checks = list(check_devices(problem, self._idle, dispatch))
+                yield [[check.at(k) for check in checks] for k in range(steps)]
+            return
+        checks = list(
+            check_devices(problem, np.tile(self._idle, (count, 1)), dispatches.reshape(count * steps, phases))
+        )
+        checks = [check for check in checks if (check.excess > 0).any()]
+        for number in range(count):
+            yield [[check.at(number * steps + k) for check in checks] for k in range(steps)]
+
+    def _held_to_limits(
+        self, states: list[FlowSolution], on_devices: list[list[Check]], unit_kw: float
+    ) -> tuple[list[list[Check]], bool, float]:
+        """The `failed`, `forgiven` and `excess` of one dispatch."""
+        tolerance = self._evaluator.problem.options.limit_tolerance
+        failed = []
+        forgiven = False
+        excess = 0.0
+        for k, state in enumerate(states):
+            on_network = check_limits(self._evaluator.cache.limits, state.V, state.I) if state.converged else ()
+            checks = [check for check in (*on_network, *on_devices[k]) if check.excess.max(initial=0.0) > 0]
+            excess += max((check.worst for check in checks), default=0.0)
+            strict = [check for check in checks if check.excess.max() > tolerance]
+            lenient = strict
+            if unit_kw and state.converged:
+                lenient = [self._allowances.forgiving(check, k, state, unit_kw) for check in strict]
+            failed.append([check for check in lenient if check.excess.max() > tolerance])
+            forgiven |= len(failed[-1]) < len(strict)
+        return failed, forgiven, excess
+
+    def _batch(self, dispatches: np.ndarray, units_kw: list[float]) -> Iterator[Graded]:
+        evaluator = self._evaluator
+        flows = [self._flows(k, dispatches[:, k]) for k in range(len(evaluator.steps))]
+        objectives = np.zeros(len(dispatches))
+        losses = np.zeros(len(dispatches))
+        for each, step, cache in zip(flows, evaluator.steps, evaluator.caches, strict=True):
+            with np.errstate(all="ignore"):  # a power flow that diverged holds anything
+                objectives += np.where(each.converged, batch_objectives(each, step, cache.flow.flat.V), np.inf)
+                losses += each.loss / len(flows)
+        followed = np.nan_to_num(np.stack([each.dispatch for each in flows], axis=1))
+        for number, on_devices in enumerate(self._device_checks(followed)):
+            states = [self._one_of(k, each, number) for k, each in enumerate(flows)]
+            standing = self._held_to_limits(states, on_devices, units_kw[number])
+            yield Graded(states, float(objectives[number]), float(losses[number]), *standing)
+
+    def grade(self, kva: list[np.ndarray], units_kw: list[float]) -> Iterator[Graded]:
+        """`kva` holds the dispatches, with NaN for idle, and `units_kw` what each is rounded to."""
+        grid = self._evaluator.problem.grid
+        size = max(_BATCH_NODES // (len(self._idle) * len(grid.nodes)), 1)
+        for start in range(0, len(kva), size):
+            dispatches = np.array(kva[start : start + size]) / grid.base_kva
+            yield from self._batch(
+                np.where(np.isnan(dispatches), self._idle, dispatches), units_kw[start : start + size]
+            )

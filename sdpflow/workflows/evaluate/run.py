@@ -1,0 +1,192 @@
+"""`evaluate`: the objective of a given dispatch, what it breaks, and its distance from the study's proven bound."""
+
+import logging
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sdpflow.certificate.gap import proof_gap
+from sdpflow.certificate.totals import applied
+from sdpflow.conic.solvers import check_solver
+from sdpflow.errors import InputError, counted
+from sdpflow.evaluation import DispatchEvaluator, ModelCache
+from sdpflow.evaluation.describe import Describer, band_note
+from sdpflow.evaluation.violations import broken
+from sdpflow.exactness.verdict import disproves
+from sdpflow.formulations.measures import reference_voltages
+from sdpflow.results.evaluation import EvaluateBatchResult, EvaluateResult, Grade
+from sdpflow.results.provenance import header, topology
+from sdpflow.results.records import Proof
+from sdpflow.results.results import FlowStep
+from sdpflow.runtime.parallel import Progress, check_jobs
+from sdpflow.study.problem import build_problem
+from sdpflow.study.study import Study
+from sdpflow.wording.remarks import remarks
+from sdpflow.workflows.evaluate.benchmark import Benchmark, benchmark
+from sdpflow.workflows.evaluate.grading import Graded, Grader
+from sdpflow.workflows.evaluate.inputs import Dispatches, read_dispatches
+from sdpflow.workflows.evaluate.rounding import last_place
+from sdpflow.workflows.solve import horizon
+from sdpflow.workflows.solve.prove import STEEPEST
+from sdpflow.workflows.solve.run import RunSettings
+
+logger = logging.getLogger(__name__)
+
+_NO_FLOW = "has no AC power flow solution"
+_WITHDRAWN = "A feasible dispatch contradicts the study's proof, which is withdrawn. It may lie outside its domain."
+
+
+def _fault(graded: Graded) -> str:
+    """What is wrong with a dispatch; empty if it is feasible."""
+    if not graded.converged:
+        return _NO_FLOW
+    return "" if graded.worst is None else broken(graded.worst)
+
+
+class _Evaluation:
+    def __init__(self, evaluator: DispatchEvaluator, given: Dispatches, against: Benchmark) -> None:
+        self.evaluator = evaluator
+        self.problem = problem = evaluator.problem
+        self.given = given
+        self.against = against
+        self.notes = [*problem.notes, *given.notes]
+        self._limited = reference_voltages(problem).rows
+        if any(np.isfinite(kva[:, problem.demand.volt_var]).any() for kva in given.kva):
+            self.notes.append("Volt-var curves follow their own law, whatever the dispatch gives for them.")
+
+    def _contradicts_proof(self, graded: Graded) -> bool:
+        proof = self.against.proof
+        if not graded.feasible or graded.forgiven:
+            return False
+        if proof.lower_bound is None:
+            return proof.status == "infeasible"
+        gap = proof_gap(graded.objective, proof.lower_bound, self.evaluator.idle.objective)
+        return disproves(gap + STEEPEST * graded.excess)
+
+    def take_note(self, graded: Graded, unit_kw: float) -> None:
+        if self._contradicts_proof(graded):
+            self.against = replace(self.against, proof=Proof())
+            self.notes.append(_WITHDRAWN)
+        if graded.forgiven:
+            self.notes.append(
+                f"A limit is broken by no more than rounding to {unit_kw:g} kW can explain, and counts as met. The "
+                "objective may then lie a little under the bound."
+            )
+
+    def proof_of(self, objective: float | None, feasible: bool) -> Proof:
+        tolerance = self.problem.options.gap_tolerance
+        return applied(self.against.proof, objective if feasible else None, self.evaluator.idle.objective, tolerance)
+
+    def _shared_fields(self) -> dict[str, Any]:
+        return header(self.problem.study) | {
+            "notes": list(dict.fromkeys(self.notes)),
+            "lower_bound": self.against.proof.lower_bound,
+            "best_objective": self.against.best_objective,
+        }
+
+    def _bound_sentences(self) -> list[str]:
+        proof = self.against.proof
+        if proof.status == "infeasible":
+            return ["The study is proven infeasible.", *proof.domain]
+        return [] if proof.lower_bound is None else [f"The proven bound is {proof.lower_bound:.7g}.", *proof.domain]
+
+    def _summary(self, graded: Graded, proof: Proof) -> str:
+        if not graded.converged:
+            return f"Failed: the dispatch {_NO_FLOW}."
+        if not graded.feasible:
+            first = f"Not feasible: the dispatch {_fault(graded)}. Its objective is {graded.objective:.7g}."
+        elif proof.gap is None:
+            first = f"Feasible: the dispatch has objective {graded.objective:.7g}."
+        else:
+            side = "above" if proof.gap >= 0 else "under"
+            distance = f"{100 * abs(proof.gap):.3g} % {side} the bound"
+            first = f"Feasible: the dispatch has objective {graded.objective:.7g}, {distance}."
+        return " ".join([first, *self._bound_sentences()])
+
+    def single(self, graded: Graded, unit_kw: float) -> EvaluateResult:
+        study = self.problem.study
+        replay = replace(self.evaluator.judge(graded.states), violations=graded.violations())
+        describer = Describer(self.evaluator)
+        steps = [
+            FlowStep(status="solved" if state.converged else "failed", **describer.operation(replay, k))
+            for k, state in enumerate(replay.states)
+        ]
+        fields = horizon.over_steps(steps)
+        if study.settings.horizon is not None:
+            energy = horizon.energy_loss(steps, study.step_hours)
+            fields |= {"steps": steps, "peak_step": horizon.peak_step(steps) + 1, "energy_loss_kwh": energy}
+        self.notes += band_note(self.problem, replay.states) + remarks(self.problem, steps)
+        proof = self.proof_of(fields["objective"], fields["feasible"])
+        return EvaluateResult(
+            **self._shared_fields() | fields,
+            status="solved" if graded.converged else "failed",
+            summary=self._summary(graded, proof),
+            topology=topology(self.problem.grid.feeder, self.problem.grid),
+            gap=proof.gap,
+            proof=proof,
+            rounding_kw=unit_kw,
+        )
+
+    def row(self, name: str, graded: Graded, unit_kw: float) -> Grade:
+        """Its gap comes later, since any dispatch of the batch may yet disprove the bound."""
+        if not graded.converged:
+            return Grade(name=name, status="failed", feasible=False, rounding_kw=unit_kw, message=_NO_FLOW)
+        voltages = np.abs([self._limited @ state.V for state in graded.states])
+        return Grade(
+            name=name,
+            status="solved",
+            feasible=graded.feasible,
+            objective=graded.objective,
+            loss_kw=graded.loss * self.problem.grid.base_kva,
+            v_min_pu=voltages.min(),
+            v_max_pu=voltages.max(),
+            worst_violation=0.0 if graded.worst is None else graded.worst.excess,
+            rounding_kw=unit_kw,
+            message=_fault(graded),
+        )
+
+    def batch(self, rows: list[Grade]) -> EvaluateBatchResult:
+        rows = [row.model_copy(update={"gap": self.proof_of(row.objective, row.feasible).gap}) for row in rows]
+        feasible = [row for row in rows if row.feasible]
+        given = counted(len(rows), "dispatch", "dispatches")
+        sentences = [f"Of {given}, {len(feasible):,} {'is' if len(feasible) == 1 else 'are'} feasible."]
+        if feasible:
+            best = min(feasible, key=lambda row: row.objective or 0.0)
+            sentences.append(f'The best is "{best.name}", with objective {best.objective:.7g}.')
+        if gaps := [row.gap for row in feasible if row.gap is not None]:
+            sentences.append(f"The least gap is {100 * min(gaps):.3g} %, and the median {100 * np.median(gaps):.3g} %.")
+        return EvaluateBatchResult(
+            **self._shared_fields(),
+            status="solved" if any(row.status == "solved" for row in rows) else "failed",
+            summary=" ".join(sentences + self._bound_sentences()),
+            proof=self.against.proof,
+            rows=rows,
+        )
+
+
+def evaluate(
+    study: Study, dispatch: Any, rounding_kw: float | None, settings: RunSettings, jobs: int, progress: Progress | None
+) -> EvaluateResult | EvaluateBatchResult:
+    check_solver(settings.solver)
+    check_jobs(jobs)
+    if rounding_kw is not None and not (isinstance(rounding_kw, int | float) and 0 <= rounding_kw < math.inf):
+        raise InputError(f"rounding_kw: should be a number of at least 0, but is {rounding_kw!r}")
+    cache = ModelCache(build_problem(study))
+    given = read_dispatches(cache.problem, dispatch)
+    units_kw = [last_place(kva) if rounding_kw is None else rounding_kw for kva in given.kva]
+    evaluator = DispatchEvaluator(cache, list(range(study.steps)))
+    evaluation = _Evaluation(evaluator, given, benchmark(cache, settings, jobs, progress))
+
+    logger.info("Replaying %d dispatches", len(given.kva))
+    rows = []
+    for name, graded, unit_kw in zip(given.names, Grader(evaluator).grade(given.kva, units_kw), units_kw, strict=True):
+        evaluation.take_note(graded, unit_kw)
+        rows.append(evaluation.row(name, graded, unit_kw))
+        if progress is not None and given.many:
+            progress(len(rows), len(given.kva))
+    result = evaluation.batch(rows) if given.many else evaluation.single(graded, unit_kw)
+    result._source = study
+    result._files = given.files
+    return result

@@ -1,0 +1,119 @@
+"""The study with every controllable device idle."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from sdpflow.evaluation import DispatchEvaluator, ModelCache, Replay
+from sdpflow.evaluation.describe import Describer, note_on_bands, outside_their_bands
+from sdpflow.evaluation.violations import broken
+from sdpflow.powerflow.flow import TOLERANCE
+from sdpflow.powerflow.solution import FlowSolution
+from sdpflow.results.provenance import header, topology
+from sdpflow.results.records import Prediction
+from sdpflow.results.results import FlowStep, PowerFlowResult
+from sdpflow.runtime.long_horizon import Execution, Piece, Totals, in_memory, on_disk, totals_of
+from sdpflow.study.device_phases import DevicePhases
+from sdpflow.study.problem import Problem, build_problem
+from sdpflow.study.study import Study
+from sdpflow.wording.remarks import remarks
+from sdpflow.workflows.solve import horizon
+from sdpflow.workflows.solve.run import finite
+
+
+def _awaiting_dispatch(device_phases: DevicePhases) -> np.ndarray:
+    """Whether only a dispatch would change what each device phase's element does. Then the element runs as it is."""
+    return np.isin(np.arange(len(device_phases)), device_phases.dispatched) & ~device_phases.restated.astype(bool)
+
+
+def _without_curves(state: FlowSolution) -> np.ndarray:
+    """Its dispatch without what the volt-var curves gave, which a model works out for itself."""
+    dispatch = state.dispatch.copy()
+    dispatch[state.problem.demand.volt_var] = 0
+    return dispatch
+
+
+def _replayed(cache: ModelCache, indices: Sequence[int]) -> tuple[DispatchEvaluator, Replay]:
+    evaluator = DispatchEvaluator(cache, list(indices))
+    return evaluator, evaluator.left_alone(_awaiting_dispatch(cache.problem.demand.device_phases))
+
+
+def _piece(cache: ModelCache, part: range, told: Callable[[int], None]) -> Piece:
+    evaluator, replay = _replayed(cache, part)
+    describer = Describer(evaluator)
+    steps = [
+        FlowStep(status="solved" if state.converged else "failed", **describer.operation(replay, k))
+        for k, state in enumerate(replay.states)
+    ]
+    facts = {
+        "iterations": int(max(state.iterations for state in replay.states)),
+        "mismatch": finite(np.max([state.mismatch for state in replay.states])),
+        "outside": outside_their_bands(cache.problem, replay.states),
+    }
+    told(len(part))
+    return Piece(steps, [facts])
+
+
+def _all_steps(cache: ModelCache, how: Execution) -> tuple[Sequence[FlowStep], list[FlowStep], Totals]:
+    """The steps, their outlines and their totals."""
+    if how.stores(cache.problem):
+        return on_disk(cache, _piece, FlowStep, "pf", how)
+    pieces = in_memory(cache, _piece, how)
+    whole = Piece([step for piece in pieces for step in piece.steps], [piece.facts[0] for piece in pieces])
+    return whole.steps, whole.steps, totals_of(cache.problem, whole, 0)
+
+
+def _summary(study: Study, steps: list[FlowStep], fields: dict[str, Any]) -> str:
+    failed = [str(k + 1) for k, step in enumerate(steps) if step.status == "failed"]
+    if failed:
+        where = f" in step {', '.join(failed[:10])}" if study.settings.horizon else ""
+        summary = f"Failed: the power flow did not converge to {TOLERANCE:g} pu{where}."
+        return f"{summary} The load is probably more than the feeder can carry."
+    summary = f"The power flow converged. Loss is {fields['loss_kw']:.6g} kW{' on average' * (len(steps) > 1)}"
+    summary += f", and voltages lie between {fields['v_min_pu']:.4f} and {fields['v_max_pu']:.4f} pu."
+    return summary if fields["feasible"] else f"{summary} It {broken(fields['violations'][0])}."
+
+
+def _linear_prediction(cache: ModelCache, index: int) -> Prediction:
+    evaluator, replay = _replayed(cache, [index])
+    state = replay.states[0]
+    model = evaluator.cache.flat_model
+    y = model.power_flow(evaluator.steps[0], _without_curves(state))
+    return Describer(evaluator).prediction(None, model.monitored(y), model.reference.I + model.dI @ y, state)
+
+
+def _notes(problem: Problem, steps: list[FlowStep], totals: Totals) -> list[str]:
+    outside = {name for facts in totals.facts for name in facts["outside"]}
+    in_order = [element.name for element in problem.demand.elements if element.name in outside]
+    return problem.notes + note_on_bands(list(dict.fromkeys(in_order))) + remarks(problem, steps, None, totals.customer)
+
+
+def power_flow(study: Study, how: Execution | None = None, *, linear: bool = False) -> PowerFlowResult:
+    how = how or Execution()
+    cache = ModelCache(build_problem(study, stored=how.plans_for_length))
+    steps, outlines, totals = _all_steps(cache, how)
+    highlights = totals.highlights
+    fields = horizon.combined(outlines, highlights.peak, highlights.violations)
+    status = horizon.worst_status([step.status for step in outlines])
+    summary = _summary(study, outlines, fields)
+    if linear:
+        fields["predicted"] = predicted = _linear_prediction(cache, highlights.peak_index)
+        if status == "solved":
+            errors = f"{predicted.magnitude_error_pu:.2g} pu and {predicted.angle_error_deg:.2g}°"
+            summary += f" The linear power flow is within {errors} of it."
+    if study.settings.horizon is not None:
+        fields["peak_step"] = highlights.peak_index + 1
+        fields["energy_loss_kwh"] = horizon.energy_loss(outlines, study.step_hours)
+    mismatches = [facts["mismatch"] for facts in totals.facts]
+    result = PowerFlowResult(
+        **header(study) | fields,
+        status=status,
+        summary=summary,
+        notes=_notes(cache.problem, outlines, totals),
+        topology=topology(cache.problem.grid.feeder, cache.problem.grid),
+        iterations=max(facts["iterations"] for facts in totals.facts),
+        mismatch_pu=None if None in mismatches else max(mismatches),
+    )
+    result._source = study
+    return result if study.settings.horizon is None else result.model_copy(update={"steps": steps})

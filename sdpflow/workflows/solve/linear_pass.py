@@ -1,0 +1,122 @@
+"""One solve of a linear model, replayed in the AC power flow."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sdpflow.conic import solvers
+from sdpflow.conic.affine import Affine, Cost
+from sdpflow.conic.feasibility import is_infeasible
+from sdpflow.conic.solution import Solution
+from sdpflow.evaluation import DispatchEvaluator, Replay
+from sdpflow.formulations.linear.linearisation import Linearisation
+from sdpflow.formulations.linear.opf import LinearModel, linear_model
+from sdpflow.study.device_phases import volt_var
+from sdpflow.workflows.solve.run import Stopwatch, solver_options
+
+logger = logging.getLogger(__name__)
+
+_FEASIBLE_POINT = 1e-6
+"""The largest residual of a point that shows a program to be feasible."""
+_PIECE_ROUNDS = 6
+"""The pieces of the volt-var curves settle in two or three rounds, unless they cycle."""
+
+
+@dataclass(frozen=True)
+class LinearPass:
+    """What a linear model predicts of its own dispatch at each step, and that dispatch's replay."""
+
+    replay: Replay
+    cone_slack_loss: np.ndarray
+    objectives: list[float]
+    monitored: np.ndarray
+    currents: list[np.ndarray]
+
+    @property
+    def true(self) -> np.ndarray:
+        """The replay's monitored voltages, like `monitored`."""
+        return np.array([state.monitored for state in self.replay.states])
+
+    @property
+    def mismatch(self) -> float:
+        return float(np.abs(self.monitored - self.true).max())
+
+
+def _is_doubtful(solution: Solution) -> bool:
+    """A solver that runs out of iterations may call its last point solved, though it is far from feasible."""
+    return solution.answer.outcome != "infeasible" and not solution.primal_residual <= _FEASIBLE_POINT
+
+
+def _found_infeasible(solution: Solution) -> Solution:
+    note = (
+        f"The {solution.solver} solver stopped with status {solution.answer.status}; a program that minimises the "
+        "violation of the limits then showed that they cannot be met."
+    )
+    return replace(solution, answer=replace(solution.answer, outcome="infeasible"), note=note)
+
+
+class LinearSolver:
+    """Below, `models` has a linearisation for each of the evaluator's steps."""
+
+    def __init__(self, evaluator: DispatchEvaluator, solver: str) -> None:
+        self.evaluator = evaluator
+        self.watch = Stopwatch()
+        self._solver = solver
+
+    def _cost(self, built: LinearModel, models: list[Linearisation], damping: float) -> Cost:
+        """The objective plus damping × ‖dispatch − the linearisation's own‖², which does not shift a fixed point."""
+        if not damping:
+            return built.cost
+        active = self.evaluator.problem.demand.device_phases.dispatched
+        pairs = zip(built.steps, models, strict=True)
+        moves = [(step.devices.power - model.reference.dispatch)[active] for step, model in pairs]
+        return built.cost + Cost(squares=Affine.stack(moves)) * damping
+
+    def _solve(self, built: LinearModel, cost: Cost) -> Solution:
+        logger.info("Solving a linear model, of %d variables", built.program.size)
+        with self.watch("solve_s"):
+            solution = solvers.solve(built.program, cost, self._solver, solver_options(self.evaluator.problem.options))
+            if _is_doubtful(solution) and is_infeasible(built.program):
+                return _found_infeasible(solution)
+        return solution
+
+    def _curve_slopes(self, port_magnitudes: list[np.ndarray]) -> np.ndarray:
+        """(steps, curves): these tell a volt-var curve's sloping piece from its flat ones."""
+        demand = self.evaluator.problem.demand
+        at_curves = np.array(port_magnitudes)[:, demand.device_port[demand.volt_var]]
+        return volt_var(at_curves, demand.device_phases.curve[demand.volt_var])[1]
+
+    def _replayed(self, built: LinearModel, models: list[Linearisation], x: np.ndarray) -> LinearPass:
+        replay, cone_slack_loss = self.evaluator.follow([step.devices for step in built.steps], x)
+        pairs = [(model, step.y.value(x)) for model, step in zip(models, built.steps, strict=True)]
+        return LinearPass(
+            replay,
+            cone_slack_loss,
+            objectives=[step.cost.value(x) for step in built.steps],
+            monitored=np.array([model.monitored(y) for model, y in pairs]),
+            currents=[model.reference.I + model.dI @ y for model, y in pairs],
+        )
+
+    def solve(
+        self, models: list[Linearisation], loss_direction: np.ndarray | None = None, damping: float = 0.0
+    ) -> tuple[Solution, LinearPass | None]:
+        """A volt-var curve has three straight pieces; the solve is repeated until each is on the piece assumed."""
+        evaluator = self.evaluator
+        if loss_direction is None:
+            loss_direction = np.full((len(models), len(evaluator.problem.demand.device_phases)), np.nan + 0j)
+        assumed = [model.port_magnitude for model in models]
+        for _ in range(_PIECE_ROUNDS):
+            with self.watch("build_s"):
+                built = linear_model(models, evaluator.cache.flow.flat.V, evaluator.steps, assumed, loss_direction)
+                cost = self._cost(built, models, damping)
+            solution = self._solve(built, cost)
+            if solution.answer.outcome != "solved":
+                return solution, None
+            pairs = zip(models, built.steps, strict=True)
+            found = [model.port_magnitude + model.port_change @ step.y.value(solution.x) for model, step in pairs]
+            if np.array_equal(self._curve_slopes(assumed), self._curve_slopes(found)):
+                break
+            assumed = found
+        with self.watch("check_s"):
+            return solution, self._replayed(built, models, solution.x)

@@ -1,0 +1,87 @@
+"""The models that `solve`, `compare` and `sweep` can run. A new model is its folder and one entry in `MODELS`.
+
+The command line reads this file for its help, so it imports no model until one is run.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from sdpflow.errors import InputError, suggestion
+
+if TYPE_CHECKING:
+    from sdpflow.evaluation import DispatchEvaluator
+    from sdpflow.workflows.solve.run import Run, RunSettings
+
+
+@dataclass(frozen=True)
+class ModelEntry:
+    name: str
+    """As in `--model NAME`."""
+    label: str
+    """At the start of a sentence, and in a legend."""
+    title: str
+    """Within a sentence."""
+    function: str
+    """`module:name` of the function from a `DispatchEvaluator` and `RunSettings` to a `Run`."""
+    gives_bound: bool
+    """Whether it is a relaxation, with a lower bound, a verdict and recovery."""
+    compared: bool
+    """Whether `compare` includes it unasked."""
+
+    def run(self, evaluator: "DispatchEvaluator", settings: "RunSettings") -> "Run":
+        module, name = self.function.split(":")
+        return getattr(import_module(module), name)(evaluator, settings)
+
+
+SDP = ModelEntry(
+    name="sdp",
+    label="SDP",
+    title="the SDP",
+    function="sdpflow.workflows.solve.sdp:certify",
+    gives_bound=True,
+    compared=True,
+)
+"""The default model, and the one that the others are measured against."""
+LINEAR = ModelEntry(
+    name="linear",
+    label="Linear",
+    title="the linear model",
+    function="sdpflow.workflows.solve.linearised:solve_linear",
+    gives_bound=False,
+    compared=True,
+)
+ITERATIVE = ModelEntry(
+    name="iterative",
+    label="Iterative",
+    title="the iterative model",
+    function="sdpflow.workflows.solve.linearised:solve_iterative",
+    gives_bound=False,
+    compared=True,
+)
+SOCP = ModelEntry(
+    name="socp",
+    label="SOCP",
+    title="the SOCP",
+    function="sdpflow.workflows.solve.socp:solve_socp",
+    gives_bound=False,
+    compared=False,
+)
+
+MODELS = {model.name: model for model in (SDP, LINEAR, ITERATIVE, SOCP)}
+"""In the order of the rows of `compare` and `sweep`."""
+
+
+def find_model(name: str) -> ModelEntry:
+    if isinstance(name, str) and name in MODELS:
+        return MODELS[name]
+    hint = suggestion(str(name), MODELS) or f"; the models are {', '.join(MODELS)}"
+    raise InputError(f'unknown model "{name}"{hint}')
+
+
+def find_models(names: str | Sequence[str]) -> list[ModelEntry]:
+    """In the registry's order. An entry may hold several names with commas between."""
+    entries = [names] if isinstance(names, str) else names
+    wanted = [find_model(name.strip()) for entry in entries for name in str(entry).split(",")]
+    return [model for model in MODELS.values() if model in wanted]

@@ -1,0 +1,254 @@
+"""A study through one model: its steps, its sequence of closings, and the result."""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+from typing import Any
+
+from sdpflow.conic.progress import heard_by
+from sdpflow.conic.solvers import check_solver
+from sdpflow.errors import InputError
+from sdpflow.evaluation import DispatchEvaluator, ModelCache
+from sdpflow.evaluation.describe import each_note_once
+from sdpflow.formulations.devices import couples_steps
+from sdpflow.results.blocks import stacked
+from sdpflow.results.provenance import header, topology
+from sdpflow.results.records import Operation, Proof, SolverReport, Timing
+from sdpflow.results.results import Closing, SolveResult, SolveStep
+from sdpflow.runtime import memory
+from sdpflow.runtime.long_horizon import Execution, Piece, Totals, in_memory, on_disk
+from sdpflow.runtime.parallel import Progress
+from sdpflow.runtime.stages import StageCounter
+from sdpflow.study.problem import Problem, build_problem
+from sdpflow.study.study import Study, Switches
+from sdpflow.wording.remarks import remarks
+from sdpflow.workflows.solve import horizon
+from sdpflow.workflows.solve.registry import ModelEntry, find_model
+from sdpflow.workflows.solve.run import Run, RunSettings, Stopwatch
+
+logger = logging.getLogger(__name__)
+
+_RUN_FACTS = ("status", "summary", "seconds", "notes", "verdict", "lower_bound", "predicted_objective")
+"""The fields of a `Run` that are JSON as they stand."""
+
+
+def is_coupled(problem: Problem) -> bool:
+    """Whether all the steps make one program."""
+    return problem.study.steps == 1 or couples_steps(problem.demand.device_phases)
+
+
+def groups(problem: Problem) -> list[list[int]]:
+    """The steps that must be solved together."""
+    steps = range(problem.study.steps)
+    return [list(steps)] if is_coupled(problem) else [[step] for step in steps]
+
+
+def _run(cache: ModelCache, indices: list[int], model: ModelEntry, settings: RunSettings) -> Run:
+    steps = f"step {indices[0] + 1}" if len(indices) == 1 else f"{len(indices)} coupled steps"
+    logger.info("Running %s on %s", model.title, steps)
+    return model.run(DispatchEvaluator(cache, indices), settings)
+
+
+def _runs(
+    model: ModelEntry, settings: RunSettings, cache: ModelCache, part: range, told: Callable[[int], None]
+) -> list[Run]:
+    runs = []
+    for index in part:
+        runs.append(_run(cache, [index], model, settings))
+        told(len(runs))
+    return runs
+
+
+def memory_needed(cache: ModelCache, model: ModelEntry) -> float:
+    """In bytes, roughly, to solve all the steps as one program."""
+    steps = cache.problem.study.steps
+    work = (cache.sdp_network.sizes.astype(float) ** 4).sum() if model.gives_bound else 0.0
+    return memory.program_bytes(steps * len(cache.problem.grid.nodes), steps * work)
+
+
+def _too_many_steps(study: Study, needs: str) -> InputError:
+    cause = f"storage joins its {study.steps:,} steps into one program, which needs {needs}"
+    return InputError(f"{study.name}: horizon: {cause}; use fewer horizon.steps, or a longer horizon.step_minutes")
+
+
+def _coupled_run(cache: ModelCache, model: ModelEntry, settings: RunSettings, report: Progress) -> Run:
+    """Progress counts its stages and its iterations."""
+    study = cache.problem.study
+    if needs := memory.shortage(memory_needed(cache, model)):
+        raise _too_many_steps(study, needs)
+    counter = StageCounter(report)
+    try:
+        with heard_by(counter):
+            run = _run(cache, list(range(study.steps)), model, settings)
+    except MemoryError:
+        raise _too_many_steps(study, "more memory than there is") from None
+    counter.finish()
+    return run
+
+
+def _only_run(cache: ModelCache, model: ModelEntry, settings: RunSettings, progress: Progress | None) -> Run:
+    """With a single step, progress counts the solves of its proof."""
+    report = progress or (lambda done, total: None)
+    if cache.problem.study.steps > 1:
+        return _coupled_run(cache, model, settings, report)
+    most = 1
+
+    def counted(done: int, total: int) -> None:
+        nonlocal most
+        most = total
+        report(done, total)
+
+    report(0, 1)
+    run = _run(cache, [0], model, replace(settings, progress=counted))
+    report(most, most)
+    return run
+
+
+def run_all(
+    cache: ModelCache,
+    model: ModelEntry,
+    settings: RunSettings,
+    jobs: int = 1,
+    progress: Progress | None = None,
+    scheduler: str | None = None,
+) -> list[Run]:
+    """One run for each group of steps, in order."""
+    how = Execution(jobs, scheduler, progress=progress)
+    if is_coupled(cache.problem):
+        return [_only_run(cache, model, settings, progress)]
+    return [run for runs in in_memory(cache, partial(_runs, model, settings), how) for run in runs]
+
+
+def _blocks(runs: list[Run]) -> list[dict[str, Any]]:
+    return [step for run in runs for step in run.blocks or [{}] * len(run.steps)]
+
+
+def _piece(runs: list[Run]) -> Piece:
+    facts = [
+        {key: getattr(run, key) for key in _RUN_FACTS}
+        | {"steps": len(run.steps), "solver": run.solver.model_dump(), "proof": run.proof.model_dump()}
+        for run in runs
+    ]
+    return Piece([step for run in runs for step in run.steps], facts, _blocks(runs))
+
+
+def _separate_piece(model: ModelEntry, settings: RunSettings, *where: Any) -> Piece:
+    return _piece(_runs(model, settings, *where))
+
+
+def _stored_runs(outlines: list[SolveStep], facts: list[dict[str, Any]]) -> list[Run]:
+    """The inverse of `_piece`, as far as the result needs it."""
+    remaining = iter(outlines)
+    return [
+        Run(
+            **{key: run[key] for key in _RUN_FACTS},
+            steps=list(islice(remaining, run["steps"])),
+            solver=SolverReport(**run["solver"]),
+            proof=Proof(**run["proof"]),
+        )
+        for run in facts
+    ]
+
+
+def _solve_on_disk(
+    cache: ModelCache, model: ModelEntry, settings: RunSettings, how: Execution, setup_s: float
+) -> SolveResult:
+    identity = [model.name, settings.solver, settings.recover, settings.proving]
+    if is_coupled(cache.problem):
+        steps, outlines, totals = on_disk(
+            cache,
+            lambda *_: _piece([_only_run(cache, model, settings, how.progress)]),
+            SolveStep,
+            identity,
+            Execution(out=how.out, summary_only=how.summary_only),
+            coupled=True,
+        )
+    else:
+        steps, outlines, totals = on_disk(cache, partial(_separate_piece, model, settings), SolveStep, identity, how)
+    result = solve_result(cache.problem, model, _stored_runs(outlines, totals.facts), setup_s, totals)
+    return result.model_copy(update={"steps": steps})
+
+
+def solve_result(
+    problem: Problem,
+    model: ModelEntry,
+    runs: list[Run],
+    setup_s: float = 0.0,
+    totals: Totals | None = None,
+    **changes: Any,
+) -> SolveResult:
+    """Given the `totals` of stored steps, the runs may hold just their outlines."""
+    study = problem.study
+    fields = horizon.answer(runs, problem.options.gap_tolerance, totals.highlights if totals else None)
+    steps = [step for run in runs for step in run.steps]
+    if study.settings.horizon is not None:
+        fields |= {
+            "steps": steps,
+            "peak_step": horizon.peak_step(steps) + 1,
+            "energy_loss_kwh": horizon.energy_loss(steps, study.step_hours),
+        }
+    seconds = {key: sum(run.seconds.get(key, 0.0) for run in runs) for key in Timing.model_fields}
+    notes = [*problem.notes, *(note for run in runs for note in run.notes)]
+    before = [step.before or Operation() for step in steps]
+    notes += remarks(problem, steps, before, totals.customer if totals else None)
+    fields |= header(study) | {
+        "model": model.name,
+        "summary": horizon.summary(runs, fields),
+        "notes": each_note_once(notes),
+        "topology": topology(problem.grid.feeder, problem.grid),
+        "solver": max(runs, key=lambda run: (run.status != "solved", run.solver.primal_residual or 0.0)).solver,
+        "timing": Timing(**seconds | {"build_s": seconds["build_s"] + setup_s}),
+    }
+    result = SolveResult(**fields | changes)
+    result._source = study
+    blocks = _blocks(runs)
+    result._blocks = stacked(blocks) if result.steps else blocks[0]
+    return result
+
+
+def _stages(study: Study) -> Iterator[Study]:
+    """The study before each closing of its sequence."""
+    switches = study.settings.switches
+    for count in range(len(switches.sequence)):
+        closed = switches.sequence[:count]
+        later = Switches(
+            open=tuple(name for name in switches.open if name not in closed),
+            close=switches.close + closed,
+            sequence=switches.sequence[count:],
+        )
+        yield replace(study, settings=study.settings.model_copy(update={"switches": later}))
+
+
+def solve(study: Study, model: str, settings: RunSettings, how: Execution | None = None) -> SolveResult:
+    how = how or Execution()
+    known = find_model(model)
+    check_solver(settings.solver)
+    watch = Stopwatch()
+    with watch("setup"):
+        cache = ModelCache(build_problem(study, stored=how.plans_for_length))
+    if how.stores(cache.problem):
+        return _solve_on_disk(cache, known, settings, how, watch.seconds["setup"])
+    runs = run_all(cache, known, settings, how.jobs, how.progress, how.scheduler)
+    names = study.settings.switches.sequence
+    if not names:
+        return solve_result(cache.problem, known, runs, watch.seconds["setup"])
+    tolerance = study.settings.options.gap_tolerance
+    stages = [
+        runs,
+        *(run_all(ModelCache(build_problem(stage)), known, settings) for stage in list(_stages(study))[1:]),
+    ]
+    return solve_result(
+        cache.problem,
+        known,
+        runs,
+        watch.seconds["setup"],
+        closings=[
+            Closing(name=name, **horizon.answer(stage, tolerance)) for name, stage in zip(names, stages, strict=True)
+        ],
+        status=horizon.worst_status([stage[0].status for stage in stages]),
+        summary=" ".join(
+            f'Before closing "{name}": {stage[0].summary}' for name, stage in zip(names, stages, strict=True)
+        ),
+    )

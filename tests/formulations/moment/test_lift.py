@@ -1,0 +1,138 @@
+"""The joint relaxation holds every power flow of its region, at its true cost, wherever it is anchored."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from lifts import any_dispatch, evaluator_of, study_of
+from random_feeders import small_study
+
+import sdpflow
+from sdpflow.conic.affine import Affine
+from sdpflow.conic.duality import least_eigenvalues
+from sdpflow.formulations.moment.model import joint_model
+from sdpflow.formulations.moment.network import Anchor
+from sdpflow.optimize.anchoring import anchored
+
+
+def assert_holds(model, replay):
+    x = model.lift(replay.states)
+    rows = Affine.stack(model.program.equalities)
+    stored = np.flatnonzero(np.arange(len(x)) >= first_stored(model))
+    if len(stored):  # the stored energies follow from the equations
+        columns = rows.matrix(len(x))[:, stored]
+        used = np.flatnonzero(np.diff(columns.indptr))
+        x[stored] = np.linalg.lstsq(columns[used].toarray(), -rows.value(x)[used])[0]
+    assert np.abs(rows.value(x)).max() < 1e-8
+    for expression, lower, upper in model.program.ranges:
+        assert (expression.value(x) >= lower - 1e-9).all()
+        assert (expression.value(x) <= upper + 1e-9).all()
+    for cones in model.program.cones:
+        assert least_eigenvalues(cones, x).min() > -1e-9
+        if cones.trace is not None:
+            assert (cones.of(x)[:, : cones.diagonal].sum(axis=1) <= cones.trace + 1e-9).all()
+    assert model.cost.value(x) == pytest.approx(replay.objective, rel=1e-8)
+
+
+def first_stored(model):
+    """Storage adds two cones between each pair of steps, after all the others."""
+    count = 2 * (len(model.steps) - 1)
+    return model.program.cones[-count].start if count else model.program.size
+
+
+def region_about(setting, state, rng):
+    """Random ranges that hold a power flow, some of them with the flow at one end."""
+    demand = state.problem.demand
+    phases = demand.device_phases
+    s = (state.dispatch / np.maximum(phases.rating, 1e-9))[phases.dispatched]
+    region = setting.domain.region
+    for variable, values in (("m", np.abs(demand.across @ state.V)), ("p", s.real), ("q", s.imag)):
+        for number in setting.network.ports.port if variable == "m" else range(len(values)):
+            value = values[number]
+            below, above = rng.choice([0, 0.003, 0.03, 0.3, 3], 2) + 1e-9
+            region = region.narrowed(variable, number, value - below, value + above)
+    return region
+
+
+def anywhere(setting, rng):
+    """An anchor that is no power flow at all."""
+    V, dispatch = setting.anchor.V, setting.anchor.dispatch
+    turned = V * rng.uniform(0.9, 1.1, len(V)) * np.exp(1j * rng.uniform(-0.1, 0.1, len(V)))
+    return replace(setting, anchor=Anchor(turned, dispatch * np.exp(2j * np.pi * rng.random(len(dispatch)))))
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_the_lift_of_any_power_flow_satisfies_every_cut_for_any_anchor(seed, tmp_path):
+    evaluator, rng = evaluator_of(study_of(seed, tmp_path)), np.random.default_rng(seed)
+    settings = anchored(evaluator, evaluator.replay(any_dispatch(evaluator, rng)))
+    replay = evaluator.replay(any_dispatch(evaluator, rng))
+    assert replay.feasible
+    narrow = [region_about(setting, state, rng) for setting, state in zip(settings, replay.states, strict=True)]
+    assert_holds(joint_model(settings, [setting.domain.region for setting in settings]), replay)
+    assert_holds(joint_model(settings, narrow), replay)
+    assert_holds(joint_model([anywhere(setting, rng) for setting in settings], narrow), replay)
+
+
+AWKWARD = {
+    "an ungrounded ring": """
+        New Transformer.t buses=[s u] conns=[delta delta] kvs=[1.732 1.732] kvas=[2000 2000] xhl=3 ppm=0
+        New Line.a bus1=u bus2=v r1=.02 x1=.04 r0=.06 x0=.1 c1=0 c0=0
+        New Line.b bus1=v bus2=t rmatrix=[.03|.01 .02|0 .01 .04] xmatrix=[.05|.02 .06|.01 .02 .04] cmatrix=[0|0 0|0 0 0]
+        New Line.c bus1=t bus2=u r1=.03 x1=.03 r0=.06 x0=.1 c1=0 c0=0
+        New Load.v bus1=v.1.2 phases=1 kv=1.732 kw=300 kvar=100 model=5
+        New Load.t bus1=t conn=delta kv=1.732 kw=500 kvar=100""",
+    "a star point held by its loads alone": """
+        New Transformer.t buses=[s u] conns=[delta delta] kvs=[1.732 1.732] kvas=[2000 2000] xhl=3
+        New Line.a bus1=u bus2=t r1=.02 x1=.04 r0=.06 x0=.1
+        New Load.z bus1=t kv=1.732 kw=900 kvar=100 model=2
+        New Load.p bus1=t.2 phases=1 kv=1 kw=30 kvar=10""",
+    "a second source, and a switch with no impedance": """
+        New Vsource.other bus1=o basekv=1.732 angle=-2 r1=.01 x1=.03 r0=.01 x0=.03
+        New Line.a bus1=s bus2=u r1=.02 x1=.04 r0=.06 x0=.1
+        New Line.w bus1=u bus2=t r1=1e-12 x1=0 r0=1e-12 x0=0 c1=0 c0=0
+        New Line.b bus1=t bus2=o r1=.02 x1=.04 r0=.06 x0=.1
+        New Load.p bus1=u kv=1.732 kw=600 kvar=200""",
+    "phases that arrive by different paths": """
+        New Line.a phases=1 bus1=s.1 bus2=t.1 rmatrix=[.02] xmatrix=[.04]
+        New Line.b phases=2 bus1=s.2.3 bus2=u.2.3 r1=.02 x1=.04 r0=.06 x0=.1
+        New Line.c phases=2 bus1=u.2.3 bus2=t.2.3 r1=.02 x1=.04 r0=.06 x0=.1
+        New Load.u bus1=u.2 phases=1 kv=1 kw=100 kvar=20
+        New Load.p bus1=t conn=delta kv=1.732 kw=600 kvar=200""",
+    "no load at all": "New Line.a bus1=s bus2=t r1=.02 x1=.04 r0=.06 x0=.1",
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_an_awkward_network_needs_no_special_case(name, tmp_path):
+    objective = {"loss": 1, "voltage_unbalance": 1, "angle_balance": 1, "effort": 1, "current_spread": 1}
+    study = small_study(tmp_path, AWKWARD[name], der=[{"name": "der", "bus": "t", "kva": 100}], objective=objective)
+    evaluator, rng = evaluator_of(study), np.random.default_rng(1)
+    settings = anchored(evaluator, evaluator.idle)
+    model = joint_model(settings, [settings[0].domain.region])
+    assert_holds(model, evaluator.replay(any_dispatch(evaluator, rng)))
+
+
+def test_a_branch_has_the_power_of_the_power_flow():
+    evaluator = evaluator_of(sdpflow.load("ieee33-sop"))
+    settings = anchored(evaluator, evaluator.idle)
+    model = joint_model(settings, [settings[0].domain.region])
+    state = evaluator.replay(any_dispatch(evaluator, np.random.default_rng(0))).states[0]
+    grid = state.problem.grid
+    nodes = [branch.nodes[0] for branch in grid.branches]
+    conductors = [branch.conductors[1] for branch in grid.branches]
+    left = sp.eye_array(len(grid.nodes), format="csr")[nodes]
+    right = sp.eye_array(len(state.I), format="csr")[conductors]
+    lifted = model.steps[0].power_product(left, right).value(model.lift([state]))
+    assert lifted == pytest.approx(state.V[nodes] * state.I[conductors].conj(), abs=1e-10)
+
+
+@pytest.mark.parametrize(("closed", "largest"), [(0, 10), (1, 16), (2, 22)])
+def test_blocks_stay_small(closed, largest):
+    study = sdpflow.load("ieee37-ties")
+    ties = list(study.settings.switches.sequence[:closed])
+    evaluator = evaluator_of(sdpflow.load(study, {"switches": {"close": ties}, "objective": {"loss": 1}}))
+    network = anchored(evaluator, evaluator.idle)[0].network
+    assert network.sizes.max() <= largest
+    assert len(network.blocks) < len(network.problem.grid.bus_nodes)
+    assert network.error() < 1e-12
