@@ -96,6 +96,11 @@ def check_says(outcome, pattern):
     assert any(re.search(pattern, sentence) for sentence in said), said
 
 
+def check_domain_says(outcome, pattern):
+    domain = outcome.result["proof"]["domain"]
+    assert any(re.search(pattern, sentence) for sentence in domain), domain
+
+
 CHECKS = {
     "loss_kw": partial(check_figure, "loss_kw"),
     "v_min_pu": partial(check_figure, "v_min_pu"),
@@ -112,13 +117,16 @@ CHECKS = {
     "device_kw_at_most": partial(check_devices_at_most, "p_kw"),
     "device_kvar_at_most": partial(check_devices_at_most, "q_kvar"),
     "says": check_says,
+    "domain_says": check_domain_says,
 }
 
 
 def check_outcome(outcome, expected):
     """Assert every key of an `expected.json`. A key that has no check is an error, so none passes unread."""
-    keys = [key for key in expected if key not in ("about", "run")]
+    keys = [key for key in expected if key not in ("about", "run", "or_refused")]
     assert keys, "nothing is expected"
     assert "Traceback" not in outcome.stderr
+    if expected.get("or_refused") and outcome.status == REFUSED:
+        keys = [key for key in keys if key == "says"]
     for key in keys:
         CHECKS[key](outcome, expected[key])
