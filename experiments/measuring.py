@@ -42,8 +42,8 @@ def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def forget() -> None:
     """Drop what one solve leaves for the next, so that the next starts from the feeder's data."""
-    problem.recent_grid.clear()
-    reuse._shelf.cache_clear()
+    problem.STUDY_GRIDS.clear()
+    reuse._by_digest.cache_clear()
     gc.collect()
 
 

@@ -45,8 +45,8 @@ class Reduced:
 
     def __init__(self, objective: Any, constraints: Sequence[cp.Constraint]) -> None:
         try:
-            anchor = cp.Variable()  # CVXPY reduces no problem that has no variable
-            self._problem = cp.Problem(cp.Minimize(objective), [*constraints, 0 * anchor <= 1])
+            dummy = cp.Variable()  # CVXPY reduces no problem that has no variable
+            self._problem = cp.Problem(cp.Minimize(objective), [*constraints, 0 * dummy <= 1])
             if self._problem.is_mixed_integer():
                 raise UnsupportedError("integer and boolean variables are not supported")
             data, self._chain, self._inverse = self._problem.get_problem_data(
@@ -63,7 +63,7 @@ class Reduced:
         if self._dims.exp or self._dims.p3d:
             raise UnsupportedError("exponential and power cones (log, exp, entropy) are not supported")
         self._first_column = data["param_prob"].var_id_to_col
-        self._anchor = anchor
+        self._dummy = dummy
         self._c = data["c"]
         self._offset = float(self._inverse[-1]["offset"])
         self._A = sp.csr_array(data["A"])
@@ -79,7 +79,7 @@ class Reduced:
 
     def _variables(self, program: Program, given: Mapping[int, Affine]) -> Affine:
         """v, in the program's variables."""
-        given = {**given, self._anchor.id: Affine.constant(0.0)}
+        given = {**given, self._dummy.id: Affine.constant(0.0)}
         known = [key for key in given if key in self._first_column]
         columns = np.concatenate([self._first_column[key] + np.arange(len(given[key])) for key in known])
         others = np.setdiff1d(np.arange(len(self._c)), columns)

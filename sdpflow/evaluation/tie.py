@@ -1,9 +1,8 @@
 """The gap across a study's `[match]`, and the power that would flow if its tie were closed."""
 
-from functools import cached_property
-
 import numpy as np
 
+from sdpflow.network.cache import cached
 from sdpflow.network.feeder import Line
 from sdpflow.network.primitives import complex_matrix
 from sdpflow.powerflow.flow import PowerFlow
@@ -13,16 +12,18 @@ from sdpflow.study.problem import Matching, Problem, build_problem
 from sdpflow.study.switching import with_switches
 
 
+@cached
+def _closed_flow(problem: Problem) -> PowerFlow:
+    """The power flow of the same study with its tie closed."""
+    assert problem.matching is not None and problem.matching.tie is not None
+    feeder = with_switches(problem.grid.feeder, (), [problem.matching.tie.name])
+    return PowerFlow(build_problem(problem.study, feeder))
+
+
 class TieDescriber:
     def __init__(self, problem: Problem, match: Matching) -> None:
         self._problem = problem
         self._match = match
-
-    @cached_property
-    def _closed_flow(self) -> PowerFlow:
-        assert self._match.tie is not None
-        feeder = with_switches(self._problem.grid.feeder, (), [self._match.tie.name])
-        return PowerFlow(build_problem(self._problem.study, feeder))
 
     def _ends(self, line: Line) -> list[np.ndarray] | None:
         """The nodes at each end of the tie; None unless all of them are live."""
@@ -40,7 +41,7 @@ class TieDescriber:
 
     def _closed_kva(self, line: Line, state: FlowSolution, index: int) -> np.ndarray | None:
         """What enters the tie once it is closed, under the same dispatch."""
-        flow = self._closed_flow
+        flow = _closed_flow(self._problem)
         grid = flow.problem.grid
         closed = flow.solve(flow.problem.demand.step(index), state.dispatch)
         if not closed.converged:

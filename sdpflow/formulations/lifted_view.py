@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.program import Program
 from sdpflow.formulations.view import Band
-from sdpflow.network.grid import Grid, once_per_grid
+from sdpflow.network.cache import cached
+from sdpflow.network.grid import Grid
 from sdpflow.network.sparse import assemble, scaled, triplets
 from sdpflow.study.problem import Problem
 
@@ -26,12 +27,12 @@ def _used_rows(matrix: sp.csr_array) -> _UsedRows:
     return used, own_rows, assemble(np.arange(len(used)), used, 1.0, shape)
 
 
-@once_per_grid
+@cached
 def _lossy_conductors(grid: Grid) -> _UsedRows:
     return _used_rows(grid.Z_lossy)
 
 
-@once_per_grid
+@cached
 def _leaking_nodes(grid: Grid) -> _UsedRows:
     return _used_rows(grid.Y_branches.real)
 

@@ -23,6 +23,7 @@ from sdpflow.formulations.measures import (
     reference_voltages,
 )
 from sdpflow.formulations.view import Band, Quantity, View
+from sdpflow.network.cache import cached
 from sdpflow.network.sparse import GROUND, assemble
 from sdpflow.study.problem import Problem
 from sdpflow.study.study import Limits
@@ -97,14 +98,9 @@ LIMITS = {
 }
 
 
+@cached
 def bands(problem: Problem) -> list[Band]:
     """The study's limits. A lower and an upper limit on the same quantity share one band."""
-    if "bands" not in problem.shelf:
-        problem.shelf["bands"] = _bands(problem)
-    return list(problem.shelf["bands"])
-
-
-def _bands(problem: Problem) -> list[Band]:
     found: dict[Callable[[Problem], Quantity], Band] = {}
     for name, limit in LIMITS.items():
         bound = limit.bound(problem)

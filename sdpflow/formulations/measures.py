@@ -3,8 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
+from sdpflow.network.cache import cached
 from sdpflow.network.feeder import Transformer, node_name
-from sdpflow.network.grid import Branch, Grid, MonitoredVoltages, once_per_grid
+from sdpflow.network.grid import Branch, Grid, MonitoredVoltages
 from sdpflow.network.primitives import transformer_primitive
 from sdpflow.network.sparse import GROUND, assemble, differences
 from sdpflow.study.problem import Problem
@@ -24,7 +25,7 @@ def per_bus(matrix: np.ndarray, monitored: MonitoredVoltages) -> sp.csr_array:
     return assemble(rows.ravel(), columns.ravel(), values.ravel(), (shape[0] * shape[1], len(monitored.labels)))
 
 
-@once_per_grid
+@cached
 def negative_sequence(grid: Grid) -> sp.csr_array:
     """Rows over the node voltages: V₋ at each three-phase bus."""
     return per_bus(NEGATIVE_SEQUENCE, grid.monitored) @ grid.monitored.rows
@@ -70,7 +71,7 @@ def _coils(branch: Branch, transformer: Transformer) -> np.ndarray:
     return np.flatnonzero(live) % phases
 
 
-@once_per_grid
+@cached
 def coil_loading(grid: Grid) -> tuple[sp.csr_array, list[tuple[str, str]]]:
     """Rows over the series currents, and their labels, for the coils of each transformer's first winding.
 

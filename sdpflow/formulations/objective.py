@@ -11,7 +11,8 @@ import scipy.sparse as sp
 from sdpflow.conic.affine import Cost
 from sdpflow.formulations.measures import negative_sequence, per_bus
 from sdpflow.formulations.view import Context
-from sdpflow.network.grid import Grid, once_per_grid
+from sdpflow.network.cache import cached
+from sdpflow.network.grid import Grid
 from sdpflow.study.problem import Problem
 
 _DEVIATION = np.eye(3) - 1 / 3
@@ -27,7 +28,7 @@ def _loss(c: Context) -> Cost:
     return c.view.network_loss() + Cost(c.apparent * c.problem.demand.device_phases.loss)
 
 
-@once_per_grid
+@cached
 def _deviations(grid: Grid) -> sp.csr_array:
     """Rows over the node voltages: D V at each three-phase bus."""
     return per_bus(_D, grid.monitored) @ grid.monitored.rows

@@ -9,22 +9,19 @@ A conductor that is earthed at both ends has an empty column in C: only Z couple
 """
 
 import copy
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, wraps
-from typing import Any, TypeVar
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
+from sdpflow.network.cache import Cache
 from sdpflow.network.earthing import Reach, find_grounding, number_ports
 from sdpflow.network.feeder import PHASE_NAMES, Feeder, node_name
 from sdpflow.network.per_unit import PerUnit
 from sdpflow.network.primitives import Terminal
 from sdpflow.network.sparse import GROUND, differences, scaled
 from sdpflow.network.wiring import HIDDEN, BranchKind, Wiring, wire
-
-_Derived = TypeVar("_Derived")
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,18 +87,14 @@ class Grid:
     is_neutral: np.ndarray
     """Whether each node can be a return: node 4 unless it floats, or one of 1 to 3 that is used as a neutral."""
     dead_buses: list[str]
+    cache: Cache = field(default_factory=Cache, init=False, repr=False)
 
     def with_emf(self, emf: np.ndarray) -> "Grid":
-        """The same network with other ideal voltages. It shares all else, even what has been worked out so far."""
+        """The same network with other source voltages. It shares the properties below, which do not depend on them."""
         grid = copy.copy(self)
         object.__setattr__(grid, "emf", emf)
-        vars(grid).pop("shelf", None)
+        object.__setattr__(grid, "cache", Cache())
         return grid
-
-    @cached_property
-    def shelf(self) -> dict[str, Any]:
-        """Where a model may leave what it has derived from this grid, for the next problem on it."""
-        return {}
 
     @cached_property
     def terminals(self) -> list[Terminal]:
@@ -180,19 +173,6 @@ class Grid:
         return MonitoredVoltages(labels, scaled(differences(pairs, len(self.nodes)), to_phase), at_bus)
 
 
-def once_per_grid(derive: Callable[[Grid], _Derived]) -> Callable[[Grid], _Derived]:
-    """Keep a function's result on the grid's shelf. Steps and sweep points share it, so none may change it."""
-    name = f"{derive.__module__}.{derive.__qualname__}"
-
-    @wraps(derive)
-    def shelved(grid: Grid) -> _Derived:
-        if name not in grid.shelf:
-            grid.shelf[name] = derive(grid)
-        return grid.shelf[name]
-
-    return shelved
-
-
 def _live_branches(wiring: Wiring, per_unit: PerUnit) -> list[Branch]:
     """The branches that have a live conductor, in the grid's numbering."""
     live_before = np.append(0, np.cumsum(per_unit.carrying)).tolist()  # at each of the wiring's conductors
@@ -243,3 +223,22 @@ def build_grid(feeder: Feeder, base_kva: float) -> Grid:
         is_neutral=grounding.is_neutral[live],
         dead_buses=[bus.name for bus in feeder.buses if bus.name not in live_buses],
     )
+
+
+class GridCache:
+    """Holds the last grid that it built, and returns it for any feeder that is equal in every value.
+
+    It compares values, because a worker receives a fresh copy of the feeder with each task.
+    """
+
+    def __init__(self) -> None:
+        self._last: Grid | None = None
+
+    def grid(self, feeder: Feeder, base_kva: float) -> Grid:
+        grid = self._last
+        if grid is None or grid.base_kva != base_kva or not (grid.feeder is feeder or grid.feeder == feeder):
+            grid = self._last = build_grid(feeder, base_kva)
+        return grid
+
+    def clear(self) -> None:
+        self._last = None

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from sdpflow.network.grid import Grid, once_per_grid
+from sdpflow.network.cache import cached
+from sdpflow.network.grid import Grid
 from sdpflow.network.sparse import circuit_triplets
 
 LEAK = 1e-10
@@ -50,7 +51,7 @@ def held_shunts(grid: Grid) -> sp.csr_array:
     return sp.csr_array(grid.Y + sp.diags_array(leak))
 
 
-@once_per_grid
+@cached
 def no_load(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     """Voltages and currents with no load and no shunt: the flat profile, carried through taps and phase shifts."""
     circuit = Circuit(grid, LEAK * sp.eye_array(len(grid.nodes), format="csr"))

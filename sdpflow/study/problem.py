@@ -1,16 +1,15 @@
 """A study resolved against its feeder, in per unit: what every model and the power flow start from."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from sdpflow.errors import InputError, listing, suggestion
+from sdpflow.network.cache import Cache
 from sdpflow.network.caps import MAX_NODE_STEPS, MAX_STORED_NODE_STEPS
 from sdpflow.network.feeder import PHASE_NAMES, Feeder, Line
-from sdpflow.network.grid import Grid, build_grid
+from sdpflow.network.grid import Grid, GridCache, build_grid
 from sdpflow.network.open_ties import dummy_ties, unreached_note
 from sdpflow.network.passivity import passivity_notes
 from sdpflow.study.demand import Demand, Step, build_demand
@@ -22,6 +21,9 @@ from sdpflow.study.takeover import takeover_notes
 
 _ISLAND_SHARE = 0.05
 """An island that no switch can reach and that holds more of the load than this is taken for a mistake."""
+
+STUDY_GRIDS = GridCache()
+"""The points of a sweep, like most loops over `solve`, share their grid through this. Only `build_problem` fills it."""
 
 
 @dataclass(frozen=True)
@@ -49,19 +51,11 @@ class Problem:
     i_max: np.ndarray
     matching: Matching | None
     notes: list[str]
+    cache: Cache = field(default_factory=Cache, init=False, repr=False)
 
     @property
     def options(self) -> Options:
         return self.study.settings.options
-
-    @cached_property
-    def shelf(self) -> dict[str, Any]:
-        """Where a model may leave what it has derived from this problem, for the next step."""
-        return {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A copy starts with an empty shelf, since what lies there need not pickle."""
-        return {name: value for name, value in vars(self).items() if name != "shelf"}
 
     def at(self, step: Step) -> "Problem":
         """The problem with its sources at one step's voltages: itself, unless they follow a shape."""
@@ -139,26 +133,15 @@ def _matching(study: Study, grid: Grid) -> Matching | None:
     return Matching(pairs[:, 0], pairs[:, 1], np.zeros(0), tie)
 
 
-recent_grid: list[Grid] = []
-"""Holds the last grid that was built. The points of a sweep, like most loops over `solve`, share their feeder."""
-
-
-def _grid_of(feeder: Feeder, base_kva: float) -> Grid:
-    for grid in recent_grid:
-        if grid.base_kva == base_kva and (grid.feeder is feeder or grid.feeder == feeder):
-            return grid
-    grid = build_grid(feeder, base_kva)
-    recent_grid[:] = [grid]
-    return grid
-
-
 def build_problem(study: Study, feeder: Feeder | None = None, *, stored: bool = False) -> Problem:
-    """`feeder` stands in for the study's own with its switches and taps set.
+    """Resolve a study against its own feeder, with its switches and taps set, or against a variant `feeder` of it.
 
+    A variant's grid belongs to the returned problem alone: it is freed with it, and does not displace the study's own.
     A horizon may be longer if its steps are `stored` on disk.
     """
     settings = study.settings
-    grid = _grid_of(feeder or operated(study), settings.base_kva)
+    base_kva = settings.base_kva
+    grid = STUDY_GRIDS.grid(operated(study), base_kva) if feeder is None else build_grid(feeder, base_kva)
     limit = MAX_STORED_NODE_STEPS if stored else MAX_NODE_STEPS
     if study.steps * len(grid.nodes) > limit:
         cause = f"{study.steps:,} steps of {len(grid.nodes):,} nodes are too many"

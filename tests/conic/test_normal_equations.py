@@ -82,14 +82,14 @@ def test_a_pattern_is_reused_but_none_of_its_numbers(algebra_for):
 
     changed = random_layout(0)
     changed.A.data *= np.random.default_rng(0).uniform(0.5, 2.0, changed.A.nnz)
-    reuse._shelf.cache_clear()
+    reuse._by_digest.cache_clear()
     fresh = solved(changed)
-    reuse._shelf.cache_clear()
+    reuse._by_digest.cache_clear()
     solved(random_layout(0))
     solved(random_layout(1))
-    assert reuse._shelf.cache_info().hits == 0
+    assert reuse._by_digest.cache_info().hits == 0
     assert (solved(changed) == fresh).all()
-    assert reuse._shelf.cache_info().hits == 1
+    assert reuse._by_digest.cache_info().hits == 1
 
 
 def test_a_chain_is_eliminated_without_fill():

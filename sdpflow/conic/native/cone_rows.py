@@ -4,7 +4,7 @@ import numpy as np
 
 from sdpflow.conic.native.cones import Batch, Members
 from sdpflow.conic.native.layout import Layout
-from sdpflow.conic.native.reuse import shelf_for
+from sdpflow.conic.native.reuse import pattern_cache
 
 PADDING = -1
 
@@ -37,8 +37,7 @@ class ConeRows:
         self.heights = np.bincount(self.cone, minlength=len(dims))
         """How many rows each cone touches."""
         self._first_pair = np.cumsum(self.heights) - self.heights
-        self.shelf = shelf_for(self.cone, self.row, dims, self.batch_starts, np.array(A.shape))
-        """What has been worked out for this pattern."""
+        self.cache = pattern_cache(self.cone, self.row, dims, self.batch_starts, np.array(A.shape))
 
         # Each pair's dense row of A, one after another.
         self._offsets = np.append(0, np.cumsum(dims[self.cone]))

@@ -13,7 +13,7 @@ class EntrywiseFactor:
 
     def __init__(self, cone_rows: ConeRows) -> None:
         m = len(cone_rows.layout.b)
-        self._shares = Shares(cone_rows, cone_rows.heights > 0, lambda i, j: j * m + i, "by columns")
+        self._shares = Shares(cone_rows, cone_rows.heights > 0, lambda i, j: j * m + i, "entrywise")
         keys = self._shares.keys
         column_starts = np.searchsorted(keys, np.arange(m + 1) * m)
         self._upper = sp.csc_matrix((np.empty(len(keys)), keys % m, column_starts), shape=(m, m))

@@ -89,15 +89,15 @@ class FrontalFactor:
     def __init__(self, cone_rows: ConeRows) -> None:
         row_count = len(cone_rows.layout.b)
         is_tall = cone_rows.heights >= _TALL
-        if "ordering" not in cone_rows.shelf:
+        if cone_rows.cache.ordering is None:
             columns = cone_rows.layout.dims * is_tall
-            cone_rows.shelf["ordering"] = order_rows(cone_rows.cone, cone_rows.row, row_count, columns)
-        ordering: Ordering = cone_rows.shelf["ordering"]
+            cone_rows.cache.ordering = order_rows(cone_rows.cone, cone_rows.row, row_count, columns)
+        ordering = cone_rows.cache.ordering
         self._rank = ordering.rank
         self._order = np.argsort(ordering.rank)
         self._is_empty = np.bincount(cone_rows.row, minlength=row_count) == 0
         places = _Places(ordering)
-        self._shares = Shares(cone_rows, ~is_tall, places, "by fronts")
+        self._shares = Shares(cone_rows, ~is_tall, places, "frontal")
 
         bounds = np.searchsorted(self._shares.keys, places.offsets).tolist()
         starts = ordering.starts.tolist()

@@ -6,13 +6,13 @@ M is Gₖ Gₖᵀ. Cones with about as many rows are stacked and multiplied toge
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
 
 import numpy as np
 
 from sdpflow.conic.native.cone_rows import PADDING, ConeRows
+from sdpflow.conic.native.reuse import FactorKind, SharePlan, Stack
 
 REGULARISATION = 3e-15
 """M's diagonal is raised by this share of itself: about the rounding error that dependent rows leave as pivots."""
@@ -77,17 +77,6 @@ def _distinct(keys: np.ndarray) -> np.ndarray:
     return keys[is_first]
 
 
-@dataclass(frozen=True)
-class _Stack:
-    """Cones of one batch that are multiplied out together."""
-
-    cones: np.ndarray
-    entries: np.ndarray
-    """Which entries of all their shares, flattened, count: one triangle, without the padding."""
-    slots: np.ndarray
-    """Which of the summed values each of those is added to."""
-
-
 def _groups(cone_rows: ConeRows, chosen: np.ndarray) -> Iterator[np.ndarray]:
     """The chosen cones that touch any row, stack by stack."""
     for start, stop in pairwise(cone_rows.batch_starts):
@@ -97,7 +86,7 @@ def _groups(cone_rows: ConeRows, chosen: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _entries(rows: np.ndarray, keys_of: EntryKeys) -> tuple[np.ndarray, np.ndarray]:
-    """`_Stack.entries` for cones with these rows, (cones, height), and the key of each."""
+    """`Stack.entries` for cones with these rows, (cones, height), and the key of each."""
     count, height = rows.shape
     j, i = _triangle(height)
     real = rows[:, j] != PADDING
@@ -105,8 +94,8 @@ def _entries(rows: np.ndarray, keys_of: EntryKeys) -> tuple[np.ndarray, np.ndarr
     return entries[real], keys_of(rows[:, i][real], rows[:, j][real])
 
 
-def _plan(cone_rows: ConeRows, chosen: np.ndarray, keys_of: EntryKeys) -> tuple[np.ndarray, np.ndarray, list[_Stack]]:
-    """`Shares.keys`, `Shares.diagonal` and the stacks. They depend on the pattern alone."""
+def _plan(cone_rows: ConeRows, chosen: np.ndarray, keys_of: EntryKeys) -> SharePlan:
+    """Stack the chosen cones, and find where their shares go in M. That depends on the pattern alone."""
     # NumPy widens a narrow index at every use, so only a large program saves its memory that way.
     index_type = np.int32 if len(cone_rows.row) > _LARGE_PROGRAM else np.intp
     groups = []
@@ -116,23 +105,25 @@ def _plan(cone_rows: ConeRows, chosen: np.ndarray, keys_of: EntryKeys) -> tuple[
     rows = np.arange(len(cone_rows.layout.b))
     diagonal = keys_of(rows, rows)
     distinct = _distinct(np.concatenate([diagonal, *(keys for _, _, keys in groups)]))
-    stacks = [_Stack(cones, entries, distinct.searchsorted(keys).astype(index_type)) for cones, entries, keys in groups]
-    return distinct, distinct.searchsorted(diagonal), stacks
+    stacks = [Stack(cones, entries, distinct.searchsorted(keys).astype(index_type)) for cones, entries, keys in groups]
+    return SharePlan(distinct, distinct.searchsorted(diagonal), stacks)
 
 
 class Shares:
     """The sum of the `chosen` cones' shares, as the values of a fixed list of M's entries.
 
     `keys` are those entries', sorted. All of M's diagonal is among them, at the positions `diagonal`. A plan is kept
-    for the next program under `name`, which stands for the choice of cones and of keys.
+    for the next program under `kind`, which settles the choice of cones and of keys.
     """
 
-    def __init__(self, cone_rows: ConeRows, chosen: np.ndarray, keys_of: EntryKeys, name: str) -> None:
-        if name not in cone_rows.shelf:
-            cone_rows.shelf[name] = _plan(cone_rows, chosen, keys_of)
-        self.keys, self.diagonal, stacks = cone_rows.shelf[name]
+    def __init__(self, cone_rows: ConeRows, chosen: np.ndarray, keys_of: EntryKeys, kind: FactorKind) -> None:
+        plans = cone_rows.cache.plans
+        if kind not in plans:
+            plans[kind] = _plan(cone_rows, chosen, keys_of)
+        self.keys = plans[kind].keys
+        self.diagonal = plans[kind].diagonal
         self._stacks = []
-        for stack in stacks:
+        for stack in plans[kind].stacks:
             batch, members = cone_rows.members(stack.cones)
             self._stacks.append((stack, batch, members, batch.prepared(cone_rows.dense(stack.cones))))
         self._values = np.empty(len(self.keys))

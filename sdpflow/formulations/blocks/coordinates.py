@@ -1,4 +1,4 @@
-"""The voltages that a model has as its state, and the anchors that make every block solvable.
+"""The voltages that a model has as its state, and the virtual shunts that make every block solvable.
 
 On an ungrounded section the common mode has no meaning. There each vertex measures its voltages from one of its own
 nodes, as in the two-wattmeter method, and the small zero-sequence currents of its charging are taken to keep
@@ -137,15 +137,15 @@ def _free_modes(C: sp.csr_array, counted: np.ndarray) -> tuple[np.ndarray, np.nd
     return np.concatenate(rows), np.concatenate(cols), np.concatenate(values)
 
 
-def anchors(
+def virtual_shunts(
     problem: Problem, parts: Partition, coordinates: Coordinates, C: sp.csr_array, row_node: np.ndarray
 ) -> tuple[sp.csr_array, sp.csr_array]:
     """Unit admittances on the voltage modes that a link's conductors leave free, and what must be taken off again.
 
     `C` holds each conductor's entries at the rows that it feeds; `row_node` is the grid's node for each row. A free
-    mode of an ungrounded section carries no current, so its anchor changes nothing. Any other (a phase fed from
+    mode of an ungrounded section carries no current, so its shunt changes nothing. Any other (a phase fed from
     elsewhere, a delta winding grounded further on) is offset by the opposite admittance outside the block.
-    Returns the anchors, (rows, rows), and the offsets, (nodes, nodes).
+    Returns the virtual shunts, (rows, rows), and the offsets, (nodes, nodes).
     """
     grid = problem.grid
     is_coordinate = coordinates.index[row_node] >= 0
@@ -154,16 +154,16 @@ def anchors(
 
     row, col, value = _free_modes(C, is_coordinate | _has_conductor(grid)[row_node])
     value = value * (ungrounded[row] | ~(in_stub[row] | in_stub[col]))  # a grounded stub is held by its own shunts
-    anchor = assemble(row, col, value, (len(row_node), len(row_node)))
+    shunts = assemble(row, col, value, (len(row_node), len(row_node)))
 
     offset = (value != 0) & ~ungrounded[row] & (row >= len(grid.emf))
     inside_a_block = row[offset & ~is_coordinate[row]]
     if len(inside_a_block):
-        raise Unanchored(row_node[inside_a_block])
-    return anchor, assemble(row_node[row[offset]], row_node[col[offset]], -value[offset], grid.Y.shape)
+        raise OffsetInsideBlock(row_node[inside_a_block])
+    return shunts, assemble(row_node[row[offset]], row_node[col[offset]], -value[offset], grid.Y.shape)
 
 
-class Unanchored(Exception):
+class OffsetInsideBlock(Exception):
     """These nodes need an offset, so they must stay coordinates."""
 
     def __init__(self, nodes: np.ndarray) -> None:

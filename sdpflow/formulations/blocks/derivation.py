@@ -1,6 +1,8 @@
 """From a problem to its two-ports, step by step."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,15 +18,17 @@ from sdpflow.formulations.blocks.circuits import (
 )
 from sdpflow.formulations.blocks.coordinates import (
     Coordinates,
-    Unanchored,
-    anchors,
+    OffsetInsideBlock,
     choose_coordinates,
+    virtual_shunts,
     without_common_mode,
     zero_sequence,
 )
 from sdpflow.formulations.blocks.forms import LinearForms
 from sdpflow.formulations.blocks.partition import Partition, partition
 from sdpflow.formulations.blocks.twoports import NEUTRAL, BlockTerminals, TwoPorts
+from sdpflow.network.cache import Cache, cached
+from sdpflow.network.grid import Grid
 from sdpflow.network.sparse import assemble
 from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.study.problem import Problem
@@ -61,15 +65,15 @@ def _shunt_admittance(
     return zero_sequence(Y, coordinates, missing, idle.V)
 
 
-def _loop_currents(split: SplitGrid, outlets: Outlets, anchor: sp.csr_array, C: sp.csr_array) -> sp.csr_array:
-    """`TwoPorts.closing`, (outlets, nodes + conductors): at a copy, J = −(anchor V + C I) by the current law."""
+def _loop_currents(split: SplitGrid, outlets: Outlets, Y_virtual: sp.csr_array, C: sp.csr_array) -> sp.csr_array:
+    """`TwoPorts.closing`, (outlets, nodes + conductors): at a copy, J = −(Y_virtual V + C I) by the current law."""
     is_copy = outlets.row >= split.node_count
     count = len(outlets.row)
     if not is_copy.any():  # there is no loop
         return sp.csr_array((count, split.node_count + C.shape[1]))
     rows = len(split.row_node)
     from_nodes = assemble(np.arange(rows), split.row_node, 1.0, (rows, split.node_count))
-    current_law = sp.hstack([anchor @ from_nodes, C], format="csr")
+    current_law = sp.hstack([Y_virtual @ from_nodes, C], format="csr")
     return sp.csr_array(assemble(np.arange(count), outlets.row, is_copy / -outlets.weight, (count, rows)) @ current_law)
 
 
@@ -98,11 +102,11 @@ def _block_forms(
     C: sp.csr_array,
     width: int,
 ) -> tuple[BlockTerminals, BlockTerminals, LinearForms, LinearForms]:
-    """The forms at the inlets, at the outlets, of the nodes and of the conductors. Y has the anchors in it."""
+    """The forms at the inlets, at the outlets, of the nodes and of the conductors. Y has the virtual shunts in it."""
     emf = problem.grid.emf
     u, J = _given_forms(problem, inlets, outlets, width)
     injected = -(outlets.voltage.T @ J.coef)
-    injected[: len(emf), 0] = emf  # into their unit anchors, which holds the sources' nodes at V = emf
+    injected[: len(emf), 0] = emf  # into their unit virtual shunts, which holds the sources' nodes at V = emf
     V, I = solve_circuits(problem, Y, C, injected, -(inlets.drawn.T @ u.coef))
     return (
         BlockTerminals(inlets.coordinate, inlets.position, u, LinearForms(inlets.block, inlets.drawn @ I)),
@@ -114,26 +118,28 @@ def _block_forms(
 
 def _derive(
     problem: Problem, flat: FlowSolution, parts: Partition, shunts_inside: bool, idle: FlowSolution | None
-) -> TwoPorts:
-    """Choose the coordinates, cut the grid into the blocks' circuits, and solve those for their linear forms."""
+) -> Callable[..., TwoPorts]:
+    """Choose the coordinates, cut the grid into the blocks' circuits, and solve those for their linear forms.
+
+    The result still awaits its problem and partition, so that the grid can keep it without keeping the problem.
+    """
     coordinates = choose_coordinates(problem, parts, shunts_inside=shunts_inside)
     lead = _lead_phases(coordinates, parts.tree.vertex, flat.V)
     split = SplitGrid(problem, parts)
-    anchor, offsets = anchors(problem, parts, coordinates, split.incidence(~split.upstream), split.row_node)
+    Y_virtual, offsets = virtual_shunts(problem, parts, coordinates, split.incidence(~split.upstream), split.row_node)
     inlets = find_inlets(problem, split, coordinates, lead)
     outlets = find_outlets(problem, split, coordinates, inlets)
     sizes = inlets.counts + np.bincount(outlets.block, minlength=len(inlets.counts))
 
     Y = _shunt_admittance(problem, split, coordinates, idle)
     inside = Y * float(shunts_inside)
-    inside.resize(anchor.shape)
+    inside.resize(Y_virtual.shape)
     C = split.incidence(~split.at_inlet)
     at_inlets, at_outlets, nodes, conductors = _block_forms(
-        problem, split, inlets, outlets, inside + anchor, C, max(sizes.max(), _LEAST_WIDTH)
+        problem, split, inlets, outlets, inside + Y_virtual, C, max(sizes.max(), _LEAST_WIDTH)
     )
-    return TwoPorts(
-        problem=problem,
-        parts=parts,
+    return partial(
+        TwoPorts,
         coordinates=coordinates,
         lead=lead,
         inputs=inlets.counts,
@@ -147,26 +153,41 @@ def _derive(
         shunts=sp.csr_array((len(lead), len(lead))) if shunts_inside else _between_coordinates(Y, coordinates),
         offsets=_between_coordinates(offsets, coordinates),
         drawn=inlets.drawn,
-        closing=_loop_currents(split, outlets, anchor, C),
+        closing=_loop_currents(split, outlets, Y_virtual, C),
+        cache=Cache(),
     )
+
+
+@dataclass(frozen=True)
+class _Derivation:
+    """Forms that serve any problem on one grid that has these ports and groups its links in the same way."""
+
+    ports: np.ndarray
+    parts: Partition
+    two_ports: Callable[..., TwoPorts]
+
+
+@cached
+def _last_derivations(grid: Grid) -> dict[bool, _Derivation]:
+    """The latest derivation on a grid with `simplify`, and the latest without."""
+    return {}
 
 
 def _derive_or_reuse(
     problem: Problem, flat: FlowSolution, simplify: bool, keep: np.ndarray, idle: FlowSolution | None
 ) -> TwoPorts:
     """The forms depend on the grid, the ports and the partition, and on the loads' powers only through `idle`."""
-    name = "simplified two-ports" if simplify else "two-ports"
-    earlier: TwoPorts | None = problem.grid.shelf.get(name)
-    if earlier is not None and not np.array_equal(earlier.problem.demand.ports, problem.demand.ports):
-        earlier = None
-    parts = partition(problem, simplify=simplify, keep=keep, tree=earlier.parts.tree if earlier else None)
+    derivations = _last_derivations(problem.grid)
+    last = derivations.get(simplify)
+    if last is not None and not np.array_equal(last.ports, problem.demand.ports):
+        last = None
+    parts = partition(problem, simplify=simplify, keep=keep, tree=last.parts.tree if last else None)
     if idle is not None:
-        return _derive(problem, flat, parts, simplify, idle)
-    if earlier is not None and parts.groups_as(earlier.parts):
-        return replace(earlier, problem=problem, parts=parts)
-    net = _derive(problem, flat, parts, simplify, None)
-    problem.grid.shelf[name] = net
-    return net
+        return _derive(problem, flat, parts, simplify, idle)(problem, parts)
+    if last is None or not parts.groups_as(last.parts):
+        last = _Derivation(problem.demand.ports, parts, _derive(problem, flat, parts, simplify, None))
+        derivations[simplify] = last
+    return last.two_ports(problem, parts)
 
 
 def two_ports(
@@ -185,7 +206,7 @@ def two_ports(
     while True:
         try:
             return _derive_or_reuse(problem, flat, simplify, keep, idle)
-        except Unanchored as error:
+        except OffsetInsideBlock as error:
             if np.isin(error.nodes, keep).all():
                 raise unsupported(problem, error.nodes[0], "how it is grounded") from None
             keep = np.union1d(keep, error.nodes)

@@ -86,7 +86,9 @@ class Lifted:
         const = np.where(size == 1, L[:, 0] * R[:, 0].conj(), 0.0)
         return Affine(np.concatenate(rows), np.concatenate(cols), np.concatenate(values), const)
 
-    def tie(self, program: Program, block: np.ndarray, own: np.ndarray, source: "Lifted", other: LinearForms) -> None:
+    def equate(
+        self, program: Program, block: np.ndarray, own: np.ndarray, source: "Lifted", other: LinearForms
+    ) -> None:
         """Two lists of forms, in runs by `block`, have the same lifted matrix. `own` is already in the variables x'."""
         theirs = source._in_basis(other)
         i, j = _pairs_within_runs(block)
@@ -95,7 +97,7 @@ class Lifted:
         _, off_diagonal = difference.imag.split(len(block))
         program.equal(off_diagonal)
 
-    def tie_inputs(
+    def equate_inputs(
         self, program: Program, block: np.ndarray, position: np.ndarray, source: "Lifted", feed: LinearForms
     ) -> None:
         """Li's (13) and (19): the voltage corner of each block is the lift of the forms that `feed` it.
@@ -111,7 +113,7 @@ class Lifted:
         is_voltage = np.arange(width) < self.inputs[:, None]
         T_voltage = np.where(is_voltage[:, :, None] & is_voltage[:, None, :], self.T, np.eye(width))
         feed_in_basis = LinearForms(feed.block, np.linalg.solve(T_voltage, F)[block, position])
-        self.tie(program, block, np.eye(width)[position], source, feed_in_basis)
+        self.equate(program, block, np.eye(width)[position], source, feed_in_basis)
 
     def matrices(self, x: np.ndarray) -> np.ndarray:
         """(blocks, width, width): the blocks X in per unit, as the solver left them."""

@@ -9,9 +9,8 @@ transformers, charging, stubs and series chains only change the coefficients. A 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,6 +20,7 @@ from sdpflow.formulations.blocks.circuits import unsupported
 from sdpflow.formulations.blocks.coordinates import Coordinates
 from sdpflow.formulations.blocks.forms import LinearForms
 from sdpflow.formulations.blocks.partition import Partition, Role
+from sdpflow.network.cache import Cache
 from sdpflow.network.sparse import GROUND, assemble
 from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.study.problem import Problem
@@ -67,11 +67,11 @@ class TwoPorts:
     conductors: LinearForms
     shunts: sp.csr_array
     offsets: sp.csr_array
-    """Admittances between coordinates that no block holds: real ones, and those that offset anchors."""
+    """Admittances between coordinates that no block holds: real ones, and those that offset the virtual shunts."""
     drawn: sp.csr_array
     closing: sp.csr_array
     """The inlet currents from I, and the currents of loop-closing outlets from [V; I]."""
-    shelf: dict[str, Any] = field(default_factory=dict)
+    cache: Cache
     """What has been derived from the forms alone. Problems that reuse the forms share it."""
 
     @cached_property

@@ -60,7 +60,7 @@ class PortBlocks:
         T = natural_basis(self._vectors(operating_point), self._inputs, np.tile(self._current_size[:, None], _WIDTH))
         self.lifted = Lifted(program, self._inputs + 1, self._inputs, T)
         # The corner V Vᴴ of each block is part of its bus's v.
-        self.lifted.tie_inputs(program, self._block, self._position, lines, net.voltage[self._coordinate])
+        self.lifted.equate_inputs(program, self._block, self._position, lines, net.voltage[self._coordinate])
 
     def _lay_out(self) -> None:
         """Give each block its voltages, those of the port's ends and of their leads, and after them its current."""

@@ -11,6 +11,7 @@ import numpy as np
 from sdpflow.formulations.blocks.tree import Link
 from sdpflow.formulations.blocks.twoports import TwoPorts
 from sdpflow.formulations.relaxation import RankReport
+from sdpflow.network.cache import cached
 from sdpflow.network.sparse import GROUND, triplets
 from sdpflow.results.records import LineRank
 
@@ -30,6 +31,7 @@ def _sending_nodes(link: Link, vertex: list[int]) -> list[int]:
     return [node for node in nodes if node != GROUND and vertex[node] == link.parent]
 
 
+@cached
 def _link_forms(net: TwoPorts) -> list[tuple[list[int], np.ndarray]]:
     """For the links of each shape: their numbers, and the F that gives each one's [V; I] from its block's vector."""
     links = net.parts.tree.links
@@ -52,11 +54,9 @@ def _link_forms(net: TwoPorts) -> list[tuple[list[int], np.ndarray]]:
 
 def _link_blocks(net: TwoPorts, X: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
     """Li's block (15), [v, S; Sᴴ, l] = F X Fᴴ, for each link; and its λ2/λ1."""
-    if "link forms" not in net.shelf:
-        net.shelf["link forms"] = _link_forms(net)
     matrices: dict[int, np.ndarray] = {}
     found = np.zeros(len(net.parts.tree.links))
-    for numbers, F in net.shelf["link forms"]:
+    for numbers, F in _link_forms(net):
         stack = F @ X[net.parts.block[numbers]] @ F.conj().mT
         matrices.update(zip(numbers, stack, strict=True))
         found[numbers] = ratios(stack)

@@ -2,7 +2,7 @@
 
 Nothing in the lifted equations holds an explicit neutral, the common mode of a section that only loads or distant
 windings ground, a phase that reaches its bus by a path of its own, or the voltage behind a branch with no resistance.
-Each is tied to the voltage u₀ that feeds its block: `|u − κ u₀|² ≤ δ²`, which is linear in the lift. κ is their ratio
+Each is held to the voltage u₀ that feeds its block: `|u − κ u₀|² ≤ δ²`, which is linear in the lift. κ is their ratio
 in the idle power flow, and δ is twice what the devices can change to first order. That is assumed, not proven.
 A volt-var curve counts as a device with its whole range: its slope at idle says nothing of where a dispatch takes it.
 """
@@ -37,8 +37,8 @@ def adrift(net: TwoPorts) -> np.ndarray:
     resistive = grid.Z_lossy.diagonal().real > _NO_RESISTANCE * np.abs(grid.Z.diagonal())
     priced = np.bincount(net.conductors.block, resistive, len(net.sizes)) > 0
     is_neutral = net.lead != np.arange(len(net.lead))
-    is_anchored = net.offsets.diagonal() != 0
-    loose = is_neutral | is_anchored | ~priced[net.voltage.block]
+    has_virtual_shunt = net.offsets.diagonal() != 0
+    loose = is_neutral | has_virtual_shunt | ~priced[net.voltage.block]
     return np.flatnonzero(loose & (net.voltage.block > 0))
 
 
@@ -62,7 +62,7 @@ def _first_order_reach(flow: PowerFlow, idle: FlowSolution, rows: sp.csr_array) 
 
 
 def tethers(net: TwoPorts, flow: PowerFlow, idle: FlowSolution) -> Tethers:
-    """There are none without an idle power flow to tie them to."""
+    """There are none without an idle power flow to tether them to."""
     loose = adrift(net) if idle.converged else np.zeros(0, np.intp)
     voltage = net.voltage[loose]
     if not len(loose):

@@ -34,8 +34,8 @@ _CURRENT_FLOOR = 0.3
 an inexact relaxation invents large currents on small lines."""
 _LEAST_CURRENT = 1e-6
 """Keeps the scale above zero on a feeder with no load."""
-_ANCHOR_SHARE = 0.1
-"""Of the current that an anchor would draw at 1 per unit, since the voltage across it is small."""
+_VIRTUAL_SHARE = 0.1
+"""A virtual shunt is expected to draw this share of its current at 1 per unit, since the voltage across it is small."""
 _LEAST_IMPEDANCE = 1e-9
 
 
@@ -59,7 +59,7 @@ def add_ohms_law(program: Program, net: TwoPorts, blocks: Lifted) -> None:
     """
     inlets = _corner_inlets(net, at_source=False)
     received = net.voltage[net.inlets.coordinate[inlets]]  # [1, −z], in the block that arrives
-    blocks.tie_inputs(program, net.inlets.block[inlets], net.inlets.position[inlets], blocks, received)
+    blocks.equate_inputs(program, net.inlets.block[inlets], net.inlets.position[inlets], blocks, received)
 
     outlets = net.outlets
     closing = np.flatnonzero(~net.defining)
@@ -68,7 +68,7 @@ def add_ohms_law(program: Program, net: TwoPorts, blocks: Lifted) -> None:
         ends = closing[arrives_in == block]
         round_the_loop = np.matmul(outlets.voltage.coef[ends, None, :], blocks.T[outlets.block[ends]])[:, 0]
         along_the_tree = net.voltage[outlets.coordinate[ends]]
-        blocks.tie(program, outlets.block[ends], round_the_loop, blocks, along_the_tree)
+        blocks.equate(program, outlets.block[ends], round_the_loop, blocks, along_the_tree)
 
 
 def bus_injections(net: TwoPorts, blocks: Lifted, drawn: Affine, admittance: np.ndarray) -> Affine:
@@ -114,7 +114,7 @@ def fix_source_voltage(program: Program, net: TwoPorts, blocks: Lifted) -> None:
     coordinate = net.inlets.coordinate[inlets]
     one = net.voltage[coordinate]
     one.coef[coordinate < len(net.problem.grid.emf), 0] = 1.0
-    blocks.tie_inputs(program, net.inlets.block[inlets], net.inlets.position[inlets], blocks, one)
+    blocks.equate_inputs(program, net.inlets.block[inlets], net.inlets.position[inlets], blocks, one)
 
 
 def _corner_inlets(net: TwoPorts, *, at_source: bool) -> np.ndarray:
@@ -159,6 +159,6 @@ def _expected_currents(net: TwoPorts) -> np.ndarray:
     outlets = net.outlets
     beyond = net.parts.current[net.parts.tree.vertex[net.coordinates.node[outlets.coordinate]]]
     floor = _CURRENT_FLOOR * net.parts.feeder_current + _LEAST_CURRENT
-    anchors = _ANCHOR_SHARE * abs(net.offsets.diagonal())[outlets.coordinate]
+    virtual = _VIRTUAL_SHARE * abs(net.offsets.diagonal())[outlets.coordinate]
     impedance = np.abs(outlets.voltage.coef[np.arange(len(beyond)), outlets.position])
-    return np.asarray(np.minimum(np.maximum(beyond, floor) + anchors, 1 / np.maximum(impedance, _LEAST_IMPEDANCE)))
+    return np.asarray(np.minimum(np.maximum(beyond, floor) + virtual, 1 / np.maximum(impedance, _LEAST_IMPEDANCE)))

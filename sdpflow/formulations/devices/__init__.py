@@ -9,7 +9,7 @@ import numpy as np
 
 from sdpflow.conic.program import Program
 from sdpflow.formulations.checks import Check
-from sdpflow.formulations.devices.converters import Devices, add_converters, check_converters
+from sdpflow.formulations.devices.converters import Devices, add_converters, check_converters, drain
 from sdpflow.formulations.devices.kinds import Kind, Storage, kinds
 from sdpflow.study.device_phases import DevicePhases
 from sdpflow.study.problem import Problem
@@ -55,11 +55,11 @@ def realise(device_phases: DevicePhases, idle: np.ndarray, power: np.ndarray, ap
     """
     p = np.clip(power.real, device_phases.p_min, device_phases.p_max)
     planned = p + 1j * np.clip(power.imag, device_phases.q_min, device_phases.q_max)
-    drain = power.real + device_phases.loss * apparent
+    drained = drain(power.real, apparent, device_phases.loss)
     dispatch = idle.copy()
     for kind in kinds(device_phases):
         index = kind.index
-        dispatch[index] = kind.realise(planned[index], drain[index], idle[index])
+        dispatch[index] = kind.realise(planned[index], drained[index], idle[index])
     return dispatch
 
 

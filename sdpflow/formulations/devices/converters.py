@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,6 +12,13 @@ from sdpflow.conic.solution import Solution
 from sdpflow.formulations.checks import Check, LimitPrices, at_least, at_most
 from sdpflow.formulations.view import Labeller
 from sdpflow.study.device_phases import DevicePhases
+
+_Power = TypeVar("_Power", np.ndarray, Affine)
+
+
+def drain(p: _Power, apparent: _Power, loss_coefficient: float | np.ndarray) -> _Power:
+    """The power that a converter takes from its DC link, p + A |s|. In a model, `apparent` stands for |s|."""
+    return p + apparent * loss_coefficient
 
 
 @dataclass(frozen=True)

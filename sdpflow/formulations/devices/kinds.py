@@ -13,7 +13,7 @@ import numpy as np
 from sdpflow.conic.affine import Affine
 from sdpflow.conic.program import Program
 from sdpflow.formulations.checks import Check, at_least, at_most, equal_to
-from sdpflow.formulations.devices.converters import Devices, Shares
+from sdpflow.formulations.devices.converters import Devices, Shares, drain
 from sdpflow.study.device_phases import DevicePhases
 
 UNITS = {
@@ -53,7 +53,7 @@ class Kind:
         """The least and the most active power that `constrain` allows. A narrower range makes the proof stronger."""
         return -self.rating, self.rating
 
-    def realise(self, planned: np.ndarray, drain: np.ndarray, idle: np.ndarray) -> np.ndarray:
+    def realise(self, planned: np.ndarray, drained: np.ndarray, idle: np.ndarray) -> np.ndarray:
         """The powers that the real devices can inject, given the powers and the drains that a solver planned."""
         return np.asarray(planned / np.maximum(np.abs(planned) / self.rating, 1.0))
 
@@ -74,7 +74,7 @@ class Kind:
 class Given(Kind):
     """A generator that is not dispatched, Li's (20) and (21): it injects what is available, as its control sets."""
 
-    def realise(self, planned: np.ndarray, drain: np.ndarray, idle: np.ndarray) -> np.ndarray:
+    def realise(self, planned: np.ndarray, drained: np.ndarray, idle: np.ndarray) -> np.ndarray:
         return idle
 
     def check(self, dispatch: np.ndarray, idle: np.ndarray, hours: float) -> Iterator[Check]:
@@ -92,7 +92,7 @@ class ReactiveOnly(Kind):
     def active_range(self, idle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return idle.real, idle.real
 
-    def realise(self, planned: np.ndarray, drain: np.ndarray, idle: np.ndarray) -> np.ndarray:
+    def realise(self, planned: np.ndarray, drained: np.ndarray, idle: np.ndarray) -> np.ndarray:
         return self._with_room_for(idle.real, planned.imag)
 
     def check(self, dispatch: np.ndarray, idle: np.ndarray, hours: float) -> Iterator[Check]:
@@ -114,9 +114,9 @@ class Curtailable(Kind):
     def active_range(self, idle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.minimum(idle.real, 0), idle.real
 
-    def realise(self, planned: np.ndarray, drain: np.ndarray, idle: np.ndarray) -> np.ndarray:
+    def realise(self, planned: np.ndarray, drained: np.ndarray, idle: np.ndarray) -> np.ndarray:
         p = np.clip(planned.real, *self.active_range(idle))
-        return super().realise(p + 1j * planned.imag, drain, idle)
+        return super().realise(p + 1j * planned.imag, drained, idle)
 
     def check(self, dispatch: np.ndarray, idle: np.ndarray, hours: float) -> Iterator[Check]:
         yield from self._check_active_power(dispatch, *self.active_range(idle))
@@ -145,21 +145,21 @@ class _OnLinks(Kind):
         return rows[0].device, "+".join(dict.fromkeys(row.phase for row in rows))
 
     def _drain(self, power: np.ndarray) -> np.ndarray:
-        return np.asarray(power.real + self.loss * np.abs(power))
+        return drain(power.real, np.abs(power), self.loss)
 
-    def _active_power(self, drain: np.ndarray, q: np.ndarray) -> np.ndarray:
-        """Solve `p + A |p + jq| = drain` for p."""
+    def _active_power(self, drained: np.ndarray, q: np.ndarray) -> np.ndarray:
+        """Solve `p + A |p + jq| = drained` for p."""
         A = self.loss
-        return np.asarray((drain - A * np.sqrt(drain**2 + (1 - A**2) * q**2)) / (1 - A**2))
+        return np.asarray((drained - A * np.sqrt(drained**2 + (1 - A**2) * q**2)) / (1 - A**2))
 
 
 class SoftOpenPoint(_OnLinks):
     """Li's (1), on each link: Σ (p + A |s|) = 0. His links join the two converters of one phase."""
 
     def constrain(self, program: Program, shares: Shares, idle: np.ndarray) -> None:
-        program.equal((shares.p + shares.t * self.loss).scattered(self.link, self.link_count))
+        program.equal(drain(shares.p, shares.t, self.loss).scattered(self.link, self.link_count))
 
-    def realise(self, planned: np.ndarray, drain: np.ndarray, idle: np.ndarray) -> np.ndarray:
+    def realise(self, planned: np.ndarray, drained: np.ndarray, idle: np.ndarray) -> np.ndarray:
         """The converter that draws the most draws what the others need. Then an overloaded link is scaled down."""
         by_link_then_power = np.lexsort((planned.real, self.link))
         drawing = by_link_then_power[np.unique(self.link[by_link_then_power], return_index=True)[1]]
@@ -192,13 +192,13 @@ class Storage(_OnLinks):
         inner = [program.unit_interval(self.link_count) * (most - least) + least for _ in steps[1:]]
         energies = [Affine.constant(start), *inner, Affine.constant(start)]
         for (before, after), devices in zip(pairwise(energies), steps, strict=True):
-            drain = devices.power.real[self.index] + devices.apparent[self.index] * self.loss
-            program.equal(after - before + drain.scattered(self.link, self.link_count) * hours)
+            drained = drain(devices.power.real[self.index], devices.apparent[self.index], self.loss)
+            program.equal(after - before + drained.scattered(self.link, self.link_count) * hours)
 
-    def realise(self, planned: np.ndarray, drain: np.ndarray, idle: np.ndarray) -> np.ndarray:
+    def realise(self, planned: np.ndarray, drained: np.ndarray, idle: np.ndarray) -> np.ndarray:
         """Each converter keeps its planned drain, so that the stored energy keeps to its plan."""
-        p = self._active_power(drain, planned.imag)
-        at_full_load = np.clip(drain - self.loss * self.rating, -self.rating, self.rating)
+        p = self._active_power(drained, planned.imag)
+        at_full_load = np.clip(drained - self.loss * self.rating, -self.rating, self.rating)
         p = np.where(np.hypot(p, planned.imag) > self.rating, at_full_load, p)
         p = np.clip(p, self.device_phases.p_min[self.index], self.device_phases.p_max[self.index])
         return self._with_room_for(p, planned.imag)

@@ -1,6 +1,6 @@
 """One relaxation that covers a whole group of candidates, and prices every other.
 
-The feeder gets a free converter on each phase of each candidate's bus. Its injection s is tied to σ, that of a soft
+The feeder gets a free converter on each phase of each candidate's bus. Its injection s is equated to σ, that of a soft
 open point which may be divided among the group, with a share z of it at each candidate:
 
     s = σ,    |σ| ≤ t ≤ rating × Σ z over the candidates that use this converter,    Σ (Re σ + A t) = 0 on each link,
@@ -24,6 +24,7 @@ from sdpflow.evaluation import DispatchEvaluator, ModelCache
 from sdpflow.exactness.assumptions import MODEL_ALLOWANCE, STAND_IN, UNGROUNDED_LOOP, assumptions
 from sdpflow.exactness.solution import port_ranges
 from sdpflow.formulations.branch_flow.model import SdpModel
+from sdpflow.formulations.devices.converters import drain
 from sdpflow.network.sparse import assemble
 from sdpflow.study.device_specs import Der, Sop
 from sdpflow.study.problem import build_problem
@@ -52,8 +53,8 @@ class Screening:
 
 
 @dataclass(frozen=True)
-class _Tied:
-    """Where one step's ties lie in the program."""
+class _Coupling:
+    """Where one step's coupling equations lie in the program."""
 
     rows: slice
     through: Affine
@@ -99,7 +100,7 @@ class Pool:
         self.gives_bounds = not {STAND_IN, UNGROUNDED_LOOP} & set(assumed)
         """If not, the figures are only estimates of the true objective."""
 
-    def _tie(self, program: Program, power: Affine, members: np.ndarray, z: Affine) -> _Tied:
+    def _couple(self, program: Program, power: Affine, members: np.ndarray, z: Affine) -> _Coupling:
         """One step's divided soft open point. `members` is (candidates, links, converters on a link)."""
         candidate, link, _ = np.nonzero(members != NO_CONVERTER)
         used, first, column = np.unique(members[members != NO_CONVERTER], return_index=True, return_inverse=True)
@@ -111,27 +112,27 @@ class Pool:
         if self.sop.q_max_kvar is not None:
             program.between(sigma.imag - share * (self.sop.q_max_kvar / self.sop.kva), upper=0.0)
         links = np.unique(link[first], return_inverse=True)[1]
-        program.equal((sigma.real + t * self.sop.loss_coefficient).scattered(links, links.max() + 1))
+        program.equal(drain(sigma.real, t, self.sop.loss_coefficient).scattered(links, links.max() + 1))
 
         count = len(self.converter)
         rows = program.equal(power[self._device_phases] * (1 / self.rating) - sigma.scattered(used, count))
-        return _Tied(rows, (t * self.rating).scattered(used, count))
+        return _Coupling(rows, (t * self.rating).scattered(used, count))
 
     def _screen_steps(self, model: SdpModel, members: np.ndarray, solver: str) -> Screening:
         """Σ z = 1 is the only added row with a constant, so the bound less its multiplier is the network's own part."""
         program = model.program.copy()
         z = Affine.variables(program.declare("nonneg", len(members), trace=1.0)[:, 0])
         whole = program.equal(z.sum() - 1.0)
-        ties = [self._tie(program, step.devices.power, members, z) for step in model.steps]
-        loss = Affine.stack([tie.through for tie in ties]) * (self.sop.loss_coefficient * self.loss_weight)
+        couplings = [self._couple(program, step.devices.power, members, z) for step in model.steps]
+        loss = Affine.stack([each.through for each in couplings]) * (self.sop.loss_coefficient * self.loss_weight)
         solution = solvers.solve(program, model.cost + Cost(loss), solver, solver_options(self.problem.options))
         if not np.isfinite(solution.bound):
             return Screening(solution.bound)
         bound = solution.bound - self._allowance * abs(solution.bound)
         if solution.answer.outcome != "solved":
             return Screening(bound)
-        real, imaginary = np.split(np.array([solution.y[tie.rows] for tie in ties]), 2, axis=1)
-        use = np.sum([tie.through.value(solution.x) for tie in ties], axis=0)
+        real, imaginary = np.split(np.array([solution.y[each.rows] for each in couplings]), 2, axis=1)
+        use = np.sum([each.through.value(solution.x) for each in couplings], axis=0)
         return Screening(bound, bound - solution.y[whole].item(), (real + 1j * imaginary) / self.rating, use)
 
     def screen(self, members: np.ndarray, solver: str) -> Screening:

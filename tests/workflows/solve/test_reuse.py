@@ -2,6 +2,7 @@
 
 import sdpflow
 from sdpflow.formulations.blocks import derivation
+from sdpflow.network import grid
 from sdpflow.study import problem
 
 CHANGES = [
@@ -23,14 +24,14 @@ def answer(changes):
 def test_a_result_does_not_depend_on_what_was_solved_before():
     in_turn = [answer(changes) for changes in CHANGES]
     for changes, expected in zip(CHANGES, in_turn, strict=True):
-        problem.recent_grid.clear()
+        problem.STUDY_GRIDS.clear()
         assert answer(changes) == expected, changes
 
 
 def test_points_that_differ_in_load_share_their_grid_and_blocks(monkeypatch):
-    problem.recent_grid.clear()
+    problem.STUDY_GRIDS.clear()
     answer({})
-    monkeypatch.setattr(problem, "build_grid", None)
+    monkeypatch.setattr(grid, "build_grid", None)
     monkeypatch.setattr(derivation, "_derive", None)
     assert answer({"scale.load": 0.9})["verdict"] == "exact"
 
