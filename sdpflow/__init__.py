@@ -38,7 +38,7 @@ if TYPE_CHECKING:
         sweep,
         to_pandapower,
     )
-    from sdpflow.workflows.custom.relaxation import Relaxation
+    from sdpflow._api.relaxation import Relaxation
 
 __all__ = [
     "CompareResult",
@@ -81,9 +81,7 @@ def __getattr__(name: str) -> Any:
         return import_module("sdpflow.figures")
     if name not in __all__:
         raise AttributeError(f"module 'sdpflow' has no attribute '{name}'")
-    return getattr(
-        import_module("sdpflow.workflows.custom.relaxation" if name == "Relaxation" else "sdpflow._api"), name
-    )
+    return getattr(import_module("sdpflow._api.relaxation" if name == "Relaxation" else "sdpflow._api"), name)
 
 
 def __dir__() -> list[str]:

@@ -4,11 +4,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from sdpflow._api.results import KINDS, InspectResult, Result, published
 from sdpflow.io.study_file import make_study, read_study, revise
 from sdpflow.network.feeder import Feeder
-from sdpflow.results.inspection import InspectResult
-from sdpflow.results.results import Result
-from sdpflow.results.saved import read_result
+from sdpflow.report.saved import read_result
 from sdpflow.study.study import Study
 from sdpflow.workflows.read_check import read_checked_feeder
 
@@ -60,7 +59,7 @@ def load_result(path: str | Path) -> Result:
     InputError
         If the file is missing, is not a result, or has a later format.
     """
-    return read_result(Path(path))
+    return read_result(Path(path), KINDS)
 
 
 def inspect(study: Case, find: str | None = None) -> InspectResult:
@@ -85,7 +84,7 @@ def inspect(study: Case, find: str | None = None) -> InspectResult:
     """
     from sdpflow.workflows.inspection import run as _inspect
 
-    return _inspect.inspect(load(study), find)
+    return published(_inspect.inspect(load(study), find))
 
 
 def from_pandapower(net: Any) -> Feeder:

@@ -4,9 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from sdpflow._api.cases import Case, load
-from sdpflow.results.plan import ReconfigureResult
-from sdpflow.results.results import SweepResult
-from sdpflow.results.siting import SiteResult
+from sdpflow._api.results import ReconfigureResult, SiteResult, SweepResult, published
 from sdpflow.runtime.parallel import Progress, one_thread
 from sdpflow.workflows.solve.registry import SDP
 from sdpflow.workflows.solve.run import RunSettings
@@ -71,9 +69,10 @@ def sweep(
     plan = make_plan(vary or {}, random or {}, samples, seed, bisect or {})
     folder = None if out is None else Path(out)
     with one_thread():
-        return _sweep.sweep(
+        record = _sweep.sweep(
             load(study), plan, models, RunSettings(solver, recover, prove), jobs, scheduler, folder, progress
         )
+    return published(record)
 
 
 def site(
@@ -146,7 +145,7 @@ def site(
     table = {"loss_coefficient": loss_coefficient, "dc_link": dc_link}
     given = [] if pairs is None else [pairs] if isinstance(pairs, str) else list(pairs)
     with one_thread():
-        return _site.site(
+        record = _site.site(
             loaded,
             sop,
             {key: value for key, value in table.items() if value is not None},
@@ -158,6 +157,7 @@ def site(
             None if out is None else Path(out),
             progress,
         )
+    return published(record)
 
 
 def reconfigure(
@@ -189,4 +189,4 @@ def reconfigure(
     from sdpflow.workflows.reconfigure import run as _reconfigure
 
     with one_thread():
-        return _reconfigure.reconfigure(load(study), solver, jobs, progress)
+        return published(_reconfigure.reconfigure(load(study), solver, jobs, progress))

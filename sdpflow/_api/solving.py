@@ -5,17 +5,23 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sdpflow._api.cases import Case, load
-from sdpflow.results.evaluation import EvaluateBatchResult, EvaluateResult
-from sdpflow.results.results import CompareResult, PowerFlowResult, SolveResult
-from sdpflow.runtime.long_horizon import Execution
+from sdpflow._api.results import (
+    CompareResult,
+    EvaluateBatchResult,
+    EvaluateResult,
+    PowerFlowResult,
+    SolveResult,
+    published,
+)
 from sdpflow.runtime.parallel import Progress, one_thread
+from sdpflow.runtime.parts import Execution
 from sdpflow.workflows import power_flow as _power_flow
-from sdpflow.workflows.solve import steps as _solve
+from sdpflow.workflows.solve import stored as _solve
 from sdpflow.workflows.solve.registry import SDP
 from sdpflow.workflows.solve.run import RunSettings
 
 if TYPE_CHECKING:
-    from sdpflow.workflows.custom.relaxation import Relaxation
+    from sdpflow._api.relaxation import Relaxation
 
 
 def power_flow(
@@ -50,7 +56,7 @@ def power_flow(
     """
     how = Execution(jobs, scheduler, None if out is None else Path(out), summary_only, progress)
     with one_thread():
-        return _power_flow.power_flow(load(study), how, linear=linear)
+        return published(_power_flow.power_flow(load(study), how, linear=linear))
 
 
 def solve(
@@ -100,7 +106,7 @@ def solve(
     """
     how = Execution(jobs, scheduler, None if out is None else Path(out), summary_only, progress)
     with one_thread():
-        return _solve.solve(load(study), model, RunSettings(solver, recover, prove), how)
+        return published(_solve.solve(load(study), model, RunSettings(solver, recover, prove), how))
 
 
 def compare(
@@ -138,7 +144,8 @@ def compare(
     from sdpflow.workflows import compare as _compare
 
     with one_thread():
-        return _compare.compare(load(study), RunSettings(solver, prove=prove), jobs, progress, models)
+        record = _compare.compare(load(study), RunSettings(solver, prove=prove), jobs, progress, models)
+    return published(record)
 
 
 def evaluate(
@@ -180,7 +187,10 @@ def evaluate(
     from sdpflow.workflows.evaluate import run as _evaluate
 
     with one_thread():
-        return _evaluate.evaluate(load(study), dispatch, rounding_kw, RunSettings(solver, prove=prove), jobs, progress)
+        record = _evaluate.evaluate(
+            load(study), dispatch, rounding_kw, RunSettings(solver, prove=prove), jobs, progress
+        )
+    return published(record)
 
 
 def relax(study: Case) -> "Relaxation":
@@ -201,7 +211,7 @@ def relax(study: Case) -> "Relaxation":
     InputError
         If the case cannot be read.
     """
-    from sdpflow.workflows.custom.relaxation import Relaxation
+    from sdpflow._api.relaxation import Relaxation
 
     with one_thread():
         return Relaxation(load(study))

@@ -32,7 +32,7 @@ def answer(
     with exit_status():
         from sdpflow.report import content, terminal
         from sdpflow.report.progress import Bar
-        from sdpflow.results.saved import whole_text
+        from sdpflow.report.saved import whole_text
 
         given = {key: value for key, value in (shorthands or {}).items() if value is not None}
         with output_reserved():

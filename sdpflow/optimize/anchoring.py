@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sdpflow.conic import memory
 from sdpflow.evaluation import DispatchEvaluator, Replay
 from sdpflow.formulations.moment.model import JointSetting
 from sdpflow.formulations.moment.nearest_limits import nearest_rows
@@ -11,7 +12,6 @@ from sdpflow.formulations.moment.network import Anchor, joint_network
 from sdpflow.formulations.moment.region import Region, domain
 from sdpflow.formulations.view import Band
 from sdpflow.powerflow.solution import FlowSolution
-from sdpflow.runtime import memory
 
 LARGEST_BLOCK = 28
 """A block of size n costs about n⁶ operations an iteration. Baran and Wu's feeder with its five loops needs 28."""

@@ -8,7 +8,7 @@ from sdpflow.network.grid import Grid
 from sdpflow.network.sparse import GROUND
 from sdpflow.results.records import Injection
 from sdpflow.results.results import SolveResult
-from sdpflow.results.stored_steps import outlines
+from sdpflow.runtime.stored_steps import outlines
 from sdpflow.study.device_phases import DevicePhase
 from sdpflow.study.problem import Problem, build_problem
 from sdpflow.study.study import Study

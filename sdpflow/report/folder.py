@@ -10,14 +10,14 @@ from sdpflow.report import dispatch_scripts, html, plots
 from sdpflow.report.inputs import read_by
 from sdpflow.report.ledger import REPORT, RESERVED, RESULT, Ledger, check_writable, earlier_files
 from sdpflow.report.plots.style import rendered
+from sdpflow.report.saved import STEP_FILES, result_text
 from sdpflow.report.tables import csv_tables
 from sdpflow.report.text import csv_text
 from sdpflow.results import blocks
 from sdpflow.results.plan import ReconfigureResult
-from sdpflow.results.results import Result, SolveResult, relaxations_in, stored_steps
-from sdpflow.results.saved import STEP_FILES, result_text
+from sdpflow.results.results import Result, SolveResult, relaxations_in
 from sdpflow.results.siting import SiteResult
-from sdpflow.results.stored_steps import StepFiles, StepFolder
+from sdpflow.runtime.stored_steps import StepFiles, StepFolder, stored_steps
 from sdpflow.study.study import Study
 
 
@@ -114,7 +114,3 @@ def write(result: Result, folder: Path) -> tuple[list[Path], list[str]]:
         pictures.append(html.Picture(caption, files[".png"], figure.get_figwidth(), name))
     ledger.add({REPORT: html.report(result, pictures)})
     return [folder / name for name in ledger.names], remarks + ledger.remarks
-
-
-def save(result: Result, folder: Path) -> list[Path]:
-    return write(result, folder)[0]

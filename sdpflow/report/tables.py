@@ -9,17 +9,9 @@ from sdpflow.results.evaluation import EvaluateBatchResult, EvaluateResult
 from sdpflow.results.inspection import LISTS, InspectResult
 from sdpflow.results.plan import ReconfigureResult
 from sdpflow.results.records import Operation, Part
-from sdpflow.results.results import (
-    Answer,
-    CompareResult,
-    PowerFlowResult,
-    Result,
-    SolveResult,
-    SweepResult,
-    stored_steps,
-)
+from sdpflow.results.results import Answer, CompareResult, PowerFlowResult, Result, SolveResult, SweepResult
 from sdpflow.results.siting import SiteResult
-from sdpflow.results.stored_steps import outlines
+from sdpflow.runtime.stored_steps import outlines, stored_steps
 
 Record = dict[str, Any]
 Named = Iterator[tuple[str, Iterable[Record]]]

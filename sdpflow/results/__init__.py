@@ -1,1 +1,1 @@
-"""Private: the results of the commands, their parts, and where they came from."""
+"""Private: the plain records that the commands return, their parts, and where they came from."""

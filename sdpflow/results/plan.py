@@ -89,10 +89,7 @@ class Period(Part):
 
 
 class ReconfigureResult(Result):
-    """With several periods, `status` and `mip_gap` are the worst of them. Losses are means over the time of the solved
-    periods, and the energy is their sum. `open` and `topology` belong to `peak_period`, the solved period with the
-    greatest mean loss.
-    """
+    """The record of `reconfigure`. `sdpflow.ReconfigureResult` says how its figures sum the periods up."""
 
     kind: Literal["reconfigure"] = "reconfigure"
     open: list[str] = []

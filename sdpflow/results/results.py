@@ -1,14 +1,13 @@
-"""The results of the commands: typed, frozen, and equal to their JSON."""
+"""The records of `pf`, `solve`, `compare` and `sweep`: typed, frozen, and equal to their JSON.
 
-from collections.abc import Callable, Sequence
-from importlib import import_module
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+`_api/results.py` derives the public classes of the same names from them, and adds the methods that show and save.
+"""
 
-import numpy as np
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal
+
 from pydantic import PrivateAttr, WrapSerializer
 
-from sdpflow.errors import InputError, suggestion
 from sdpflow.results import blocks
 from sdpflow.results.records import (
     Cause,
@@ -31,11 +30,7 @@ from sdpflow.results.records import (
     Verdict,
     VoltageBase,
 )
-from sdpflow.results.stored_steps import StoredSteps, outlines
 from sdpflow.study.study import FORMAT, Study
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _AS_LIST = WrapSerializer(lambda steps, serialise: serialise(list(steps)))
 """The steps of a long horizon are `StoredSteps`, and any others a list."""
@@ -59,50 +54,11 @@ class Result(Part):
 
     _source: Study | None = PrivateAttr(default=None)
     """Set on a result that was computed, not loaded: exporting to OpenDSS needs the feeder itself."""
-    _views: ClassVar[dict[str, Callable[..., Any]]] = {}
-    """Filled by the package above this one, which knows how to show and save results."""
-
-    def _view(self, name: str) -> Callable[..., Any]:
-        import_module("sdpflow._api")  # fills `_views`; unpickling a result imports only this module
-        return self._views[name]
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON document of the command."""
         data = self.model_dump(mode="json")
         return {key: data[key] for key in (*Result.model_fields, *data)}
-
-    def tables(self) -> "dict[str, pd.DataFrame]":
-        """The result as tables.
-
-        Returns
-        -------
-        dict of str to pandas.DataFrame
-            By the names of the CSV files that `save` writes.
-        """
-        return self._view("tables")(self)
-
-    def save(self, folder: str | Path) -> list[Path]:
-        """Write the JSON, the tables, the figures and `report.html` to a folder, as `--out` does.
-
-        Parameters
-        ----------
-        folder : str or Path
-            It is made if need be. An earlier result in it is replaced, and other files stay.
-
-        Returns
-        -------
-        list of Path
-            The files written.
-
-        Raises
-        ------
-        InputError
-            If the folder cannot be written.
-        """
-        return self._view("save")(self, Path(folder))
-
-    def _repr_html_(self) -> str:
-        return self._view("html")(self)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.case}: {self.summary}>"
@@ -161,12 +117,7 @@ class Closing(Answer):
 
 
 class SolveResult(Answer, Result):
-    """What `solve` returns: a dispatch, its AC power flow, the verdict and the proof.
-
-    With a horizon, objectives and bounds are sums over the steps, and losses and the unbalance index are means. Ratios
-    and violations are the worst. The rest belongs to `peak_step`, the step with the greatest loss. With a sequence of
-    closings, the top level is the first.
-    """
+    """The record of `solve`. `sdpflow.SolveResult` says what its top-level figures mean over a horizon."""
 
     kind: Literal["solve"] = "solve"
     model: ModelName
@@ -178,56 +129,6 @@ class SolveResult(Answer, Result):
     closings: list[Closing] = []
 
     _blocks: blocks.Blocks = PrivateAttr(default_factory=dict)
-
-    def _worst_step(self, line: str) -> int:
-        steps = outlines(self.steps, "lines")
-        ratios = [max((each.ratio for each in step.lines if each.name == line), default=-1.0) for step in steps]
-        return int(np.argmax(ratios)) + 1
-
-    def block(self, line: str, step: int | None = None) -> np.ndarray:
-        """A line's raw block [v, S; Sᴴ, l] in per unit: the one whose λ2/λ1 is reported.
-
-        Parameters
-        ----------
-        line
-            A name in `lines`, such as `650_632` or `transformer.xfm1`.
-        step
-            Of a horizon, counted from 1. By default the one in which the line's ratio is worst.
-
-        Returns
-        -------
-        numpy.ndarray
-            Hermitian. Its rows are the voltages at the end nearer the source, then the currents away from it.
-
-        Raises
-        ------
-        InputError
-            If there is no such line or step, no relaxation was solved, or `blocks.npz` was not beside a loaded result.
-        """
-        name = str(line).lower()
-        names = [each.name for each in self.lines]
-        if not names:
-            raise InputError(f"{self.case}: this result has no solved relaxation, and so no blocks")
-        if name not in names:
-            hint = suggestion(f"transformer.{name}" if f"transformer.{name}" in names else name, names)
-            raise InputError(f'{self.case}: no closed line or transformer is named "{line}"{hint}')
-        stored = stored_steps(self)
-        if stored is not None and stored.folder.files.summary_only:
-            raise InputError(f"{self.case}: only the summary of this horizon was kept, and so no blocks")
-        if stored is None and not self._blocks:
-            raise InputError(f"{self.case}: the blocks are not in the JSON; keep the blocks.npz of --out beside it")
-        if step is not None and step not in range(1, max(len(self.steps), 1) + 1):
-            raise InputError(f"{self.case}: there is no step {step}; the study has {max(len(self.steps), 1)}")
-        if not self.steps:
-            return self._blocks[name].copy()
-        step = int(step or self._worst_step(name))
-        if not self.steps[step - 1].lines:
-            raise InputError(f"{self.case}: the relaxation has no solution in step {step}")
-        return np.array(self._blocks[name][step - 1]) if stored is None else stored.block(name, step - 1)
-
-    def eigenvalues(self, line: str, step: int | None = None) -> np.ndarray:
-        """All the eigenvalues of `block(line, step)`, the largest in size first."""
-        return blocks.eigenvalues(self.block(line, step))
 
 
 class Row(Part):
@@ -303,12 +204,6 @@ class SweepResult(Result):
 
 
 def relaxations_in(result: Result) -> list[SolveResult]:
-    """The result itself or those of a comparison, if they come from a solved relaxation."""
+    """Return the result itself, or those of a comparison, if they come from a solved relaxation."""
     results = result.results.values() if isinstance(result, CompareResult) else [result]
     return [each for each in results if isinstance(each, SolveResult) and each.lines]
-
-
-def stored_steps(result: Result) -> StoredSteps | None:
-    """The result's steps, if they are on disk."""
-    steps = getattr(result, "steps", None)
-    return steps if isinstance(steps, StoredSteps) else None

@@ -13,7 +13,8 @@ from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.results.provenance import header, topology
 from sdpflow.results.records import Prediction
 from sdpflow.results.results import FlowStep, PowerFlowResult
-from sdpflow.runtime.long_horizon import Execution, Piece, Totals, in_memory, on_disk, totals_of
+from sdpflow.runtime.long_horizon import Piece, Totals, is_stored, on_disk, totals_of
+from sdpflow.runtime.parts import Execution, in_memory
 from sdpflow.study.device_phases import DevicePhases
 from sdpflow.study.problem import Problem, build_problem
 from sdpflow.study.study import Study
@@ -57,7 +58,7 @@ def _piece(cache: ModelCache, part: range, told: Callable[[int], None]) -> Piece
 
 def _all_steps(cache: ModelCache, how: Execution) -> tuple[Sequence[FlowStep], list[FlowStep], Totals]:
     """The steps, their outlines and their totals."""
-    if how.stores(cache.problem):
+    if is_stored(cache.problem, how):
         return on_disk(cache, _piece, FlowStep, "pf", how)
     pieces = in_memory(cache, _piece, how)
     whole = Piece([step for piece in pieces for step in piece.steps], [piece.facts[0] for piece in pieces])

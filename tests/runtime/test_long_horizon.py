@@ -13,8 +13,8 @@ from typer.testing import CliRunner
 
 import sdpflow
 from sdpflow.cli.commands import app
-from sdpflow.results.saved import whole_text
-from sdpflow.runtime import long_horizon
+from sdpflow.report.saved import whole_text
+from sdpflow.runtime import long_horizon, parts
 
 LOADS = [0.6, 1.0, 30.0, 1.3, 0.8]
 """The third is more than the feeder can carry."""
@@ -42,7 +42,7 @@ def in_memory():
 def long(monkeypatch):
     """Every horizon counts as long, and five steps make parts of two, two and one."""
     monkeypatch.setattr(long_horizon, "LONG", 0)
-    monkeypatch.setattr(long_horizon, "_FEWEST_PARTS", 3)
+    monkeypatch.setattr(parts, "_FEWEST_PARTS", 3)
 
 
 def stop_after(steps):

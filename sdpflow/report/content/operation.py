@@ -8,7 +8,7 @@ from sdpflow.report.content.gaps import without_noise
 from sdpflow.report.page import Field, Table, across, down, numbered
 from sdpflow.report.text import cell, percent
 from sdpflow.results.records import Injection, Operation, Tie, Violation
-from sdpflow.results.stored_steps import StoredSteps, outlines
+from sdpflow.runtime.stored_steps import StoredSteps, outlines
 
 OUTCOME = Field("Result", lambda record: getattr(record, "verdict", None) or record.status)
 OBJECTIVE = Field("Objective (pu)", lambda record: getattr(record, "true_objective", record.objective), ".7g")

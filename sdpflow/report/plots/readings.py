@@ -5,7 +5,7 @@ from sdpflow.results.evaluation import EvaluateResult
 from sdpflow.results.records import Operation, Topology
 from sdpflow.results.results import CompareResult, PowerFlowResult, Result, SolveResult
 from sdpflow.results.siting import SiteResult
-from sdpflow.results.stored_steps import outlines
+from sdpflow.runtime.stored_steps import outlines
 from sdpflow.workflows.solve.registry import SDP
 
 Operated = PowerFlowResult | SolveResult | EvaluateResult

@@ -17,7 +17,7 @@ from sdpflow.report.plots.profiles import limit_lines, unbalance_lines
 from sdpflow.report.study_keys import ratio_tolerance, step_hours
 from sdpflow.results.plan import ReconfigureResult
 from sdpflow.results.results import Result
-from sdpflow.results.stored_steps import outlines
+from sdpflow.runtime.stored_steps import outlines
 
 Values = np.ndarray
 """One for each step; NaN where there is none."""

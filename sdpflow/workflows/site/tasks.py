@@ -21,7 +21,7 @@ from sdpflow.workflows.site.candidates import with_sop
 from sdpflow.workflows.site.pool import Screening, pool
 from sdpflow.workflows.solve.registry import SDP
 from sdpflow.workflows.solve.run import RunSettings
-from sdpflow.workflows.solve.steps import solve
+from sdpflow.workflows.solve.stored import solve
 
 logger = logging.getLogger(__name__)
 

@@ -4,34 +4,30 @@ import logging
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 from typing import Any
 
+from sdpflow.conic import memory
 from sdpflow.conic.progress import heard_by
-from sdpflow.conic.solvers import check_solver
 from sdpflow.errors import InputError
 from sdpflow.evaluation import DispatchEvaluator, ModelCache
 from sdpflow.evaluation.describe import each_note_once
 from sdpflow.formulations.devices import couples_steps
 from sdpflow.results.blocks import stacked
 from sdpflow.results.provenance import header, topology
-from sdpflow.results.records import Operation, Proof, SolverReport, Timing
-from sdpflow.results.results import Closing, SolveResult, SolveStep
-from sdpflow.runtime import memory
-from sdpflow.runtime.long_horizon import Execution, Piece, Totals, in_memory, on_disk
+from sdpflow.results.records import Operation, Timing
+from sdpflow.results.results import Closing, SolveResult
+from sdpflow.runtime.highlights import Highlights
 from sdpflow.runtime.parallel import Progress
+from sdpflow.runtime.parts import Execution, in_memory
 from sdpflow.runtime.stages import StageCounter
 from sdpflow.study.problem import Problem, build_problem
 from sdpflow.study.study import Study, Switches
-from sdpflow.wording.remarks import remarks
+from sdpflow.wording.remarks import Customer, remarks
 from sdpflow.workflows.solve import horizon
-from sdpflow.workflows.solve.registry import ModelEntry, find_model
-from sdpflow.workflows.solve.run import Run, RunSettings, Stopwatch
+from sdpflow.workflows.solve.registry import ModelEntry
+from sdpflow.workflows.solve.run import Run, RunSettings
 
 logger = logging.getLogger(__name__)
-
-_RUN_FACTS = ("status", "summary", "seconds", "notes", "verdict", "lower_bound", "predicted_objective")
-"""The fields of a `Run` that are JSON as they stand."""
 
 
 def is_coupled(problem: Problem) -> bool:
@@ -51,9 +47,10 @@ def _run(cache: ModelCache, indices: list[int], model: ModelEntry, settings: Run
     return model.run(DispatchEvaluator(cache, indices), settings)
 
 
-def _runs(
+def separate_runs(
     model: ModelEntry, settings: RunSettings, cache: ModelCache, part: range, told: Callable[[int], None]
 ) -> list[Run]:
+    """Run the model on each step of a part by itself."""
     runs = []
     for index in part:
         runs.append(_run(cache, [index], model, settings))
@@ -88,7 +85,7 @@ def _coupled_run(cache: ModelCache, model: ModelEntry, settings: RunSettings, re
     return run
 
 
-def _only_run(cache: ModelCache, model: ModelEntry, settings: RunSettings, progress: Progress | None) -> Run:
+def only_run(cache: ModelCache, model: ModelEntry, settings: RunSettings, progress: Progress | None) -> Run:
     """With a single step, progress counts the solves of its proof."""
     report = progress or (lambda done, total: None)
     if cache.problem.study.steps > 1:
@@ -117,58 +114,13 @@ def run_all(
     """One run for each group of steps, in order."""
     how = Execution(jobs, scheduler, progress=progress)
     if is_coupled(cache.problem):
-        return [_only_run(cache, model, settings, progress)]
-    return [run for runs in in_memory(cache, partial(_runs, model, settings), how) for run in runs]
+        return [only_run(cache, model, settings, progress)]
+    return [run for runs in in_memory(cache, partial(separate_runs, model, settings), how) for run in runs]
 
 
-def _blocks(runs: list[Run]) -> list[dict[str, Any]]:
+def blocks_of(runs: list[Run]) -> list[dict[str, Any]]:
+    """Return each step's raw blocks by line. A step with no solved relaxation has none."""
     return [step for run in runs for step in run.blocks or [{}] * len(run.steps)]
-
-
-def _piece(runs: list[Run]) -> Piece:
-    facts = [
-        {key: getattr(run, key) for key in _RUN_FACTS}
-        | {"steps": len(run.steps), "solver": run.solver.model_dump(), "proof": run.proof.model_dump()}
-        for run in runs
-    ]
-    return Piece([step for run in runs for step in run.steps], facts, _blocks(runs))
-
-
-def _separate_piece(model: ModelEntry, settings: RunSettings, *where: Any) -> Piece:
-    return _piece(_runs(model, settings, *where))
-
-
-def _stored_runs(outlines: list[SolveStep], facts: list[dict[str, Any]]) -> list[Run]:
-    """The inverse of `_piece`, as far as the result needs it."""
-    remaining = iter(outlines)
-    return [
-        Run(
-            **{key: run[key] for key in _RUN_FACTS},
-            steps=list(islice(remaining, run["steps"])),
-            solver=SolverReport(**run["solver"]),
-            proof=Proof(**run["proof"]),
-        )
-        for run in facts
-    ]
-
-
-def _solve_on_disk(
-    cache: ModelCache, model: ModelEntry, settings: RunSettings, how: Execution, setup_s: float
-) -> SolveResult:
-    identity = [model.name, settings.solver, settings.recover, settings.proving]
-    if is_coupled(cache.problem):
-        steps, outlines, totals = on_disk(
-            cache,
-            lambda *_: _piece([_only_run(cache, model, settings, how.progress)]),
-            SolveStep,
-            identity,
-            Execution(out=how.out, summary_only=how.summary_only),
-            coupled=True,
-        )
-    else:
-        steps, outlines, totals = on_disk(cache, partial(_separate_piece, model, settings), SolveStep, identity, how)
-    result = solve_result(cache.problem, model, _stored_runs(outlines, totals.facts), setup_s, totals)
-    return result.model_copy(update={"steps": steps})
 
 
 def solve_result(
@@ -176,12 +128,13 @@ def solve_result(
     model: ModelEntry,
     runs: list[Run],
     setup_s: float = 0.0,
-    totals: Totals | None = None,
+    highlights: Highlights | None = None,
+    customer: Customer | None = None,
     **changes: Any,
 ) -> SolveResult:
-    """Given the `totals` of stored steps, the runs may hold just their outlines."""
+    """Sum the runs up. Given the horizon's `highlights` and worst `customer`, their steps need hold no details."""
     study = problem.study
-    fields = horizon.answer(runs, problem.options.gap_tolerance, totals.highlights if totals else None)
+    fields = horizon.answer(runs, problem.options.gap_tolerance, highlights)
     steps = [step for run in runs for step in run.steps]
     if study.settings.horizon is not None:
         fields |= {
@@ -192,7 +145,7 @@ def solve_result(
     seconds = {key: sum(run.seconds.get(key, 0.0) for run in runs) for key in Timing.model_fields}
     notes = [*problem.notes, *(note for run in runs for note in run.notes)]
     before = [step.before or Operation() for step in steps]
-    notes += remarks(problem, steps, before, totals.customer if totals else None)
+    notes += remarks(problem, steps, before, customer)
     fields |= header(study) | {
         "model": model.name,
         "summary": horizon.summary(runs, fields),
@@ -203,7 +156,7 @@ def solve_result(
     }
     result = SolveResult(**fields | changes)
     result._source = study
-    blocks = _blocks(runs)
+    blocks = blocks_of(runs)
     result._blocks = stacked(blocks) if result.steps else blocks[0]
     return result
 
@@ -221,29 +174,25 @@ def _stages(study: Study) -> Iterator[Study]:
         yield replace(study, settings=study.settings.model_copy(update={"switches": later}))
 
 
-def solve(study: Study, model: str, settings: RunSettings, how: Execution | None = None) -> SolveResult:
-    how = how or Execution()
-    known = find_model(model)
-    check_solver(settings.solver)
-    watch = Stopwatch()
-    with watch("setup"):
-        cache = ModelCache(build_problem(study, stored=how.plans_for_length))
-    if how.stores(cache.problem):
-        return _solve_on_disk(cache, known, settings, how, watch.seconds["setup"])
-    runs = run_all(cache, known, settings, how.jobs, how.progress, how.scheduler)
+def solve_steps(
+    cache: ModelCache, model: ModelEntry, settings: RunSettings, how: Execution, setup_s: float
+) -> SolveResult:
+    """Solve every step of a study, and every stage of its sequence of closings, in memory."""
+    study = cache.problem.study
+    runs = run_all(cache, model, settings, how.jobs, how.progress, how.scheduler)
     names = study.settings.switches.sequence
     if not names:
-        return solve_result(cache.problem, known, runs, watch.seconds["setup"])
+        return solve_result(cache.problem, model, runs, setup_s)
     tolerance = study.settings.options.gap_tolerance
     stages = [
         runs,
-        *(run_all(ModelCache(build_problem(stage)), known, settings) for stage in list(_stages(study))[1:]),
+        *(run_all(ModelCache(build_problem(stage)), model, settings) for stage in list(_stages(study))[1:]),
     ]
     return solve_result(
         cache.problem,
-        known,
+        model,
         runs,
-        watch.seconds["setup"],
+        setup_s,
         closings=[
             Closing(name=name, **horizon.answer(stage, tolerance)) for name, stage in zip(names, stages, strict=True)
         ],

@@ -14,7 +14,7 @@ from sdpflow.formulations.reconfiguration.response import Equations
 from sdpflow.formulations.reconfiguration.screening import Screen
 from sdpflow.io.opendss.writer import opendss_script
 from sdpflow.io.study_file import study_text
-from sdpflow.results.saved import result_text
+from sdpflow.report.saved import result_text
 from sdpflow.study.problem import build_problem
 from sdpflow.study.switching import operated
 

@@ -5,9 +5,8 @@ import tracemalloc
 import pytest
 
 import sdpflow
-from sdpflow.conic import solvers
+from sdpflow.conic import memory, solvers
 from sdpflow.evaluation import ModelCache
-from sdpflow.runtime import memory
 from sdpflow.study.problem import build_problem
 from sdpflow.workflows.solve.registry import SDP
 from sdpflow.workflows.solve.steps import memory_needed

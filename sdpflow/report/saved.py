@@ -2,26 +2,21 @@
 
 import json
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
 from sdpflow.errors import InputError
 from sdpflow.io.text import read_text
 from sdpflow.results import blocks
-from sdpflow.results.results import (
-    FlowStep,
-    PowerFlowResult,
-    Result,
-    SolveStep,
-    relaxations_in,
-    stored_steps,
-)
-from sdpflow.results.stored_steps import StepFiles, StepFolder, StoredSteps
+from sdpflow.results.results import FlowStep, PowerFlowResult, Result, SolveStep, relaxations_in
+from sdpflow.runtime.stored_steps import StepFiles, StepFolder, StoredSteps, stored_steps
 from sdpflow.study.study import FORMAT
+
+ResultT = TypeVar("ResultT", bound=Result)
 
 STEP_FILES = "step_files"
 """The key with which a saved result points to its steps, if they are not in its JSON."""
@@ -56,11 +51,7 @@ def whole_text(result: Result) -> Iterator[str]:
     yield f"\n ]{tail}\n"
 
 
-def _kinds() -> dict[str, type[Result]]:
-    return {kind.model_fields["kind"].default: kind for kind in Result.__subclasses__()}
-
-
-def _with_steps(result: Result, folder: Path, files: StepFiles) -> Result:
+def _with_steps(result: ResultT, folder: Path, files: StepFiles) -> ResultT:
     kind = FlowStep if isinstance(result, PowerFlowResult) else SolveStep
     step_folder = StepFolder(folder, files)
     if not step_folder.path.is_dir():
@@ -68,20 +59,21 @@ def _with_steps(result: Result, folder: Path, files: StepFiles) -> Result:
     return result.model_copy(update={"steps": StoredSteps(step_folder, kind)})
 
 
-def read_result(path: Path) -> Result:
+def read_result(path: Path, kinds: Mapping[str, type[ResultT]]) -> ResultT:
+    """Read a saved result as an instance of the class that `kinds` gives for its `kind`."""
     with suppress(OSError):  # reading it gives the cause
         path = path / "result.json" if path.is_dir() else path
     try:
         data = json.loads(read_text(path))
     except json.JSONDecodeError as error:
         raise InputError(f"{path}: line {error.lineno}: not JSON: {error.msg}") from None
-    if not isinstance(data, dict) or not isinstance(data.get("kind"), str) or data["kind"] not in _kinds():
+    if not isinstance(data, dict) or not isinstance(data.get("kind"), str) or data["kind"] not in kinds:
         raise InputError(f"{path}: is not an sdpflow result")
     if data.get("format") != FORMAT:
         raise InputError(f"{path}: format: this release of sdpflow reads format {FORMAT}, not {data.get('format')}")
     files = data.pop(STEP_FILES, None) if data["kind"] in ("pf", "solve") else None
     try:
-        result = _kinds()[data["kind"]].model_validate(data)
+        result = kinds[data["kind"]].model_validate(data)
         if files is not None:
             return _with_steps(result, path.parent, StepFiles.model_validate(files))
     except ValidationError as error:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from sdpflow._api.results import SolveResult, published
 from sdpflow.conic.solvers import check_solver
 from sdpflow.errors import InputError
 from sdpflow.evaluation import DispatchEvaluator, ModelCache
 from sdpflow.formulations.quantities import FlowQuantities, Formula, Quantities, every_pair, head_power
-from sdpflow.results.results import SolveResult
 from sdpflow.runtime.parallel import one_thread
 from sdpflow.study.problem import build_problem
 from sdpflow.study.study import Study
@@ -234,7 +234,7 @@ class Relaxation:
         with self._with_additions(constraints, objective, solver) as evaluator:
             run = SDP.run(evaluator, RunSettings(solver, recover, prove))
         run.notes.append(_NOT_RECORDED)
-        return solve_result(self._cache.problem, SDP, [run])
+        return published(solve_result(self._cache.problem, SDP, [run]))
 
     def bound(self, constraints: Constraints = (), objective: Any = 0.0, solver: str = "auto") -> float:
         """The relaxation's lower bound alone, with no replay, recovery or proof. The arguments are those of `solve`.

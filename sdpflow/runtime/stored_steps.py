@@ -14,9 +14,10 @@ from pydantic import Field
 from sdpflow.errors import InputError
 from sdpflow.io.atomic import make_folder, write_atomically
 from sdpflow.network.caps import MAX_STEPS
-from sdpflow.results import step_tables
 from sdpflow.results.records import Operation, Part
-from sdpflow.results.step_tables import BLOCKS, OUTLINES, TABLES
+from sdpflow.results.results import Result
+from sdpflow.runtime import step_tables
+from sdpflow.runtime.step_tables import BLOCKS, OUTLINES, TABLES
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -171,3 +172,9 @@ class StoredSteps(Sequence[StepT]):
 def outlines(steps: Sequence[StepT], *tables: str) -> Sequence[StepT]:
     """The steps for a reader that needs only their figures and these details. Stored ones are far quicker so."""
     return steps.only(tables) if isinstance(steps, StoredSteps) else steps
+
+
+def stored_steps(result: Result) -> StoredSteps | None:
+    """Return the result's steps if they are on disk, and otherwise None."""
+    steps = getattr(result, "steps", None)
+    return steps if isinstance(steps, StoredSteps) else None

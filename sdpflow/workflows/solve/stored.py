@@ -1,0 +1,84 @@
+"""The entry to `solve`. It wraps the solving of steps, and keeps those of a long horizon on disk."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from itertools import islice
+from typing import Any
+
+from sdpflow.conic.solvers import check_solver
+from sdpflow.evaluation import ModelCache
+from sdpflow.results.records import Proof, SolverReport
+from sdpflow.results.results import SolveResult, SolveStep
+from sdpflow.runtime.long_horizon import Piece, is_stored, on_disk
+from sdpflow.runtime.parts import Execution
+from sdpflow.study.problem import build_problem
+from sdpflow.study.study import Study
+from sdpflow.workflows.solve.registry import ModelEntry, find_model
+from sdpflow.workflows.solve.run import Run, RunSettings
+from sdpflow.workflows.solve.steps import blocks_of, is_coupled, only_run, separate_runs, solve_result, solve_steps
+
+_RUN_FACTS = ("status", "summary", "seconds", "notes", "verdict", "lower_bound", "predicted_objective")
+"""These fields of a `Run` are JSON as they stand."""
+
+
+def _as_piece(runs: list[Run]) -> Piece:
+    facts = [
+        {key: getattr(run, key) for key in _RUN_FACTS}
+        | {"steps": len(run.steps), "solver": run.solver.model_dump(), "proof": run.proof.model_dump()}
+        for run in runs
+    ]
+    return Piece([step for run in runs for step in run.steps], facts, blocks_of(runs))
+
+
+def _as_runs(outlines: list[SolveStep], facts: list[dict[str, Any]]) -> list[Run]:
+    """Undo `_as_piece`, as far as the result needs it."""
+    remaining = iter(outlines)
+    return [
+        Run(
+            **{key: run[key] for key in _RUN_FACTS},
+            steps=list(islice(remaining, run["steps"])),
+            solver=SolverReport(**run["solver"]),
+            proof=Proof(**run["proof"]),
+        )
+        for run in facts
+    ]
+
+
+def _separate_piece(
+    model: ModelEntry, settings: RunSettings, cache: ModelCache, part: range, told: Callable[[int], None]
+) -> Piece:
+    return _as_piece(separate_runs(model, settings, cache, part, told))
+
+
+def _solve_on_disk(
+    cache: ModelCache, model: ModelEntry, settings: RunSettings, how: Execution, setup_s: float
+) -> SolveResult:
+    identity = [model.name, settings.solver, settings.recover, settings.proving]
+    if is_coupled(cache.problem):
+        steps, outlines, totals = on_disk(
+            cache,
+            lambda *_: _as_piece([only_run(cache, model, settings, how.progress)]),
+            SolveStep,
+            identity,
+            Execution(out=how.out, summary_only=how.summary_only),
+            coupled=True,
+        )
+    else:
+        steps, outlines, totals = on_disk(cache, partial(_separate_piece, model, settings), SolveStep, identity, how)
+    runs = _as_runs(outlines, totals.facts)
+    result = solve_result(cache.problem, model, runs, setup_s, totals.highlights, totals.customer)
+    return result.model_copy(update={"steps": steps})
+
+
+def solve(study: Study, model: str, settings: RunSettings, how: Execution | None = None) -> SolveResult:
+    """Solve a study with the model of this name, in memory or on disk as its length requires."""
+    how = how or Execution()
+    entry = find_model(model)
+    check_solver(settings.solver)
+    start = time.perf_counter()
+    cache = ModelCache(build_problem(study, stored=how.plans_for_length))
+    setup_s = time.perf_counter() - start
+    if is_stored(cache.problem, how):
+        return _solve_on_disk(cache, entry, settings, how, setup_s)
+    return solve_steps(cache, entry, settings, how, setup_s)
