@@ -21,19 +21,22 @@ _NAMES = {
     "sample": ("sample", "model"),
     "closing": ("closing",),
 }
-"""The headers that each column may have, in lower case and with letters alone."""
+"""Each column may have one of these headers, compared in lower case and by letters alone."""
 _REQUIRED = ("device", "p_kw", "q_kvar")
 _NUMBERS = ("p_kw", "q_kvar", "step", "closing")
+_UNITS = {"p_kw": "kW", "q_kvar": "kvar"}
 
 
 @dataclass(frozen=True)
 class DispatchTable:
+    """The known columns of a dispatch, wherever it came from."""
+
     origin: str
-    """Names the table in messages."""
+    """This names the table in messages."""
     columns: dict[str, list[Any]]
-    """Those of `_NAMES` that it has. Powers, steps and closings are finite floats."""
+    """The keys are among those of `_NAMES`. Powers, steps and closings are finite floats."""
     place: Callable[[int], str]
-    """Names a row in messages."""
+    """This names a row in messages."""
 
     def __len__(self) -> int:
         return len(self.columns["device"])
@@ -49,7 +52,7 @@ def _meaning(header: str) -> str | None:
 
 
 def _known_columns(origin: str, headers: Sequence[Any]) -> dict[str, int]:
-    """Where each known column is. Any other is left alone."""
+    """Return the position of each known column. Any other is left alone."""
     found: dict[str, int] = {}
     for number, header in enumerate(headers):
         key = _meaning(str(header))
@@ -66,8 +69,14 @@ def _known_columns(origin: str, headers: Sequence[Any]) -> dict[str, int]:
 
 
 def read_dispatch(path: Path, notes: list[str]) -> DispatchTable:
-    table = read_table(path, notes)
+    """Read a dispatch from a file. A row of units must agree with the header."""
+    table = read_table(path, notes, expected=_NAMES)
     known = _known_columns(str(path), table.names)
+    for key, unit in _UNITS.items():
+        stated = table.unit(known[key])
+        if table.units and stated.lower() not in ("", "kw", "kvar", "kva"):
+            cause = f'column "{table.names[known[key]]}" is in {unit}, but the row of units says "{stated}"'
+            raise InputError(f"{path}, line {table.units.line}: {cause}; give the powers in kW and kvar")
     columns: dict[str, list[Any]] = {key: list(table.columns[number]) for key, number in known.items()}
     numeric = [key for key in _NUMBERS if key in known]
     for key, values in zip(numeric, table.numbers([known[key] for key in numeric]), strict=True):
@@ -96,7 +105,7 @@ def _from_cells(origin: str, headers: Sequence[Any], rows: Sequence[Sequence[Any
 
 
 def from_frame(origin: str, frame: Any) -> DispatchTable:
-    """A pandas DataFrame. The levels of its index count as columns if they have names."""
+    """Read a pandas DataFrame. The levels of its index count as columns if they have names."""
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index()
     return _from_cells(origin, frame.columns.tolist(), frame.to_numpy(dtype=object).tolist())
@@ -111,7 +120,7 @@ def from_columns(origin: str, columns: Mapping[str, Any]) -> DispatchTable:
 
 
 def from_records(origin: str, records: Sequence[Any]) -> DispatchTable:
-    """Dictionaries, or the entries of a result's `dispatch`."""
+    """Read dictionaries, or the entries of a result's `dispatch`."""
     rows = [dict(record) for record in records]
     headers = list(dict.fromkeys(key for row in rows for key in row))
     return _from_cells(origin, headers, [[row.get(key) for key in headers] for row in rows])

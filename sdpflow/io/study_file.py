@@ -40,13 +40,19 @@ def script_path(settings: Settings, folder: Path) -> Path | None:
     return path if path is not None and path.is_file() and path.suffix.lower() not in _NOT_SCRIPTS else None
 
 
+def _followed(settings: Settings) -> set[str]:
+    """Return the names of the profiles that devices follow."""
+    return {dg.profile for dg in settings.dg if dg.profile}
+
+
 def _with_profiles(study: Study) -> Study:
     horizon = study.settings.horizon
     if horizon is None:
         return study
     notes: list[str] = []
     script = script_path(study.settings, study.folder)
-    profiles = read_profiles(horizon, study.feeder, study.folder, study.name, notes, script, study.tables)
+    followed = _followed(study.settings)
+    profiles = read_profiles(horizon, study.feeder, study.folder, study.name, notes, script, study.tables, followed)
     if study.settings.feeder.startswith(PREFIX) and any(shape.name in profiles for shape in study.feeder.shapes):
         notes.append("a feeder given in Python follows its own shapes; OpenDSS is not asked for its run of the day")
     return replace(study, profiles=profiles, notes=tuple(notes))
@@ -69,7 +75,7 @@ def _assemble(
     tables = take_tables(data, earlier.tables if earlier else {}, name)
     settings = Settings.parse(data, name)
     if feeder is None and earlier is not None and settings.feeder == earlier.settings.feeder:
-        if settings.horizon == earlier.settings.horizon:
+        if settings.horizon == earlier.settings.horizon and _followed(settings) == _followed(earlier.settings):
             return replace(earlier, settings=settings)
         feeder = earlier.feeder
     feeder = feeder or _feeder(settings, folder, name, read)

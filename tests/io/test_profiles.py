@@ -1,5 +1,8 @@
 """Profile tables as people save them, the feeder's own shapes, and the synthetic day."""
 
+from datetime import UTC, datetime, timedelta
+from itertools import pairwise
+
 import numpy as np
 import pytest
 
@@ -35,7 +38,7 @@ def timed(header, times):
     [
         "load, PV 1 \n0.5, 0\n0.75, 0.25\n1, 0.125",
         "sep=;\nload;PV 1;\n0,5;0;\n0,75;0,25;\n1;0,125;\n",
-        'Feeder 7, winter\nExported,2024-01-31\n\n"load","PV 1"\n"0,5",0\n,\n"0,75","0,25"\n1,"0,125"\n\n',
+        'Feeder 7, winter\nExported,2024-01-31\n\n"load","PV 1"\n"0,5",0\n\n"0,75","0,25"\n1,"0,125"\n\n',
         "load\tPV 1\n50%\t0\n75 %\t2.5E-1\n100%\t.125\n",
         "day,load,PV 1\nMon,0.5,0\nMon,0.75,0.25\nMon,1,0.125\n",
         "hour,load,PV 1\nh,p.u.,[kW/kWp]\n0,0.5,0\n1,0.75,0.25\n2,1,0.125\n",
@@ -51,10 +54,74 @@ def timed(header, times):
         timed("timestamp", ["1/2/24 23:00", "1/3/24 0:00", "1/3/24 1:00"]),
         timed("date,time", ["31-Jan-2024,23:00", "1-Feb-2024,00:00", "1-Feb-2024,01:00"]),
         timed("date,hour", ["2024-01-31,24", "2024-02-01,1", "2024-02-01,2"]),
+        timed("when", ["2024-03-10 04:00-05:00", "2024-03-10 05:00-05:00", "2024-03-10 06:00-05:00"]),
+        timed("when", ["2024-03-10T01:00-05:00", "2024-03-10T03:00-04:00", "2024-03-10T04:00-04:00"]),
+        "```csv\nday,load,PV 1\nMon,0.5,0\nMon,0.75,0.25\nMon,1,0.125\nTotal,2.25,0.375\n```\n",
+        "load,PV 1,remark\n0.5,0\n0.75,0.25,a|b\n1,0.125\n,,\n",
+        "time,load,PV 1\nhh:mm,%,kW/kWp\n0:00,50,0\n,,\n1:00,75,0.25\n2:00,100,0.125\n",
     ],
 )
 def test_every_spelling_gives_the_same_columns(read, text):
     assert read(text) == VALUES
+
+
+HALF_HOURS = [datetime(2024, 2, 29, 23) + timedelta(minutes=30 * k) for k in range(5)]
+
+
+@pytest.mark.parametrize(
+    ("header", "label"),
+    [
+        ("time", "{0:%H:%M}-{1:%H:%M}"),
+        ("slot", "{0:%H:%M} – {1:%H:%M}"),
+        ("time", "{0:%Y-%m-%d %H:%M}-{1:%H:%M}"),
+        ("MTU", "{0:%d.%m.%Y %H:%M} - {1:%d.%m.%Y %H:%M} (CET)"),
+        ("interval", "{0:%Y-%m-%dT%H:%M}+01:00/{1:%Y-%m-%dT%H:%M}+01:00"),
+        ("date,from,to", "{0:%Y-%m-%d},{0:%H:%M},{1:%H:%M}"),
+        ("unix_time", "{seconds}"),
+        ("x", "{seconds}000"),
+        ("timestamp", "{seconds}000000000"),
+        ("time", "{serial:.5f}"),
+        ("stamp", "{0:%Y%m%d%H%M}"),
+        ("time(UTC)", "{0:%Y%m%d:%H%M}"),
+        ("date,time", "{0:%Y%m%d},{0:%H:%M}"),
+        ("Year,Month,Day,Hour,Minute", "{0:%Y,%m,%d,%H,%M}"),
+        ("Month,Day,Time", "{0:%b,%d,%H:%M}"),
+        ("date,day,hour,minute", "{0:%Y-%m-%d,%d,%H,%M}"),
+        ("exported,time", "2025-01-01 12:00,{0:%Y-%m-%d %H:%M}"),
+        ("sim_time_min", "{minutes}"),
+        ("meter,time,comment", "DE001,{0:%H:%M},"),
+    ],
+)
+def test_half_hours_make_hours_however_they_are_labelled(read, header, label):
+    rows = []
+    for k, (start, end) in enumerate(pairwise(HALF_HOURS)):
+        seconds = round(start.replace(tzinfo=UTC).timestamp())
+        rows.append(f"{label.format(start, end, seconds=seconds, serial=25569 + seconds / 86400, minutes=30 * k)},{k}")
+    assert read("\n".join([f"{header},load", *rows]), load="load") == {"load": [0.5, 2.5]}
+
+
+def test_the_periods_of_each_day_are_as_long_as_stated(read):
+    text = "date,period,load\n2024-01-01,47,1\n2024-01-01,48,2\n2024-01-02,1,3\n2024-01-02,2,5\n"
+    assert read(text, profiles=[{"file": "day.csv", "minutes": 30}]) == {"load": [1.5, 4]}
+    with pytest.raises(InputError, match="give the table's `minutes`"):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "horizon", "note"),
+    [
+        ("load,wind\n1,\n2,3\n3,4\n", {}, 'the unused column "wind" is left out: line 2'),
+        ("load\n1\n\n2\n3\n", {}, "empty rows, such as line 3"),
+        ("load\nMW\n1\n2\n3\n", {}, 'line 2 is read as a row of units; values in "MW"'),
+        ("tijd,load\n0,1\n30,2\n60,3\n", {}, '"tijd" rises evenly'),
+        ("hour,load\n9,1\n10,2\n11,3\n", {"profiles": ["day.csv", "feeder"], "steps": 3}, "day.csv at 9"),
+    ],
+)
+def test_what_is_passed_over_gets_a_note(read, text, horizon, note):
+    notes = []
+    feeder = FEEDER.model_copy(update={"shapes": (Shape(name="own", minutes=60, p=(1, 2)),)})
+    assert read(text, feeder, notes, load="load", **horizon)["load"] == [1, 2, 3]
+    assert note in " ".join(notes)
 
 
 def test_one_column_with_decimal_commas_and_columns_apart_by_spaces(read):
@@ -91,6 +158,14 @@ def test_finer_rows_are_averaged_and_tables_combine(read, tmp_path):
         ("a,b\n1,2\n3,inf\n4,5\n", {}, '"inf" is not a number'),
         ("a;b\n1,234;2\n3;4\n", {}, 'line 2: "1,234" could be'),
         ("a;b\n1,5;2\n3.5;4\n", {}, 'line 3: .*"3.5" does not have the decimal mark'),
+        ("a,b\n1,2\n,\n3,4\n", {}, "line 3: has no value"),
+        ('a\n1\n2\n""\n', {}, "line 4: has no value"),
+        ("a\nNaN\n1\n2\n", {}, 'line 2: column "a": "NaN" is not'),
+        ("a\nabout 1\n1\n2\n", {"load": "a"}, 'line 2: column "a": "about 1" is not'),
+        ("hour,a,b\n0,,1\n1,,2\n", {"load": "a"}, 'line 2: column "a": there is no value'),
+        (timed("month,day,hour", ["2,30,0", "2,30,1", "2,30,2"]), {}, 'month "2" and day "30" are not a date'),
+        (timed("time", ["00:00-01:00", "01:00-02:00", "03:00-04:00"]), {}, '"03:00-04:00" follows .* a gap'),
+        (timed("time", ["2024-10-27 01:00", "2024-10-27 02:00", "2024-10-27 02:00"]), {}, "daylight saving"),
         ("a,a\n1,2\n", {}, '2 columns are named "a"'),
         ("1,2\n3,4\n", {}, "no header"),
         ("a,b\n", {}, "no rows of numbers"),

@@ -1,23 +1,31 @@
 """The columns of a horizon, one value per step: from tables, the feeder's load shapes, or the synthetic day."""
 
 import math
+import re
 from collections.abc import Collection, Mapping
+from datetime import date
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
 
-from sdpflow.errors import InputError, suggestion
+from sdpflow.errors import InputError, listing, suggestion
 from sdpflow.io.profiles.curves import means
+from sdpflow.io.profiles.dates import DAY_MINUTES
 from sdpflow.io.profiles.feeder_day import Columns, feeder_columns
 from sdpflow.io.profiles.synthetic import synthetic_day
 from sdpflow.io.profiles.table import Table, read_table
-from sdpflow.io.profiles.time_columns import DAY_MINUTES, read_timing
+from sdpflow.io.profiles.time_columns import Timing, read_timing
 from sdpflow.io.text import find_file
 from sdpflow.network.caps import MAX_STEPS
 from sdpflow.network.feeder import Feeder
 from sdpflow.study.study import Horizon, ProfileFile
 
 _BUILT_IN = ("feeder", "synthetic")
+_FIRST_DATE = DAY_MINUTES * date(1800, 1, 1).toordinal()
+"""A time in minutes that is later than this has a date."""
+_PER_CENT = ("%", "percent", "per cent")
+_UTC_OFFSET = re.compile(r":\d\d ?[-+]\d\d:?\d\d$")
 
 
 def _whole(ratio: float) -> int | None:
@@ -25,7 +33,7 @@ def _whole(ratio: float) -> int | None:
 
 
 def _step_edges(horizon: Horizon, origin: str) -> np.ndarray:
-    """The minutes at which steps begin and end."""
+    """Return the minutes at which steps begin and end."""
     steps = horizon.steps or _whole(DAY_MINUTES / horizon.step_minutes)
     if steps is None:
         raise InputError(
@@ -50,32 +58,81 @@ def _rows_per_step(path: Path, rows: int, minutes: float, step_minutes: float) -
     return per_step
 
 
-def _profile_columns(path: Path, table: Table, time_columns: Collection[int], notes: list[str]) -> list[int]:
-    """Those that hold neither the time nor text."""
-    others = [column for column in range(len(table.names)) if column not in time_columns]
-    wanted = [column for column in others if not table.is_text(column)]
-    if not wanted:
-        raise InputError(f"{path}: has no column of numbers besides the time")
-    if words := [table.names[column] for column in others if column not in wanted]:
-        notes.append(f"{path.name}: columns of text are not profiles: {', '.join(words)}")
-    return wanted
+def _profile_values(table: Table, offered: list[int], needed: list[int], notes: list[str]) -> dict[int, np.ndarray]:
+    """Read the columns of numbers among those `offered`. If the study needs some, the others may hold anything."""
+    values = dict(zip(needed, table.numbers(needed), strict=True))
+    for column in offered:
+        if table.is_text(column) or column in values:
+            continue
+        try:
+            (values[column],) = table.numbers([column])
+        except InputError as error:
+            if not needed:
+                raise
+            cause = str(error).removeprefix(f"{table.path}, ")
+            notes.append(f'{table.path.name}: the unused column "{table.names[column]}" is left out: {cause}')
+    if not values:
+        raise InputError(f"{table.path}: has no column of numbers besides the time")
+    if words := [table.names[column] for column in offered if column not in values and table.is_text(column)]:
+        notes.append(f"{table.path.name}: columns of text are not profiles: {', '.join(words)}")
+    return dict(sorted(values.items()))
+
+
+def _apply_units(table: Table, values: dict[int, np.ndarray], notes: list[str]) -> None:
+    """Turn per cent into fractions. A profile has no other unit, so the note lists those that are passed over."""
+    if table.units is None:
+        return
+    per_cent = [i for i in values if table.unit(i).lower() in _PER_CENT and not table.columns[i][0].endswith("%")]
+    for column in per_cent:
+        values[column] = values[column] / 100
+    note = f"{table.path.name}: line {table.units.line} is read as a row of units"
+    if per_cent:
+        note += f"; values in % are divided by 100 in {listing([table.names[column] for column in per_cent])}"
+    if others := [table.unit(column) for column in values if table.unit(column) and column not in per_cent]:
+        note += f"; values in {listing(list(dict.fromkeys(others)))} are used as they stand, without conversion"
+    notes.append(note)
 
 
 def _from_table(
-    path: Path, stated_minutes: float | None, step_minutes: float, notes: list[str], text: str | None
-) -> tuple[Columns, float | None]:
-    """The profiles in a table, and the minute of the day at which they start, if it says."""
-    table = read_table(path, notes, text)
-    timing = read_timing(table, step_minutes, stated_minutes, notes)
+    path: Path, text: str | None, stated_minutes: float | None, step_minutes: float, used: set[str], notes: list[str]
+) -> tuple[Columns, Timing]:
+    """Return the profiles in a table, averaged over each step, and what its time columns say."""
+    table = read_table(path, notes, text, expected=used, totals=True)
+    needed = [column for column, name in enumerate(table.names) if name.lower() in used]
+    timing = read_timing(table, step_minutes, stated_minutes, needed, notes)
     if timing.minutes and stated_minutes and _whole(timing.minutes / stated_minutes) != 1:
         raise InputError(f"{path}: its rows are {timing.minutes:g} minutes apart, but `minutes` is {stated_minutes:g}")
     minutes = timing.minutes or stated_minutes or step_minutes
     per_step = _rows_per_step(path, len(table.lines), minutes, step_minutes)
-    wanted = _profile_columns(path, table, timing.columns, notes)
+    offered = [column for column in range(len(table.names)) if column not in timing.columns]
+    values = _profile_values(table, offered, needed, notes)
+    _apply_units(table, values, notes)
     if per_step > 1:
         notes.append(f"{path.name}: rows {minutes:g} min apart are averaged to steps of {step_minutes:g} min")
-    averaged = (values.reshape(-1, per_step).mean(axis=1) for values in table.numbers(wanted))
-    return {table.names[column]: mean for column, mean in zip(wanted, averaged, strict=True)}, timing.start
+    return {table.names[i]: rows.reshape(-1, per_step).mean(axis=1) for i, rows in values.items()}, timing
+
+
+def _minutes_apart(first: float, second: float) -> float:
+    """Return the time between two starts. Unless both have a date, only their times of day are compared."""
+    apart = abs(first - second)
+    return apart if min(first, second) > _FIRST_DATE else min(apart % DAY_MINUTES, -apart % DAY_MINUTES)
+
+
+def _start_notes(horizon: Horizon, timings: dict[str, Timing], built_in: list[str]) -> list[str]:
+    """Entries are lined up by their first rows, so say if those are at different times."""
+    starts = {name: timing.start for name, timing in timings.items() if timing.start is not None}
+    shown = {name: f"{name} at {timings[name].start_label}" for name in starts}
+    if any(_minutes_apart(*pair) > 1e-6 for pair in combinations(starts.values(), 2)):
+        return [
+            f"the tables start at different times, but are lined up by their first rows: {', '.join(shown.values())}"
+        ]
+    for name, start in starts.items():
+        is_local = not _UTC_OFFSET.search(timings[name].start_label)
+        # A row may be labelled by the end of its step.
+        if built_in and is_local and _minutes_apart(start, 60 * horizon.start_hour) > horizon.step_minutes:
+            both = f'{shown[name]}, "{built_in[0]}" at start_hour = {horizon.start_hour:g}'
+            return [f"the profiles start at different times of day, but are lined up by their first rows: {both}"]
+    return []
 
 
 def _table_path(name: str, folder: Path, origin: str) -> Path:
@@ -136,16 +193,19 @@ def read_profiles(
     notes: list[str],
     script: Path | None = None,
     texts: Mapping[str, str] | None = None,
+    device_columns: Collection[str] = (),
 ) -> Columns:
-    """Every column that `horizon.profiles` offers, all of one length.
+    """Return every column that `horizon.profiles` offers, all of one length.
 
     `origin` names the study in messages. `script` is the OpenDSS script that the feeder was read from, if any.
-    `texts` holds the tables that are no files, by name.
+    `texts` holds the tables that are no files, by name. `device_columns` are those that the study's devices follow.
     """
     entries = (horizon.profiles,) if isinstance(horizon.profiles, str) else horizon.profiles
     _check_keys(horizon, entries, script, origin)
     profiles = _Profiles(horizon.steps, origin)
-    starts: dict[str, float] = {}
+    named = (horizon.load, horizon.price, *horizon.loads.values(), *device_columns)
+    used = {name.strip().lower() for name in named if name}
+    timings: dict[str, Timing] = {}
     for entry in entries:
         if entry == "feeder":
             edges = _step_edges(horizon, origin)
@@ -156,10 +216,7 @@ def read_profiles(
             table = entry if isinstance(entry, ProfileFile) else ProfileFile(file=entry)
             text = (texts or {}).get(table.file)
             path = _table_path(table.file, folder, origin) if text is None else Path(table.file)
-            columns, start = _from_table(path, table.minutes, horizon.step_minutes, notes, text)
-            profiles.add(table.file, columns, timed=start is not None)
-            if start is not None:
-                starts[table.file] = start
-    if starts and max(starts.values()) - min(starts.values()) > horizon.step_minutes:
-        notes.append(f"{' and '.join(starts)} start at different times of day, but are lined up by their first rows")
+            columns, timings[table.file] = _from_table(path, text, table.minutes, horizon.step_minutes, used, notes)
+            profiles.add(table.file, columns, timed=timings[table.file].start is not None)
+    notes += _start_notes(horizon, timings, [name for name in _BUILT_IN if name in entries])
     return profiles.columns

@@ -5,7 +5,9 @@ import io
 import math
 import re
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,30 +17,38 @@ from sdpflow.errors import InputError
 from sdpflow.io.text import read_text
 
 MAX_ROWS = 1_100_000
-"""Two years of minutes."""
+"""A table may hold two years of minutes."""
 
 _DIGITS = re.compile(r"[-+−(]?[\d.,' \xa0\u202f’]*\d[\d.,]*(?:[eE][-+]?\d+)?\)?\s*%?")
 _MOMENT = re.compile(
     r".*\d:\d\d.*|\d{1,4}([-/.])\d\d?\1\d{1,4}.*|"
     r"\d\d?[- ][A-Za-z]{3,9}[- ,]+\d{2,4}|[A-Za-z]{3,9} \d\d?,? \d{4}|\d\d? ?[AaPp][Mm]"
 )
-_UNIT = re.compile(r"[\[(].*[\])]|(?:[km]?(?:wh?|var?)|p\.?u\.?|%|-|h|min|s|units?)?", re.IGNORECASE)
+_UNIT = re.compile(
+    r"[\[(].*[\])]|(?:in )?(?:[kmg]?(?:wh?|va(?:rh?)?|v)|p\.?u\.?|per[ -]?(?:unit|cent)|%|h|min|s|units?|°[cf])"
+    r"|\S+ ?/ ?(?:[km]?w[hp]?|m[2²])|[$€£]|eur|usd|hh:mm.*",
+    re.IGNORECASE,
+)
+_TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|summe|gesamt|average|mean|max(?:imum)?|min(?:imum)?):?", re.IGNORECASE)
+_NOT_ROWS = re.compile(r'(?im)^"?sep=."?$|^# .*$|^```\w*$')
+"""These lines are passed over: Excel's line that names the delimiter, a comment, and a Markdown code fence."""
 _IGNORED = str.maketrans("−", "-", "' \xa0\u202f’")
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
-"""A number with thousands separators, by its decimal mark."""
+"""These match a number with thousands separators, for each decimal mark."""
 _OTHER_MARK = {".": ",", ",": "."}
-_NO_VALUE = {"", "nan", "na", "n/a", "#n/a", "null", "-"}
+_NO_VALUE = re.compile(r"|-+|[-+]?(?:nan|inf(?:inity)?)|n/?a|null|none|#.+[!?]|#n/a", re.IGNORECASE)
+"""Programs write these in the place of a missing number."""
 _SAMPLE_LINES = 30
-"""From each end of a file: enough to get past a title, and to see the usual row."""
+"""So many lines from each end of a file are enough to get past a title, and to see the usual row."""
 _SAMPLE_ROWS = 200
 """Among so many rows the data outnumber whatever stands above them."""
 
 
 def is_moment(cell: str) -> bool:
-    """Whether a cell looks like a date or a time of day."""
+    """Say whether a cell looks like a date or a time of day."""
     return bool(_MOMENT.fullmatch(cell))
 
 
@@ -47,7 +57,7 @@ def _is_value(cell: str) -> bool:
 
 
 def _number(cell: str, decimal: str) -> float:
-    """NaN if the cell is not a number with this decimal mark."""
+    """Return the number in a cell, or NaN if it is none with this decimal mark."""
     text = cell.translate(_IGNORED).removesuffix("%")
     grouping = _OTHER_MARK[decimal]
     if _GROUPED[decimal].fullmatch(text):
@@ -62,28 +72,41 @@ def _number(cell: str, decimal: str) -> float:
 class Row(NamedTuple):
     line: int
     cells: list[str]
+    """A blank line has none, whereas a row such as `,,` or `""` has empty ones."""
+
+    @property
+    def is_empty(self) -> bool:
+        return all(cell in ("", "-") for cell in self.cells)
 
 
 @dataclass(frozen=True)
 class Table:
+    """The cells of a table as text, column by column."""
+
     path: Path
     names: list[str]
     lines: list[int]
     """The line of the file that each row is on."""
     columns: list[tuple[str, ...]]
     delimiter: str
+    units: Row | None
+    """The row of units under the header, with a cell for each column, if there is one."""
+    empty_rows: list[Row]
+    """The rows under the header that hold nothing. They are in no column."""
 
     def error(self, row: int, cause: str) -> InputError:
         return InputError(f"{self.path}, line {self.lines[row]}: {cause}")
 
+    def unit(self, column: int) -> str:
+        """Return what the row of units says of a column, without brackets, or "" if it says nothing."""
+        return self.units.cells[column].strip("[]()- ").removeprefix("in ") if self.units else ""
+
     def is_text(self, column: int) -> bool:
-        """Whether a column holds only words, such as weekdays or remarks."""
-        cells = {cell.lower() for cell in self.columns[column]}
-        has_digits = any(re.search(r"\d", cell) for cell in cells)
-        return bool(cells - _NO_VALUE) and not has_digits
+        """Say whether a column holds no number or time at all, as one of weekdays or remarks does."""
+        return not any(map(_is_value, self.columns[column]))
 
     def numbers(self, wanted: list[int]) -> list[np.ndarray]:
-        """These columns, read with the one decimal mark that suits all of them."""
+        """Read these columns with the one decimal mark that suits all of them."""
         decimal = self._decimal_mark(wanted)
         return [self._column_values(column, decimal) for column in wanted]
 
@@ -103,9 +126,14 @@ class Table:
         raise self.error(row, f'column "{self.names[column]}": {cause}')
 
     def _decimal_mark(self, wanted: list[int]) -> str:
-        """That of the first cell that only one mark can read. 1,234 alone could be either, and is refused."""
+        """Return the mark of the first cell that only one mark can read.
+
+        A cell such as 1,234 could have either. The other columns are then asked, and it is refused if none tells.
+        """
         doubtful = None
-        for column in wanted:
+        for column in [*wanted, *(other for other in range(len(self.names)) if other not in wanted)]:
+            if column not in wanted and doubtful is None:
+                break
             for row, cell in enumerate(self.columns[column]):
                 if "," in cell or "." in cell:
                     marks = [mark for mark in ".," if math.isfinite(_number(cell, mark))]
@@ -119,14 +147,27 @@ class Table:
         return "."
 
 
+def _lies_inside_cells(mark: str, lines: list[str]) -> bool:
+    """Say whether a mark is only part of some names: commas split every line alike, and the header lacks the mark."""
+    commas = lines[-1].count(",")
+    alike = list(takewhile(lambda line: line.count(",") == commas, reversed(lines)))
+    header = alike[-1]
+    is_header = commas > 0 and not any(_is_value(cell.strip()) for cell in header.split(","))
+    return is_header and mark not in header and len(alike) > 1
+
+
 def _delimiter(lines: list[str]) -> str:
-    """A space stands for any run of blanks, and a newline for a table of one column."""
-    sample = [re.sub(r'"[^"]*"', "0", line) for line in lines[:_SAMPLE_LINES] + lines[_SAMPLE_LINES:][-_SAMPLE_LINES:]]
+    """Return what separates the cells. A space stands for any run of blanks, and a newline for a single column."""
+    sample = lines[:_SAMPLE_LINES] + lines[_SAMPLE_LINES:][-_SAMPLE_LINES:]
+    sample = [re.sub(r'"[^"]*"', lambda cell: "0" if _is_value(cell[0][1:-1]) else "x", line) for line in sample]
     numeric = [line for line in sample if re.search(r"\d", line)] or sample
     for delimiter in "\t;|":
-        if sum(delimiter in line.strip() for line in numeric) > len(numeric) / 2:
+        split = [line.strip().split(delimiter) for line in numeric]
+        with_values = sum(len(cells) > 1 and any(_is_value(cell.strip()) for cell in cells) for cells in split)
+        if with_values >= len(numeric) / 3 and not _lies_inside_cells(delimiter, sample):
             return delimiter
     words = [line for line in sample if not _is_value(line.strip()) and not re.match(r"\s*[-+]?[\d.,]", line)]
+    words = [line for line in words if not _NO_VALUE.fullmatch(line.strip())]
     last_row = sample[-1]
     if words and "," not in words[-1] and all(map(_is_value, last_row.split())):
         return _delimiter_without_commas(words[-1], last_row)
@@ -142,7 +183,8 @@ def _delimiter_without_commas(header: str, row: str) -> str:
 
 def _split_rows(path: Path, text: str, delimiter: str) -> list[Row]:
     if delimiter in " \n":
-        cells = (line.split() if delimiter == " " else [line.rstrip(";")] for line in text.split("\n"))
+        lines = text.split("\n")
+        cells = (line.split() if delimiter == " " or not line else [line.rstrip(";")] for line in lines)
         return [Row(line, [cell.strip().strip('"') for cell in row]) for line, row in enumerate(cells, start=1)]
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
@@ -152,19 +194,21 @@ def _split_rows(path: Path, text: str, delimiter: str) -> list[Row]:
 
 
 def _rows(path: Path, text: str) -> tuple[list[Row], str]:
-    """The rows that hold anything, and the delimiter."""
+    """Return every row, with the blank ones but without comments, and the delimiter."""
     if text.count("\n") > MAX_ROWS:
         raise InputError(f"{path}: has more than {MAX_ROWS:,} rows, which is the limit")
-    text = re.sub(r'(?im)^"?sep=."?$|^# .*$', "", text)  # Excel's line that names the delimiter, and comments
-    lines = [line for line in text.split("\n") if line.strip(" \t,;")]
-    if not lines:
+    lines = text.split("\n")
+    passed_over = {number for number, line in enumerate(lines, start=1) if _NOT_ROWS.fullmatch(line)}
+    lines = [line if line.strip() and number not in passed_over else "" for number, line in enumerate(lines, start=1)]
+    filled = [line for line in lines if line.strip(' \t,;"')]
+    if not filled:
         raise InputError(f"{path}: is empty")
-    delimiter = _delimiter(lines)
-    return [row for row in _split_rows(path, text, delimiter) if any(row.cells)], delimiter
+    delimiter = _delimiter(filled)
+    return [row for row in _split_rows(path, "\n".join(lines), delimiter) if row.line not in passed_over], delimiter
 
 
 def _first_data_row(path: Path, rows: list[list[str]]) -> int:
-    """The first that has values in the columns in which most rows have them."""
+    """Return the first row that has values in the columns in which most rows have them."""
     patterns = Counter(tuple(i for i, cell in enumerate(row) if _is_value(cell)) for row in rows[:_SAMPLE_ROWS])
     del patterns[()]
     if not patterns:
@@ -173,43 +217,83 @@ def _first_data_row(path: Path, rows: list[list[str]]) -> int:
     return next(i for i, row in enumerate(rows) if all(j < len(row) and _is_value(row[j]) for j in usual))
 
 
-def _header_index(path: Path, rows: list[list[str]]) -> int:
-    """Of the rows above the data, the header has the most names: the lower of two, unless that one holds units."""
-    first = _first_data_row(path, rows)
-    names = [len({cell for cell in row if cell and not _is_value(cell)}) for row in rows[:first]]
+def _is_units(cells: list[str]) -> bool:
+    """Say whether a row holds no number, and names a unit."""
+    return any(map(_UNIT.fullmatch, cells)) and not any(map(_is_value, cells))
+
+
+def _header_index(path: Path, rows: list[list[str]], expected: Collection[str]) -> int:
+    """Find the header among the rows above the data.
+
+    It has the most `expected` names, and then the most names of any kind. Of two such rows it is the lower, since the
+    upper is a title, unless the lower holds units.
+    """
+    above = rows[: _first_data_row(path, rows)]
+    names = [{cell.lower() for cell in row if not _is_value(cell) and not _NO_VALUE.fullmatch(cell)} for row in above]
     if not any(names):
         raise InputError(f"{path}: has no header; add a first row that names each column")
-    header = max(range(first), key=lambda i: (names[i], i))
-    is_units = header > 0 and names[header - 1] == names[header] and all(map(_UNIT.fullmatch, rows[header]))
-    return header - is_units
+    merit = [(len(found.intersection(expected)), len(found)) for found in names]
+    header = max(range(len(above)), key=lambda i: (merit[i], i))
+    return header - (header > 0 and merit[header - 1] == merit[header] and _is_units(rows[header]))
 
 
-def _check_width(path: Path, row: Row, width: int, delimiter: str) -> None:
-    """A row may end in empty cells, but may neither be short nor hold more."""
-    count = len(row.cells)
-    if count >= width and not any(row.cells[width:]):
-        return
-    cause = f'"{delimiter.join(row.cells)[:40]}" has {count} values for {width} columns'
-    if delimiter == "," and count > width:
-        cause += "; with decimal commas, separate the columns by semicolons"
-    raise InputError(f"{path}, line {row.line}: {cause}")
+def _without_totals(path: Path, body: list[Row], notes: list[str]) -> list[Row]:
+    """Leave out the last rows if they are labelled as totals or means of the others."""
+
+    def is_total(row: Row) -> bool:
+        return bool(_TOTAL.fullmatch(next(filter(None, row.cells)))) and not any(map(is_moment, row.cells))
+
+    totals = list(takewhile(is_total, reversed(body)))
+    rest = body[: len(body) - len(totals)]
+    if not rest or (totals and any(map(is_total, rest))) or len(rest) <= len(totals):  # these label cases, not totals
+        return body
+    notes += [f'{path.name}: line {row.line}, "{next(filter(None, row.cells))}", is not a step' for row in totals]
+    return rest
 
 
-def read_table(path: Path, notes: list[str], text: str | None = None) -> Table:
-    """With `text`, no file is read and `path` only names the table in messages."""
-    rows, delimiter = _rows(path, read_text(path, notes) if text is None else text)
-    header, *body = rows[_header_index(path, [row.cells for row in rows]) :]
-    if all(map(_UNIT.fullmatch, body[0].cells)):
-        del body[0]
+def _cells_by_column(path: Path, body: list[Row], width: int, delimiter: str) -> list[tuple[str, ...]]:
+    """A row may end in empty cells, and may stop before columns of remarks. Any other width is refused."""
+    columns = list(zip(*((row.cells + [""] * width)[:width] for row in body), strict=True))
+    needed = next((i + 1 for i in reversed(range(width)) if any(map(_is_value, columns[i]))), 0)
+    for row in body:
+        count = len(row.cells)
+        if count < needed or any(row.cells[width:]):
+            cause = f'"{delimiter.join(row.cells)[:40]}" has {count} values for {width} columns'
+            if delimiter == "," and count > width:
+                cause += "; with decimal commas, separate the columns by semicolons"
+            raise InputError(f"{path}, line {row.line}: {cause}")
+    return columns
+
+
+def read_table(
+    path: Path, notes: list[str], text: str | None = None, *, expected: Collection[str] = (), totals: bool = False
+) -> Table:
+    """Read a table. With `text`, no file is read and `path` only names the table in messages.
+
+    `expected` holds names of columns in lower case, which tell the header from a title. With `totals`, rows at the
+    end that are labelled as totals are left out.
+    """
+    every_row, delimiter = _rows(path, read_text(path, notes) if text is None else text)
+    rows = [row for row in every_row if not row.is_empty]
+    header, *body = rows[_header_index(path, [row.cells for row in rows], expected) :]
+    units = body.pop(0) if _is_units(body[0].cells) else None
+    if totals:
+        body = _without_totals(path, body, notes)
     names = header.cells
     while not names[-1]:
         names.pop()
-    for row in body:
-        _check_width(path, row, len(names), delimiter)
+    columns = _cells_by_column(path, body, len(names), delimiter)
 
-    columns = list(zip(*(row.cells[: len(names)] for row in body), strict=True))
     kept = [i for i, name in enumerate(names) if name or any(columns[i])]
-    for name, count in Counter(names[i] for i in kept).most_common(1):
-        if count > 1:
+    for name, count in Counter(names[i] for i in kept).items():
+        if count > 1 and any(_is_value(cell) for i in kept if names[i] == name for cell in columns[i]):
             raise InputError(f'{path}, line {header.line}: {count} columns are named "{name}"')
-    return Table(path, [names[i] for i in kept], [row.line for row in body], [columns[i] for i in kept], delimiter)
+    return Table(
+        path=path,
+        names=[names[i] for i in kept],
+        lines=[row.line for row in body],
+        columns=[columns[i] for i in kept],
+        delimiter=delimiter,
+        units=units and Row(units.line, [(units.cells + [""] * len(names))[i] for i in kept]),
+        empty_rows=[row for row in every_row if row.is_empty and row.line > header.line],
+    )

@@ -1,6 +1,7 @@
 """From the rows of a dispatch table to an array with a power for every step and device phase of a study."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from typing import Any
 
@@ -14,20 +15,24 @@ _PHASE_LETTERS = str.maketrans("123", "abc", " .-")
 
 
 def _text(cell: Any) -> str:
-    """A name as written, after what CSV files and pandas do to it: a guarding apostrophe, or 18 turned into 18.0."""
+    """Undo what CSV files and pandas do to a name: a guarding apostrophe, or 18 turned into 18.0."""
     if cell is None or (isinstance(cell, float) and np.isnan(cell)):
         return ""
     return re.sub(r"^(\d+)[.,]0+$", r"\1", str(cell).strip().removeprefix("'"))
 
 
+def _folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).lower().split())
+
+
 def _same_name(written: str, name: str) -> bool:
-    """A spreadsheet drops the zeros in front of a number."""
+    """Compare names without regard to case, kinds of space, or the leading zeros that a spreadsheet drops."""
     both_numbers = written.isdigit() and name.isdigit()
-    return written.lstrip("0") == name.lstrip("0") if both_numbers else written.lower() == name.lower()
+    return written.lstrip("0") == name.lstrip("0") if both_numbers else _folded(written) == _folded(name)
 
 
 class Matcher:
-    """Its arrays are (steps, device phases), in kVA, with NaN for a device phase that a table leaves out."""
+    """Turns tables into arrays (steps, device phases) in kVA, with NaN for a device phase that is left out."""
 
     def __init__(self, problem: Problem, notes: list[str]) -> None:
         self._study = problem.study
@@ -43,7 +48,7 @@ class Matcher:
         return f'"{row.device}" at bus "{row.bus}" phase {row.phase}'
 
     def _narrowed(self, candidates: list[int], key: str, written: str) -> list[int]:
-        """Those with this bus or phase. An empty cell rules none out."""
+        """Keep the candidates with this bus or phase. An empty cell rules none out."""
         names = [getattr(self._device_phases.rows[index], key) for index in candidates]
         kept = [index for index, name in zip(candidates, names, strict=True) if written.lower() in ("", name)]
         kept = kept or [index for index, name in zip(candidates, names, strict=True) if _same_name(written, name)]
@@ -53,7 +58,7 @@ class Matcher:
         return kept
 
     def _device_phase(self, device: str, bus: str, phase: str) -> int:
-        """Raises `LookupError` with the cause."""
+        """Return the one device phase that a row means, or raise `LookupError` with the cause."""
         names = [device] if device in self._of_device else [n for n in self._of_device if _same_name(device, n)]
         if len(names) != 1:
             hint = suggestion(device, self._of_device) or f"; the study has {listing(list(self._of_device)) or 'none'}"
@@ -65,7 +70,7 @@ class Matcher:
         return candidates[0]
 
     def _places(self, table: DispatchTable) -> list[int]:
-        """The device phase of each row."""
+        """Return the device phase of each row."""
         blank = [""] * len(table)
         keys = list(zip(*(table.columns.get(name, blank) for name in ("device", "bus", "phase")), strict=True))
         for row, key in enumerate(keys):
@@ -77,7 +82,7 @@ class Matcher:
         return [self._found[key] for key in keys]
 
     def _steps(self, table: DispatchTable) -> list[int]:
-        """The step of each row, counted from 0."""
+        """Return the step of each row, counted from 0."""
         count = self._study.steps
         if "step" not in table.columns and count > 1:
             raise InputError(f'{table.origin}: has no column "step", and the study has {count} steps')
@@ -117,7 +122,7 @@ class Matcher:
             self._notes.append(f"These devices have no rows in the dispatch, and are idle: {listing(idle)}.")
 
     def dispatches(self, table: DispatchTable) -> dict[str, np.ndarray]:
-        """By the name of the sample, which is empty unless the table has such a column."""
+        """Return each dispatch under its sample's name, which is empty unless the table has such a column."""
         places = self._places(table)
         steps = self._steps(table)
         found = {}
