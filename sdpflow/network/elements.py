@@ -3,11 +3,13 @@
 Nodes are numbered as in OpenDSS: 1, 2, 3 are phases a, b, c, higher numbers are neutrals, and 0 is the ground.
 """
 
-from typing import Annotated, Any, ClassVar, Self
+import math
+from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, SerializerFunctionWrapHandler, model_serializer, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from sdpflow.network.record import Name, NonNegative, Positive, Record
+from sdpflow.network.controllers import CapacitorControl
+from sdpflow.network.record import Count, Extended, Name, Node, Nodes, NonNegative, Ports, Positive, Record
 
 
 def _square(rows: Any) -> Any:
@@ -23,16 +25,17 @@ def _square(rows: Any) -> Any:
 
 
 Matrix = Annotated[tuple[tuple[float, ...], ...], BeforeValidator(_square)]
-Node = Annotated[int, Field(ge=0)]
-Nodes = Annotated[tuple[Node, ...], Field(min_length=1)]
-Ports = Annotated[tuple[tuple[Node, Node], ...], Field(min_length=1)]
-"""The pairs of nodes that an element is connected across: `((1, 0),)` is phase a to ground."""
 Fraction = Annotated[float, Field(ge=0, le=1)]
 Law = tuple[tuple[float, float], ...]
 """Power as a sum of `share × (V / V_rated) ** exponent`, one `(share, exponent)` per term."""
 
 CONSTANT_POWER: Law = ((1.0, 0.0),)
 PHASE_NAMES = {1: "a", 2: "b", 3: "c"}
+
+_NEUTRAL_RATIO = 1e-4
+"""A series winding at a tap of zero has no turns. As in OpenDSS, this ratio stands in for it."""
+_SAME_RATIO = 1e-9
+"""Two tap ratios that differ by less than this differ only by round-off."""
 
 
 def node_name(node: int) -> str:
@@ -45,20 +48,6 @@ def _check_size(size: int, **matrices: Matrix | None) -> None:
             raise ValueError(f"{name} has {len(matrix)} rows for {size} conductors")
 
 
-class _Extended(Record):
-    """A record that has gained keys since format 1. Unused, they are not written, so a feeder keeps its checksum."""
-
-    _LATER_KEYS: ClassVar[tuple[str, ...]] = ()
-
-    @model_serializer(mode="wrap")
-    def _without_unused_keys(self, write: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        fields: dict[str, Any] = write(self)
-        for key in self._LATER_KEYS:
-            if getattr(self, key) is None:
-                fields.pop(key, None)
-        return fields
-
-
 class Bus(Record):
     name: Name
     kv_ln: Positive
@@ -66,7 +55,7 @@ class Bus(Record):
     xy: tuple[float, float] | None = None
 
 
-class Source(_Extended):
+class Source(Extended):
     """Ideal phase-to-ground voltages behind an impedance. Its impedance is not part of the feeder's loss."""
 
     name: Name = "source"
@@ -78,7 +67,7 @@ class Source(_Extended):
     r_ohm: Matrix | None = None
     x_ohm: Matrix | None = None
     shape: Name | None = None
-    """Multipliers of `kv_ln`."""
+    """The shape whose values multiply `kv_ln`."""
 
     _LATER_KEYS = ("shape",)
 
@@ -90,7 +79,7 @@ class Source(_Extended):
         return self
 
 
-class Line(_Extended):
+class Line(Extended):
     """A π section: a line, a switch, a reactor or a series capacitor. Both ends may be on one bus."""
 
     name: Name
@@ -109,7 +98,7 @@ class Line(_Extended):
     g_us: Matrix | None = None
     """The conductance that goes with `b_us` in the π section of a long line."""
     length_km: NonNegative | None = None
-    """Only for `inspect`: the impedances are those of the whole line."""
+    """The length is only a label for `inspect`: the impedances are those of the whole line."""
 
     _LATER_KEYS = ("g_us", "length_km")
 
@@ -129,14 +118,60 @@ class Line(_Extended):
         return not self.enabled or len({conductor for _, conductor in self.open_at}) == len(self.nodes[0])
 
 
-class Winding(Record):
+class Winding(Extended):
+    """One winding of a transformer. Tap number n gives it the ratio (min_tap + max_tap) / 2 + n × `tap_step`."""
+
     bus: Name
     coils: Ports
     """For each phase, the nodes at the start and the end of its coil. Wye, delta and centre-tap differ only here."""
     kv: Positive
     """The rated voltage across one coil."""
     r_pct: float = 0.0
-    tap: Positive = 1.0
+    tap: float = 1.0
+    """The turns in use over the rated turns. Only a series winding, whose `min_tap` is 0 or less, passes zero."""
+    min_tap: float = 0.9
+    max_tap: float = 1.1
+    num_taps: Annotated[int, Field(ge=0)] = 32
+    """The number of steps from `min_tap` to `max_tap`."""
+
+    _LATER_KEYS = ("min_tap", "max_tap", "num_taps")
+
+    @model_validator(mode="after")
+    def _has_turns(self) -> Self:
+        if self.tap <= 0 < self.min_tap:
+            raise ValueError(f"tap should be greater than 0, but is {self.tap:g}; a series winding needs min_tap ≤ 0")
+        return self
+
+    @property
+    def ratio(self) -> float:
+        """The tap as the network's equations use it, which is never zero."""
+        return self.tap if abs(self.tap) > _SAME_RATIO else _NEUTRAL_RATIO
+
+    @property
+    def tap_step(self) -> float:
+        """The change in ratio from one tap number to the next, or 0 if the winding has no range."""
+        return max(self.max_tap - self.min_tap, 0.0) / self.num_taps if self.num_taps else 0.0
+
+    @property
+    def tap_numbers(self) -> range:
+        """OpenDSS's tap numbers. With an odd count of steps, the first and the last are half a step long."""
+        last = math.ceil(self.num_taps / 2) if self.tap_step else 0
+        return range(-last, last + 1)
+
+    @property
+    def tap_number(self) -> int:
+        """The tap number nearest to `tap`. It is outside `tap_numbers` if `tap` is outside the range."""
+        for end in (self.tap_numbers[0], self.tap_numbers[-1]):
+            if abs(self.tap - self.tap_at(end)) < _SAME_RATIO:
+                return end
+        return round((self.tap - self.tap_at(0)) / self.tap_step)
+
+    def tap_at(self, number: int) -> float:
+        """The `tap` that a tap number gives."""
+        if not self.tap_step:
+            return self.tap
+        tap = (self.min_tap + self.max_tap) / 2 + number * self.tap_step
+        return round(min(max(tap, self.min_tap), self.max_tap), 12) + 0.0
 
 
 class Transformer(Record):
@@ -167,33 +202,50 @@ class Transformer(Record):
         return self
 
 
-class Regulator(Record):
-    """A tap changer on a transformer winding. The winding's `tap` holds its present position."""
-
-    name: Name
-    transformer: Name
-    winding: Annotated[int, Field(ge=1)] = 2
-    v_ref: NonNegative = 1.0
-    """Set point and whole bandwidth, in per unit of the winding's rated voltage."""
-    bandwidth: NonNegative = 0.016
-    compensated: bool = False
-    """Whether the control looks at a remote voltage (line-drop compensation or another bus)."""
-
-
-class Shunt(Record):
-    """Fixed admittances in microsiemens, one for each port: a capacitor bank or a shunt reactor."""
+class Shunt(Extended):
+    """Admittances in microsiemens, one for each port: a capacitor bank or a shunt reactor."""
 
     name: Name
     bus: Name
     ports: Ports
     b_us: tuple[float, ...]
     g_us: tuple[float, ...] | None = None
+    steps: Annotated[tuple[NonNegative, ...], Field(min_length=1)] = (1.0,)
+    """Each step's admittance as a multiple of `g_us` + j `b_us`, in the order in which the steps close."""
+    steps_on: Annotated[int, Field(ge=0)] | None = None
+    """By default every step is on."""
+    step_numbers: tuple[Count, ...] | None = None
+    """The script's number for each step, if they are not in its order."""
+    controls: tuple[CapacitorControl, ...] = ()
+
+    _LATER_KEYS = ("steps", "steps_on", "step_numbers", "controls")
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if any(len(values) != len(self.ports) for values in (self.b_us, self.g_us or self.b_us)):
             raise ValueError("needs one admittance for each port")
+        if self.position > len(self.steps):
+            raise ValueError(f"steps_on is {self.steps_on}, but it has only {len(self.steps)}")
         return self
+
+    @property
+    def is_capacitor(self) -> bool:
+        return self.name.startswith("capacitor.") or min(self.b_us) > 0
+
+    @property
+    def position(self) -> int:
+        """The number of steps that are on."""
+        return len(self.steps) if self.steps_on is None else self.steps_on
+
+    def share_at(self, steps_on: int) -> float:
+        """The multiple of `g_us` + j `b_us` that so many steps give."""
+        return round(math.fsum(self.steps[:steps_on]), 12)
+
+    @property
+    def admittances_us(self) -> list[complex]:
+        """Each port's admittance with the steps that are on."""
+        share = self.share_at(self.position)
+        return [share * complex(g, b) for g, b in zip(self.g_us or [0.0] * len(self.b_us), self.b_us, strict=True)]
 
 
 class _Connected(Record):
@@ -226,7 +278,7 @@ class Load(_Connected):
     """A fixed load follows neither the study's load scale nor a profile."""
 
 
-class Generator(_Connected, _Extended):
+class Generator(_Connected, Extended):
     """A generator, PV system or storage unit, named with its class (`pvsystem.roof`). Positive power is injected."""
 
     kva: Positive | None = None
@@ -242,7 +294,7 @@ class Generator(_Connected, _Extended):
     _LATER_KEYS = ("kw_max", "kvar_min", "kvar_max", "soc", "soc_min")
 
 
-class Shape(_Extended):
+class Shape(Extended):
     """Multipliers of rated power at equal intervals. Reactive power follows `p` unless `q` is given."""
 
     name: Name

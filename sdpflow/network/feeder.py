@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 from sdpflow.errors import suggestion
 from sdpflow.network.caps import MAX_BUSES
 from sdpflow.network.changes import apply_change
+from sdpflow.network.controllers import CapacitorControl, Probe, Regulator
 from sdpflow.network.elements import (
     CONSTANT_POWER,
     PHASE_NAMES,
@@ -19,10 +20,6 @@ from sdpflow.network.elements import (
     Line,
     Load,
     Matrix,
-    Node,
-    Nodes,
-    Ports,
-    Regulator,
     Shape,
     Shunt,
     Source,
@@ -30,12 +27,13 @@ from sdpflow.network.elements import (
     Winding,
     node_name,
 )
-from sdpflow.network.record import Label, Positive, Record, plain_data
+from sdpflow.network.record import Label, Node, Nodes, Ports, Positive, Record, plain_data
 
 __all__ = [
     "CONSTANT_POWER",
     "PHASE_NAMES",
     "Bus",
+    "CapacitorControl",
     "Connection",
     "Feeder",
     "Fraction",
@@ -47,6 +45,7 @@ __all__ = [
     "Node",
     "Nodes",
     "Ports",
+    "Probe",
     "Regulator",
     "Shape",
     "Shunt",
@@ -148,11 +147,14 @@ class Feeder(Record):
         for kind, name, bus in self._attachments():
             if bus not in buses:
                 raise ValueError(f'{kind} "{name}": unknown bus "{bus}"{suggestion(bus, buses)}')
-        windings = {transformer.name: len(transformer.windings) for transformer in self.transformers}
+        windings = {transformer.name: transformer.windings for transformer in self.transformers}
         for regulator in self.regulators:
-            if regulator.winding > windings.get(regulator.transformer, 0):
-                where = f'winding {regulator.winding} of a transformer "{regulator.transformer}"'
+            own = windings.get(regulator.transformer, ())
+            if (last := max(regulator.winding, regulator.watched_winding or 0)) > len(own):
+                where = f'winding {last} of a transformer "{regulator.transformer}"'
                 raise ValueError(f'regulator "{regulator.name}": there is no {where}')
+            if isinstance(regulator.phase, int) and regulator.phase > len(own[0].coils):
+                raise ValueError(f'regulator "{regulator.name}": its transformer has no phase {regulator.phase}')
         return self
 
     @model_validator(mode="after")

@@ -12,6 +12,14 @@ from sdpflow.network.feeder import Feeder, Shunt
 from sdpflow.network.sparse import GROUND, assemble, differences, scaled
 from sdpflow.network.wiring import Wiring
 
+_OPEN_SHARE = 1e-10
+"""A bank that is switched off keeps this share of its admittance, so that its star point still has a voltage."""
+
+
+def _held_admittances(shunt: Shunt) -> np.ndarray:
+    share = max(shunt.share_at(shunt.position), _OPEN_SHARE)
+    return np.asarray(share * np.add(shunt.g_us or 0.0, 1j * np.array(shunt.b_us)))
+
 
 def _renumbered(kept: np.ndarray) -> np.ndarray:
     """Consecutive numbers for what is kept, and `GROUND` for the rest, whose entries `assemble` leaves out."""
@@ -71,7 +79,7 @@ class PerUnit:
 
     def shunt_admittance(self, shunts: tuple[Shunt, ...], ports: np.ndarray) -> sp.csr_array:
         """Dᵀ diag(y) D, (nodes, nodes), where D gives the volts across `ports`. A dead port draws nothing."""
-        microsiemens = np.concatenate([np.add(shunt.g_us or 0.0, 1j * np.array(shunt.b_us)) for shunt in shunts])
+        microsiemens = np.concatenate([_held_admittances(shunt) for shunt in shunts])
         connected = np.append(self.live, True)[ports].all(axis=1)
         across = scaled(differences(self.new_node[ports], self._node_count), cols=self.volts[self.live])
         return across.T @ scaled(across, connected * microsiemens * 1e-6 / self.watts)

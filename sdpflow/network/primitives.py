@@ -22,8 +22,10 @@ Terminal = tuple[str, int]
 
 @dataclass(frozen=True, slots=True)
 class Primitive:
+    """One branch's matrices C, Z and Y, over its own terminals."""
+
     terminals: list[Terminal]
-    """May repeat a node, and may hold the ground."""
+    """The terminals may repeat a node, and may hold the ground."""
     C: np.ndarray
     Z: np.ndarray
     Y: np.ndarray | None
@@ -56,7 +58,7 @@ def line_primitive(line: Line) -> Primitive:
 
 
 def _phase_rating(transformer: Transformer) -> float:
-    """In volt-amperes. On a base of one volt per coil, it is also the base admittance in siemens."""
+    """One phase's rating in volt-amperes. On a base of one volt per coil, it is also the base admittance in siemens."""
     return 1e3 * transformer.kva / len(transformer.windings[0].coils)
 
 
@@ -76,14 +78,14 @@ def _leakage_impedance(transformer: Transformer) -> np.ndarray:
 
 
 def _coil_incidence(transformer: Transformer, terminals: int) -> np.ndarray:
-    """(windings, terminals, phases): gives each coil's per-unit voltage, (V_start − V_end) / (rated voltage × tap)."""
+    """The array (windings, terminals, phases) that gives each coil's voltage e = (V_start − V_end) / (kv × tap)."""
     windings = transformer.windings
     phases = len(windings[0].coils)
     coil = np.zeros((len(windings), terminals, phases))
     for w, winding in enumerate(windings):
         for phase in range(phases):
             start = 2 * (w * phases + phase)
-            coil[w, start : start + 2, phase] = np.array([1, -1]) / (1e3 * winding.kv * winding.tap)
+            coil[w, start : start + 2, phase] = np.array([1, -1]) / (1e3 * winding.kv * winding.ratio)
     return coil
 
 

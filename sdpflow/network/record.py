@@ -3,10 +3,18 @@
 import types
 from collections.abc import Mapping
 from pathlib import PurePath
-from typing import Annotated, Any, Self, Union, get_args, get_origin
+from typing import Annotated, Any, ClassVar, Self, Union, get_args, get_origin
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    ValidationError,
+    model_serializer,
+)
 from pydantic_core import ErrorDetails
 
 from sdpflow.errors import InputError, suggestion
@@ -34,6 +42,11 @@ Name = Annotated[str, BeforeValidator(_lower), Field(min_length=1)]
 Number = Annotated[float, BeforeValidator(_not_boolean)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
+Count = Annotated[int, Field(ge=1)]
+Node = Annotated[int, Field(ge=0)]
+Nodes = Annotated[tuple[Node, ...], Field(min_length=1)]
+Ports = Annotated[tuple[tuple[Node, Node], ...], Field(min_length=1)]
+"""The pairs of nodes that an element is connected across: `((1, 0),)` is phase a to ground."""
 
 
 class Record(BaseModel):
@@ -54,6 +67,21 @@ class Record(BaseModel):
             self.__pydantic_validator__.validate_python(data, self_instance=self)
         except ValidationError as error:
             raise InputError(f"{origin}: {_explain(type(self), data, error)}") from None
+
+
+class Extended(Record):
+    """A record that has gained keys since format 1. Unused, they are not written, so a feeder keeps its checksum."""
+
+    _LATER_KEYS: ClassVar[tuple[str, ...]] = ()
+
+    @model_serializer(mode="wrap")
+    def _without_unused_keys(self, write: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        fields: dict[str, Any] = write(self)
+        declared = type(self).model_fields
+        for key in self._LATER_KEYS:
+            if getattr(self, key) == declared[key].default:
+                fields.pop(key, None)
+        return fields
 
 
 def plain_data(value: Any) -> Any:

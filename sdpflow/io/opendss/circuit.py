@@ -7,13 +7,14 @@ import numpy as np
 from sdpflow.errors import InputError
 from sdpflow.io.opendss.branches import Fields, is_series, read_line, read_shunt, read_sources
 from sdpflow.io.opendss.commands import Script, listed
+from sdpflow.io.opendss.controls import read_banks, read_regulators, unmodelled_notes
 from sdpflow.io.opendss.engine import Engine, Unsupported, complex_array, elements
 from sdpflow.io.opendss.generators import GENERATORS, read_generators
 from sdpflow.io.opendss.injections import read_loads
 from sdpflow.io.opendss.line_codes import indefinite_notes
 from sdpflow.io.opendss.reference import ReferenceSolution, solve_for_reference
 from sdpflow.io.opendss.shapes import ShapeLibrary
-from sdpflow.io.opendss.transformers import read_regulators, read_transformer
+from sdpflow.io.opendss.transformers import read_transformer
 from sdpflow.io.voltage_bases import propagate_bases
 from sdpflow.network.feeder import Transformer
 
@@ -47,9 +48,10 @@ def _engine_bases(engine: Engine, notes: list[str]) -> dict[str, float]:
     return bases
 
 
-def _read_shunts(engine: Engine, notes: list[str]) -> list[Fields]:
+def _read_shunts(engine: Engine, notes: list[str]) -> dict[str, Fields | None]:
+    """Each enabled shunt as it stands, or None if it is switched off."""
     shunts = {str(e): read_shunt(e) for e in elements(engine, *_PASSIVE) if e.enabled and not is_series(e)}
-    off = [name for name, fields in shunts.items() if fields is None]
+    off = []
     for element in elements(engine, *_PASSIVE, "load", "vsource", *GENERATORS):
         if element.kind in _PASSIVE and is_series(element):
             continue
@@ -57,7 +59,7 @@ def _read_shunts(engine: Engine, notes: list[str]) -> list[Fields]:
             off.append(str(element))
     if off:
         notes.append(f"left out because they are disabled or switched off: {listed(off)}")
-    return list(filter(None, shunts.values()))
+    return shunts
 
 
 def _close_branches(engine: Engine, notes: list[str]) -> dict[str, _BranchState]:
@@ -126,12 +128,15 @@ def read_circuit(engine: Engine, script: Script, origin: str) -> tuple[Fields, R
     else:
         notes.append("the script sets no voltage bases; they follow from the source and the transformers' ratings")
     shapes = ShapeLibrary(engine)
-    shunts = _read_shunts(engine, notes)
+    present_shunts = _read_shunts(engine, notes)
     loads = list(read_loads(engine, shapes, notes))
     generators = read_generators(engine, shapes, notes)
     reference = solve_for_reference(engine, notes)
     lines, transformers = _read_branches(engine, script, origin)
     notes += indefinite_notes(engine, lines)
+    regulators = list(read_regulators(engine, transformers))
+    shunts = read_banks(engine, present_shunts, notes)
+    notes += unmodelled_notes(regulators, shunts)
 
     bases = _all_bases(known, lines, transformers, loads + generators)
     names = dict.fromkeys(name.strip().lower() for name in engine.Circuit.AllBusNames())
@@ -142,7 +147,7 @@ def read_circuit(engine: Engine, script: Script, origin: str) -> tuple[Fields, R
         "sources": [fields for fields, _ in sources],
         "lines": lines,
         "transformers": transformers,
-        "regulators": list(read_regulators(engine, transformers)),
+        "regulators": regulators,
         "shunts": shunts,
         "loads": loads,
         "generators": generators,

@@ -1,13 +1,12 @@
-"""Transformers and their regulators, from nameplate data, checked against the engine's admittance."""
+"""Transformers, from nameplate data, checked against the engine's admittance."""
 
 from collections import defaultdict
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from sdpflow.io.opendss.branches import Fields, tidy
-from sdpflow.io.opendss.engine import Element, Engine, Unsupported, elements
+from sdpflow.io.opendss.engine import Element, Unsupported
 from sdpflow.io.opendss.windings import antifloat_us, coil_conductors, delta_step, rated_over_coil_voltage
 from sdpflow.network.feeder import Transformer
 from sdpflow.network.primitives import transformer_primitive
@@ -15,7 +14,7 @@ from sdpflow.network.primitives import transformer_primitive
 _SOLID_SIEMENS = 1e6
 """What the engine puts in place of a neutral impedance of zero."""
 _AGREEMENT = 1e-8
-"""Far above round-off, and far below any mistake in the wiring."""
+"""Our admittance must agree with the engine's to this share: far above round-off, and far below a wiring mistake."""
 _OPEN_SIEMENS = 1e-12
 """What the engine leaves on a conductor that has no admittance."""
 
@@ -41,7 +40,8 @@ def _read_windings(element: Element, data: dict[str, Any]) -> tuple[list[Fields]
         coils = coil_conductors(data["phases"], deltas[w], step)
         kv = data["kvs"][w] / rated_over_coil_voltage(data["phases"], deltas[w])
         winding = {"bus": bus, "coils": [(nodes[start], nodes[end]) for start, end in coils], "kv": kv}
-        windings.append(winding | {"r_pct": tidy(data["pctrs"][w]), "tap": tidy(data["taps"][w])})
+        taps = {"min_tap": data["mintap"][w], "max_tap": data["maxtap"][w], "num_taps": max(data["numtaps"][w], 0)}
+        windings.append(winding | {"r_pct": tidy(data["pctrs"][w]), "tap": tidy(data["taps"][w])} | taps)
         for conductor, y_us in _grounding_us(data, w, coils, kv).items():
             if nodes[conductor] and y_us:
                 grounding[w + 1, nodes[conductor]] += y_us
@@ -49,7 +49,7 @@ def _read_windings(element: Element, data: dict[str, Any]) -> tuple[list[Fields]
 
 
 def read_transformer(element: Element, frequency_hz: float, enabled: bool, origin: str) -> Transformer:
-    """From its nameplate, with its reactances brought to the circuit's frequency."""
+    """A transformer from its nameplate, with its reactances brought to the circuit's frequency."""
     data = element.properties()
     if min(*data["kvs"], data["kvas"][0]) <= 0:
         raise Unsupported(element, "its kV and kVA must be above 0")
@@ -88,20 +88,3 @@ def _verify(element: Element, transformer: Transformer) -> None:
     size = np.sqrt(np.abs(expected.diagonal()))
     if np.any(np.abs(by_node(ours.terminals, Y) - expected) > _AGREEMENT * np.outer(size, size) + _OPEN_SIEMENS):
         raise Unsupported(element, "its admittance in OpenDSS does not follow from its windings and reactances")
-
-
-def read_regulators(engine: Engine, transformers: list[Transformer]) -> Iterator[Fields]:
-    by_name = {transformer.name: transformer for transformer in transformers}
-    for element in elements(engine, "regcontrol"):
-        data = element.properties() if element.enabled else {}
-        transformer = by_name.get((data.get("transformer") or "").lower())
-        if transformer is not None:
-            per_volt = data["ptratio"] / (1e3 * transformer.windings[data["winding"] - 1].kv)
-            yield {
-                "name": element.name,
-                "transformer": transformer.name,
-                "winding": data["tapwinding"],
-                "v_ref": tidy(data["vreg"] * per_volt),
-                "bandwidth": tidy(data["band"] * per_volt),
-                "compensated": any(data[key] for key in ("r", "x", "ldc_z", "bus")),
-            }

@@ -127,7 +127,8 @@ def _write_conductance(draft: Draft, line: Line) -> None:
 
 
 def _write_shunt(draft: Draft, feeder: Feeder, shunt: Shunt) -> None:
-    for port, g_us, b_us in zip(shunt.ports, shunt.g_us or [0.0] * len(shunt.ports), shunt.b_us, strict=True):
+    for port, y_us in zip(shunt.ports, shunt.admittances_us, strict=True):
+        g_us, b_us = y_us.real, y_us.imag
         name = shunt.name.removeprefix("capacitor.").removeprefix("reactor.")
         place = {"phases": 1, "bus1": draft.bus(shunt.bus, port[:1]), "bus2": draft.bus(shunt.bus, port[1:])}
         if b_us > 0 and not g_us:

@@ -6,7 +6,6 @@ import numpy as np
 
 from sdpflow.network.feeder import PHASE_NAMES, Feeder, Generator, Line, Load, Shunt, Transformer
 from sdpflow.results.inspection import LineEntry, PowerEntry, RegulatorEntry, SourceEntry, TransformerEntry
-from sdpflow.study.switching import TAP_STEP
 
 Port = tuple[int, int]
 
@@ -75,7 +74,7 @@ def regulator_entries(feeder: Feeder) -> list[RegulatorEntry]:
                 transformer=regulator.transformer,
                 bus=winding.bus,
                 phases=_port_letters(winding.coils),
-                tap=round((winding.tap - 1) / TAP_STEP, 6),
+                tap=round((winding.tap - winding.tap_at(0)) / (winding.tap_step or 1), 6) + 0.0,
                 v_ref=regulator.v_ref,
                 bandwidth=regulator.bandwidth,
             )
@@ -105,6 +104,6 @@ def power_entry(element: Load | Generator) -> PowerEntry:
 def shunt_entry(shunt: Shunt, kv_ln: float) -> PowerEntry:
     """It injects (−g + jb) |u|² at each port, taken here at the bus's base voltage."""
     squared_kv = np.array([3.0 if _between_phases(port) else 1.0 for port in shunt.ports]) * kv_ln**2
-    kw = -1e-3 * float(np.sum(squared_kv * (shunt.g_us or 0.0)))
-    kvar = 1e-3 * float(squared_kv @ shunt.b_us)
+    power = 1e-3 * complex(squared_kv @ shunt.admittances_us)
+    kw, kvar = -power.real, power.imag
     return PowerEntry(name=shunt.name, bus=shunt.bus, phases=_port_letters(shunt.ports), kw=kw + 0.0, kvar=kvar)
