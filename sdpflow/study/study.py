@@ -11,7 +11,7 @@ from pydantic import Field, field_validator, model_validator
 
 from sdpflow.network.caps import MAX_STEPS
 from sdpflow.network.feeder import Feeder
-from sdpflow.network.record import Label, Name, NonNegative, Number, Positive, Record
+from sdpflow.network.record import Count, Extended, Label, Name, NonNegative, Number, Positive, Record
 from sdpflow.study.device_base import Device
 from sdpflow.study.device_specs import Der, Dg, Ess, Sop, VoltVar
 from sdpflow.study.weights import Objective
@@ -19,7 +19,6 @@ from sdpflow.study.weights import Objective
 FORMAT = 1
 """The version of study files, feeder files and saved results."""
 
-Count = Annotated[int, Field(ge=1)]
 Seed = Annotated[int, Field(ge=0)]
 
 
@@ -99,15 +98,33 @@ class Switches(Record):
         return self
 
 
+Mode = Literal["fixed", "local", "remote"]
+"""A tap or a capacitor stays where it is, is moved by the feeder's own control, or is a decision."""
+
+
+class Controls(Record):
+    """The mode of every element that has no table of its own."""
+
+    regulators: Mode = "fixed"
+    capacitors: Mode = "fixed"
+
+
 class RegulatorSetting(Record):
     """`name` is a regulator control, or its transformer."""
 
     name: Name
-    tap: Annotated[int, Field(ge=-16, le=16)] | None = None
-    control: Literal["fixed", "local", "remote"] = "fixed"
-    """For `reconfigure`; every other command holds the tap."""
+    tap: int | None = None
+    """OpenDSS's tap number. It holds, whatever the control, in every command but `reconfigure`."""
+    control: Mode | None = None
     v_ref: Positive | None = None
     bandwidth: Positive | None = None
+
+
+class CapacitorSetting(Record):
+    name: Name
+    steps_on: Annotated[int, Field(ge=0)] | None = None
+    """The number of steps that are on. It holds, whatever the control."""
+    control: Mode | None = None
 
 
 class ProfileFile(Record):
@@ -177,7 +194,7 @@ class Options(Record):
     drop_islands: bool = False
 
 
-class Settings(Record):
+class Settings(Extended):
     """The contents of a study file."""
 
     format: int
@@ -195,9 +212,13 @@ class Settings(Record):
     ess: tuple[Ess, ...] = ()
     volt_var: tuple[VoltVar, ...] = ()
     regulator: tuple[RegulatorSetting, ...] = ()
+    capacitor: tuple[CapacitorSetting, ...] = ()
+    controls: Controls | None = None
     horizon: Horizon | None = None
     reconfiguration: Reconfiguration = Reconfiguration()
     options: Options = Options()
+
+    _LATER_KEYS = ("capacitor",)
 
     @property
     def devices(self) -> tuple[Device, ...]:

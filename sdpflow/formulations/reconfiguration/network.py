@@ -151,7 +151,7 @@ def _tap_changers(study: Study, feeder: Feeder) -> list[TapChanger]:
     for number, (regulator, setting) in enumerate(pairs):
         ratio = windings[regulator.transformer][regulator.winding - 1].tap
         band = setting.v_ref or regulator.v_ref, setting.bandwidth or regulator.bandwidth
-        changer = TapChanger(regulator, setting.control, ratio, *band)
+        changer = TapChanger(regulator, setting.control or "fixed", ratio, *band)
         if changer.key in changers and number < named:
             raise InputError(f'{study.name}: regulator "{setting.name}": its winding already has a [[regulator]] table')
         changers.setdefault(changer.key, changer)

@@ -41,7 +41,10 @@ def _read_windings(element: Element, data: dict[str, Any]) -> tuple[list[Fields]
         kv = data["kvs"][w] / rated_over_coil_voltage(data["phases"], deltas[w])
         winding = {"bus": bus, "coils": [(nodes[start], nodes[end]) for start, end in coils], "kv": kv}
         taps = {"min_tap": data["mintap"][w], "max_tap": data["maxtap"][w], "num_taps": max(data["numtaps"][w], 0)}
-        windings.append(winding | {"r_pct": tidy(data["pctrs"][w]), "tap": tidy(data["taps"][w])} | taps)
+        tap = tidy(data["taps"][w])
+        if tap <= 0 < taps["min_tap"]:  # a series winding whose range the script does not state
+            taps["min_tap"] = tap
+        windings.append(winding | {"r_pct": tidy(data["pctrs"][w]), "tap": tap} | taps)
         for conductor, y_us in _grounding_us(data, w, coils, kv).items():
             if nodes[conductor] and y_us:
                 grounding[w + 1, nodes[conductor]] += y_us
