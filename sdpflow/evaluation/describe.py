@@ -103,6 +103,7 @@ class Describer:
             "terms": replay.terms[k],
             "feasible": not replay.violations[k],
             "violations": replay.violations[k],
+            "violation_count": len(replay.violations[k]) + replay.unlisted[k],
             "tie": None if self._tie is None else self._tie.at(state, self.evaluator.indices[k]),
             "dispatch": self._injections(state),
             "loading": self.evaluator.cache.loading.by_branch(state.I) if with_loading else {},

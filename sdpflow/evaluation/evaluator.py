@@ -8,7 +8,7 @@ import numpy as np
 
 from sdpflow.conic.affine import Affine
 from sdpflow.evaluation.cache import ModelCache
-from sdpflow.evaluation.violations import violations
+from sdpflow.evaluation.violations import count_unlisted, violations
 from sdpflow.formulations import objective
 from sdpflow.formulations.devices import Devices, check_devices, realise, stored_energy
 from sdpflow.formulations.limits import check_limits
@@ -37,6 +37,8 @@ class Replay:
     objectives: list[float]
     violations: list[list[Violation]]
     """The worst first."""
+    unlisted: list[int]
+    """Each step has so many more violations than are listed."""
     excess: float
     """Each step's largest violation, however small, summed; infinite without convergence.
 
@@ -161,12 +163,15 @@ class DispatchEvaluator:
         costs = objective.terms(Context(state.problem, state.step, flat, PhasorView.exact(state), power, apparent))
         return {name: cost.value(_NO_VARIABLES) for name, cost in costs.items()}
 
-    def _violations(self, states: list[FlowSolution], dispatch: np.ndarray) -> tuple[list[list[Violation]], float]:
-        """Those of each step, and the excess of them all."""
+    def _violations(
+        self, states: list[FlowSolution], dispatch: np.ndarray
+    ) -> tuple[list[list[Violation]], list[int], float]:
+        """Return each step's violations, how many more it has, and the excess of them all."""
         problem = self.problem
         idle = np.array([step.idle for step in self.steps])
         on_devices = list(check_devices(problem, idle, dispatch))
         found: list[list[Violation]] = []
+        unlisted = [0] * len(states)
         excess = 0.0
         for k, state in enumerate(states):
             if not state.converged:
@@ -176,5 +181,6 @@ class DispatchEvaluator:
             checks = [*check_limits(self.cache.limits, state.V, state.I), *(check.at(k) for check in on_devices)]
             number = self.indices[k] + 1 if problem.study.settings.horizon else None
             found.append(violations(checks, problem.options.limit_tolerance, number))
+            unlisted[k] = count_unlisted(checks, problem.options.limit_tolerance)
             excess += max(check.worst for check in checks)
-        return found, excess
+        return found, unlisted, excess

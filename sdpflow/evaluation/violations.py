@@ -10,7 +10,7 @@ from sdpflow.formulations.limits import LIMITS
 from sdpflow.results.records import Violation
 
 MOST_VIOLATIONS = 50
-"""Of each limit. More would swell a result and tell a reader nothing new."""
+"""So many breaches of each limit are listed. More would swell a result and tell a reader nothing new."""
 
 
 def violation(check: Check, place: int, step: int | None) -> Violation:
@@ -34,6 +34,11 @@ def violations(checks: Iterable[Check], tolerance: float, step: int | None) -> l
         worst = places[np.argsort(-check.excess[places])[:MOST_VIOLATIONS]]
         found += [violation(check, place, step) for place in worst]
     return sorted(found, key=lambda each: -each.excess)
+
+
+def count_unlisted(checks: Iterable[Check], tolerance: float) -> int:
+    """Count the breaches that `violations` leaves out, which are those beyond the worst few of each limit."""
+    return sum(max(int((check.excess > tolerance).sum()) - MOST_VIOLATIONS, 0) for check in checks)
 
 
 def unit_of(limit: str) -> str | None:

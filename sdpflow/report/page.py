@@ -21,6 +21,8 @@ class Table:
     caption: str = ""
     rest: str = "the JSON"
     """Where to find the rows that are not shown."""
+    total: int | None = None
+    """If the result keeps only the leading rows, this is how many there really are."""
     detail: bool = False
     """It is about the model or the solver rather than the feeder, and comes last."""
     leading: bool = False
@@ -102,5 +104,11 @@ def across(title: str, records: dict[str, Any], figures: Sequence[Field], **rest
 
 def footer(table: Table, shown: int) -> str:
     """What to say under a table of which at most so many rows are shown."""
-    omitted = f"The first {shown:,} of {len(table.rows):,} rows; the rest are in {table.rest}."
-    return f"{table.caption} {omitted if shown < len(table.rows) else ''}".strip()
+    kept = len(table.rows)
+    total = max(table.total or 0, kept)
+    shown = min(shown, kept)
+    if shown == total:
+        return table.caption
+    rest = "the rest" if kept == total else f"the first {kept:,}"
+    where = f"; {rest} are in {table.rest}" if shown < kept else ""
+    return f"{table.caption} The first {shown:,} of {total:,} rows{where}.".strip()

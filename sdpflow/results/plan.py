@@ -73,6 +73,8 @@ class Period(Part):
     feasible: bool = False
     violations: list[Violation] = []
     """For each limit and element its worst step; the worst first, and at most 50."""
+    violation_count: int | None = None
+    """This counts them all, listed or not."""
     violated_steps: int = 0
     v_min_pu: float | None = None
     v_max_pu: float | None = None

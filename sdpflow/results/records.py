@@ -93,6 +93,8 @@ class Operation(Part):
     terms: dict[str, float] = {}
     feasible: bool = False
     violations: list[Violation] = []
+    violation_count: int | None = None
+    """This counts every violation, in every step, while `violations` lists only the worst."""
     loss_kw: float | None = None
     converter_loss_kw: float | None = None
     source_kw: float | None = None

@@ -1,11 +1,17 @@
 """Which row of a comparison to trust, and the sentence that says why."""
 
-from sdpflow.results.records import Proof
+from sdpflow.results.records import Cause, Proof
 from sdpflow.results.results import Row
 from sdpflow.wording.headline import claim, proven_to
 from sdpflow.workflows.solve.registry import LINEAR, MODELS, SDP, SOCP, ModelEntry
 
 IDLE = "no control"
+_CAUSES: dict[Cause | None, str] = {
+    "envelope": "the envelopes of delta or voltage-dependent loads are slack",
+    "loop": "its angles do not close a loop",
+    "loss_cone": "a converter burns power in a slack loss cone",
+    "replay": "its voltages differ from those of the AC power flow",
+}
 
 
 def recovered_name(model: ModelEntry) -> str:
@@ -26,6 +32,13 @@ def _why_trusted(best: Row, sdp: Row) -> str:
     return f"{failed}it has the best feasible dispatch in replay{proven}"
 
 
+def _evidence(sdp: Row) -> str:
+    """Name the test of exactness that the relaxation fails. λ2/λ1 is quoted only if it decides the verdict."""
+    if sdp.cause in _CAUSES:
+        return f" ({_CAUSES[sdp.cause]})"
+    return "" if sdp.max_ratio is None else f" (λ2/λ1 up to {sdp.max_ratio:.2g})"
+
+
 def advice(rows: list[Row], proof: Proof) -> tuple[str | None, str]:
     """The row to trust, and why. Where the SDP's answer is as good as any, it is preferred."""
     by_name = {row.model: row for row in rows}
@@ -41,8 +54,7 @@ def advice(rows: list[Row], proof: Proof) -> tuple[str | None, str]:
         best = min(feasible, key=lambda row: row.objective or 0.0)
     sentence = f"Trust {TITLES[best.model]} here: {_why_trusted(best, sdp)}."
     if sdp.verdict:
-        ratio = "" if sdp.max_ratio is None else f" (λ2/λ1 up to {sdp.max_ratio:.2g})"
-        sentence += f" The branch-flow relaxation is {sdp.verdict}{ratio}."
+        sentence += f" The branch-flow relaxation is {sdp.verdict}{_evidence(sdp)}."
     for model in (LINEAR, SOCP):
         other = by_name.get(model.name, best)
         if other is not best and other.objective is not None and best.objective:

@@ -44,7 +44,7 @@ def at_peak(title: str, result: PowerFlowResult | SolveResult | EvaluateResult) 
 
 def power_flow(result: PowerFlowResult) -> Iterator[Table]:
     yield figures("AC power flow", result, {"Value": result})
-    yield operation.violations("Broken limits", result.violations)
+    yield operation.violations("Broken limits", result)
     yield from operation.tie({"Idle": result})
     if result.predicted:
         yield across(at_peak("Linear power flow", result), {"Worst": result.predicted}, _ERRORS)
@@ -153,7 +153,7 @@ def _closings(result: SolveResult) -> Iterator[Table]:
         before = f'before closing "{closing.name}"'
         yield operation.dispatch(f"Dispatch {before}", closing.dispatch)
         yield from operation.tie(_before_and_after(closing))
-        yield operation.violations(f"Broken limits {before}", closing.violations)
+        yield operation.violations(f"Broken limits {before}", closing)
         yield _history(closing, f"Iterations {before}")
 
 
@@ -169,7 +169,7 @@ def solve(result: SolveResult) -> Iterator[Table]:
     if result.diagnosis and result.verdict != "exact":
         yield from _causes(result.diagnosis)
     if not result.closings:
-        yield operation.violations("Broken limits", result.violations)
+        yield operation.violations("Broken limits", result)
         yield from operation.tie(operations)
         yield _history(result, at_peak("Iterations", result))
     yield operation.steps(result.steps)

@@ -7,7 +7,8 @@ from sdpflow.evaluation.violations import unit_of
 from sdpflow.report.content.gaps import without_noise
 from sdpflow.report.page import Field, Table, across, down, numbered
 from sdpflow.report.text import cell, percent
-from sdpflow.results.records import Injection, Operation, Tie, Violation
+from sdpflow.results.plan import Period
+from sdpflow.results.records import Injection, Operation, Tie
 from sdpflow.runtime.stored_steps import StoredSteps, outlines
 
 OUTCOME = Field("Result", lambda record: getattr(record, "verdict", None) or record.status)
@@ -78,9 +79,10 @@ def dispatch(title: str, injections: Sequence[Injection]) -> Table:
     return Table(title, header, rows, labels=2, brief=30, caption="Injection into the network is positive.")
 
 
-def violations(title: str, broken: Sequence[Violation]) -> Table:
+def violations(title: str, record: Operation | Period) -> Table:
+    """One row for each broken limit, the worst first."""
     fields = [Field("Value", "value", ".7g"), Field("Bound", "bound"), Field("Unit", lambda v: unit_of(v.limit))]
-    return down(title, broken, LIMIT_PLACE, fields, brief=8)
+    return down(title, record.violations, LIMIT_PLACE, fields, brief=8, total=record.violation_count)
 
 
 def tie(operations: dict[str, Operation]) -> list[Table]:

@@ -58,4 +58,4 @@ def reconfigure(result: ReconfigureResult) -> Iterator[Table]:
     header = ["Period", "Device", "Rated kW", "From kW", "Full at kW", "Absorbs kvar"]
     yield Table("Watt-var curves", header, rows, 2, caption="Powers are per phase.")
     for period in periods:
-        yield violations(f"Broken limits in period {period.number}", period.violations)
+        yield violations(f"Broken limits in period {period.number}", period)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from sdpflow.evaluation import DispatchEvaluator
-from sdpflow.evaluation.violations import violation, violations
+from sdpflow.evaluation.violations import count_unlisted, violation, violations
 from sdpflow.formulations.batch_view import batch_objectives
 from sdpflow.formulations.checks import Check
 from sdpflow.formulations.devices import check_devices, couples_steps
@@ -50,6 +50,10 @@ class Graded:
     def violations(self) -> list[list[Violation]]:
         tolerance = self.states[0].problem.options.limit_tolerance
         return [violations(checks, tolerance, self._step_number(k)) for k, checks in enumerate(self.failed)]
+
+    def unlisted(self) -> list[int]:
+        tolerance = self.states[0].problem.options.limit_tolerance
+        return [count_unlisted(checks, tolerance) for checks in self.failed]
 
     @cached_property
     def worst(self) -> Violation | None:

@@ -107,7 +107,9 @@ class _Evaluation:
 
     def single(self, graded: Graded, unit_kw: float) -> EvaluateResult:
         study = self.problem.study
-        replay = replace(self.evaluator.judge(graded.states), violations=graded.violations())
+        replay = replace(
+            self.evaluator.judge(graded.states), violations=graded.violations(), unlisted=graded.unlisted()
+        )
         describer = Describer(self.evaluator)
         steps = [
             FlowStep(status="solved" if state.converged else "failed", **describer.operation(replay, k))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sdpflow.errors import InputError
+from sdpflow.evaluation.violations import MOST_VIOLATIONS
 from sdpflow.formulations.measures import reference_voltages
 from sdpflow.formulations.reconfiguration.dnr import Configuration
 from sdpflow.formulations.reconfiguration.network import Network
@@ -151,7 +152,8 @@ def _figures(network: Network, trial: Trial, samples: list[int]) -> dict[str, An
         "loss_kw": finite(trial.loss * kva),
         "energy_loss_kwh": finite(trace.loss.sum() * kva * network.problem.study.step_hours),
         "feasible": trial.violation == 0,
-        "violations": violations,
+        "violations": violations[:MOST_VIOLATIONS],
+        "violation_count": len(violations),
         "violated_steps": violated_steps,
         "v_min_pu": finite(lowest.min()),
         "v_max_pu": finite(highest.max()),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from sdpflow.evaluation.violations import MOST_VIOLATIONS, violation
+from sdpflow.evaluation.violations import violation
 from sdpflow.formulations.checks import Check
 from sdpflow.formulations.limits import bands, check_limits
 from sdpflow.formulations.measures import reference_voltages
@@ -57,7 +57,7 @@ class Trace:
                 worst = int(excess[:, place].argmax())
                 step = self.steps[solved[worst]] + 1 if self.problem.study.settings.horizon else None
                 found.append(violation(over_time[worst], place, step))
-        return sorted(found, key=lambda each: -each.excess)[:MOST_VIOLATIONS], int(broken.sum())
+        return sorted(found, key=lambda each: -each.excess), int(broken.sum())
 
 
 class _Flows:

@@ -52,6 +52,7 @@ def combined(steps: Sequence[Operation], peak: Operation, violations: list[Viola
         "terms": {name: sum(step.terms[name] for step in steps) for name in peak.terms if whole},
         "feasible": all(step.feasible for step in steps),
         "violations": violations,
+        "violation_count": sum(step.violation_count or 0 for step in steps),
         "worst_vuf": _largest([step.worst_vuf for step in steps]),
         "v_min_pu": min((step.v_min_pu for step in steps if step.v_min_pu is not None), default=None),
         "v_max_pu": max((step.v_max_pu for step in steps if step.v_max_pu is not None), default=None),
