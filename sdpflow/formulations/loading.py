@@ -22,7 +22,7 @@ def _rated_currents(problem: Problem) -> np.ndarray:
 
 
 class Loading:
-    """A branch's loading is the largest |I| / I_rated of its conductors, or of its first winding's coils."""
+    """A branch's loading is the largest |I| / I_rated of its conductors, or of its rated windings' coils."""
 
     def __init__(self, problem: Problem) -> None:
         grid = problem.grid

@@ -58,25 +58,26 @@ def reference_voltages(problem: Problem) -> MonitoredVoltages:
     return MonitoredVoltages(labels, sp.csr_array(both[np.array(chosen, np.intp)]), at_bus)
 
 
-def _coils(branch: Branch, transformer: Transformer) -> np.ndarray:
-    """The phase of the transformer that each of its live conductors belongs to.
+def _live_conductors(branch: Branch, transformer: Transformer) -> np.ndarray:
+    """The numbers, within a transformer, of its live conductors.
 
     It has a conductor for each phase of each winding after the first. One is live if it touches a live node.
     """
     phases = len(transformer.windings[0].coils)
     if len(branch.conductors) == phases * (len(transformer.windings) - 1):  # all are live, as is usual
-        return np.arange(len(branch.conductors)) % phases
+        return np.arange(len(branch.conductors))
     touches = transformer_primitive(transformer).C != 0
     live = touches[np.array(branch.nodes) != GROUND].any(axis=0)
-    return np.flatnonzero(live) % phases
+    return np.flatnonzero(live)
 
 
 @cached
 def coil_loading(grid: Grid) -> tuple[sp.csr_array, list[tuple[str, str]]]:
-    """Rows over the series currents, and their labels, for the coils of each transformer's first winding.
+    """Rows over the series currents, and their labels, for the coils of each rated winding.
 
-    A coil carries the sum of its phase's series currents, which are on a base of one volt per coil. Its rated current
-    is its share of `kva` at its rated voltage. So its loading is  Σ I / (tap × kva / phases).
+    Each winding after the first has series currents of its own, on a base of one volt per coil, and the first carries
+    their sum. A coil's rated current is its share of the rating at its rated voltage. So its loading is
+    Σ I / (tap × kVA / phases).
     """
     transformers = {transformer.name: transformer for transformer in grid.feeder.transformers}
     labels: list[tuple[str, str]] = []
@@ -87,12 +88,19 @@ def coil_loading(grid: Grid) -> tuple[sp.csr_array, list[tuple[str, str]]]:
         if branch.kind != "transformer":
             continue
         transformer = transformers[branch.name]
-        first = transformer.windings[0]
-        rated = first.tap * 1e3 * transformer.kva / len(first.coils)
-        live_coils, coil = np.unique(_coils(branch, transformer), return_inverse=True)
-        rows += (len(labels) + coil).tolist()
-        conductors += branch.conductors
-        gains += (grid.amps[branch.conductors] / rated).tolist()
-        for ends in map(first.coils.__getitem__, live_coils):
-            labels.append((branch.label, "".join(node_name(node) for node in ends if 0 < node < 4)))
+        phases = len(transformer.windings[0].coils)
+        later_winding, phase = np.divmod(_live_conductors(branch, transformer), phases)
+        for number, winding in enumerate(transformer.windings):
+            kva = winding.rated_kva if number else winding.rated_kva or transformer.kva
+            if kva is None:
+                continue
+            carried = (later_winding == number - 1) | (number == 0)
+            own = np.array(branch.conductors)[carried]
+            live_coils, coil = np.unique(phase[carried], return_inverse=True)
+            rows += (len(labels) + coil).tolist()
+            conductors += own.tolist()
+            gains += (grid.amps[own] / (abs(winding.ratio) * 1e3 * kva / phases)).tolist()
+            for ends in map(winding.coils.__getitem__, live_coils):
+                letters = "".join(node_name(node) for node in ends if 0 < node < 4)
+                labels.append((branch.label, f"{letters} (winding {number + 1})" if number else letters))
     return assemble(rows, conductors, np.array(gains), (len(labels), len(grid.amps))), labels

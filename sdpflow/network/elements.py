@@ -133,8 +133,10 @@ class Winding(Extended):
     max_tap: float = 1.1
     num_taps: Annotated[int, Field(ge=0)] = 32
     """The number of steps from `min_tap` to `max_tap`."""
+    rated_kva: Positive | None = None
+    """What its coils together may carry at rated voltage, if that is not the transformer's `kva`."""
 
-    _LATER_KEYS = ("min_tap", "max_tap", "num_taps")
+    _LATER_KEYS = ("min_tap", "max_tap", "num_taps", "rated_kva")
 
     @model_validator(mode="after")
     def _has_turns(self) -> Self:
@@ -285,13 +287,15 @@ class Generator(_Connected, Extended):
     kwh: Positive | None = None
     kw_max: NonNegative | None = None
     """The most that a storage unit charges or discharges at. This and the keys below bind a study's dispatch."""
+    kw_min: Annotated[float, Field(le=0)] | None = None
+    """The lowest injection, if it is not −`kw_max`."""
     kvar_min: float | None = None
     kvar_max: float | None = None
     soc: Fraction | None = None
     soc_min: Fraction | None = None
     """The stored energy and the reserve, as fractions of `kwh`."""
 
-    _LATER_KEYS = ("kw_max", "kvar_min", "kvar_max", "soc", "soc_min")
+    _LATER_KEYS = ("kw_max", "kw_min", "kvar_min", "kvar_max", "soc", "soc_min")
 
 
 class Shape(Extended):

@@ -92,7 +92,7 @@ def _add_sources(wiring: Wiring, sources: tuple[Source, ...]) -> None:
 def _add_line(wiring: Wiring, line: Line) -> None:
     """An open conductor ends at a hidden node of its own, so that the rest of it keeps its charging."""
     primitive = line_primitive(line)
-    for end, conductor in line.open_at:
+    for end, conductor in dict.fromkeys(line.open_at):
         at = (end - 1) * len(line.nodes[0]) + conductor - 1
         loose_end = (line.buses[end - 1], HIDDEN + len(wiring.nodes))
         wiring.node(*loose_end)  # numbered at once, so that the next loose end gets another number
@@ -105,7 +105,7 @@ def wire(feeder: Feeder) -> Wiring:
     wiring = Wiring()
     _add_sources(wiring, feeder.sources)
     for line in feeder.lines:
-        if line.enabled and not (line.is_open and line.b_us is None):
+        if line.enabled and not (line.is_open and line.b_us is None and line.g_us is None):
             _add_line(wiring, line)
     for transformer in feeder.transformers:
         if transformer.enabled:

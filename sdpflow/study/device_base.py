@@ -121,4 +121,6 @@ class Unit(Converter):
         if element.kw_max is not None and self.keeps_kw_max:
             values["p_min"] = -share * element.kw_max
             values["p_max"] = share * element.kw_max
+        if element.kw_min is not None and self.keeps_kw_max:
+            values["p_min"] = share * element.kw_min
         return values | {"element": element.name}
