@@ -9,9 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from experiments.peers.nlp import Complex, Nlp, pick, times
+from sdpflow.formulations.branch_currents import winding_currents
+from sdpflow.formulations.limits import current_band
+from sdpflow.formulations.view import Quantity
 from sdpflow.network.sparse import GROUND, differences
 from sdpflow.study.demand import Step
 from sdpflow.study.problem import Problem
+from sdpflow.study.voltage_limits import limits_at
 
 _TURN = np.exp(2j * np.pi / 3 * np.arange(3))
 _FROM_MEAN = np.eye(3) - 1 / 3
@@ -130,40 +134,40 @@ TERMS: dict[str, Callable[[Instant], Any]] = {
 }
 
 
-def _limited_voltages(at: Instant) -> Complex:
+def _add_voltage_limits(at: Instant) -> None:
     """At every bus but a source's: from its neutral if the study says so and it has one, or else as monitored."""
     grid = at.problem.grid
+    limits = at.problem.study.settings.limits
     buses = grid.bus_nodes.keys() - {source.bus for source in grid.feeder.sources}
-    from_neutral = at.problem.study.settings.limits.reference == "neutral"
-    with_neutral = {bus for bus in buses if from_neutral and grid.neutral_node(bus) != GROUND}
+    with_neutral = {bus for bus in buses if limits.reference == "neutral" and grid.neutral_node(bus) != GROUND}
     others = buses - with_neutral
     pairs = sorted((node, grid.neutral_node(bus)) for bus in with_neutral for node in grid.phase_nodes(bus).values())
     monitored = np.flatnonzero([bus in others for bus, _ in grid.monitored.labels])
-    return at.V.mapped(sp.vstack([grid.monitored.rows[monitored], differences(pairs, len(grid.nodes))]))
+    voltages = at.V.mapped(sp.vstack([grid.monitored.rows[monitored], differences(pairs, len(grid.nodes))]))
+
+    at_bus = {bus.name: limits_at(limits, bus.kv_ln, bus.name) for bus in grid.feeder.buses}
+    names = [grid.monitored.labels[row][0] for row in monitored] + [grid.terminals[node][0] for node, _ in pairs]
+    low, high = np.array([at_bus[name] for name in names]).T
+    at.nlp.between(voltages.squared, np.where(low > 0, low**2, -np.inf), high**2)
 
 
-def _add_transformer_ratings(at: Instant) -> None:
-    """A coil of the first winding carries the ampere-turns of its phase in all the others."""
-    grid = at.problem.grid
-    transformers = {transformer.name: transformer for transformer in grid.feeder.transformers}
-    for branch in (branch for branch in grid.branches if branch.kind == "transformer"):
-        transformer = transformers[branch.name]
-        first, *others = transformer.windings
-        rated_amps = transformer.kva / len(first.coils) / first.kv
-        to_amps = grid.amps[branch.conductors] / (1e3 * first.kv * first.tap)
-        summed = np.tile(np.eye(len(branch.conductors) // len(others)), len(others))
-        at.nlp.between(at.I[branch.conductors].mapped(summed * to_amps / rated_amps).squared, high=1.0)
+def _add_current_limits(at: Instant, currents: Quantity, limit: np.ndarray | float) -> None:
+    """The rows are sdpflow's own. Its tests hold them against the terminal currents of OpenDSS."""
+    phasors = at.I.mapped(currents.rows)
+    if currents.shunts is not None:
+        phasors = phasors + at.V.mapped(currents.shunts)
+    if len(currents):
+        at.nlp.between(phasors.squared / limit**2, high=1.0)
 
 
 def add_limits(at: Instant) -> None:
     problem = at.problem
     grid = problem.grid
     limits = problem.study.settings.limits
-    if limits.v_min or limits.v_max:
-        least = limits.v_min**2 if limits.v_min else -np.inf
-        at.nlp.between(_limited_voltages(at).squared, least, (limits.v_max or np.inf) ** 2)
-    if len(problem.i_max):
-        at.nlp.between(at.I[problem.limited_conductors].squared / problem.i_max**2, high=1.0)
+    if limits.v_min or limits.v_max or limits.voltage:
+        _add_voltage_limits(at)
+    lines = current_band(problem)
+    _add_current_limits(at, lines.quantity, lines.upper)
     if limits.vuf_max:
         at.nlp.between(at.sequence(2).squared / limits.vuf_max**2 - at.sequence(1).squared, high=0.0)
     if limits.neutral_v_max:
@@ -171,4 +175,4 @@ def add_limits(at: Instant) -> None:
         earthed = [node for node in neutrals if grid.ungrounded_section[node] < 0]
         at.nlp.between(at.V[earthed].squared / limits.neutral_v_max**2, high=1.0)
     if limits.transformer_ratings:
-        _add_transformer_ratings(at)
+        _add_current_limits(at, winding_currents(grid), 1.0)

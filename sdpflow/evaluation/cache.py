@@ -8,9 +8,9 @@ import numpy as np
 
 from sdpflow.formulations.blocks.derivation import two_ports
 from sdpflow.formulations.blocks.twoports import TwoPorts
+from sdpflow.formulations.branch_currents import Loading
 from sdpflow.formulations.limits import bands
 from sdpflow.formulations.linear.linearisation import Linearisation
-from sdpflow.formulations.loading import Loading
 from sdpflow.powerflow.enclosure import Enclosure
 from sdpflow.powerflow.flow import PowerFlow
 from sdpflow.powerflow.solution import FlowSolution

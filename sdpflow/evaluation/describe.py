@@ -106,7 +106,7 @@ class Describer:
             "violation_count": len(replay.violations[k]) + replay.unlisted[k],
             "tie": None if self._tie is None else self._tie.at(state, self.evaluator.indices[k]),
             "dispatch": self._injections(state),
-            "loading": self.evaluator.cache.loading.by_branch(state.I) if with_loading else {},
+            "loading": self.evaluator.cache.loading.by_branch(state.V, state.I) if with_loading else {},
             **self._powers(state),
             **self._voltages(state),
         }

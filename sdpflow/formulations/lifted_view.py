@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.program import Program
-from sdpflow.formulations.view import Band
+from sdpflow.formulations.view import Band, Quantity
 from sdpflow.network.cache import cached
 from sdpflow.network.grid import Grid
 from sdpflow.network.sparse import assemble, scaled, triplets
@@ -49,6 +49,10 @@ class LiftedView(ABC):
     @abstractmethod
     def current_product(self, left: sp.csr_array, right: sp.csr_array) -> Affine:
         """`(left I) conj(right I)`, row by row: entries of Li's l. Each pair of rows stays within one branch."""
+
+    @abstractmethod
+    def terminal_current_squared(self, series: sp.csr_array, shunts: sp.csr_array) -> Affine:
+        """|series I + shunts V|², row by row. Each row stays within one branch and the nodes at one of its ends."""
 
     @abstractmethod
     def source_power(self) -> Affine:
@@ -109,6 +113,13 @@ class LiftedView(ABC):
         """A relaxation that lifts the devices' powers can give a tighter form."""
         return Cost(squares=moves)
 
+    def _squared_magnitudes(self, quantity: Quantity) -> Affine:
+        if quantity.of == "voltage":
+            return self.squared(quantity.rows)
+        if quantity.shunts is None:
+            return self.current_product(quantity.rows, quantity.rows).real
+        return self.terminal_current_squared(quantity.rows, quantity.shunts)
+
     def add_band(self, program: Program, band: Band) -> int:
         """Li's (17), lower² ≤ diag(v) ≤ upper², and (18), diag(l) ≤ upper².
 
@@ -116,8 +127,7 @@ class LiftedView(ABC):
         small are divided by their bound, so that the solver's tolerance is a share of it.
         """
         quantity = band.quantity
-        product = self.voltage_product if quantity.of == "voltage" else self.current_product
-        squared = product(quantity.rows, quantity.rows).real
+        squared = self._squared_magnitudes(quantity)
         if quantity.near_one:
             return program.between(squared, band.squared_lower, band.upper**2)
         share = squared * band.upper**-2
@@ -129,6 +139,6 @@ class LiftedView(ABC):
         """How fast the rows of `add_band` move with the lower and the upper limit, at the solution x."""
         quantity = band.quantity
         if quantity.near_one:
-            return 2 * band.lower, 2 * band.upper
+            return 2 * band.lower, np.where(np.isfinite(band.upper), 2 * band.upper, 0.0)
         size = 1.0 if quantity.over is None else self.squared(quantity.over).value(x)
         return np.zeros(len(quantity)), 2 * size / band.upper

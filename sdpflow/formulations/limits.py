@@ -13,11 +13,11 @@ import scipy.sparse as sp
 
 from sdpflow.conic.program import Program
 from sdpflow.conic.solution import Solution
+from sdpflow.formulations.branch_currents import line_currents, winding_currents
 from sdpflow.formulations.checks import Check, LimitPrices
 from sdpflow.formulations.lifted_view import LiftedView
 from sdpflow.formulations.measures import (
     POSITIVE_SEQUENCE,
-    coil_loading,
     negative_sequence,
     per_bus,
     reference_voltages,
@@ -27,6 +27,7 @@ from sdpflow.network.cache import cached
 from sdpflow.network.sparse import GROUND, assemble
 from sdpflow.study.problem import Problem
 from sdpflow.study.study import Limits
+from sdpflow.study.voltage_limits import limits_at
 
 
 @dataclass(frozen=True)
@@ -34,13 +35,14 @@ class Limit:
     quantity: Callable[[Problem], Quantity]
     side: Literal["lower", "upper"]
     bound: Callable[[Problem], float | np.ndarray | None]
-    """In per unit: one number, or one for each row of the quantity. None if the study sets no such limit."""
+    """The limit in per unit: one number, or one for each of the quantity's subjects; None if there is no limit."""
     unit: str | None
-    """Of a violation's value and bound."""
+    """The unit of a violation's value and bound."""
     element: str = ""
     """The word that stands before an element's name in a sentence."""
 
 
+@cached
 def phase_voltages(problem: Problem) -> Quantity:
     """Li's (17): the voltage of each phase at every bus but a source's."""
     voltages = reference_voltages(problem)
@@ -48,6 +50,28 @@ def phase_voltages(problem: Problem) -> Quantity:
     chosen = np.flatnonzero([bus not in sources for bus, _ in voltages.labels])
     rows = sp.csr_array(voltages.rows[chosen])
     return Quantity("voltage", rows, lambda row: voltages.labels[chosen[row]], near_one=True)
+
+
+@cached
+def phase_voltage_limits(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """v_min and v_max for each row of `phase_voltages`. They are 0 and infinity where its bus has none."""
+    limits = _limits(problem)
+    voltages = phase_voltages(problem)
+    if not limits.voltage:
+        return np.full(len(voltages), limits.v_min or 0.0), np.full(len(voltages), limits.v_max or np.inf)
+    at_bus = {bus.name: limits_at(limits, bus.kv_ln, bus.name) for bus in problem.grid.feeder.buses}
+    v_min, v_max = np.array([at_bus[voltages.label(row)[0]] for row in range(len(voltages))]).reshape(-1, 2).T
+    return v_min, v_max
+
+
+def _v_min(problem: Problem) -> np.ndarray | None:
+    v_min, _ = phase_voltage_limits(problem)
+    return v_min if v_min.any() else None
+
+
+def _v_max(problem: Problem) -> np.ndarray | None:
+    _, v_max = phase_voltage_limits(problem)
+    return v_max if np.isfinite(v_max).any() else None
 
 
 def _unbalance_factors(problem: Problem) -> Quantity:
@@ -69,17 +93,12 @@ def _neutral_voltages(problem: Problem) -> Quantity:
 
 
 def _line_currents(problem: Problem) -> Quantity:
-    """Li's (18): the series current in each conductor of the lines that have a rating."""
-    grid = problem.grid
-    conductors = problem.limited_conductors
-    rows = assemble(np.arange(len(conductors)), conductors, 1.0, (len(conductors), len(grid.amps)))
-    return Quantity("current", rows, lambda row: grid.conductor_label(conductors[row]), unit_size=grid.amps[conductors])
+    """Li's (18), but with the charging that he leaves out: the current at both ends of each limited conductor."""
+    return line_currents(problem.grid, problem.limited_conductors)
 
 
 def _transformer_loading(problem: Problem) -> Quantity:
-    """The current in each coil of each transformer's first winding, over its rated current."""
-    rows, labels = coil_loading(problem.grid)
-    return Quantity("current", rows, labels.__getitem__, unit_size=100.0)
+    return winding_currents(problem.grid)
 
 
 def _limits(problem: Problem) -> Limits:
@@ -87,9 +106,9 @@ def _limits(problem: Problem) -> Limits:
 
 
 LIMITS = {
-    "v_min": Limit(phase_voltages, "lower", lambda problem: _limits(problem).v_min or None, "pu", "bus"),
-    "v_max": Limit(phase_voltages, "upper", lambda problem: _limits(problem).v_max, "pu", "bus"),
-    "i_max": Limit(_line_currents, "upper", lambda problem: problem.i_max, "A"),
+    "v_min": Limit(phase_voltages, "lower", _v_min, "pu", "bus"),
+    "v_max": Limit(phase_voltages, "upper", _v_max, "pu", "bus"),
+    "i_max": Limit(_line_currents, "upper", lambda problem: problem.i_max if len(problem.i_max) else None, "A"),
     "vuf_max": Limit(_unbalance_factors, "upper", lambda problem: _limits(problem).vuf_max, None, "bus"),
     "neutral_v_max": Limit(_neutral_voltages, "upper", lambda problem: _limits(problem).neutral_v_max, "pu", "bus"),
     "transformer_ratings": Limit(
@@ -110,7 +129,9 @@ def bands(problem: Problem) -> list[Band]:
         if band is None:
             quantity = limit.quantity(problem)
             band = Band(quantity, np.zeros(len(quantity)), np.full(len(quantity), np.inf))
-        values = np.full(len(band.quantity), bound, float)
+        values = np.full(band.quantity.subject_count, bound, float)
+        if band.quantity.subject is not None:
+            values = values[band.quantity.subject]
         if limit.side == "upper" and band.upper_name is None:
             found[limit.quantity] = replace(band, upper=values, upper_name=name)
         elif limit.side == "lower" and band.lower_name is None and band.quantity.near_one:
@@ -118,6 +139,26 @@ def bands(problem: Problem) -> list[Band]:
         else:
             raise NotImplementedError(f"{name}: a quantity takes one upper limit, and one lower if it is near_one")
     return [band for band in found.values() if len(band.quantity)]
+
+
+def _band_of(problem: Problem, quantity: Callable[[Problem], Quantity], *names: str) -> Band:
+    """The band that holds the limits with these names. It has no rows if the study sets none of them."""
+    for band in bands(problem):
+        if band.lower_name in names or band.upper_name in names:
+            return band
+    return Band(quantity(problem)[np.zeros(0, np.intp)], np.zeros(0), np.zeros(0))
+
+
+@cached
+def voltage_band(problem: Problem) -> Band:
+    """The phase voltages with their own v_min and v_max."""
+    return _band_of(problem, phase_voltages, "v_min", "v_max")
+
+
+@cached
+def current_band(problem: Problem) -> Band:
+    """The currents at the ends of the limited lines, with their limits."""
+    return _band_of(problem, _line_currents, "i_max")
 
 
 def add_limits(program: Program, problem: Problem, view: View) -> dict[Band, int]:
@@ -128,11 +169,12 @@ def add_limits(program: Program, problem: Problem, view: View) -> dict[Band, int
 def limit_prices(view: LiftedView, ranges: dict[Band, int], solution: Solution) -> Iterator[LimitPrices]:
     """The price of each limit in a solved relaxation. `ranges` is what `add_limits` returned."""
     for band, number in ranges.items():
+        total = band.quantity.total
         names = band.lower_name, band.upper_name
         sides = zip(names, solution.multipliers(number), view.band_slopes(band, solution.x), strict=True)
         for name, multipliers, slope in sides:
             if name is not None:
-                yield LimitPrices(name, multipliers, multipliers * slope, band.quantity.label)
+                yield LimitPrices(name, total(multipliers), total(multipliers * slope), band.quantity.label)
 
 
 def excess_unit(band: Band) -> np.ndarray:
@@ -148,7 +190,9 @@ def check_limits(limits: list[Band], V: np.ndarray, I: np.ndarray) -> Iterator[C
         for name, bound, sign in ((band.lower_name, band.lower, -1), (band.upper_name, band.upper, 1)):
             if name is not None:
                 excess = sign * (magnitudes - bound) / excess_unit(band)
-                yield Check(name, excess, magnitudes * quantity.unit_size, bound * quantity.unit_size, quantity.label)
+                shown = (excess, magnitudes * quantity.unit_size, bound * quantity.unit_size)
+                excess, value, bound = map(quantity.largest, shown)
+                yield Check(name, excess, value, bound, quantity.label)
 
 
 def limited_conductors(problem: Problem) -> np.ndarray:

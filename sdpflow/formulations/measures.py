@@ -1,12 +1,10 @@
-"""What terms, limits and results measure, as rows over the node voltages or the series currents."""
+"""The voltages that terms, limits and results measure, as rows over the node voltages."""
 
 import numpy as np
 import scipy.sparse as sp
 
 from sdpflow.network.cache import cached
-from sdpflow.network.feeder import Transformer, node_name
-from sdpflow.network.grid import Branch, Grid, MonitoredVoltages
-from sdpflow.network.primitives import transformer_primitive
+from sdpflow.network.grid import Grid, MonitoredVoltages
 from sdpflow.network.sparse import GROUND, assemble, differences
 from sdpflow.study.problem import Problem
 
@@ -56,51 +54,3 @@ def reference_voltages(problem: Problem) -> MonitoredVoltages:
             chosen.append(row)
     both = sp.vstack([grid.monitored.rows, differences(pairs, len(grid.nodes))], format="csr")
     return MonitoredVoltages(labels, sp.csr_array(both[np.array(chosen, np.intp)]), at_bus)
-
-
-def _live_conductors(branch: Branch, transformer: Transformer) -> np.ndarray:
-    """The numbers, within a transformer, of its live conductors.
-
-    It has a conductor for each phase of each winding after the first. One is live if it touches a live node.
-    """
-    phases = len(transformer.windings[0].coils)
-    if len(branch.conductors) == phases * (len(transformer.windings) - 1):  # all are live, as is usual
-        return np.arange(len(branch.conductors))
-    touches = transformer_primitive(transformer).C != 0
-    live = touches[np.array(branch.nodes) != GROUND].any(axis=0)
-    return np.flatnonzero(live)
-
-
-@cached
-def coil_loading(grid: Grid) -> tuple[sp.csr_array, list[tuple[str, str]]]:
-    """Rows over the series currents, and their labels, for the coils of each rated winding.
-
-    Each winding after the first has series currents of its own, on a base of one volt per coil, and the first carries
-    their sum. A coil's rated current is its share of the rating at its rated voltage. So its loading is
-    Σ I / (tap × kVA / phases).
-    """
-    transformers = {transformer.name: transformer for transformer in grid.feeder.transformers}
-    labels: list[tuple[str, str]] = []
-    rows: list[int] = []
-    conductors: list[int] = []
-    gains: list[float] = []
-    for branch in grid.branches:
-        if branch.kind != "transformer":
-            continue
-        transformer = transformers[branch.name]
-        phases = len(transformer.windings[0].coils)
-        later_winding, phase = np.divmod(_live_conductors(branch, transformer), phases)
-        for number, winding in enumerate(transformer.windings):
-            kva = winding.rated_kva if number else winding.rated_kva or transformer.kva
-            if kva is None:
-                continue
-            carried = (later_winding == number - 1) | (number == 0)
-            own = np.array(branch.conductors)[carried]
-            live_coils, coil = np.unique(phase[carried], return_inverse=True)
-            rows += (len(labels) + coil).tolist()
-            conductors += own.tolist()
-            gains += (grid.amps[own] / (abs(winding.ratio) * 1e3 * kva / phases)).tolist()
-            for ends in map(winding.coils.__getitem__, live_coils):
-                letters = "".join(node_name(node) for node in ends if 0 < node < 4)
-                labels.append((branch.label, f"{letters} (winding {number + 1})" if number else letters))
-    return assemble(rows, conductors, np.array(gains), (len(labels), len(grid.amps))), labels

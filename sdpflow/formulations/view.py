@@ -6,7 +6,7 @@ magnitude of a voltage, and gets it back as a function of those variables. That 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, Protocol
 
 import numpy as np
@@ -35,25 +35,74 @@ class Quantity:
     """One per unit, in the unit that results show."""
     near_one: bool = False
     """The magnitudes stay near 1 per unit, so a linear model may take their tangent. A lower limit needs this."""
+    shunts: sp.csr_array | None = None
+    """With these rows a current is `rows I + shunts V`. Each stays within one end of its row's branch."""
+    subject: np.ndarray | None = None
+    """For each row, the first row that measures the same thing, such as the same conductor at its other end.
+
+    Those first rows come before all others. They share one limit with the rest, and results give only the largest.
+    """
 
     def __len__(self) -> int:
         return int(self.rows.shape[0])
 
+    @property
+    def subject_count(self) -> int:
+        return len(self) if self.subject is None else int(self.subject.max(initial=-1)) + 1
+
+    def largest(self, values: np.ndarray) -> np.ndarray:
+        """The largest of each subject's values, given a value for each row."""
+        if self.subject is None:
+            return values
+        largest = values[: self.subject_count].copy()
+        np.maximum.at(largest, self.subject, values)
+        return largest
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """The sum of each subject's values, given a value for each row."""
+        return values if self.subject is None else np.bincount(self.subject, values)
+
+    def phasors(self, V: np.ndarray, I: np.ndarray) -> np.ndarray:
+        """The complex value of each row at node voltages V and series currents I, in per unit."""
+        phasors = self.rows @ (V if self.of == "voltage" else I)
+        return np.asarray(phasors if self.shunts is None else phasors + self.shunts @ V)
+
+    def affine_phasors(self, V: Affine, I: Affine) -> Affine:
+        """The same as `phasors`, where V and I are affine in a model's variables."""
+        phasors = (V if self.of == "voltage" else I).mapped(self.rows)
+        return phasors if self.shunts is None else phasors + V.mapped(self.shunts)
+
     def measure(self, V: np.ndarray, I: np.ndarray) -> np.ndarray:
-        """The magnitudes at node voltages V and series currents I, in per unit."""
-        magnitudes = np.abs(self.rows @ (V if self.of == "voltage" else I))
+        """The magnitude of each row at node voltages V and series currents I, in per unit."""
+        magnitudes = np.abs(self.phasors(V, I))
         return np.asarray(magnitudes if self.over is None else magnitudes / np.abs(self.over @ V))
+
+    def __getitem__(self, index: np.ndarray) -> "Quantity":
+        """Some of the rows, each as a subject of its own."""
+        return replace(
+            self,
+            rows=sp.csr_array(self.rows[index]),
+            label=lambda row: self.label(index[row]),
+            over=None if self.over is None else sp.csr_array(self.over[index]),
+            unit_size=np.broadcast_to(self.unit_size, len(self))[index],
+            shunts=None if self.shunts is None else sp.csr_array(self.shunts[index]),
+            subject=None,
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """`lower ≤ quantity ≤ upper` in per unit, row by row. A side with no limit is 0 or infinite, and has no name."""
+    """`lower ≤ quantity ≤ upper` in per unit, row by row. A side with no limit is 0 or infinite."""
 
     quantity: Quantity
     lower: np.ndarray
     upper: np.ndarray
     lower_name: str | None = None
     upper_name: str | None = None
+    """A side that limits no row has no name."""
+
+    def __getitem__(self, index: np.ndarray) -> "Band":
+        return replace(self, quantity=self.quantity[index], lower=self.lower[index], upper=self.upper[index])
 
     @property
     def squared_lower(self) -> np.ndarray:

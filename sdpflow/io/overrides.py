@@ -9,7 +9,7 @@ from sdpflow.errors import InputError, suggestion
 from sdpflow.io.text import find_file
 from sdpflow.study.study import DEVICE_TABLES
 
-_LISTS_OF_TABLES = (*DEVICE_TABLES, "regulator", "capacitor")
+_LISTS_OF_TABLES = (*DEVICE_TABLES, "regulator", "voltage", "capacitor")
 _NOT_FILES = ("feeder", "synthetic")
 
 

@@ -29,8 +29,11 @@ class Branch:
     kind: BranchKind
     name: str
     nodes: list[int]
-    """Those it touches, terminal by terminal; may repeat, and may hold `GROUND`."""
+    """The node at each of its terminals. A node may repeat, and an earthed or dead terminal has `GROUND`."""
     conductors: range
+    """The grid's numbers for its live conductors."""
+    places: list[int]
+    """The position of each live conductor among all the element's own."""
 
     @property
     def label(self) -> str:
@@ -101,6 +104,11 @@ class Grid:
         return list(self.nodes)
 
     @cached_property
+    def branch_of(self) -> list[Branch]:
+        """The branch of each conductor."""
+        return [branch for branch in self.branches for _ in branch.conductors]
+
+    @cached_property
     def Z_lossy(self) -> sp.csr_array:
         """Z without the sources' impedances, which lie outside the feeder."""
         return scaled(self.Z, np.arange(self.Z.shape[0]) >= len(self.emf))
@@ -146,7 +154,7 @@ class Grid:
 
     def conductor_label(self, conductor: int) -> tuple[str, str]:
         """Its branch and its phase."""
-        branch = next(branch for branch in self.branches if conductor in branch.conductors)
+        branch = self.branch_of[conductor]
         nodes = self.C[:, [conductor]].nonzero()[0]
         return branch.label, node_name(self.terminals[nodes[0]][1] if len(nodes) else 0)
 
@@ -183,7 +191,8 @@ def _live_branches(wiring: Wiring, per_unit: PerUnit) -> list[Branch]:
         stop = start + len(primitive.Z)
         conductors = range(live_before[start], live_before[stop])
         if conductors:
-            branches.append(Branch(kind, name, [new_node[end] for end in ends], conductors))
+            places = [k - start for k in range(start, stop) if live_before[k + 1] > live_before[k]]
+            branches.append(Branch(kind, name, [new_node[end] for end in ends], conductors, places))
         start = stop
     return branches
 

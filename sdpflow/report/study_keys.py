@@ -2,7 +2,7 @@
 
 from sdpflow.formulations.objective import ANGLE_TERMS
 from sdpflow.results.results import Result
-from sdpflow.study.study import Options
+from sdpflow.study.study import Limits, Options, VoltageLimit
 from sdpflow.study.weights import Objective
 
 
@@ -28,9 +28,11 @@ def has_stand_in(result: Result) -> bool:
     return bool(set(ANGLE_TERMS) & {*objective_terms(result), *swept})
 
 
-def voltage_limits(result: Result) -> list[float]:
-    limits = result.study.get("limits", {})
-    return [limits[key] for key in ("v_min", "v_max") if limits.get(key)]
+def voltage_limits(result: Result) -> list[tuple[VoltageLimit | None, list[float]]]:
+    """The study's own voltage limits, under None, and then those of each of its `[[limits.voltage]]` tables."""
+    limits = Limits.model_validate(result.study.get("limits", {}))
+    stated = [(None, limits), *((table, table) for table in limits.voltage or ())]
+    return [(table, [value for value in (own.v_min, own.v_max) if value]) for table, own in stated]
 
 
 def unbalance_limit(result: Result) -> float | None:

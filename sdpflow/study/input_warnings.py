@@ -32,6 +32,9 @@ def _per_unit_voltages(study: Study) -> Iterator[tuple[str, float | None]]:
     settings = study.settings
     yield "limits.v_min", settings.limits.v_min
     yield "limits.v_max", settings.limits.v_max
+    for number, table in enumerate(settings.limits.voltage or ()):
+        yield f"limits.voltage.{number}.v_min", table.v_min
+        yield f"limits.voltage.{number}.v_max", table.v_max
     if settings.match is not None:
         yield "match.v_pu", settings.match.v_pu
     for curve in settings.volt_var:

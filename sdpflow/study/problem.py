@@ -18,6 +18,7 @@ from sdpflow.study.input_warnings import network_notes, slip_notes
 from sdpflow.study.study import Options, Study
 from sdpflow.study.switching import find_line, operated, with_switches
 from sdpflow.study.takeover import takeover_notes
+from sdpflow.study.voltage_limits import check_voltage_limits
 
 _ISLAND_SHARE = 0.05
 """An island that no switch can reach and that holds more of the load than this is taken for a mistake."""
@@ -43,9 +44,6 @@ class Problem:
     grid: Grid
     demand: Demand
     weights: dict[str, float]
-    v_min: float
-    v_max: float
-    """0 and infinity where there is none."""
     limited_conductors: np.ndarray
     """The conductors with a current limit."""
     i_max: np.ndarray
@@ -150,6 +148,7 @@ def build_problem(study: Study, feeder: Feeder | None = None, *, stored: bool = 
     demand = build_demand(study, grid, *place_devices(study, grid))
     notes = [*grid.feeder.notes, *study.notes, *slip_notes(study), *_dead_notes(study, grid, demand)]
     notes += network_notes(study, grid, demand.device_phases)
+    notes += check_voltage_limits(study)
     notes += passivity_notes(grid.feeder)
     notes += takeover_notes(study, demand.device_phases, demand.taken_over)
     weights, ahp = settings.objective.weights, settings.objective.ahp
@@ -167,8 +166,6 @@ def build_problem(study: Study, feeder: Feeder | None = None, *, stored: bool = 
         grid,
         demand,
         weights,
-        settings.limits.v_min or 0.0,
-        settings.limits.v_max or np.inf,
         rated,
         i_max,
         _matching(study, grid),

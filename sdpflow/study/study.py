@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 
@@ -22,9 +23,33 @@ FORMAT = 1
 Seed = Annotated[int, Field(ge=0)]
 
 
+class VoltageLimit(Record):
+    """Voltage limits for some `buses`, or for every bus whose base is `kv_ln`."""
+
+    buses: Annotated[tuple[Name, ...], Field(min_length=1)] | None = None
+    kv_ln: Positive | None = None
+    v_min: NonNegative | None = None
+    v_max: Positive | None = None
+
+    @cached_property
+    def named_buses(self) -> frozenset[str]:
+        return frozenset(self.buses or ())
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if (self.buses is None) == (self.kv_ln is None):
+            raise ValueError('needs exactly one of "buses" and "kv_ln"')
+        if self.v_min is None and self.v_max is None:
+            raise ValueError('needs "v_min", "v_max" or both')
+        if self.v_min is not None and self.v_max is not None and self.v_min >= self.v_max:
+            raise ValueError(f"v_min ({self.v_min}) must be below v_max ({self.v_max})")
+        return self
+
+
 class Limits(Record):
     v_min: NonNegative | None = None
     v_max: Positive | None = None
+    voltage: tuple[VoltageLimit, ...] | None = None
     i_max_a: Positive | None = None
     """For every line. `line_ratings` replaces it with the feeder's own, and `line_amps` replaces both."""
     line_ratings: bool = False

@@ -9,6 +9,7 @@ from sdpflow.network.feeder import node_name
 from sdpflow.network.sparse import GROUND
 from sdpflow.results.records import Operation
 from sdpflow.study.problem import Problem
+from sdpflow.study.voltage_limits import limits_at
 
 _MUCH_CURTAILED = 0.01
 """Of what the curtailable generators have available."""
@@ -85,7 +86,7 @@ def _phasor(step: Operation, bus: str, node: str) -> complex:
 def worst_customer(problem: Problem, steps: Sequence[Operation], first: int = 0) -> Customer | None:
     """Of consecutive steps, the first of which has the index `first`."""
     limits = problem.study.settings.limits
-    if limits.reference == "neutral" or not (limits.v_min or limits.v_max):
+    if limits.reference == "neutral" or not (limits.v_min or limits.v_max or limits.voltage):
         return None
     customers = _customer_ports(problem)
     solved = [k for k, step in enumerate(steps) if step.voltages]
@@ -97,7 +98,9 @@ def worst_customer(problem: Problem, steps: Sequence[Operation], first: int = 0)
             for k in solved
         ]
     )
-    excess = np.maximum((limits.v_min or 0.0) - voltages, voltages - (limits.v_max or np.inf))
+    bases = {bus.name: bus.kv_ln for bus in problem.grid.feeder.buses}
+    v_min, v_max = np.array([limits_at(limits, bases[bus], bus) for bus, _, _ in customers]).T
+    excess = np.maximum(v_min - voltages, voltages - v_max)
     k, customer = np.unravel_index(excess.argmax(), excess.shape)
     if excess[k, customer] <= problem.options.limit_tolerance:
         return None

@@ -82,6 +82,10 @@ def check_loss_at_most(outcome, most):
     assert outcome.result["loss_kw"] <= most
 
 
+def check_head_amps_at_most(outcome, most):
+    assert max(outcome.result["head_current_a"]) <= most
+
+
 def check_devices_at_most(key, outcome, most):
     for point in outcome.result.get("steps") or [outcome.result]:
         totals = Counter()
@@ -114,6 +118,7 @@ CHECKS = {
     "not_status": check_not_status,
     "exit": check_exit,
     "loss_kw_at_most": check_loss_at_most,
+    "head_amps_at_most": check_head_amps_at_most,
     "device_kw_at_most": partial(check_devices_at_most, "p_kw"),
     "device_kvar_at_most": partial(check_devices_at_most, "q_kvar"),
     "says": check_says,

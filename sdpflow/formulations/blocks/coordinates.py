@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from sdpflow.formulations.blocks.partition import Partition, Role
 from sdpflow.network.grid import Grid
-from sdpflow.network.sparse import GROUND, assemble, diagonal_blocks, differences
+from sdpflow.network.sparse import GROUND, assemble, diagonal_blocks, differences, scaled
 from sdpflow.study.problem import Problem
 
 _NO_ADMITTANCE = 1e-14
@@ -119,6 +119,33 @@ def zero_sequence(Y: sp.csr_array, coordinates: Coordinates, missing: np.ndarray
     y = missing[nodes[usable]] / across[usable]
     columns = np.concatenate([other[usable], reference[usable]])
     return sp.csr_array(Y + assemble(np.tile(nodes[usable], 2), columns, np.concatenate([y, -y]), Y.shape))
+
+
+def with_common_mode_scaled(rows: sp.csr_array, conductors: np.ndarray, grid: Grid, V: np.ndarray) -> sp.csr_array:
+    """Rows that have the same values at the voltages V, but that see no common mode of an ungrounded section.
+
+    Each row holds nodes at one end of the branch of its entry in `conductors`. As in `zero_sequence`, the common mode
+    is taken in proportion to a line-to-line voltage there: V_i becomes κ (V_i − V_j), with κ as at the given voltages.
+    A row is cleared if its branch has no second phase.
+    """
+    common = scaled(rows, cols=grid.ungrounded_section >= 0).sum(axis=1)
+    affected = np.flatnonzero(common)
+    if not len(affected):
+        return rows
+
+    def furthest_from(node: int, conductor: int) -> int:
+        bus, _ = grid.terminals[node]
+        beside = [
+            other for other in grid.branch_of[conductor].nodes if other != GROUND and grid.terminals[other][0] == bus
+        ]
+        return max(beside, key=lambda other: abs(V[other] - V[node]))
+
+    i = rows.indices[rows.indptr[affected]]
+    j = np.array(list(map(furthest_from, i, conductors[affected])))
+    usable = np.abs(V[i] - V[j]) > _LEAST_VOLTAGE
+    gain = common[affected] / np.where(usable, V[i] - V[j], 1.0)
+    correction = assemble(np.tile(affected, 2), np.append(i, j), np.append(gain * V[j], -gain * V[i]), rows.shape)
+    return scaled(rows + correction, ~np.isin(np.arange(rows.shape[0]), affected[~usable]))
 
 
 def _free_modes(C: sp.csr_array, counted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -102,7 +102,7 @@ def _block_forms(
     C: sp.csr_array,
     width: int,
 ) -> tuple[BlockTerminals, BlockTerminals, LinearForms, LinearForms]:
-    """The forms at the inlets, at the outlets, of the nodes and of the conductors. Y has the virtual shunts in it."""
+    """The forms at the inlets and outlets, of the split grid's rows and of the conductors. Y has the virtual shunts."""
     emf = problem.grid.emf
     u, J = _given_forms(problem, inlets, outlets, width)
     injected = -(outlets.voltage.T @ J.coef)
@@ -111,7 +111,7 @@ def _block_forms(
     return (
         BlockTerminals(inlets.coordinate, inlets.position, u, LinearForms(inlets.block, inlets.drawn @ I)),
         BlockTerminals(outlets.coordinate, outlets.position, LinearForms(outlets.block, outlets.voltage @ V), J),
-        LinearForms(split.node_block, V[: split.node_count]),
+        LinearForms(split.row_block, V),
         LinearForms(split.conductor_block, I),
     )
 
@@ -135,9 +135,11 @@ def _derive(
     inside = Y * float(shunts_inside)
     inside.resize(Y_virtual.shape)
     C = split.incidence(~split.at_inlet)
-    at_inlets, at_outlets, nodes, conductors = _block_forms(
+    at_inlets, at_outlets, voltages, conductors = _block_forms(
         problem, split, inlets, outlets, inside + Y_virtual, C, max(sizes.max(), _LEAST_WIDTH)
     )
+    nodes = voltages[: split.node_count]
+    copies = range(split.node_count, len(voltages))
     return partial(
         TwoPorts,
         coordinates=coordinates,
@@ -150,6 +152,7 @@ def _derive(
         voltage=nodes.combine(coordinates.from_nodes),
         nodes=nodes,
         conductors=conductors,
+        copies={(split.row_block[row], split.row_node[row]): voltages.coef[row] for row in copies},
         shunts=sp.csr_array((len(lead), len(lead))) if shunts_inside else _between_coordinates(Y, coordinates),
         offsets=_between_coordinates(offsets, coordinates),
         drawn=inlets.drawn,

@@ -47,6 +47,10 @@ class LinearForms:
     def __getitem__(self, index: np.ndarray | slice) -> LinearForms:
         return LinearForms(self.block[index], self.coef[index])
 
+    def __add__(self, other: LinearForms) -> LinearForms:
+        require_same_block(self.block, other.block)
+        return LinearForms(self.block, self.coef + other.coef)
+
     def combine(self, rows: sp.csr_array) -> LinearForms:
         """`rows @ self`. Raises `MixedBlocksError` if a row draws on two blocks. An empty row is in block 0."""
         used = rows.data != 0

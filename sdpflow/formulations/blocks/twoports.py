@@ -21,7 +21,7 @@ from sdpflow.formulations.blocks.coordinates import Coordinates
 from sdpflow.formulations.blocks.forms import LinearForms
 from sdpflow.formulations.blocks.partition import Partition, Role
 from sdpflow.network.cache import Cache
-from sdpflow.network.sparse import GROUND, assemble
+from sdpflow.network.sparse import GROUND, assemble, triplets
 from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.study.problem import Problem
 
@@ -65,6 +65,8 @@ class TwoPorts:
     """Of each coordinate."""
     nodes: LinearForms
     conductors: LinearForms
+    copies: dict[tuple[int, int], np.ndarray]
+    """By block and node, the form of the node's voltage in a block that closes a loop there."""
     shunts: sp.csr_array
     offsets: sp.csr_array
     """Admittances between coordinates that no block holds: real ones, and those that offset the virtual shunts."""
@@ -102,7 +104,7 @@ class TwoPorts:
         return unsupported(self.problem, self.coordinates.node[coordinate], what)
 
     def seen_from(self, block: np.ndarray, node: np.ndarray) -> LinearForms:
-        """The voltage of each node as a form of a block that holds it or is fed from it."""
+        """The voltage of each node as a form of a block that holds it, is fed from it, or closes a loop on it."""
         size = len(self.lead)
         coordinate = self.coordinates.index[node]
         keys = np.append(self.inlets.block * size + self.inlets.coordinate, -1)
@@ -111,7 +113,16 @@ class TwoPorts:
         is_inlet = (keys[inlet] == wanted) & (coordinate >= 0)  # the reference of an ungrounded bus is at zero
         as_inlet = self.inlets.voltage.coef[inlet * is_inlet] * (self.coordinates.factor[node] * is_inlet)[:, None]
         is_own = self.nodes.block[node] == block
-        return LinearForms(block, np.where(is_own[:, None], self.nodes.coef[node], as_inlet))
+        coef = np.where(is_own[:, None], self.nodes.coef[node], as_inlet)
+        for k in np.flatnonzero(~is_own & ~is_inlet) if self.copies else ():
+            coef[k] = self.copies.get((block[k], node[k]), coef[k])
+        return LinearForms(block, coef)
+
+    def beside(self, block: np.ndarray, rows: sp.csr_array) -> LinearForms:
+        """`rows V`, each row as a form of its entry in `block`. See `seen_from` for the nodes that a row may hold."""
+        row, node, gain = triplets(rows)
+        terms = assemble(row, np.arange(len(row)), gain, (len(block), len(row)))
+        return LinearForms(block, terms @ self.seen_from(block[row], node).coef)
 
     def _on(self, terminals: BlockTerminals, forms: LinearForms, columns: np.ndarray, count: int) -> sp.csr_array:
         """(forms, count): the forms' coefficients on the terminals, each terminal's in its entry of `columns`."""

@@ -12,6 +12,7 @@ from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.program import Program
 from sdpflow.conic.solution import Solution
 from sdpflow.formulations import objective
+from sdpflow.formulations.blocks.coordinates import with_common_mode_scaled
 from sdpflow.formulations.blocks.twoports import TwoPorts
 from sdpflow.formulations.branch_flow import load_laws, ranks
 from sdpflow.formulations.branch_flow import view as branch_flow
@@ -53,7 +54,7 @@ class SdpStep(LiftedView):
         self.flat = flat
         self.step = operating_point.step
         demand = net.problem.demand
-        typical = operating_point if operating_point.converged else flat
+        self._typical = typical = operating_point if operating_point.converged else flat
         admittance, other_loads = load_laws.split_impedance(demand, self.step)
 
         self.blocks = branch_flow.add_semidefinite_blocks(program, net, typical)  # (15)
@@ -95,13 +96,17 @@ class SdpStep(LiftedView):
     def current_product(self, left: sp.csr_array, right: sp.csr_array) -> Affine:
         return self.blocks.product(self.net.conductors.combine(left), self.net.conductors.combine(right))
 
+    def terminal_current_squared(self, series: sp.csr_array, shunts: sp.csr_array) -> Affine:
+        currents = self.net.conductors.combine(series)
+        conductors = series.indices[series.indptr[:-1]]
+        shunts = with_common_mode_scaled(shunts, conductors, self.problem.grid, self._typical.V)
+        terminal = currents + self.net.beside(currents.block, shunts)
+        return self.blocks.product(terminal, terminal).real
+
     def power_product(self, left: sp.csr_array, right: sp.csr_array) -> Affine:
         """Entries of Li's S: `left` holds voltages at a branch's sending end, and `right` its currents."""
         currents = self.net.conductors.combine(right)
-        entries = left.tocoo()
-        voltages = self.net.seen_from(currents.block[entries.row], entries.col)
-        terms = self.blocks.product(voltages, currents[entries.row]) * entries.data
-        return terms.scattered(entries.row, len(currents))
+        return self.blocks.product(self.net.beside(currents.block, left), currents)
 
     def source_power(self) -> Affine:
         return self._source_power

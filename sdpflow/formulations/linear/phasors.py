@@ -122,10 +122,7 @@ class PhasorView:
         quantity = band.quantity
         if quantity.near_one:
             return program.between(self.squared(quantity.rows), band.squared_lower, band.upper**2)
-        if quantity.of == "voltage":
-            phasors = (self.dV + self.reference.V).mapped(quantity.rows)
-        else:
-            phasors = (self.dI + self.reference.I).mapped(quantity.rows)
+        phasors = quantity.affine_phasors(self.dV + self.reference.V, self.dI + self.reference.I)
         share = program.modulus(phasors * (1 / band.upper))
         if quantity.over is None:
             return program.between(share, upper=1.0)

@@ -162,6 +162,9 @@ class JointStep(LiftedView):
         currents = self.network.currents
         return self.moments.product(currents.combine(left), currents.combine(right))
 
+    def terminal_current_squared(self, series: sp.csr_array, shunts: sp.csr_array) -> Affine:
+        return self.moments.squared(self.network.currents.combine(series) + self.network.beside(shunts, series))
+
     def power_product(self, left: sp.csr_array, right: sp.csr_array) -> Affine:
         """`(left V) conj(right I)`, row by row, for the voltages at a branch's end and its currents."""
         return self.moments.product(self.network.beside(left, right), self.network.currents.combine(right))

@@ -4,10 +4,7 @@ One block may hold the voltages of a hundred buses along a line where nothing is
 and a solve costs the cube of their number. Leaving rows out can only lower the bound, so it stays valid.
 """
 
-from dataclasses import replace
-
 import numpy as np
-import scipy.sparse as sp
 
 from sdpflow.formulations.moment.network import JointNetwork
 from sdpflow.formulations.view import Band
@@ -23,7 +20,7 @@ _BINDING = 1e-4
 def _nearest(band: Band, block: np.ndarray, V: np.ndarray, I: np.ndarray) -> np.ndarray:
     """Whether each row is among the nearest to a limit at node voltages V and series currents I."""
     quantity = band.quantity
-    phasors = quantity.rows @ (V if quantity.of == "voltage" else I)
+    phasors = quantity.phasors(V, I)
     sector = np.round(np.angle(phasors) * 3 / np.pi).astype(np.intp) % 6  # tells the phases apart
     group = 6 * block + sector
     magnitude = quantity.measure(V, I)
@@ -45,13 +42,4 @@ def nearest_rows(network: JointNetwork, band: Band, states: list[FlowSolution]) 
     kept = _nearest(band, block, network.voltages.coef[:, 0], network.currents.coef[:, 0])
     for state in states:
         kept |= _nearest(band, block, state.V, state.I)
-    index = np.flatnonzero(kept)
-    over = None if quantity.over is None else sp.csr_array(quantity.over[index])
-    chosen = replace(
-        quantity,
-        rows=sp.csr_array(quantity.rows[index]),
-        over=over,
-        label=lambda row: quantity.label(index[row]),
-        unit_size=np.broadcast_to(quantity.unit_size, len(quantity))[index],
-    )
-    return replace(band, quantity=chosen, lower=band.lower[index], upper=band.upper[index])
+    return band[np.flatnonzero(kept)]

@@ -6,11 +6,12 @@ across one that is closed.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from sdpflow.formulations.limits import current_band, voltage_band
 from sdpflow.formulations.reconfiguration.response import Equations, Sample
 from sdpflow.study.problem import Problem
 
@@ -59,13 +60,14 @@ class Condensed:
     gaps: np.ndarray
     """For each input of a switch, that part of its current, and of the voltage across it."""
 
-    def limits(self, problem: Problem, margins: Margins = NO_MARGINS) -> list[tuple[np.ndarray, float, float]]:
+    def limits(self, problem: Problem, margins: Margins = NO_MARGINS) -> list[tuple[np.ndarray, Any, Any]]:
         """Tables with their floors and ceilings: the voltages, and the currents in polygons inside their circles."""
         sides = problem.options.polygon_sides or _POLYGON_SIDES
         normals = np.exp(-2j * np.pi * np.arange(sides) / sides)
         polygons = (normals[:, None, None] * self.currents).real.reshape(-1, self.currents.shape[1])
+        band = voltage_band(problem)
         return [
-            (self.voltages, (problem.v_min or -np.inf) + margins.v_min, problem.v_max - margins.v_max),
+            (self.voltages, np.where(band.lower > 0, band.lower, -np.inf) + margins.v_min, band.upper - margins.v_max),
             (polygons, -np.inf, np.cos(np.pi / sides) - margins.i_max),
         ]
 
@@ -73,8 +75,8 @@ class Condensed:
         """(..., 3): the worst excess over v_min, v_max and a current limit at the inputs `x`, which end in a 1."""
         (voltages, v_min, v_max), (polygons, _, i_max) = self.limits(problem)
         v = x @ voltages.T
-        under = v_min - v.min(axis=-1, initial=np.inf)
-        over = v.max(axis=-1, initial=-np.inf) - v_max
+        under = (v_min - v).max(axis=-1, initial=-np.inf)
+        over = (v - v_max).max(axis=-1, initial=-np.inf)
         overload = (x @ polygons.T).max(axis=-1, initial=-np.inf) - i_max
         return np.maximum(np.stack([under, over, overload], axis=-1), -1.0)  # finite where there is no limit
 
@@ -87,8 +89,11 @@ def _tables(equations: Equations, sample: Sample, closed: np.ndarray, turned: sp
     primary = np.vstack([z[:0], *(secondary @ z for secondary in equations.secondaries)])
     boosts = len(network.inverters) + np.arange(len(primary))
     primary[np.arange(len(primary)), boosts] -= 1.0  # the secondary voltage less its own boost
-    rated = equations.nodes + network.problem.limited_conductors
-    currents = (z[rated] + 1j * z[equations.size + rated]) / network.problem.i_max[:, None]
+    band = current_band(network.problem)
+    V = np.zeros((equations.nodes, z.shape[1]), complex)
+    V[:, -1] = network.flat  # the charging at a line's ends is taken at the no-load voltages
+    I = (z[: equations.size] + 1j * z[equations.size :])[equations.nodes :]
+    currents = band.quantity.phasors(V, I) / band.upper[:, None]
     gaps = turned @ (sample.matrix @ z)
     return Condensed(equations.limited @ z, currents, equations.losses[0] @ z, primary, turned @ z, gaps)
 

@@ -1,12 +1,14 @@
 """Singh et al.'s problem (DNR) for one period's samples, over one topology or over all."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from sdpflow.conic.affine import Affine
 from sdpflow.conic.mixed_integer import ALWAYS, Squares
 from sdpflow.conic.program import Program
+from sdpflow.formulations.limits import port_voltage_limits
 from sdpflow.formulations.reconfiguration.condensed import (
     NO_LIMITS,
     NO_MARGINS,
@@ -22,7 +24,6 @@ from sdpflow.formulations.reconfiguration.network import Network
 from sdpflow.formulations.reconfiguration.products import dense, extent, zero_unless
 from sdpflow.formulations.reconfiguration.regulators import LAST_TAP, RANGE, add_local, add_remote
 from sdpflow.formulations.reconfiguration.response import Equations, Sample
-from sdpflow.network.sparse import GROUND
 from sdpflow.study.problem import Problem
 from sdpflow.study.switching import TAP_STEP
 
@@ -94,19 +95,15 @@ class _Box:
 def _widest_gaps(network: Network, inputs: Inputs) -> np.ndarray:
     """The voltage across an open switch is bounded by the limits, where they apply to its own conductors."""
     problem = network.problem
-    grid = problem.grid
-    sources = {source.bus for source in grid.feeder.sources}
-
-    def is_limited(node: int) -> bool:
-        bus, number = grid.terminals[node]
-        to_ground = problem.study.settings.limits.reference != "neutral" or grid.neutral_node(bus) == GROUND
-        return to_ground and bool(grid.ungrounded_section[node] < 0) and number < 4 and bus not in sources
-
-    limited = np.array([all(map(is_limited, switch.nodes)) for switch in network.radial.switches], bool)
-    emf = np.abs(grid.emf if problem.demand.emf is None else problem.demand.emf)
-    highest = min(max(problem.v_max, emf.max()), _HIGHEST)
-    lowest = max(min(problem.v_min, emf.min()), _LOWEST)
-    magnitude = np.where(limited[inputs.switch], highest - lowest, _HIGHEST - _LOWEST)
+    switches = network.radial.switches
+    owner = np.repeat(np.arange(len(switches)), [len(switch.nodes) for switch in switches])
+    floor, ceiling = port_voltage_limits(problem, [[node] for switch in switches for node in switch.nodes])
+    emf = np.abs(problem.grid.emf if problem.demand.emf is None else problem.demand.emf)
+    lowest = np.full(len(switches), emf.min())
+    highest = np.full(len(switches), emf.max())
+    np.minimum.at(lowest, owner, floor)
+    np.maximum.at(highest, owner, ceiling)
+    magnitude = (np.minimum(highest, _HIGHEST) - np.maximum(lowest, _LOWEST))[inputs.switch]
     return np.where(inputs.angular, _WIDEST_ANGLE, magnitude)
 
 
@@ -124,7 +121,7 @@ def _box(network: Network, inputs: Inputs, table: Condensed, sample: Sample, swi
     return _Box(lower, upper, low, high)
 
 
-def _add_limits(program: Program, limits: list[tuple[np.ndarray, float, float]], x: np.ndarray, box: _Box) -> bool:
+def _add_limits(program: Program, limits: list[tuple[np.ndarray, Any, Any]], x: np.ndarray, box: _Box) -> bool:
     """(1a) and (3a), floor ≤ rows x ≤ ceiling, for the rows that can bind within the box.
 
     Returns whether the box leaves room for every one.
@@ -133,9 +130,10 @@ def _add_limits(program: Program, limits: list[tuple[np.ndarray, float, float]],
     for rows, floor, ceiling in limits:
         low, high = extent(rows, box.lower, box.upper)
         possible &= bool((high >= floor - SLACK).all() and (low <= ceiling + SLACK).all())
-        rows = rows[((low < floor) | (high > ceiling)) & (high > low)]
-        distinct = np.unique(rows.round(9) + 0.0, axis=0, return_index=True)[1]
-        program.between(dense(rows[np.sort(distinct)], x), floor, ceiling)
+        ranged = np.column_stack([rows, np.broadcast_to(floor, len(rows)), np.broadcast_to(ceiling, len(rows))])
+        ranged = ranged[((low < floor) | (high > ceiling)) & (high > low)]
+        ranged = ranged[np.sort(np.unique(ranged.round(9) + 0.0, axis=0, return_index=True)[1])]
+        program.between(dense(ranged[:, :-2], x), ranged[:, -2], ranged[:, -1])
     return possible
 
 

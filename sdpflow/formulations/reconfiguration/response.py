@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
 from sdpflow.formulations.blocks.twoports import NEUTRAL
-from sdpflow.formulations.limits import phase_voltages
+from sdpflow.formulations.limits import voltage_band
 from sdpflow.formulations.linear.phasors import loss_factor
 from sdpflow.formulations.reconfiguration.network import Network, TapChanger
 from sdpflow.network.sparse import GROUND, assemble, scaled
@@ -101,9 +101,7 @@ class Equations:
     @cached_property
     def limited(self) -> sp.csr_array:
         """The voltages that `v_min` and `v_max` apply to; none if the study has neither."""
-        problem = self.network.problem
-        rows = phase_voltages(problem).rows
-        return self.magnitudes(rows if problem.v_min or np.isfinite(problem.v_max) else rows[:0])
+        return self.magnitudes(voltage_band(self.network.problem).quantity.rows)
 
     @cached_property
     def turns(self) -> sp.csr_array:

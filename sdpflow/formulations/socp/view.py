@@ -13,6 +13,7 @@ from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.program import Program
 from sdpflow.formulations.socp.network import SinglePhases
 from sdpflow.formulations.view import Band
+from sdpflow.network.sparse import assemble, triplets
 
 
 @dataclass(frozen=True)
@@ -86,14 +87,33 @@ class SocpView:
     def effort(self, moves: Affine) -> Cost:
         return Cost(squares=moves)
 
+    def _charging_terms(self, series: sp.csr_array, shunts: sp.csr_array) -> Affine:
+        """|I + j|² − |I|² = |j⁰|² e + 2 Re(j conj I), for rows that each hold one series current I.
+
+        The shunts draw j = j⁰ V / V⁰ at one end of that conductor, where V conj(I) is S, or S − z l at the far end.
+        """
+        net, flows = self.net, self.flows
+        row, conductor, gain = triplets(series)
+        j0 = (shunts @ net.flat)[row]
+        sending_node = assemble(row, net.nodes[net.sending[conductor]], 1.0, shunts.shape)
+        at_sending = abs(shunts * sending_node).sum(axis=1)[row] > 0
+        e = flows.e[np.where(at_sending, net.sending[conductor], net.receiving[conductor])]
+        power = flows.S[conductor] - flows.l[conductor] * (net.z[conductor] * ~at_sending)
+        V0 = np.where(at_sending, net.sent[conductor], net.received[conductor])
+        terms = e * np.abs(j0) ** 2 + (power * (2 * j0 * gain.conj() / V0)).real
+        return terms.scattered(row, series.shape[0])
+
     def _current_shares(self, program: Program, band: Band) -> Affine:
-        """What is at most 1 within the limit: l / I_max², or for a sum of currents |Σ conj(S / V⁰)| / I_max."""
+        """What is at most 1 within the limit: |I|² / I_max², or for a sum of currents |Σ conj(S / V⁰)| / I_max."""
         rows = sp.csr_array(band.quantity.rows[:, self.net.conductors])
         sums = np.flatnonzero(np.diff(rows.indptr) > 1)
         single = np.flatnonzero(np.diff(rows.indptr) <= 1)
-        squared = self.flows.l.mapped(abs(rows).power(2)) * band.upper**-2
-        phasors = (self.flows.S * (1 / self.net.sent)).conj().mapped(rows) * (1 / band.upper)
-        return Affine.stack([squared[single], program.modulus(phasors[sums])])
+        squared = self.flows.l.mapped(abs(rows[single]).power(2))
+        phasors = (self.flows.S * (1 / self.net.sent)).conj().mapped(rows[sums])
+        if (shunts := band.quantity.shunts) is not None:
+            squared = squared + self._charging_terms(sp.csr_array(rows[single]), sp.csr_array(shunts[single]))
+            phasors = phasors + self._phasors(shunts)[sums]
+        return Affine.stack([squared * band.upper[single] ** -2, program.modulus(phasors * (1 / band.upper[sums]))])
 
     def add_band(self, program: Program, band: Band) -> int:
         """Li's (17) and (18). A voltage that may be small is held by a cone."""

@@ -32,7 +32,7 @@ def limit_rows(view: TangentView, band: Band) -> list[LimitRows]:
         magnitude = view.magnitude(quantity.rows)
         sides = ((band.lower_name, band.lower - magnitude), (band.upper_name, magnitude - band.upper))
         return [LimitRows(excess) for name, excess in sides if name is not None]
-    phasor = view.voltage(quantity.rows) if quantity.of == "voltage" else view.current(quantity.rows)
+    phasor = quantity.affine_phasors(view.dV + view.reference.V, view.dI + view.reference.I)
     scale = 1 / excess_unit(band)
     if quantity.over is None:
         return [LimitRows(Affine.constant(-band.upper * scale), phasor * scale)]

@@ -1,12 +1,16 @@
 """The tables of `inspect`, and the voltage bases that every result shows."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 from sdpflow.report.page import Field, Table, down
 from sdpflow.report.text import cell
 from sdpflow.results.inspection import InspectResult
+from sdpflow.results.records import VoltageBase
 from sdpflow.results.results import Result
+from sdpflow.study.study import Limits
+from sdpflow.study.voltage_limits import limits_at
 
 _BRIEF = 20
 """Rows in a terminal. A search, or `--out`, reaches the others."""
@@ -71,10 +75,16 @@ def inspection(result: InspectResult) -> Iterator[Table]:
 def voltage_bases(result: Result) -> Table:
     """With the study's limits in volts, since a base that was inferred wrongly shifts them unseen."""
     swept = getattr(result, "keys", ())
-    limits = {key: value for key, value in result.study.get("limits", {}).items() if f"limits.{key}" not in swept}
+    limits = Limits.model_validate(result.study.get("limits", {}))
 
     def in_volts(key: str) -> Field:
-        return Field(f"{key} (V)", lambda base: 1e3 * base.kv_ln * limits[key] if limits.get(key) else None, ".1f")
+        is_swept = any(each.startswith("limits.") and each.endswith((f".{key}", ".voltage")) for each in swept)
+
+        def volts(base: VoltageBase) -> float | None:
+            limit = limits_at(limits, base.kv_ln)[key == "v_max"]
+            return 1e3 * base.kv_ln * limit if 0 < limit < math.inf and not is_swept else None
+
+        return Field(f"{key} (V)", volts, ".1f")
 
     figures = [
         Field("Between phases (kV)", lambda base: base.kv_ln * 3**0.5, ".4g"),

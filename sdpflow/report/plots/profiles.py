@@ -15,9 +15,12 @@ from sdpflow.report.study_keys import unbalance_limit, voltage_limits
 from sdpflow.results.plan import ReconfigureResult
 from sdpflow.results.records import Topology
 from sdpflow.results.results import Result
+from sdpflow.study.study import VoltageLimit
 
 USUAL_UNBALANCE_LIMIT = 0.02
 """That of IEC 61000-2-2 and EN 50160."""
+_LIMIT_PATTERNS = (":", "-.", (0, (6, 2, 1, 2, 1, 2)))
+"""The legend tells this many `[[limits.voltage]]` tables apart. Any more share one name and one pattern."""
 _MOST_HOLLOW = 300
 """With more points, marks are too small to be drawn hollow."""
 
@@ -75,9 +78,24 @@ def _single_out(axes: Axes, point: _Point, way: Distances, marker: str, label: s
     axes.plot(way.to.get(point.bus, 0.0), point.value, marker, label=label, **look)
 
 
+def _where_limited(table: VoltageLimit) -> str:
+    if table.buses is None:
+        return f"Limits at {table.kv_ln:g} kV"
+    others = f" and {len(table.buses) - 1} more" if len(table.buses) > 1 else ""
+    return f"Limits at bus {style.literal(table.buses[0])}{others}"
+
+
 def limit_lines(axes: Axes, result: Result) -> None:
-    for limit in voltage_limits(result):
+    """Draw each voltage limit as a line. Those of some buses or of one level get a pattern and a name of their own."""
+    (_, general), *tables = voltage_limits(result)
+    for limit in general:
         axes.axhline(limit, color=style.RED, linestyle="--", linewidth=0.8, label="Voltage limits")
+    named = len(tables) <= len(_LIMIT_PATTERNS)
+    for number, (table, limits) in enumerate(tables):
+        label = _where_limited(table) if table and named else "Limits at some buses"
+        pattern = _LIMIT_PATTERNS[number if named else 0]
+        for limit in limits:
+            axes.axhline(limit, color=style.ORANGE, linestyle=pattern, linewidth=1.0, label=label)
 
 
 def unbalance_lines(axes: Axes, result: Result) -> None:

@@ -60,8 +60,8 @@ class Allowances:
         found = {}
         for band in cache.limits:
             quantity = band.quantity
-            moves = np.abs(quantity.rows @ (dV if quantity.of == "voltage" else dI)).sum(axis=1)
-            found[band.lower_name] = found[band.upper_name] = moves / excess_unit(band)
+            moves = np.abs(quantity.phasors(dV, dI)).sum(axis=1)
+            found[band.lower_name] = found[band.upper_name] = quantity.largest(moves / excess_unit(band))
         return found
 
     def _of(self, limit: str, k: int, state: FlowSolution) -> np.ndarray | float:

@@ -16,6 +16,7 @@ from itertools import chain, islice
 import numpy as np
 
 from sdpflow.conic.mixed_integer import MixedAnswer, SearchLimits, relaxed_bound, solve_mixed
+from sdpflow.formulations.limits import voltage_band
 from sdpflow.formulations.reconfiguration.condensed import Margins
 from sdpflow.formulations.reconfiguration.dnr import Configuration, ReconfigurationModel, build_model, model_of_plan
 from sdpflow.formulations.reconfiguration.response import Equations, Sample
@@ -146,7 +147,8 @@ class Search:
         samples = self.samples[:: math.ceil(len(self.samples) / _EXCHANGE_SAMPLES)]
         z = np.column_stack([equations.factorised(sample, closed).solve(sample.right) for sample in samples])
         v = equations.limited @ z
-        excess = max((problem.v_min - v).max(initial=0.0), (v - problem.v_max).max(initial=0.0))
+        band = voltage_band(problem)
+        excess = np.maximum(band.lower[:, None] - v, v - band.upper[:, None]).max(initial=0.0)
         return float(np.sum((equations.losses[0] @ z) ** 2)) / len(samples) + equations.core_loss, float(excess)
 
     def _answer(self, model: ReconfigurationModel, typical: float, seconds: float, cutoff: float) -> MixedAnswer:
