@@ -4,6 +4,7 @@ from pathlib import Path
 
 from sdpflow.io.feeder_file import read_feeder_file
 from sdpflow.io.opendss.reference import ReferenceSolution
+from sdpflow.io.pandapower.other_files import refuse_other_formats
 from sdpflow.network.feeder import Feeder
 
 
@@ -15,6 +16,7 @@ def read_feeder(path: Path) -> Feeder:
 
 def read_with_reference(path: Path) -> tuple[Feeder, ReferenceSolution | None]:
     """A feeder and, if it is a script, OpenDSS's solution to check the reading against."""
+    refuse_other_formats(path)
     suffix = path.suffix.lower()
     if suffix == ".toml":
         return read_feeder_file(path), None

@@ -3,7 +3,10 @@
 import copy
 import math
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
+
+import numpy as np
 
 from sdpflow.errors import InputError
 from sdpflow.io.pandapower.reader import feeder_from_net
@@ -15,7 +18,7 @@ from sdpflow.study.study import Study
 
 
 def _nearly_equal(one: Any, other: Any) -> bool:
-    """Of plain data. A net's JSON file rounds its numbers."""
+    """Compare plain data loosely, since a net's JSON file rounds its numbers."""
     if isinstance(one, dict) and isinstance(other, dict):
         return one.keys() == other.keys() and all(_nearly_equal(one[key], other[key]) for key in one)
     if isinstance(one, tuple) and isinstance(other, tuple):
@@ -36,7 +39,7 @@ def _study_of(result: Result, net: Any) -> Study:
 
 
 def _dispatch_at(result: Any, step: int | None) -> tuple[int, list[Injection]]:
-    """The step, counted from 0, and its dispatch."""
+    """Return the step, counted from 0, and its dispatch."""
     if not hasattr(result, "dispatch"):
         raise InputError(f"{result.case}: a {result.kind} result has no dispatch of its own; pass one of solve")
     operations = getattr(result, "steps", None) or [result]
@@ -48,25 +51,46 @@ def _dispatch_at(result: Any, step: int | None) -> tuple[int, list[Injection]]:
     return step - 1, operations[step - 1].dispatch
 
 
-def _scale(net: Any, name: str, factor: float) -> None:
-    """`name` is "load.3", or "asymmetric_load.3.a" for one phase."""
+def _freeze(net: Any, feeder: Feeder, factors: Mapping[str, np.ndarray]) -> None:
+    """Replace each `gen` and `xward`, which would hold its voltage again, by the fixed powers that the result had."""
+    import pandapower
+
+    for generator in feeder.generators:
+        table, index, *_ = generator.name.split(".")
+        if table not in ("gen", "xward"):
+            continue
+        p, q = factors.get(generator.name, (1.0, 1.0))
+        bus = int(generator.bus)
+        pandapower.create_sgen(net, bus, p * generator.kw / 1e3, q * generator.kvar / 1e3, name=generator.name)
+        if table == "xward":
+            powers = net.xward.loc[int(index), ["ps_mw", "qs_mvar", "pz_mw", "qz_mvar"]]
+            pandapower.create_ward(net, bus, *powers, name=f"xward.{index}")
+        net[table].loc[int(index), "in_service"] = False
+
+
+def _scale(net: Any, name: str, p: float, q: float) -> None:
+    """Multiply an element's two powers. `name` is "load.3", or "asymmetric_load.3.a" for one phase."""
     table, index, *phase = name.split(".")
     if phase:
-        columns = [f"p_{phase[0]}_mw", f"q_{phase[0]}_mvar"]
+        columns = {f"p_{phase[0]}_mw": p, f"q_{phase[0]}_mvar": q}
+    elif table in ("ward", "xward"):
+        columns = {"ps_mw": p, "qs_mvar": q}
     else:
-        columns = ["ps_mw", "qs_mvar"] if table == "ward" else ["scaling"]
-    for column in columns:
+        columns = {"scaling": p} if p == q or table == "motor" else {"p_mw": p, "q_mvar": q}
+    for column, factor in columns.items():
         net[table].loc[int(index), column] *= factor
 
 
 def _write_powers(net: Any, problem: Problem, step: int) -> None:
-    """The study's scale and profiles. A generator that a device has taken over is scaled to nothing."""
+    """Write the study's scale and profiles. A generator that a device has taken over is scaled to nothing."""
     demand = problem.demand
-    factors = {generator.name: 0.0 for generator in problem.grid.feeder.generators if generator not in demand.unserved}
-    factors |= {element.name: p for element, (p, _) in zip(demand.elements, demand.factors[step], strict=True)}
-    for name, factor in factors.items():
-        if factor != 1:
-            _scale(net, name, factor)
+    feeder = problem.grid.feeder
+    factors = {generator.name: np.zeros(2) for generator in feeder.generators if generator not in demand.unserved}
+    factors |= {element.name: pair for element, pair in zip(demand.elements, demand.factors[step], strict=True)}
+    for name, (p, q) in factors.items():
+        if (p, q) != (1, 1) and not name.startswith("gen.") and not name.endswith(".source"):
+            _scale(net, name, p, q)
+    _freeze(net, feeder, factors)
 
 
 def _write_switches(net: Any, before: Feeder, after: Feeder) -> None:
@@ -79,22 +103,44 @@ def _write_switches(net: Any, before: Feeder, after: Feeder) -> None:
             net.switch.loc[(net.switch.et == "l") & (net.switch.element == int(index)), "closed"] = True
 
 
+def _write_tap(net: Any, name: str, bus: str, change: float, has_changer: bool) -> None:
+    """Multiply a winding's turns by `change`: with the net's own changer if it has one, else by its rated voltage."""
+    table, index, *_ = name.split(".") if "." in name else ("trafo", name)
+    row = net[table].loc[int(index)]
+    if has_changer:
+        step = row.tap_step_percent / 100
+        ratio = change * (1 + (row.tap_pos - row.tap_neutral) * step)
+        net[table].loc[int(index), "tap_pos"] = round(row.tap_neutral + (ratio - 1) / step)
+    else:
+        side = next(side for side in ("lv", "mv", "hv") if row.get(f"{side}_bus") == int(bus))
+        net[table].loc[int(index), f"vn_{side}_kv"] *= change
+
+
 def _write_taps(net: Any, before: Feeder, after: Feeder) -> None:
-    """A study's taps are steps of 0.625 %, which a net's own changer need not have, so the rated voltage moves."""
+    changers = {(regulator.transformer, regulator.winding) for regulator in before.regulators}
     for old, transformer in zip(before.transformers, after.transformers, strict=True):
-        table, _, index = transformer.name.rpartition(".")
-        if (ratio := transformer.windings[1].tap / old.windings[1].tap) != 1:
-            net[table or "trafo"].loc[int(index), "vn_mv_kv" if table else "vn_lv_kv"] *= ratio
+        for number, (was, winding) in enumerate(zip(old.windings, transformer.windings, strict=True), start=1):
+            if winding.tap != was.tap:
+                _write_tap(net, old.name, winding.bus, winding.tap / was.tap, (old.name, number) in changers)
+
+
+def _write_shunts(net: Any, before: Feeder, after: Feeder) -> None:
+    """Write the steps that are on. A bank that the study holds off is absent from `after`."""
+    steps_on = {shunt.name: shunt.share_at(shunt.position) for shunt in after.shunts}
+    for shunt in before.shunts:
+        table, _, index = shunt.name.partition(".")
+        if table == "shunt":
+            net.shunt.loc[int(index), "step"] = steps_on.get(shunt.name, 0)
 
 
 def _name_connections(net: Any) -> None:
-    """`runpp_3ph` passes over an element of any other `type`, and an sgen has none by default."""
+    """Type each element "wye" or "delta". `runpp_3ph` passes over any other, and an sgen has no type by default."""
     for table in ("load", "sgen", "asymmetric_load", "asymmetric_sgen"):
         net[table]["type"] = ["delta" if str(kind).lower() == "delta" else "wye" for kind in net[table]["type"]]
 
 
 def _write_devices(net: Any, dispatch: list[Injection]) -> None:
-    """One `asymmetric_sgen` for each device and bus. `runpp` takes the sum of its phases."""
+    """Add one `asymmetric_sgen` for each device and bus. `runpp` takes the sum of its phases."""
     import pandapower
 
     powers: dict[tuple[str, str, str], dict[str, float]] = defaultdict(dict)
@@ -115,6 +161,7 @@ def net_with_dispatch(result: Result, net: Any, step: int | None) -> Any:
     _write_powers(net, problem, index)
     _write_switches(net, study.feeder, problem.grid.feeder)
     _write_taps(net, study.feeder, problem.grid.feeder)
+    _write_shunts(net, study.feeder, problem.grid.feeder)
     _write_devices(net, dispatch)
     _name_connections(net)
     return net

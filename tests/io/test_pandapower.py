@@ -147,8 +147,6 @@ def test_unbalance_solves_as_in_runpp_3ph(net, connection, shift):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda n: pp.create_gen(n, 3, 0.01, name="diesel"), r'village: gen 0 \("diesel"\): holds its bus'),
-        (lambda n: pp.create_xward(n, 3, 0, 0, 0, 0, 1, 1, 1), "xward 0: sdpflow has no model"),
         (lambda n: pp.create_dcline(n, 2, 3, 0.01, 1, 0, 1, 1), "dcline 0: sdpflow has no model"),
         (lambda n: edit(n, "trafo", shift_degree=17), "trafo 0: shift_degree is 17"),
         (lambda n: edit(n, "trafo", tap_step_degree=2), "trafo 0: its tap shifts the phase"),

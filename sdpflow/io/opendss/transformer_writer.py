@@ -8,7 +8,7 @@ from sdpflow.io.opendss.windings import antifloat_us, coil_conductors, delta_ste
 from sdpflow.network.feeder import Transformer, Winding
 
 Grounding = dict[tuple[int, int], complex]
-"""Microsiemens by winding, counted from 0, and node."""
+"""The microsiemens to ground, keyed by a winding, counted from 0, and a node."""
 
 
 @dataclass(frozen=True)
@@ -17,12 +17,12 @@ class _Wiring:
     nodes: list[int]
     """The node of each conductor, the neutral last."""
     coils: list[tuple[int, int]]
-    """In conductors."""
+    """The conductors at the ends of each coil."""
     rated_kv: float
 
 
 def _wirings(transformer: Transformer, grounding: Grounding, lead: bool) -> list[_Wiring] | None:
-    """Connections that give exactly the transformer's coils, if OpenDSS has them."""
+    """Return the connections that give exactly the transformer's coils, if OpenDSS has them."""
     phases = len(transformer.windings[0].coils)
 
     def is_delta(w: int, winding: Winding) -> bool:
@@ -47,7 +47,7 @@ def _wirings(transformer: Transformer, grounding: Grounding, lead: bool) -> list
 
 
 def _take_antifloat(transformer: Transformer, wirings: list[_Wiring], grounding: Grounding) -> float:
-    """The `ppm_antifloat` that accounts for the grounding of the phases. What it accounts for leaves `grounding`."""
+    """Return the `ppm_antifloat` that accounts for the grounding of the phases, and take that out of `grounding`."""
     per_ppm: dict[tuple[int, int], float] = defaultdict(float)
     for w, (winding, wiring) in enumerate(zip(transformer.windings, wirings, strict=True)):
         for conductor, b_us in antifloat_us(wiring.coils, transformer.kva, winding.kv, not wiring.delta).items():
@@ -94,10 +94,45 @@ def _write_unit(
     )
 
 
+def _write_core(draft: Draft, transformer: Transformer, w: int, grounding: Grounding) -> None:
+    """Write a lossy admittance that a winding has on each of its three phases, and take it out of `grounding`.
+
+    OpenDSS has a core only across the second winding, and does not count a shunt's power as loss. So this part of the
+    core is a transformer of its own. Both its windings are on the same nodes, and no current flows between them.
+    """
+    y_us = grounding[w, 1]
+    if y_us.real <= 0 or y_us.imag > 0 or any(grounding[w, node] != y_us for node in (2, 3)):
+        return
+    for node in (1, 2, 3):
+        del grounding[w, node]
+    winding = transformer.windings[w]
+    kv = winding.kv * rated_over_coil_voltage(3, delta=0 not in winding.coils[0])
+    y_pct = 100 * 1e-3 * y_us * kv**2 / transformer.kva
+    draft.comment("The next element is the rest of a transformer's core.")
+    draft.new("Transformer", f"{transformer.name}_core", phases=3, windings=2)
+    for number in (1, 2):
+        draft.command("~", wdg=number, bus=draft.bus(winding.bus, (1, 2, 3, 0)), kv=kv, kva=transformer.kva)
+    draft.command("~", pct_noloadloss=y_pct.real, pct_imag=-y_pct.imag, ppm_antifloat=0)
+
+
+def _write_earthing(draft: Draft, name: str, bus: str, node: int, y_us: complex) -> None:
+    """Write an admittance to ground. One with a loss is a Line, since OpenDSS leaves shunts out of its losses."""
+    ohms = 1e6 / y_us
+    if not ohms.real:
+        draft.new("Reactor", name, phases=1, bus1=draft.bus(bus, [node]), z=ohms)
+        return
+    ends = {"bus1": draft.bus(bus, [node]), "bus2": draft.bus(bus, [0])}
+    matrices = {"rmatrix": [ohms.real], "xmatrix": [ohms.imag], "cmatrix": [0.0]}
+    draft.new("Line", name, phases=1, **ends, **matrices, length=1, units="none", normamps=0)
+
+
 def write_transformer(draft: Draft, transformer: Transformer) -> None:
     grounding: Grounding = defaultdict(complex)
     for number, node, g_us, b_us in transformer.grounding_us:
         grounding[number - 1, node] += complex(g_us, b_us)
+    if transformer.enabled:
+        for w in range(len(transformer.windings)):
+            _write_core(draft, transformer, w, grounding)
     for lead in (False, True):
         if wirings := _wirings(transformer, grounding, lead):
             _write_unit(draft, transformer, wirings, grounding, lead)
@@ -110,5 +145,4 @@ def write_transformer(draft: Draft, transformer: Transformer) -> None:
             write_transformer(draft, transformer.model_copy(update=unit | {"windings": windings}))
     for (w, node), y_us in grounding.items():
         if y_us and node and transformer.enabled:
-            bus = draft.bus(transformer.windings[w].bus, [node])
-            draft.new("Reactor", f"{transformer.name}_ground", phases=1, bus1=bus, z=1e6 / y_us)
+            _write_earthing(draft, f"{transformer.name}_ground", transformer.windings[w].bus, node, y_us)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sdpflow.errors import InputError
+from sdpflow.io.pandapower.other_files import USE_TO_JSON, refuse_other_formats
 from sdpflow.io.pandapower.reader import feeder_from_net
 from sdpflow.io.text import read_text
 from sdpflow.network.feeder import Feeder
@@ -15,7 +16,7 @@ _TABLE_KEYS = ("orient", "dtype")
 
 
 def _data_only(value: Any) -> Any:
-    """Tables and plain values. pandapower would import and call whatever module and class a file names."""
+    """Keep only tables and plain values. pandapower would import and call whatever module and class a file names."""
     if isinstance(value, list):
         return [_data_only(item) for item in value]
     if not isinstance(value, dict):
@@ -41,6 +42,8 @@ def _document(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: not JSON: a value is nested too deeply") from None
     if isinstance(document, dict) and document.get("_class") == "pandapowerNet":
         return document
+    if isinstance(document, dict) and {"bus", "line"} <= document.keys():
+        raise InputError(f"{path}: looks like a net of pandapower 1.x; {USE_TO_JSON.format(reader='from_json')}")
     is_result = isinstance(document, dict) and "feeder_sha256" in document
     found = "is a result of sdpflow" if is_result else "was not written by pandapower.to_json"
     raise InputError(f"{path}: {found}; a JSON case must be a pandapower net")
@@ -60,6 +63,7 @@ def _net(pandapower: Any, document: dict[str, Any]) -> Any:
 
 
 def read_pandapower(path: Path) -> Feeder:
+    refuse_other_formats(path)
     document = _document(path)
     try:
         import pandapower
