@@ -1,10 +1,14 @@
 """Clarabel, called directly."""
 
+import threading
+from typing import Any
+
 import clarabel
 import numpy as np
 import scipy.sparse as sp
 
 from sdpflow.conic.backends.real_form import cost_scale, real_cones, stacked
+from sdpflow.conic.mixed_integer import watch
 from sdpflow.conic.program import StandardForm
 from sdpflow.conic.solution import USABLE, SolverAnswer, SolverOptions, SolverOutcome
 
@@ -15,6 +19,18 @@ _OUTCOMES: dict[str, SolverOutcome] = {
     "AlmostPrimalInfeasible": "infeasible",
 }
 _STOPPED_EARLY = ("NumericalError", "InsufficientProgress", "MaxIterations")
+_QUICK_VARIABLES = 2_000
+"""A program with fewer variables is solved in a fraction of a second, so that Ctrl-C can wait for its end."""
+
+
+def _run(solver: Any, variables: int) -> Any:
+    """Clarabel ignores Ctrl-C. So a long solve runs in a thread, and is told to stop at its next iteration."""
+    if variables < _QUICK_VARIABLES:
+        return solver.solve()
+    stop = threading.Event()
+    solver.set_termination_callback(lambda info: stop.is_set())
+    watch(solver.solve, stop.set, lambda: None)
+    return solver.get_solution()
 
 
 def solve(form: StandardForm, options: SolverOptions, *, factoriser: str | None = None) -> SolverAnswer:
@@ -47,7 +63,7 @@ def solve(form: StandardForm, options: SolverOptions, *, factoriser: str | None 
     P = sp.csc_matrix(sp.triu(2 * scale * M.T @ M))
     q = scale * (form.c + 2 * M.T @ form.squares.const)
     try:
-        result = clarabel.DefaultSolver(P, q, *stacked(form, groups), cones, settings).solve()
+        result = _run(clarabel.DefaultSolver(P, q, *stacked(form, groups), cones, settings), len(q))
     except BaseException as error:  # a Rust panic derives from BaseException and has no importable class
         if type(error).__name__ != "PanicException":
             raise

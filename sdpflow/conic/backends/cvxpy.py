@@ -1,6 +1,10 @@
 """Any solver that CVXPY can reach, with one batched constraint for each size of cone."""
 
+import threading
 import warnings
+from collections.abc import Callable
+from concurrent.futures import Future
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -32,6 +36,20 @@ def check(name: str) -> None:
         raise InputError(f'solver "cvxpy:{name}" is not installed; CVXPY has {", ".join(cp.installed_solvers())}')
 
 
+def _left_behind_on_interrupt(run: Callable[[], Any]) -> Any:
+    """Clarabel ignores Ctrl-C, and CVXPY has no way to stop it. So it runs in a thread that nobody need wait for."""
+    answer: Future[Any] = Future()
+
+    def work() -> None:
+        try:
+            answer.set_result(run())
+        except BaseException as error:  # a Rust panic is no Exception
+            answer.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    return answer.result()
+
+
 def solve(form: StandardForm, options: SolverOptions, name: str = "CLARABEL") -> SolverAnswer:
     name = name.upper()
     x = cp.Variable(len(form.c))
@@ -61,7 +79,8 @@ def solve(form: StandardForm, options: SolverOptions, name: str = "CLARABEL") ->
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # an inaccurate solution shows in the status and the residuals
-            raw = chain.solve_via_data(problem, data, solver_opts=dict(settings))
+            run = partial(chain.solve_via_data, problem, data, solver_opts=dict(settings))
+            raw = _left_behind_on_interrupt(run) if name == "CLARABEL" else run()
             if name == "SCS":
                 pass_on_interrupt(raw["info"])
             problem.unpack_results(raw, chain, inverse)
