@@ -17,6 +17,16 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 
+def _save(result: "sdpflow.Result", out: Path, *, quietly: bool) -> list[str]:
+    """Write the result to its folder, and return what the user should be told."""
+    from sdpflow.report import folder
+
+    logger.info("Writing the result to %s", out)
+    with output_reserved():
+        written, remarks = folder.write(result, out)
+    return remarks if quietly else [*remarks, f"Wrote {len(written)} files to {out}; start with {out / REPORT}"]
+
+
 def answer(
     compute: "Callable[[sdpflow.Study, Bar], sdpflow.Result]",
     case: str,
@@ -28,7 +38,10 @@ def answer(
     counted: bool = True,
     shorthands: dict[str, Any] | None = None,
 ) -> None:
-    """`shorthands` are the study keys that have options of their own, None where the option is not given."""
+    """Load a case, compute its result, save it and print it.
+
+    `shorthands` are the study keys that have options of their own, None where the option is not given.
+    """
     with exit_status():
         from sdpflow.report import content, terminal
         from sdpflow.report.progress import Bar
@@ -45,15 +58,12 @@ def answer(
             logger.info("%s: %s", activity, study.name)
             with Bar(activity, counted=counted) as bar:
                 result = compute(study, bar)
-            if out is not None:
-                logger.info("Writing the result to %s", out)
-                written, remarks = folder.write(result, out)
-        for text in whole_text(result) if as_json else [terminal.render(content.page(result), sys.stdout)]:
-            emit(text)
-        if out is not None:
-            for remark in remarks:
-                tell(remark)
-            if not as_json:
-                tell(f"Wrote {len(written)} files to {out}; start with {out / REPORT}")
+        try:
+            remarks = [] if out is None else _save(result, out, quietly=as_json)
+        finally:  # the answer may have taken hours, so a folder that cannot take it must not lose it
+            for text in whole_text(result) if as_json else [terminal.render(content.page(result), sys.stdout)]:
+                emit(text)
+        for remark in remarks:
+            tell(remark)
     if result.status != "solved":
         sys.exit(UNSOLVED)

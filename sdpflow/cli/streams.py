@@ -4,42 +4,64 @@ import ctypes
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from typing import NoReturn, TextIO
 
 from sdpflow.errors import InputError
 from sdpflow.report.text import encodable
 
 UNSOLVED, BAD_INPUT = 1, 2
 INTERRUPTED, PIPE_CLOSED = 130, 141
-"""As a shell reports SIGINT and SIGPIPE."""
+"""These are the statuses by which a shell reports SIGINT and SIGPIPE."""
+
+
+def _discard(stream: TextIO) -> None:
+    """Send a stream that has failed to the null device, since Python flushes it once more as it exits."""
+    with suppress(OSError, ValueError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def emit(text: str) -> None:
-    sys.stdout.write(text)
-    sys.stdout.flush()
+    try:
+        sys.stdout.write(text)
+        sys.stdout.flush()
+    except OSError as error:
+        _discard(sys.stdout)
+        if isinstance(error, BrokenPipeError):
+            raise
+        raise InputError(f"standard output: cannot be written: {error.strerror}") from None
 
 
 def tell(message: str) -> None:
-    """One unwrapped line on standard error."""
-    print(encodable(" ".join(message.splitlines()), sys.stderr.encoding), file=sys.stderr, flush=True)
+    """Print one unwrapped line on standard error, if that can be written."""
+    try:
+        print(encodable(" ".join(message.splitlines()), sys.stderr.encoding), file=sys.stderr, flush=True)
+    except OSError:
+        _discard(sys.stderr)
+
+
+def _refuse(cause: object) -> NoReturn:
+    tell(f"sdpflow: {cause}")
+    sys.exit(BAD_INPUT)
 
 
 @contextmanager
 def exit_status() -> Iterator[None]:
-    """End without a traceback on bad input, Ctrl-C or a closed pipe."""
+    """End without a traceback on bad input, Ctrl-C, a closed pipe, or a machine that is out of memory or space."""
     try:
         yield
     except InputError as error:
-        tell(f"sdpflow: {error}")
-        sys.exit(BAD_INPUT)
+        _refuse(error)
     except KeyboardInterrupt as interrupt:
         for note in getattr(interrupt, "__notes__", ()):
             tell(f"sdpflow: {note}")
         sys.exit(INTERRUPTED)
     except BrokenPipeError:
-        # Python flushes standard output once more as it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(PIPE_CLOSED)
+    except MemoryError:
+        _refuse("out of memory: the study is too large for what this machine, its container or ulimit -v leaves")
+    except OSError as error:
+        _refuse(f"{error.filename or 'the system refuses'}: {error.strerror or error}")
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -11,39 +11,39 @@ from filelock import FileLock, Timeout
 
 from sdpflow._version import __version__
 from sdpflow.errors import InputError
-from sdpflow.io.atomic import make_folder, write_atomically
+from sdpflow.io.atomic import make_folder, write_atomically, writing
 from sdpflow.study.study import FORMAT, Settings
 
 _RELEASE = "release of sdpflow"
 
 Fingerprint = dict[str, Any]
-"""What makes a piece of work the same one. Each key names its part in a message."""
+"""A fingerprint holds whatever makes two runs the same work. Each key names its part in a message."""
 Key = int | str
-"""What tells the pieces apart."""
+"""A key tells the pieces of the work apart."""
 
 
 class Journal:
-    """With no file it only remembers."""
+    """The entries of finished work. Each is appended to an unbuffered file as it comes, if there is a file."""
 
     def __init__(self, entries: dict[Key, Any], file: IO[bytes] | None = None, release: str = __version__) -> None:
         self.entries = entries
         self.release = release
-        """Of sdpflow, when the journal was started."""
+        """This release of sdpflow started the journal."""
         self._file = file
 
     def add(self, number: Key, entry: Any) -> None:
         self.entries[number] = entry
-        if self._file is not None:
-            try:
-                self._file.write(json.dumps([number, entry]).encode() + b"\n")
-                self._file.flush()
-                os.fsync(self._file.fileno())
-            except OSError as error:
-                raise InputError(f"{self._file.name}: cannot be written: {error.strerror}") from None
+        if self._file is None:
+            return
+        line = json.dumps([number, entry]).encode() + b"\n"
+        with writing(self._file.name, "; what it holds is kept, so make room and run the same command again"):
+            while line:  # a disk that is nearly full takes only a part
+                line = line[self._file.write(line) :]
+            os.fsync(self._file.fileno())
 
 
 def _with_defaults(study: Any) -> Any:
-    """A study as this release records it. An earlier one wrote none of the keys that have been added since."""
+    """Return a study as this release records it. An earlier one wrote none of the keys that have been added since."""
     try:
         return Settings.parse(study, "the journal").to_dict()
     except InputError:
@@ -51,7 +51,7 @@ def _with_defaults(study: Any) -> Any:
 
 
 def _read(path: Path, fingerprint: Fingerprint, work: str) -> tuple[Fingerprint, dict[Key, Any], int]:
-    """The first line, the entries, and the length of the whole lines. A last line with no end was cut off by a kill."""
+    """Return the first line, the entries, and the length of the whole lines. A line with no end was cut off."""
     content = path.read_bytes()
     whole = content[: content.rfind(b"\n") + 1]
     try:
@@ -83,12 +83,12 @@ def open_journal(folder: Path | None, fingerprint: Fingerprint, work: str = "swe
         raise InputError(f"{folder}: another {work} is writing here") from None
     except OSError as error:
         raise InputError(f"{folder}: cannot be written: {error.strerror}") from None
-    try:
-        if not path.exists():
-            write_atomically(path, json.dumps(fingerprint | {_RELEASE: __version__}) + "\n")
-        first, entries, length = _read(path, fingerprint, work)
-        with path.open("ab") as file:
+    with ExitStack() as stack:
+        stack.callback(lock.release)
+        with writing(path):
+            if not path.exists():
+                write_atomically(path, json.dumps(fingerprint | {_RELEASE: __version__}) + "\n")
+            first, entries, length = _read(path, fingerprint, work)
+            file = stack.enter_context(path.open("ab", buffering=0))
             file.truncate(length)
-            yield Journal(entries, file, first.get(_RELEASE, __version__))
-    finally:
-        lock.release()
+        yield Journal(entries, file, first.get(_RELEASE, __version__))

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sdpflow.io import catalog
-from sdpflow.report.ledger import RESULT, Ledger, check_writable
+from sdpflow.report.ledger import RESULT, check_writable, new_ledger
 from sdpflow.report.page import Page, Table
 from sdpflow.report.text import csv_text
 
@@ -37,6 +37,7 @@ def page() -> Page:
 def write(folder: Path) -> list[str]:
     """Write the list as JSON and CSV, and return what the user should be told."""
     check_writable(folder)
-    ledger = Ledger(folder)
-    ledger.add({RESULT: json_text(), "cases.csv": csv_text(_COLUMNS, _rows())})
+    with new_ledger(folder) as ledger:
+        ledger.add({RESULT: json_text(), "cases.csv": csv_text(_COLUMNS, _rows())})
+        ledger.commit()
     return ledger.remarks

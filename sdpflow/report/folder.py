@@ -8,7 +8,7 @@ from sdpflow.errors import InputError
 from sdpflow.io.study_file import companion_files, study_text
 from sdpflow.report import dispatch_scripts, html, plots
 from sdpflow.report.inputs import read_by
-from sdpflow.report.ledger import REPORT, RESERVED, RESULT, Ledger, check_writable, earlier_files
+from sdpflow.report.ledger import REPORT, RESERVED, RESULT, Ledger, check_writable, earlier_files, new_ledger
 from sdpflow.report.plots.style import rendered
 from sdpflow.report.saved import STEP_FILES, result_text
 from sdpflow.report.tables import csv_tables
@@ -32,7 +32,7 @@ def check(folder: Path, study: Study | None) -> None:
 
 
 def _spare_dispatches(result: Result, folder: Path) -> None:
-    """The dispatch.csv of an earlier result would go with it."""
+    """Refuse to replace an earlier result whose dispatch.csv is the one being evaluated."""
     for path in filter(Path.is_file, getattr(result, "_files", ())):
         doomed = [*earlier_files(folder), *filter(Path.is_file, (folder / name for name in RESERVED))]
         if any(map(path.samefile, doomed)):
@@ -42,7 +42,7 @@ def _spare_dispatches(result: Result, folder: Path) -> None:
 
 
 def _exports(result: Result) -> tuple[dict[str, str], list[str]]:
-    """The files that hand the answer to another run or another program. They need the feeder itself."""
+    """Return the files that hand the answer to another run or another program. They need the feeder itself."""
     if isinstance(result, SiteResult) and result._source is not None and result.best is not None:
         return {"best.toml": study_text(result.study_for(0))}, []
     if not isinstance(result, SolveResult | ReconfigureResult):
@@ -66,7 +66,7 @@ def _inputs_from_python(study: Study | None) -> dict[str, str]:
 
 
 def _matrices(result: Result) -> dict[str, bytes]:
-    """The raw blocks and their eigenvalues. Those of a comparison's later relaxations carry the model's name."""
+    """Return the files of the raw blocks and their eigenvalues. A comparison's later ones carry the model's name."""
     files = {}
     for number, relaxed in enumerate(each for each in relaxations_in(result) if each._blocks):
         suffix = f"-{relaxed.model}.npz" if number else ".npz"
@@ -77,31 +77,16 @@ def _matrices(result: Result) -> dict[str, bytes]:
 
 
 def _earlier_steps(folder: Path) -> StepFolder | None:
-    """The stored steps of the result that is about to be replaced. Only a long horizon has such a folder."""
+    """Return the stored steps of the result that is about to be replaced. Only a long horizon has such a folder."""
     if any(folder.glob("steps-*")):
         with suppress(OSError, ValueError, KeyError, TypeError):
             return StepFolder(folder, StepFiles.model_validate(json.loads((folder / RESULT).read_bytes())[STEP_FILES]))
     return None
 
 
-def _write_json(result: Result, folder: Path) -> Ledger:
-    """Stored steps go first and an earlier result's go last, so that the JSON never points to what is not there."""
-    earlier = _earlier_steps(folder)
-    stored = stored_steps(result)
-    if stored is not None:
-        stored.folder.copy_to(folder)
-    ledger = Ledger(folder)
+def _add_files(result: Result, ledger: Ledger) -> list[str]:
+    """Give the ledger every file of the result, and return the remarks on those that cannot be made."""
     ledger.add({RESULT: result_text(result)})
-    if earlier is not None and (stored is None or stored.folder.files.folder != earlier.files.folder):
-        earlier.remove()
-    return ledger
-
-
-def write(result: Result, folder: Path) -> tuple[list[Path], list[str]]:
-    """Return the files written and what the user should be told. The JSON goes first and the report last."""
-    check(folder, result._source)
-    _spare_dispatches(result, folder)
-    ledger = _write_json(result, folder)
     frames = csv_tables(result).items()
     ledger.add({f"{name}.csv": csv_text(frame, frame.itertuples(index=False, name=None)) for name, frame in frames})
     ledger.add(_matrices(result))
@@ -113,4 +98,23 @@ def write(result: Result, folder: Path) -> tuple[list[Path], list[str]]:
         ledger.add({name + suffix: data for suffix, data in files.items()})
         pictures.append(html.Picture(caption, files[".png"], figure.get_figwidth(), name))
     ledger.add({REPORT: html.report(result, pictures)})
+    return remarks
+
+
+def write(result: Result, folder: Path) -> tuple[list[Path], list[str]]:
+    """Replace the folder's result by this one. Return the files written and what the user should be told.
+
+    Stored steps go first and an earlier result's go last, so that the JSON never points to what is not there.
+    """
+    check(folder, result._source)
+    _spare_dispatches(result, folder)
+    stored = stored_steps(result)
+    with new_ledger(folder) as ledger:
+        earlier = _earlier_steps(folder)
+        if stored is not None:
+            stored.folder.copy_to(folder)
+        remarks = _add_files(result, ledger)
+        ledger.commit()
+        if earlier is not None and (stored is None or stored.folder.files.folder != earlier.files.folder):
+            earlier.remove()
     return [folder / name for name in ledger.names], remarks + ledger.remarks

@@ -1,0 +1,136 @@
+"""A full disk, a second run into the same folder and Ctrl-C each leave one whole result and one clear line."""
+
+import hashlib
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import clarabel
+import pytest
+
+import sdpflow
+from sdpflow.conic.backends import clarabel as clarabel_backend
+from sdpflow.report import ledger, plots
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the limits are set as Linux sets them")
+
+
+@pytest.fixture(autouse=True)
+def no_figures(monkeypatch):
+    monkeypatch.setattr(plots, "FIGURES", {})
+
+
+def contents(folder):
+    return {file.relative_to(folder).as_posix(): file.read_bytes() for file in folder.rglob("*") if file.is_file()}
+
+
+def assert_whole(folder):
+    """The folder holds the files that its list names, with those checksums, and nothing else."""
+    files = contents(folder)
+    listed = files.pop(ledger.LEDGER).decode().splitlines()
+    assert sorted(listed) == sorted(f"{hashlib.sha256(data).hexdigest()}  {name}" for name, data in files.items())
+
+
+def limited(limit, command, folder):
+    """Run a command under a limit of the shell. Return its status and both streams."""
+    script = f'ulimit {limit}; exec "{sys.executable}" -B -m sdpflow {command}'
+    done = subprocess.run(["bash", "-c", script], cwd=folder, capture_output=True, text=True, check=False)
+    return done.returncode, done.stdout, done.stderr
+
+
+def test_a_full_disk_keeps_the_earlier_result_and_prints_the_answer(tmp_path):
+    sdpflow.power_flow("ieee13-var").save(tmp_path / "out")
+    earlier = contents(tmp_path)
+    status, out, err = limited("-f 4", "pf ieee33-sop --json --out out", tmp_path)
+    assert (status, err.count("\n")) == (2, 1) and "out/result.json: cannot be written: File too large" in err
+    assert json.loads(out)["case"] == "ieee33-sop" and contents(tmp_path) == earlier
+
+
+@pytest.mark.parametrize("stop", [OSError(28, "No space left on device"), KeyboardInterrupt()])
+def test_a_save_that_stops_at_its_last_file_changes_nothing(tmp_path, monkeypatch, stop):
+    def write(path, content):
+        if path.name == ledger.REPORT:
+            raise stop
+        path.write_bytes(content)
+
+    sdpflow.solve("ieee33-sop").save(tmp_path)
+    earlier = contents(tmp_path)
+    monkeypatch.setattr(ledger, "write_durably", write)
+    with pytest.raises((sdpflow.InputError, KeyboardInterrupt)):
+        sdpflow.power_flow("ieee13-var").save(tmp_path)
+    assert contents(tmp_path) == earlier
+
+
+def test_ctrl_c_during_the_swap_waits_for_its_end(tmp_path, monkeypatch):
+    def replace(path, target):
+        os.replace(path, target)  # noqa: PTH105
+        if target.name == ledger.RESULT:
+            raise KeyboardInterrupt
+
+    sdpflow.solve("ieee33-sop").save(tmp_path)
+    monkeypatch.setattr(Path, "replace", replace)
+    with pytest.raises(KeyboardInterrupt):
+        sdpflow.power_flow("ieee13-var").save(tmp_path)
+    assert_whole(tmp_path)
+    assert sdpflow.load_result(tmp_path).kind == "pf"
+
+
+def test_a_second_run_into_a_folder_waits_for_the_first(tmp_path):
+    result = sdpflow.power_flow("ieee13-var")
+    result.save(tmp_path / "alone")
+    second = threading.Thread(target=result.save, args=[tmp_path / "shared"])
+    with ledger.new_ledger(tmp_path / "shared") as first:
+        first.add({ledger.RESULT: "{}", "voltages.csv": "of the first run"})
+        second.start()
+        second.join(0.5)
+        first.add({"lines.csv": "of the first run"})
+        first.commit()
+    second.join()
+    assert contents(tmp_path / "shared") == contents(tmp_path / "alone")
+
+
+def test_a_journal_on_a_full_disk_is_one_line_and_resumes(tmp_path):
+    status, _, err = limited("-f 4", "sweep ieee33-sop --vary scale.load=0.5:1:8 --model linear --out out", tmp_path)
+    assert (status, err.count("\n")) == (2, 1) and "sweep-journal.jsonl: cannot be written" in err
+    done = []
+    options = {"models": ["linear"], "out": tmp_path / "out", "progress": lambda count, _: done.append(count)}
+    resumed = sdpflow.sweep("ieee33-sop", {"scale.load": "0.5:1:8"}, **options)
+    assert 0 < done[0] < 8 and [row.status for row in resumed.rows] == ["solved"] * 8
+
+
+@pytest.mark.parametrize("command", ["pf ieee13-var --json", "--version", "solve --help"])
+def test_a_full_standard_output_is_one_line(tmp_path, command):
+    status, _, err = limited("-f 4", f"{command} > /dev/full", tmp_path)
+    assert (status, err.count("\n")) == (2, 1) and "No space left on device" in err
+
+
+def test_ctrl_c_stops_clarabel_before_it_converges(monkeypatch):
+    solvers = []
+
+    class Interrupted:
+        """Clarabel, with Ctrl-C pressed in its first iteration. It goes on only once it has been told to stop."""
+
+        def __init__(self, *program):
+            self.solver = real(*program)
+            self.solve = self.solver.solve
+            solvers.append(self.solver)
+
+        def set_termination_callback(self, told_to_stop):
+            def press(info):
+                if info.iterations == 1:
+                    signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+                    next((None for _ in range(500) if told_to_stop(info) or threading.Event().wait(0.01)), None)
+                return told_to_stop(info)
+
+            self.solver.set_termination_callback(press)
+
+    real = clarabel.DefaultSolver
+    monkeypatch.setattr(clarabel, "DefaultSolver", Interrupted)
+    monkeypatch.setattr(clarabel_backend, "_QUICK_VARIABLES", 0)
+    with pytest.raises(KeyboardInterrupt):
+        sdpflow.solve("ieee13-var", solver="clarabel")
+    assert [str(solver.get_solution().status) for solver in solvers] == ["CallbackTerminated"]
