@@ -8,6 +8,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from sdpflow.io.arguments import checked
 from sdpflow.io.atomic import make_folder, write_atomically
 from sdpflow.report.plots import drawable
 from sdpflow.report.plots.curves import watt_var
@@ -52,6 +53,7 @@ TWO_COLUMNS = WIDE
 """The width of its whole page, which most figures have by default."""
 
 
+@checked
 def draw_all(result: Result, *, width: float | None = None) -> dict[str, Figure]:
     """Every figure that the result has data for.
 
@@ -75,6 +77,7 @@ def draw_all(result: Result, *, width: float | None = None) -> dict[str, Figure]
     return {name: figure for name, _, figure in drawable(result, width)}
 
 
+@checked
 def save(figure: Figure, path: str | Path) -> list[Path]:
     """Write a figure as PNG and as PDF, each atomically.
 

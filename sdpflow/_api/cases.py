@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from sdpflow._api.results import KINDS, InspectResult, Result, published
+from sdpflow.io.arguments import checked
 from sdpflow.io.study_file import make_study, read_study, revise
 from sdpflow.network.feeder import Feeder
 from sdpflow.report.saved import read_result
@@ -14,6 +15,7 @@ from sdpflow.workflows.read_check import read_checked_feeder
 Case = Study | Feeder | Mapping[str, Any] | str | Path
 
 
+@checked
 def load(case: Case, overrides: Mapping[str, Any] | None = None) -> Study:
     """Read or make a study, or change one that is already loaded.
 
@@ -41,6 +43,7 @@ def load(case: Case, overrides: Mapping[str, Any] | None = None) -> Study:
     return make_study(case, overrides or {}, read_checked_feeder)
 
 
+@checked
 def load_result(path: str | Path) -> Result:
     """Read a saved result back.
 
@@ -62,6 +65,7 @@ def load_result(path: str | Path) -> Result:
     return read_result(Path(path), KINDS)
 
 
+@checked
 def inspect(study: Case, find: str | None = None) -> InspectResult:
     """List a feeder's buses and elements, with the study's switches and taps set. Nothing is solved.
 
@@ -87,6 +91,7 @@ def inspect(study: Case, find: str | None = None) -> InspectResult:
     return published(_inspect.inspect(load(study), find))
 
 
+@checked
 def from_pandapower(net: Any) -> Feeder:
     """A pandapower net as a three-phase feeder, whose buses and lines are named by their indices.
 
@@ -111,6 +116,7 @@ def from_pandapower(net: Any) -> Feeder:
     return read_pandapower(Path(net)) if isinstance(net, str | Path) else feeder_from_net(net)
 
 
+@checked
 def to_pandapower(result: Result, net: Any, step: int | None = None) -> Any:
     """A copy of a pandapower net in the state that a result describes, ready for `runpp_3ph`.
 

@@ -1,16 +1,18 @@
 """The SDP opened up for a researcher's own constraints and objective terms."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from cvxpy import Constraint
 
 from sdpflow._api.results import SolveResult, published
 from sdpflow.conic.solvers import check_solver
 from sdpflow.errors import InputError
 from sdpflow.evaluation import DispatchEvaluator, ModelCache
 from sdpflow.formulations.quantities import FlowQuantities, Formula, Quantities, every_pair, head_power
+from sdpflow.io.arguments import checked, conformed
 from sdpflow.runtime.parallel import one_thread
 from sdpflow.study.problem import build_problem
 from sdpflow.study.study import Study
@@ -45,7 +47,7 @@ class Relaxation:
 
     def _quantity(self, kind: str, name: str, step: int, formula: Formula, shape: tuple[int, ...], least: float) -> Any:
         """`least` is a size that the devices can give the quantity, even if it is 0 while they are idle."""
-        if not isinstance(step, int | np.integer) or not 1 <= step <= self._study.steps:
+        if not 1 <= step <= self._study.steps:
             raise InputError(f"{self._study.name}: there is no step {step}; the study has {self._study.steps}")
         arguments = ([name] if name else []) + ([f"step={step}"] if self._study.steps > 1 else [])
         label = f"{kind}({', '.join(arguments)})"
@@ -58,6 +60,7 @@ class Relaxation:
     def _set_value(self, symbol: Symbol) -> None:
         symbol.save_value(None if self._solved is None else symbol.in_model(self._solved[0]).value(self._solved[1]))
 
+    @checked
     def v(self, bus: str | int, step: int = 1) -> Any:
         """V Vᴴ at a bus, of the voltages that the limits see: to ground or neutral, or line to line over √3.
 
@@ -83,7 +86,8 @@ class Relaxation:
         pairs = every_pair(voltages, voltages)
         return self._quantity("v", name, step, lambda model: model.voltage_product(*pairs), _square(voltages), 0.0)
 
-    def l(self, line: str, step: int = 1) -> Any:  # noqa: E743
+    @checked
+    def l(self, line: str | int, step: int = 1) -> Any:  # noqa: E743
         """I Iᴴ for the series currents of a line, or of a transformer named as in results: `transformer.NAME`.
 
         Parameters
@@ -109,7 +113,8 @@ class Relaxation:
         least = self._largest_rating**2
         return self._quantity("l", name, step, lambda model: model.current_product(*pairs), _square(currents), least)
 
-    def S(self, line: str, step: int = 1) -> Any:
+    @checked
+    def S(self, line: str | int, step: int = 1) -> Any:
         """V Iᴴ at the end of a line or transformer nearer the source. Its diagonal is the power that enters there.
 
         Parameters
@@ -135,6 +140,7 @@ class Relaxation:
         least = self._largest_rating
         return self._quantity("S", name, step, lambda model: model.power_product(*pairs), _square(currents), least)
 
+    @checked
     def power(self, device: str, step: int = 1) -> Any:
         """A device's complex injections, in the order of its rows in a result's `dispatch`.
 
@@ -159,6 +165,7 @@ class Relaxation:
         rating = float(self._cache.problem.demand.device_phases.rating[index].max())
         return self._quantity("power", device, step, lambda model: model.devices.power[index], index.shape, rating)
 
+    @checked
     def source_power(self, step: int = 1) -> Any:
         """The complex power that the source delivers to its bus, phase by phase.
 
@@ -185,7 +192,9 @@ class Relaxation:
     @contextmanager
     def _with_additions(self, constraints: Constraints, objective: Any, solver: str) -> Iterator[DispatchEvaluator]:
         """An evaluator that counts the additions. On leaving, every expression takes its value in the relaxation."""
-        check_solver(solver)
+        check_solver(conformed("solver", solver, str))
+        if not isinstance(constraints, Constraint):  # a single one stands for a list of one
+            constraints = conformed("constraints", constraints, Sequence[Any] | Mapping[Any, Any])
         additions = Additions(constraints, objective, self._cache.problem.options.limit_tolerance)
         for symbol in additions.symbols:
             if self._symbols.get(symbol.name()) is not symbol:
@@ -231,8 +240,9 @@ class Relaxation:
         InputError
             If something is not convex, or needs integers or an exponential or power cone.
         """
+        settings = RunSettings(solver, conformed("recover", recover, bool), conformed("prove", prove, bool))
         with self._with_additions(constraints, objective, solver) as evaluator:
-            run = SDP.run(evaluator, RunSettings(solver, recover, prove))
+            run = SDP.run(evaluator, settings)
         run.notes.append(_NOT_RECORDED)
         return published(solve_result(self._cache.problem, SDP, [run]))
 

@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import ConfigDict
 
 from sdpflow.errors import InputError, suggestion
+from sdpflow.io.arguments import checked
 from sdpflow.results import blocks, evaluation, inspection, plan, siting
 from sdpflow.results import results as records
 from sdpflow.runtime.stored_steps import outlines, stored_steps
@@ -35,6 +36,7 @@ class Result(records.Result):
 
         return tables(self)
 
+    @checked
     def save(self, folder: str | Path) -> list[Path]:
         """Write the JSON, the tables, the figures and `report.html` to a folder, as `--out` does.
 
@@ -76,7 +78,8 @@ class SolveResult(records.SolveResult, Result):
         ratios = [max((each.ratio for each in step.lines if each.name == line), default=-1.0) for step in steps]
         return int(np.argmax(ratios)) + 1
 
-    def block(self, line: str, step: int | None = None) -> np.ndarray:
+    @checked
+    def block(self, line: str | int, step: int | None = None) -> np.ndarray:
         """A line's raw block [v, S; Sᴴ, l] in per unit: the one whose λ2/λ1 is reported.
 
         Parameters
@@ -117,7 +120,8 @@ class SolveResult(records.SolveResult, Result):
             raise InputError(f"{self.case}: the relaxation has no solution in step {step}")
         return np.array(self._blocks[name][step - 1]) if stored is None else stored.block(name, step - 1)
 
-    def eigenvalues(self, line: str, step: int | None = None) -> np.ndarray:
+    @checked
+    def eigenvalues(self, line: str | int, step: int | None = None) -> np.ndarray:
         """All the eigenvalues of `block(line, step)`, the largest in size first."""
         return blocks.eigenvalues(self.block(line, step))
 

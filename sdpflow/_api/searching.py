@@ -2,15 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from sdpflow._api.cases import Case, load
 from sdpflow._api.results import ReconfigureResult, SiteResult, SweepResult, published
+from sdpflow.errors import InputError
+from sdpflow.io.arguments import checked
 from sdpflow.runtime.parallel import Progress, one_thread
 from sdpflow.workflows.solve.registry import SDP
 from sdpflow.workflows.solve.run import RunSettings
 from sdpflow.workflows.sweep.plan import Bounds, Values, make_plan
 
 
+@checked
 def sweep(
     study: Case,
     vary: Mapping[str, Values] | None = None,
@@ -19,7 +23,7 @@ def sweep(
     samples: int = 0,
     seed: int = 0,
     bisect: Mapping[str, Bounds] | None = None,
-    models: Sequence[str] = (SDP.name,),
+    models: str | Sequence[str] = (SDP.name,),
     solver: str = "auto",
     recover: bool = True,
     prove: bool = True,
@@ -75,10 +79,11 @@ def sweep(
     return published(record)
 
 
+@checked
 def site(
     study: Case,
     sop: str | None = None,
-    pairs: Sequence[str | Sequence[str]] | None = None,
+    pairs: str | Sequence[str | Sequence[str | int]] | None = None,
     *,
     all_pairs: bool = False,
     within: float | None = None,
@@ -143,14 +148,17 @@ def site(
 
     loaded = load(study)
     table = {"loss_coefficient": loss_coefficient, "dc_link": dc_link}
-    given = [] if pairs is None else [pairs] if isinstance(pairs, str) else list(pairs)
+    given: list[Any] = [pairs] if isinstance(pairs, str) else list(pairs or ())
+    places = Places(given, all_pairs, within, hops)
+    if pairs is not None and not given and not places.by_distance:
+        raise InputError(f"{loaded.name}: site: pairs is empty; leave it out to try the feeder's open ties")
     with one_thread():
         record = _site.site(
             loaded,
             sop,
             {key: value for key, value in table.items() if value is not None},
             ratings(loaded, kva),
-            Places(given, all_pairs, within, hops),
+            places,
             Effort(top, max_solves, exhaustive),
             RunSettings(solver, prove=prove),
             jobs,
@@ -160,6 +168,7 @@ def site(
     return published(record)
 
 
+@checked
 def reconfigure(
     study: Case, solver: str = "auto", *, jobs: int = 1, progress: Progress | None = None
 ) -> ReconfigureResult:

@@ -13,6 +13,7 @@ from sdpflow._api.results import (
     SolveResult,
     published,
 )
+from sdpflow.io.arguments import checked
 from sdpflow.runtime.parallel import Progress, one_thread
 from sdpflow.runtime.parts import Execution
 from sdpflow.workflows import power_flow as _power_flow
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from sdpflow._api.relaxation import Relaxation
 
 
+@checked
 def power_flow(
     study: Case,
     *,
@@ -59,6 +61,7 @@ def power_flow(
         return published(_power_flow.power_flow(load(study), how, linear=linear))
 
 
+@checked
 def solve(
     study: Case,
     model: str = SDP.name,
@@ -109,11 +112,12 @@ def solve(
         return published(_solve.solve(load(study), model, RunSettings(solver, recover, prove), how))
 
 
+@checked
 def compare(
     study: Case,
     solver: str = "auto",
     *,
-    models: Sequence[str] = (),
+    models: str | Sequence[str] = (),
     prove: bool = True,
     jobs: int = 1,
     progress: Progress | None = None,
@@ -148,6 +152,7 @@ def compare(
     return published(record)
 
 
+@checked
 def evaluate(
     study: Case,
     dispatch: Any,
@@ -193,6 +198,7 @@ def evaluate(
     return published(record)
 
 
+@checked
 def relax(study: Case) -> "Relaxation":
     """Open a study's SDP, to add constraints and objective terms of your own.
 

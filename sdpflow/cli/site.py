@@ -50,7 +50,7 @@ def site(
         lambda study, bar: sdpflow.site(
             study,
             sop,
-            pairs=pair or (),
+            pairs=pair or None,
             all_pairs=all_pairs,
             within=within,
             hops=hops,

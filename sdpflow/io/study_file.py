@@ -103,8 +103,6 @@ def make_study(case: Any, overrides: Mapping[str, Any], read: FeederReader = rea
     """From a feeder that is a Python object, or from a dictionary with the keys of a study file."""
     if (feeder := as_feeder(case)) is not None:
         case = {"feeder": feeder}
-    if not isinstance(case, Mapping):
-        raise InputError(f"a case is a name, a path, a Feeder, a dictionary or a Study, not {type(case).__name__}")
     data = {"format": FORMAT} | plain_data(dict(case))
     if (feeder := as_feeder(data.get("feeder"))) is not None:
         data["feeder"] = feeder

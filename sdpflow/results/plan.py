@@ -3,6 +3,7 @@
 from typing import Any, Literal
 
 from sdpflow.errors import InputError
+from sdpflow.io.arguments import checked
 from sdpflow.io.study_file import revise
 from sdpflow.results.records import Part, SolverReport, Status, Violation
 from sdpflow.results.results import Result
@@ -108,6 +109,7 @@ class ReconfigureResult(Result):
     solver: SolverReport | None = None
     periods: list[Period] = []
 
+    @checked
     def study_for(self, period: int = 1) -> Study:
         """The study with one period's switches, taps and curves set, for `solve` and `power_flow`.
 

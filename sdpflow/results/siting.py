@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Literal
 
 from sdpflow.errors import InputError
+from sdpflow.io.arguments import checked
 from sdpflow.results.records import Part, Verdict
 from sdpflow.results.results import Result, SolveResult
 from sdpflow.study.device_specs import Sop
@@ -80,6 +81,7 @@ class SiteResult(Result):
     best: SolveResult | None = None
     """The whole answer for the first row, with its proof."""
 
+    @checked
     def study_for(self, row: int = 0) -> Study:
         """The study with the soft open point at one of the places.
 
@@ -95,10 +97,12 @@ class SiteResult(Result):
         Raises
         ------
         InputError
-            If the result was loaded from a file, and so has no feeder.
+            If there is no such row, or the result was loaded from a file and so has no feeder.
         """
         if self._source is None:
             raise InputError(f"{self.case}: a result that was loaded from JSON has no feeder to make a study of")
+        if not -len(self.rows) <= row < len(self.rows):
+            raise InputError(f"{self.case}: there is no row {row}; they run from 0 to {len(self.rows) - 1}")
         chosen = self.rows[row]
         sop = self.sop.model_copy(update={"buses": tuple(chosen.buses), "phases": chosen.phases, "kva": chosen.kva})
         settings = self._source.settings

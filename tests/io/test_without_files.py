@@ -58,7 +58,7 @@ def test_a_changed_copy_leaves_the_original():
         (lambda: FEEDER.changed({"loads.mill.bus": 7}), 'unknown bus "7"'),
         (lambda: sdpflow.load({"feeder": FEEDER, "limit": {}}), 'town: unknown key "limit"'),
         (lambda: sdpflow.load({}), '"feeder" is required'),
-        (lambda: sdpflow.load(3), "not int"),
+        (lambda: sdpflow.load(3), "text or a path, but is 3"),
         (lambda: sdpflow.load(FEEDER, {"horizon.profiles": pd.DataFrame({"a": [1, np.nan, 1]})}), "line 3"),
         (lambda: sdpflow.load(FEEDER, {"horizon.profiles": {"a": [1, 2], "b": [1]}}), "cannot be made a table"),
     ],

@@ -20,6 +20,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from sdpflow.errors import InputError
+from sdpflow.io.arguments import checked
 from sdpflow.report.text import printable
 from sdpflow.workflows.solve.registry import MODELS
 
@@ -96,8 +97,9 @@ class NothingToDrawError(InputError):
 
 
 def styled(function: Callable[P, T]) -> Callable[P, T]:
-    """Run with our settings, and leave matplotlib's own as they were."""
+    """Check the arguments and run with our settings, and leave matplotlib's own as they were."""
 
+    @checked
     @wraps(function)
     def wrapped(*arguments: P.args, **keywords: P.kwargs) -> T:
         with mpl.rc_context(_RC):

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from sdpflow.errors import InputError
+from sdpflow.io.arguments import conformed
 from sdpflow.io.typed_values import parse_value, split_values
 from sdpflow.network.caps import MAX_SWEEP_POINTS
 
@@ -35,7 +36,7 @@ class Interval:
 
 
 def _interval(key: str, spec: Bounds, count: int) -> tuple[Interval, list[float]]:
-    """`[log:]LOW:HIGH` followed by `count` more numbers."""
+    """Read `[log:]LOW:HIGH`, and the `count` numbers that follow it."""
     parts: list[Any] = spec.split(":") if isinstance(spec, str) else list(spec)
     log = bool(parts) and str(parts[0]).strip().lower() == "log"
     try:
@@ -72,7 +73,7 @@ def _listed(key: str, spec: str) -> list[Any]:
 
 
 def _plain(key: str, value: Any) -> Any:
-    """As the journal and the result will hold it."""
+    """Return a value as the journal and the result will hold it."""
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     if isinstance(value, list | tuple):
@@ -136,8 +137,8 @@ def make_plan(
         raise InputError("sweep: only one key can be bisected")
     if samples < 0 or seed < 0 or (random and not samples):
         raise InputError("sweep: --random needs --samples above 0, and --seed cannot be negative")
-    grid = {key: _values(key, spec) for key, spec in vary.items()}
+    grid = {key: _values(key, conformed(key, spec, Values)) for key, spec in vary.items()}
     _refuse_if_huge(math.prod(float(len(values)) for values in grid.values()) * max(samples, 1))
-    intervals = {key: _interval(key, spec, 0)[0] for key, spec in (*random.items(), *bisect.items())}
+    intervals = {key: _interval(key, conformed(key, spec, Bounds), 0)[0] for key, spec in {**random, **bisect}.items()}
     searched = next(((key, intervals.pop(key)) for key in bisect), None)
     return SweepPlan(grid, intervals, samples, seed, searched)
