@@ -6,6 +6,7 @@ import numpy as np
 
 from sdpflow.errors import listing
 from sdpflow.evaluation import DispatchEvaluator, Replay
+from sdpflow.evaluation.positions import settings_of, would_move
 from sdpflow.evaluation.tie import TieDescriber
 from sdpflow.formulations.measures import reference_voltages
 from sdpflow.network.feeder import node_name
@@ -107,6 +108,8 @@ class Describer:
             "tie": None if self._tie is None else self._tie.at(state, self.evaluator.indices[k]),
             "dispatch": self._injections(state),
             "loading": self.evaluator.cache.loading.by_branch(state.V, state.I) if with_loading else {},
+            "would_move": would_move(state, self.evaluator.indices[k]),
+            **settings_of(state.problem),
             **self._powers(state),
             **self._voltages(state),
         }

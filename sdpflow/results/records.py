@@ -109,6 +109,14 @@ class Operation(Part):
     v_max_pu: float | None = None
     tie: Tie | None = None
     dispatch: list[Injection] = []
+    taps: dict[str, int] = {}
+    """Each regulator's position, as OpenDSS's tap number."""
+    capacitors: dict[str, int] = {}
+    """The number of each capacitor's steps that are on."""
+    open: list[str] = []
+    """The lines that are open."""
+    would_move: list[str] = []
+    """The frozen controls that are not at rest here, or in any step of a horizon, as KIND.NAME."""
     voltages: dict[str, dict[str, Voltage]] = {}
     loading: dict[str, float] = {}
     """Of each line that has a rating and each transformer: its largest current, as a share of the rated one.

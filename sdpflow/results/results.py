@@ -164,6 +164,8 @@ class Row(Part):
     tie_angle_gap_deg: float | None = None
     dispatch_from: DispatchFrom | None = None
     time_s: float | None = None
+    would_move: list[str] = []
+    """The frozen controls that would have moved, before or after the dispatch."""
     message: str = ""
 
 

@@ -28,6 +28,8 @@ class Trial(Part):
     worst_vuf: float | None = None
     v_min_pu: float | None = None
     v_max_pu: float | None = None
+    would_move: list[str] = []
+    """The frozen controls that would have moved, before or after the dispatch."""
     message: str = ""
 
 

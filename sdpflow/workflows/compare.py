@@ -24,6 +24,7 @@ from sdpflow.runtime.parallel import Progress, check_jobs
 from sdpflow.study.problem import build_problem
 from sdpflow.study.study import Study
 from sdpflow.wording.advice import IDLE, TITLES, advice, recovered_name
+from sdpflow.wording.controls import with_frozen_controls
 from sdpflow.wording.headline import claim
 from sdpflow.wording.remarks import remarks
 from sdpflow.workflows.solve import horizon
@@ -170,6 +171,7 @@ class Comparison:
             model=IDLE,
             status="solved" if self._evaluator.idle.converged else "failed",
             gap=gap,
+            would_move=idle.would_move,
             **_figures(idle, self._hours),
             **self._proof_figures(idle.feasible, idle.objective),
         )
@@ -197,6 +199,7 @@ class Comparison:
             max_ratio=result.max_ratio,
             dispatch_from=result.dispatch_from,
             time_s=self._seconds[model],
+            would_move=horizon.would_move([result]),
             message=result.summary,
             **predicted,
             **self._proof_figures(result.feasible, result.true_objective),
@@ -258,7 +261,7 @@ def compare(
     result = CompareResult(
         **header(study),
         status="solved" if "solved" in statuses and rows[1].status != "infeasible" else horizon.worst_status(statuses),
-        summary=sentence,
+        summary=with_frozen_controls(sentence, study, (name for row in rows for name in row.would_move)),
         notes=list(dict.fromkeys(notes)),
         topology=topology(problem.grid.feeder),
         lower_bound=comparison.bound,

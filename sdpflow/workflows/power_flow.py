@@ -1,23 +1,30 @@
-"""The study with every controllable device idle."""
+"""The study with every controllable device idle, and the feeder's local controls settled."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from sdpflow.errors import listing
 from sdpflow.evaluation import DispatchEvaluator, ModelCache, Replay
 from sdpflow.evaluation.describe import Describer, note_on_bands, outside_their_bands
+from sdpflow.evaluation.positions import OwnControls, Variants
 from sdpflow.evaluation.violations import broken
+from sdpflow.powerflow.controls import local_relays
 from sdpflow.powerflow.flow import TOLERANCE
 from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.results.provenance import header, topology
-from sdpflow.results.records import Prediction
+from sdpflow.results.records import Operation, Prediction
 from sdpflow.results.results import FlowStep, PowerFlowResult
 from sdpflow.runtime.long_horizon import Piece, Totals, is_stored, on_disk, totals_of
-from sdpflow.runtime.parts import Execution, in_memory
+from sdpflow.runtime.parts import Execution, Work, in_memory
+from sdpflow.study.controls import Positions, discrete_elements
 from sdpflow.study.device_phases import DevicePhases
 from sdpflow.study.problem import Problem, build_problem
 from sdpflow.study.study import Study
+from sdpflow.wording.controls import with_frozen_controls, with_hunting
 from sdpflow.wording.remarks import remarks
 from sdpflow.workflows.solve import horizon
 from sdpflow.workflows.solve.run import finite
@@ -29,7 +36,7 @@ def _awaiting_dispatch(device_phases: DevicePhases) -> np.ndarray:
 
 
 def _without_curves(state: FlowSolution) -> np.ndarray:
-    """Its dispatch without what the volt-var curves gave, which a model works out for itself."""
+    """A state's dispatch without what the volt-var curves gave, which a model works out for itself."""
     dispatch = state.dispatch.copy()
     dispatch[state.problem.demand.volt_var] = 0
     return dispatch
@@ -40,27 +47,59 @@ def _replayed(cache: ModelCache, indices: Sequence[int]) -> tuple[DispatchEvalua
     return evaluator, evaluator.left_alone(_awaiting_dispatch(cache.problem.demand.device_phases))
 
 
-def _piece(cache: ModelCache, part: range, told: Callable[[int], None]) -> Piece:
-    evaluator, replay = _replayed(cache, part)
+def _flow(cache: ModelCache, index: int) -> FlowSolution:
+    return _replayed(cache, [index])[1].states[0]
+
+
+def _described(evaluator: DispatchEvaluator, replay: Replay) -> list[FlowStep]:
     describer = Describer(evaluator)
-    steps = [
+    return [
         FlowStep(status="solved" if state.converged else "failed", **describer.operation(replay, k))
         for k, state in enumerate(replay.states)
     ]
-    facts = {
-        "iterations": int(max(state.iterations for state in replay.states)),
-        "mismatch": finite(np.max([state.mismatch for state in replay.states])),
-        "outside": outside_their_bands(cache.problem, replay.states),
+
+
+def _facts(problem: Problem, states: list[FlowSolution]) -> dict[str, Any]:
+    """What the result needs of some steps beyond their records."""
+    return {
+        "iterations": int(max(state.iterations for state in states)),
+        "mismatch": finite(np.max([state.mismatch for state in states])),
+        "outside": outside_their_bands(problem, states),
     }
+
+
+def _piece(cache: ModelCache, part: range, told: Callable[[int], None]) -> Piece:
+    """Some steps in which no control acts."""
+    evaluator, replay = _replayed(cache, part)
+    piece = Piece(_described(evaluator, replay), [_facts(cache.problem, replay.states)])
     told(len(part))
-    return Piece(steps, [facts])
+    return piece
+
+
+def _settled_piece(controls: OwnControls, cache: ModelCache, part: range, told: Callable[[int], None]) -> Piece:
+    """Some steps, in each of which the local controls settle from where the step before left them."""
+    steps = []
+    states = []
+    hunting = []
+    for index in part:
+        settled = controls.settled(index)
+        evaluator, replay = _replayed(controls.variants.at(settled.positions), [index])
+        steps += _described(evaluator, replay)
+        states.append(replace(settled.state, problem=cache.problem))  # so that its own grid can be freed
+        hunting += [(index + 1, f"{element.kind}.{element.name}") for element in settled.hunting]
+        told(len(steps))
+    return Piece(steps, [_facts(cache.problem, states) | {"hunting": hunting}])
 
 
 def _all_steps(cache: ModelCache, how: Execution) -> tuple[Sequence[FlowStep], list[FlowStep], Totals]:
     """The steps, their outlines and their totals."""
+    work: Work = _piece
+    if local_relays(cache.problem):  # each step waits for the one before, so there is nothing to share out
+        work = partial(_settled_piece, OwnControls(cache, _flow))
+        how = replace(how, jobs=1, scheduler=None)
     if is_stored(cache.problem, how):
-        return on_disk(cache, _piece, FlowStep, "pf", how)
-    pieces = in_memory(cache, _piece, how)
+        return on_disk(cache, work, FlowStep, "pf", how)
+    pieces = in_memory(cache, work, how)
     whole = Piece([step for piece in pieces for step in piece.steps], [piece.facts[0] for piece in pieces])
     return whole.steps, whole.steps, totals_of(cache.problem, whole, 0)
 
@@ -76,18 +115,25 @@ def _summary(study: Study, steps: list[FlowStep], fields: dict[str, Any]) -> str
     return summary if fields["feasible"] else f"{summary} It {broken(fields['violations'][0])}."
 
 
-def _linear_prediction(cache: ModelCache, index: int) -> Prediction:
-    evaluator, replay = _replayed(cache, [index])
+def _linear_prediction(cache: ModelCache, index: int, step: Operation) -> Prediction:
+    """The linear power flow of one step, at the positions that the step has."""
+    evaluator, replay = _replayed(Variants(cache).at(Positions(step.taps, step.capacitors)), [index])
     state = replay.states[0]
     model = evaluator.cache.flat_model
     y = model.power_flow(evaluator.steps[0], _without_curves(state))
     return Describer(evaluator).prediction(None, model.monitored(y), model.reference.I + model.dI @ y, state)
 
 
+def _note_on_decisions(study: Study) -> list[str]:
+    names = [element.name for element in discrete_elements(study) if element.mode == "remote"]
+    return [f'A power flow makes no decisions, so these "remote" ones stay put: {listing(names)}.'] if names else []
+
+
 def _notes(problem: Problem, steps: list[FlowStep], totals: Totals) -> list[str]:
     outside = {name for facts in totals.facts for name in facts["outside"]}
     in_order = [element.name for element in problem.demand.elements if element.name in outside]
-    return problem.notes + note_on_bands(list(dict.fromkeys(in_order))) + remarks(problem, steps, None, totals.customer)
+    notes = problem.notes + _note_on_decisions(problem.study) + note_on_bands(list(dict.fromkeys(in_order)))
+    return notes + remarks(problem, steps, None, totals.customer)
 
 
 def power_flow(study: Study, how: Execution | None = None, *, linear: bool = False) -> PowerFlowResult:
@@ -99,13 +145,16 @@ def power_flow(study: Study, how: Execution | None = None, *, linear: bool = Fal
     status = horizon.worst_status([step.status for step in outlines])
     summary = _summary(study, outlines, fields)
     if linear:
-        fields["predicted"] = predicted = _linear_prediction(cache, highlights.peak_index)
+        fields["predicted"] = predicted = _linear_prediction(cache, highlights.peak_index, highlights.peak)
         if status == "solved":
             errors = f"{predicted.magnitude_error_pu:.2g} pu and {predicted.angle_error_deg:.2g}°"
             summary += f" The linear power flow is within {errors} of it."
     if study.settings.horizon is not None:
         fields["peak_step"] = highlights.peak_index + 1
         fields["energy_loss_kwh"] = horizon.energy_loss(outlines, study.step_hours)
+    hunting = [each for facts in totals.facts for each in facts.get("hunting", ())]
+    summary = with_hunting(summary, hunting, in_steps=study.settings.horizon is not None)
+    summary = with_frozen_controls(summary, study, fields["would_move"])
     mismatches = [facts["mismatch"] for facts in totals.facts]
     result = PowerFlowResult(
         **header(study) | fields,

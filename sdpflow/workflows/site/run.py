@@ -14,6 +14,7 @@ from sdpflow.runtime.fingerprint import study_fingerprint
 from sdpflow.runtime.parallel import Progress, check_jobs
 from sdpflow.study.problem import build_problem
 from sdpflow.study.study import Study
+from sdpflow.wording.controls import with_frozen_controls
 from sdpflow.workflows.site import summary
 from sdpflow.workflows.site.candidates import Candidate, Places, Surveyor, chosen_sop, without
 from sdpflow.workflows.site.screening import Screener
@@ -87,10 +88,12 @@ def _result(
     notes = [*notes, *(note for search in searches for note in summary.notes(search)), *domain[:_CONDITIONS_SHOWN]]
     if len(domain) > _CONDITIONS_SHOWN:
         notes.append(f"The JSON's domain has all {len(domain)} conditions; some belong to single places.")
+    verdict = summary.summary(rankings, baseline, study.settings.options.gap_tolerance, conditional=bool(domain))
+    moving = [name for trial in (baseline, *rows) for name in trial.would_move]
     result = SiteResult(
         **header(study),
         status=summary.status(rankings),
-        summary=summary.summary(rankings, baseline, study.settings.options.gap_tolerance, conditional=bool(domain)),
+        summary=with_frozen_controls(verdict, study, moving),
         notes=list(dict.fromkeys(notes)),
         topology=topology(surveyor.grid.feeder),
         sop=surveyor.sop,

@@ -19,6 +19,7 @@ from sdpflow.study.study import Study
 from sdpflow.workflows.compare import failure_message
 from sdpflow.workflows.site.candidates import with_sop
 from sdpflow.workflows.site.pool import Screening, pool
+from sdpflow.workflows.solve.horizon import would_move
 from sdpflow.workflows.solve.registry import SDP
 from sdpflow.workflows.solve.run import RunSettings
 from sdpflow.workflows.solve.stored import solve
@@ -76,6 +77,7 @@ class Solve:
             | {
                 "objective": result.true_objective if result.feasible else None,
                 "lower_bound": proof.lower_bound,
+                "would_move": would_move([result]),
                 "message": "" if result.feasible else result.summary,
             },
             "infeasible": proof.status == "infeasible",

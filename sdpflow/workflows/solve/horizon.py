@@ -32,6 +32,12 @@ def energy_loss(steps: Sequence[Operation], hours: float) -> float | None:
     return None if loss is None else loss * hours
 
 
+def would_move(operations: Sequence[Operation]) -> list[str]:
+    """The frozen controls that are not at rest in any of these operating points, or in the "before" of one."""
+    befores = (each.before for each in operations if isinstance(each, Answer) and each.before)
+    return sorted({name for each in (*operations, *befores) for name in each.would_move})
+
+
 def over_steps(steps: Sequence[Operation], shown: int | None = None) -> dict[str, Any]:
     """The fields of an `Operation` for all the steps together. Step `shown`, or the peak, gives the voltages."""
     peak = steps[peak_step(steps) if shown is None else shown]
@@ -52,6 +58,7 @@ def combined(steps: Sequence[Operation], peak: Operation, violations: list[Viola
         "terms": {name: sum(step.terms[name] for step in steps) for name in peak.terms if whole},
         "feasible": all(step.feasible for step in steps),
         "violations": violations,
+        "would_move": sorted({name for step in steps for name in step.would_move}),
         "violation_count": sum(step.violation_count or 0 for step in steps),
         "worst_vuf": _largest([step.worst_vuf for step in steps]),
         "v_min_pu": min((step.v_min_pu for step in steps if step.v_min_pu is not None), default=None),

@@ -20,6 +20,7 @@ from sdpflow.runtime.fingerprint import study_fingerprint
 from sdpflow.runtime.parallel import Progress, check_jobs
 from sdpflow.study.problem import build_problem
 from sdpflow.study.study import Study
+from sdpflow.wording.controls import with_frozen_controls
 from sdpflow.workflows.read_check import DIFFERS, read_checked_feeder
 from sdpflow.workflows.solve.registry import SDP, find_models
 from sdpflow.workflows.solve.run import RunSettings
@@ -93,10 +94,12 @@ def _result(job: Job, plan: SweepPlan, journal: Journal, notes: list[str]) -> Sw
     boundaries = [boundary(plan.bisect[0], search) for search in searches] if plan.bisect else []
     if journal.release != __version__:
         notes = [*notes, f"The sweep was begun with sdpflow {journal.release}, and the rows from then are kept."]
+    moving = [name for row in rows for name in row.would_move]
+    where = f" at {len({row.point for row in rows if row.would_move})} of the {len(visits)} points"
     result = SweepResult(
         **header(job.study),
         status="solved",
-        summary=summary(rows, job.models, boundaries),
+        summary=with_frozen_controls(summary(rows, job.models, boundaries), job.study, moving, where),
         notes=notes,
         keys=plan.keys,
         models=list(job.models),

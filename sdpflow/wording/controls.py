@@ -1,0 +1,60 @@
+"""What a headline says of the feeder's own controls: that frozen ones would have moved, or that acting ones hunt."""
+
+from collections.abc import Iterable, Sequence
+
+from sdpflow.errors import listing
+from sdpflow.study.controls import find_regulators
+from sdpflow.study.study import Study
+
+_MOST_NAMED = 8
+"""A headline names so many controls of each kind. The result's `would_move` has them all."""
+_MOST_STEPS = 5
+
+
+def _by_kind(names: Iterable[str]) -> dict[str, list[str]]:
+    """Names of the form KIND.NAME, each once, grouped by their kind."""
+    groups: dict[str, list[str]] = {}
+    for kind, _, name in (each.partition(".") for each in sorted(set(names))):
+        groups.setdefault(kind, []).append(name)
+    return groups
+
+
+def _named(groups: dict[str, list[str]]) -> str:
+    return "; ".join(f"{kind}{'s' * (len(own) > 1)} {listing(own, _MOST_NAMED)}" for kind, own in groups.items())
+
+
+def _held_by_tables(study: Study) -> dict[str, set[str]]:
+    """The elements that a table of their own holds still, whatever `[controls]` says."""
+    settings = study.settings
+    regulators = [table for table in settings.regulator if table.tap is not None or table.control == "fixed"]
+    capacitors = [table for table in settings.capacitor if table.steps_on is not None or table.control == "fixed"]
+    return {
+        "regulator": {found.name for table in regulators for found in find_regulators(study, table.name)},
+        "capacitor": {table.name.removeprefix("capacitor.") for table in capacitors},
+    }
+
+
+def with_frozen_controls(summary: str, study: Study, would_move: Iterable[str], when: str = "") -> str:
+    """The summary, and after it the frozen controls that would have moved, with the keys that let them act."""
+    groups = _by_kind(would_move)
+    if not groups:
+        return summary
+    held = _held_by_tables(study)
+    remedy = "set " + " and ".join(f'controls.{kind}s = "local"' for kind in groups)
+    if tables := [f"[[{kind}]]" for kind, names in groups.items() if held.get(kind, set()) & set(names)]:
+        remedy += f", and drop the {' and '.join(tables)} tables that hold them"
+    return (
+        f"{summary} This holds only with the controls frozen, and some would have moved{when}: {_named(groups)}. "
+        f"To let them act, {remedy}."
+    )
+
+
+def with_hunting(summary: str, hunting: Sequence[tuple[int, str]], *, in_steps: bool) -> str:
+    """The summary, and after it the controls that never rest. Each is a step, counted from 1, and a KIND.NAME."""
+    if not hunting:
+        return summary
+    steps = list(dict.fromkeys(step for step, _ in hunting))
+    more = f" and {len(steps) - _MOST_STEPS:,} more" * (len(steps) > _MOST_STEPS)
+    where = f" in step {', '.join(map(str, steps[:_MOST_STEPS]))}{more}" * in_steps
+    names = _named(_by_kind(name for _, name in hunting))
+    return f"{summary} Controls hunt and never come to rest{where}: {names}. The figures are of a state that they pass."
