@@ -24,6 +24,7 @@ from sdpflow.study.controls import Positions, discrete_elements
 from sdpflow.study.device_phases import DevicePhases
 from sdpflow.study.problem import Problem, build_problem
 from sdpflow.study.study import Study
+from sdpflow.wording.collapse import describe_collapse
 from sdpflow.wording.controls import with_frozen_controls, with_hunting
 from sdpflow.wording.remarks import remarks
 from sdpflow.workflows.solve import horizon
@@ -144,6 +145,12 @@ def power_flow(study: Study, how: Execution | None = None, *, linear: bool = Fal
     fields = horizon.combined(outlines, highlights.peak, highlights.violations)
     status = horizon.worst_status([step.status for step in outlines])
     summary = _summary(study, outlines, fields)
+    notes = _notes(cache.problem, outlines, totals)
+    if status == "failed":
+        index = [step.status for step in outlines].index("failed")
+        collapse = describe_collapse(cache.flow, _replayed(cache, [index])[1].states[0], index)
+        summary = f"{summary} {collapse.headline}".rstrip()
+        notes[:0] = collapse.notes
     if linear:
         fields["predicted"] = predicted = _linear_prediction(cache, highlights.peak_index, highlights.peak)
         if status == "solved":
@@ -160,7 +167,7 @@ def power_flow(study: Study, how: Execution | None = None, *, linear: bool = Fal
         **header(study) | fields,
         status=status,
         summary=summary,
-        notes=_notes(cache.problem, outlines, totals),
+        notes=notes,
         topology=topology(cache.problem.grid.feeder, cache.problem.grid),
         iterations=max(facts["iterations"] for facts in totals.facts),
         mismatch_pu=None if None in mismatches else max(mismatches),

@@ -23,6 +23,7 @@ from sdpflow.results.results import FlowStep
 from sdpflow.runtime.parallel import Progress, check_jobs
 from sdpflow.study.problem import build_problem
 from sdpflow.study.study import Study
+from sdpflow.wording.collapse import describe_collapse
 from sdpflow.wording.remarks import remarks
 from sdpflow.workflows.evaluate.benchmark import Benchmark, benchmark
 from sdpflow.workflows.evaluate.grading import Graded, Grader
@@ -120,6 +121,9 @@ class _Evaluation:
             energy = horizon.energy_loss(steps, study.step_hours)
             fields |= {"steps": steps, "peak_step": horizon.peak_step(steps) + 1, "energy_loss_kwh": energy}
         self.notes += band_note(self.problem, replay.states) + remarks(self.problem, steps)
+        if not graded.converged:
+            index = [step.status for step in steps].index("failed")
+            self.notes += describe_collapse(self.evaluator.caches[index].flow, replay.states[index], index).notes
         proof = self.proof_of(fields["objective"], fields["feasible"])
         return EvaluateResult(
             **self._shared_fields() | fields,

@@ -12,6 +12,7 @@ from sdpflow.errors import InputError
 from sdpflow.evaluation import DispatchEvaluator, ModelCache
 from sdpflow.evaluation.describe import each_note_once
 from sdpflow.formulations.devices import couples_steps
+from sdpflow.powerflow.flow import PowerFlow
 from sdpflow.results.blocks import stacked
 from sdpflow.results.provenance import header, topology
 from sdpflow.results.records import Operation, Timing
@@ -22,6 +23,7 @@ from sdpflow.runtime.parts import Execution, in_memory
 from sdpflow.runtime.stages import StageCounter
 from sdpflow.study.problem import Problem, build_problem
 from sdpflow.study.study import Study, Switches
+from sdpflow.wording.collapse import describe_collapse
 from sdpflow.wording.remarks import Customer, remarks
 from sdpflow.workflows.solve import horizon
 from sdpflow.workflows.solve.registry import ModelEntry
@@ -123,6 +125,16 @@ def blocks_of(runs: list[Run]) -> list[dict[str, Any]]:
     return [step for run in runs for step in run.blocks or [{}] * len(run.steps)]
 
 
+def _collapse_notes(problem: Problem, statuses: list[str]) -> list[str]:
+    """If the first step that has no answer has no power flow either, say where the feeder gives way."""
+    index = next((k for k, status in enumerate(statuses) if status != "solved"), None)
+    if index is None:
+        return []
+    flow = PowerFlow(problem)
+    state = flow.solve(problem.demand.step(index))
+    return describe_collapse(flow, state, index, "With the devices idle, the power flow").notes
+
+
 def solve_result(
     problem: Problem,
     model: ModelEntry,
@@ -146,6 +158,7 @@ def solve_result(
     notes = [*problem.notes, *(note for run in runs for note in run.notes)]
     before = [step.before or Operation() for step in steps]
     notes += remarks(problem, steps, before, customer)
+    notes += _collapse_notes(problem, [step.status for step in steps])
     fields |= header(study) | {
         "model": model.name,
         "summary": horizon.summary(runs, fields),
