@@ -291,11 +291,13 @@ class Generator(_Connected, Extended):
     """The lowest injection, if it is not −`kw_max`."""
     kvar_min: float | None = None
     kvar_max: float | None = None
+    kvar_above_kw: NonNegative | None = None
+    """An inverter gives reactive power only while its available active power is above this."""
     soc: Fraction | None = None
     soc_min: Fraction | None = None
     """The stored energy and the reserve, as fractions of `kwh`."""
 
-    _LATER_KEYS = ("kw_max", "kw_min", "kvar_min", "kvar_max", "soc", "soc_min")
+    _LATER_KEYS = ("kw_max", "kw_min", "kvar_min", "kvar_max", "kvar_above_kw", "soc", "soc_min")
 
 
 class Shape(Extended):

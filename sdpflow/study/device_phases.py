@@ -31,6 +31,8 @@ class DevicePhase:
     p_min: float = -np.inf
     p_max: float = np.inf
     """These four bound a dispatched power."""
+    q_above_p: float = -np.inf
+    """A generator gives reactive power only while its available active power is above this."""
     loss: float = 0.0
     """The converter loses this times |s|."""
     power: complex = 0j
@@ -60,6 +62,7 @@ class DevicePhases:
     q_max: np.ndarray
     p_min: np.ndarray
     p_max: np.ndarray
+    q_above_p: np.ndarray
     loss: np.ndarray
     power: np.ndarray
     link: np.ndarray

@@ -106,6 +106,8 @@ class Dg(Unit):
             rating = self._rating(site, spot, outputs, absorbed)
             values = self._kept_limits(site, spot, rating * scale, scale)
             values["power"] = power * scale
+            if spot.element and spot.element.kvar_above_kw is not None and values["q_min"] <= 0 <= values["q_max"]:
+                values["q_above_p"] = site.per_unit(spot.element.kvar_above_kw / len(spot.ports)) * scale
             values["profile"] = self.profile
             values["day"] = day
             values["restated"] = self.kw is not None or self.profile is not None

@@ -15,12 +15,14 @@ _ROUNDING = 1e-6
 
 
 def _share(law: Law, voltage: float) -> float:
-    """Of the rated power, at this multiple of the rated voltage."""
+    """Return the share of the rated power that flows at this multiple of the rated voltage."""
     return float(sum(share * voltage**exponent for share, exponent in law))
 
 
 @dataclass(frozen=True)
 class TakenOver:
+    """The device phases that stand for elements of the feeder, and what those elements would inject."""
+
     phases: np.ndarray
     """The device phases that stand for an element. The other fields have an entry for each."""
     elements: list[Generator]
@@ -29,7 +31,7 @@ class TakenOver:
     rated_voltage: np.ndarray
 
     def injection(self, step: int, magnitude: np.ndarray) -> np.ndarray:
-        """By the elements' own laws, at these voltages across their ports."""
+        """Return what the elements inject by their own laws, at these voltages across their ports."""
         pairs = list(zip(self.elements, magnitude / self.rated_voltage, strict=True))
         p = self.power[step].real * [_share(element.p_law, voltage) for element, voltage in pairs]
         q = self.power[step].imag * [_share(element.q_law, voltage) for element, voltage in pairs]
@@ -52,12 +54,14 @@ def taken_over(study: Study, grid: Grid, device_phases: DevicePhases, scenario: 
 
 
 def takeover_notes(study: Study, device_phases: DevicePhases, taken: TakenOver) -> list[str]:
-    """Where a device differs from its element in a way that the study does not state."""
+    """Note where a device differs from its element in a way that the study does not state."""
     stated_ratings = {device.name for device in study.settings.dg if device.kva is not None}
     kva_per_unit = study.settings.base_kva / (study.settings.scale.pv or 1.0)
     overrated: dict[str, None] = {}  # used as ordered sets
     silenced: dict[str, None] = {}
     lossless: dict[str, None] = {}
+    switching_off: dict[str, None] = {}
+    always_on: dict[str, None] = {}
     for index, element, power in zip(taken.phases, taken.elements, taken.power.T, strict=True):
         row = device_phases.rows[index]
         kva = row.rating * kva_per_unit * len(element.ports)
@@ -68,7 +72,12 @@ def takeover_notes(study: Study, device_phases: DevicePhases, taken: TakenOver) 
             silenced[element.name] = None
         if row.control == "ess" and not row.loss and element.name.startswith("storage."):
             lossless[element.name] = None
+        if element.kvar_above_kw is not None and row.control != "fixed":
+            is_kept = row.control in ("q", "curtail") and np.isfinite(row.q_above_p)
+            (switching_off if is_kept else always_on)[element.name] = None
     notes = {
+        "As in OpenDSS, {} gives no reactive power while its available power is too low.": switching_off,
+        "OpenDSS's {} gives no reactive power at low output, but its device may; a dg keeps that rule.": always_on,
         "The feeder runs {} above its own kVA, so its device is rated for that output.": overrated,
         'A der with control = "q" drops the active power of {}; a dg with control = "q" keeps it.': silenced,
         "The efficiencies and idling loss of {} are not taken over; give its ess a loss_coefficient.": lossless,

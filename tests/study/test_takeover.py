@@ -161,3 +161,18 @@ def test_the_feeders_own_elements_keep_the_draws_of_format_1(script):
     result = sdpflow.power_flow(sdpflow.load(master, {"scale": {"pv_spread": 0.9, "load_spread": 0.5, "seed": 3}}))
     load, pv = np.random.default_rng(3).uniform(-1, 1, 2)
     assert result.source_kw - result.loss_kw == pytest.approx(1500 * (1 + 0.5 * load) - 300 * (1 - 0.9 * abs(pv)))
+
+
+@pytest.mark.parametrize("control", ["q", "curtail"])
+@pytest.mark.parametrize("rule", ["varfollowinverter=yes %cutin=30 %cutout=30", "%pminnovars=30 %cutin=0 %cutout=0"])
+def test_an_inverter_gives_reactive_power_only_in_the_steps_in_which_opendss_lets_it(script, rule, control):
+    master = script(f"new pvsystem.x bus1=b kv=12.47 kva=1100 pmpp=1000 kvar=100 daily=day {rule}")
+    study = sdpflow.load(master, DAY | taking("dg", control=control))
+    gives_in_opendss = [bool(kvar) for kvar in study.profiles["pvsystem.x:kvar"]]
+    assert gives_in_opendss == [False, True, True, True]
+    result = sdpflow.solve(study, prove=False)
+    assert [abs(total(step).imag) > 1 for step in result.steps] == gives_in_opendss
+
+    dispatch = result.tables()["dispatch"]
+    dispatch.loc[dispatch.step == 1, "q_kvar"] = 10.0
+    assert sdpflow.evaluate(study, dispatch, prove=False).violations[0].limit == "q_max"

@@ -83,26 +83,47 @@ class Given(Kind):
         yield at_most("q_max", dispatch.imag, idle.imag, self.label, self.rating)
 
 
-class ReactiveOnly(Kind):
+class _Inverter(Kind):
+    """A generator's inverter. One that switches off while it has too little active power then has q = 0."""
+
+    def _is_off(self, idle: np.ndarray) -> np.ndarray:
+        return np.asarray(idle.real <= self.device_phases.q_above_p[self.index])
+
+    def constrain(self, program: Program, shares: Shares, idle: np.ndarray) -> None:
+        off = np.flatnonzero(self._is_off(idle))
+        if len(off):
+            program.equal(shares.q[off])
+
+    def _reactive_power(self, planned: np.ndarray, idle: np.ndarray) -> np.ndarray:
+        return np.where(self._is_off(idle), 0.0, planned.imag)
+
+    def check(self, dispatch: np.ndarray, idle: np.ndarray, hours: float) -> Iterator[Check]:
+        yield from self._check_active_power(dispatch, *self.active_range(idle))
+        if np.isfinite(self.device_phases.q_above_p[self.index]).any():
+            most = np.where(self._is_off(idle), 0.0, np.inf)
+            yield at_least("q_min", dispatch.imag, -most, self.label, self.rating)
+            yield at_most("q_max", dispatch.imag, most, self.label, self.rating)
+
+
+class ReactiveOnly(_Inverter):
     """Only the reactive power is dispatched: p = what is available."""
 
     def constrain(self, program: Program, shares: Shares, idle: np.ndarray) -> None:
+        super().constrain(program, shares, idle)
         program.equal(shares.p - idle.real / self.rating)
 
     def active_range(self, idle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return idle.real, idle.real
 
     def realise(self, planned: np.ndarray, drained: np.ndarray, idle: np.ndarray) -> np.ndarray:
-        return self._with_room_for(idle.real, planned.imag)
-
-    def check(self, dispatch: np.ndarray, idle: np.ndarray, hours: float) -> Iterator[Check]:
-        yield from self._check_active_power(dispatch, *self.active_range(idle))
+        return self._with_room_for(idle.real, self._reactive_power(planned, idle))
 
 
-class Curtailable(Kind):
+class Curtailable(_Inverter):
     """0 ≤ p ≤ what is available. With nothing available, or a draw at night, p is just that."""
 
     def constrain(self, program: Program, shares: Shares, idle: np.ndarray) -> None:
+        super().constrain(program, shares, idle)
         available = idle.real / self.rating
         dark = np.flatnonzero(available <= 0)  # an equation, since a range of no width leaves a solver no interior
         if len(dark):
@@ -116,10 +137,7 @@ class Curtailable(Kind):
 
     def realise(self, planned: np.ndarray, drained: np.ndarray, idle: np.ndarray) -> np.ndarray:
         p = np.clip(planned.real, *self.active_range(idle))
-        return super().realise(p + 1j * planned.imag, drained, idle)
-
-    def check(self, dispatch: np.ndarray, idle: np.ndarray, hours: float) -> Iterator[Check]:
-        yield from self._check_active_power(dispatch, *self.active_range(idle))
+        return super().realise(p + 1j * self._reactive_power(planned, idle), drained, idle)
 
 
 class _OnLinks(Kind):

@@ -54,10 +54,20 @@ def _limits(element: Element, data: dict[str, Any]) -> Fields:
     if element.kind == "storage":
         limits["kw_max"] = abs(data["kwrated"] * data["pctkwrated"]) / 100
     limits = {key: tidy(value) for key, value in limits.items() if abs(value) < data["kva"]}
+    if element.kind == "pvsystem" and (data["varfollowinverter"] or data["pctpminnovars"] > 0):
+        # Below its cut-in the inverter's active power is 0.
+        limits["kvar_above_kw"] = tidy(max(data["pctpminnovars"], 0) * data["pmpp"] / 100)
     if element.kind == "storage" and data["kwhrated"] > 0:
         for key, percentage in (("soc", data["pctstored"]), ("soc_min", data["pctreserve"])):
             limits[key] = tidy(min(max(percentage / 100, 0.0), 1.0))
     return limits
+
+
+def _has_unkept_kvar_rule(name: str, data: dict[str, Any]) -> bool:
+    """Say whether the unit's reactive limits depend on its active power in a way that a `Generator` cannot hold."""
+    is_storage = name.startswith("storage.")
+    needs_power = is_storage and (data["pctpminnovars"] > 0 or (data["varfollowinverter"] and data["pctcutout"] > 0))
+    return bool(needs_power or data.get("pctpminkvarmax", 0) > 0)
 
 
 def _gives_a_third(data: dict[str, Any]) -> bool:
@@ -119,6 +129,11 @@ def read_generators(engine: Engine, shapes: ShapeLibrary, notes: list[str]) -> l
             fields["shape"] = shapes.name_for(data, fields["kw"], fields["kvar"])
     if regulating := [name for name, (_, data) in units.items() if _regulates(data)]:
         notes.append(f"held at their settled power, with no control of voltage or current: {listed(regulating)}")
+    if unkept := [name for name, (_, data) in units.items() if _has_unkept_kvar_rule(name, data)]:
+        notes.append(
+            "a dispatch is not held to %PminkvarMax, nor to a Storage's VarFollowInverter or %PminNoVars, which cut "
+            f"reactive power at low output in OpenDSS: {listed(unkept)}"
+        )
     if thirds := [name for name, (_, data) in units.items() if _gives_a_third(data)]:
         notes.append(
             f"as in OpenDSS, the impedance of a one-phase delta unit gives a third of its power: {listed(thirds)}"
