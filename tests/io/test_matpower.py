@@ -187,3 +187,10 @@ def test_the_named_columns_are_matpowers(data, function):
     returned = re.findall(r"\w+", source[source.index("[") : source.index("]")])
     numbers = dict(re.findall(r"(?m)^(\w+)\s*=\s*(\d+);", source))
     assert list(INDEX_FUNCTIONS[function].items()) == [(name, int(numbers[name])) for name in returned]
+
+
+@pytest.mark.parametrize("text", ["mpc.baseMVA = 10,5;", "mpc.bus = [1 3 0 0; 2 1 0,1 0];"])
+def test_a_decimal_comma_is_named(tmp_path, text):
+    (tmp_path / "case.m").write_text(text)
+    with pytest.raises(InputError, match="a comma ends a number"):
+        read_feeder(tmp_path / "case.m")

@@ -102,7 +102,9 @@ def read_tables(path: Path, notes: list[str]) -> dict[str, np.ndarray]:
                 case.apply(statement)
             except (ValueError, RecursionError) as error:
                 shown = " ".join(statement.split())[:60]
-                raise InputError(f'{path}, line {line}: cannot apply "{shown}": {error}') from None
+                has_comma = statement.isdecimal() or re.search(r"\d[ \t]+-?\d+,\d", statement)
+                hint = "; a comma ends a number, so write decimals with a point" if has_comma else ""
+                raise InputError(f'{path}, line {line}: cannot apply "{shown}": {error}{hint}') from None
     for table in _TABLES:
         if case.prefix + table not in case.workspace.values:
             raise InputError(f"{path}: is not a MATPOWER case: it sets no {case.prefix}{table}")

@@ -51,18 +51,29 @@ def _press(key: str, stack: list[float]) -> None:
         stack.append(math.pi if key == "pi" else float(key))
 
 
-def number(text: str) -> float | None:
-    """The value of a number or of a calculation; None if it is neither."""
+def _stack(text: str) -> list[float]:
+    """Return what a calculation leaves on the stack, which is nothing if it is no calculation."""
     stack: list[float] = []
     try:
         for key in _words(text):
             _press(key, stack)
-        return stack[-1]
     except (ValueError, IndexError, ArithmeticError):
-        return None
+        return []
+    return stack
+
+
+def number(text: str) -> float | None:
+    """Return the value of a number or of a calculation, or None if it is neither."""
+    return next(reversed(_stack(text)), None)
+
+
+def leaves_numbers_unused(text: str) -> bool:
+    """Say whether a calculation is unfinished, as (2 400) is, or has its operator in the middle, as (2 * 3) has."""
+    words = _words(text)
+    return len(_stack(text)) > 1 or (len(words) > 2 and words[1] in _BINARY)
 
 
 def is_calculation(text: str) -> bool:
-    """Whether the text works something out, and so is one number and not a list of them."""
+    """Say whether the text works something out, and so is one number and not a list of them."""
     words = _words(text)
     return len(words) > 1 and (words[-1] in _BINARY or words[-1] in _UNARY)

@@ -131,7 +131,7 @@ def read_circuit(engine: Engine, script: Script, origin: str) -> tuple[Fields, R
     present_shunts = _read_shunts(engine, notes)
     loads = list(read_loads(engine, shapes, notes))
     generators = read_generators(engine, shapes, notes)
-    reference = solve_for_reference(engine, notes)
+    reference = solve_for_reference(engine, script.solves_with_bands, notes)
     lines, transformers = _read_branches(engine, script, origin)
     notes += indefinite_notes(engine, lines)
     regulators = list(read_regulators(engine, transformers))

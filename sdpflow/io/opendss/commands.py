@@ -45,6 +45,10 @@ class Script:
     """The `New` of each `class.name`."""
     sets_bases: bool = False
     notes: list[str] = field(default_factory=list)
+    slips: list[str] = field(default_factory=list)
+    """These are the notes that quote a likely typing slip."""
+    solves_with_bands: bool = False
+    """This says whether OpenDSS's own power flow of the script converged, once it has been run."""
 
 
 def listed(names: list[str]) -> str:
@@ -189,7 +193,10 @@ class _Translator:
                 self.objects.select(kind, name)
 
     def _set(self, statement: Statement) -> None:
-        for item in spelt_out(statement, statement.parameters, option_names(), "Set"):
+        self.filter.silent_slips.check_typing(statement, statement.parameters)
+        items = list(spelt_out(statement, statement.parameters, option_names(), "Set"))
+        self.filter.silent_slips.check(statement, "set", "", [item for item in items if item.name != "hour"])
+        for item in items:
             self._set_option(statement, item)
 
     def _set_option(self, statement: Statement, item: Parameter) -> None:
@@ -230,6 +237,7 @@ class _Translator:
         if not self.in_snapshot_mode:
             self._emit(last, _SNAPSHOT_MODE, [])
         notes = self.script.notes
+        self.script.slips = notes[:0] = self.filter.silent_slips.finish()
         if self.skipped:
             counts = (name if count == 1 else f"{name} ({count})" for name, count in self.skipped.items())
             notes.append("skipped, as they do not define the circuit: " + ", ".join(counts))
@@ -256,6 +264,12 @@ def _extent(statements: list[Statement], circuits: list[int]) -> tuple[int, int]
     return start, end
 
 
+def with_likely_cause(refusal: InputError, slips: list[str]) -> InputError:
+    """Add a typing slip to a refusal, since what OpenDSS objects to is often only its consequence."""
+    unquoted = [slip for slip in slips if slip not in str(refusal)]
+    return type(refusal)(f"{str(refusal).rstrip('.')}. Check {'. Check '.join(unquoted[:2])}") if unquoted else refusal
+
+
 def read_script(master: Path) -> Script:
     """The commands that build the last circuit in a script."""
     notes: list[str] = []
@@ -272,9 +286,8 @@ def read_script(master: Path) -> Script:
     for statement in kept:
         try:
             translator.translate(statement)
-        except InputError:
-            raise
         except ValueError as error:
-            raise statement.error(str(error)) from None
+            refusal = error if isinstance(error, InputError) else statement.error(str(error))
+            raise with_likely_cause(refusal, translator.filter.silent_slips.found) from None
     translator.finish(kept[-1])
     return script

@@ -15,13 +15,14 @@ _BINARY = {"sngfile": "<f4", "dblfile": "<f8"}
 _ARRAY_FILE = re.compile(r"\s*(file|sng\w*|dbl\w*)\s*=", re.IGNORECASE)
 _SEPARATOR = re.compile(r"\s*,\s*|\s+")
 _SYNTAX = re.compile(r"""["'(\[{=!/]""")
-"""Characters that make a row more than cells and separators."""
+"""These characters make a row more than cells and separators."""
 _SEMICOLON_ROW = re.compile(r""".*;\s*["']?[-+]?\d""")
-_DECIMAL_COMMA_ROW = re.compile(r"\s*[-+]?\d+(,\d+)?\s*")
+_DECIMAL_COMMA_ROW = re.compile(r"\s*[-+]?(\d+(,\d+)?|\d{1,3}(,\d{3})*\.\d*)\s*")
+"""This matches a row that may be one number, with a decimal comma or with commas between thousands."""
 
 
 def array_file(value: str) -> tuple[str, str, int, bool] | None:
-    """The kind, name, column and header flag in an array such as `(file=day.csv, column=2, header=yes)`."""
+    """Return the kind, name, column and header flag in an array such as `(file=day.csv, column=2, header=yes)`."""
     if not _ARRAY_FILE.match(value):
         return None
     first, *rest = split(value)
@@ -35,7 +36,7 @@ def array_file(value: str) -> tuple[str, str, int, bool] | None:
 def read_columns(
     path: Path, kind: str, count: int, header: bool = False, first: int = 1, notes: list[str] | None = None
 ) -> list[list[float]]:
-    """`count` columns of a text or binary file, from column `first` on. What is doubtful is added to `notes`."""
+    """Read `count` columns of a text or binary file, from column `first` on. What is doubtful is added to `notes`."""
     if kind in _BINARY:
         return _binary_columns(path, np.dtype(_BINARY[kind]), count)
     lines = read_text(path).rstrip().split("\n")[header:]
@@ -48,9 +49,11 @@ def read_columns(
         return [[] for _ in range(count)]
     if _SEMICOLON_ROW.match(lines[0]):
         raise InputError(f"{path}: OpenDSS does not split cells at semicolons; save it with commas and decimal points")
+    if lines[0].lower().startswith("sep="):
+        raise InputError(f'{path}: OpenDSS would read the line "{lines[0]}" as a point; delete it')
     notes = [] if notes is None else notes
     if count == first == 1 and "," in "".join(lines) and all(map(_DECIMAL_COMMA_ROW.fullmatch, lines)):
-        notes.append(f"{path.name}: as in OpenDSS, a comma ends a number; if it marks decimals, write a point instead")
+        notes.append(f"{path.name}: as in OpenDSS, a comma ends a number; write decimals with a point, and no commas")
     rows = list(map(_cells, lines))
     return [_column(path, rows, index, 1 + header, notes) for index in range(first - 1, first - 1 + count)]
 
@@ -96,7 +99,7 @@ def inline(name: str, values: list[float]) -> Parameter:
 
 
 def read_coordinates(path: Path) -> dict[str, tuple[float, float]]:
-    """Rows of bus, x and y. Other rows, such as headers and comments, are passed over."""
+    """Read rows of bus, x and y. Other rows, such as headers and comments, are passed over."""
     coordinates = {}
     for line in read_text(path).split("\n"):
         try:

@@ -61,7 +61,7 @@ class Day:
     held_kvar: list[str] = field(default_factory=list)
     """The generators whose reactive power comes from the network's solution, and so is not in `powers`."""
     kv: dict[str, np.ndarray] = field(default_factory=dict)
-    """Of each source with a shape, to ground."""
+    """The voltage to ground of each source that has a shape."""
     remembering: list[str] = field(default_factory=list)
     """In a recorded run, the elements whose power depends on earlier steps."""
 
@@ -78,7 +78,7 @@ class _Bench:
         self._engine = engine
         self._supplies: dict[float, str] = {}
         self._shares: dict[str, float] = {}
-        """For each element but the sources, from what the engine says it draws to what the `Feeder` holds."""
+        """Each factor turns what the engine says that an element draws into what the `Feeder` holds."""
         self._source_buses: dict[str, str] = {}
         self._held_kvar: list[str] = []
         data = {str(follower): follower.data for follower in followers}
@@ -204,7 +204,9 @@ def record_day(engine: Engine, script: Script, mode: Mode | None) -> Day:
     if both := with_two_shapes(followers):
         day.notes.append(f"only the {mode} shape was kept of the two that these have: {listed(both)}")
     if any(timing.interpolated for timing in timings):
-        day.notes.append(f"shapes with an hour array were recorded at steps of {day.clock.step_s / 60:g} min")
+        day.notes.append(
+            f"shapes with an hour array or edge interpolation were recorded every {day.clock.step_s / 60:g} min"
+        )
     if day.clock.steps > _MOST_SOLUTIONS or day.clock.steps * len(chosen) > _MOST_VALUES:
         day.notes.append(
             f"OpenDSS's {mode} run was too long to record, so in a horizon these are only their snapshot times their "

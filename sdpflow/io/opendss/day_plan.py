@@ -25,14 +25,14 @@ _TIME_CONTROLS = (
 
 @dataclass(frozen=True)
 class Timing:
-    """Of a load shape or a temperature shape, in seconds."""
+    """The interval and the length of a load shape or a temperature shape, in seconds."""
 
     interval: float
     span: float
     actual: bool
     """Whether it holds powers rather than multipliers."""
     interpolated: bool
-    """Whether it has an hour array."""
+    """It has an hour array or `interpolation=edge`, so that its value between points is not the nearest one."""
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def read_followers(engine: Engine) -> list[Follower]:
 
 
 def read_timings(engine: Engine) -> dict[tuple[str, str], Timing]:
-    """By class and name, for each shape that has points."""
+    """Return the timing of each shape that has points, by its class and name."""
     timings = {}
     value = engine.Properties.Value
     for shape in elements(engine, "loadshape", "tshape"):
@@ -85,7 +85,9 @@ def read_timings(engine: Engine) -> dict[tuple[str, str], Timing]:
         seconds = round(3600 * float(value("interval")), 6)
         actual = shape.kind == "loadshape" and value("useactual")[:1].lower() in ("y", "t")
         if points and seconds > 0:
-            timings[shape.kind, shape.name] = Timing(seconds, points * seconds, actual, interpolated=False)
+            holds = shape.kind == "loadshape" and value("interpolation").lower() == "edge"
+            interval = math.gcd(1000 * _INTERPOLATED_SECONDS, round(1e3 * seconds)) / 1e3 if holds else seconds
+            timings[shape.kind, shape.name] = Timing(interval, points * seconds, actual, interpolated=holds)
         elif points:
             hours = json.loads(engine.Element.ToJSON(1)).get("Hour") or [24]
             times = np.round(3600 * np.array(hours)).astype(int).tolist()
@@ -95,20 +97,20 @@ def read_timings(engine: Engine) -> dict[tuple[str, str], Timing]:
 
 
 def _ignored(followers: list[Follower], mode: Mode) -> list[str]:
-    """The elements that lack a shape in this run but have one in the other."""
+    """List the elements that lack a shape in this run but have one in the other."""
     other: Mode = "yearly" if mode == "daily" else "daily"
     return [str(each) for each in followers if len(each.shapes(mode)) < len(each.shapes(other))]
 
 
 def choose_mode(followers: list[Follower], end_s: float) -> Mode:
-    """The run that ignores nobody's shape. If both do or neither does: daily within the first day, else yearly."""
+    """Choose the run that ignores nobody's shape. In a tie it is daily within the first day, and yearly beyond."""
     preferred: Mode = "daily" if end_s <= DAY_SECONDS else "yearly"
     other: Mode = "yearly" if preferred == "daily" else "daily"
     return other if _ignored(followers, preferred) and not _ignored(followers, other) else preferred
 
 
 def needs_engine(follower: Follower, mode: Mode, timings: dict[tuple[str, str], Timing]) -> bool:
-    """Whether it may be anything but its snapshot times the shape that the `Feeder` holds for it."""
+    """Say whether an element may be anything but its snapshot times the shape that the `Feeder` holds for it."""
     data = follower.data
     if follower.kind != "load":
         return follower.kind != "vsource" or bool(follower.shape(mode))
@@ -124,14 +126,14 @@ def needs_engine(follower: Follower, mode: Mode, timings: dict[tuple[str, str], 
 
 
 def with_two_shapes(followers: list[Follower]) -> list[str]:
-    """The elements whose yearly shape is another than their daily one."""
+    """List the elements whose yearly shape is another than their daily one."""
     return [
         str(each) for each in followers if each.shape("daily") and each.shape("yearly") not in ("", each.shape("daily"))
     ]
 
 
 def unfollowed_notes(engine: Engine, followers: list[Follower], mode: Mode) -> list[str]:
-    """What changes in time in the script, but not in the horizon."""
+    """Note what changes in time in the script, but not in the horizon."""
     notes = []
     if ignored := _ignored(followers, mode):
         notes.append(f"the horizon is OpenDSS's {mode} run, in which these have no shape: {listed(ignored)}")

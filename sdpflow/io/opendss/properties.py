@@ -10,12 +10,13 @@ from sdpflow.io.opendss.engine import property_names
 from sdpflow.io.opendss.file_properties import FileProperties, Owner, names_a_file
 from sdpflow.io.opendss.pitfalls import SlipFinder, buses_in, curve_arrays, fuse_state
 from sdpflow.io.opendss.script import Statement
+from sdpflow.io.opendss.silent_slips import SilentSlips
 from sdpflow.io.opendss.syntax import Names, Parameter
 from sdpflow.network.caps import MAX_BUSES
 
 _OUTSIDE = {"debugtrace", "usermodel", "userdata", "shaftmodel", "shaftdata", "dynadll", "dynadata", "memorymapping"}
 _SWITCHING = {"swtcontrol", "relay", "recloser", "fuse"}
-"""The classes whose `action` opens or closes. Elsewhere it saves a file, unless it normalises a load shape."""
+"""In these classes `action` opens or closes. Elsewhere it saves a file, unless it normalises a load shape."""
 _USER_MODELS = {"generator": 6, "pvsystem": 3, "storage": 3}
 
 
@@ -34,7 +35,7 @@ def spelt_out(statement: Statement, given: list[Parameter], names: Names, owner:
 
 
 def _reaches_outside(kind: str, item: Parameter) -> bool:
-    """Whether a property writes a file or loads a library."""
+    """Say whether a property writes a file or loads a library."""
     if item.name == "action":
         normalises = kind == "loadshape" and item.value[0] in "nN"
         return kind not in _SWITCHING and not normalises
@@ -47,16 +48,20 @@ class PropertyFilter:
     def __init__(self, notes: list[str], skipped: Counter[str]) -> None:
         self.skipped = skipped
         self.files = FileProperties(notes)
+        self.silent_slips = SilentSlips()
         self._slips = SlipFinder()
         self._buses: set[str] = set()
 
     def clean(self, statement: Statement, kind: str, name: str, given: list[Parameter]) -> list[Parameter]:
-        """The properties to give the engine in the place of `given`."""
+        """Return the properties to give the engine in the place of `given`."""
         if any(not item.value and later.value for item, later in pairwise(given)):
             self.skipped[f"what follows an empty value in a {kind}"] += 1
         owner = (kind, name)
         kept = []
-        for item in spelt_out(statement, given, property_names(kind), f'{kind} "{name}"'):
+        self.silent_slips.check_typing(statement, given)
+        items = list(spelt_out(statement, given, property_names(kind), f'{kind} "{name}"'))
+        self.silent_slips.check(statement, kind, name, items)
+        for item in items:
             for plain in self._without_files(statement, owner, item):
                 self._check(statement, owner, plain)
                 self.files.remember(owner, plain)

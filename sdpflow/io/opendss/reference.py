@@ -47,7 +47,7 @@ def _meets_own_equations(engine: Engine) -> bool:
     return bool(np.abs(drawn - injected).max() <= _LARGEST_RESIDUAL * np.abs(injected).max())
 
 
-def solve_for_reference(engine: Engine, notes: list[str]) -> ReferenceSolution | None:
+def solve_for_reference(engine: Engine, solves_with_bands: bool, notes: list[str]) -> ReferenceSolution | None:
     """Freeze the controls, turn the voltage bands off and solve. None, with a note, if the engine finds no solution."""
     command = engine.Text.Command
     command(_SOLVER_SETTINGS)
@@ -55,7 +55,11 @@ def solve_for_reference(engine: Engine, notes: list[str]) -> ReferenceSolution |
     for kind in ("generator", "pvsystem", "storage"):
         command(f"batchedit {kind}..* vminpu=0.001 vmaxpu=1000")
     if not _converge(engine):
-        notes.append("the reading was not checked against OpenDSS, which does not converge with its voltage bands off")
+        with_bands = "OpenDSS solves the script" if solves_with_bands else "it fails too"
+        notes.append(
+            "the reading was not checked against OpenDSS, which does not converge with its voltage bands off; "
+            f"with the bands on, {with_bands}"
+        )
         return None
     if not _meets_own_equations(engine):
         notes.append(

@@ -15,7 +15,7 @@ from sdpflow.network.caps import MAX_BUSES, MAX_FILE_BYTES, MAX_REDIRECT_DEPTH
 MAX_REDIRECTS = 20_000
 MAX_STATEMENTS = 15 * MAX_BUSES
 OBJECT_COMMANDS = ("new", "edit", "batchedit", "select", "open", "close", "enable", "disable")
-"""The commands whose first parameter is an object."""
+"""These are the commands whose first parameter is an object."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,10 +23,12 @@ class Statement:
     file: Path
     line: int
     folder: Path
-    """Where its file names start from."""
+    """Its file names start from this folder."""
     command: str
-    """In full and in lower case; empty for `Class.name.property=value`."""
+    """The command is spelt in full and in lower case. It is empty for `Class.name.property=value`."""
     parameters: list[Parameter]
+    text: str
+    """The line as it is typed."""
 
     @property
     def target(self) -> str:
@@ -62,15 +64,20 @@ def locate(name: str, folder: Path, notes: list[str]) -> Path | None:
     return None
 
 
-def _code_lines(text: str) -> Iterator[tuple[int, str]]:
-    """Numbered lines outside block comments, which take up whole lines."""
-    in_comment = False
+def _code_lines(text: str, path: Path, notes: list[str]) -> Iterator[tuple[int, str]]:
+    """Yield the numbered lines outside block comments, which take up whole lines."""
+    comment_start = None
     for number, line in enumerate(text.replace("\xa0", " ").split("\n"), start=1):
         line = line.strip()
-        if in_comment or line.startswith("/*"):
-            in_comment = "*/" not in line
+        if comment_start or line.startswith("/*"):
+            _, closed, rest = line.partition("*/")
+            comment_start = None if closed else comment_start or number
+            if "=" in rest:
+                notes.append(f'{path.name}, line {number}: "{rest.strip()[:40]}": OpenDSS skips what follows a */')
         elif line:
             yield number, "~ " + line[1:] if line[0] == "~" else line
+    if comment_start:
+        notes.append(f'{path.name}, line {comment_start}: "/*" is never closed, so OpenDSS skips the rest of the file')
 
 
 @dataclass
@@ -86,7 +93,7 @@ class _Walk:
         """Read the last file of `chain`, to which the others have redirected."""
         path = chain[-1]
         folder = path.parent
-        for number, line in _code_lines(self._text(chain)):
+        for number, line in _code_lines(self._text(chain), path, self.notes):
             try:
                 statement = self._parse(path, number, folder, line)
             except ValueError as error:
@@ -109,7 +116,7 @@ class _Walk:
         return text
 
     def _parse(self, path: Path, number: int, folder: Path, line: str) -> Statement | None:
-        """The statement on a line, with variables replaced; None for a comment, or for `var`, which is done here."""
+        """Return a line's statement with variables replaced, or None for a comment or a `var`, which is done here."""
         parameters = split(line)
         if not parameters or not (parameters[0].name or parameters[0].value):
             return None
@@ -122,7 +129,7 @@ class _Walk:
             return None
         if "@" in line:
             parameters = [self.variables.replace(item) for item in parameters]
-        return Statement(path, number, folder, command, parameters)
+        return Statement(path, number, folder, command, parameters, line)
 
     def _follow(self, statement: Statement, chain: tuple[Path, ...]) -> Path:
         """Read the file of a `Redirect` or `Compile`, and return the folder that later file names start from.
@@ -174,14 +181,14 @@ def _next_folder(statement: Statement) -> Path:
 
 
 def read_statements(master: Path, notes: list[str]) -> list[Statement]:
-    """Every statement that OpenDSS would run, in order, with variables replaced."""
+    """Return every statement that OpenDSS would run, in order, with variables replaced."""
     walk = _Walk(notes)
     walk.read((master,))
     return walk.statements
 
 
 def files_read(master: Path, names: set[str]) -> set[Path]:
-    """The scripts that a master redirects to, and those of its data files that have one of these names."""
+    """Return the scripts that a master redirects to, and those of its data files that have one of these names."""
     mention = re.compile("|".join(map(re.escape, names)), re.IGNORECASE)
     walk = _Walk(notes=[])
     walk.read((master,))

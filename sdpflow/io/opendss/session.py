@@ -1,5 +1,6 @@
 """One script's stay in the engine: its commands are run, its controls settle, and the engine is cleared."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 from opendssdirect import DSSException
 
 from sdpflow.errors import InputError
-from sdpflow.io.opendss.commands import Script, read_script
+from sdpflow.io.opendss.commands import Script, read_script, with_likely_cause
 from sdpflow.io.opendss.engine import Engine, Unsupported, elements, new_engine
 from sdpflow.io.opendss.options import ITERATION_LIMITS
 from sdpflow.io.opendss.server import PATIENCE_S, EngineFailure, allow, working_on
@@ -46,18 +47,22 @@ def settled_circuit(path: Path) -> Iterator[tuple[Engine, Script]]:
         _run(engine, script)
         working_on(f"{script.commands[-1][0].place}, in the solve that follows the script")
         _settle(engine, script.notes)
+        script.solves_with_bands = bool(engine.Solution.Converged())
         yield engine, script
     except Unsupported as error:
         definition = script.definitions.get(error.element)
-        raise InputError(f"{definition.place if definition else path}: {error}") from None
-    except DSSException as error:
-        raise _refusal(str(path), error) from None
+        refusal = InputError(f"{definition.place if definition else path}: {error}")
+        raise with_likely_cause(refusal, script.slips) from None
+    except (DSSException, InputError) as error:
+        refusal = error if isinstance(error, InputError) else _refusal(str(path), error)
+        raise with_likely_cause(refusal, script.slips) from None
     finally:
         engine.Basic.ClearAll()
 
 
 def _refusal(place: str, error: DSSException) -> InputError:
     complaint = " ".join(str(error.args[-1]).split())
+    complaint = re.sub(r"^Error 303 .*Error Description: | Probable Cause: .*", "", complaint)  # keep the cause alone
     kind = EngineFailure if "access violation" in complaint.lower() else InputError
     return kind(f"{place}: OpenDSS says: {complaint[:300]}")
 

@@ -11,7 +11,7 @@ from sdpflow.io.opendss.branches import Fields, tidy
 from sdpflow.io.opendss.engine import Engine
 
 _MAX_RESAMPLED = 600_000
-"""Points. A year of minutes fits."""
+"""A resampled shape has at most so many points. A year of minutes fits."""
 
 
 class _Curve(NamedTuple):
@@ -33,7 +33,7 @@ class ShapeLibrary:
         more = shapes.First()
         while more:
             if shapes.Npts() > 0:
-                self._curves[shapes.Name().lower()] = _read_active(shapes)
+                self._curves[shapes.Name().lower()] = _read_active(engine)
             more = shapes.Next()
 
     def name_for(self, data: dict[str, Any], kw: float, kvar: float) -> str | None:
@@ -55,10 +55,12 @@ class ShapeLibrary:
         return name
 
 
-def _read_active(shapes: Any) -> _Curve:
+def _read_active(engine: Engine) -> _Curve:
+    shapes = engine.LoadShape
     p = np.array(shapes.PMult())
     given = np.array(shapes.QMult())
-    has_q = len(given) == len(p) and (len(given) > 1 or given.any())  # a missing curve comes as a single zero
+    # A missing curve comes as a single zero, so for a shape of one point the property's own text must tell.
+    has_q = len(given) == len(p) and (len(given) > 1 or bool(engine.Properties.Value("qmult")))
     q = given if has_q else None
     hours = shapes.HrInterval()
     if hours <= 0:

@@ -99,7 +99,7 @@ def _from_table(
     """Return the profiles in a table, averaged over each step, and what its time columns say."""
     table = read_table(path, notes, text, expected=used, totals=True)
     needed = [column for column, name in enumerate(table.names) if name.lower() in used]
-    timing = read_timing(table, step_minutes, stated_minutes, needed, notes)
+    timing = read_timing(table, step_minutes, stated_minutes, set(needed), notes)
     if timing.minutes and stated_minutes and _whole(timing.minutes / stated_minutes) != 1:
         raise InputError(f"{path}: its rows are {timing.minutes:g} minutes apart, but `minutes` is {stated_minutes:g}")
     minutes = timing.minutes or stated_minutes or step_minutes

@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
-from itertools import takewhile
+from itertools import chain, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -131,8 +131,8 @@ class Table:
         A cell such as 1,234 could have either. The other columns are then asked, and it is refused if none tells.
         """
         doubtful = None
-        for column in [*wanted, *(other for other in range(len(self.names)) if other not in wanted)]:
-            if column not in wanted and doubtful is None:
+        for asked, column in enumerate(chain(wanted, range(len(self.names)))):
+            if asked == len(wanted) and doubtful is None:
                 break
             for row, cell in enumerate(self.columns[column]):
                 if "," in cell or "." in cell:
@@ -199,7 +199,9 @@ def _rows(path: Path, text: str) -> tuple[list[Row], str]:
         raise InputError(f"{path}: has more than {MAX_ROWS:,} rows, which is the limit")
     lines = text.split("\n")
     passed_over = {number for number, line in enumerate(lines, start=1) if _NOT_ROWS.fullmatch(line)}
-    lines = [line if line.strip() and number not in passed_over else "" for number, line in enumerate(lines, start=1)]
+    lines = [
+        line if line.strip(" ") and number not in passed_over else "" for number, line in enumerate(lines, start=1)
+    ]
     filled = [line for line in lines if line.strip(' \t,;"')]
     if not filled:
         raise InputError(f"{path}: is empty")

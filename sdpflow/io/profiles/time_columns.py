@@ -268,11 +268,22 @@ def _roles(table: Table, profiles: Collection[int]) -> dict[int, Role]:
     return roles
 
 
+def _check_no_unread_time(table: Table, roles: dict[int, Role]) -> None:
+    """Refuse a column that is named as the time, but whose labels, such as 0h30, are not understood."""
+    for column, header in roles.items():
+        cell = table.columns[column][0]
+        if header not in (None, "counter", "month", "year", DAY_MINUTES) and re.search(r"\d", cell):
+            fix = "write it like 2024-01-31 13:00, or give the table's `minutes`"
+            raise table.error(0, f'"{cell}" is not a date or a time; {fix}')
+
+
 def _check_untimed(table: Table, candidates: Collection[int], notes: list[str]) -> None:
     """With nothing to count the rows, an empty one may be a step whose values are missing."""
     for row in table.empty_rows:
         if row.cells and (row.line < table.lines[-1] or len(row.cells) == 1):  # spreadsheets pad the end with `,,`
-            cause = "has no value, and the table has no time column; fill the row in, or delete it if it is not a step"
+            cause = (
+                "holds no value, and the table has no time column; fill the row in, or delete it if it is not a step"
+            )
             raise InputError(f"{table.path}, line {row.line}: {cause}")
     doubtful = [row for row in table.empty_rows if row.cells or (row.line < table.lines[-1] and len(table.names) == 1)]
     if doubtful:
@@ -314,6 +325,8 @@ def read_timing(
         return Timing(columns, minutes, float(times[0]), " ".join(table.columns[column][0] for column in used))
     for column in counters:
         _check_counter(table, column, step_minutes, stated_minutes)
+    if not counters and stated_minutes is None:
+        _check_no_unread_time(table, roles)
     if not counters:
         _check_untimed(table, others if profiles and not stated_minutes else (), notes)
     return Timing(columns)
