@@ -148,7 +148,7 @@ def power_flow(study: Study, how: Execution | None = None, *, linear: bool = Fal
     notes = _notes(cache.problem, outlines, totals)
     if status == "failed":
         index = [step.status for step in outlines].index("failed")
-        collapse = describe_collapse(cache.flow, _replayed(cache, [index])[1].states[0], index)
+        collapse = describe_collapse(cache.flow, _flow(cache, index), index)
         summary = f"{summary} {collapse.headline}".rstrip()
         notes[:0] = collapse.notes
     if linear:
