@@ -13,9 +13,11 @@ from sdpflow.conic.solvers import check_solver
 from sdpflow.errors import InputError, counted
 from sdpflow.evaluation import DispatchEvaluator, ModelCache
 from sdpflow.evaluation.describe import Describer, band_note
+from sdpflow.evaluation.positions import would_move
 from sdpflow.evaluation.violations import broken
 from sdpflow.exactness.verdict import disproves
 from sdpflow.formulations.measures import reference_voltages
+from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.results.evaluation import EvaluateBatchResult, EvaluateResult, Grade
 from sdpflow.results.provenance import header, topology
 from sdpflow.results.records import Proof
@@ -24,6 +26,7 @@ from sdpflow.runtime.parallel import Progress, check_jobs
 from sdpflow.study.problem import build_problem
 from sdpflow.study.study import Study
 from sdpflow.wording.collapse import describe_collapse
+from sdpflow.wording.controls import with_frozen_controls
 from sdpflow.wording.remarks import remarks
 from sdpflow.workflows.evaluate.benchmark import Benchmark, benchmark
 from sdpflow.workflows.evaluate.grading import Graded, Grader
@@ -53,9 +56,15 @@ class _Evaluation:
         self.given = given
         self.against = against
         self.notes = [*problem.notes, *given.notes]
+        self._moving = self._would_move(evaluator.before.states)
         self._limited = reference_voltages(problem).rows
         if any(np.isfinite(kva[:, problem.demand.volt_var]).any() for kva in given.kva):
             self.notes.append("Volt-var curves follow their own law, whatever the dispatch gives for them.")
+
+    @staticmethod
+    def _would_move(states: list[FlowSolution]) -> set[str]:
+        """The frozen controls that are not at rest in some step."""
+        return {name for index, state in enumerate(states) if state.converged for name in would_move(state, index)}
 
     def _contradicts_proof(self, graded: Graded) -> bool:
         proof = self.against.proof
@@ -67,6 +76,7 @@ class _Evaluation:
         return disproves(gap + STEEPEST * graded.excess)
 
     def take_note(self, graded: Graded, unit_kw: float) -> None:
+        self._moving |= self._would_move(graded.states)
         if self._contradicts_proof(graded):
             self.against = replace(self.against, proof=Proof())
             self.notes.append(_WITHDRAWN)
@@ -128,7 +138,7 @@ class _Evaluation:
         return EvaluateResult(
             **self._shared_fields() | fields,
             status="solved" if graded.converged else "failed",
-            summary=self._summary(graded, proof),
+            summary=with_frozen_controls(self._summary(graded, proof), study, self._moving),
             topology=topology(self.problem.grid.feeder, self.problem.grid),
             gap=proof.gap,
             proof=proof,
@@ -166,7 +176,9 @@ class _Evaluation:
         return EvaluateBatchResult(
             **self._shared_fields(),
             status="solved" if any(row.status == "solved" for row in rows) else "failed",
-            summary=" ".join(sentences + self._bound_sentences()),
+            summary=with_frozen_controls(
+                " ".join(sentences + self._bound_sentences()), self.problem.study, self._moving
+            ),
             proof=self.against.proof,
             rows=rows,
         )

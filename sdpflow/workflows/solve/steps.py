@@ -24,6 +24,7 @@ from sdpflow.runtime.stages import StageCounter
 from sdpflow.study.problem import Problem, build_problem
 from sdpflow.study.study import Study, Switches
 from sdpflow.wording.collapse import describe_collapse
+from sdpflow.wording.controls import with_frozen_controls
 from sdpflow.wording.remarks import Customer, remarks
 from sdpflow.workflows.solve import horizon
 from sdpflow.workflows.solve.registry import ModelEntry
@@ -167,7 +168,9 @@ def solve_result(
         "solver": max(runs, key=lambda run: (run.status != "solved", run.solver.primal_residual or 0.0)).solver,
         "timing": Timing(**seconds | {"build_s": seconds["build_s"] + setup_s}),
     }
-    result = SolveResult(**fields | changes)
+    fields |= changes
+    moving = horizon.would_move([*steps, *fields.get("closings", ())])
+    result = SolveResult(**fields | {"summary": with_frozen_controls(fields["summary"], study, moving)})
     result._source = study
     blocks = blocks_of(runs)
     result._blocks = stacked(blocks) if result.steps else blocks[0]
