@@ -11,6 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 _NO_INDEX = np.zeros(0, np.intp)
+_ROUNDING = 1e-14
+"""A number below this share of the terms that it was computed from is what rounding has left of a zero."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -124,6 +126,22 @@ class Affine:
         own = Affine(self.rows, self.cols - first, self.vals, self.const)
         product = (sp.csr_array(matrix) @ own.matrix()).tocoo()
         return Affine(product.row, product.col + first, product.data, matrix @ self.const)
+
+    def sizes(self) -> np.ndarray:
+        """The largest magnitude among each entry's coefficients and its constant."""
+        sizes = np.abs(self.const).astype(float)
+        np.maximum.at(sizes, self.rows, np.abs(self.vals))
+        return sizes
+
+    def without_rounding(self, sizes: np.ndarray) -> Affine:
+        """The same vector without the numbers that are rounding error in entries computed from terms of these sizes.
+
+        A solver scales each row, so it would take `1e-17 x = 0` for the constraint x = 0.
+        """
+        summed = self.matrix().tocoo()
+        kept = np.abs(summed.data) > _ROUNDING * sizes[summed.row]
+        const = np.where(np.abs(self.const) > _ROUNDING * sizes, self.const, 0.0)
+        return Affine(summed.row[kept], summed.col[kept], summed.data[kept], const)
 
     def scattered(self, targets: np.ndarray, size: int) -> Affine:
         """A vector of `size` entries in which entry `i` of this one is added to entry `targets[i]`."""

@@ -30,6 +30,8 @@ _NEAR = 2.0
 """The optimum is assumed to be at most this many times as large as an accurate solution, cone by cone."""
 _ACCURATE = 1e-6
 """Each such amount of relative error in a solution adds 1 to that factor, up to `_FAR`."""
+_UNBALANCED = 1e-2
+"""A variable's cost counts as unbalanced if δ is above this share of it. A converged solve leaves about 1e-8."""
 _ROUNDING = 4 * np.finfo(float).eps
 """The error allowed for a computed sum or eigenvalue, as a share of the size of its terms."""
 
@@ -79,6 +81,23 @@ class DualCheck:
         used = row_sums > 0
         return float((np.abs(self.form.b[used]) / row_sums[used]).max(initial=1.0))
 
+    def _least_assumed(self, c: np.ndarray, shortfalls: np.ndarray) -> np.ndarray:
+        """No trace is assumed to be below 1, or below the reach of a variable whose scale we did not choose.
+
+        If the multipliers leave such a variable's cost unbalanced, then that cost was too small for the solver to see,
+        and the variable may be as large as makes it count.
+        """
+        least = np.ones(len(shortfalls))
+        first = 0
+        for cones in self.form.cones:
+            own = slice(first, first + cones.count)
+            first = own.stop
+            if cones.reach is not None:
+                cost = np.abs(cones.of(c)[:, 0])
+                unseen = (cost > 0) & (shortfalls[own] > _UNBALANCED * cost)
+                least[own] = np.maximum(cones.reach, np.divide(_FAR, cost, out=np.zeros(len(cost)), where=unseen))
+        return least
+
     def _shortfalls(self, c: np.ndarray, y: np.ndarray) -> np.ndarray:
         """δ for each cone, rounded up. The dual cone of a free variable is {0}."""
         z = c - self.form.A.T @ y
@@ -93,7 +112,7 @@ class DualCheck:
         traces = [np.abs(cones.of(x)[:, : cones.diagonal]).sum(axis=1) for cones in self.form.cones]
         return np.concatenate([np.zeros(0), *traces])
 
-    def _discounted(self, y: np.ndarray, shortfalls: np.ndarray, assumed: np.ndarray | float) -> DualBound:
+    def _discounted(self, y: np.ndarray, shortfalls: np.ndarray, assumed: np.ndarray) -> DualBound:
         """b·y − Σ δ T, with the known T where there is one."""
         short = shortfalls > 0
         if not short.any():
@@ -109,8 +128,10 @@ class DualCheck:
         """The margin by which the ray y shows that the program is infeasible, or None if it does not."""
         if y is None or not np.isfinite(y).all() or not self.form.b @ y > 0:
             return None
-        shortfalls = self._shortfalls(np.zeros(len(self.form.c)), y)
-        margin = self._discounted(y, shortfalls, _FAR * self._natural_size)
+        no_cost = np.zeros(len(self.form.c))
+        shortfalls = self._shortfalls(no_cost, y)
+        assumed = _FAR * np.maximum(self._natural_size, self._least_assumed(no_cost, shortfalls))
+        margin = self._discounted(y, shortfalls, assumed)
         return margin if margin.value > 0 else None
 
     def bound(self, y: np.ndarray, x: np.ndarray | None, infeasibility: float) -> DualBound:
@@ -121,12 +142,13 @@ class DualCheck:
         form = self.form
         c, offset = _tangent(form, np.zeros(len(form.c)) if x is None else x)
         shortfalls = self._shortfalls(c, y)
-        assumed: np.ndarray | float = _FAR * self._natural_size
+        least = self._least_assumed(c, shortfalls)
+        assumed = _FAR * np.maximum(self._natural_size, least)
         if x is not None:
             cost_size = max(np.abs(c).max(initial=0.0), abs(c @ x)) or 1.0
             gap = abs(c @ x - form.b @ y)
             error = max(infeasibility, gap / cost_size, shortfalls.max(initial=0.0) / cost_size)
-            traces = np.maximum(self._traces_of(x), 1.0)
+            traces = np.maximum(self._traces_of(x), least)
             assumed = np.minimum((_NEAR + error / _ACCURATE) * traces, np.maximum(assumed, _FAR * traces))
         found = self._discounted(y, shortfalls, assumed)
         return DualBound(found.value + offset, found.rigorous, found.shortfall)

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from sdpflow.conic import hermitian
 from sdpflow.conic.affine import Affine, Cost
+from sdpflow.conic.equilibration import equilibrate
 from sdpflow.conic.program import Program
 from sdpflow.conic.solution import Solution
 
@@ -31,7 +32,7 @@ class Placed:
     equalities: np.ndarray
     """For each row of A but the inequalities, its row among the program's equalities."""
     inequalities: int
-    """The number of their range."""
+    """The number of the program's range that holds the inequalities."""
 
 
 def _triangle(size: int) -> np.ndarray:
@@ -43,7 +44,8 @@ def _triangle(size: int) -> np.ndarray:
 class Reduced:
     """A CVXPY problem in conic form. It can be placed in any number of programs."""
 
-    def __init__(self, objective: Any, constraints: Sequence[cp.Constraint]) -> None:
+    def __init__(self, objective: Any, constraints: Sequence[cp.Constraint], given: Sequence[cp.Variable]) -> None:
+        """`given` lists the plain real vector variables that will stand for quantities of a program."""
         try:
             dummy = cp.Variable()  # CVXPY reduces no problem that has no variable
             self._problem = cp.Problem(cp.Minimize(objective), [*constraints, 0 * dummy <= 1])
@@ -68,28 +70,35 @@ class Reduced:
         self._offset = float(self._inverse[-1]["offset"])
         self._A = sp.csr_array(data["A"])
         self._b = data["b"]
-        self._row_scale = self._row_scales()
-
-    def _row_scales(self) -> np.ndarray:
-        """Bring each row's largest coefficient to 1, or each cone's, whatever units the problem is written in."""
+        self._given = [dummy, *(variable for variable in given if variable.id in self._first_column)]
+        self._is_given = np.zeros(len(self._c), bool)
+        self._is_given[self._given_columns()] = True
         dims = self._dims
-        sizes = [1] * (dims.zero + dims.nonneg) + dims.soc + [size * (size + 1) // 2 for size in dims.psd]
-        largest = np.maximum.reduceat(abs(self._A).max(axis=1).toarray().ravel(), np.cumsum([0, *sizes[:-1]]))
-        return np.repeat(1 / np.where(largest > 0, largest, 1.0), sizes)
+        group_sizes = [1] * (dims.zero + dims.nonneg) + dims.soc + [size * (size + 1) // 2 for size in dims.psd]
+        self._scaling = equilibrate(self._A, self._b, group_sizes, self._is_given)
 
-    def _variables(self, program: Program, given: Mapping[int, Affine]) -> Affine:
-        """v, in the program's variables."""
+    def _given_columns(self) -> np.ndarray:
+        return np.concatenate([self._first_column[variable.id] + np.arange(variable.size) for variable in self._given])
+
+    def _given_part(self, given: Mapping[int, Affine]) -> Affine:
+        """The entries of v that are given, and 0 for the others."""
         given = {**given, self._dummy.id: Affine.constant(0.0)}
-        known = [key for key in given if key in self._first_column]
-        columns = np.concatenate([self._first_column[key] + np.arange(len(given[key])) for key in known])
-        others = np.setdiff1d(np.arange(len(self._c)), columns)
-        entries = Affine.stack([*(given[key] for key in known), program.free(len(others))])
-        return entries.scattered(np.concatenate([columns, others]), len(self._c))
+        entries = Affine.stack([given[variable.id] for variable in self._given])
+        return entries.scattered(self._given_columns(), len(self._c))
+
+    def _new_part(self, program: Program) -> Affine:
+        """A new variable of the program for each entry of v that is not given, and 0 for the others."""
+        others = np.flatnonzero(~self._is_given)
+        new = program.free_within_reach(self._scaling.reach[others]) * self._scaling.columns[others]
+        return new.scattered(others, len(self._c))
 
     def place(self, program: Program, given: Mapping[int, Affine]) -> Placed:
-        """`given` maps the ids of plain real vector variables to what they stand for."""
-        v = self._variables(program, given)
-        rest = (self._b - v.mapped(self._A)) * self._row_scale
+        """Add the problem to a program. `given` maps the id of each given variable to what it stands for."""
+        known = self._given_part(given)
+        new = self._new_part(program)
+        v = known + new
+        rest = (self._b - known.mapped(self._A)).without_rounding(abs(self._A) @ known.sizes())
+        rest = (rest - new.mapped(self._A)) * self._scaling.rows
         zero, rest = rest.split(self._dims.zero)
         rows = [np.r_[program.equal(zero)]]
         nonneg, rest = rest.split(self._dims.nonneg)
@@ -108,6 +117,20 @@ class Reduced:
         """Set `value` on the problem's variables and `dual_value` on its constraints, as a solve in CVXPY would."""
         v = placed.v.value(solution.x)
         zero, cones = np.split(solution.y[placed.equalities], [self._dims.zero])
-        y = np.concatenate([zero, solution.multipliers(placed.inequalities)[0], cones]) * self._row_scale
+        y = np.concatenate([zero, solution.multipliers(placed.inequalities)[0], cones]) * self._scaling.rows
+        self._set_values(v, y)
+
+    def set_typical_values(self) -> None:
+        """Set each variable's `value` to about the size that the constraints call for."""
+        self._set_values(self._scaling.columns, np.zeros(len(self._b)))
+
+    def _set_values(self, v: np.ndarray, y: np.ndarray) -> None:
         info = {"status_val": 1, "pobj": float(self._c @ v), "solve_time": 0.0, "setup_time": 0.0, "iter": 0}
-        self._problem.unpack_results({"x": v, "y": y, "info": info}, self._chain, self._inverse)
+        # CVXPY's own `unpack_results` would also evaluate the objective, which fails outside its domain.
+        found = self._chain.invert({"x": v, "y": y, "info": info}, self._inverse)
+        for variable in self._problem.variables():
+            value = found.primal_vars[variable.id]
+            variable.save_value(value.toarray() if sp.issparse(value) else value)  # atoms cannot index a sparse value
+        for constraint in self._problem.constraints:
+            if constraint.id in found.dual_vars:
+                constraint.save_dual_value(found.dual_vars[constraint.id])

@@ -27,6 +27,8 @@ class Cones:
     """(count,): known bounds on the cones' traces, or infinity; see `Program.declare`."""
     epigraph: Epigraph | None = None
     """What these cones bound from above, if that is all they are for. Their first entry may as well be its least."""
+    reach: np.ndarray | None = field(default=None, compare=False)
+    """For variables whose scale we did not choose, how large each could plausibly be. It widens an assumed trace."""
 
     @property
     def dim(self) -> int:
@@ -102,6 +104,10 @@ class Program:
     def free(self, count: int, *, largest: Any = None) -> Affine:
         """`largest` is a promise about their absolute values, as `trace` is in `declare`."""
         return Affine.variables(self.declare("free", count, trace=largest)[:, 0])
+
+    def free_within_reach(self, reach: np.ndarray) -> Affine:
+        """Free variables that may have to be about as large as `reach`, even if a solver leaves them small."""
+        return Affine.variables(self._append(Cones("free", 1, len(reach), self.size, reach=reach))[:, 0])
 
     def unit_interval(self, count: int) -> Affine:
         """Variables between 0 and 1."""

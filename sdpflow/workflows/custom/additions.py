@@ -1,7 +1,7 @@
 """A user's constraints and objective term, in the forms that relaxations, the local method and the replay need."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +17,7 @@ from sdpflow.errors import InputError
 from sdpflow.evaluation import Replay
 from sdpflow.formulations.quantities import FlowQuantities, Quantities
 from sdpflow.results.records import Violation
-from sdpflow.workflows.custom.excess import breach, excess_unit, sizes
+from sdpflow.workflows.custom.excess import breach, clipped_to_domain, domain_of, excess_unit, sizes, value_of
 from sdpflow.workflows.custom.symbols import Symbol, symbols_in
 
 Constraints = Sequence[Any] | Mapping[str, Any]
@@ -25,7 +25,7 @@ Constraints = Sequence[Any] | Mapping[str, Any]
 _OUTSIDE_DOMAIN = 1e3
 """The excess of an expression that has no value, such as the root of a negative number."""
 _ROOM = 1e-10
-"""Beyond the least excess, so that the solver has an interior when it sets the user's own variables."""
+"""The excess may be this far above its least, so that the solver has an interior when it sets the user's variables."""
 _NO_VARIABLES = np.zeros(0)
 
 
@@ -44,33 +44,77 @@ def _named(constraints: Constraints) -> dict[str, cp.Constraint]:
     return named
 
 
-def _reduced(objective: Any, constraints: Sequence[cp.Constraint]) -> Reduced:
+def _reduced(objective: Any, constraints: Sequence[cp.Constraint], given: Sequence[cp.Variable]) -> Reduced:
     try:
-        return Reduced(objective, constraints)
+        return Reduced(objective, constraints, given)
     except UnsupportedError as error:
         raise InputError(f"relax: {error}") from None
 
 
+@dataclass(frozen=True)
+class _Condition:
+    """A constraint, or a part of a domain, in the form that the replay checks."""
+
+    name: str
+    shape: tuple[int, ...]
+    breach: Any
+    """A convex vector that is at most 0 where the condition holds."""
+    unit: np.ndarray
+    """For each entry, the breach that counts as an excess of 1."""
+
+    @cached_property
+    def _clipped(self) -> Any:
+        return clipped_to_domain(self.breach)
+
+    def worst_entry(self) -> Violation:
+        """Its worst entry at the variables' present values, broken or not."""
+        shares = np.nan_to_num(value_of(self._clipped) / self.unit, nan=_OUTSIDE_DOMAIN, posinf=_OUTSIDE_DOMAIN)
+        worst = int(shares.argmax())
+        shape = self.shape if np.prod(self.shape) == self.breach.size else self.breach.shape
+        entry = f" at entry {list(map(int, np.unravel_index(worst, shape)))}" if self.breach.size > 1 else ""
+        return _violation(self.name + entry, shares[worst] * self.unit[worst], shares[worst])
+
+
 class Additions:
-    """Using them overwrites the `value` of their variables; `publish` sets it for the user at the end."""
+    """A user's constraints and objective term.
+
+    Using them overwrites the `value` of their variables; `publish` sets it for the user at the end.
+    """
 
     def __init__(self, constraints: Constraints, objective: Any, tolerance: float) -> None:
         self._constraints = _named(constraints)
-        self._hard = _reduced(objective, list(self._constraints.values()))
-        self._objective = cp.Minimize(objective).expr
         self._tolerance = tolerance
-        variables = cp.Problem(cp.Minimize(objective), list(self._constraints.values())).variables()
+        parts = [*self._constraints.values(), *([objective] if isinstance(objective, cp.Expression) else [])]
+        variables = list({variable.id: variable for part in parts for variable in part.variables()}.values())
         self.symbols = [variable for variable in variables if isinstance(variable, Symbol)]
         self._own = [variable for variable in variables if not isinstance(variable, Symbol)]
+        self._hard = _reduced(objective, list(self._constraints.values()), self.symbols)
+        self._objective = cp.Minimize(objective).expr
+        self._clipped_objective = clipped_to_domain(self._objective)
 
-        self._breaches = [breach(name, constraint) for name, constraint in self._constraints.items()]
-        (_, objective_terms), *others = sizes([self._objective, *self._breaches])
+        self._hard.set_typical_values()
+        self._typical = [(symbol, symbol.typical) for symbol in self.symbols]
+        self._typical += [(own, np.abs(own.value)) for own in self._own]
+        self._stated = self._conditions(list(self._constraints.items()))
+        sides_of = [(name, constraint.args) for name, constraint in self._constraints.items()]
+        sides_of.append(("the objective", [self._objective]))
+        self._domains = self._conditions(
+            [(f"the domain of {name}", condition) for name, sides in sides_of for condition in domain_of(sides)]
+        )
+        ((_, objective_terms),) = sizes([self._objective], self._typical)
         self.scale = float(objective_terms.max())
         """About how much the added term can vary."""
-        self._units = [excess_unit(*size) for size in others]
         self._excess = cp.Variable(1)
         self.solved: tuple[Sequence[Quantities], Placed, Solution] | None = None
         """The steps of the relaxation whose solution is reported, these additions' place in it, and that solution."""
+
+    def _conditions(self, named: list[tuple[str, cp.Constraint]]) -> list[_Condition]:
+        breaches = [breach(name, constraint) for name, constraint in named]
+        units = [excess_unit(*size) for size in sizes(breaches, self._typical)]
+        return [
+            _Condition(name, constraint.shape, amount, unit)
+            for (name, constraint), amount, unit in zip(named, breaches, units, strict=True)
+        ]
 
     def _given(self, steps: Sequence[Quantities]) -> dict[int, Affine]:
         return {symbol.id: symbol.in_model(steps) for symbol in self.symbols}
@@ -84,8 +128,9 @@ class Additions:
 
     @cached_property
     def _soft(self) -> Reduced:
-        pairs = zip(self._breaches, self._units, strict=True)
-        return _reduced(self._objective, [cp.multiply(amount, 1 / unit) <= self._excess[0] for amount, unit in pairs])
+        """The constraints with room for an excess. Their domains stay hard, since the atoms need them."""
+        eased = [cp.multiply(each.breach, 1 / each.unit) <= self._excess[0] for each in self._stated]
+        return _reduced(self._objective, eased, [*self.symbols, self._excess])
 
     def _place_softly(self, program: Program, steps: Sequence[Quantities], excess: Affine) -> Placed:
         return self._soft.place(program, self._given(steps) | {self._excess.id: excess})
@@ -111,17 +156,11 @@ class Additions:
         self._soft.unpack(placed, solution)
 
     def _worst_entries(self) -> list[Violation]:
-        """Of each constraint, broken or not, at the variables' present values."""
-        found = []
-        for (name, constraint), amount, unit in zip(
-            self._constraints.items(), self._breaches, self._units, strict=True
-        ):
-            shares = np.nan_to_num(np.real(amount.value) / unit, nan=_OUTSIDE_DOMAIN, posinf=_OUTSIDE_DOMAIN)
-            worst = int(shares.argmax())
-            shape = constraint.shape if constraint.size == amount.size else amount.shape
-            entry = f" at entry {list(map(int, np.unravel_index(worst, shape)))}" if amount.size > 1 else ""
-            found.append(_violation(name + entry, shares[worst] * unit[worst], shares[worst]))
-        return found
+        """The worst entry of each domain and constraint. Outside a domain the constraints' values mean nothing."""
+        on_domains = [condition.worst_entry() for condition in self._domains]
+        if any(entry.excess > self._tolerance for entry in on_domains):
+            return on_domains
+        return on_domains + [condition.worst_entry() for condition in self._stated]
 
     def amend(self, replay: Replay) -> Replay:
         """Count the added term and the broken constraints, all in the first step."""
@@ -132,13 +171,13 @@ class Additions:
             self._settle_own_variables(steps)
         for symbol in self.symbols:
             symbol.save_value(symbol.in_model(steps).value(_NO_VARIABLES))
-        with np.errstate(all="ignore"):
-            entries = self._worst_entries()
-            added = float(np.real(self._objective.value).sum())
-        if not np.isfinite(added):
-            entries.append(_violation("the domain of the objective", _OUTSIDE_DOMAIN, _OUTSIDE_DOMAIN))
-            added = 0.0
+        entries = self._worst_entries()
         broken = [entry for entry in entries if entry.excess > self._tolerance]
+        added = float(value_of(self._clipped_objective).sum())
+        if not np.isfinite(added):
+            added = 0.0
+            if not broken:
+                broken = entries = [_violation("the domain of the objective", _OUTSIDE_DOMAIN, _OUTSIDE_DOMAIN)]
         return replace(
             replay,
             terms=[terms | {"custom": added if k == 0 else 0.0} for k, terms in enumerate(replay.terms)],

@@ -8,7 +8,6 @@ import numpy as np
 from cvxpy import constraints as kinds
 
 from sdpflow.errors import InputError
-from sdpflow.workflows.custom.symbols import Symbol
 
 _PROBES = 4
 _LEAST_SHARE = 1e-3
@@ -33,26 +32,61 @@ def breach(name: str, constraint: cp.Constraint) -> Any:
     return cp.vec(amount, order="C")
 
 
-def _probes(variables: Sequence[cp.Variable]) -> Iterator[None]:
-    """Set every quantity to 0, and then to seeded values of its typical size. The user's own variables stay at 0."""
+def domain_of(expressions: Sequence[Any]) -> list[cp.Constraint]:
+    """The constraints that CVXPY adds unasked: its atoms' domains, and its variables' signs and bounds.
+
+    A condition that is not convex, such as a convex argument that must not be negative, is one that it does not add.
+    """
+    conditions = (condition for expression in expressions for condition in expression.domain)
+    return [condition for condition in conditions if condition.variables() and condition.is_dcp()]
+
+
+def clipped_to_domain(expression: Any) -> Any:
+    """The same expression, with each argument that has a lower bound held at or above it.
+
+    An atom's formula means nothing outside its domain: 1/x is very negative just below 0, where the convex function
+    is infinite. Clipped, an argument that misses the domain by rounding gives the value on its edge.
+    """
+    if not expression.args or not (domain := expression.domain):
+        return expression
+    floors = {id(each.args[1]): each.args[0] for each in domain if isinstance(each, kinds.Inequality)}
+    arguments = []
+    for argument in expression.args:
+        clipped = clipped_to_domain(argument)
+        floor = None if argument.is_constant() else floors.get(id(argument))
+        arguments.append(clipped if floor is None else cp.maximum(clipped, floor))
+    return expression.copy(arguments)
+
+
+def value_of(expression: Any) -> np.ndarray:
+    """A real expression's entries at its variables' present values. They are NaN where it has no value."""
+    try:
+        with np.errstate(all="ignore"):
+            return np.real(np.ravel(expression.value))
+    except (np.linalg.LinAlgError, ValueError):  # such as the factor of a matrix that is not definite
+        return np.full(expression.size, np.nan)
+
+
+def _probes(typical: Sequence[tuple[cp.Variable, Any]]) -> Iterator[None]:
+    """Set every variable to 0, and then to seeded values of its typical size."""
     random = np.random.default_rng(0)
     for reach in (0.0, *[1.0] * _PROBES):
-        for variable in variables:
-            value = np.zeros(variable.shape)
-            if isinstance(variable, Symbol):
-                value = reach * variable.typical * random.uniform(-1.0, 1.0, variable.shape)
-            variable.save_value(value)
+        for variable, size in typical:
+            variable.save_value(reach * size * random.uniform(-1.0, 1.0, variable.shape))
         yield
 
 
-def sizes(expressions: Sequence[Any]) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each entry of each expression, the size of its constant term and that of its other terms."""
-    variables = list({each.id: each for expression in expressions for each in expression.variables()}.values())
+def sizes(
+    expressions: Sequence[Any], typical: Sequence[tuple[cp.Variable, Any]]
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each entry of each expression, the size of its constant term and that of its other terms.
+
+    `typical` pairs each variable with its typical size.
+    """
     values: list[list[np.ndarray]] = [[] for _ in expressions]
-    for _ in _probes(variables):
+    for _ in _probes(typical):
         for found, expression in zip(values, expressions, strict=True):
-            with np.errstate(all="ignore"):
-                found.append(np.nan_to_num(np.real(np.ravel(expression.value)), posinf=0.0, neginf=0.0))
+            found.append(np.nan_to_num(value_of(expression), posinf=0.0, neginf=0.0))
     return [(np.abs(at_zero), np.abs(np.array(others) - at_zero).max(axis=0)) for at_zero, *others in values]
 
 

@@ -27,10 +27,11 @@ class Symbol(cp.Variable):
         return cp.reshape(self[:count] + 1j * self[count:], self._quantity_shape, order="C")
 
     def in_model(self, steps: Sequence[Quantities]) -> Affine:
+        """The entries as functions of a model's variables."""
         entries = self._formula(steps[self._step]) * (1 + 0j)
-        return Affine.stack([entries.real, entries.imag])
+        return Affine.stack([entries.real, entries.imag]).without_rounding(np.tile(entries.sizes(), 2))
 
 
 def symbols_in(expression: Any) -> list[Symbol]:
-    """Those of a CVXPY expression or constraint."""
+    """The physical quantities that a CVXPY expression or constraint uses."""
     return [variable for variable in expression.variables() if isinstance(variable, Symbol)]
