@@ -9,6 +9,7 @@ from sdpflow.evaluation.cache import ModelCache
 from sdpflow.network.cache import cached
 from sdpflow.network.grid import build_grid
 from sdpflow.powerflow.controls import Settled, hour_of, responses, settle
+from sdpflow.powerflow.inverters import restless_generators
 from sdpflow.powerflow.relays import Relay, build_relays
 from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.study.controls import Positions, TapChanger, bank_name, discrete_elements, with_positions
@@ -101,11 +102,13 @@ def _frozen_relays(problem: Problem) -> list[Relay]:
 
 
 def would_move(state: FlowSolution, index: int) -> list[str]:
-    """The frozen controls that are not at rest in the power flow of a step, as "regulator.NAME" or "capacitor.NAME"."""
+    """The frozen controls that are not at rest in the power flow of a step, each as KIND.NAME."""
     problem = state.problem
     relays = _frozen_relays(problem)
     settings = settings_of(problem)
     positions = Positions(settings["taps"], settings["capacitors"])
     answers = responses(relays, state, positions, hour_of(problem.study, index))
     moving = [relay.element for relay, answer in zip(relays, answers, strict=True) if answer.move]
-    return list(dict.fromkeys(f"{element.kind}.{element.name}" for element in moving))
+    return list(dict.fromkeys(f"{element.kind}.{element.name}" for element in moving)) + restless_generators(
+        state, index
+    )

@@ -1,4 +1,4 @@
-"""The settings of a feeder's own controls: regulators' relays and capacitors' switches."""
+"""The settings of a feeder's own controls: regulators' relays, capacitors' switches and inverters' curves."""
 
 from typing import Annotated, Literal, Self
 
@@ -96,3 +96,25 @@ class CapacitorControl(Record):
         if self.element is None and self.kind in ("current", "kvar", "pf") and not self.unmodelled:
             raise ValueError('"element" is required, to say which branch it watches')
         return self
+
+
+Curve = Annotated[tuple[tuple[float, float], ...], Field(min_length=1)]
+"""Points (x, y) with rising x. The curve is straight between them, and level beyond the ends."""
+
+
+class InverterControl(Record):
+    """The curves that an inverter follows, against its own voltage in per unit of its rating."""
+
+    name: Name
+    volt_var: Curve | None = None
+    """The reactive injection, as a share of `kvar_base`."""
+    kvar_base: Literal["limit", "available"] = "available"
+    """The unit's `kvar_max` or `kvar_min`, or what its rating leaves beside its active power: √(kva² − kw²)."""
+    watt_priority: bool = False
+    """Whether reactive power gives way to active power at the unit's rating."""
+    volt_watt: Curve | None = None
+    """The most kW that it may inject."""
+    reading: Literal["max", "min", "avg"] = "avg"
+    """How it makes one voltage of its phases."""
+    tolerance: NonNegative = 0.025
+    """It leaves a power as it is within this share of its base."""

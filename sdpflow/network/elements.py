@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from sdpflow.network.controllers import CapacitorControl
+from sdpflow.network.controllers import CapacitorControl, InverterControl
 from sdpflow.network.record import Count, Extended, Name, Node, Nodes, NonNegative, Ports, Positive, Record
 
 
@@ -296,8 +296,11 @@ class Generator(_Connected, Extended):
     soc: Fraction | None = None
     soc_min: Fraction | None = None
     """The stored energy and the reserve, as fractions of `kwh`."""
+    control: InverterControl | None = None
+    holds_pu: Positive | None = None
+    """The voltage that it holds with its reactive power, in per unit of `kv`. `kvar` is where it has settled."""
 
-    _LATER_KEYS = ("kw_max", "kw_min", "kvar_min", "kvar_max", "kvar_above_kw", "soc", "soc_min")
+    _LATER_KEYS = ("kw_max", "kw_min", "kvar_min", "kvar_max", "kvar_above_kw", "soc", "soc_min", "control", "holds_pu")
 
 
 class Shape(Extended):

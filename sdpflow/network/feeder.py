@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from sdpflow.errors import suggestion
 from sdpflow.network.caps import MAX_BUSES
 from sdpflow.network.changes import apply_change
-from sdpflow.network.controllers import CapacitorControl, Probe, Regulator
+from sdpflow.network.controllers import CapacitorControl, InverterControl, Probe, Regulator
 from sdpflow.network.elements import (
     CONSTANT_POWER,
     PHASE_NAMES,
@@ -38,6 +38,7 @@ __all__ = [
     "Feeder",
     "Fraction",
     "Generator",
+    "InverterControl",
     "Law",
     "Line",
     "Load",

@@ -39,7 +39,7 @@ def voltage_bases(feeder: Feeder) -> list[VoltageBase]:
 
 
 def _only_what_is_frozen(feeder: Feeder) -> Feeder:
-    """The feeder without what only moving controls need: tap ranges, relays' settings and capacitors' steps."""
+    """The feeder without what only moving controls need: tap ranges, capacitors' steps and every control's settings."""
 
     def plain(record: _Extended) -> _Extended:
         declared = type(record).model_fields
@@ -52,6 +52,7 @@ def _only_what_is_frozen(feeder: Feeder) -> Feeder:
     parts = {
         "transformers": tuple(map(without_range, feeder.transformers)),
         "regulators": tuple(map(plain, feeder.regulators)),
+        "generators": tuple(unit.model_copy(update={"control": None, "holds_pu": None}) for unit in feeder.generators),
         "shunts": tuple(plain(shunt) if shunt.share_at(shunt.position) == 1 else shunt for shunt in switched_on),
     }
     return feeder.model_copy(update=parts)

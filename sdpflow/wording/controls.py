@@ -1,10 +1,10 @@
 """What a headline says of the feeder's own controls: that frozen ones would have moved, or that acting ones hunt."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from sdpflow.errors import listing
 from sdpflow.study.controls import find_regulators
-from sdpflow.study.study import Study
+from sdpflow.study.study import Controls, Study
 
 _MOST_NAMED = 8
 """A headline names so many controls of each kind. The result's `would_move` has them all."""
@@ -34,19 +34,25 @@ def _held_by_tables(study: Study) -> dict[str, set[str]]:
     }
 
 
+def _remedies(study: Study, groups: dict[str, list[str]]) -> Iterator[str]:
+    """The keys that let these kinds of control act, and the kinds that have no such key."""
+    able = [kind for kind in groups if f"{kind}s" in Controls.model_fields]
+    if able:
+        keys = " and ".join(f'controls.{kind}s = "local"' for kind in able)
+        held = _held_by_tables(study)
+        tables = " and ".join(f"[[{kind}]]" for kind in able if held.get(kind, set()) & set(groups[kind]))
+        yield f"To let them act, set {keys}{f', and drop the {tables} tables that hold them' if tables else ''}."
+    if unable := [f"{kind}s" for kind in groups if kind not in able]:
+        yield f"The controls of {' and '.join(unable)} cannot act in sdpflow."
+
+
 def with_frozen_controls(summary: str, study: Study, would_move: Iterable[str], when: str = "") -> str:
     """The summary, and after it the frozen controls that would have moved, with the keys that let them act."""
     groups = _by_kind(would_move)
     if not groups:
         return summary
-    held = _held_by_tables(study)
-    remedy = "set " + " and ".join(f'controls.{kind}s = "local"' for kind in groups)
-    if tables := [f"[[{kind}]]" for kind, names in groups.items() if held.get(kind, set()) & set(names)]:
-        remedy += f", and drop the {' and '.join(tables)} tables that hold them"
-    return (
-        f"{summary} This holds only with the controls frozen, and some would have moved{when}: {_named(groups)}. "
-        f"To let them act, {remedy}."
-    )
+    warning = f"This holds only with the controls frozen, and some would have moved{when}: {_named(groups)}."
+    return " ".join([summary, warning, *_remedies(study, groups)])
 
 
 def with_hunting(summary: str, hunting: Sequence[tuple[int, str]], *, in_steps: bool) -> str:

@@ -7,6 +7,7 @@ from sdpflow.io.opendss.branches import Fields, tidy
 from sdpflow.io.opendss.commands import listed
 from sdpflow.io.opendss.engine import Element, Engine, elements
 from sdpflow.io.opendss.injections import AS_ADMITTANCES, read_connection
+from sdpflow.io.opendss.inverter_controls import read_inverter_controls
 from sdpflow.io.opendss.shapes import ShapeLibrary
 
 GENERATORS = ("generator", "pvsystem", "storage")
@@ -123,6 +124,10 @@ def read_generators(engine: Engine, shapes: ShapeLibrary, notes: list[str]) -> l
             if str(element) in holding:
                 fields, data = units[str(element)]
                 fields |= _rounded(_set_power(element, data))
+                if data["minkvar"] < fields["kvar"] < data["maxkvar"] and data["vpu"] > 0:
+                    fields["holds_pu"] = data["vpu"]
+    for name, control in read_inverter_controls(engine, {name: unit[1] for name, unit in units.items()}, notes).items():
+        units[name][0]["control"] = control
 
     for name, (fields, data) in units.items():
         if not name.startswith("storage.") and str(data.get("status")).lower() != "fixed":

@@ -282,7 +282,7 @@ def test_a_feeder_with_nothing_to_switch_says_so():
         ("baran-wu-33", {"reconfiguration.period_starts_h": [0, 4]}, r"need a \[horizon\]"),
         ("ieee37-reconfigure", {"reconfiguration.period_starts_h": [0, 24]}, "hour 24 is not before the end"),
         ("ieee37-reconfigure", {"reconfiguration.period_starts_h": [0, 1.01]}, "not the start of a step"),
-        ("ieee37-reconfigure", {"regulator.reg-704.name": "reg-799"}, "already has"),
+        ("ieee37-reconfigure", {"regulator.reg-704.name": "reg-799"}, "more than one control"),
     ],
 )
 def test_bad_settings_are_refused_by_name(case, changes, message):

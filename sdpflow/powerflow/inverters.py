@@ -1,0 +1,80 @@
+"""Whether a generator's own control would leave its power as it is: an inverter's curves, or a held voltage."""
+
+import math
+
+import numpy as np
+
+from sdpflow.network.cache import cached
+from sdpflow.network.feeder import Generator, InverterControl
+from sdpflow.powerflow.solution import FlowSolution
+from sdpflow.study.problem import Problem
+
+_LEAST_TOLERANCE = 0.01
+"""A change of under this share of an inverter's base does not count as a move, however fine its control is."""
+_VOLTAGE_TOLERANCE = 1e-3
+"""A voltage within so many per unit of its set point counts as held."""
+_READINGS = {"max": np.max, "min": np.min, "avg": np.mean}
+
+
+def _on_curve(curve: tuple[tuple[float, float], ...], voltage: float) -> float:
+    return float(np.interp(voltage, *zip(*curve, strict=True)))
+
+
+def _leaves_its_curves(unit: Generator, control: InverterControl, voltage: float, power: complex) -> bool:
+    """Whether a unit at this voltage and kW + j kvar is off its volt-var curve or above its volt-watt curve."""
+    kva = unit.kva or abs(power)
+    tolerance = max(control.tolerance, _LEAST_TOLERANCE)
+    if control.volt_watt and power.real > _on_curve(control.volt_watt, voltage) + tolerance * kva:
+        return True
+    if not control.volt_var or (unit.kvar_above_kw is not None and abs(power.real) <= unit.kvar_above_kw):
+        return False
+    share = _on_curve(control.volt_var, voltage)
+    stated = unit.kvar_max if share > 0 else unit.kvar_min
+    limit = kva if stated is None else abs(stated)
+    room = math.sqrt(max(kva**2 - power.real**2, 0.0))
+    base = room if control.kvar_base == "available" and room else limit
+    kvar = math.copysign(min(abs(share) * base, limit, room if control.watt_priority else kva), share)
+    return abs(power.imag - kvar) > tolerance * base
+
+
+def _leaves_its_set_point(unit: Generator, voltage: float, kvar: float) -> bool:
+    """Whether a unit that holds its voltage is away from it, with reactive power to spare in that direction."""
+    assert unit.holds_pu is not None
+    if abs(voltage - unit.holds_pu) <= _VOLTAGE_TOLERANCE:
+        return False
+    if voltage < unit.holds_pu:
+        return unit.kvar_max is None or (kvar < unit.kvar_max and not math.isclose(kvar, unit.kvar_max, rel_tol=1e-6))
+    return unit.kvar_min is None or (kvar > unit.kvar_min and not math.isclose(kvar, unit.kvar_min, rel_tol=1e-6))
+
+
+@cached
+def _controlled(problem: Problem) -> list[tuple[int, Generator, np.ndarray]]:
+    """Each generator that has a control and that no device has taken over, with its number and its ports."""
+    demand = problem.demand
+    owner, port = demand.element_ports.T
+    return [
+        (number, unit, port[owner == number])
+        for number, unit in enumerate(demand.elements)
+        if isinstance(unit, Generator) and (unit.control or unit.holds_pu)
+    ]
+
+
+def restless_generators(state: FlowSolution, index: int) -> list[str]:
+    """The generators whose control would change their power in a step, as "inverter.NAME" or "generator.NAME"."""
+    problem = state.problem
+    scale = problem.study.settings.scale.pv  # it scales their ratings too
+    if not scale or not _controlled(problem):
+        return []
+    demand = problem.demand
+    volts = np.abs(demand.across @ state.V) * problem.grid.volts[demand.ports[:, 0]]
+    names = []
+    for number, unit, ports in _controlled(problem):
+        voltages = volts[ports] / (1e3 * unit.kv)
+        active, reactive = demand.factors[index, number] / scale
+        power = complex(unit.kw * active, unit.kvar * reactive)
+        if unit.control is None:
+            if _leaves_its_set_point(unit, voltages.mean(), power.imag):
+                names.append(f"generator.{unit.name.removeprefix('generator.')}")
+        elif _leaves_its_curves(unit, unit.control, _READINGS[unit.control.reading](voltages), power):
+            names.append(f"inverter.{unit.name}")
+    return names
