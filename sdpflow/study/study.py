@@ -15,6 +15,7 @@ from sdpflow.network.feeder import Feeder
 from sdpflow.network.record import Count, Extended, Label, Name, NonNegative, Number, Positive, Record
 from sdpflow.study.device_base import Device
 from sdpflow.study.device_specs import Der, Dg, Ess, Sop, VoltVar
+from sdpflow.study.magnitudes import check_magnitudes
 from sdpflow.study.weights import Objective
 
 FORMAT = 1
@@ -264,6 +265,7 @@ class Settings(Extended):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        check_magnitudes(self)
         for name, count in Counter(device.name for device in self.devices).most_common(1):
             if count > 1:
                 raise ValueError(f'{count} devices are named "{name}"')

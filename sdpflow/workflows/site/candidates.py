@@ -14,6 +14,7 @@ from sdpflow.network.grid import Grid
 from sdpflow.network.open_ties import dummy_notes, open_ties
 from sdpflow.study.device_phases import DevicePhase
 from sdpflow.study.device_specs import Sop
+from sdpflow.study.magnitudes import LARGEST
 from sdpflow.study.placement import Site
 from sdpflow.study.study import Study
 from sdpflow.workflows.site.geography import Geography
@@ -61,8 +62,8 @@ def ratings(study: Study, kva: str | float | Sequence[float] | None) -> list[flo
         values = sorted({float(entry) for entry in entries})
     except (TypeError, ValueError):
         values = []
-    if not values or not all(0 < value < math.inf for value in values):
-        _refuse(study, f'kva: should be one rating above 0 or a list such as 250,500, but is "{kva}"')
+    if not values or not all(0 < value <= LARGEST for value in values):
+        _refuse(study, f'kva: should be a rating above 0, up to {LARGEST:g}, or a list such as 250,500, but is "{kva}"')
     return values
 
 
