@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from sdpflow._api.results import KINDS, InspectResult, Result, published
+from sdpflow.conic import memory
 from sdpflow.io.arguments import checked
 from sdpflow.io.study_file import make_study, read_study, revise
 from sdpflow.network.feeder import Feeder
@@ -37,10 +38,19 @@ def load(case: Case, overrides: Mapping[str, Any] | None = None) -> Study:
         Naming the file, the element and the cause.
     """
     if isinstance(case, Study):
-        return revise(case, overrides, read_checked_feeder) if overrides else case
-    if isinstance(case, str | Path):
-        return read_study(case, overrides or {}, read_checked_feeder)
-    return make_study(case, overrides or {}, read_checked_feeder)
+        study = revise(case, overrides, read_checked_feeder) if overrides else case
+    elif isinstance(case, str | Path):
+        study = read_study(case, overrides or {}, read_checked_feeder)
+    else:
+        study = make_study(case, overrides or {}, read_checked_feeder)
+    memory.check_feeder_fits(study.name, sum(len(line.r_ohm) for line in study.feeder.lines))
+    return study
+
+
+def load_to_optimise(case: Case) -> Study:
+    """Load a study, and refuse it early if its feeder is too large to optimise in the memory that is free."""
+    with memory.for_optimising():
+        return load(case)
 
 
 @checked

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from sdpflow._api.cases import Case, load
+from sdpflow._api.cases import Case, load_to_optimise
 from sdpflow._api.results import ReconfigureResult, SiteResult, SweepResult, published
 from sdpflow.errors import InputError
 from sdpflow.io.arguments import checked
@@ -74,7 +74,14 @@ def sweep(
     folder = None if out is None else Path(out)
     with one_thread():
         record = _sweep.sweep(
-            load(study), plan, models, RunSettings(solver, recover, prove), jobs, scheduler, folder, progress
+            load_to_optimise(study),
+            plan,
+            models,
+            RunSettings(solver, recover, prove),
+            jobs,
+            scheduler,
+            folder,
+            progress,
         )
     return published(record)
 
@@ -146,7 +153,7 @@ def site(
     from sdpflow.workflows.site.candidates import Places, ratings
     from sdpflow.workflows.site.search import Effort
 
-    loaded = load(study)
+    loaded = load_to_optimise(study)
     table = {"loss_coefficient": loss_coefficient, "dc_link": dc_link}
     given: list[Any] = [pairs] if isinstance(pairs, str) else list(pairs or ())
     places = Places(given, all_pairs, within, hops)
@@ -198,4 +205,4 @@ def reconfigure(
     from sdpflow.workflows.reconfigure import run as _reconfigure
 
     with one_thread():
-        return published(_reconfigure.reconfigure(load(study), solver, jobs, progress))
+        return published(_reconfigure.reconfigure(load_to_optimise(study), solver, jobs, progress))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sdpflow._api.cases import Case, load
+from sdpflow._api.cases import Case, load, load_to_optimise
 from sdpflow._api.results import (
     CompareResult,
     EvaluateBatchResult,
@@ -109,7 +109,7 @@ def solve(
     """
     how = Execution(jobs, scheduler, None if out is None else Path(out), summary_only, progress)
     with one_thread():
-        return published(_solve.solve(load(study), model, RunSettings(solver, recover, prove), how))
+        return published(_solve.solve(load_to_optimise(study), model, RunSettings(solver, recover, prove), how))
 
 
 @checked
@@ -148,7 +148,7 @@ def compare(
     from sdpflow.workflows import compare as _compare
 
     with one_thread():
-        record = _compare.compare(load(study), RunSettings(solver, prove=prove), jobs, progress, models)
+        record = _compare.compare(load_to_optimise(study), RunSettings(solver, prove=prove), jobs, progress, models)
     return published(record)
 
 
@@ -191,10 +191,9 @@ def evaluate(
     """
     from sdpflow.workflows.evaluate import run as _evaluate
 
+    loaded = load_to_optimise(study) if prove else load(study)
     with one_thread():
-        record = _evaluate.evaluate(
-            load(study), dispatch, rounding_kw, RunSettings(solver, prove=prove), jobs, progress
-        )
+        record = _evaluate.evaluate(loaded, dispatch, rounding_kw, RunSettings(solver, prove=prove), jobs, progress)
     return published(record)
 
 
@@ -220,4 +219,4 @@ def relax(study: Case) -> "Relaxation":
     from sdpflow._api.relaxation import Relaxation
 
     with one_thread():
-        return Relaxation(load(study))
+        return Relaxation(load_to_optimise(study))

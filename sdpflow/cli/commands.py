@@ -106,6 +106,7 @@ def pf(
         as_json,
         out,
         activity="Power flow",
+        optimises=False,
     )
 
 

@@ -38,4 +38,5 @@ def evaluate(
         as_json,
         out,
         activity="Evaluating",
+        optimises=not no_prove,
     )

@@ -21,4 +21,12 @@ def inspect(
     verbose: Verbose = False,
 ) -> None:
     """List a feeder's buses and elements; --out adds a labelled map."""
-    answer(lambda study, _: sdpflow.inspect(study, find), case, settings, as_json, out, activity="Inspecting")
+    answer(
+        lambda study, _: sdpflow.inspect(study, find),
+        case,
+        settings,
+        as_json,
+        out,
+        activity="Inspecting",
+        optimises=False,
+    )

@@ -36,6 +36,7 @@ def answer(
     *,
     activity: str,
     counted: bool = True,
+    optimises: bool = True,
     shorthands: dict[str, Any] | None = None,
 ) -> None:
     """Load a case, compute its result, save it and print it.
@@ -43,6 +44,7 @@ def answer(
     `shorthands` are the study keys that have options of their own, None where the option is not given.
     """
     with exit_status():
+        from sdpflow.conic import memory
         from sdpflow.report import content, terminal
         from sdpflow.report.progress import Bar
         from sdpflow.report.saved import whole_text
@@ -50,7 +52,8 @@ def answer(
         given = {key: value for key, value in (shorthands or {}).items() if value is not None}
         with output_reserved():
             logger.info("Reading %s", case)
-            study = sdpflow.load(case, overrides(settings) | given)
+            with memory.for_optimising(optimises):
+                study = sdpflow.load(case, overrides(settings) | given)
             if out is not None:
                 from sdpflow.report import folder
 

@@ -1,30 +1,38 @@
-"""How much memory a program will take, and how much there is, so that one that cannot fit is never started."""
+"""How much memory a feeder or a program will take, and how much there is, so that what cannot fit is never begun."""
 
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
-from sdpflow.conic.native.compiled import kernel
+from sdpflow.errors import InputError
 
 _SURELY_FREE = 200e6
-"""For less than this, in bytes, the machine is not asked."""
+"""The machine is not asked whether it has fewer bytes than this."""
 _CONTROL_GROUPS = (
     ("memory.max", "memory.stat", "anon"),
     ("memory/memory.limit_in_bytes", "memory/memory.stat", "total_rss"),
 )
-"""Where a container's limit and its use are, in each version of Linux's control groups."""
+"""These hold a container's limit and its use, in each version of Linux's control groups."""
 
 _PER_NODE = 6_000
-"""Bytes for each node in each step, in any model: its power flows, its rows for limits, and its records."""
+"""Each node takes so many bytes in each step, in any model, for its power flows, its limits and its records."""
 _PER_BLOCK_ENTRY = 50
 _PER_BLOCK_ENTRY_IN_NUMPY = 75
-"""Bytes for each unit of Σ n⁴: a block of size n has n² variables, and about as many dense rows over them.
+"""Each unit of Σ n⁴ takes so many bytes: a block of size n has n² variables, and about as many dense rows over them.
 All three are fitted to the peaks of the two relaxations on the built-in feeders, with the native solver."""
+_PER_NODE_TO_OPTIMISE = 20_000
+"""Before a model is built, this stands for its size. Radial feeders of 4,000 buses took 25 to 35 kB of address space
+for each node."""
+
+_optimising = ContextVar("optimising", default=False)
 
 
 def program_bytes(node_steps: int, work: float) -> float:
-    """Roughly the peak of building and solving a program whose blocks have this `work`, Σ n⁴."""
+    """Estimate the peak of building and solving a program whose blocks have this `work`, Σ n⁴."""
+    from sdpflow.conic.native.compiled import kernel  # the process that reads scripts needs no solver
+
     per_entry = _PER_BLOCK_ENTRY_IN_NUMPY if kernel() is None else _PER_BLOCK_ENTRY
     return _PER_NODE * node_steps + per_entry * work
 
@@ -38,7 +46,7 @@ def _left_in_container() -> Iterator[int]:
 
 
 def free_bytes() -> int:
-    """The least of what the machine, its container and `ulimit -v` leave."""
+    """Return the least of what the machine, its container and `ulimit -v` leave."""
     import psutil
 
     left = [psutil.virtual_memory().available, *_left_in_container()]
@@ -51,7 +59,28 @@ def free_bytes() -> int:
 
 
 def shortage(needed: float) -> str | None:
-    """If so many bytes would not fit, the words that follow "needs"."""
+    """If so many bytes would not fit, return the words that follow "needs"."""
     if needed <= _SURELY_FREE or needed <= (free := free_bytes()):
         return None
     return f"about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free"
+
+
+def is_for_optimising() -> bool:
+    return _optimising.get()
+
+
+@contextmanager
+def for_optimising(wanted: bool = True) -> Iterator[None]:
+    """Tell `check_feeder_fits` whether the feeder being read will be optimised, or will only get a power flow."""
+    token = _optimising.set(wanted)
+    try:
+        yield
+    finally:
+        _optimising.reset(token)
+
+
+def check_feeder_fits(origin: object, nodes: int) -> None:
+    """Refuse a feeder with so many nodes if they cannot fit. A reader asks early, since reading may take minutes."""
+    per_node, work = (_PER_NODE_TO_OPTIMISE, "optimising") if is_for_optimising() else (_PER_NODE, "the power flow of")
+    if needs := shortage(per_node * nodes):
+        raise InputError(f"{origin}: the feeder is too large: {work} its {nodes:,} or so nodes needs {needs}")

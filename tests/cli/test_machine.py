@@ -13,6 +13,8 @@ import clarabel
 import pytest
 
 import sdpflow
+from sdpflow.cli import main
+from sdpflow.conic import memory
 from sdpflow.conic.backends import clarabel as clarabel_backend
 from sdpflow.report import ledger, plots
 
@@ -134,3 +136,29 @@ def test_ctrl_c_stops_clarabel_before_it_converges(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         sdpflow.solve("ieee13-var", solver="clarabel")
     assert [str(solver.get_solution().status) for solver in solvers] == ["CallbackTerminated"]
+
+
+def test_a_feeder_that_cannot_fit_is_refused_before_the_engine_reads_it(tmp_path):
+    """The engine would refuse the last line, and would take minutes to get there."""
+    lines = "".join(f"New Line.l{k} bus1=b{k} bus2=b{k + 1}\n" for k in range(120_000))
+    (tmp_path / "lines.dss").write_text(lines + "Nonsense\n")
+    (tmp_path / "big.dss").write_text("New Circuit.big bus1=b0\nRedirect lines.dss\n")
+    status, _, err = limited("-v 3000000", "solve big.dss", tmp_path)
+    assert (status, err.count("\n")) == (2, 1) and "optimising its 360,000 or so nodes needs about 7.2 GB" in err
+
+
+def test_memory_that_suffices_for_a_power_flow_may_be_too_little_to_optimise(monkeypatch):
+    study = sdpflow.load("ieee33-sop")
+    monkeypatch.setattr(memory, "_SURELY_FREE", 0)
+    monkeypatch.setattr(memory, "free_bytes", lambda: 10**6)
+    assert sdpflow.power_flow(study).status == "solved"
+    with pytest.raises(sdpflow.InputError, match="ieee33-sop: the feeder is too large"):
+        sdpflow.solve(study)
+
+
+def test_running_out_of_memory_all_the_same_is_one_line(monkeypatch, capfd):
+    monkeypatch.setitem(vars(sdpflow), "solve", lambda *_, **__: bytearray(2**62))
+    with pytest.raises(SystemExit) as stop:
+        main(["solve", "ieee33-sop"])
+    err = capfd.readouterr().err
+    assert (stop.value.code, err.count("\n")) == (2, 1) and "out of memory" in err

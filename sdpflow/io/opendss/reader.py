@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
+from sdpflow.conic import memory
 from sdpflow.io.opendss.child import call_in_child
 from sdpflow.io.opendss.circuit import read_circuit
 from sdpflow.io.opendss.reference import ReferenceSolution
@@ -37,11 +38,11 @@ def ask_engine(path: Path, question: Callable[..., T], *arguments: Any) -> T:
     InputError
         If the script is refused, or the engine complains, crashes or hangs.
     """
-    return call_in_child(path, _run_and_ask, question, arguments)
+    return call_in_child(path, _run_and_ask, question, arguments, memory.is_for_optimising())
 
 
-def _run_and_ask(path: Path, question: Callable[..., T], arguments: tuple[Any, ...]) -> T:
+def _run_and_ask(path: Path, question: Callable[..., T], arguments: tuple[Any, ...], optimising: bool) -> T:
     from sdpflow.io.opendss.session import settled_circuit  # only the child loads the engine
 
-    with settled_circuit(path) as (engine, script):
+    with memory.for_optimising(optimising), settled_circuit(path) as (engine, script):
         return question(engine, script, *arguments)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from sdpflow.conic.memory import check_feeder_fits
 from sdpflow.errors import InputError, suggestion
 from sdpflow.io.opendss.engine import command_names, option_names
 from sdpflow.io.opendss.syntax import Parameter, split
@@ -16,6 +17,10 @@ MAX_REDIRECTS = 20_000
 MAX_STATEMENTS = 15 * MAX_BUSES
 OBJECT_COMMANDS = ("new", "edit", "batchedit", "select", "open", "close", "enable", "disable")
 """These are the commands whose first parameter is an object."""
+"""The commands whose first parameter is an object."""
+_NEW_LINE = re.compile(r"^[ \t]*new[ \t]+(?:object=)?\"?line\.(.*)", re.IGNORECASE | re.MULTILINE)
+_PHASES = re.compile(r"\bphases\s*=\s*(\d)", re.IGNORECASE)
+_NODES = re.compile(r"\bbus1\s*=\s*[^\s.]+((?:\.\d)+)", re.IGNORECASE)
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,6 +85,19 @@ def _code_lines(text: str, path: Path, notes: list[str]) -> Iterator[tuple[int, 
         notes.append(f'{path.name}, line {comment_start}: "/*" is never closed, so OpenDSS skips the rest of the file')
 
 
+def _conductors(text: str) -> int:
+    """Estimate how many conductors a file's lines have, without parsing it. A radial feeder has as many nodes."""
+    count = 0
+    for line in _NEW_LINE.findall(text):
+        if phases := _PHASES.search(line):
+            count += int(phases[1])
+        elif nodes := _NODES.search(line):
+            count += nodes[1].count(".")
+        else:
+            count += 3
+    return count
+
+
 @dataclass
 class _Walk:
     notes: list[str]
@@ -88,6 +106,7 @@ class _Walk:
     scripts: list[Path] = field(default_factory=list)
     characters: int = 0
     redirects: int = 0
+    nodes: int = 0
 
     def read(self, chain: tuple[Path, ...]) -> None:
         """Read the last file of `chain`, to which the others have redirected."""
@@ -113,6 +132,8 @@ class _Walk:
         if self.characters > MAX_FILE_BYTES or len(self.statements) + text.count("\n") > MAX_STATEMENTS:
             limit = f"{MAX_FILE_BYTES // 2**20} MiB and {MAX_STATEMENTS:,} lines"
             raise InputError(f"{chain[0]}: is too large with the files that it redirects to; the limits are {limit}")
+        self.nodes += _conductors(text)
+        check_feeder_fits(chain[0], self.nodes)
         return text
 
     def _parse(self, path: Path, number: int, folder: Path, line: str) -> Statement | None:

@@ -74,7 +74,7 @@ def test_a_joint_relaxation_that_would_not_fit_is_skipped_with_a_note(monkeypatc
     study = sdpflow.load("ieee13-var")
     assert sdpflow.solve(study).proof.solves > 0
     monkeypatch.setattr(memory, "_SURELY_FREE", 0)
-    monkeypatch.setattr(memory, "free_bytes", lambda: 0)
+    monkeypatch.setattr(memory, "free_bytes", lambda: 10**6)  # enough for the feeder itself
     result = sdpflow.solve(study)
     assert (result.status, result.proof.solves) == ("solved", 0)
     assert any("joint relaxation was not solved, since it needs about" in note for note in result.notes)
