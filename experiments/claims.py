@@ -11,12 +11,13 @@ import sdpflow
 from experiments.peers import ipopt
 from experiments.stressed import STRESSES, stressed_study
 from experiments.tools import Rows, save_table
-from sdpflow.certificate.gap import proof_gap
-from sdpflow.evaluation import DispatchEvaluator, ModelCache
+from sdpflow.evaluation import Evaluator, ProblemCache
+from sdpflow.evaluation.gap import GapScale
 from sdpflow.formulations.devices import realise
 from sdpflow.formulations.objective import ANGLE_TERMS
 from sdpflow.runtime.parallel import workers
 from sdpflow.study.problem import build_problem
+from sdpflow.study.study import Settings
 
 BUDGET = 20
 """Less than the default on feeders this small, since the few studies that spend it take most of the time."""
@@ -25,7 +26,7 @@ _SLACK = 1e-5
 """The share by which a rival may lie under a bound. Ipopt passes each limit by 1e-8, and some limits are that dear."""
 
 
-def _random_dispatch(evaluator: DispatchEvaluator, rng: np.random.Generator) -> np.ndarray:
+def _random_dispatch(evaluator: Evaluator, rng: np.random.Generator) -> np.ndarray:
     phases = evaluator.problem.demand.device_phases
     shape = len(evaluator.steps), len(phases)
     wishes = phases.rating * rng.random(shape) * np.exp(2j * np.pi * rng.random(shape))
@@ -38,9 +39,9 @@ def rivals(study: sdpflow.Study, seed: int) -> tuple[float, float]:
 
     Ipopt starts from the idle dispatch on even seeds, and from a random one on odd seeds.
     """
-    evaluator = DispatchEvaluator(ModelCache(build_problem(study)), list(range(study.steps)))
+    evaluator = Evaluator(ProblemCache(build_problem(study)), list(range(study.steps)))
     rng = np.random.default_rng(seed)
-    replays = [evaluator.replay(_random_dispatch(evaluator, rng)) for _ in range(_RANDOM_DISPATCHES)]
+    replays = [evaluator.dispatched(_random_dispatch(evaluator, rng)) for _ in range(_RANDOM_DISPATCHES)]
     local = ipopt.optimise(study, replays[0].dispatch if seed % 2 and replays[0].converged else None)
     replayed = min((replay.objective for replay in replays if replay.feasible), default=np.inf)
     return local.objective if local.success else np.inf, replayed
@@ -50,13 +51,13 @@ def false_claims(result: sdpflow.SolveResult, rival: float) -> list[str]:
     """The claims of a result that a feasible dispatch with the objective `rival` contradicts."""
     if not np.isfinite(rival):
         return []
-    idle = result.before.objective if result.before else None
+    scale = GapScale.of(Settings.model_validate(result.study), result.before.terms if result.before else {})
     has_stand_in = any(result.study["objective"].get(term) for term in ANGLE_TERMS)
     bounds = {
         "proof.lower_bound": result.proof.lower_bound,
         "lower_bound": None if has_stand_in else result.lower_bound,
     }
-    wrong = [name for name, bound in bounds.items() if bound is not None and proof_gap(rival, bound, idle) < -_SLACK]
+    wrong = [name for name, bound in bounds.items() if bound is not None and scale.gap(rival, bound) < -_SLACK]
     statuses = {"proof.status": result.proof.status, "status": result.status}
     return wrong + [name for name, status in statuses.items() if status == "infeasible"]
 
@@ -71,7 +72,7 @@ def checked(seed: int) -> dict[str, Any]:
         "stress": stress,
         "verdict": result.verdict or result.status,
         "gap": result.gap,
-        **{f"proof_{key}": value for key, value in result.proof if key != "domain"},
+        **{f"proof_{key}": value for key, value in result.proof if key not in ("domain", "assumptions")},
         "objective": result.true_objective if result.feasible else None,
         "ipopt": local if np.isfinite(local) else None,
         "false_claims": " ".join(false_claims(result, min(local, replayed))),

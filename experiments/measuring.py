@@ -53,10 +53,10 @@ def without_kernel() -> AbstractContextManager[Any]:
 
 
 def with_one_joint_solve(study: sdpflow.Study) -> sdpflow.SolveResult:
-    """Solve the joint relaxation exactly once, even where the paper's has settled the study."""
+    """Solve the moment relaxation exactly once, even where the paper's has settled the study."""
     once = sdpflow.load(study, {"options.proof_solves": 1})
     with mock.patch.object(prove, "_claims_of_relaxation", lambda evidence: []):
         result = sdpflow.solve(once)
     if result.proof.solves != 1:
-        raise RuntimeError(f"{study.name}: the joint relaxation was not solved: {result.notes}")
+        raise RuntimeError(f"{study.name}: the moment relaxation was not solved: {result.notes}")
     return result

@@ -11,7 +11,8 @@ import sdpflow
 from experiments.plots import error_scatter
 from experiments.tools import save_table, timed
 from sdpflow import figures
-from sdpflow.evaluation import ModelCache
+from sdpflow.evaluation import ProblemCache
+from sdpflow.formulations.linear.linearisation import flat_model
 from sdpflow.results.records import Operation
 from sdpflow.study.demand import Step
 from sdpflow.study.problem import build_problem
@@ -44,8 +45,8 @@ def _one_feeder() -> sdpflow.Study:
 
 def monte_carlo(draws: int, seed: int = 0) -> np.ndarray:
     """Their Section III: (scenarios, 4) of substation power (35) and the errors (32)-(34), in pu and degrees."""
-    cache = ModelCache(build_problem(_one_feeder()))
-    model, grid, demand = cache.flat_model, cache.problem.grid, cache.problem.demand
+    cache = ProblemCache(build_problem(_one_feeder()))
+    model, grid, demand = flat_model(cache.flow), cache.problem.grid, cache.problem.demand
     share = np.where(demand.exponents == 0, 0.85, 0.15)
     lines = np.arange(len(grid.emf), grid.C.shape[1])
     receiving = np.asarray(grid.C[:, lines].argmin(axis=0)).ravel()

@@ -14,10 +14,11 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     return f'; did you mean "{nearest[0]}"?' if nearest else ""
 
 
-def listing(names: Sequence[str], most: int = 5) -> str:
-    """The first few names in quotes, and how many more there are."""
+def listing(names: Sequence[str], most: int = 5, count: int = 0) -> str:
+    """The first few names in quotes, and how many more there are: of `count`, if the names are only the first."""
     shown = ", ".join(f'"{name}"' for name in names[:most])
-    return shown + (f" and {len(names) - most} more" if len(names) > most else "")
+    more = max(len(names), count) - len(names[:most])
+    return shown + (f" and {more} more" if more else "")
 
 
 def counted(count: int, noun: str, plural: str | None = None) -> str:

@@ -10,7 +10,8 @@ from cvxpy import Constraint
 from sdpflow._api.results import SolveResult, published
 from sdpflow.conic.solvers import check_solver
 from sdpflow.errors import InputError
-from sdpflow.evaluation import DispatchEvaluator, ModelCache
+from sdpflow.evaluation import Evaluator, ProblemCache
+from sdpflow.formulations.branch_flow.network import sdp_network
 from sdpflow.formulations.quantities import FlowQuantities, Formula, Quantities, every_pair, head_power
 from sdpflow.io.arguments import checked, conformed
 from sdpflow.runtime.parallel import one_thread
@@ -20,7 +21,7 @@ from sdpflow.workflows.custom import lookup
 from sdpflow.workflows.custom.additions import Additions, Constraints
 from sdpflow.workflows.custom.symbols import Symbol
 from sdpflow.workflows.solve.registry import SDP
-from sdpflow.workflows.solve.relax import Certifier, builder
+from sdpflow.workflows.solve.relax import RelaxationStages
 from sdpflow.workflows.solve.run import RunSettings
 from sdpflow.workflows.solve.steps import solve_result
 
@@ -37,7 +38,7 @@ class Relaxation:
 
     def __init__(self, study: Study) -> None:
         self._study = study
-        self._cache = ModelCache(build_problem(study))
+        self._cache = ProblemCache(build_problem(study))
         self._symbols: dict[str, Symbol] = {}
         self._solved: tuple[Sequence[Quantities], np.ndarray] | None = None
         problem = self._cache.problem
@@ -108,7 +109,7 @@ class Relaxation:
             If the line or the step is unknown.
         """
         name = str(line).lower()
-        currents = lookup.sending_end(self._cache.sdp_network, name)[1]
+        currents = lookup.sending_end(sdp_network(self._cache.flow), name)[1]
         pairs = every_pair(currents, currents)
         least = self._largest_rating**2
         return self._quantity("l", name, step, lambda model: model.current_product(*pairs), _square(currents), least)
@@ -135,7 +136,7 @@ class Relaxation:
             If the line or the step is unknown.
         """
         name = str(line).lower()
-        voltages, currents = lookup.sending_end(self._cache.sdp_network, name)
+        voltages, currents = lookup.sending_end(sdp_network(self._cache.flow), name)
         pairs = every_pair(voltages, currents)
         least = self._largest_rating
         return self._quantity("S", name, step, lambda model: model.power_product(*pairs), _square(currents), least)
@@ -190,7 +191,7 @@ class Relaxation:
         return self._quantity("source_power", "", step, lambda model: head_power(model, grid), shape, least)
 
     @contextmanager
-    def _with_additions(self, constraints: Constraints, objective: Any, solver: str) -> Iterator[DispatchEvaluator]:
+    def _with_additions(self, constraints: Constraints, objective: Any, solver: str) -> Iterator[Evaluator]:
         """An evaluator that counts the additions. On leaving, every expression takes its value in the relaxation."""
         check_solver(conformed("solver", solver, str))
         if not isinstance(constraints, Constraint):  # a single one stands for a list of one
@@ -199,8 +200,7 @@ class Relaxation:
         for symbol in additions.symbols:
             if self._symbols.get(symbol.name()) is not symbol:
                 raise InputError(f"relax: {symbol.name()} belongs to another relaxation")
-        evaluator = DispatchEvaluator(self._cache, list(range(self._study.steps)))
-        evaluator.additions = additions
+        evaluator = Evaluator(self._cache, list(range(self._study.steps)), additions)
         try:
             with one_thread():
                 yield evaluator
@@ -256,10 +256,10 @@ class Relaxation:
             a result's `lower_bound`, and no dispatch has been held against it.
         """
         with self._with_additions(constraints, objective, solver) as evaluator:
-            certifier = Certifier(evaluator, solver, builder(evaluator))
-            raw = certifier.relax()
+            stages = RelaxationStages(evaluator, solver)
+            raw = stages.relax()
             raw.hand_to_user()
-        return np.inf if raw.solution.answer.outcome == "infeasible" else certifier.bound(raw)
+        return np.inf if raw.solution.answer.outcome == "infeasible" else stages.bound(raw)
 
 
 def _square(rows: Any) -> tuple[int, int]:

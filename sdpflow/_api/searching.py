@@ -135,7 +135,7 @@ def site(
     solver, jobs, progress
         As for `solve`. The result does not depend on `jobs`.
     prove : bool
-        Whether to prove the winner's dispatch, and to use the joint relaxation on rivals that the paper's leaves open.
+        Whether to prove the winner's dispatch, and to use the moment relaxation on rivals that the paper's leaves open.
     out : path, optional
         A folder that keeps each solve, so that the same call resumes.
 

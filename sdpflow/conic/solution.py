@@ -74,14 +74,14 @@ class Solution:
         return np.zeros(len(self.form.b)) if self.answer.y is None else self.answer.y
 
     @cached_property
-    def _z(self) -> np.ndarray:
-        """c − Aᵀ y, and then a 0 for the sides that have no slack. Every step of a long horizon asks for it."""
+    def reduced_costs(self) -> np.ndarray:
+        """c − Aᵀ y, and then a 0 that stands for the multiplier of a range's side with no slack."""
         return np.append(self.form.c - self.form.A.T @ self.y, 0.0)
 
     def multipliers(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         """Of the lower and upper sides of the program's range `number`."""
         lower, upper = self.form.slacks[number]
-        return self._z[lower], self._z[upper]
+        return self.reduced_costs[lower], self.reduced_costs[upper]
 
 
 def _if_finite(vector: np.ndarray | None) -> np.ndarray | None:

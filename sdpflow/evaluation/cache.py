@@ -2,79 +2,59 @@
 
 import copy
 from functools import cached_property
-from typing import TYPE_CHECKING
 
-import numpy as np
-
-from sdpflow.formulations.blocks.derivation import two_ports
-from sdpflow.formulations.blocks.twoports import TwoPorts
+from sdpflow.evaluation.replay import Replay
 from sdpflow.formulations.branch_currents import Loading
 from sdpflow.formulations.limits import bands
-from sdpflow.formulations.linear.linearisation import Linearisation
+from sdpflow.formulations.view import Band
 from sdpflow.powerflow.enclosure import Enclosure
 from sdpflow.powerflow.flow import PowerFlow
-from sdpflow.powerflow.solution import FlowSolution
+from sdpflow.study.decision import AS_STUDIED, Configuration
 from sdpflow.study.demand import Step
-from sdpflow.study.problem import Problem
+from sdpflow.study.problem import Problem, configured
 
-if TYPE_CHECKING:
-    from sdpflow.evaluation.evaluator import Replay
+_KEPT_NODES = 20_000
+"""Searches and controls come back to where they have been, so networks with so many nodes together are kept."""
+_MOST_KEPT = 256
 
 
-class ModelCache:
-    """One problem with its factorisations and reductions, each made once."""
+class ProblemCache:
+    """One problem with its power flow, factorised once. Formulations keep what they derive on that power flow."""
 
-    def __init__(self, problem: Problem, keep: np.ndarray | None = None, *, figures_only: bool = False) -> None:
-        """The SDP folds none of the nodes in `keep` away.
-
-        With `figures_only`, results leave out what they would list for each node and line, which a sweep never uses.
-        """
+    def __init__(self, problem: Problem, *, figures_only: bool = False) -> None:
+        """With `figures_only`, results leave out what they would list for each node and line, as a sweep wants."""
         self.figures_only = figures_only
         self.latest_idle: dict[tuple[int, ...], Replay] = {}
         """The idle replay that was last made, by its steps. Each model of a comparison asks for the same one."""
         self.problem = problem
         self.flow = PowerFlow(problem)
         self.enclosure = Enclosure(problem)
-        self.limits = bands(problem)
-        self._keep = np.zeros(0, np.intp) if keep is None else keep
+        self.limits: list[Band] = bands(problem)
+        self._variants: dict[Configuration, ProblemCache] = {}
 
-    def at(self, step: Step) -> "ModelCache":
-        """The cache of `problem.at(step)`. Blocks hold the sources' voltages, so they are not shared."""
+    def at(self, step: Step) -> "ProblemCache":
+        """The cache of `problem.at(step)`, which shares all that does not depend on the sources' voltages."""
         flow = self.flow.at(step)
         if flow is self.flow:
             return self
         cache = copy.copy(self)
         cache.problem = flow.problem
         cache.flow = flow
-        for stale in ("sdp_network", "flat_model"):
-            vars(cache).pop(stale, None)
         return cache
 
-    @cached_property
-    def sdp_network(self) -> TwoPorts:
-        """The network as the SDP's blocks."""
-        return two_ports(self.problem, self.flow.flat, simplify=True, keep=self._kept_nodes(), idle=self._idle_flow())
-
-    @cached_property
-    def flat_model(self) -> Linearisation:
-        """LinDist3Flow about the voltages with no load."""
-        return Linearisation(two_ports(self.problem, self.flow.flat, simplify=False), self.flow.flat, flat=True)
+    def configured(self, configuration: Configuration) -> "ProblemCache":
+        """The cache of the same study in another configuration. Ask that of the study's own problem."""
+        if configuration in (AS_STUDIED, self.problem.configuration):
+            return self
+        assert self.problem.configuration == AS_STUDIED
+        variant = self._variants.pop(configuration, None)
+        if variant is None:
+            variant = ProblemCache(configured(self.problem, configuration), figures_only=self.figures_only)
+        self._variants[configuration] = variant  # the most recently used comes last
+        if len(self._variants) > min(max(_KEPT_NODES // len(self.problem.grid.nodes), 2), _MOST_KEPT):
+            del self._variants[next(iter(self._variants))]
+        return variant
 
     @cached_property
     def loading(self) -> Loading:
         return Loading(self.problem)
-
-    def _kept_nodes(self) -> np.ndarray:
-        """The match terms need the angles of their buses, which only a block's terminals have."""
-        match = self.problem.matching
-        if match is None:
-            return self._keep
-        matched = match.near if match.far is None else np.concatenate([match.near, match.far])
-        return np.union1d(self._keep, self.problem.grid.monitored.rows[matched].indices)
-
-    def _idle_flow(self) -> FlowSolution | None:
-        """The power flow that gives an ungrounded section its zero-sequence currents, if one is needed and exists."""
-        if not (self.problem.grid.ungrounded_section >= 0).any():
-            return None
-        idle = self.flow.solve(self.problem.demand.step(0))
-        return idle if idle.converged else None

@@ -1,20 +1,22 @@
 """From per-unit arrays to the records of a result, in engineering units."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from sdpflow.errors import listing
-from sdpflow.evaluation import DispatchEvaluator, Replay
-from sdpflow.evaluation.positions import settings_of, would_move
+from sdpflow.evaluation import Evaluator, Replay
+from sdpflow.evaluation.positions import configuration_of, settings_of, would_move
 from sdpflow.evaluation.tie import TieDescriber
+from sdpflow.evaluation.voltage_bands import outside_their_bands
 from sdpflow.formulations.measures import reference_voltages
 from sdpflow.network.feeder import node_name
 from sdpflow.network.wiring import HIDDEN
 from sdpflow.powerflow.solution import FlowSolution
-from sdpflow.results.records import Injection, Operation, Prediction, Stored
+from sdpflow.results.records import Injection, Operation, Prediction, Stored, finite
+from sdpflow.study.decision import Decision
 from sdpflow.study.problem import Problem
-from sdpflow.workflows.solve.run import finite
 
 _OUTSIDE_BANDS = (
     "These loads or generators are outside vminpu..vmaxpu, where OpenDSS would turn them into impedances; "
@@ -41,7 +43,7 @@ def phasor_errors(predicted: np.ndarray, true: np.ndarray) -> tuple[float, float
 class Describer:
     """Below, k counts the evaluator's own steps from 0."""
 
-    def __init__(self, evaluator: DispatchEvaluator) -> None:
+    def __init__(self, evaluator: Evaluator) -> None:
         self.evaluator = evaluator
         self.problem = problem = evaluator.problem
         self.grid = problem.grid
@@ -93,6 +95,10 @@ class Describer:
             "voltages": by_bus(self._labels, pu=np.abs(V), volts=volts, deg=np.angle(V, deg=True)),
         }
 
+    def _loading(self, state: FlowSolution) -> dict[str, float]:
+        cache = self.evaluator.study_cache.configured(state.problem.configuration)
+        return cache.loading.by_branch(state.V, state.I)
+
     def operation(self, replay: Replay, k: int) -> dict[str, Any]:
         """The fields of an `Operation` for one step of a replay."""
         state = replay.states[k]
@@ -107,7 +113,7 @@ class Describer:
             "violation_count": len(replay.violations[k]) + replay.unlisted[k],
             "tie": None if self._tie is None else self._tie.at(state, self.evaluator.indices[k]),
             "dispatch": self._injections(state),
-            "loading": self.evaluator.cache.loading.by_branch(state.V, state.I) if with_loading else {},
+            "loading": self._loading(state) if with_loading else {},
             "would_move": would_move(state, self.evaluator.indices[k]),
             **settings_of(state.problem),
             **self._powers(state),
@@ -153,20 +159,10 @@ class Describer:
         return by_bus(labels, p=prices[self._nodes[known]].real, q=prices[self._nodes[known]].imag)
 
 
-def outside_their_bands(problem: Problem, states: list[FlowSolution]) -> list[str]:
-    """The names of the loads and generators whose voltage leaves vminpu..vmaxpu in any of the power flows."""
-    demand = problem.demand
-    owner, port = demand.element_ports.T
-    bands = np.array([element.band or (0.0, np.inf) for element in demand.elements]).reshape(-1, 2)
-    low, high = bands[owner].T
-    rated_volts = np.array([1e3 * element.kv for element in demand.elements])[owner]
-    to_rated = problem.grid.volts[demand.ports[port, 0]] / rated_volts
-    outside = np.zeros(len(port), bool)
-    for state in states:
-        if state.converged:
-            u = np.abs(demand.across @ state.V)[port] * to_rated
-            outside |= (u < low) | (u > high)
-    return [demand.elements[index].name for index in np.unique(owner[outside])]
+def decision_of(problem: Problem, steps: Sequence[Operation]) -> Decision:
+    """The decision that some operating points of a study's own problem describe: the inverse of `Describer`."""
+    kva = np.array([[each.p_kw + 1j * each.q_kvar for each in step.dispatch] for step in steps])
+    return Decision(kva / problem.grid.base_kva, tuple(configuration_of(problem, step) for step in steps))
 
 
 def band_note(problem: Problem, states: list[FlowSolution]) -> list[str]:

@@ -1,13 +1,16 @@
-"""A dispatch in the AC power flow, with its true objective and the limits that it breaks."""
+"""The evaluator, which runs a decision through the AC power flow and judges it."""
 
-from dataclasses import dataclass, replace
+import copy
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sdpflow.conic.affine import Affine
-from sdpflow.evaluation.cache import ModelCache
+from sdpflow.evaluation.additions import UserAdditions
+from sdpflow.evaluation.cache import ProblemCache
+from sdpflow.evaluation.gap import GapScale
+from sdpflow.evaluation.replay import Replay
 from sdpflow.evaluation.violations import count_unlisted, violations
 from sdpflow.formulations import objective
 from sdpflow.formulations.devices import Devices, check_devices, realise, stored_energy
@@ -17,77 +20,78 @@ from sdpflow.formulations.view import Context
 from sdpflow.powerflow.flow import TOLERANCE
 from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.results.records import Violation
+from sdpflow.study.decision import AS_STUDIED, Configuration, Decision
 from sdpflow.study.demand import Step
 from sdpflow.study.device_phases import DevicePhases
 
-if TYPE_CHECKING:
-    from sdpflow.workflows.custom.additions import Additions
-
 _NO_VARIABLES = np.zeros(0)
 _LAW_ROUNDS = 30
-"""Each gains a digit or so, since an element moves its own voltage by a tenth at most."""
+"""Each round of an element's law gains a digit or so, since an element moves its own voltage by a tenth at most."""
 
 
-@dataclass(frozen=True)
-class Replay:
-    """Lists have one entry for each step; `terms` and `violations` are empty for a step that did not converge."""
+class Evaluator:
+    """Replays decisions for some steps of a problem: all of them if something couples them, else one.
 
-    states: list[FlowSolution]
-    terms: list[dict[str, float]]
-    objectives: list[float]
-    violations: list[list[Violation]]
-    """The worst first."""
-    unlisted: list[int]
-    """Each step has so many more violations than are listed."""
-    excess: float
-    """Each step's largest violation, however small, summed; infinite without convergence.
-
-    A voltage counts in per unit, and anything else as a share of its limit or rating, whatever the power base.
+    An evaluator stands at one configuration of the network for each step, and models are built on that. `at` gives
+    one that stands elsewhere.
     """
 
-    @property
-    def converged(self) -> bool:
-        return all(state.converged for state in self.states)
-
-    @property
-    def feasible(self) -> bool:
-        return self.converged and not any(self.violations)
-
-    @property
-    def objective(self) -> float:
-        return sum(self.objectives)
-
-    @property
-    def dispatch(self) -> np.ndarray:
-        return np.array([state.dispatch for state in self.states])
-
-
-class DispatchEvaluator:
-    """Replays dispatches for some steps of a problem: all of them if storage couples them, else one."""
-
-    def __init__(self, cache: ModelCache, indices: list[int]) -> None:
+    def __init__(self, cache: ProblemCache, indices: list[int], additions: UserAdditions | None = None) -> None:
+        """`cache` holds the study's own problem. `additions` are a user's own constraints and objective term."""
         self.indices = indices
+        self.additions = additions
         self.steps: list[Step] = [cache.problem.demand.step(index) for index in indices]
-        self.caches = [cache.at(step) for step in self.steps]
-        """Each step's model is built from its own, which has the sources at that step's voltages."""
+        self.study_cache = cache
+        self._origin: Evaluator | None = None
+        self._stand_at((AS_STUDIED,) * len(indices))
+
+    def _stand_at(self, configurations: tuple[Configuration, ...]) -> None:
+        pairs = zip(configurations, self.steps, strict=True)
+        self.configurations = configurations
+        self.caches = [self.study_cache.configured(configuration).at(step) for configuration, step in pairs]
+        """Each step's model is built from its own, which has that step's network and sources."""
         self.cache = self.caches[0]
-        """For what all the steps share."""
+        """The first step's serves for what all the steps share."""
         self.problem = self.cache.problem
-        self.additions: Additions | None = None
-        """A user's own constraints and objective term."""
+        self._idle: Replay | None = None
+
+    @property
+    def origin(self) -> "Evaluator":
+        """The evaluator of the same steps that stands at the study's own network."""
+        return self._origin or self
+
+    def at(self, configurations: tuple[Configuration, ...]) -> "Evaluator":
+        """The evaluator of the same steps with the network in these configurations."""
+        for known in (self, self.origin):
+            if configurations == known.configurations:
+                return known
+        moved = copy.copy(self)
+        moved._origin = self.origin
+        moved._stand_at(configurations)
+        return moved
+
+    @property
+    def idle(self) -> Replay:
+        """The network as it stands here, with no device dispatched."""
+        if self._idle is None:
+            shared = self.additions is None and self._origin is None
+            known = self.study_cache.latest_idle if shared else {}
+            key = tuple(self.indices)
+            if key not in known:
+                known.clear()
+                known[key] = self.dispatched(np.array([step.idle for step in self.steps]))
+            self._idle = known[key]
+        return self._idle
 
     @cached_property
-    def idle(self) -> Replay:
-        known = self.cache.latest_idle if self.additions is None else {}
-        key = tuple(self.indices)
-        if key not in known:
-            known.clear()
-            known[key] = self.replay(np.array([step.idle for step in self.steps]))
-        return known[key]
+    def gap_scale(self) -> GapScale:
+        return GapScale.of(self.problem.study.settings, self.origin.idle.total_terms)
 
     @cached_property
     def before(self) -> Replay:
         """The user's own feeder: the devices are idle, and each element that one takes over runs as it would alone."""
+        if self._origin is not None:
+            return self._origin.before
         return self.left_alone(np.ones(len(self.problem.demand.device_phases), bool))
 
     def left_alone(self, chosen: np.ndarray) -> Replay:
@@ -115,7 +119,7 @@ class DispatchEvaluator:
         dispatch = self.steps[k].idle.copy()
         dispatch[phases] = taken.injection(self.indices[k], taken.rated_voltage)[mine]
         for _ in range(_LAW_ROUNDS):
-            state = self.cache.flow.solve(self.steps[k], dispatch)
+            state = self.caches[k].flow.solve(self.steps[k], dispatch)
             magnitude = np.abs(demand.across @ state.V)[demand.device_port[taken.phases]]
             own = taken.injection(self.indices[k], magnitude)[mine]
             if not state.converged or np.allclose(own, dispatch[phases], rtol=TOLERANCE, atol=0):
@@ -131,11 +135,16 @@ class DispatchEvaluator:
         dispatch = [
             realise(device_phases, step.idle, *plan) for step, *plan in zip(self.steps, power, apparent, strict=True)
         ]
-        return self.replay(np.array(dispatch)), np.maximum(apparent - np.abs(power), 0.0) * device_phases.loss
+        return self.dispatched(np.array(dispatch)), np.maximum(apparent - np.abs(power), 0.0) * device_phases.loss
 
-    def replay(self, dispatch: np.ndarray) -> Replay:
-        """Judge any dispatch, (steps, device phases)."""
-        return self.judge([self.cache.flow.solve(step, row) for step, row in zip(self.steps, dispatch, strict=True)])
+    def replay(self, decision: Decision) -> Replay:
+        """Judge any decision."""
+        return self.at(decision.configurations).dispatched(decision.dispatch)
+
+    def dispatched(self, dispatch: np.ndarray) -> Replay:
+        """Judge a dispatch, (steps, device phases), on the network as it stands here."""
+        rows = zip(self.caches, self.steps, dispatch, strict=True)
+        return self.judge([cache.flow.solve(step, row) for cache, step, row in rows])
 
     def judge(self, states: list[FlowSolution], checked: np.ndarray | None = None) -> Replay:
         """The objective and the violations of a power flow for each step.
@@ -178,7 +187,7 @@ class DispatchEvaluator:
                 found.append([])
                 excess = np.inf
                 continue
-            checks = [*check_limits(self.cache.limits, state.V, state.I), *(check.at(k) for check in on_devices)]
+            checks = [*check_limits(self.caches[k].limits, state.V, state.I), *(check.at(k) for check in on_devices)]
             number = self.indices[k] + 1 if problem.study.settings.horizon else None
             found.append(violations(checks, problem.options.limit_tolerance, number))
             unlisted[k] = count_unlisted(checks, problem.options.limit_tolerance)

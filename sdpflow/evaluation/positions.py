@@ -1,50 +1,18 @@
-"""A problem at other taps and capacitor steps, and what a result says of its positions and its frozen controls."""
+"""The feeder's own controls through a horizon, and what a result says of its positions and its frozen controls."""
 
-from collections import OrderedDict
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
-from sdpflow.evaluation.cache import ModelCache
+from sdpflow.evaluation.cache import ProblemCache
 from sdpflow.network.cache import cached
-from sdpflow.network.grid import build_grid
 from sdpflow.powerflow.controls import Settled, hour_of, responses, settle
 from sdpflow.powerflow.inverters import restless_generators
 from sdpflow.powerflow.relays import Relay, build_relays
 from sdpflow.powerflow.solution import FlowSolution
-from sdpflow.study.controls import Positions, TapChanger, bank_name, discrete_elements, with_positions
+from sdpflow.results.records import Operation
+from sdpflow.study.controls import Positions, TapChanger, bank_name, discrete_elements
+from sdpflow.study.decision import Configuration
 from sdpflow.study.problem import Problem
-
-_KEPT_NODES = 50_000
-"""The networks that are kept for reuse have so many nodes together, which takes some tens of megabytes."""
-_MOST_KEPT = 256
-
-
-def at_positions(problem: Problem, positions: Positions) -> Problem:
-    """The same problem with its taps and capacitors moved. Only its grid is new, and that has the same numbering."""
-    grid = problem.grid
-    feeder = with_positions(grid.feeder, positions)
-    return problem if feeder is grid.feeder else replace(problem, grid=build_grid(feeder, grid.base_kva))
-
-
-class Variants:
-    """One problem at any positions. The latest are kept, since controls come back to where they have been."""
-
-    def __init__(self, cache: ModelCache) -> None:
-        self._own = cache
-        self._kept: OrderedDict[Positions, ModelCache] = OrderedDict()
-        self._room = min(max(_KEPT_NODES // len(cache.problem.grid.nodes), 2), _MOST_KEPT)
-
-    def at(self, positions: Positions) -> ModelCache:
-        if positions not in self._kept:
-            problem = at_positions(self._own.problem, positions)
-            if problem is self._own.problem:
-                return self._own
-            self._kept[positions] = ModelCache(problem, figures_only=self._own.figures_only)
-            if len(self._kept) > self._room:
-                self._kept.popitem(last=False)
-        self._kept.move_to_end(positions)
-        return self._kept[positions]
 
 
 class OwnControls:
@@ -53,8 +21,8 @@ class OwnControls:
     `flow` solves one step, counted from 0, on the cache of some positions.
     """
 
-    def __init__(self, cache: ModelCache, flow: Callable[[ModelCache, int], FlowSolution]) -> None:
-        self.variants = Variants(cache)
+    def __init__(self, cache: ProblemCache, flow: Callable[[ProblemCache, int], FlowSolution]) -> None:
+        self._cache = cache
         self._study = cache.problem.study
         self._flow = flow
         self._first = self._start = Positions.of(discrete_elements(self._study))
@@ -71,7 +39,9 @@ class OwnControls:
     def _advance(self) -> Settled:
         index = self._next
         hour = hour_of(self._study, index)
-        settled = settle(lambda positions: self._flow(self.variants.at(positions), index), self._start, hour)
+        settled = settle(
+            lambda positions: self._flow(self._cache.configured(Configuration(positions)), index), self._start, hour
+        )
         self._start, self._next = settled.positions, index + 1
         return settled
 
@@ -91,6 +61,17 @@ def settings_of(problem: Problem) -> dict[str, Any]:
         else:
             capacitors[element.name] = steps_on.get(element.name, 0)
     return {"taps": taps, "capacitors": capacitors, "open": [line.name for line in feeder.lines if line.is_open]}
+
+
+def configuration_of(problem: Problem, step: Operation) -> Configuration:
+    """How an operating point's network differs from that of the study's own problem. It undoes `settings_of`."""
+    own = settings_of(problem)
+    if step.loss_kw is None or not (step.taps or step.capacitors or step.open):  # no power flow, or saved without them
+        return Configuration()
+    taps = {name: tap for name, tap in step.taps.items() if tap != own["taps"].get(name)}
+    capacitors = {name: steps for name, steps in step.capacitors.items() if steps != own["capacitors"].get(name)}
+    open_lines, own_open = frozenset(step.open), frozenset(own["open"])
+    return Configuration(Positions(taps, capacitors), opened=open_lines - own_open, closed=own_open - open_lines)
 
 
 @cached

@@ -1,32 +1,27 @@
-"""What the relaxation's bound, or its infeasibility, rests on that has not been proven."""
+"""What the branch-flow relaxation's bound, or its infeasibility, rests on that has not been proven."""
 
-from sdpflow.errors import listing
-from sdpflow.evaluation import DispatchEvaluator
+from collections.abc import Iterable
+
+from sdpflow.conic.solution import Solution
+from sdpflow.evaluation import Evaluator
 from sdpflow.exactness.solution import ranged_ports
 from sdpflow.formulations.blocks.twoports import TwoPorts
+from sdpflow.formulations.branch_flow.network import sdp_network
 from sdpflow.formulations.branch_flow.tethers import adrift
 from sdpflow.formulations.objective import ANGLE_TERMS
 from sdpflow.network.sparse import GROUND
+from sdpflow.results.assumption import Assumption, AssumptionKind, kinds_of
 from sdpflow.study.problem import Problem
 
 MODEL_ALLOWANCE = 1e-5
-"""The share by which the bound is lowered where the network was simplified inexactly."""
+"""The bound is lowered by this share of itself where the network was simplified inexactly."""
 
-NORMAL_SOLUTION = "The bound holds for each dispatch's normal power flow, not for a second one at collapsed voltages."
-"""What an enclosure of the load voltages leaves out. It is so mild that no note mentions it."""
-UNGROUNDED_LOOP = (
-    "A loop closes on an ungrounded section. The SDP has no zero-sequence current circling it, so it gives no bound."
-)
-UNKNOWN_SIZE = "The solver's certificate of infeasibility holds only if no variable of the relaxation is huge."
-TANGENTS = "The bound belongs to the load and volt-var laws linearised at the solution, not to the laws themselves."
-WIDE_RANGES = "The bound assumes that the load voltages stay near their idle or no-load values, within 30 % at most."
-STAND_IN = (
-    "The SDP minimises a stand-in for the angles. In the JSON, objective, lower_bound and gap refer to that, and "
-    "true_objective to the AC power flow."
-)
+MILD: set[AssumptionKind] = {"normal_solution", "guessed_trace"}
+"""A proof may take over a bound that rests on these, and then states them. Any other assumption is a guess."""
 
 
 def takes_tangents(problem: Problem) -> bool:
+    """Whether the relaxation replaces some load's law with its tangent."""
     return problem.options.load_laws == "tangent" and bool(problem.demand.curved_ports.any())
 
 
@@ -35,36 +30,36 @@ def has_ungrounded_loop(net: TwoPorts) -> bool:
     return bool((net.coordinates.reference[closing] != GROUND).any())
 
 
-def _simplified(approximations: list[str]) -> str:
-    return f"In the SDP: {'; '.join(approximations)}. The bound is lowered by {MODEL_ALLOWANCE:g} of itself for that."
-
-
-def assumptions(evaluator: DispatchEvaluator, enclosed: bool) -> list[str]:
-    """One sentence for each assumption. `enclosed` says whether every range of a load's voltage is proven."""
+def of_the_model(evaluator: Evaluator, enclosed: bool) -> list[Assumption]:
+    """What the relaxation itself assumes. `enclosed` says whether every range of a load's voltage is proven."""
     problem = evaluator.problem
-    net = evaluator.cache.sdp_network
+    net = sdp_network(evaluator.cache.flow)
     found = []
     if has_ungrounded_loop(net):
-        found.append(UNGROUNDED_LOOP)
+        found.append(Assumption(kind="ungrounded_loop"))
     elif net.approximations:
-        found.append(_simplified(net.approximations))
+        found.append(Assumption.on("simplified_network", net.approximations))
     if takes_tangents(problem):
-        found.append(TANGENTS)
+        found.append(Assumption(kind="tangent_laws"))
     if len(loose := adrift(net)):
-        buses = list({problem.grid.terminals[node][0]: None for node in net.coordinates.node[loose]})
-        found.append(
-            f"The bound assumes that the voltages at bus {listing(buses)}, which the relaxation would leave adrift, "
-            "move by no more than twice what the devices can do to first order."
-        )
+        buses = (problem.grid.terminals[node][0] for node in net.coordinates.node[loose])
+        found.append(Assumption.on("tethered_voltages", buses))
     if not enclosed:
-        found.append(WIDE_RANGES)
+        found.append(Assumption(kind="wide_ranges"))
     elif ranged_ports(evaluator).any():
-        found.append(NORMAL_SOLUTION)
+        found.append(Assumption(kind="normal_solution"))
     if set(ANGLE_TERMS) & set(problem.weights):
-        found.append(STAND_IN)
+        found.append(Assumption(kind="angle_stand_in"))
     return found
 
 
-def may_hide_a_better_dispatch(assumed: list[str], net: TwoPorts) -> bool:
+def of_the_solve(solution: Solution) -> list[Assumption]:
+    """What a solver's bound or certificate assumes about the size of the program's variables."""
+    if solution.rigorous or solution.answer.outcome == "failed":
+        return []
+    return [Assumption(kind="guessed_size" if solution.answer.outcome == "infeasible" else "guessed_trace")]
+
+
+def may_hide_a_better_dispatch(assumed: Iterable[Assumption]) -> bool:
     """Whether any assumption could be wrong by more than the allowance, so that even an exact answer needs a check."""
-    return bool(set(assumed) - {NORMAL_SOLUTION, _simplified(net.approximations)})
+    return bool(kinds_of(assumed) - MILD - {"simplified_network"})

@@ -1,5 +1,6 @@
 """A solved relaxation with its measures and its replay, and the voltage ranges that it is built on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -7,13 +8,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sdpflow.conic.solution import Solution
-from sdpflow.evaluation import DispatchEvaluator, Replay
+from sdpflow.evaluation import Evaluator, Replay
 from sdpflow.formulations.branch_flow.load_laws import Ranges
+from sdpflow.formulations.branch_flow.model import SdpModel, relax
+from sdpflow.formulations.branch_flow.network import sdp_network
 from sdpflow.formulations.branch_flow.port_blocks import needs_block
+from sdpflow.formulations.devices.converters import BURNING
 from sdpflow.formulations.limits import port_voltage_limits
 from sdpflow.formulations.objective import ANGLE_TERMS
 from sdpflow.formulations.relaxation import RankReport, RelaxedModel
-from sdpflow.optimize.proposals import BURNING
 from sdpflow.results.records import Cause
 from sdpflow.study.problem import Problem
 
@@ -22,14 +25,15 @@ if TYPE_CHECKING:
 
 _NEARLY_RANK_ONE = 1e-3
 _LITTLE_FICTITIOUS_LOSS = 1e-2
-"""Of the true loss. On public feeders, lines that only make room for the loads' envelopes have λ2/λ1 and this share
-under 1e-4. Where current is invented the share is near 1 or above, though λ2/λ1 may be small on a large power base."""
+"""This is a share of the true loss. On public feeders, lines that only make room for the loads' envelopes have λ2/λ1
+and this share under 1e-4. Where current is invented the share is near 1 or above, though λ2/λ1 may be small on a large
+power base."""
 
 
-def ranged_ports(evaluator: DispatchEvaluator) -> np.ndarray:
+def ranged_ports(evaluator: Evaluator) -> np.ndarray:
     """Whether the SDP needs a voltage range for each port."""
     problem = evaluator.problem
-    return needs_block(evaluator.cache.sdp_network) | (
+    return needs_block(sdp_network(evaluator.cache.flow)) | (
         problem.demand.curved_ports & (problem.options.load_laws == "envelope")
     )
 
@@ -47,14 +51,13 @@ def _within_limits(problem: Problem, low: np.ndarray, high: np.ndarray, enclosed
     return low, high, bounded | enclosed
 
 
-def port_ranges(evaluator: DispatchEvaluator) -> tuple[list[Ranges], bool]:
+def port_ranges(evaluator: Evaluator) -> tuple[list[Ranges], bool]:
     """The range of each port's voltage at each step, and whether every range that the model uses is proven."""
-    cache = evaluator.cache
     demand = evaluator.problem.demand
     used = ranged_ports(evaluator)
     ranges = []
     all_proven = True
-    for state in evaluator.idle.states:
+    for cache, state in zip(evaluator.caches, evaluator.idle.states, strict=True):
         at = np.abs(demand.across @ state.V) if state.converged else demand.nominal_voltage
         if not used.any():  # any range will do
             ranges.append(Ranges(at, 0.9 * at, 1.1 * at))
@@ -63,6 +66,16 @@ def port_ranges(evaluator: DispatchEvaluator) -> tuple[list[Ranges], bool]:
         ranges.append(Ranges(at, low, high))
         all_proven &= bool(proven[used].all())
     return ranges, all_proven
+
+
+Builder = Callable[[Evaluator, list[Ranges]], SdpModel]
+"""A function that makes a relaxation of an evaluator's steps, from each step's ranges of the load voltages."""
+
+
+def branch_flow_model(evaluator: Evaluator, ranges: list[Ranges]) -> SdpModel:
+    """Li's branch-flow SDP of an evaluator's steps."""
+    flows = [cache.flow for cache in evaluator.caches]
+    return relax([sdp_network(flow) for flow in flows], flows, evaluator.idle.states, ranges)
 
 
 def bounded_objectives(relaxation: RelaxedModel, replay: Replay) -> list[float]:
@@ -82,7 +95,7 @@ def bounded_objectives(relaxation: RelaxedModel, replay: Replay) -> list[float]:
 class SdpSolution:
     """A solved relaxation, with or without a penalty."""
 
-    evaluator: DispatchEvaluator
+    evaluator: Evaluator
     relaxation: RelaxedModel
     solution: Solution
     placed: "Placed | None" = None

@@ -9,9 +9,8 @@ from sdpflow.evaluation.describe import Describer
 from sdpflow.exactness.binding import binding_limits
 from sdpflow.exactness.solution import SdpSolution, bounded_objectives
 from sdpflow.exactness.verdict import Evidence
-from sdpflow.results.records import Diagnosis, Operation
+from sdpflow.results.records import Diagnosis, Operation, finite
 from sdpflow.results.results import SolveStep
-from sdpflow.workflows.solve.run import finite
 
 
 def _burnt_kw(raw: SdpSolution, k: int) -> dict[str, float]:

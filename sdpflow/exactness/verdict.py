@@ -6,34 +6,29 @@ from functools import cached_property
 import numpy as np
 
 from sdpflow.evaluation import Replay
-from sdpflow.exactness.assumptions import NORMAL_SOLUTION
+from sdpflow.evaluation.gap import disproves
+from sdpflow.exactness.assumptions import MILD
 from sdpflow.exactness.solution import SdpSolution, bounded_objectives
-from sdpflow.results.records import DispatchFrom, Status, Verdict
-from sdpflow.workflows.solve.run import finite
+from sdpflow.results.assumption import Assumption, AssumptionKind, kinds_of
+from sdpflow.results.records import DispatchFrom, Status, Verdict, finite
 
 _NOTHING = 1e-5
 """An objective below this share of the idle one counts as 0."""
 _LEAST_IDLE = 1e-7
-"""Stands for an idle objective that is itself 0, or missing."""
+"""This stands for an idle objective that is itself 0, or missing."""
 _ACCURATE_RESIDUAL = 1e-6
 """A solution that misses its constraints by more than this cannot show that the relaxation is inexact."""
-_MOST_UNDERCUT = 1e-4
-"""The limits' tolerance may let a feasible dispatch lie this share under a valid bound. More disproves the bound."""
 
 
-def gap_scale(objective: float, idle: float | None) -> float:
-    """What a gap is relative to: the objective; or, where that is as good as 0, the idle feeder's."""
+def _gap_scale(objective: float, idle: float | None) -> float:
+    """What the paper's gap is relative to: the objective; or, where that is as good as 0, the idle feeder's."""
     scale = max(abs(idle) if idle is not None and np.isfinite(idle) else 0.0, _LEAST_IDLE)
     return abs(objective) if abs(objective) > _NOTHING * scale else scale
 
 
 def relative_gap(objective: float, bound: float, idle: float | None) -> float:
-    return (objective - bound) / gap_scale(objective, idle)
-
-
-def disproves(gap: float) -> bool:
-    """Whether a feasible dispatch with this gap shows the bound to be wrong."""
-    return gap < -_MOST_UNDERCUT
+    """The gap of the verdict. It claims nothing of the true problem, whose gap `evaluation/gap.py` measures."""
+    return (objective - bound) / _gap_scale(objective, idle)
 
 
 @dataclass(frozen=True)
@@ -47,8 +42,8 @@ class Evidence:
     """The dispatch to return: the best feasible one, else the nearest, else the idle one."""
     origin: DispatchFrom
     searched: bool
-    assumptions: list[str]
-    """One sentence for each unproven thing that the bound or an infeasibility rests on; empty if there is none."""
+    assumptions: tuple[Assumption, ...]
+    """Whatever the bound, or an infeasibility, rests on that is not proven."""
     others: tuple[Replay, ...] = ()
     """Dispatches that were found and passed over. In the stand-in for angles, one of them may beat `best`."""
 
@@ -61,9 +56,12 @@ class Evidence:
         return "infeasible" if infeasible and not self.best.feasible else "failed"
 
     @property
-    def guesses(self) -> list[str]:
-        """The assumptions that a proof may not take over. The notes list them."""
-        return [sentence for sentence in self.assumptions if sentence != NORMAL_SOLUTION]
+    def guesses(self) -> list[Assumption]:
+        """The assumptions that a proof may not take over."""
+        return [assumption for assumption in self.assumptions if assumption.kind not in MILD]
+
+    def assumes(self, kind: AssumptionKind) -> bool:
+        return kind in kinds_of(self.assumptions)
 
     def value_of(self, replay: Replay) -> float:
         return sum(bounded_objectives(self.raw.relaxation, replay))
@@ -102,7 +100,7 @@ class Evidence:
 
     @property
     def gap(self) -> float | None:
-        """Of `best`. A dispatch that is not feasible has none."""
+        """The gap of `best`. A dispatch that is not feasible has none."""
         if self.lower_bound is None or not self.best.feasible:
             return None
         return relative_gap(self.value, self.lower_bound, self.raw.evaluator.idle.objective)

@@ -11,12 +11,18 @@ import numpy as np
 
 from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.program import Program
-from sdpflow.conic.solution import Solution
+from sdpflow.conic.solution import Solution, SolverOptions
 from sdpflow.formulations.checks import LimitPrices
 from sdpflow.formulations.devices import Devices
 from sdpflow.formulations.quantities import Quantities
 from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.results.records import LineRank
+from sdpflow.study.study import Options
+
+
+def solver_options(options: Options) -> SolverOptions:
+    """What a study's options ask of the solver."""
+    return SolverOptions(options.solver_tolerance, options.solver_iterations)
 
 
 @dataclass(frozen=True)

@@ -1,27 +1,29 @@
-"""Anchor the joint relaxation at a dispatch, unless its blocks are too large or fail their check."""
+"""Anchor the moment relaxation at a dispatch, unless its blocks are too large or fail their check."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from sdpflow.conic import memory
-from sdpflow.evaluation import DispatchEvaluator, Replay
-from sdpflow.formulations.moment.model import JointSetting
+from sdpflow.evaluation import Evaluator, Replay
+from sdpflow.formulations.moment.model import AnchoredStep
 from sdpflow.formulations.moment.nearest_limits import nearest_rows
-from sdpflow.formulations.moment.network import Anchor, joint_network
-from sdpflow.formulations.moment.region import Region, domain
+from sdpflow.formulations.moment.network import Anchor, folded_network
+from sdpflow.formulations.moment.region import RANGED, Region, domain
 from sdpflow.formulations.view import Band
+from sdpflow.optimize.box import Box
 from sdpflow.powerflow.solution import FlowSolution
+from sdpflow.results.assumption import Assumption, AssumptionKind
 
 LARGEST_BLOCK = 28
 """A block of size n costs about n⁶ operations an iteration. Baran and Wu's feeder with its five loops needs 28."""
 _LARGEST_ERROR = 1e-8
-"""Of the blocks' forms, against a solve of the whole circuit. They usually agree to 1e-12 or better."""
+"""The blocks' forms may differ by this much from a solve of the whole circuit. They usually agree to 1e-12."""
 _OUTSIDE = 0.02
 """A dispatch further than this share of a rating from a region is no anchor for it."""
 
 
-class NoJointRelaxation(Exception):
+class NoMomentRelaxation(Exception):
     """The message says why, as a clause."""
 
 
@@ -30,38 +32,67 @@ def _anchor_at(state: FlowSolution, flat: np.ndarray) -> Anchor:
     return Anchor(state.V if state.converged else flat, np.nan_to_num(state.dispatch))
 
 
-def _setting(state: FlowSolution, flat: np.ndarray, limits: list[Band]) -> JointSetting:
+def _anchored_step(state: FlowSolution, flat: np.ndarray, limits: list[Band]) -> AnchoredStep:
     anchor = _anchor_at(state, flat)
     try:
         with np.errstate(divide="raise", invalid="raise"):
-            network = joint_network(state.problem, state.step, anchor)
+            network = folded_network(state.problem, state.step, anchor)
     except (np.linalg.LinAlgError, FloatingPointError, RuntimeError):
-        raise NoJointRelaxation("the network is singular with its loads and devices taken as admittances") from None
+        raise NoMomentRelaxation("the network is singular with its loads and devices taken as admittances") from None
     if network.sizes.max() > LARGEST_BLOCK:
-        raise NoJointRelaxation(
+        raise NoMomentRelaxation(
             f"loops make its blocks too large: {network.sizes.max()} rows, where {LARGEST_BLOCK} is the limit"
         )
     if not (error := network.error()) <= _LARGEST_ERROR:
-        raise NoJointRelaxation(f"the network is so ill-conditioned that its blocks are off by {error:.1e} pu")
-    return JointSetting(network, anchor, flat, domain(network, flat, anchor), limits)
+        raise NoMomentRelaxation(f"the network is so ill-conditioned that its blocks are off by {error:.1e} pu")
+    return AnchoredStep(network, anchor, flat, domain(network, flat, anchor), limits)
 
 
-def _check_memory(evaluator: DispatchEvaluator, work_of_step: float) -> None:
+def _check_memory(evaluator: Evaluator, work_of_step: float) -> None:
     steps = len(evaluator.steps)
     needed = memory.program_bytes(steps * len(evaluator.problem.grid.nodes), steps * work_of_step)
     if needs := memory.shortage(needed):
-        raise NoJointRelaxation(f"it needs {needs}")
+        raise NoMomentRelaxation(f"it needs {needs}")
 
 
-def anchored(evaluator: DispatchEvaluator, replay: Replay) -> list[JointSetting]:
-    """A setting for each step. Raises `NoJointRelaxation`."""
+def anchored(evaluator: Evaluator, replay: Replay) -> list[AnchoredStep]:
+    """Each step, folded and anchored at its power flow in the replay. Raises `NoMomentRelaxation`."""
     cache = evaluator.cache
-    settings: list[JointSetting] = []
+    steps: list[AnchoredStep] = []
     for state in replay.states:
-        settings.append(_setting(state, cache.flow.at(state.step).flat.V, cache.limits))
-        if len(settings) == 1:
-            _check_memory(evaluator, work(settings))
-    return settings
+        steps.append(_anchored_step(state, cache.flow.at(state.step).flat.V, cache.limits))
+        if len(steps) == 1:
+            _check_memory(evaluator, work(steps))
+    return steps
+
+
+def root_box(steps: list[AnchoredStep]) -> Box:
+    """The whole domain, as the box that a search starts from."""
+    return Box({(name, k): step.domain.region.of(name) for k, step in enumerate(steps) for name in RANGED})
+
+
+def regions_of(box: Box, steps: int) -> list[Region]:
+    """Each step's ranges in a box."""
+    return [Region.covering(*(box.of(name, k) for name in RANGED)) for k in range(steps)]
+
+
+def _about_buses(kind: AssumptionKind, steps: list[AnchoredStep], marks: list[np.ndarray]) -> list[Assumption]:
+    """An assumption about the buses of the free ports that any step marks; none if no port is marked."""
+    buses: list[str] = []
+    for step, marked in zip(steps, marks, strict=True):
+        problem = step.network.problem
+        free = step.network.ports.port
+        nodes = problem.demand.ports[free[marked[free]]].max(axis=1)
+        buses += [problem.grid.terminals[node][0] for node in nodes.tolist()]
+    return [Assumption.on(kind, buses)] if buses else []
+
+
+def domain_assumptions(steps: list[AnchoredStep]) -> list[Assumption]:
+    """What the domain assumes. It is nothing if the study's own limits bound every voltage that the cuts need."""
+    return [
+        *_about_buses("voltage_range", steps, [step.domain.assumed.sum(axis=1) > 0 for step in steps]),
+        *_about_buses("widened_range", steps, [step.domain.widened for step in steps]),
+    ]
 
 
 def _is_near(state: FlowSolution, region: Region) -> bool:
@@ -71,24 +102,22 @@ def _is_near(state: FlowSolution, region: Region) -> bool:
     return bool((np.abs(nearest - s) <= _OUTSIDE).all())
 
 
-def reanchored(
-    settings: list[JointSetting], regions: list[Region], best: Replay, nearby: Replay | None
-) -> list[JointSetting]:
+def reanchored(steps: list[AnchoredStep], box: Box, best: Replay, nearby: Replay | None) -> list[AnchoredStep]:
     """The same blocks, with the cuts anchored at the best dispatch, or at `nearby` in a region far from it.
 
     Of the limits, the rows that are nearest to binding at either are kept.
     """
     moved = []
-    for step, (setting, region) in enumerate(zip(settings, regions, strict=True)):
-        state = best.states[step]
+    for k, (step, region) in enumerate(zip(steps, regions_of(box, len(steps)), strict=True)):
+        state = best.states[k]
         if nearby is not None and nearby.converged and not (best.converged and _is_near(state, region)):
-            state = nearby.states[step]
-        seen = [replay.states[step] for replay in (best, nearby) if replay is not None and replay.converged]
-        limits = [nearest_rows(setting.network, band, seen) for band in setting.limits]
-        moved.append(replace(setting, anchor=_anchor_at(state, setting.flat), limits=limits))
+            state = nearby.states[k]
+        seen = [replay.states[k] for replay in (best, nearby) if replay is not None and replay.converged]
+        limits = [nearest_rows(step.network, band, seen) for band in step.limits]
+        moved.append(replace(step, anchor=_anchor_at(state, step.flat), limits=limits))
     return moved
 
 
-def work(settings: list[JointSetting]) -> float:
+def work(steps: list[AnchoredStep]) -> float:
     """Σ n⁴ over the blocks, to which the time of a solve is roughly proportional."""
-    return float(sum(np.sum(setting.network.sizes.astype(float) ** 4) for setting in settings))
+    return float(sum(np.sum(step.network.sizes.astype(float) ** 4) for step in steps))

@@ -121,7 +121,10 @@ class Rules(Protocol[Found]):
         """Solve each node's relaxation: raise its bound, and set its `found`."""
 
     def branch(self, node: Node[Found]) -> list[Node[Found]]:
-        """Children whose boxes cover that of a solved node, or none if the node cannot be divided to any gain."""
+        """Children whose boxes cover that of a solved node, or none if the node cannot be divided to any gain.
+
+        They may have children of their own.
+        """
 
 
 class BranchAndBound(Generic[Found, Candidate]):
@@ -176,6 +179,7 @@ class BranchAndBound(Generic[Found, Candidate]):
     def branch(self, node: Node[Found]) -> None:
         """Replace a leaf with its children. One that has none stays a leaf, and its bound still counts."""
         node.children = self._rules.branch(node)
-        self._waiting = [other for other in self._waiting if other is not node] + node.children
+        self._waiting = [other for other in self._waiting if other is not node]
         if node.children:
+            self._waiting += node.leaves()
             node.found = None  # the children hold what they need of it

@@ -8,7 +8,7 @@ import logging
 
 import numpy as np
 
-from sdpflow.evaluation import DispatchEvaluator, Replay
+from sdpflow.evaluation import Evaluator, Replay
 from sdpflow.optimize.proposals import Proposal, Proposer
 
 logger = logging.getLogger(__name__)
@@ -37,7 +37,7 @@ _DEAREST_EXCESS = 1e5
 
 
 class _Search:
-    def __init__(self, evaluator: DispatchEvaluator, start: Replay) -> None:
+    def __init__(self, evaluator: Evaluator, start: Replay) -> None:
         self.evaluator = evaluator
         self.proposer = Proposer(evaluator, start)
         self.current = start
@@ -123,7 +123,7 @@ class _Search:
         return min(self.seen, key=lambda each: (not each.feasible, self.merit(each) if each.feasible else each.excess))
 
 
-def improve(evaluator: DispatchEvaluator, start: Replay) -> Replay:
+def improve(evaluator: Evaluator, start: Replay) -> Replay:
     """A local optimum of the true objective, reached from `start`; or, if none is feasible, the nearest dispatch.
 
     The result is `start` itself if nothing better is found, if it has no power flow or if nothing can be dispatched.

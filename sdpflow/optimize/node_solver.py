@@ -1,119 +1,109 @@
-"""Solves of the joint relaxation over a part of the domain: for its bound, and for the range of one variable."""
+"""Solves of the moment relaxation over one box: for the box's bound, and for the range of one variable."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
+from sdpflow.certificate.bound import Bound
 from sdpflow.conic import solvers
 from sdpflow.conic.affine import Cost
 from sdpflow.conic.program import Program
 from sdpflow.conic.solution import Solution, SolverOptions
-from sdpflow.evaluation import DispatchEvaluator, Replay
-from sdpflow.formulations.moment.cuts import Prices
-from sdpflow.formulations.moment.model import JointModel, JointSetting, joint_model
-from sdpflow.formulations.moment.region import Region, Variable
-from sdpflow.workflows.solve.run import finite, solver_options
+from sdpflow.evaluation import Evaluator, Replay
+from sdpflow.exactness.assumptions import of_the_solve
+from sdpflow.formulations.moment.model import AnchoredStep, MomentModel, moment_model
+from sdpflow.formulations.moment.network import Anchor
+from sdpflow.formulations.relaxation import solver_options
+from sdpflow.optimize.anchoring import domain_assumptions, regions_of
+from sdpflow.optimize.box import Box, Variable
+from sdpflow.optimize.obbt import Tightener
+from sdpflow.results.assumption import Assumption
+from sdpflow.results.records import finite
 
 _SCALED_COST = 0.1
 """The cost is scaled to about this, so that the solves depend neither on the power base nor on the weights' scale."""
 _ROUNDING = 1e-8
-"""The share of the cost's size by which a bound is lowered, for rounding in the model's coefficients."""
+"""A bound is lowered by this share of the cost's size, for rounding in the model's coefficients."""
 _RANGE_TOLERANCE = 1e-4
-"""A range needs fewer digits than a bound. Its ends come from the dual side, so they hold at any tolerance."""
-_PART_TOLERANCE = 1e-2
-"""The bound of a part is solved to this share of the gap tolerance."""
-_AWAY_FROM_ZERO = 2.5
-"""Added to a range's variable, so that the solver's relative tolerance acts as an absolute one."""
+"""A range is solved to this tolerance, since it needs fewer digits than a bound."""
+_NODE_TOLERANCE = 1e-2
+"""The bound of a node under the root is solved to this share of the gap tolerance."""
 _RANGE_MARGIN = 1e-6
-"""Keeps a range from closing to nothing, which would leave the next program no interior."""
-_MOST_RANGES = 200
-"""Of the loosest ranges, a solve reports so many for each step."""
+"""This margin keeps a range from closing to nothing, which would leave the next program no interior."""
+_MOST_CANDIDATES = 200
+"""A solve reports at most so many branching candidates for each step and kind of variable."""
 
 
-class Range(NamedTuple):
-    """One range of a region."""
+@dataclass(frozen=True)
+class BranchingCandidate:
+    """A variable whose range is so wide that the relaxation's solution is no power flow."""
 
-    step: int
     variable: Variable
-    number: int
-
-    def __str__(self) -> str:
-        owner = "port" if self.variable == "m" else "device phase"
-        return f"{self.variable} of {owner} {self.number + 1} in step {self.step + 1}"
-
-
-@dataclass(frozen=True)
-class Loose:
-    """A range that a solution takes advantage of."""
-
-    which: Range
     gain: float
-    """An estimate of what narrowing it could add to the bound."""
+    """An estimate of what narrowing its range could add to the bound."""
     value: float
-    """Where the solution lies in it."""
+    """Its value in the solution."""
 
 
 @dataclass(frozen=True)
-class Bounded:
-    bound: float
-    """Infinite if the regions hold no power flow that meets the limits."""
+class NodeSolution:
+    """What a node's solve leaves for the search. It is empty if the node is closed."""
+
     replay: Replay | None = None
-    """Of the solution's dispatch."""
-    loose: tuple[Loose, ...] = ()
-    """The loosest first."""
+    """The AC power flow of the solution's decision."""
+    candidates: tuple[BranchingCandidate, ...] = ()
+    """The one with the greatest gain comes first."""
     failure: str | None = None
+    """How the solver failed, as a clause."""
+    resisted: Mapping[Variable, float] = field(default_factory=dict)
+    """The variables whose ranges have resisted tightening above this node, each with the gap at that time."""
 
 
-def narrowed(regions: list[Region], which: Range, low: float, high: float) -> list[Region]:
-    changed = regions[which.step].narrowed(which.variable, which.number, low, high)
-    return [changed if step == which.step else region for step, region in enumerate(regions)]
+@dataclass(frozen=True)
+class Multipliers:
+    """The dual solution y of the moment relaxation over a box, with its cuts at these anchors."""
+
+    box: Box
+    anchors: list[Anchor]
+    y: np.ndarray | None
 
 
-def ends(regions: list[Region], which: Range) -> tuple[float, float]:
-    low, high = regions[which.step].of(which.variable)[which.number]
-    return float(low), float(high)
-
-
-def _loose_ranges(model: JointModel, solution: Solution) -> tuple[Loose, ...]:
-    prices = Prices(solution)
+def _branching_candidates(model: MomentModel, solution: Solution) -> tuple[BranchingCandidate, ...]:
     found = []
     for number, step in enumerate(model.steps):
-        for variable, gains in step.looseness(solution.x, prices).items():
-            values = step.ranged[variable].value(solution.x)
-            values = np.sqrt(np.abs(values)) if variable == "m" else values
-            for index in np.argsort(-gains, kind="stable")[:_MOST_RANGES].tolist():
-                if gains[index] > 0:
-                    found.append(Loose(Range(number, variable, index), float(gains[index]), float(values[index])))
-    return tuple(sorted(found, key=lambda loose: -loose.gain))
+        for name, gains in step.looseness(solution).items():
+            values = step.ranged[name].value(solution.x)
+            values = np.sqrt(np.abs(values)) if name == "m" else values
+            for k in np.argsort(-gains, kind="stable")[:_MOST_CANDIDATES].tolist():
+                if gains[k] > 0:
+                    found.append(BranchingCandidate(Variable(name, k, number), float(gains[k]), float(values[k])))
+    return tuple(sorted(found, key=lambda candidate: -candidate.gain))
 
 
-class Bounder:
-    """Builds and solves the programs, and counts them."""
+class NodeSolver:
+    """Builds and solves the programs of a search. Every bound that it gives carries its assumptions."""
 
     def __init__(
-        self, evaluator: DispatchEvaluator, solver: str, cost_size: float, counted: Callable[[], None]
+        self, evaluator: Evaluator, solver: str, cost_size: float, counted: Callable[[], None] = lambda: None
     ) -> None:
         """`cost_size` is the size of the objective, and `counted` is called after every solve."""
         self.evaluator = evaluator
         self.cost_size = cost_size
-        self.solves = 0
-        self.assumes_angle_magnitudes = False
-        self._solver = solver
+        self._solver = "native" if solver.lower() == "auto" else solver
+        """A bound holds however early the solver stops, so `auto` does not try its slower second solver."""
+        self._options = solver_options(evaluator.problem.options)
         self._counted = counted
 
-    def _model(self, settings: list[JointSetting], regions: list[Region]) -> JointModel:
-        model = joint_model(settings, regions)
-        self.assumes_angle_magnitudes |= any(step.assumes_angle_magnitudes for step in model.steps)
-        additions = getattr(self.evaluator, "additions", None)
-        added = additions.add_to(model.program, model.steps) if additions else Cost()
+    def _model(self, steps: list[AnchoredStep], box: Box) -> MomentModel:
+        model = moment_model(steps, regions_of(box, len(steps)))
+        additions = self.evaluator.additions
+        added = Cost() if additions is None else additions.place(model.program, model.steps).cost
         return replace(model, cost=(model.cost + added) * (_SCALED_COST / self.cost_size))
 
     def _solve(self, program: Program, cost: Cost, options: SolverOptions) -> Solution:
-        """A bound holds however early the solver stops, so `auto` does not try its slower second solver."""
-        solution = solvers.solve(program, cost, "native" if self._solver == "auto" else self._solver, options)
-        self.solves += 1
+        solution = solvers.solve(program, cost, self._solver, options)
         self._counted()
         if solution.rigorous or solution.answer.outcome == "solved":
             return solution
@@ -124,41 +114,47 @@ class Bounder:
         """What the scaled program's bound must reach, for the true one to reach `cost`."""
         return (cost / self.cost_size + _ROUNDING) * _SCALED_COST
 
-    def bound(self, settings: list[JointSetting], regions: list[Region], enough: float | None) -> Bounded:
-        """The solve may stop once its bound is `enough`, and is less exact. With None it runs to the end."""
-        model = self._model(settings, regions)
-        study_options = self.evaluator.problem.options
-        options = solver_options(study_options)
+    @staticmethod
+    def _proven(value: float, model: MomentModel, box: Box, solution: Solution) -> Bound:
+        steps = [step.anchored for step in model.steps]
+        assumptions = domain_assumptions(steps)
+        if any(step.assumes_angle_magnitudes for step in model.steps):
+            assumptions.append(Assumption(kind="angle_magnitudes"))
+        multipliers = Multipliers(box, [step.anchor for step in steps], solution.answer.y)
+        return Bound(value, (*assumptions, *of_the_solve(solution)), multipliers)
+
+    def bound(self, steps: list[AnchoredStep], box: Box, enough: float | None = None) -> tuple[Bound, NodeSolution]:
+        """The solve may stop once its bound is `enough`, and is then less exact. With None it runs to the end."""
+        model = self._model(steps, box)
+        options = self._options
         if enough is not None:
-            tolerance = options.tolerance or _PART_TOLERANCE * study_options.gap_tolerance
+            tolerance = options.tolerance or _NODE_TOLERANCE * self.evaluator.problem.options.gap_tolerance
             options = replace(options, tolerance=tolerance, enough=finite(self._scaled(enough)))
         solution = self._solve(model.program, model.cost, options)
-        bound = (solution.bound / _SCALED_COST - _ROUNDING) * self.cost_size
-        if solution.answer.outcome == "infeasible" or (enough is not None and bound >= enough):
-            return Bounded(bound)
-        failed = solution.answer.outcome == "failed"
-        failure = f"the {solution.solver} solver stopped with status {solution.answer.status}" if failed else None
-        if solution.answer.x is None or solution.answer.y is None or not np.isfinite(solution.x).all():
-            return Bounded(bound, failure=failure)
+        bound = self._proven((solution.bound / _SCALED_COST - _ROUNDING) * self.cost_size, model, box, solution)
+        answer = solution.answer
+        if answer.outcome == "infeasible" or (enough is not None and bound.value >= enough):
+            return bound, NodeSolution()
+        failed = answer.outcome == "failed"
+        failure = f"the {solution.solver} solver stopped with status {answer.status}" if failed else None
+        if answer.x is None or answer.y is None or not np.isfinite(answer.x).all():
+            return bound, NodeSolution(failure=failure)
         replay = self.evaluator.follow([step.devices for step in model.steps], solution.x)[0]
-        return Bounded(bound, replay, _loose_ranges(model, solution), failure)
+        return bound, NodeSolution(replay, _branching_candidates(model, solution), failure)
 
     def tighten(
-        self, settings: list[JointSetting], regions: list[Region], which: Range, sign: float, cutoff: float
-    ) -> list[Region] | None:
-        """Move a range's lower end (`sign` 1) or upper end (−1) inwards, keeping every point cheaper than `cutoff`.
+        self, steps: list[AnchoredStep], box: Box, variable: Variable, sign: float, cutoff: float
+    ) -> tuple[float, Bound]:
+        """The lower end (`sign` 1) or upper end (−1) of a variable's range, among points cheaper than `cutoff`.
 
-        Returns None if there is no such point.
+        Also returns the bound on the part of the box beyond that end, which is the cut-off.
         """
-        model = self._model(settings, regions)
-        if np.isfinite(cutoff):
-            excess = model.program.epigraph(model.cost) - self._scaled(cutoff)
-            model.program.between(excess * (1 / _SCALED_COST), upper=0.0)
-        value = model.steps[which.step].ranged[which.variable][np.array([which.number])]
-        options = replace(solver_options(self.evaluator.problem.options), tolerance=_RANGE_TOLERANCE)
-        least = self._solve(model.program, Cost(value * sign + _AWAY_FROM_ZERO), options).bound - _AWAY_FROM_ZERO
-        if least == np.inf:
-            return None
-        end = sign * (least - _RANGE_MARGIN)
-        end = np.sqrt(max(end, 0.0)) if which.variable == "m" else end
-        return narrowed(regions, which, end, np.inf) if sign > 0 else narrowed(regions, which, -np.inf, end)
+        model = self._model(steps, box)
+        options = replace(self._options, tolerance=_RANGE_TOLERANCE)
+        tightener = Tightener(model.program, model.cost, self._scaled(cutoff), partial(self._solve, options=options))
+        quantity = model.steps[variable.step].ranged[variable.name][np.array([variable.number])]
+        end, solution = tightener.end(quantity, sign)
+        end -= sign * _RANGE_MARGIN
+        if variable.name == "m":  # the program has m²
+            end = float(np.sqrt(max(end, 0.0)))
+        return end, self._proven(cutoff, model, box, solution)

@@ -9,7 +9,7 @@ from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.backends import clarabel
 from sdpflow.conic.program import Program
 from sdpflow.conic.solution import Solution, SolverOptions
-from sdpflow.evaluation import DispatchEvaluator, Replay
+from sdpflow.evaluation import Evaluator, Replay
 from sdpflow.formulations.devices import add_storage
 from sdpflow.formulations.tangent.limit_rows import rows_to_add
 from sdpflow.formulations.tangent.model import Tangent, TangentStep, convex_root
@@ -19,8 +19,6 @@ _FEW_CHANGES = 300
 """Up to so many powers in a step, QDLDL is up to twice as fast as the supernodal solver that Clarabel would choose."""
 _ROW_TOLERANCE = 1e-9
 """A limit that was left out may be broken by this much more than those that were in."""
-BURNING = 1e-6
-"""A relaxation's loss cone with more slack than this, in per unit, is not tight."""
 _BURNING_SHARE = 1e-7
 """A converter that loses this share of its rating more than it should is burning power."""
 
@@ -57,7 +55,7 @@ class Proposal:
 class Proposer:
     """It remembers what earlier solves have shown: the limits that matter, the curvature, and who burns power."""
 
-    def __init__(self, evaluator: DispatchEvaluator, start: Replay) -> None:
+    def __init__(self, evaluator: Evaluator, start: Replay) -> None:
         self._evaluator = evaluator
         self._burning = np.zeros(start.dispatch.shape, bool)
         self.expand_about(start)

@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
 from sdpflow.errors import InputError
+from sdpflow.network.cache import Cache, cached
 from sdpflow.network.sparse import scaled
 from sdpflow.powerflow.circuit import Circuit, held_shunts, no_load
 from sdpflow.powerflow.solution import FlowSolution
@@ -48,6 +49,7 @@ class PowerFlow:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+        self.cache = Cache()
         try:
             self._admittance = self._load_admittance()
             loads = problem.demand.across.T @ scaled(problem.demand.across, self._admittance)
@@ -67,11 +69,11 @@ class PowerFlow:
         flow.problem = problem
         flow._circuit = copy.copy(self._circuit)
         flow._circuit.right = np.concatenate([problem.grid.emf, self._circuit.right[len(problem.grid.emf) :]])
-        for stale in ("flat", "_linear_solution"):
-            vars(flow).pop(stale, None)
+        flow.cache = Cache()
         return flow
 
-    @cached_property
+    @property
+    @cached
     def flat(self) -> FlowSolution:
         """The network with no load and no shunt."""
         demand = self.problem.demand
@@ -138,7 +140,8 @@ class PowerFlow:
         magnitude = np.abs(u[..., demand.device_port[demand.volt_var]])
         return volt_var(magnitude, demand.device_phases.curve[demand.volt_var])[0]
 
-    @cached_property
+    @property
+    @cached
     def _linear_solution(self) -> np.ndarray:
         """M⁻¹ b: the solution if every load were its admittance y."""
         return np.asarray(self._circuit.solve(self._circuit.right))

@@ -1,9 +1,12 @@
 """The parts that results are made of. Field names are the JSON keys."""
 
+import math
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict
 from typing_extensions import TypedDict
+
+from sdpflow.results.assumption import Assumption
 
 Status = Literal["solved", "infeasible", "failed"]
 Verdict = Literal["exact", "tight", "inexact", "undecided"]
@@ -14,6 +17,11 @@ ProofMethod = Literal["relaxation", "joint", "branching"]
 Cause = Literal["rank", "envelope", "loop", "loss_cone", "replay"]
 LengthUnit = Literal["km", "ohm"]
 DispatchFrom = Literal["relaxation", "penalty", "local", "joint", "linear", "iterative", "socp"]
+
+
+def finite(value: float | None) -> float | None:
+    """The value as a record can hold it: JSON has no NaN and no infinity."""
+    return float(value) if value is not None and math.isfinite(value) else None
 
 
 class Part(BaseModel):
@@ -179,6 +187,8 @@ class Proof(Part):
     """How many programs were solved for it, beyond the paper's relaxation and recovery."""
     domain: list[str] = []
     """One sentence for each condition that the claim rests on."""
+    assumptions: list[Assumption] = []
+    """The same conditions, as values that a program can compare."""
 
 
 class Iteration(Part):

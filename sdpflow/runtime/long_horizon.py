@@ -14,7 +14,7 @@ from pydantic import TypeAdapter
 
 from sdpflow._version import __version__
 from sdpflow.errors import InputError
-from sdpflow.evaluation import ModelCache
+from sdpflow.evaluation import ProblemCache
 from sdpflow.runtime import step_tables
 from sdpflow.runtime.fingerprint import study_fingerprint
 from sdpflow.runtime.highlights import Highlights, highlights_of, merged
@@ -63,7 +63,7 @@ def is_stored(problem: Problem, how: Execution) -> bool:
 
 
 def _as_files(
-    work: Work, tables: Sequence[str], cache: ModelCache, part: range, told: Callable[[int], None]
+    work: Work, tables: Sequence[str], cache: ProblemCache, part: range, told: Callable[[int], None]
 ) -> dict[str, bytes]:
     """A worker hands back the files' content, so a cluster needs no shared disk. The totals are written last."""
     piece = work(cache, part, told)
@@ -116,7 +116,7 @@ def _how_to_resume(done: int, total: int, out: Path | None) -> str:
 
 
 def on_disk(
-    cache: ModelCache, work: Work, kind: type, identity: Any, how: Execution, *, coupled: bool = False
+    cache: ProblemCache, work: Work, kind: type, identity: Any, how: Execution, *, coupled: bool = False
 ) -> tuple[StoredSteps, list[Any], Totals]:
     """Do the parts that the folder lacks. Returns the steps, their outlines and the totals.
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from sdpflow.errors import InputError
-from sdpflow.evaluation import ModelCache
+from sdpflow.evaluation import ProblemCache
 from sdpflow.runtime.executors import execute
 from sdpflow.runtime.parallel import Progress, check_jobs, one_thread
 from sdpflow.study.problem import Problem, build_problem
@@ -20,7 +20,7 @@ _LONGEST_PART = 96
 _FEWEST_PARTS = 16
 """A horizon has at least so many parts to share out, whatever the number of jobs, which may change on resuming."""
 
-Work = Callable[[ModelCache, range, Callable[[int], None]], Any]
+Work = Callable[[ProblemCache, range, Callable[[int], None]], Any]
 """Work does some steps of a problem, and tells its last argument how many of them are finished as it goes."""
 
 
@@ -49,11 +49,11 @@ class Execution:
 
 def _in_worker(work: Work, study: Study, part: range) -> Any:
     with one_thread():
-        return work(ModelCache(build_problem(study, stored=True)), part, lambda done: None)
+        return work(ProblemCache(build_problem(study, stored=True)), part, lambda done: None)
 
 
 def worked(
-    cache: ModelCache, work: Work, parts: list[range], how: Execution
+    cache: ProblemCache, work: Work, parts: list[range], how: Execution
 ) -> Generator[tuple[range, Any], None, None]:
     """Yield each part with its answer, as they finish. The steps that are in no part count as done."""
     study = cache.problem.study
@@ -79,7 +79,7 @@ def part_steps(problem: Problem) -> int:
     return min(fitting, _LONGEST_PART, math.ceil(problem.study.steps / _FEWEST_PARTS))
 
 
-def in_memory(cache: ModelCache, work: Work, how: Execution) -> list[Any]:
+def in_memory(cache: ProblemCache, work: Work, how: Execution) -> list[Any]:
     """Return the answers for the parts of an uncoupled horizon, in order."""
     steps = range(cache.problem.study.steps)
     size = len(steps) if how.jobs == 1 and how.scheduler is None else part_steps(cache.problem)

@@ -12,6 +12,7 @@ from sdpflow.network.feeder import PHASE_NAMES, Feeder, Line
 from sdpflow.network.grid import Grid, GridCache, build_grid
 from sdpflow.network.open_ties import dummy_ties, unreached_note
 from sdpflow.network.passivity import passivity_notes
+from sdpflow.study.decision import AS_STUDIED, Configuration
 from sdpflow.study.demand import Demand, Step, build_demand
 from sdpflow.study.device_phases import place_devices
 from sdpflow.study.input_warnings import network_notes, slip_notes
@@ -49,6 +50,8 @@ class Problem:
     i_max: np.ndarray
     matching: Matching | None
     notes: list[str]
+    configuration: Configuration = AS_STUDIED
+    """How this problem's network differs from the study's own."""
     cache: Cache = field(default_factory=Cache, init=False, repr=False)
 
     @property
@@ -171,3 +174,15 @@ def build_problem(study: Study, feeder: Feeder | None = None, *, stored: bool = 
         _matching(study, grid),
         notes,
     )
+
+
+def configured(problem: Problem, configuration: Configuration) -> Problem:
+    """A study's own problem with its network in another configuration.
+
+    Taps and capacitors leave the nodes and the ports as they are, so only the grid is built again for them.
+    """
+    feeder = configuration.applied_to(problem.grid.feeder)
+    if configuration.switches_lines:
+        return replace(build_problem(problem.study, feeder, stored=True), configuration=configuration)
+    grid = problem.grid if feeder is problem.grid.feeder else build_grid(feeder, problem.grid.base_kva)
+    return replace(problem, grid=grid, configuration=configuration)

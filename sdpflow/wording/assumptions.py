@@ -1,40 +1,71 @@
-"""The conditions that a proof by the joint relaxation rests on, in words."""
+"""Each kind of assumption in words. Nothing reads these sentences back: programs compare the typed values."""
 
-import numpy as np
+from collections.abc import Iterable
 
 from sdpflow.errors import listing
-from sdpflow.formulations.moment.model import JointSetting
+from sdpflow.exactness.assumptions import MODEL_ALLOWANCE
 from sdpflow.formulations.moment.region import GREATEST_SHARE, LEAST_SHARE
+from sdpflow.results.assumption import Assumption, AssumptionKind
+from sdpflow.results.records import Proof
 
-_BUSES_NAMED = 3
+_NAMED = 3
+
+_SENTENCES: dict[AssumptionKind, str] = {
+    "load_bands_off": (
+        "The proof keeps each load's and generator's law at every voltage: the bands (vminpu to vmaxpu) of {names} are "
+        "off, though the limits reach outside them."
+    ),
+    "voltage_range": (
+        "The proof takes the voltage across each load and device that the limits do not bound (at bus {names}) "
+        f"to lie between {LEAST_SHARE:g} and {GREATEST_SHARE:g} times its no-load value."
+    ),
+    "widened_range": (
+        "At bus {names} that range is widened, to those multiples of the dispatch's voltage or of the limit."
+    ),
+    "angle_magnitudes": (
+        f"The proof takes each voltage in an angle term that has no lower limit to be at least {LEAST_SHARE:g} "
+        "times its no-load value."
+    ),
+    "normal_solution": (
+        "The bound holds for each dispatch's normal power flow, not for a second one at collapsed voltages."
+    ),
+    "guessed_trace": (
+        "The solver's multipliers are slightly infeasible, so the bound assumes that the relaxation's optimum is "
+        "about as large as the solver's solution (a guessed trace)."
+    ),
+    "guessed_size": "The solver's certificate of infeasibility holds only if no variable of the relaxation is huge.",
+    "ungrounded_loop": (
+        "A loop closes on an ungrounded section. The SDP has no zero-sequence current circling it, so it gives no "
+        "bound."
+    ),
+    "simplified_network": f"In the SDP: {{clauses}}. The bound is lowered by {MODEL_ALLOWANCE:g} of itself for that.",
+    "tangent_laws": (
+        "The bound belongs to the load and volt-var laws linearised at the solution, not to the laws themselves."
+    ),
+    "tethered_voltages": (
+        "The bound assumes that the voltages at bus {names}, which the relaxation would leave adrift, "
+        "move by no more than twice what the devices can do to first order."
+    ),
+    "wide_ranges": (
+        "The bound assumes that the load voltages stay near their idle or no-load values, within 30 % at most."
+    ),
+    "angle_stand_in": (
+        "The SDP minimises a stand-in for the angles. In the JSON, objective, lower_bound and gap refer to that, and "
+        "true_objective to the AC power flow."
+    ),
+    "stated": "{clauses}",
+}
 
 
-def _buses(settings: list[JointSetting], marks: list[np.ndarray]) -> str:
-    """The buses of the free ports that any step marks; empty if there is none."""
-    names: dict[str, None] = {}
-    for setting, marked in zip(settings, marks, strict=True):
-        problem = setting.network.problem
-        free = setting.network.ports.port
-        nodes = problem.demand.ports[free[marked[free]]].max(axis=1)
-        names |= dict.fromkeys(problem.grid.terminals[node][0] for node in nodes.tolist())
-    return listing(list(names), _BUSES_NAMED)
+def worded(assumptions: Iterable[Assumption]) -> list[str]:
+    """One sentence for each assumption."""
+    sentences = [
+        _SENTENCES[each.kind].format(names=listing(each.about, _NAMED, each.count), clauses="; ".join(each.about))
+        for each in assumptions
+    ]
+    return list(dict.fromkeys(sentences))
 
 
-def domain_sentences(settings: list[JointSetting], angle_magnitudes: bool) -> list[str]:
-    """Empty if the study's own limits bound every voltage that the cuts need."""
-    sentences = []
-    if buses := _buses(settings, [setting.domain.assumed.sum(axis=1) > 0 for setting in settings]):
-        sentences.append(
-            f"The proof takes the voltage across each load and device that the limits do not bound (at bus {buses}) "
-            f"to lie between {LEAST_SHARE:g} and {GREATEST_SHARE:g} times its no-load value."
-        )
-    if buses := _buses(settings, [setting.domain.widened for setting in settings]):
-        sentences.append(
-            f"At bus {buses} that range is widened, to those multiples of the dispatch's voltage or of the limit."
-        )
-    if angle_magnitudes:
-        sentences.append(
-            f"The proof takes each voltage in an angle term that has no lower limit to be at least {LEAST_SHARE:g} "
-            "times its no-load value."
-        )
-    return sentences
+def with_domain(proof: Proof) -> Proof:
+    """The proof with its assumptions in words too, as a result shows it."""
+    return proof.model_copy(update={"domain": worded(proof.assumptions)})

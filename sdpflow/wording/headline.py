@@ -1,6 +1,6 @@
 """The headline of a solve: first what is proven of the dispatch, and then how the paper's relaxation did."""
 
-from sdpflow.certificate.gap import is_nothing, proof_gap
+from sdpflow.evaluation.gap import GapScale
 from sdpflow.exactness.verdict import Evidence
 from sdpflow.formulations.objective import ANGLE_TERMS
 from sdpflow.results.records import Proof
@@ -15,11 +15,11 @@ def proven_to(gap: float | None) -> str:
     return f"proven to {max(gap or 0.0, _FINEST):.1e}"
 
 
-def claim(proof: Proof, objective: float | None, idle: float | None = None) -> str:
+def claim(proof: Proof, objective: float | None, scale: GapScale | None = None) -> str:
     """What a proof says of a feasible dispatch with this objective, or that there is none. The domain is not in it."""
     if proof.status == "infeasible":
         return "Infeasible: no dispatch can meet the limits, and a certificate proves it."
-    if proof.status == "optimal" and objective is not None and is_nothing(objective, idle):
+    if proof.status == "optimal" and objective is not None and scale and scale.is_nothing(objective):
         return f"Optimal: the dispatch has objective {objective:.2g}, and none costs less than {proof.lower_bound:.2g}."
     if proof.status == "optimal":
         return f"Optimal: the dispatch has objective {objective:.7g}, {proven_to(proof.gap)}."
@@ -38,7 +38,7 @@ def _weaker_bound(evidence: Evidence, proof: Proof) -> str:
         return ", and it bounds only a stand-in for the angles"
     if evidence.lower_bound is None or proof.lower_bound is None or proof.lower_bound <= evidence.lower_bound:
         return ""
-    lower = proof_gap(proof.lower_bound, evidence.lower_bound, evaluator.idle.objective)
+    lower = evaluator.gap_scale.gap(proof.lower_bound, evidence.lower_bound)
     return f", and its bound is {float(f'{100 * lower:.2g}'):g} % lower"
 
 
@@ -64,7 +64,7 @@ def headline(evidence: Evidence, proof: Proof) -> str:
         )
     if proof.status == "none" or (evidence.status == "failed" and proof.status == "bounded"):
         return sentence(evidence)
-    sentences = [claim(proof, evidence.best.objective, evidence.raw.evaluator.idle.objective)]
+    sentences = [claim(proof, evidence.best.objective, evidence.raw.evaluator.gap_scale)]
     if not evidence.best.feasible and evidence.status == "solved":
         nearest = f"nearest {fault(evidence.best)}."
         if proof.status == "infeasible":

@@ -5,7 +5,6 @@ import numpy as np
 from sdpflow.conic.solution import UNBOUNDED
 from sdpflow.evaluation import Replay
 from sdpflow.evaluation.violations import broken
-from sdpflow.exactness.assumptions import STAND_IN, UNGROUNDED_LOOP
 from sdpflow.exactness.solution import SdpSolution
 from sdpflow.exactness.verdict import Evidence
 
@@ -38,7 +37,7 @@ def cause(raw: SdpSolution) -> str:
 
 
 def _has_stand_in(evidence: Evidence) -> bool:
-    return STAND_IN in evidence.assumptions
+    return evidence.assumes("angle_stand_in")
 
 
 def _the_bound(evidence: Evidence) -> str:
@@ -85,7 +84,7 @@ def _without_solution(evidence: Evidence) -> str:
 
 
 def _undecided(evidence: Evidence) -> str:
-    if UNGROUNDED_LOOP in evidence.assumptions:
+    if evidence.assumes("ungrounded_loop"):
         return "the relaxation gives no bound where a loop closes on an ungrounded section."
     if evidence.undercut:
         suspect = "an assumption in the notes" if evidence.assumptions else "options.limit_tolerance"

@@ -6,21 +6,21 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from sdpflow.certificate.totals import applied
+from sdpflow.certificate.claims import applied
 from sdpflow.conic.solvers import check_solver
 from sdpflow.errors import InputError
-from sdpflow.evaluation import DispatchEvaluator, ModelCache
-from sdpflow.evaluation.describe import Describer
-from sdpflow.exactness.solution import bounded_objectives, port_ranges
-from sdpflow.exactness.verdict import disproves, relative_gap
+from sdpflow.evaluation import Evaluator, ProblemCache
+from sdpflow.evaluation.describe import Describer, decision_of
+from sdpflow.evaluation.gap import disproves
+from sdpflow.exactness.solution import bounded_objectives, branch_flow_model, port_ranges
+from sdpflow.exactness.verdict import relative_gap
 from sdpflow.formulations.branch_flow.model import SdpModel
 from sdpflow.formulations.objective import ANGLE_TERMS
 from sdpflow.results.provenance import header, topology
-from sdpflow.results.records import Operation, Proof
+from sdpflow.results.records import Operation, Proof, finite
 from sdpflow.results.results import Answer, CompareResult, Row, SolveResult
 from sdpflow.runtime.parallel import Progress, check_jobs
+from sdpflow.study.decision import Decision
 from sdpflow.study.problem import build_problem
 from sdpflow.study.study import Study
 from sdpflow.wording.advice import IDLE, TITLES, advice, recovered_name
@@ -29,8 +29,7 @@ from sdpflow.wording.headline import claim
 from sdpflow.wording.remarks import remarks
 from sdpflow.workflows.solve import horizon
 from sdpflow.workflows.solve.registry import MODELS, SDP, ModelEntry, find_models
-from sdpflow.workflows.solve.relax import builder
-from sdpflow.workflows.solve.run import RunSettings, finite
+from sdpflow.workflows.solve.run import RunSettings
 from sdpflow.workflows.solve.steps import run_all, solve_result
 
 logger = logging.getLogger(__name__)
@@ -61,11 +60,11 @@ class Comparison:
     """Runs models on one problem and turns their answers into rows."""
 
     def __init__(self, study: Study, *, figures_only: bool = False) -> None:
-        self.cache = ModelCache(build_problem(study), figures_only=figures_only)
+        self.cache = ProblemCache(build_problem(study), figures_only=figures_only)
         self.results: dict[str, SolveResult] = {}
-        self._evaluator = DispatchEvaluator(self.cache, list(range(study.steps)))
+        self._evaluator = Evaluator(self.cache, list(range(study.steps)))
         self._hours = study.steps * study.step_hours if study.settings.horizon else None
-        self._dispatch: dict[str, np.ndarray] = {}
+        self._decisions: dict[str, Decision] = {}
         self._failures: dict[str, str] = {}
         self._seconds: dict[str, float] = {}
 
@@ -80,9 +79,9 @@ class Comparison:
             try:
                 runs = run_all(self.cache, model, settings, jobs, share)
                 self.results[model.name] = solve_result(self.cache.problem, model, runs)
-                dispatches = [run.dispatch for run in runs if run.dispatch is not None]
-                if len(dispatches) == len(runs):
-                    self._dispatch[model.name] = np.concatenate(dispatches)
+                decisions = [run.decision for run in runs if run.decision is not None]
+                if len(decisions) == len(runs):
+                    self._decisions[model.name] = Decision.joined(decisions)
             except Exception as error:  # one model's failure must not lose the others
                 logger.exception("The model %s failed", model.name)
                 self._failures[model.name] = failure_message(error)
@@ -100,8 +99,7 @@ class Comparison:
         return self.results[SDP.name].proof if SDP.name in self.results else Proof()
 
     def _proof_of(self, feasible: bool, true_objective: float | None) -> Proof:
-        tolerance = self.cache.problem.options.gap_tolerance
-        return applied(self.proof, true_objective if feasible else None, self._evaluator.idle.objective, tolerance)
+        return applied(self.proof, true_objective if feasible else None, self._evaluator.gap_scale)
 
     def _proof_figures(self, feasible: bool, true_objective: float | None) -> dict[str, Any]:
         proof = self._proof_of(feasible, true_objective)
@@ -140,25 +138,19 @@ class Comparison:
 
     @cached_property
     def _relaxation(self) -> SdpModel:
-        return builder(self._evaluator)(port_ranges(self._evaluator)[0])
+        return branch_flow_model(self._evaluator, port_ranges(self._evaluator)[0])
 
-    def _gap(self, operation: Operation, dispatch: Callable[[], np.ndarray]) -> float | None:
+    def _gap(self, operation: Operation, decision: Callable[[], Decision]) -> float | None:
         """The bound knows angles only by their stand-in, so with angle terms the replay is valued in that too."""
         objective = operation.objective
         if self.bound is None or objective is None or not operation.feasible:
             return None
         if set(ANGLE_TERMS) & set(self.cache.problem.weights):
-            objective = sum(bounded_objectives(self._relaxation, self._evaluator.replay(dispatch())))
+            objective = sum(bounded_objectives(self._relaxation, self._evaluator.replay(decision())))
         return finite(relative_gap(objective, self.bound, self._evaluator.idle.objective))
 
     def _model_gap(self, model: str) -> float | None:
-        return self._gap(self.results[model], lambda: self._dispatch[model])
-
-    def _from_records(self, steps: list[Operation]) -> np.ndarray:
-        return (
-            np.array([[d.p_kw + 1j * d.q_kvar for d in step.dispatch] for step in steps])
-            / self.cache.problem.grid.base_kva
-        )
+        return self._gap(self.results[model], lambda: self._decisions[model])
 
     def idle_row(self) -> Row:
         describer = Describer(self._evaluator)
@@ -166,7 +158,7 @@ class Comparison:
         idle = Operation(
             **horizon.over_steps([Operation(**describer.operation(replay, k)) for k in range(len(replay.states))])
         )
-        gap = self._gap(idle, lambda: self._evaluator.idle.dispatch)
+        gap = self._gap(idle, lambda: self._evaluator.idle.decision)
         return Row(
             model=IDLE,
             status="solved" if self._evaluator.idle.converged else "failed",
@@ -213,7 +205,7 @@ class Comparison:
             return [row]
         raw = result.diagnosis.replay
         steps = [step.diagnosis.replay for step in result.steps if step.diagnosis] or [raw]
-        changes = {"gap": self._gap(raw, lambda: self._from_records(steps)), "dispatch_from": "relaxation"}
+        changes = {"gap": self._gap(raw, lambda: decision_of(self.cache.problem, steps)), "dispatch_from": "relaxation"}
         afterwards_s = result.timing.recover_s + result.timing.prove_s
         changes |= {"time_s": max((row.time_s or 0.0) - afterwards_s, 0.0), "message": ""}
         changes |= self._proof_figures(raw.feasible, raw.objective)

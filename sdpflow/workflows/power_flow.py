@@ -8,19 +8,22 @@ from typing import Any
 import numpy as np
 
 from sdpflow.errors import listing
-from sdpflow.evaluation import DispatchEvaluator, ModelCache, Replay
-from sdpflow.evaluation.describe import Describer, note_on_bands, outside_their_bands
-from sdpflow.evaluation.positions import OwnControls, Variants
+from sdpflow.evaluation import Evaluator, ProblemCache, Replay
+from sdpflow.evaluation.describe import Describer, note_on_bands
+from sdpflow.evaluation.positions import OwnControls, configuration_of
 from sdpflow.evaluation.violations import broken
+from sdpflow.evaluation.voltage_bands import outside_their_bands
+from sdpflow.formulations.linear.linearisation import flat_model
 from sdpflow.powerflow.controls import local_relays
 from sdpflow.powerflow.flow import TOLERANCE
 from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.results.provenance import header, topology
-from sdpflow.results.records import Operation, Prediction
+from sdpflow.results.records import Operation, Prediction, finite
 from sdpflow.results.results import FlowStep, PowerFlowResult
 from sdpflow.runtime.long_horizon import Piece, Totals, is_stored, on_disk, totals_of
 from sdpflow.runtime.parts import Execution, Work, in_memory
-from sdpflow.study.controls import Positions, discrete_elements
+from sdpflow.study.controls import discrete_elements
+from sdpflow.study.decision import Configuration
 from sdpflow.study.device_phases import DevicePhases
 from sdpflow.study.problem import Problem, build_problem
 from sdpflow.study.study import Study
@@ -28,7 +31,6 @@ from sdpflow.wording.collapse import describe_collapse
 from sdpflow.wording.controls import with_frozen_controls, with_hunting
 from sdpflow.wording.remarks import remarks
 from sdpflow.workflows.solve import horizon
-from sdpflow.workflows.solve.run import finite
 
 
 def _awaiting_dispatch(device_phases: DevicePhases) -> np.ndarray:
@@ -43,16 +45,16 @@ def _without_curves(state: FlowSolution) -> np.ndarray:
     return dispatch
 
 
-def _replayed(cache: ModelCache, indices: Sequence[int]) -> tuple[DispatchEvaluator, Replay]:
-    evaluator = DispatchEvaluator(cache, list(indices))
+def _replayed(cache: ProblemCache, indices: Sequence[int]) -> tuple[Evaluator, Replay]:
+    evaluator = Evaluator(cache, list(indices))
     return evaluator, evaluator.left_alone(_awaiting_dispatch(cache.problem.demand.device_phases))
 
 
-def _flow(cache: ModelCache, index: int) -> FlowSolution:
+def _flow(cache: ProblemCache, index: int) -> FlowSolution:
     return _replayed(cache, [index])[1].states[0]
 
 
-def _described(evaluator: DispatchEvaluator, replay: Replay) -> list[FlowStep]:
+def _described(evaluator: Evaluator, replay: Replay) -> list[FlowStep]:
     describer = Describer(evaluator)
     return [
         FlowStep(status="solved" if state.converged else "failed", **describer.operation(replay, k))
@@ -69,7 +71,7 @@ def _facts(problem: Problem, states: list[FlowSolution]) -> dict[str, Any]:
     }
 
 
-def _piece(cache: ModelCache, part: range, told: Callable[[int], None]) -> Piece:
+def _piece(cache: ProblemCache, part: range, told: Callable[[int], None]) -> Piece:
     """Some steps in which no control acts."""
     evaluator, replay = _replayed(cache, part)
     piece = Piece(_described(evaluator, replay), [_facts(cache.problem, replay.states)])
@@ -77,14 +79,14 @@ def _piece(cache: ModelCache, part: range, told: Callable[[int], None]) -> Piece
     return piece
 
 
-def _settled_piece(controls: OwnControls, cache: ModelCache, part: range, told: Callable[[int], None]) -> Piece:
+def _settled_piece(controls: OwnControls, cache: ProblemCache, part: range, told: Callable[[int], None]) -> Piece:
     """Some steps, in each of which the local controls settle from where the step before left them."""
     steps = []
     states = []
     hunting = []
     for index in part:
         settled = controls.settled(index)
-        evaluator, replay = _replayed(controls.variants.at(settled.positions), [index])
+        evaluator, replay = _replayed(cache.configured(Configuration(settled.positions)), [index])
         steps += _described(evaluator, replay)
         states.append(replace(settled.state, problem=cache.problem))  # so that its own grid can be freed
         hunting += [(index + 1, f"{element.kind}.{element.name}") for element in settled.hunting]
@@ -92,7 +94,7 @@ def _settled_piece(controls: OwnControls, cache: ModelCache, part: range, told: 
     return Piece(steps, [_facts(cache.problem, states) | {"hunting": hunting}])
 
 
-def _all_steps(cache: ModelCache, how: Execution) -> tuple[Sequence[FlowStep], list[FlowStep], Totals]:
+def _all_steps(cache: ProblemCache, how: Execution) -> tuple[Sequence[FlowStep], list[FlowStep], Totals]:
     """The steps, their outlines and their totals."""
     work: Work = _piece
     if local_relays(cache.problem):  # each step waits for the one before, so there is nothing to share out
@@ -116,11 +118,11 @@ def _summary(study: Study, steps: list[FlowStep], fields: dict[str, Any]) -> str
     return summary if fields["feasible"] else f"{summary} It {broken(fields['violations'][0])}."
 
 
-def _linear_prediction(cache: ModelCache, index: int, step: Operation) -> Prediction:
+def _linear_prediction(cache: ProblemCache, index: int, step: Operation) -> Prediction:
     """The linear power flow of one step, at the positions that the step has."""
-    evaluator, replay = _replayed(Variants(cache).at(Positions(step.taps, step.capacitors)), [index])
+    evaluator, replay = _replayed(cache.configured(configuration_of(cache.problem, step)), [index])
     state = replay.states[0]
-    model = evaluator.cache.flat_model
+    model = flat_model(evaluator.cache.flow)
     y = model.power_flow(evaluator.steps[0], _without_curves(state))
     return Describer(evaluator).prediction(None, model.monitored(y), model.reference.I + model.dI @ y, state)
 
@@ -139,7 +141,7 @@ def _notes(problem: Problem, steps: list[FlowStep], totals: Totals) -> list[str]
 
 def power_flow(study: Study, how: Execution | None = None, *, linear: bool = False) -> PowerFlowResult:
     how = how or Execution()
-    cache = ModelCache(build_problem(study, stored=how.plans_for_length))
+    cache = ProblemCache(build_problem(study, stored=how.plans_for_length))
     steps, outlines, totals = _all_steps(cache, how)
     highlights = totals.highlights
     fields = horizon.combined(outlines, highlights.peak, highlights.violations)

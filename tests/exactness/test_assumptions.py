@@ -8,21 +8,22 @@ from random_feeders import small_study, two_bus
 
 import sdpflow
 from experiments.peers import ipopt
-from sdpflow.evaluation import DispatchEvaluator, ModelCache
-from sdpflow.exactness import assumptions
+from sdpflow.evaluation import Evaluator, ProblemCache
 from sdpflow.exactness.steps import sdp_steps
 from sdpflow.formulations.branch_flow import tethers
 from sdpflow.study.problem import build_problem
 from sdpflow.wording.verdict import sentence
-from sdpflow.workflows.solve.relax import Certifier, builder
+from sdpflow.workflows.solve.relax import RelaxationStages
 
 LINE = "New Line.l bus1=s bus2=b r1=0.1 x1=0.2 r0=0.2 x0=0.6 c1=0 c0=0\n"
 KV = 3**0.5
 
 
 def evidence_of(study, recovering=True):
-    evaluator = DispatchEvaluator(ModelCache(build_problem(study)), [0])
-    return Certifier(evaluator, "auto", builder(evaluator)).run(recovering=recovering)
+    evaluator = Evaluator(ProblemCache(build_problem(study)), [0])
+    stages = RelaxationStages(evaluator, "auto")
+    evidence = stages.check(stages.relax())
+    return stages.tighten(stages.recover(evidence) if recovering else evidence)
 
 
 def inverter(kva, bus="b"):
@@ -39,7 +40,7 @@ def behind_a_lossless_transformer(folder):
 
 def test_a_plain_feeder_needs_no_assumption(tmp_path):
     evidence = evidence_of(two_bus(tmp_path, der=inverter(100, "t")))
-    assert (evidence.verdict, evidence.assumptions) == ("exact", [])
+    assert (evidence.verdict, evidence.assumptions) == ("exact", ())
     assert "optim" not in sentence(evidence)
 
 
@@ -48,7 +49,7 @@ def test_tangent_laws_give_no_bound_above_the_optimum(model, conn, tmp_path):
     lines = f"{LINE}New Load.p bus1=b conn={conn} kv={KV} kw=600 pf=0.9 model={model} cvrwatts=0.6 vminpu=0.1"
     study = small_study(tmp_path, lines, der=inverter(150), options={"load_laws": "tangent"})
     evidence = evidence_of(study)
-    assert assumptions.TANGENTS in evidence.assumptions
+    assert evidence.assumes("tangent_laws")
     assert evidence.bound == pytest.approx(ipopt.solve(study), rel=1e-6)
 
 
@@ -57,14 +58,14 @@ def test_a_range_reaches_back_from_a_depressed_idle_voltage(tmp_path):
     study = small_study(tmp_path, lines, der=inverter(1500), limits={"v_min": 0.99})
     evidence = evidence_of(study)
     assert np.abs(evidence.raw.evaluator.idle.states[0].monitored).min() < 0.99 / 1.3
-    assert assumptions.WIDE_RANGES in evidence.assumptions
+    assert evidence.assumes("wide_ranges")
     assert evidence.bound == pytest.approx(ipopt.solve(study), rel=1e-6)
 
 
 def test_a_tether_allows_for_a_curve_that_leaves_saturation(tmp_path):
     study = behind_a_lossless_transformer(tmp_path)
     evidence = evidence_of(study)
-    assert any("adrift" in assumed for assumed in evidence.assumptions)
+    assert evidence.assumes("tethered_voltages")
     assert evidence.best.objective == pytest.approx(ipopt.solve(study), rel=1e-5)
     assert evidence.bound <= evidence.best.objective
 

@@ -6,12 +6,11 @@ import pytest
 from lifts import any_dispatch, evaluator_of
 
 import sdpflow
-from sdpflow.exactness.solution import port_ranges
+from sdpflow.exactness.solution import branch_flow_model, port_ranges
 from sdpflow.formulations.limits import bands, current_band
-from sdpflow.formulations.moment.model import joint_model
+from sdpflow.formulations.moment.model import moment_model
 from sdpflow.optimize.anchoring import anchored
 from sdpflow.study.problem import build_problem
-from sdpflow.workflows.solve.relax import builder
 
 SOURCE = "New Circuit.c bus1=s basekv=34.5 r1=0.01 x1=0.05 r0=0.01 x0=0.05\n"
 CABLE = "r1=0.2 x1=0.13 r0=0.6 x0=0.3 c1=250 c0=170 units=km normamps=100"
@@ -86,11 +85,11 @@ def test_both_relaxations_see_the_terminal_currents_of_a_lifted_power_flow(name,
     evaluator = evaluator_of(
         study_of(FEEDERS[name], tmp_path, {"limits": limits, "der": [{"name": "d", "bus": "b", "kva": 300}]})
     )
-    replay = evaluator.replay(any_dispatch(evaluator, np.random.default_rng(0)))
+    replay = evaluator.dispatched(any_dispatch(evaluator, np.random.default_rng(0)))
     (state,) = replay.states
     settings = anchored(evaluator, evaluator.idle)
-    moment = joint_model(settings, [setting.domain.region for setting in settings])
-    branch_flow = builder(evaluator)(port_ranges(evaluator)[0])
+    moment = moment_model(settings, [setting.domain.region for setting in settings])
+    branch_flow = branch_flow_model(evaluator, port_ranges(evaluator)[0])
     # On an ungrounded section, the branch-flow SDP scales the common mode from the idle flow.
     for model, tolerance in ((moment, 1e-8), (branch_flow, 5e-3 if name == "ungrounded" else 1e-8)):
         x = model.lift(replay.states)

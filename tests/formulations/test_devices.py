@@ -5,7 +5,7 @@ import pytest
 from random_feeders import small_study, two_bus
 
 import sdpflow
-from sdpflow.evaluation import DispatchEvaluator, ModelCache
+from sdpflow.evaluation import Evaluator, ProblemCache
 from sdpflow.formulations.devices import realise
 from sdpflow.study.problem import build_problem
 
@@ -20,7 +20,7 @@ PV = {"name": "x", "bus": "a", "phases": "a", "kw": 80, "kva": 100}
 
 
 def evaluator_of(study):
-    return DispatchEvaluator(ModelCache(build_problem(study)), list(range(study.steps)))
+    return Evaluator(ProblemCache(build_problem(study)), list(range(study.steps)))
 
 
 @pytest.mark.parametrize(

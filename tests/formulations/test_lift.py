@@ -6,13 +6,13 @@ from lifts import any_dispatch, evaluator_of, study_of
 from random_feeders import random_study
 
 from sdpflow.conic.affine import Affine
-from sdpflow.exactness.solution import port_ranges
+from sdpflow.exactness.solution import branch_flow_model, port_ranges
 from sdpflow.formulations.branch_flow.load_laws import Ranges, envelope
+from sdpflow.formulations.branch_flow.network import sdp_network
 from sdpflow.formulations.limits import LIMITS, check_limits
 from sdpflow.formulations.objective import ANGLE_TERMS, TERMS
 from sdpflow.io.study_file import revise
 from sdpflow.study.problem import build_problem
-from sdpflow.workflows.solve.relax import builder
 
 KEYS = {"v_min": "v_min", "v_max": "v_max", "i_max": "i_max_a", "vuf_max": "vuf_max", "neutral_v_max": "neutral_v_max"}
 """The study's key for each limit that takes a number."""
@@ -20,8 +20,8 @@ KEYS = {"v_min": "v_min", "v_max": "v_max", "i_max": "i_max_a", "vuf_max": "vuf_
 
 def lifted(evaluator, dispatch):
     """The relaxation, the replay, and the lift with its slacks and stored energies as the equations give them."""
-    relaxation = builder(evaluator)(port_ranges(evaluator)[0])
-    replay = evaluator.replay(dispatch)
+    relaxation = branch_flow_model(evaluator, port_ranges(evaluator)[0])
+    replay = evaluator.dispatched(dispatch)
     x = relaxation.lift(replay.states)
     rows = Affine.stack(relaxation.program.equalities)
     unknown = [index for index in variables(relaxation, "nonneg") if x[index] == 0]
@@ -45,7 +45,7 @@ def limits_just_met(study, dispatch):
     loose = {"v_min": 0.5, "v_max": 2, "i_max_a": 1e5, "vuf_max": 0.9, "neutral_v_max": 0.9}
     evaluator = evaluator_of(revise(study, {f"limits.{key}": value for key, value in loose.items()}))
     values = {}
-    for state in evaluator.replay(dispatch).states:
+    for state in evaluator.dispatched(dispatch).states:
         for check in check_limits(evaluator.cache.limits, state.V, state.I):
             values.setdefault(KEYS[check.limit], []).extend(check.value)
     return {key: float(min(found) if key == "v_min" else max(found)) for key, found in values.items()}
@@ -63,7 +63,7 @@ def test_the_lift_of_any_power_flow_satisfies_the_sdp(seed, tmp_path):
     relaxation, replay, x = lifted(evaluator, dispatch)
     assert replay.feasible
 
-    tolerance = 2e-6 if evaluator.cache.sdp_network.approximations else 1e-9
+    tolerance = 2e-6 if sdp_network(evaluator.cache.flow).approximations else 1e-9
     assert np.abs(Affine.stack(relaxation.program.equalities).value(x)).max() < tolerance
     assert outside_ranges(relaxation, x) < 1e-9
     assert x[variables(relaxation, "nonneg")].min(initial=0.0) > -1e-6  # as shares of an envelope's or a store's size

@@ -7,7 +7,7 @@ from random_feeders import random_study, small_study
 
 import sdpflow
 from experiments.peers import ipopt, line_by_line
-from sdpflow.evaluation import DispatchEvaluator, ModelCache
+from sdpflow.evaluation import Evaluator, ProblemCache
 from sdpflow.study.problem import build_problem
 
 
@@ -52,7 +52,7 @@ def test_ipopt_lies_between_the_bound_and_the_dispatch(seed, tmp_path):
 
 @pytest.mark.parametrize("seed", range(400, 405))
 def test_sensitivities_equal_finite_differences(seed, tmp_path):
-    evaluator = DispatchEvaluator(ModelCache(build_problem(random_study(seed, tmp_path))), [0])
+    evaluator = Evaluator(ProblemCache(build_problem(random_study(seed, tmp_path))), [0])
     flow, state, active = (
         evaluator.cache.flow,
         evaluator.idle.states[0],

@@ -6,7 +6,7 @@ from random_feeders import random_study, two_bus, two_bus_flow
 
 import sdpflow
 from experiments.peers import ipopt
-from sdpflow.evaluation import DispatchEvaluator, ModelCache
+from sdpflow.evaluation import Evaluator, ProblemCache
 from sdpflow.formulations.tangent.model import Tangent
 from sdpflow.optimize.local_search import improve
 from sdpflow.study.problem import build_problem
@@ -15,7 +15,7 @@ SMOOTH_TERMS = ["loss", "voltage_unbalance", "angle_balance", "magnitude_balance
 
 
 def evaluator_of(study):
-    return DispatchEvaluator(ModelCache(build_problem(study)), list(range(study.steps)))
+    return Evaluator(ProblemCache(build_problem(study)), list(range(study.steps)))
 
 
 def improved(study):
@@ -39,7 +39,7 @@ def test_the_hessian_equals_finite_differences(seed, term, tmp_path):
     expansion = tangent.expansion
     change = np.random.default_rng(seed).uniform(-1e-2, 1e-2, len(expansion.converter))
     move = expansion.power.value(expansion.at(change)) - state.dispatch
-    up, down = (evaluator.replay((state.dispatch + sign * move)[None]).objective for sign in (1, -1))
+    up, down = (evaluator.dispatched((state.dispatch + sign * move)[None]).objective for sign in (1, -1))
     hessian = tangent.gauss_newton + expansion.curvature(tangent.linear)
     assert up + down - 2 * evaluator.idle.objective == pytest.approx(change @ hessian @ change, rel=1e-3)
 

@@ -3,7 +3,7 @@
 import numpy as np
 from random_feeders import a_short_day, random_four_wire_study, random_study
 
-from sdpflow.evaluation import DispatchEvaluator, ModelCache
+from sdpflow.evaluation import Evaluator, ProblemCache
 from sdpflow.formulations.devices import realise
 from sdpflow.formulations.objective import TERMS
 from sdpflow.study.problem import build_problem
@@ -23,7 +23,7 @@ def study_of(seed, folder):
 
 
 def evaluator_of(study):
-    return DispatchEvaluator(ModelCache(build_problem(study)), list(range(study.steps)))
+    return Evaluator(ProblemCache(build_problem(study)), list(range(study.steps)))
 
 
 def any_dispatch(evaluator, rng):

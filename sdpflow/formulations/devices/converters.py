@@ -15,6 +15,9 @@ from sdpflow.study.device_phases import DevicePhases
 
 _Power = TypeVar("_Power", np.ndarray, Affine)
 
+BURNING = 1e-6
+"""A relaxation's loss cone with more slack than this, in per unit, is not tight."""
+
 
 def drain(p: _Power, apparent: _Power, loss_coefficient: float | np.ndarray) -> _Power:
     """The power that a converter takes from its DC link, p + A |s|. In a model, `apparent` stands for |s|."""

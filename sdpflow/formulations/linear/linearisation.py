@@ -13,8 +13,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
 from sdpflow.errors import InputError
+from sdpflow.formulations.blocks.derivation import two_ports
 from sdpflow.formulations.blocks.twoports import NEUTRAL, TwoPorts
+from sdpflow.network.cache import cached
 from sdpflow.network.sparse import assemble, scaled
+from sdpflow.powerflow.flow import PowerFlow
 from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.study.demand import Step
 from sdpflow.study.device_phases import volt_var
@@ -211,3 +214,9 @@ class Linearisation:
         reference = self.reference.monitored
         xi = ((self.net.problem.grid.monitored.rows @ self.dV) @ y.T).T / reference
         return np.asarray(reference * np.sqrt(np.maximum(1 + 2 * xi.real, 0.0)) * np.exp(1j * xi.imag))
+
+
+@cached
+def flat_model(flow: PowerFlow) -> Linearisation:
+    """LinDist3Flow about the voltages with no load."""
+    return Linearisation(two_ports(flow.problem, flow.flat, simplify=False), flow.flat, flat=True)

@@ -1,4 +1,4 @@
-"""True voltage angles in the joint relaxation.
+"""True voltage angles in the moment relaxation.
 
 With z = u / u* − 1, where u* is the anchor's voltage, the angle φ of u from u* obeys
 

@@ -1,4 +1,4 @@
-"""The blocks of the joint relaxation, from one pass up the join tree and one pass down.
+"""The blocks of the moment relaxation, from one pass up the join tree and one pass down.
 
 Let ξ hold the scaled free currents of all the ports. The ports inside a part reach the rest of the network only through
 a few combinations η of their currents, and the ports outside reach the part only through a few combinations ζ of

@@ -1,8 +1,8 @@
-"""The joint relaxation: every voltage and current is linear in the ports' currents, and those are lifted together.
+"""The moment relaxation: every voltage and current is linear in the ports' currents, and those are lifted together.
 
-Li's relaxation lets a load draw a current that has nothing to do with its voltage. Here the cuts of `load_cuts.py` and
-`device_cuts.py` take that freedom away. The lift of every power flow in the region satisfies all of the program, at its
-true cost. So the program's optimum is a lower bound on the true problem, with true angles and true load laws.
+The branch-flow SDP lets a load draw a current that has nothing to do with its voltage. Here the cuts of `load_cuts.py`
+and `device_cuts.py` take that freedom away. The lift of every power flow in the region satisfies all of the program, at
+its true cost. So the program's optimum is a lower bound on the true problem, with true angles and true load laws.
 """
 
 from dataclasses import dataclass
@@ -13,29 +13,30 @@ import scipy.sparse as sp
 
 from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.program import Program
+from sdpflow.conic.solution import Solution
 from sdpflow.formulations import objective
 from sdpflow.formulations.devices import add_devices, add_storage
 from sdpflow.formulations.lifted_view import LiftedView
 from sdpflow.formulations.limits import port_voltage_limits
 from sdpflow.formulations.moment.angles import Angles
-from sdpflow.formulations.moment.cuts import Prices
-from sdpflow.formulations.moment.device_cuts import DeviceCuts, DeviceRanges
+from sdpflow.formulations.moment.cuts import PlacedCuts
+from sdpflow.formulations.moment.device_cuts import DeviceRanges, LiftedDevices, squared_distance
 from sdpflow.formulations.moment.laws import AnchoredLaws
-from sdpflow.formulations.moment.load_cuts import LoadCuts
+from sdpflow.formulations.moment.load_cuts import load_cuts, load_looseness
 from sdpflow.formulations.moment.moments import Moments
-from sdpflow.formulations.moment.network import Anchor, JointNetwork
-from sdpflow.formulations.moment.ports import port_moments
-from sdpflow.formulations.moment.region import LEAST_SHARE, VARIABLES, Domain, Region, Variable
+from sdpflow.formulations.moment.network import Anchor, FoldedNetwork
+from sdpflow.formulations.moment.ports import lift_ports
+from sdpflow.formulations.moment.region import LEAST_SHARE, RANGED, Domain, Region
 from sdpflow.formulations.relaxation import LiftedModel
 from sdpflow.formulations.view import Band, Context
 from sdpflow.powerflow.solution import FlowSolution
 
 
 @dataclass(frozen=True, eq=False)
-class JointSetting:
-    """What all the relaxations of one step share, whatever their region."""
+class AnchoredStep:
+    """One step's folded network with the anchor of its cuts. Relaxations over different regions share it."""
 
-    network: JointNetwork
+    network: FoldedNetwork
     anchor: Anchor
     flat: np.ndarray
     """The node voltages with no load."""
@@ -43,14 +44,14 @@ class JointSetting:
     limits: list[Band]
 
 
-class JointStep(LiftedView):
+class MomentStep(LiftedView):
     """One step's variables and constraints, and the view that terms and limits are written against."""
 
-    def __init__(self, program: Program, setting: JointSetting, region: Region) -> None:
+    def __init__(self, program: Program, anchored: AnchoredStep, region: Region) -> None:
         self.program = program
-        self.setting = setting
+        self.anchored = anchored
         self.region = region
-        self.network = network = setting.network
+        self.network = network = anchored.network
         self.problem = problem = network.problem
         self._m = region.m[network.ports.port]
         self.assumes_angle_magnitudes = False
@@ -62,16 +63,16 @@ class JointStep(LiftedView):
         self._add_loads()
         self._add_devices()
         self._add_region()
-        for band in setting.limits:
+        for band in anchored.limits:
             self.add_band(program, band)
-        context = Context(problem, network.step, setting.flat, self, self.devices.power, self.devices.apparent)
+        context = Context(problem, network.step, anchored.flat, self, self.devices.power, self.devices.apparent)
         self.terms = objective.terms(context)
         self.cost = objective.weighted(problem, self.terms)
 
     @cached_property
     def u_star(self) -> np.ndarray:
         """The anchor's voltage at each free port, with its magnitude moved into the region."""
-        u = (self.problem.demand.across @ self.setting.anchor.V)[self.network.ports.port]
+        u = (self.problem.demand.across @ self.anchored.anchor.V)[self.network.ports.port]
         return np.asarray(np.clip(np.abs(u), *self._m.T) * np.exp(1j * np.angle(u)))
 
     @cached_property
@@ -87,7 +88,7 @@ class JointStep(LiftedView):
 
     @cached_property
     def _s_star(self) -> np.ndarray:
-        return self.setting.anchor.dispatch[self.problem.demand.device_phases.dispatched]
+        return self.anchored.anchor.dispatch[self.problem.demand.device_phases.dispatched]
 
     @cached_property
     def _y_star(self) -> np.ndarray:
@@ -107,48 +108,52 @@ class JointStep(LiftedView):
     def _add_loads(self) -> None:
         ports = self.network.ports
         which = ports.loads
-        self.loads = port_moments(self.network, self.moments, which, self.u_star[which], self._y_star[which])
-        self.load_cuts = LoadCuts(self.program, self.laws, self.loads, ports.size[which])
+        self.loads = lift_ports(self.network, self.moments, which, self.u_star[which], self._y_star[which])
+        self.load_cuts = PlacedCuts(self.program, load_cuts(self.laws, ports.size[which]), self.loads)
 
     def _add_devices(self) -> None:
         which = self.network.ports.devices
         phases = self.problem.demand.device_phases
-        self.device_ports = port_moments(self.network, self.moments, which, self.u_star[which], self._y_star[which])
+        ports = lift_ports(self.network, self.moments, which, self.u_star[which], self._y_star[which])
         ranges = DeviceRanges(
             rating=self._rating,
             lossy=phases.loss[phases.dispatched] > 0,
-            m_low=self._m[which, 0],
-            m_high=self._m[which, 1],
+            m=self._m[which],
+            p=self.region.p,
+            q=self.region.q,
             m_star=np.abs(self.u_star[which]),
             s_star=self._s_star / self._rating,
         )
-        self.device_cuts = DeviceCuts(self.program, self.devices, self.device_ports, ranges, self.region)
+        self.lifted_devices = LiftedDevices(self.program, self.devices, ports, ranges)
 
     @cached_property
-    def ranged(self) -> dict[Variable, Affine]:
+    def ranged(self) -> dict[str, Affine]:
         """What each of the region's ranges applies to. For m it is E = m²; only a free port's may be narrowed."""
+        devices = self.lifted_devices.lifted
         ports, first = np.unique(self.network.ports.port, return_index=True)
-        E = Affine.stack([self.loads.E, self.device_ports.E])[first].scattered(ports, len(self.region.m))
-        return {"m": E, "p": self.device_cuts.p, "q": self.device_cuts.q}
+        E = Affine.stack([self.loads["E"], devices["E"]])[first].scattered(ports, len(self.region.m))
+        return {"m": E, "p": devices["p"], "q": devices["q"]}
 
     def _add_region(self) -> None:
         """The ends that tightening or branching has moved. The domain's own are limits, or too wide to bind."""
-        for variable in VARIABLES:
+        for variable in RANGED:
             ends = self.region.of(variable)
-            moved = ends != self.setting.domain.region.of(variable)
+            moved = ends != self.anchored.domain.region.of(variable)
             if moved.any():
                 bounds = np.where(moved, ends**2 if variable == "m" else ends, [-np.inf, np.inf])
                 self.program.between(self.ranged[variable], *bounds.T)
 
-    def looseness(self, x: np.ndarray, prices: Prices) -> dict[Variable, np.ndarray]:
+    def looseness(self, solution: Solution) -> dict[str, np.ndarray]:
         """For each range, an estimate of what narrowing it could add to the bound.
 
         A device phase's share is split between p and q, by the room that each leaves under the chord of its square.
         """
-        by_voltage, by_power = self.device_cuts.looseness(x, prices)
-        by_port = np.concatenate([self.load_cuts.looseness(x, prices), by_voltage])
-        room: dict[Variable, np.ndarray] = {}
-        for variable in VARIABLES[1:]:
+        x = solution.x
+        by_voltage, by_power = self.lifted_devices.looseness(solution)
+        by_load = load_looseness(self.laws, self.loads, x, self.load_cuts.prices(solution))
+        by_port = np.concatenate([by_load, by_voltage])
+        room: dict[str, np.ndarray] = {}
+        for variable in RANGED[1:]:
             room[variable] = np.abs(np.prod(self.region.of(variable) - self.ranged[variable].value(x)[:, None], axis=1))
         per_room = by_power / np.maximum(room["p"] + room["q"], np.finfo(float).tiny)
         m = np.bincount(self.network.ports.port, by_port, len(self.region.m))
@@ -177,32 +182,32 @@ class JointStep(LiftedView):
         return self.moments.squared(self.network.currents[: len(self.problem.grid.branches[0].conductors)])
 
     def effort(self, moves: Affine) -> Cost:
-        """Through the second moments, so that spreading a device's current is not free."""
+        """The effort is written through M, so that spreading a device's current is not free."""
         idle = self.network.step.idle[self.problem.demand.device_phases.dispatched]
-        return Cost(self.device_cuts.squared_distance(idle / self._rating) * self._rating**2)
+        return Cost(squared_distance(idle / self._rating).at(self.lifted_devices.lifted) * self._rating**2)
 
     def _least_magnitudes(self, rows: sp.csr_array) -> np.ndarray:
-        """Of monitored voltages: the lower limit where one applies, and otherwise the domain's."""
+        """The least magnitude of some monitored voltages: the lower limit if one applies, or else the domain's."""
         pairs = [nodes.tolist() for nodes in np.split(rows.indices, rows.indptr[1:-1])]
         floor = port_voltage_limits(self.problem, pairs)[0] * np.abs(rows.data[rows.indptr[:-1]])
         self.assumes_angle_magnitudes |= bool((floor == 0).any())
-        return np.where(floor > 0, floor, LEAST_SHARE * np.abs(rows @ self.setting.flat))
+        return np.where(floor > 0, floor, LEAST_SHARE * np.abs(rows @ self.anchored.flat))
 
     def _from_anchor(self, rows: sp.csr_array, widest: np.ndarray) -> Affine:
         if not rows.shape[0]:
             return Affine.constant([])
         u = self.network.voltages.combine(rows)
-        u_star = rows @ self.setting.anchor.V
+        u_star = rows @ self.anchored.anchor.V
         self._angles.append(Angles(self.program, self.moments, u, u_star, self._least_magnitudes(rows), widest))
         return self._angles[-1].phi
 
     def angle(self, rows: sp.csr_array, reference: np.ndarray) -> Affine:
-        at_anchor = np.angle((rows @ self.setting.anchor.V) * reference.conj())
+        at_anchor = np.angle((rows @ self.anchored.anchor.V) * reference.conj())
         return self._from_anchor(rows, np.pi + np.abs(at_anchor)) + at_anchor
 
     def angle_between(self, first: sp.csr_array, second: sp.csr_array, nominal: np.ndarray) -> Affine:
         """If the difference wraps round, a turn is taken off the angle that has moved more: at least (π − |θ*|) / 2."""
-        V = self.setting.anchor.V
+        V = self.anchored.anchor.V
         at_anchor = np.angle((first @ V) * (second @ V).conj() * np.exp(-1j * nominal))
         widest = (3 * np.pi + np.abs(at_anchor)) / 2
         return self._from_anchor(first, widest) - self._from_anchor(second, widest) + at_anchor
@@ -211,17 +216,17 @@ class JointStep(LiftedView):
         """Put the lift of a power flow into the program's variables x."""
         self.moments.write(self.network.vectors(self.network.coordinates(state)), x)
         self.devices.write(self.problem.demand.device_phases, state.dispatch, x)
-        self.device_cuts.write(x)
+        self.lifted_devices.write(x)
         for angles in self._angles:
             angles.write(x)
 
 
-JointModel = LiftedModel[JointStep]
+MomentModel = LiftedModel[MomentStep]
 
 
-def joint_model(settings: list[JointSetting], regions: list[Region]) -> JointModel:
+def moment_model(anchored: list[AnchoredStep], regions: list[Region]) -> MomentModel:
     """The relaxation of some steps, each over its own region."""
     program = Program()
-    steps = [JointStep(program, setting, region) for setting, region in zip(settings, regions, strict=True)]
+    steps = [MomentStep(program, step, region) for step, region in zip(anchored, regions, strict=True)]
     add_storage(program, steps[0].problem, [step.devices for step in steps])
     return LiftedModel(program, steps, Cost.total([step.cost for step in steps]))

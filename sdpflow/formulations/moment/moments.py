@@ -1,4 +1,4 @@
-"""The lifted blocks X = x xᴴ ⪰ 0 of the joint relaxation, and their agreement on what they share."""
+"""The lifted blocks X = x xᴴ ⪰ 0 of the moment relaxation, and their agreement on what they share."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from sdpflow.conic import hermitian
 from sdpflow.conic.affine import Affine
 from sdpflow.conic.program import Program
 from sdpflow.formulations.blocks.forms import LinearForms, require_same_block
-from sdpflow.formulations.moment.network import JointNetwork
+from sdpflow.formulations.moment.network import FoldedNetwork
 
 _ROUNDING = 1e-15
 """Of a product's largest coefficient. Smaller ones are what rounding leaves of a zero."""
@@ -15,7 +15,7 @@ _ROUNDING = 1e-15
 class Moments:
     """One Hermitian variable for each block. Its first column stands for x, and the rest for x's second moments."""
 
-    def __init__(self, program: Program, network: JointNetwork, reach: float) -> None:
+    def __init__(self, program: Program, network: FoldedNetwork, reach: float) -> None:
         """`reach` bounds ‖ξ‖² at every point that matters. Each x is 1 and orthonormal combinations of ξ."""
         self._network = network
         self._sizes = sizes = network.sizes

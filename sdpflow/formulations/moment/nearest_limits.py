@@ -1,4 +1,4 @@
-"""The rows of a limit that the joint relaxation keeps.
+"""The rows of a limit that the moment relaxation keeps.
 
 One block may hold the voltages of a hundred buses along a line where nothing is drawn. Their rows say nearly the same,
 and a solve costs the cube of their number. Leaving rows out can only lower the bound, so it stays valid.
@@ -6,7 +6,7 @@ and a solve costs the cube of their number. Leaving rows out can only lower the 
 
 import numpy as np
 
-from sdpflow.formulations.moment.network import JointNetwork
+from sdpflow.formulations.moment.network import FoldedNetwork
 from sdpflow.formulations.view import Band
 from sdpflow.network.sparse import rank_in_group
 from sdpflow.powerflow.solution import FlowSolution
@@ -35,7 +35,7 @@ def _nearest(band: Band, block: np.ndarray, V: np.ndarray, I: np.ndarray) -> np.
     return kept
 
 
-def nearest_rows(network: JointNetwork, band: Band, states: list[FlowSolution]) -> Band:
+def nearest_rows(network: FoldedNetwork, band: Band, states: list[FlowSolution]) -> Band:
     """The part of a band that comes nearest to its limits at the network's origin, or in any of the power flows."""
     quantity = band.quantity
     block = (network.voltages if quantity.of == "voltage" else network.currents).combine(quantity.rows).block

@@ -1,4 +1,4 @@
-"""One step's network in the coordinates of the joint relaxation.
+"""One step's network in the coordinates of the moment relaxation.
 
 Each load and each dispatched device phase is a *free port*. It draws the current
 
@@ -71,7 +71,7 @@ def free_ports(problem: Problem, step: Step, anchor: Anchor) -> FreePorts:
 
 
 @dataclass(frozen=True, eq=False)
-class JointNetwork:
+class FoldedNetwork:
     problem: Problem
     step: Step
     ports: FreePorts
@@ -181,7 +181,7 @@ def _runs(lists: list[tuple[int, ...]]) -> list[tuple[int, ...]]:
     return [tuple(range(*ends)) for ends in pairwise(accumulate(map(len, lists), initial=0))]
 
 
-def joint_network(problem: Problem, step: Step, anchor: Anchor) -> JointNetwork:
+def folded_network(problem: Problem, step: Step, anchor: Anchor) -> FoldedNetwork:
     """Write every voltage and current as its value at ξ = 0, plus a linear form in the vector of one block.
 
     Time and memory grow linearly with the buses, as long as few loops cross any cut of the network.
@@ -201,7 +201,7 @@ def joint_network(problem: Problem, step: Step, anchor: Anchor) -> JointNetwork:
     width = max(block.size for block in placed.blocks)
     conductors = [tuple(branch.conductors) for branch in problem.grid.branches]
     ends = pieces.branch_nodes
-    return JointNetwork(
+    return FoldedNetwork(
         problem,
         step,
         ports,

@@ -1,27 +1,26 @@
-"""The operating points that a joint relaxation covers.
+"""The operating points that a moment relaxation covers.
 
 The *domain* is all that the proof assumes: each port's voltage lies within the study's limits where they apply to it,
 and otherwise between 0.5 and 1.5 times its value with no load. Tightening and branching then take parts of it.
 """
 
-from dataclasses import dataclass, replace
-from typing import Literal, get_args
+from dataclasses import dataclass
 
 import numpy as np
 
 from sdpflow.formulations.devices.kinds import kinds
 from sdpflow.formulations.limits import port_voltage_limits
-from sdpflow.formulations.moment.network import Anchor, JointNetwork
+from sdpflow.formulations.moment.network import Anchor, FoldedNetwork
 
 LEAST_SHARE = 0.5
 GREATEST_SHARE = 1.5
-"""Of the no-load voltage. No feeder is run outside these, and the cuts need some range on both sides."""
+"""These are shares of the no-load voltage. No feeder is run outside these, and the cuts need some range on both
+sides."""
 _SLIVER = 1e-6
 """No range of voltage is narrower than this share of itself: the cuts divide by its width."""
 
-Variable = Literal["m", "p", "q"]
-"""A port's voltage magnitude, or a dispatched device phase's active or reactive power as a share of its rating."""
-VARIABLES: tuple[Variable, ...] = get_args(Variable)
+RANGED = ("m", "p", "q")
+"""A port's voltage magnitude, and a dispatched device phase's active and reactive power as shares of its rating."""
 
 
 @dataclass(frozen=True)
@@ -29,20 +28,17 @@ class Region:
     """One step's ranges. Each is (count, 2), the least and the greatest value."""
 
     m: np.ndarray
-    """One row for each of the problem's ports. The others have one for each dispatched device phase."""
+    """There is one row for each of the problem's ports. The others have one for each dispatched device phase."""
     p: np.ndarray
     q: np.ndarray
 
-    def of(self, variable: Variable) -> np.ndarray:
-        return np.asarray(getattr(self, variable))
+    @classmethod
+    def covering(cls, m: np.ndarray, p: np.ndarray, q: np.ndarray) -> "Region":
+        """The region of these ranges, with any range of voltage widened that is too narrow for the cuts."""
+        return cls(np.stack([m[:, 0], np.maximum(m[:, 1], m[:, 0] * (1 + _SLIVER))], axis=1), p, q)
 
-    def narrowed(self, variable: Variable, index: int, low: float, high: float) -> "Region":
-        """This region, with range number `index` of one variable cut to what lies between `low` and `high`."""
-        ranges = self.of(variable).copy()
-        ranges[index] = np.clip([low, high], *ranges[index])
-        if variable == "m":
-            ranges[:, 1] = np.maximum(ranges[:, 1], ranges[:, 0] * (1 + _SLIVER))
-        return replace(self, **{variable: ranges})
+    def of(self, name: str) -> np.ndarray:
+        return np.asarray(getattr(self, name))
 
 
 @dataclass(frozen=True)
@@ -54,7 +50,7 @@ class Domain:
     """(ports,): whether an assumed end was moved, so as to hold the anchor."""
 
 
-def _voltage_ranges(network: JointNetwork, flat: np.ndarray, anchor: Anchor) -> tuple[np.ndarray, ...]:
+def _voltage_ranges(network: FoldedNetwork, flat: np.ndarray, anchor: Anchor) -> tuple[np.ndarray, ...]:
     demand = network.problem.demand
     no_load = np.abs(demand.across @ flat)
     at_anchor = np.abs(demand.across @ anchor.V)
@@ -71,7 +67,7 @@ def _voltage_ranges(network: JointNetwork, flat: np.ndarray, anchor: Anchor) -> 
     return np.stack([low, high], axis=1), assumed, too_low | too_high
 
 
-def _power_ranges(network: JointNetwork) -> tuple[np.ndarray, np.ndarray]:
+def _power_ranges(network: FoldedNetwork) -> tuple[np.ndarray, np.ndarray]:
     """What each dispatched device phase's own limits leave of −1 ≤ p, q ≤ 1."""
     phases = network.problem.demand.device_phases
     active = phases.dispatched
@@ -86,8 +82,8 @@ def _power_ranges(network: JointNetwork) -> tuple[np.ndarray, np.ndarray]:
     return p, np.clip(np.stack([phases.q_min, phases.q_max], axis=1)[active] / rating, -room, room)
 
 
-def domain(network: JointNetwork, flat: np.ndarray, anchor: Anchor) -> Domain:
+def domain(network: FoldedNetwork, flat: np.ndarray, anchor: Anchor) -> Domain:
     """`flat` holds the node voltages with no load."""
     m, assumed, widened = _voltage_ranges(network, flat, anchor)
     p, q = _power_ranges(network)
-    return Domain(Region(m, p, q), assumed, widened)
+    return Domain(Region.covering(m, p, q), assumed, widened)

@@ -122,10 +122,6 @@ class Additions:
     def place(self, program: Program, steps: Sequence[Quantities]) -> Placed:
         return self._hard.place(program, self._given(steps))
 
-    def add_to(self, program: Program, steps: Sequence[Quantities]) -> Cost:
-        """Add the constraints to a relaxation, and return the added cost."""
-        return self.place(program, steps).cost
-
     @cached_property
     def _soft(self) -> Reduced:
         """The constraints with room for an excess. Their domains stay hard, since the atoms need them."""
@@ -136,7 +132,7 @@ class Additions:
         return self._soft.place(program, self._given(steps) | {self._excess.id: excess})
 
     def add_softly(self, program: Program, steps: Sequence[Quantities], excess: Affine) -> Cost:
-        """As `add_to`, but each constraint may be broken by `excess`, a share of its size."""
+        """As `place`, but each constraint may be broken by `excess`, a share of its size."""
         return self._place_softly(program, steps, excess).cost
 
     def _settle_own_variables(self, steps: Sequence[Quantities]) -> None:

@@ -4,7 +4,7 @@ import hashlib
 import json
 from dataclasses import dataclass, field
 
-from sdpflow.evaluation import ModelCache
+from sdpflow.evaluation import ProblemCache
 from sdpflow.results.provenance import header
 from sdpflow.results.records import Proof
 from sdpflow.runtime.parallel import Progress
@@ -35,7 +35,7 @@ def _fingerprint(study: Study, solver: str) -> str:
     return digest.hexdigest()
 
 
-def benchmark(cache: ModelCache, settings: RunSettings, jobs: int, progress: Progress | None) -> Benchmark:
+def benchmark(cache: ProblemCache, settings: RunSettings, jobs: int, progress: Progress | None) -> Benchmark:
     if not settings.proving:
         return Benchmark()
     key = _fingerprint(cache.problem.study, settings.solver)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sdpflow.evaluation import DispatchEvaluator
+from sdpflow.evaluation import Evaluator
 from sdpflow.evaluation.violations import count_unlisted, violation, violations
 from sdpflow.formulations.batch_view import batch_objectives
 from sdpflow.formulations.checks import Check
@@ -66,7 +66,7 @@ class Graded:
 
 
 class Grader:
-    def __init__(self, evaluator: DispatchEvaluator) -> None:
+    def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator = evaluator
         self._allowances = Allowances(evaluator)
         self._idle = np.array([step.idle for step in evaluator.steps])

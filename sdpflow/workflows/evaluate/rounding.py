@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdpflow.evaluation import DispatchEvaluator
+from sdpflow.evaluation import Evaluator
 from sdpflow.formulations.checks import Check
 from sdpflow.formulations.limits import excess_unit
 from sdpflow.powerflow.solution import FlowSolution
@@ -45,7 +45,7 @@ def last_place(kva: np.ndarray) -> float:
 class Allowances:
     """The most that each check's excess can change when every p and q moves by one per unit."""
 
-    def __init__(self, evaluator: DispatchEvaluator) -> None:
+    def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator = evaluator
         device_phases = evaluator.problem.demand.device_phases
         self._given = np.setdiff1d(np.arange(len(device_phases)), evaluator.problem.demand.volt_var)

@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from sdpflow.certificate.gap import proof_gap
-from sdpflow.certificate.totals import applied
+from sdpflow.certificate.claims import applied
 from sdpflow.conic.solvers import check_solver
 from sdpflow.errors import InputError, counted
-from sdpflow.evaluation import DispatchEvaluator, ModelCache
+from sdpflow.evaluation import Evaluator, ProblemCache
 from sdpflow.evaluation.describe import Describer, band_note
+from sdpflow.evaluation.gap import disproves
 from sdpflow.evaluation.positions import would_move
 from sdpflow.evaluation.violations import broken
-from sdpflow.exactness.verdict import disproves
 from sdpflow.formulations.measures import reference_voltages
 from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.results.evaluation import EvaluateBatchResult, EvaluateResult, Grade
@@ -33,7 +32,6 @@ from sdpflow.workflows.evaluate.grading import Graded, Grader
 from sdpflow.workflows.evaluate.inputs import Dispatches, read_dispatches
 from sdpflow.workflows.evaluate.rounding import last_place
 from sdpflow.workflows.solve import horizon
-from sdpflow.workflows.solve.prove import STEEPEST
 from sdpflow.workflows.solve.run import RunSettings
 
 logger = logging.getLogger(__name__)
@@ -50,7 +48,7 @@ def _fault(graded: Graded) -> str:
 
 
 class _Evaluation:
-    def __init__(self, evaluator: DispatchEvaluator, given: Dispatches, against: Benchmark) -> None:
+    def __init__(self, evaluator: Evaluator, given: Dispatches, against: Benchmark) -> None:
         self.evaluator = evaluator
         self.problem = problem = evaluator.problem
         self.given = given
@@ -72,8 +70,7 @@ class _Evaluation:
             return False
         if proof.lower_bound is None:
             return proof.status == "infeasible"
-        gap = proof_gap(graded.objective, proof.lower_bound, self.evaluator.idle.objective)
-        return disproves(gap + STEEPEST * graded.excess)
+        return disproves(self.evaluator.gap_scale.gap(graded.objective, proof.lower_bound), graded.excess)
 
     def take_note(self, graded: Graded, unit_kw: float) -> None:
         self._moving |= self._would_move(graded.states)
@@ -87,8 +84,7 @@ class _Evaluation:
             )
 
     def proof_of(self, objective: float | None, feasible: bool) -> Proof:
-        tolerance = self.problem.options.gap_tolerance
-        return applied(self.against.proof, objective if feasible else None, self.evaluator.idle.objective, tolerance)
+        return applied(self.against.proof, objective if feasible else None, self.evaluator.gap_scale)
 
     def _shared_fields(self) -> dict[str, Any]:
         return header(self.problem.study) | {
@@ -191,10 +187,10 @@ def evaluate(
     check_jobs(jobs)
     if rounding_kw is not None and not (isinstance(rounding_kw, int | float) and 0 <= rounding_kw < math.inf):
         raise InputError(f"rounding_kw: should be a number of at least 0, but is {rounding_kw!r}")
-    cache = ModelCache(build_problem(study))
+    cache = ProblemCache(build_problem(study))
     given = read_dispatches(cache.problem, dispatch)
     units_kw = [last_place(kva) if rounding_kw is None else rounding_kw for kva in given.kva]
-    evaluator = DispatchEvaluator(cache, list(range(study.steps)))
+    evaluator = Evaluator(cache, list(range(study.steps)))
     evaluation = _Evaluation(evaluator, given, benchmark(cache, settings, jobs, progress))
 
     logger.info("Replaying %d dispatches", len(given.kva))

@@ -15,6 +15,7 @@ from sdpflow.formulations.reconfiguration.network import Network
 from sdpflow.formulations.reconfiguration.regulators import LAST_TAP
 from sdpflow.formulations.reconfiguration.response import Equations
 from sdpflow.results.plan import Curve, Period, Tap
+from sdpflow.results.records import finite
 from sdpflow.study.study import Study
 from sdpflow.study.switching import TAP_STEP
 from sdpflow.workflows.reconfigure.ranking import rank_topologies
@@ -23,7 +24,6 @@ from sdpflow.workflows.reconfigure.repair import Repair
 from sdpflow.workflows.reconfigure.search import Search
 from sdpflow.workflows.reconfigure.summary import period_summary
 from sdpflow.workflows.reconfigure.trials import Trial, Trials
-from sdpflow.workflows.solve.run import finite
 
 _OVERTIME = 0.2
 """The share of the time limit that the AC replays get even where the search has used it all."""

@@ -108,7 +108,7 @@ def with_sop(bare: Study, sop: Sop) -> Study:
     return replace(bare, settings=bare.settings.model_copy(update={"sop": (*bare.settings.sop, sop)}))
 
 
-class Surveyor:
+class CandidateGenerator:
     """Lists the candidates on the feeder of a study that lacks the soft open point."""
 
     def __init__(self, bare: Study, grid: Grid, sop: Sop) -> None:

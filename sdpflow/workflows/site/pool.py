@@ -20,23 +20,24 @@ import numpy as np
 from sdpflow.conic import solvers
 from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.program import Program
-from sdpflow.evaluation import DispatchEvaluator, ModelCache
-from sdpflow.exactness.assumptions import MODEL_ALLOWANCE, STAND_IN, UNGROUNDED_LOOP, assumptions
-from sdpflow.exactness.solution import port_ranges
+from sdpflow.evaluation import Evaluator, ProblemCache
+from sdpflow.exactness.assumptions import MODEL_ALLOWANCE, of_the_model
+from sdpflow.exactness.solution import branch_flow_model, port_ranges
 from sdpflow.formulations.branch_flow.model import SdpModel
+from sdpflow.formulations.branch_flow.network import sdp_network
 from sdpflow.formulations.devices.converters import drain
+from sdpflow.formulations.relaxation import solver_options
 from sdpflow.network.sparse import assemble
+from sdpflow.results.assumption import Assumption, each_once, kinds_of
 from sdpflow.study.device_specs import Der, Sop
 from sdpflow.study.problem import build_problem
 from sdpflow.study.study import Study
-from sdpflow.workflows.solve.relax import builder
-from sdpflow.workflows.solve.run import solver_options
 from sdpflow.workflows.solve.steps import groups
 
 NO_CONVERTER = -1
-"""Pads the converters of a candidate that has fewer than the others."""
+"""This pads the converters of a candidate that has fewer than the others."""
 _ROUNDING_ALLOWANCE = 1e-7
-"""The share by which every bound is lowered, for rounding in the model's coefficients."""
+"""Every bound is lowered by this share of itself, for rounding in the model's coefficients."""
 
 
 @dataclass(frozen=True)
@@ -44,12 +45,14 @@ class Screening:
     """What one solve says. Without prices it says nothing of candidates outside its group."""
 
     bound: float
-    """On every candidate of the group. It is ∞ if none can meet the limits, and −∞ if the solver failed."""
+    """This holds for every candidate of the group. It is ∞ if none can meet the limits, and −∞ if the solver failed."""
     intercept: float = -np.inf
     prices: np.ndarray | None = None
     """(steps, converters)"""
     use: np.ndarray | None = None
     """(converters,): the apparent power that the divided soft open point puts through each, over all steps."""
+    rigorous: bool = True
+    """Whether the bound and the prices hold with no guess at the size of the program's variables."""
 
 
 @dataclass(frozen=True)
@@ -86,18 +89,18 @@ class Pool:
         self.converter = {(rows[index].bus, rows[index].phase): k for k, index in enumerate(self._device_phases)}
         """The number of each converter, by bus and phase."""
 
-        cache = ModelCache(problem)
-        self._allowance = MODEL_ALLOWANCE if cache.sdp_network.approximations else _ROUNDING_ALLOWANCE
+        cache = ProblemCache(problem)
+        self._allowance = MODEL_ALLOWANCE if sdp_network(cache.flow).approximations else _ROUNDING_ALLOWANCE
         self._models: list[SdpModel] = []
-        assumed: list[str] = []
+        assumed: list[Assumption] = []
         for steps in groups(problem):
-            evaluator = DispatchEvaluator(cache, steps)
+            evaluator = Evaluator(cache, steps)
             ranges, enclosed = port_ranges(evaluator)
-            self._models.append(builder(evaluator)(ranges))
-            assumed += assumptions(evaluator, enclosed)
-        self.assumptions = list(dict.fromkeys(assumed))
+            self._models.append(branch_flow_model(evaluator, ranges))
+            assumed += of_the_model(evaluator, enclosed)
+        self.assumptions = each_once(assumed)
         """What the bounds rest on."""
-        self.gives_bounds = not {STAND_IN, UNGROUNDED_LOOP} & set(assumed)
+        self.gives_bounds = not {"angle_stand_in", "ungrounded_loop"} & kinds_of(assumed)
         """If not, the figures are only estimates of the true objective."""
 
     def _couple(self, program: Program, power: Affine, members: np.ndarray, z: Affine) -> _Coupling:
@@ -126,6 +129,8 @@ class Pool:
         couplings = [self._couple(program, step.devices.power, members, z) for step in model.steps]
         loss = Affine.stack([each.through for each in couplings]) * (self.sop.loss_coefficient * self.loss_weight)
         solution = solvers.solve(program, model.cost + Cost(loss), solver, solver_options(self.problem.options))
+        if not solution.rigorous and solution.answer.outcome != "solved":  # there is no solution to guess a size from
+            return Screening(-np.inf)
         if not np.isfinite(solution.bound):
             return Screening(solution.bound)
         bound = solution.bound - self._allowance * abs(solution.bound)
@@ -133,7 +138,8 @@ class Pool:
             return Screening(bound)
         real, imaginary = np.split(np.array([solution.y[each.rows] for each in couplings]), 2, axis=1)
         use = np.sum([each.through.value(solution.x) for each in couplings], axis=0)
-        return Screening(bound, bound - solution.y[whole].item(), (real + 1j * imaginary) / self.rating, use)
+        prices = (real + 1j * imaginary) / self.rating
+        return Screening(bound, bound - solution.y[whole].item(), prices, use, solution.rigorous)
 
     def screen(self, members: np.ndarray, solver: str) -> Screening:
         """Steps that no storage couples are solved apart. A bound holds however a solver stops, so one is enough."""
@@ -144,10 +150,11 @@ class Pool:
                 return parts[-1]
         bound = sum(part.bound for part in parts)
         prices = [part.prices for part in parts if part.prices is not None]
+        rigorous = all(part.rigorous for part in parts)
         if len(prices) < len(parts):
-            return Screening(bound)
+            return Screening(bound, rigorous=rigorous)
         use = np.sum([part.use for part in parts if part.use is not None], axis=0)
-        return Screening(bound, sum(part.intercept for part in parts), np.concatenate(prices), use)
+        return Screening(bound, sum(part.intercept for part in parts), np.concatenate(prices), use, rigorous)
 
 
 @lru_cache(maxsize=1)

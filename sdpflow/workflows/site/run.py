@@ -6,7 +6,11 @@ from typing import Any
 from sdpflow._version import __version__
 from sdpflow.conic.solvers import check_solver
 from sdpflow.errors import InputError, counted
+from sdpflow.evaluation import Evaluator, ProblemCache
+from sdpflow.evaluation.gap import GapScale
+from sdpflow.evaluation.voltage_bands import bands_assumed_off
 from sdpflow.io.journal import open_journal
+from sdpflow.results.assumption import Assumption, each_once
 from sdpflow.results.provenance import header, topology
 from sdpflow.results.results import SolveResult
 from sdpflow.results.siting import SiteResult, Trial
@@ -14,11 +18,13 @@ from sdpflow.runtime.fingerprint import study_fingerprint
 from sdpflow.runtime.parallel import Progress, check_jobs
 from sdpflow.study.problem import build_problem
 from sdpflow.study.study import Study
+from sdpflow.wording.assumptions import worded
 from sdpflow.wording.controls import with_frozen_controls
 from sdpflow.workflows.site import summary
-from sdpflow.workflows.site.candidates import Candidate, Places, Surveyor, chosen_sop, without
+from sdpflow.workflows.site.candidates import Candidate, CandidateGenerator, Places, chosen_sop, without
 from sdpflow.workflows.site.screening import Screener
-from sdpflow.workflows.site.search import Effort, Search
+from sdpflow.workflows.site.search import Effort, Siting
+from sdpflow.workflows.site.standings import Standings
 from sdpflow.workflows.site.tasks import Solve, Worklist
 from sdpflow.workflows.solve.run import RunSettings
 
@@ -40,7 +46,7 @@ def _how_to_resume(done: int, out: Path | None) -> str:
     return f"{stopped}, which are kept in {out}. Run the same command again to resume."
 
 
-def _solve_the_winner(searches: list[Search], work: Worklist) -> SolveResult | None:
+def _solve_the_winner(searches: list[Siting], work: Worklist) -> SolveResult | None:
     """Its proof may find it a better dispatch."""
     firsts = [(search, place) for search in searches for place in search.standings.ranked[:1]]
     if not firsts:
@@ -52,19 +58,20 @@ def _solve_the_winner(searches: list[Search], work: Worklist) -> SolveResult | N
 
 
 def _search_all(
-    surveyor: Surveyor,
+    generator: CandidateGenerator,
     candidates: list[Candidate],
     ratings: list[float],
     effort: Effort,
     settings: RunSettings,
     work: Worklist,
-) -> tuple[Trial, list[Search]]:
+    scale: GapScale,
+) -> tuple[Trial, list[Siting]]:
     """The answer without the soft open point, and the search at each rating."""
-    (baseline,) = work.run([Solve(surveyor.study, None, RunSettings(settings.solver), proof_solves=0)])
+    (baseline,) = work.run([Solve(generator.study, None, RunSettings(settings.solver), proof_solves=0)])
     searches = []
     for kva in ratings:
-        sop = surveyor.sop.model_copy(update={"kva": kva})
-        search = Search(surveyor, sop, candidates, settings, work, baseline.trial.objective)
+        sop = generator.sop.model_copy(update={"kva": kva})
+        search = Siting(generator, sop, candidates, settings, work, Standings(len(candidates), scale, effort.top))
         if effort.exhaustive or len(candidates) <= max(_SHORT_LIST, effort.top):
             search.solve(list(range(len(candidates))))
         else:
@@ -76,15 +83,16 @@ def _search_all(
 
 def _result(
     study: Study,
-    surveyor: Surveyor,
+    generator: CandidateGenerator,
     baseline: Trial,
-    searches: list[Search],
+    searches: list[Siting],
     best: SolveResult | None,
     notes: list[str],
+    assumed: tuple[Assumption, ...],
 ) -> SiteResult:
     rankings = [summary.ranking(search) for search in searches]
     rows = sorted((row for search in searches for row in summary.rows(search, baseline)), key=summary.best_first)
-    domain = list(dict.fromkeys(sentence for search in searches for sentence in search.standings.domain))
+    domain = worded(each_once(*(search.standings.assumptions for search in searches), assumed))
     notes = [*notes, *(note for search in searches for note in summary.notes(search)), *domain[:_CONDITIONS_SHOWN]]
     if len(domain) > _CONDITIONS_SHOWN:
         notes.append(f"The JSON's domain has all {len(domain)} conditions; some belong to single places.")
@@ -95,8 +103,8 @@ def _result(
         status=summary.status(rankings),
         summary=with_frozen_controls(verdict, study, moving),
         notes=list(dict.fromkeys(notes)),
-        topology=topology(surveyor.grid.feeder),
-        sop=surveyor.sop,
+        topology=topology(generator.grid.feeder),
+        sop=generator.sop,
         rows=rows,
         rankings=rankings,
         without=baseline,
@@ -126,16 +134,17 @@ def site(
     sop, notes = chosen_sop(study, name, changes | ({"kva": ratings[0]} if ratings else {}))
     bare = without(study, sop)
     problem = build_problem(bare)
-    surveyor = Surveyor(bare, problem.grid, sop)
-    candidates = surveyor.candidates(places)
-    notes += [*surveyor.notes, *problem.notes]
+    generator = CandidateGenerator(bare, problem.grid, sop)
+    candidates = generator.candidates(places)
+    notes += [*generator.notes, *problem.notes]
     if len(study.settings.switches.sequence) > 1:
         notes.append("Places are ranked for the first closing of the sequence only.")
 
+    scale = Evaluator(ProblemCache(problem), list(range(study.steps))).gap_scale
     with open_journal(out, study_fingerprint(bare) | {"solver": settings.solver}, "siting") as journal:
         work = Worklist(journal, jobs, progress)
         try:
-            baseline, searches = _search_all(surveyor, candidates, ratings or [sop.kva], effort, settings, work)
+            baseline, searches = _search_all(generator, candidates, ratings or [sop.kva], effort, settings, work, scale)
             best = _solve_the_winner(searches, work)
         except KeyboardInterrupt as interrupt:
             interrupt.add_note(_how_to_resume(work.done, out))
@@ -144,4 +153,4 @@ def site(
         progress(work.done, work.done)
     if journal.release != __version__:
         notes.append(f"The siting was begun with sdpflow {journal.release}, and the solves from then are kept.")
-    return _result(study, surveyor, baseline, searches, best, notes)
+    return _result(study, generator, baseline, searches, best, notes, bands_assumed_off(problem))

@@ -2,33 +2,43 @@
 
 import numpy as np
 
-from sdpflow.exactness.verdict import disproves, gap_scale, relative_gap
+from sdpflow.evaluation.gap import GapScale, disproves
+from sdpflow.optimize.branch_and_bound import SolutionPool
+from sdpflow.results.assumption import Assumption, each_once
 from sdpflow.workflows.site.tasks import Solved
 
 
 class Standings:
-    def __init__(self, count: int, tolerance: float, baseline: float | None) -> None:
-        """`baseline` is the objective without the soft open point, the scale for an objective near 0."""
-        self._tolerance = tolerance
-        self._baseline = baseline
+    """Places are known by their number in the list of candidates."""
+
+    def __init__(self, count: int, scale: GapScale, top: int) -> None:
+        """The search is to find the `top` best of `count` places."""
+        self._scale = scale
+        self.pool = SolutionPool[Solved](scale.allowed, top)
         self.solved: dict[int, Solved] = {}
         self.screen = np.full(count, -np.inf)
         """What the screening says of each place."""
         self.screen_bounds = True
         """Whether those figures bound the true objective. Otherwise they only guide the search."""
-        self.screen_domain: list[str] = []
+        self.screen_assumptions: tuple[Assumption, ...] = ()
         self.screenings = 0
 
     def record(self, place: int, new: Solved) -> None:
-        """Of two solves of one place, keep the one with the better dispatch, or else the later."""
+        """Of two solves of one place, keep the one with the better dispatch, or else the one with the better bound."""
         old = self.solved.get(place)
-        if old is None or (new.objective <= old.objective and new.bound >= old.bound) or new.objective < old.objective:
+        if old is None or (new.objective, -new.bound.value) <= (old.objective, -old.bound.value):
             self.solved[place] = new
+            self.pool.offer(new.objective, new, place)
+
+    @property
+    def ranked(self) -> list[int]:
+        """The places with a feasible dispatch, the best first."""
+        return [place for place in self.pool.ranked if isinstance(place, int)]
 
     @property
     def disproved(self) -> bool:
         """Whether a feasible dispatch lies under what the screening said of its place."""
-        gaps = (relative_gap(self.solved[k].objective, self.screen[k], self._baseline) for k in self.ranked)
+        gaps = (self._scale.gap(self.solved[place].objective, self.screen[place]) for place in self.ranked)
         return self.screen_bounds and any(map(disproves, gaps))
 
     @property
@@ -37,26 +47,12 @@ class Standings:
         trusted = self.screen_bounds and not self.disproved
         bounds = self.screen.copy() if trusted else np.full(len(self.screen), -np.inf)
         for place, solved in self.solved.items():
-            bounds[place] = min(max(bounds[place], solved.bound), solved.objective)
+            bounds[place] = min(max(bounds[place], solved.bound.value), solved.objective)
         return bounds
-
-    @property
-    def ranked(self) -> list[int]:
-        """The places with a feasible dispatch, the best first."""
-        feasible = [place for place, solved in self.solved.items() if np.isfinite(solved.objective)]
-        return sorted(feasible, key=lambda place: (self.solved[place].objective, place))
-
-    def to_beat(self, rank: int) -> float:
-        """A place must cost less than this to beat the one at a rank, counted from 1. It is ∞ if there is none."""
-        ranked = self.ranked
-        if len(ranked) < rank:
-            return np.inf
-        objective = self.solved[ranked[rank - 1]].objective
-        return objective - self._tolerance * gap_scale(objective, self._baseline)
 
     def rivals(self, rank: int = 1) -> np.ndarray:
         """The places below a rank that no bound keeps from beating it."""
-        return np.setdiff1d(np.flatnonzero(self.bounds < self.to_beat(rank)), self.ranked[:rank])
+        return np.setdiff1d(np.flatnonzero(self.bounds < self.pool.to_beat(rank)), self.ranked[:rank])
 
     @property
     def proven_ranks(self) -> int:
@@ -64,13 +60,10 @@ class Standings:
         return next((rank for rank in range(count) if len(self.rivals(rank + 1))), count)
 
     @property
-    def domain(self) -> list[str]:
-        """The conditions of the bounds that are in use."""
+    def assumptions(self) -> tuple[Assumption, ...]:
+        """What the bounds that are in use rest on."""
         bounds = self.bounds
         own = np.full(len(bounds), -np.inf)
-        sentences = []
-        for place, solved in self.solved.items():
-            own[place] = solved.bound
-            if solved.bound >= bounds[place]:
-                sentences += solved.domain
-        return list(dict.fromkeys([*(self.screen_domain if (bounds > own).any() else ()), *sentences]))
+        own[list(self.solved)] = [solved.bound.value for solved in self.solved.values()]
+        in_use = [solved.bound.assumptions for place, solved in self.solved.items() if own[place] >= bounds[place]]
+        return each_once(self.screen_assumptions if (bounds > own).any() else (), *in_use)

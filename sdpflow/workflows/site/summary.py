@@ -3,16 +3,15 @@
 import numpy as np
 
 from sdpflow.errors import counted
-from sdpflow.results.records import Status
+from sdpflow.results.records import Status, finite
 from sdpflow.results.siting import Ranking, SiteRow, Trial
-from sdpflow.workflows.site.search import Search
-from sdpflow.workflows.solve.run import finite
+from sdpflow.workflows.site.search import Siting
 
 _SCREENED = Trial(status="screened")
 _SCREENED_OUT = Trial(status="screened", feasible=False, message="The screening shows that it cannot meet the limits.")
 
 
-def rows(search: Search, without: Trial) -> list[SiteRow]:
+def rows(search: Siting, without: Trial) -> list[SiteRow]:
     standings = search.standings
     ranks = {place: rank for rank, place in enumerate(standings.ranked, start=1)}
     rivals = set(standings.rivals().tolist())
@@ -43,7 +42,7 @@ def best_first(row: SiteRow) -> tuple[int, float]:
     return 1 if may_be_feasible else 2, -np.inf if row.lower_bound is None else row.lower_bound
 
 
-def ranking(search: Search) -> Ranking:
+def ranking(search: Siting) -> Ranking:
     standings = search.standings
     first = next(iter(standings.ranked), None)
     return Ranking(
@@ -101,7 +100,7 @@ def summary(rankings: list[Ranking], without: Trial, tolerance: float, *, condit
     return " ".join(sentences)
 
 
-def notes(search: Search) -> list[str]:
+def notes(search: Siting) -> list[str]:
     standings = search.standings
     found = []
     if standings.disproved:

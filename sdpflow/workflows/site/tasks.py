@@ -8,8 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from sdpflow.certificate.bound import Bound
+from sdpflow.certificate.claims import assumptions_of
 from sdpflow.errors import InputError
 from sdpflow.io.journal import Journal
+from sdpflow.results.records import Proof
 from sdpflow.results.results import SolveResult
 from sdpflow.results.siting import Trial
 from sdpflow.runtime.executors import in_processes, in_this_process
@@ -35,9 +38,8 @@ _FIGURES |= {"v_min_pu", "v_max_pu"}
 @dataclass(frozen=True)
 class Solved:
     trial: Trial
-    bound: float
-    """On the true problem. It is ∞ if no dispatch can meet the limits, and −∞ if nothing is proven."""
-    domain: list[str]
+    bound: Bound
+    """This holds for the true problem with the soft open point at this place."""
     result: SolveResult | None
     relaxation_gap: float = np.inf
     """How far the paper's relaxation lies under the dispatch, relative."""
@@ -81,21 +83,23 @@ class Solve:
                 "message": "" if result.feasible else result.summary,
             },
             "infeasible": proof.status == "infeasible",
-            "domain": proof.domain,
+            "assumptions": [assumption.model_dump() for assumption in proof.assumptions],
             "gap": 0.0 if result.status == "infeasible" else result.gap,
             "result": result.to_dict() if self.proof_solves is None else None,
         }
 
     def read(self, entry: Entry) -> Solved:
         if "failure" in entry:
-            return Solved(Trial(status="failed", message=entry["failure"]), -np.inf, [], None)
+            return Solved(Trial(status="failed", message=entry["failure"]), Bound(), None)
         trial = Trial(**entry["trial"])
-        bound = np.inf if entry["infeasible"] else -np.inf if trial.lower_bound is None else trial.lower_bound
+        value = np.inf if entry["infeasible"] else -np.inf if trial.lower_bound is None else trial.lower_bound
+        proof = Proof(domain=entry.get("domain", []), assumptions=entry.get("assumptions", []))
+        bound = Bound(value, assumptions_of(proof))
         result = None
         if entry["result"] is not None:
             result = SolveResult.model_validate(entry["result"])
             result._source = self._study()
-        return Solved(trial, bound, entry["domain"], result, np.inf if entry["gap"] is None else entry["gap"])
+        return Solved(trial, bound, result, np.inf if entry["gap"] is None else entry["gap"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +109,7 @@ class Screen:
     bare: Study
     sop: Sop
     buses: tuple[str, ...]
-    """Of all the candidates."""
+    """These are the buses of all the candidates, not only of the group."""
     members: np.ndarray
     solver: str
 
@@ -118,15 +122,18 @@ class Screen:
         logger.info("Screening a group of %d places", len(self.members))
         found = pool(self.bare, self.sop, self.buses).screen(self.members, self.solver)
         entry: Entry = {"bound": repr(float(found.bound)), "intercept": repr(float(found.intercept))}
+        entry["rigorous"] = found.rigorous
         if found.prices is not None and found.use is not None:
             entry |= {"p": found.prices.real.tolist(), "q": found.prices.imag.tolist(), "use": found.use.tolist()}
         return entry
 
     def read(self, entry: Entry) -> Screening:
+        """Release 0.2.0 did not note whether a bound was rigorous, so its bounds are taken not to be."""
+        rigorous = entry.get("rigorous", "failure" in entry)
         if "use" not in entry:
-            return Screening(float(entry.get("bound", -np.inf)))
+            return Screening(float(entry.get("bound", -np.inf)), rigorous=rigorous)
         prices = np.array(entry["p"]) + 1j * np.array(entry["q"])
-        return Screening(float(entry["bound"]), float(entry["intercept"]), prices, np.array(entry["use"]))
+        return Screening(float(entry["bound"]), float(entry["intercept"]), prices, np.array(entry["use"]), rigorous)
 
 
 def _run(task: Solve | Screen) -> Entry:

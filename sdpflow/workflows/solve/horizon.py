@@ -3,11 +3,14 @@
 from collections.abc import Sequence
 from typing import Any, get_args
 
-from sdpflow.certificate.totals import added_up
+from sdpflow.certificate.claims import added_up
+from sdpflow.evaluation.gap import GapScale
 from sdpflow.exactness.verdict import relative_gap
 from sdpflow.results.records import Cause, Diagnosis, Operation, Status, Verdict, Violation
 from sdpflow.results.results import Answer, SolveStep
 from sdpflow.runtime.highlights import Highlights, highlights_of, loss_of, worst_violations
+from sdpflow.study.study import Settings
+from sdpflow.wording.assumptions import with_domain
 from sdpflow.wording.headline import claim
 from sdpflow.workflows.solve.run import Run
 
@@ -23,7 +26,7 @@ def worst_status(statuses: Sequence[Status]) -> Status:
 
 
 def peak_step(steps: Sequence[Operation]) -> int:
-    """Counted from 0."""
+    """The step with the greatest loss, counted from 0."""
     return max(range(len(steps)), key=lambda k: loss_of(steps[k]))
 
 
@@ -90,7 +93,7 @@ def _diagnosis(steps: list[SolveStep], highlights: Highlights) -> Diagnosis | No
     )
 
 
-def answer(runs: list[Run], gap_tolerance: float, highlights: Highlights | None = None) -> dict[str, Any]:
+def answer(runs: list[Run], settings: Settings, highlights: Highlights | None = None) -> dict[str, Any]:
     """The fields of an `Answer` for all the runs together. Given their `highlights`, the steps may be outlines."""
     steps: list[SolveStep] = [step for run in runs for step in run.steps]
     highlights = highlights or highlights_of(steps)
@@ -110,6 +113,7 @@ def answer(runs: list[Run], gap_tolerance: float, highlights: Highlights | None 
     before = Operation(**combined(befores, peak.before or Operation(), highlights.before_violations))
     true_objective = total([step.true_objective for step in steps])
     feasible_objective = true_objective if fields["feasible"] else None
+    scale = GapScale.of(settings, before.terms)
     origins = {step.dispatch_from for step in steps}
     return fields | {
         "status": worst_status([run.status for run in runs]),
@@ -117,7 +121,7 @@ def answer(runs: list[Run], gap_tolerance: float, highlights: Highlights | None 
             (origin for origin in ("joint", "local", "penalty") if origin in origins), peak.dispatch_from
         ),
         "true_objective": true_objective,
-        "proof": added_up([run.proof for run in runs], feasible_objective, before.objective, gap_tolerance),
+        "proof": with_domain(added_up([run.proof for run in runs], feasible_objective, scale)),
         "verdict": max(verdicts, key=_VERDICTS.index) if len(verdicts) == len(runs) else None,
         "lower_bound": bound,
         "gap": None
@@ -139,28 +143,28 @@ def _kind(run: Run) -> str:
     return run.verdict or ("solved" if run.steps[0].feasible else "solved but not feasible")
 
 
-def _proven_summary(runs: list[Run], fields: dict[str, Any], counts: str) -> str:
-    """For a horizon whose every step has a feasible dispatch and a bound."""
+def _proven_summary(runs: list[Run], fields: dict[str, Any], counts: str, settings: Settings) -> str:
+    """The headline of a horizon whose every step has a feasible dispatch and a bound."""
     proof = fields["proof"]
     if fields["verdict"] == "exact":
         relaxation = f"exact in all {len(runs)} steps (worst λ2/λ1 = {fields['max_ratio']:.1e})"
     else:
         relaxation = f"not exact throughout; of {len(runs)} steps: {counts}"
     sentences = [
-        claim(proof, fields["true_objective"], fields["before"].objective),
+        claim(proof, fields["true_objective"], GapScale.of(settings, fields["before"].terms)),
         f"The branch-flow relaxation is {relaxation}.",
     ]
     return " ".join([*sentences, *proof.domain])
 
 
-def summary(runs: list[Run], fields: dict[str, Any]) -> str:
+def summary(runs: list[Run], fields: dict[str, Any], settings: Settings) -> str:
     """One run speaks for itself. Of many, what is proven of them all; failing that, the worst is quoted."""
     if len(runs) == 1:
         return runs[0].summary
     kinds = [_kind(run) for run in runs]
     counts = ", ".join(f"{kinds.count(kind)} {kind}" for kind in dict.fromkeys(kinds))
     if fields["proof"].gap is not None:
-        return _proven_summary(runs, fields, counts)
+        return _proven_summary(runs, fields, counts, settings)
     if fields["verdict"] == "exact":
         exact = f"Exact in all {len(runs)} steps (worst λ2/λ1 = {fields['max_ratio']:.1e})."
         return f"{exact} The dispatch returned is feasible, with objective {fields['true_objective']:.7g}."

@@ -9,11 +9,12 @@ from sdpflow.conic import solvers
 from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.feasibility import is_infeasible
 from sdpflow.conic.solution import Solution
-from sdpflow.evaluation import DispatchEvaluator, Replay
+from sdpflow.evaluation import Evaluator, Replay
 from sdpflow.formulations.linear.linearisation import Linearisation
 from sdpflow.formulations.linear.opf import LinearModel, linear_model
+from sdpflow.formulations.relaxation import solver_options
 from sdpflow.study.device_phases import volt_var
-from sdpflow.workflows.solve.run import Stopwatch, solver_options
+from sdpflow.workflows.solve.run import Stopwatch
 
 logger = logging.getLogger(__name__)
 
@@ -59,7 +60,7 @@ def _found_infeasible(solution: Solution) -> Solution:
 class LinearSolver:
     """Below, `models` has a linearisation for each of the evaluator's steps."""
 
-    def __init__(self, evaluator: DispatchEvaluator, solver: str) -> None:
+    def __init__(self, evaluator: Evaluator, solver: str) -> None:
         self.evaluator = evaluator
         self.watch = Stopwatch()
         self._solver = solver

@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from sdpflow.conic.solution import Solution
-from sdpflow.evaluation import DispatchEvaluator, Replay
+from sdpflow.evaluation import Evaluator, Replay
 from sdpflow.evaluation.describe import Describer, band_note, phasor_errors
-from sdpflow.formulations.linear.linearisation import Linearisation
-from sdpflow.optimize.proposals import BURNING, loss_directions
+from sdpflow.formulations.devices.converters import BURNING
+from sdpflow.formulations.linear.linearisation import Linearisation, flat_model
+from sdpflow.optimize.proposals import loss_directions
 from sdpflow.results.records import DispatchFrom, Iteration, Status
 from sdpflow.results.results import SolveStep
 from sdpflow.wording.verdict import fault
@@ -44,7 +45,7 @@ def _unsolved(solver: LinearSolver, name: DispatchFrom, solution: Solution, hist
     return Run(status, summary, steps, solver_report(solution), solver.watch.seconds, notes)
 
 
-def _steps(evaluator: DispatchEvaluator, last: LinearPass, shared: SolveStep) -> list[SolveStep]:
+def _steps(evaluator: Evaluator, last: LinearPass, shared: SolveStep) -> list[SolveStep]:
     """`shared` holds the fields that every step has alike."""
     describer = Describer(evaluator)
     steps = []
@@ -84,16 +85,16 @@ def _solved(solver: LinearSolver, solution: Solution, last: LinearPass, shared: 
         solver.watch.seconds,
         notes + band_note(solver.evaluator.problem, replay.states),
         predicted_objective=sum(last.objectives),
-        dispatch=replay.dispatch,
+        decision=replay.decision,
     )
 
 
 def _flat_models(solver: LinearSolver) -> list[Linearisation]:
     with solver.watch("build_s"):
-        return [cache.flat_model for cache in solver.evaluator.caches]
+        return [flat_model(cache.flow) for cache in solver.evaluator.caches]
 
 
-def solve_linear(evaluator: DispatchEvaluator, settings: RunSettings) -> Run:
+def solve_linear(evaluator: Evaluator, settings: RunSettings) -> Run:
     """Sankur et al.'s (37), about the voltages with no load."""
     solver = LinearSolver(evaluator, settings.solver)
     solution, last = solver.solve(_flat_models(solver))
@@ -171,7 +172,7 @@ class _Iterator:
         return solution, last
 
 
-def solve_iterative(evaluator: DispatchEvaluator, settings: RunSettings) -> Run:
+def solve_iterative(evaluator: Evaluator, settings: RunSettings) -> Run:
     """Brady and von Meier's (1)-(8)."""
     solver = LinearSolver(evaluator, settings.solver)
     iterator = _Iterator(solver)

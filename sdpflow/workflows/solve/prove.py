@@ -1,25 +1,27 @@
-"""From what the paper's relaxation found to a claim about the true problem.
+"""From what the branch-flow relaxation found to a claim about the true problem.
 
-The relaxation is itself the proof if it settled the study on no assumption. Otherwise the joint relaxation is anchored
-at the best dispatch and solved, and what that leaves open is searched within the budget.
+That relaxation is itself the proof if it settled the study on no assumption. Otherwise the moment relaxation is
+anchored at the best decision and solved, and branch and bound works on what that leaves open, within the budget.
 """
 
 import logging
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sdpflow.certificate.gap import proof_gap, proof_scale
+from sdpflow.certificate.bound import Bound
+from sdpflow.certificate.claims import Claim, strongest
 from sdpflow.conic.floor import cost_floor
 from sdpflow.errors import counted
-from sdpflow.evaluation import DispatchEvaluator, Replay
-from sdpflow.exactness.verdict import Evidence, disproves
-from sdpflow.formulations.moment.model import JointSetting
-from sdpflow.optimize.anchoring import NoJointRelaxation, anchored, work
-from sdpflow.optimize.node_solver import Bounder
-from sdpflow.optimize.spatial import Search
-from sdpflow.results.records import Proof, ProofMethod
-from sdpflow.wording.assumptions import domain_sentences
+from sdpflow.evaluation import Evaluator
+from sdpflow.evaluation.voltage_bands import bands_assumed_off
+from sdpflow.exactness.verdict import Evidence
+from sdpflow.formulations.moment.model import AnchoredStep
+from sdpflow.optimize.anchoring import NoMomentRelaxation, anchored, work
+from sdpflow.optimize.branch_and_bound import Budget
+from sdpflow.optimize.proof_search import ProofSearch
+from sdpflow.results.records import Proof
+from sdpflow.wording.assumptions import with_domain
 from sdpflow.workflows.solve.run import RunSettings
 
 logger = logging.getLogger(__name__)
@@ -27,72 +29,31 @@ logger = logging.getLogger(__name__)
 _EFFORT = 6e6
 """The default budget is this over the work of one solve: some ten seconds on a laptop, without the kernel."""
 _FIXED_WORK = 5e4
-"""What building and starting a solve costs, in the same units."""
+"""Building and starting a solve costs this much, in the same units."""
 _MOST_BY_DEFAULT = 50
-STEEPEST = 1e4
-"""A dispatch that is feasible only to the limits' tolerance may lie under a true bound. It is taken to gain at most
-this many times its objective for each per unit of excess; one that lies lower disproves the bound."""
-
-
-@dataclass(frozen=True)
-class Claim:
-    """No power flow in the domain that meets the limits costs less than `bound`, which may be infinite."""
-
-    bound: float
-    method: ProofMethod
-    domain: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class Proven:
     proof: Proof
     evidence: Evidence
-    """With a better dispatch, if the proof found one."""
+    """It holds a better decision than before, if the proof found one."""
     notes: list[str]
 
 
 def _claims_of_relaxation(evidence: Evidence) -> list[Claim]:
     """What holds for the true problem without another solve. A bound that rests on a guess is left out."""
-    raw = evidence.raw
+    relaxation = evidence.raw.relaxation
+    value = np.inf if evidence.status == "infeasible" else evidence.lower_bound
     claims = []
-    if not evidence.guesses:
-        if evidence.status == "infeasible":
-            claims.append(Claim(np.inf, "relaxation", evidence.assumptions))
-        elif evidence.lower_bound is not None:
-            claims.append(Claim(evidence.lower_bound, "relaxation", evidence.assumptions))
-    if cost_floor(raw.relaxation.program, raw.relaxation.cost) >= 0:
-        claims.append(Claim(0.0, "relaxation"))
+    if value is not None and not evidence.guesses:
+        claims.append(Claim(Bound(value, evidence.assumptions), "relaxation"))
+    if cost_floor(relaxation.program, relaxation.cost) >= 0:
+        claims.append(Claim(Bound(0.0), "relaxation"))
     return claims
 
 
-def _is_disproved(claim: Claim, best: Replay, idle: float) -> bool:
-    return best.feasible and disproves(proof_gap(best.objective, claim.bound, idle) + STEEPEST * best.excess)
-
-
-def _as_proof(claim: Claim, best: Replay, evaluator: DispatchEvaluator) -> Proof:
-    if claim.bound == np.inf:
-        return Proof(status="infeasible", method=claim.method, domain=claim.domain)
-    if not best.feasible:
-        return Proof(status="bounded", lower_bound=claim.bound, method=claim.method, domain=claim.domain)
-    bound = min(claim.bound, best.objective)
-    gap = proof_gap(best.objective, bound, evaluator.idle.objective)
-    closed = gap <= evaluator.problem.options.gap_tolerance
-    return Proof(
-        status="optimal" if closed else "bounded", lower_bound=bound, gap=gap, method=claim.method, domain=claim.domain
-    )
-
-
-def _strongest(claims: list[Claim], best: Replay, evaluator: DispatchEvaluator) -> Proof:
-    """Of the claims that settle the study, the one with the fewest conditions; failing that, the highest bound."""
-    standing = [c for c in claims if c.bound > -np.inf and not _is_disproved(c, best, evaluator.idle.objective)]
-    proofs = [_as_proof(claim, best, evaluator) for claim in sorted(standing, key=lambda claim: -claim.bound)]
-    settling = [proof for proof in proofs if proof.status != "bounded"]
-    if settling:
-        return min(settling, key=lambda proof: len(proof.domain))
-    return proofs[0] if proofs else Proof()
-
-
-def _budget(evaluator: DispatchEvaluator, settings: list[JointSetting], solver: str) -> int:
+def _allowed_solves(evaluator: Evaluator, steps: list[AnchoredStep], solver: str) -> int:
     """By default a study gets about the same effort whatever its size, and always one solve.
 
     The other back ends take many times as long as the native solver, so by default they get only that one.
@@ -102,73 +63,73 @@ def _budget(evaluator: DispatchEvaluator, settings: list[JointSetting], solver: 
         return study.settings.options.proof_solves
     if solver.lower() not in ("auto", "native"):
         return 1
-    share = (len(settings) / study.steps) ** 0.5  # uncoupled steps share the effort, but few of them need any
-    return int(np.clip(share * _EFFORT / (work(settings) + _FIXED_WORK), 1, _MOST_BY_DEFAULT))
+    share = (len(steps) / study.steps) ** 0.5  # uncoupled steps share the effort, but few of them need any
+    return int(np.clip(share * _EFFORT / (work(steps) + _FIXED_WORK), 1, _MOST_BY_DEFAULT))
 
 
 def _cost_size(evidence: Evidence) -> float:
-    """Roughly the size of the optimum. A dispatch that is not feasible may cost far less, such as nothing."""
+    """Roughly the size of the optimum. A decision that is not feasible may cost far less, such as nothing."""
     evaluator = evidence.raw.evaluator
     if evidence.best.feasible:
-        return proof_scale(evidence.best.objective, evaluator.idle.objective)
+        return evaluator.gap_scale.size(evidence.best.objective)
     sizes = np.abs([evidence.best.objective, evaluator.idle.objective, evidence.bound])
     return float(sizes[np.isfinite(sizes)].max(initial=0.0)) or sum(evaluator.problem.weights.values())
 
 
-class _Prover:
-    def __init__(self, evidence: Evidence, settings: RunSettings) -> None:
-        self.evidence = evidence
-        self.evaluator = evidence.raw.evaluator
-        self.settings = settings
-        self.claims = _claims_of_relaxation(evidence)
-        self.notes: list[str] = []
-        self.solves = 0
+def _searched(evidence: Evidence, settings: RunSettings) -> ProofSearch:
+    """Run the branch and bound from the decision in hand. Raises `NoMomentRelaxation`."""
+    evaluator = evidence.raw.evaluator
+    steps = anchored(evaluator, evidence.best)
+    budget = Budget(_allowed_solves(evaluator, steps, settings.solver))
+    logger.info("Solving the moment relaxation, with a budget of %d solves", budget.solves)
 
-    @property
-    def proof(self) -> Proof:
-        return _strongest(self.claims, self.evidence.best, self.evaluator).model_copy(update={"solves": self.solves})
+    def report() -> None:
+        if settings.progress is not None and budget.spent > 1:
+            settings.progress(budget.spent, int(budget.solves) + 1)
 
-    def search(self) -> None:
-        """Raises `NoJointRelaxation`."""
-        steps = anchored(self.evaluator, self.evidence.best)
-        budget = _budget(self.evaluator, steps, self.settings.solver)
-        logger.info("Solving the joint relaxation, with a budget of %d solves", budget)
+    search = ProofSearch(evaluator, steps, evidence.best, settings.solver, budget, _cost_size(evidence), report)
+    search.run()
+    return search
 
-        def count_solve() -> None:
-            self.solves += 1
-            if self.settings.progress is not None and self.solves > 1:
-                self.settings.progress(self.solves, budget + 1)
 
-        bounder = Bounder(self.evaluator, self.settings.solver, _cost_size(self.evidence), count_solve)
-        search = Search(bounder, steps, self.evidence.best, budget)
-        search.run()
-        self._take(search)
-        conditions = domain_sentences(steps, bounder.assumes_angle_magnitudes)
-        claim = Claim(search.bound, "branching" if search.narrowed else "joint", conditions)
-        self.claims.append(claim)
-        if _is_disproved(claim, search.best, self.evaluator.idle.objective):
-            self.notes.append("A feasible dispatch lies below the joint relaxation's bound, which is withdrawn.")
-        elif self.proof.status in ("bounded", "none"):
-            spent = f"its budget of {counted(budget, 'solve')} is spent; options.proof_solves sets it"
-            cause = search.dead_end or spent
-            self.notes.append(f"The proof stopped short: {cause}.")
+def _with_incumbent(evidence: Evidence, search: ProofSearch) -> Evidence:
+    """Take the search's decision if it is better. A run in which both relaxations failed stays a failure."""
+    both_failed = evidence.raw.solution.answer.outcome == "failed" and search.failed_at_root
+    overruled = not evidence.raw.solved and search.best.feasible and not both_failed
+    if overruled or (evidence.raw.solved and search.best is not evidence.best):
+        others = (*evidence.others, evidence.best)
+        return replace(evidence, best=search.best, origin="joint", searched=True, others=others)
+    return evidence
 
-    def _take(self, search: Search) -> None:
-        """Keep the search's dispatch if it is better. A run in which both solves failed stays a failure."""
-        evidence = self.evidence
-        both_failed = evidence.raw.solution.answer.outcome == "failed" and search.solver_failed
-        overruled = not evidence.raw.solved and search.best.feasible and not both_failed
-        if overruled or (evidence.raw.solved and search.best is not evidence.best):
-            others = (*evidence.others, evidence.best)
-            self.evidence = replace(evidence, best=search.best, origin="joint", searched=True, others=others)
+
+def _after_search(evidence: Evidence, claims: list[Claim], search: ProofSearch) -> Proven:
+    """The strongest of the earlier claims and the search's, with a note if the search's does not settle the study."""
+    scale = evidence.raw.evaluator.gap_scale
+    budget = search.tree.budget
+    evidence = _with_incumbent(evidence, search)
+    claim = Claim(search.tree.bound, "branching" if search.has_split else "joint")
+    proof = strongest([*claims, claim], evidence.best, scale).model_copy(update={"solves": budget.spent})
+    notes = []
+    if claim.is_disproved_by(search.best, scale):
+        notes.append("A feasible dispatch lies below the moment relaxation's bound, which is withdrawn.")
+    elif proof.status in ("bounded", "none"):
+        spent = f"its budget of {counted(int(budget.solves), 'solve')} is spent; options.proof_solves sets it"
+        notes.append(f"The proof stopped short: {search.dead_end or spent}.")
+    return Proven(proof, evidence, notes)
 
 
 def prove(evidence: Evidence, settings: RunSettings) -> Proven:
-    prover = _Prover(evidence, settings)
-    settled = prover.proof.status in ("optimal", "infeasible") and not prover.proof.domain
-    if not settled and prover.evaluator.problem.options.proof_solves != 0:
+    """The strongest claim that the budget allows, with all that it rests on."""
+    evaluator = evidence.raw.evaluator
+    claims = _claims_of_relaxation(evidence)
+    proven = Proven(strongest(claims, evidence.best, evaluator.gap_scale), evidence, [])
+    settled = proven.proof.status in ("optimal", "infeasible") and not proven.proof.assumptions
+    if not settled and evaluator.problem.options.proof_solves != 0:
         try:
-            prover.search()
-        except NoJointRelaxation as cause:
-            prover.notes.append(f"The joint relaxation was not solved, since {cause}. Any bound is the weaker one.")
-    return Proven(prover.proof, prover.evidence, prover.notes)
+            proven = _after_search(evidence, claims, _searched(evidence, settings))
+        except NoMomentRelaxation as cause:
+            proven.notes.append(f"The moment relaxation was not solved, since {cause}. Any bound is the weaker one.")
+    if proven.proof.status == "none":
+        return proven
+    assumptions = [*proven.proof.assumptions, *bands_assumed_off(evaluator.problem)]
+    return replace(proven, proof=with_domain(proven.proof.model_copy(update={"assumptions": assumptions})))

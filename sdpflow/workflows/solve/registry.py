@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from sdpflow.errors import InputError, suggestion
 
 if TYPE_CHECKING:
-    from sdpflow.evaluation import DispatchEvaluator
+    from sdpflow.evaluation import Evaluator
     from sdpflow.workflows.solve.run import Run, RunSettings
 
 
@@ -24,13 +24,13 @@ class ModelEntry:
     title: str
     """Within a sentence."""
     function: str
-    """`module:name` of the function from a `DispatchEvaluator` and `RunSettings` to a `Run`."""
+    """`module:name` of the function from a `Evaluator` and `RunSettings` to a `Run`."""
     gives_bound: bool
     """Whether it is a relaxation, with a lower bound, a verdict and recovery."""
     compared: bool
     """Whether `compare` includes it unasked."""
 
-    def run(self, evaluator: "DispatchEvaluator", settings: "RunSettings") -> "Run":
+    def run(self, evaluator: "Evaluator", settings: "RunSettings") -> "Run":
         module, name = self.function.split(":")
         return getattr(import_module(module), name)(evaluator, settings)
 
@@ -39,7 +39,7 @@ SDP = ModelEntry(
     name="sdp",
     label="SDP",
     title="the SDP",
-    function="sdpflow.workflows.solve.sdp:certify",
+    function="sdpflow.workflows.solve.sdp:solve_sdp",
     gives_bound=True,
     compared=True,
 )

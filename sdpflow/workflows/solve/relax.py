@@ -1,7 +1,6 @@
-"""The stages of a run of the relaxation: solve it, weigh the evidence, recover a dispatch and tighten the bound."""
+"""The stages of a run of the relaxation: solve it, check it, recover a dispatch and tighten the bound."""
 
 import logging
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,28 +10,26 @@ from sdpflow.conic.affine import Cost
 from sdpflow.conic.floor import cost_floor
 from sdpflow.conic.program import Program
 from sdpflow.conic.solution import Solution
-from sdpflow.evaluation import DispatchEvaluator, Replay
+from sdpflow.evaluation import Evaluator, Replay
 from sdpflow.exactness.assumptions import (
     MODEL_ALLOWANCE,
-    STAND_IN,
-    UNKNOWN_SIZE,
-    assumptions,
-    has_ungrounded_loop,
     may_hide_a_better_dispatch,
+    of_the_model,
+    of_the_solve,
     takes_tangents,
 )
-from sdpflow.exactness.solution import SdpSolution, port_ranges, ranged_ports
+from sdpflow.exactness.solution import Builder, SdpSolution, branch_flow_model, port_ranges, ranged_ports
 from sdpflow.exactness.verdict import Evidence
-from sdpflow.formulations.branch_flow.load_laws import Ranges
-from sdpflow.formulations.branch_flow.model import SdpModel, relax
-from sdpflow.optimize.obbt import tightened
+from sdpflow.formulations.relaxation import solver_options
+from sdpflow.optimize.obbt import tightened_envelopes
+from sdpflow.results.assumption import Assumption, each_once, kinds_of
 from sdpflow.workflows.solve.recover import recover
-from sdpflow.workflows.solve.run import Stopwatch, solver_options
+from sdpflow.workflows.solve.run import Stopwatch
 
 logger = logging.getLogger(__name__)
 
 _ROUNDING_ALLOWANCE = 1e-8
-"""The share by which every bound is lowered, for rounding in the model's coefficients."""
+"""Every bound is lowered by this share of itself, for rounding in the model's coefficients."""
 _NOTHING_TO_GAIN = 1e-6
 """A dispatch with a gap below this needs no polish."""
 _TANGENT_MOVES = 3
@@ -40,57 +37,27 @@ _TANGENT_MOVES = 3
 _TANGENT_STILL = 1e-4
 """A tangent that touches this near, in per unit, errs by about the square of it."""
 
-Builder = Callable[[list[Ranges]], SdpModel]
-"""Makes a relaxation from each step's ranges of the load voltages."""
 
+class RelaxationStages:
+    """The stages share the evaluator, the solver, the ranges of the load voltages and a stopwatch."""
 
-def builder(evaluator: DispatchEvaluator) -> Builder:
-    """Of Li's relaxation."""
-
-    def build(ranges: list[Ranges]) -> SdpModel:
-        networks = [cache.sdp_network for cache in evaluator.caches]
-        flows = [cache.flow for cache in evaluator.caches]
-        return relax(networks, flows, evaluator.idle.states, ranges)
-
-    return build
-
-
-class Certifier:
-    def __init__(self, evaluator: DispatchEvaluator, solver: str, build: Builder) -> None:
+    def __init__(self, evaluator: Evaluator, solver: str, build: Builder | None = None) -> None:
         self.evaluator = evaluator
         self.solver = solver
-        self.build = build
+        self.build = build or branch_flow_model
         self.watch = Stopwatch()
         with self.watch("build_s"):
-            self.ranges, self._enclosed = port_ranges(evaluator)
-            self._allowance = MODEL_ALLOWANCE if evaluator.cache.sdp_network.approximations else _ROUNDING_ALLOWANCE
-
-    def run(self, *, recovering: bool) -> Evidence:
-        evidence = self.evidence(self.relax())
-        if recovering:
-            with self.watch("recover_s"):
-                evidence = self.recovered(evidence)
-        evidence = self.tightened(self.retouched(evidence))
-        evidence.raw.hand_to_user()
-        return evidence
-
-    def notes(self, evidence: Evidence) -> list[str]:
-        raw = evidence.raw
-        notes = evidence.guesses
-        if raw.solution.note:
-            notes.append(raw.solution.note)
-        if evidence.verdict == "inexact" and raw.slack_envelopes:
-            notes.append(
-                "Delta and voltage-dependent loads loosen the bound; more rounds of options.tighten narrow it."
-            )
-        return notes
+            self.ranges, enclosed = port_ranges(evaluator)
+            self._assumptions = of_the_model(evaluator, enclosed)
+        simplified = "simplified_network" in kinds_of(self._assumptions)
+        self._allowance = MODEL_ALLOWANCE if simplified else _ROUNDING_ALLOWANCE
 
     def solve(self, program: Program, cost: Cost) -> Solution:
         return solvers.solve(program, cost, self.solver, solver_options(self.evaluator.problem.options))
 
     def _relax_once(self) -> SdpSolution:
         with self.watch("build_s"):
-            relaxation = self.build(self.ranges)
+            relaxation = self.build(self.evaluator, self.ranges)
             additions = self.evaluator.additions
             placed = None if additions is None else additions.place(relaxation.program, relaxation.steps)
             if placed is not None:
@@ -113,7 +80,8 @@ class Certifier:
         return True
 
     def relax(self) -> SdpSolution:
-        """Tangents of load laws are moved to the replayed voltages until they stay where they are."""
+        """Solve the relaxation. Tangents of load laws are moved to the replayed voltages until they stay where they
+        are."""
         raw = self._relax_once()
         for _ in range(_TANGENT_MOVES if takes_tangents(self.evaluator.problem) else 0):
             with self.watch("check_s"):
@@ -125,17 +93,16 @@ class Certifier:
 
     def bound(self, raw: SdpSolution) -> float:
         """The solver's bound less an allowance, but no less than the cost can be at all."""
-        if not raw.solved or has_ungrounded_loop(self.evaluator.cache.sdp_network):
+        if not raw.solved or "ungrounded_loop" in kinds_of(self._assumptions):
             return -np.inf
         bound = raw.solution.bound - self._allowance * abs(raw.solution.bound)
         if bound >= 0:
             return bound
         return max(bound, min(cost_floor(raw.relaxation.program, raw.relaxation.cost), 0.0))
 
-    def evidence(self, raw: SdpSolution) -> Evidence:
-        assumed = assumptions(self.evaluator, self._enclosed)
-        if raw.solution.answer.outcome == "infeasible" and not raw.solution.rigorous:
-            assumed.append(UNKNOWN_SIZE)
+    def check(self, raw: SdpSolution) -> Evidence:
+        """Replay a solution's dispatch, and gather what the verdict is made from."""
+        assumed = each_once(self._assumptions, of_the_solve(raw.solution))
         if not raw.solved:
             return Evidence(raw, -np.inf, self.evaluator.idle, "local", searched=False, assumptions=assumed)
         logger.info("Replaying the relaxation's dispatch in the AC power flow")
@@ -144,27 +111,34 @@ class Certifier:
             logger.info("Before any recovery the verdict is %s", evidence.verdict)
         return evidence
 
-    def recovered(self, evidence: Evidence) -> Evidence:
+    def recover(self, evidence: Evidence) -> Evidence:
         """Search for a better dispatch, unless the relaxation's answer is beyond doubt or its solver has failed."""
         outcome = evidence.raw.solution.answer.outcome
         if outcome == "failed" or (outcome == "infeasible" and not evidence.assumptions):
             return evidence
-        doubtful = may_hide_a_better_dispatch(evidence.assumptions, self.evaluator.cache.sdp_network)
+        doubtful = may_hide_a_better_dispatch(evidence.assumptions)
         if evidence.settled and not doubtful and (evidence.gap or 0.0) <= _NOTHING_TO_GAIN + self._allowance:
             return evidence
         if not len(self.evaluator.problem.demand.device_phases.dispatched):
             return replace(evidence, searched=True)
         logger.info("Recovering a dispatch")
-        return recover(evidence, lambda cost: self.solve(evidence.raw.relaxation.program, cost))
+        with self.watch("recover_s"):
+            return recover(evidence, lambda cost: self.solve(evidence.raw.relaxation.program, cost))
+
+    def tighten(self, evidence: Evidence) -> Evidence:
+        """Raise the relaxation's own bound with what the best dispatch shows, where the study's options ask for it."""
+        evidence = self._with_narrower_envelopes(self._with_tangents_at_best(evidence))
+        evidence.raw.hand_to_user()
+        return evidence
 
     def _renewed(self, old: Evidence, raw: SdpSolution) -> Evidence:
         """The evidence of a new solve, with the better of its dispatch and the one in hand."""
-        new = replace(self.evidence(raw), searched=old.searched, others=(*old.others, old.best))
-        if new.verdict == "exact" and STAND_IN not in new.assumptions:
+        new = replace(self.check(raw), searched=old.searched, others=(*old.others, old.best))
+        if new.verdict == "exact" and not new.assumes("angle_stand_in"):
             return new
         return replace(new, best=old.best, origin=old.origin)
 
-    def retouched(self, evidence: Evidence) -> Evidence:
+    def _with_tangents_at_best(self, evidence: Evidence) -> Evidence:
         """Solve again with the tangents at the best dispatch. The model then holds it, so the bound lies below it."""
         if not takes_tangents(self.evaluator.problem) or evidence.verdict == "exact" or not evidence.best.feasible:
             return evidence
@@ -173,8 +147,8 @@ class Certifier:
         raw = self._relax_once()
         return self._renewed(evidence, raw) if raw.solved else evidence
 
-    def tightened(self, evidence: Evidence) -> Evidence:
-        """Every dispatch cut off is worse than the one in hand, so the new bound still holds for all of them."""
+    def _with_narrower_envelopes(self, evidence: Evidence) -> Evidence:
+        """Run the rounds of OBBT. Every dispatch cut off is worse than the one in hand, so the bound holds."""
         rounds = self.evaluator.problem.options.tighten
         ports = np.flatnonzero(ranged_ports(self.evaluator))
         for number in range(1, rounds + 1):
@@ -182,7 +156,10 @@ class Certifier:
                 break
             logger.info("Tightening the voltage ranges of %d ports, round %d of %d", len(ports), number, rounds)
             with self.watch("solve_s"):
-                self.ranges = tightened(evidence.raw.relaxation, self.ranges, ports, evidence.value, self.solve)
+                relaxation = evidence.raw.relaxation
+                self.ranges, rigorous = tightened_envelopes(relaxation, self.ranges, ports, evidence.value, self.solve)
+            if not rigorous:
+                self._assumptions.append(Assumption(kind="guessed_trace"))
             raw = self.relax()
             if not raw.solved:
                 break

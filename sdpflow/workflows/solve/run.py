@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sdpflow.conic.progress import listener
-from sdpflow.conic.solution import Solution, SolverOptions
-from sdpflow.results.records import Proof, SolverReport, Status, Verdict
+from sdpflow.conic.solution import Solution
+from sdpflow.results.records import Proof, SolverReport, Status, Verdict, finite
 from sdpflow.results.results import SolveStep
 from sdpflow.runtime.parallel import Progress
-from sdpflow.study.study import Options
+from sdpflow.study.decision import Decision
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class RunSettings:
     prove: bool = True
     """Whether to follow recovery with a proof."""
     progress: Progress | None = None
-    """Told of the proof's solves. It is set only where a single run makes up the whole of the work."""
+    """It is told of the proof's solves, and is set only where a single run makes up the whole of the work."""
 
     @property
     def proving(self) -> bool:
@@ -59,20 +59,10 @@ class Run:
     verdict: Verdict | None = None
     lower_bound: float | None = None
     predicted_objective: float | None = None
-    dispatch: np.ndarray | None = None
-    """(steps, device phases)"""
+    decision: Decision | None = None
     proof: Proof = field(default_factory=Proof)
     blocks: list[dict[str, np.ndarray]] = field(default_factory=list)
     """For each step of a solved relaxation, the raw blocks by line."""
-
-
-def finite(value: float | None) -> float | None:
-    """JSON has no NaN and no infinity."""
-    return float(value) if value is not None and np.isfinite(value) else None
-
-
-def solver_options(options: Options) -> SolverOptions:
-    return SolverOptions(options.solver_tolerance, options.solver_iterations)
 
 
 def solver_report(solution: Solution) -> SolverReport:

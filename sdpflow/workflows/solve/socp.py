@@ -5,16 +5,17 @@ import numpy as np
 from sdpflow.conic import solvers
 from sdpflow.conic.solution import Solution
 from sdpflow.errors import listing
-from sdpflow.evaluation import DispatchEvaluator, Replay
+from sdpflow.evaluation import Evaluator, Replay
 from sdpflow.evaluation.describe import Describer, band_note, phasor_errors
 from sdpflow.formulations.objective import ANGLE_TERMS
+from sdpflow.formulations.relaxation import solver_options
 from sdpflow.formulations.socp.model import SocpModel, socp_model
 from sdpflow.formulations.socp.network import SinglePhases, approximations, single_phases
 from sdpflow.results.records import Status
 from sdpflow.results.results import SolveStep
 from sdpflow.study.problem import Problem
 from sdpflow.wording.verdict import fault
-from sdpflow.workflows.solve.run import Run, RunSettings, Stopwatch, solver_options, solver_report
+from sdpflow.workflows.solve.run import Run, RunSettings, Stopwatch, solver_report
 
 _TANGENT_MOVES = 6
 """Moving the load laws' tangents is Newton's method, and a volt-var curve may have to change its piece too."""
@@ -27,9 +28,7 @@ _LEAST_SIZE = 1e-6
 _PHASOR_TERMS = ("voltage_unbalance", "negative_sequence", *ANGLE_TERMS)
 
 
-def _solve(
-    evaluator: DispatchEvaluator, net: SinglePhases, solver: str, watch: Stopwatch
-) -> tuple[SocpModel, Solution]:
+def _solve(evaluator: Evaluator, net: SinglePhases, solver: str, watch: Stopwatch) -> tuple[SocpModel, Solution]:
     """Curved load laws are linearised again at the model's own voltages, until those stay where they are."""
     problem = evaluator.problem
     idle = evaluator.idle
@@ -68,7 +67,7 @@ def _slack_notes(model: SocpModel, x: np.ndarray, replay: Replay, burnt: np.ndar
     return ["Some of the SOCP's cones are slack: it counts on losing power that no line or converter would lose."]
 
 
-def _unsolved(evaluator: DispatchEvaluator, solution: Solution, watch: Stopwatch, notes: list[str]) -> Run:
+def _unsolved(evaluator: Evaluator, solution: Solution, watch: Stopwatch, notes: list[str]) -> Run:
     status = solution.answer.outcome
     summary = f"Failed: the {solution.solver} solver stopped with status {solution.answer.status}. Try another solver."
     if status == "infeasible":
@@ -89,7 +88,7 @@ def _summary(replay: Replay, monitored: np.ndarray) -> str:
     )
 
 
-def _replayed(evaluator: DispatchEvaluator, model: SocpModel, solution: Solution, watch: Stopwatch) -> Run:
+def _replayed(evaluator: Evaluator, model: SocpModel, solution: Solution, watch: Stopwatch) -> Run:
     x = solution.x
     replay, burnt = evaluator.follow([step.devices for step in model.steps], x)
     status: Status = "solved" if replay.converged else "failed"
@@ -119,11 +118,11 @@ def _replayed(evaluator: DispatchEvaluator, model: SocpModel, solution: Solution
         watch.seconds,
         _slack_notes(model, x, replay, burnt) + band_note(evaluator.problem, replay.states),
         predicted_objective=sum(objectives),
-        dispatch=replay.dispatch,
+        decision=replay.decision,
     )
 
 
-def solve_socp(evaluator: DispatchEvaluator, settings: RunSettings) -> Run:
+def solve_socp(evaluator: Evaluator, settings: RunSettings) -> Run:
     watch = Stopwatch()
     with watch("build_s"):
         net = single_phases(evaluator.problem, evaluator.cache.flow.flat.V)

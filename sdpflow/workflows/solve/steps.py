@@ -9,8 +9,9 @@ from typing import Any
 from sdpflow.conic import memory
 from sdpflow.conic.progress import heard_by
 from sdpflow.errors import InputError
-from sdpflow.evaluation import DispatchEvaluator, ModelCache
+from sdpflow.evaluation import Evaluator, ProblemCache
 from sdpflow.evaluation.describe import each_note_once
+from sdpflow.formulations.branch_flow.network import sdp_network
 from sdpflow.formulations.devices import couples_steps
 from sdpflow.powerflow.flow import PowerFlow
 from sdpflow.results.blocks import stacked
@@ -44,14 +45,14 @@ def groups(problem: Problem) -> list[list[int]]:
     return [list(steps)] if is_coupled(problem) else [[step] for step in steps]
 
 
-def _run(cache: ModelCache, indices: list[int], model: ModelEntry, settings: RunSettings) -> Run:
+def _run(cache: ProblemCache, indices: list[int], model: ModelEntry, settings: RunSettings) -> Run:
     steps = f"step {indices[0] + 1}" if len(indices) == 1 else f"{len(indices)} coupled steps"
     logger.info("Running %s on %s", model.title, steps)
-    return model.run(DispatchEvaluator(cache, indices), settings)
+    return model.run(Evaluator(cache, indices), settings)
 
 
 def separate_runs(
-    model: ModelEntry, settings: RunSettings, cache: ModelCache, part: range, told: Callable[[int], None]
+    model: ModelEntry, settings: RunSettings, cache: ProblemCache, part: range, told: Callable[[int], None]
 ) -> list[Run]:
     """Run the model on each step of a part by itself."""
     runs = []
@@ -61,10 +62,10 @@ def separate_runs(
     return runs
 
 
-def memory_needed(cache: ModelCache, model: ModelEntry) -> float:
+def memory_needed(cache: ProblemCache, model: ModelEntry) -> float:
     """In bytes, roughly, to solve all the steps as one program."""
     steps = cache.problem.study.steps
-    work = (cache.sdp_network.sizes.astype(float) ** 4).sum() if model.gives_bound else 0.0
+    work = (sdp_network(cache.flow).sizes.astype(float) ** 4).sum() if model.gives_bound else 0.0
     return memory.program_bytes(steps * len(cache.problem.grid.nodes), steps * work)
 
 
@@ -73,7 +74,7 @@ def _too_many_steps(study: Study, needs: str) -> InputError:
     return InputError(f"{study.name}: horizon: {cause}; use fewer horizon.steps, or a longer horizon.step_minutes")
 
 
-def _coupled_run(cache: ModelCache, model: ModelEntry, settings: RunSettings, report: Progress) -> Run:
+def _coupled_run(cache: ProblemCache, model: ModelEntry, settings: RunSettings, report: Progress) -> Run:
     """Progress counts its stages and its iterations."""
     study = cache.problem.study
     if needs := memory.shortage(memory_needed(cache, model)):
@@ -88,7 +89,7 @@ def _coupled_run(cache: ModelCache, model: ModelEntry, settings: RunSettings, re
     return run
 
 
-def only_run(cache: ModelCache, model: ModelEntry, settings: RunSettings, progress: Progress | None) -> Run:
+def only_run(cache: ProblemCache, model: ModelEntry, settings: RunSettings, progress: Progress | None) -> Run:
     """With a single step, progress counts the solves of its proof."""
     report = progress or (lambda done, total: None)
     if cache.problem.study.steps > 1:
@@ -107,7 +108,7 @@ def only_run(cache: ModelCache, model: ModelEntry, settings: RunSettings, progre
 
 
 def run_all(
-    cache: ModelCache,
+    cache: ProblemCache,
     model: ModelEntry,
     settings: RunSettings,
     jobs: int = 1,
@@ -147,7 +148,7 @@ def solve_result(
 ) -> SolveResult:
     """Sum the runs up. Given the horizon's `highlights` and worst `customer`, their steps need hold no details."""
     study = problem.study
-    fields = horizon.answer(runs, problem.options.gap_tolerance, highlights)
+    fields = horizon.answer(runs, study.settings, highlights)
     steps = [step for run in runs for step in run.steps]
     if study.settings.horizon is not None:
         fields |= {
@@ -162,7 +163,7 @@ def solve_result(
     notes += _collapse_notes(problem, [step.status for step in steps])
     fields |= header(study) | {
         "model": model.name,
-        "summary": horizon.summary(runs, fields),
+        "summary": horizon.summary(runs, fields, study.settings),
         "notes": each_note_once(notes),
         "topology": topology(problem.grid.feeder, problem.grid),
         "solver": max(runs, key=lambda run: (run.status != "solved", run.solver.primal_residual or 0.0)).solver,
@@ -191,7 +192,7 @@ def _stages(study: Study) -> Iterator[Study]:
 
 
 def solve_steps(
-    cache: ModelCache, model: ModelEntry, settings: RunSettings, how: Execution, setup_s: float
+    cache: ProblemCache, model: ModelEntry, settings: RunSettings, how: Execution, setup_s: float
 ) -> SolveResult:
     """Solve every step of a study, and every stage of its sequence of closings, in memory."""
     study = cache.problem.study
@@ -199,10 +200,9 @@ def solve_steps(
     names = study.settings.switches.sequence
     if not names:
         return solve_result(cache.problem, model, runs, setup_s)
-    tolerance = study.settings.options.gap_tolerance
     stages = [
         runs,
-        *(run_all(ModelCache(build_problem(stage)), model, settings) for stage in list(_stages(study))[1:]),
+        *(run_all(ProblemCache(build_problem(stage)), model, settings) for stage in list(_stages(study))[1:]),
     ]
     return solve_result(
         cache.problem,
@@ -210,7 +210,8 @@ def solve_steps(
         runs,
         setup_s,
         closings=[
-            Closing(name=name, **horizon.answer(stage, tolerance)) for name, stage in zip(names, stages, strict=True)
+            Closing(name=name, **horizon.answer(stage, study.settings))
+            for name, stage in zip(names, stages, strict=True)
         ],
         status=horizon.worst_status([stage[0].status for stage in stages]),
         summary=" ".join(

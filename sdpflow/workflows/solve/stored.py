@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Any
 
 from sdpflow.conic.solvers import check_solver
-from sdpflow.evaluation import ModelCache
+from sdpflow.evaluation import ProblemCache
 from sdpflow.results.records import Proof, SolverReport
 from sdpflow.results.results import SolveResult, SolveStep
 from sdpflow.runtime.long_horizon import Piece, is_stored, on_disk
@@ -46,13 +46,13 @@ def _as_runs(outlines: list[SolveStep], facts: list[dict[str, Any]]) -> list[Run
 
 
 def _separate_piece(
-    model: ModelEntry, settings: RunSettings, cache: ModelCache, part: range, told: Callable[[int], None]
+    model: ModelEntry, settings: RunSettings, cache: ProblemCache, part: range, told: Callable[[int], None]
 ) -> Piece:
     return _as_piece(separate_runs(model, settings, cache, part, told))
 
 
 def _solve_on_disk(
-    cache: ModelCache, model: ModelEntry, settings: RunSettings, how: Execution, setup_s: float
+    cache: ProblemCache, model: ModelEntry, settings: RunSettings, how: Execution, setup_s: float
 ) -> SolveResult:
     identity = [model.name, settings.solver, settings.recover, settings.proving]
     if is_coupled(cache.problem):
@@ -77,7 +77,7 @@ def solve(study: Study, model: str, settings: RunSettings, how: Execution | None
     entry = find_model(model)
     check_solver(settings.solver)
     start = time.perf_counter()
-    cache = ModelCache(build_problem(study, stored=how.plans_for_length))
+    cache = ProblemCache(build_problem(study, stored=how.plans_for_length))
     setup_s = time.perf_counter() - start
     if is_stored(cache.problem, how):
         return _solve_on_disk(cache, entry, settings, how, setup_s)

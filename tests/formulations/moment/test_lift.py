@@ -1,4 +1,4 @@
-"""The joint relaxation holds every power flow of its region, at its true cost, wherever it is anchored."""
+"""The moment relaxation holds every power flow of its region, at its true cost, wherever it is anchored."""
 
 from dataclasses import replace
 
@@ -11,9 +11,10 @@ from random_feeders import small_study
 import sdpflow
 from sdpflow.conic.affine import Affine
 from sdpflow.conic.duality import least_eigenvalues
-from sdpflow.formulations.moment.model import joint_model
+from sdpflow.formulations.moment.model import moment_model
 from sdpflow.formulations.moment.network import Anchor
-from sdpflow.optimize.anchoring import anchored
+from sdpflow.optimize.anchoring import anchored, regions_of, root_box
+from sdpflow.optimize.box import Variable
 
 
 def assert_holds(model, replay):
@@ -46,13 +47,13 @@ def region_about(setting, state, rng):
     demand = state.problem.demand
     phases = demand.device_phases
     s = (state.dispatch / np.maximum(phases.rating, 1e-9))[phases.dispatched]
-    region = setting.domain.region
+    box = root_box([setting])
     for variable, values in (("m", np.abs(demand.across @ state.V)), ("p", s.real), ("q", s.imag)):
         for number in setting.network.ports.port if variable == "m" else range(len(values)):
             value = values[number]
             below, above = rng.choice([0, 0.003, 0.03, 0.3, 3], 2) + 1e-9
-            region = region.narrowed(variable, number, value - below, value + above)
-    return region
+            box = box.narrowed(Variable(variable, number), value - below, value + above)
+    return regions_of(box, 1)[0]
 
 
 def anywhere(setting, rng):
@@ -65,13 +66,13 @@ def anywhere(setting, rng):
 @pytest.mark.parametrize("seed", range(24))
 def test_the_lift_of_any_power_flow_satisfies_every_cut_for_any_anchor(seed, tmp_path):
     evaluator, rng = evaluator_of(study_of(seed, tmp_path)), np.random.default_rng(seed)
-    settings = anchored(evaluator, evaluator.replay(any_dispatch(evaluator, rng)))
-    replay = evaluator.replay(any_dispatch(evaluator, rng))
+    settings = anchored(evaluator, evaluator.dispatched(any_dispatch(evaluator, rng)))
+    replay = evaluator.dispatched(any_dispatch(evaluator, rng))
     assert replay.feasible
     narrow = [region_about(setting, state, rng) for setting, state in zip(settings, replay.states, strict=True)]
-    assert_holds(joint_model(settings, [setting.domain.region for setting in settings]), replay)
-    assert_holds(joint_model(settings, narrow), replay)
-    assert_holds(joint_model([anywhere(setting, rng) for setting in settings], narrow), replay)
+    assert_holds(moment_model(settings, [setting.domain.region for setting in settings]), replay)
+    assert_holds(moment_model(settings, narrow), replay)
+    assert_holds(moment_model([anywhere(setting, rng) for setting in settings], narrow), replay)
 
 
 AWKWARD = {
@@ -109,15 +110,15 @@ def test_an_awkward_network_needs_no_special_case(name, tmp_path):
     study = small_study(tmp_path, AWKWARD[name], der=[{"name": "der", "bus": "t", "kva": 100}], objective=objective)
     evaluator, rng = evaluator_of(study), np.random.default_rng(1)
     settings = anchored(evaluator, evaluator.idle)
-    model = joint_model(settings, [settings[0].domain.region])
-    assert_holds(model, evaluator.replay(any_dispatch(evaluator, rng)))
+    model = moment_model(settings, [settings[0].domain.region])
+    assert_holds(model, evaluator.dispatched(any_dispatch(evaluator, rng)))
 
 
 def test_a_branch_has_the_power_of_the_power_flow():
     evaluator = evaluator_of(sdpflow.load("ieee33-sop"))
     settings = anchored(evaluator, evaluator.idle)
-    model = joint_model(settings, [settings[0].domain.region])
-    state = evaluator.replay(any_dispatch(evaluator, np.random.default_rng(0))).states[0]
+    model = moment_model(settings, [settings[0].domain.region])
+    state = evaluator.dispatched(any_dispatch(evaluator, np.random.default_rng(0))).states[0]
     grid = state.problem.grid
     nodes = [branch.nodes[0] for branch in grid.branches]
     conductors = [branch.conductors[1] for branch in grid.branches]

@@ -7,7 +7,7 @@ import pytest
 from opendss_oracle import solve_in_opendss
 
 import sdpflow
-from sdpflow.evaluation import ModelCache
+from sdpflow.evaluation import ProblemCache
 from sdpflow.formulations.reconfiguration.dnr import build_model
 from sdpflow.formulations.reconfiguration.network import build_network
 from sdpflow.formulations.reconfiguration.response import Equations
@@ -190,7 +190,7 @@ def test_the_single_phase_equivalent_has_the_benchmarks_load_and_solves_as_in_op
 
 def test_the_three_phase_model_is_the_linear_model_of_solve():
     study = sdpflow.load("ieee13-var")
-    network, model = build_network(study), ModelCache(build_problem(study)).flat_model
+    network, model = build_network(study), ProblemCache(build_problem(study)).flat_model
     equations, step = Equations(network), network.problem.demand.step(0)
     sample = equations.sample(0)
     v = equations.limited @ equations.factorised(sample, network.start).solve(sample.right)

@@ -7,7 +7,7 @@ from siting_studies import forked_study
 import sdpflow
 from sdpflow.network.open_ties import open_ties
 from sdpflow.study.problem import build_problem
-from sdpflow.workflows.site.candidates import Candidate, Places, Surveyor, without
+from sdpflow.workflows.site.candidates import Candidate, CandidateGenerator, Places, without
 
 
 def with_stub(end, loaded=False):
@@ -27,9 +27,9 @@ def test_a_dummy_bus_is_a_tie_to_the_bus_that_it_is_named_after(dummy):
     study = sdpflow.load({"feeder": with_stub(dummy), "sop": [{"name": "s", "buses": ["x", "y"], "kva": 10}]})
     (sop,) = study.settings.sop
     bare = without(study, sop)
-    surveyor = Surveyor(bare, build_problem(bare).grid, sop)
-    assert surveyor.candidates(Places()) == [Candidate(("4", "7"), "b", "sw")]
-    assert dummy in surveyor.notes[0]
+    generator = CandidateGenerator(bare, build_problem(bare).grid, sop)
+    assert generator.candidates(Places()) == [Candidate(("4", "7"), "b", "sw")]
+    assert dummy in generator.notes[0]
 
 
 @pytest.mark.parametrize(("end", "loaded"), [("7_open", True), ("99_open", False), ("4_open", False), ("7_b", False)])
@@ -76,6 +76,6 @@ def test_a_place_between_two_voltage_levels_gets_a_note(pair, noted):
     study = sdpflow.load("lv-rooftop")
     (sop,) = study.settings.sop
     bare = without(study, sop)
-    surveyor = Surveyor(bare, build_problem(bare).grid, sop)
-    surveyor.candidates(Places(given=[pair]))
-    assert any("two voltage levels" in note and pair in note for note in surveyor.notes) == noted
+    generator = CandidateGenerator(bare, build_problem(bare).grid, sop)
+    generator.candidates(Places(given=[pair]))
+    assert any("two voltage levels" in note and pair in note for note in generator.notes) == noted

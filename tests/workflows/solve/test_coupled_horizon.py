@@ -6,7 +6,7 @@ import pytest
 
 import sdpflow
 from sdpflow.conic import memory, solvers
-from sdpflow.evaluation import ModelCache
+from sdpflow.evaluation import ProblemCache
 from sdpflow.study.problem import build_problem
 from sdpflow.workflows.solve.registry import SDP
 from sdpflow.workflows.solve.steps import memory_needed
@@ -61,7 +61,7 @@ def test_the_estimate_is_above_what_numpy_takes_and_within_twice_that():
     sdpflow.solve(study, solver="native", recover=False)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < memory_needed(ModelCache(build_problem(study)), SDP) < 2 * peak
+    assert peak < memory_needed(ProblemCache(build_problem(study)), SDP) < 2 * peak
 
 
 def test_no_more_is_free_than_the_machine_has():
@@ -77,4 +77,4 @@ def test_a_joint_relaxation_that_would_not_fit_is_skipped_with_a_note(monkeypatc
     monkeypatch.setattr(memory, "free_bytes", lambda: 10**6)  # enough for the feeder itself
     result = sdpflow.solve(study)
     assert (result.status, result.proof.solves) == ("solved", 0)
-    assert any("joint relaxation was not solved, since it needs about" in note for note in result.notes)
+    assert any("moment relaxation was not solved, since it needs about" in note for note in result.notes)

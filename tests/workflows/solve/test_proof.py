@@ -14,13 +14,13 @@ from scipy.optimize import minimize_scalar
 import sdpflow
 from experiments import claims
 from experiments.peers import ipopt
+from sdpflow.certificate.bound import Bound
 from sdpflow.cli import main
-from sdpflow.optimize import anchoring
-from sdpflow.optimize import node_solver as bounding
-from sdpflow.optimize.anchoring import anchored
-from sdpflow.optimize.node_solver import Bounder
-from sdpflow.optimize.spatial import Search
-from sdpflow.workflows.solve import prove
+from sdpflow.optimize import anchoring, node_solver
+from sdpflow.optimize.anchoring import anchored, root_box
+from sdpflow.optimize.branch_and_bound import Budget
+from sdpflow.optimize.node_solver import NodeSolver
+from sdpflow.optimize.proof_search import ProofSearch
 
 INEXACT = {"objective": {"loss": 0.1, "voltage_unbalance": 0.9}}
 
@@ -78,7 +78,8 @@ def test_the_budget_is_kept_with_a_valid_bound_and_progress():
     assert (few.proof.status, few.proof.method, few.proof.solves) == ("bounded", "joint", 1)
     assert "optimal" not in few.summary.lower()
     assert any("options.proof_solves" in note for note in few.notes)
-    assert (more.proof.method, more.proof.solves <= 15) == ("branching", True)
+    assert more.proof.method == "joint"  # ranges were tightened, but none was split
+    assert 1 < more.proof.solves <= 15
     assert few.proof.lower_bound < more.proof.lower_bound <= ipopt.solve(study)
     assert more.proof.gap < 0.01  # on true angles and true laws
     shares = [done / total for done, total in calls]
@@ -106,18 +107,18 @@ def test_loops_that_make_the_blocks_too_large_leave_the_weaker_bound(monkeypatch
 
 
 def test_a_bound_that_a_feasible_dispatch_disproves_is_withdrawn(tmp_path, monkeypatch):
-    honest = bounding.Bounder.bound
-    monkeypatch.setattr(bounding.Bounder, "bound", lambda *given: replace(honest(*given), bound=10.0))
+    honest = NodeSolver.bound
+    monkeypatch.setattr(NodeSolver, "bound", lambda *given: (Bound(10.0), honest(*given)[1]))
     result = sdpflow.solve(curtailing(tmp_path))
     assert (result.proof.status, result.proof.method) == ("bounded", "relaxation")
     assert any("withdrawn" in note for note in result.notes)
 
 
 def test_an_infeasibility_that_is_only_assumed_is_not_claimed(tmp_path, monkeypatch):
-    """The tether on the neutral is a guess, and here no joint relaxation stands behind it."""
+    """The tether on the neutral is a guess, and here no moment relaxation stands behind it."""
     study = random_four_wire_study(1, tmp_path, changes={"limits": {"v_min": 1.3, "v_max": 1.4}})
     assert (sdpflow.solve(study).status, sdpflow.solve(study).proof.status) == ("infeasible", "infeasible")
-    monkeypatch.setattr(prove._Prover, "search", lambda self: None)
+    monkeypatch.setattr(anchoring, "LARGEST_BLOCK", 0)
     result = sdpflow.solve(study)
     assert result.status == "failed"
     assert "no dispatch can" not in result.summary
@@ -147,16 +148,16 @@ def test_a_users_term_in_large_units_is_not_taken_for_infeasibility():
 def test_a_certificate_of_infeasibility_counts_only_if_it_assumes_no_size(rigorous, tmp_path, monkeypatch):
     evaluator = evaluator_of(curtailing(tmp_path))
     settings = anchored(evaluator, evaluator.idle)
-    honest = bounding.solvers.solve
+    honest = node_solver.solvers.solve
 
     def certify_infeasible(*given):
         solution = honest(*given)
         answer = replace(solution.answer, outcome="infeasible")
         return replace(solution, answer=answer, bound=np.inf, rigorous=rigorous)
 
-    monkeypatch.setattr(bounding.solvers, "solve", certify_infeasible)
-    found = Bounder(evaluator, "auto", 1.0, lambda: None).bound(settings, [s.domain.region for s in settings], None)
-    assert found.bound == (np.inf if rigorous else -np.inf)
+    monkeypatch.setattr(node_solver.solvers, "solve", certify_infeasible)
+    bound, _ = NodeSolver(evaluator, "auto", 1.0).bound(settings, root_box(settings))
+    assert bound.value == (np.inf if rigorous else -np.inf)
 
 
 def test_a_heavy_weight_does_not_make_the_other_terms_count_as_nothing():
@@ -210,14 +211,12 @@ def varied_study(seed, folder):
 def test_a_bound_anchored_at_a_poor_dispatch_is_never_above_ipopt(seed, tmp_path):
     study = varied_study(seed, tmp_path)
     evaluator = evaluator_of(study)
-    poor = evaluator.replay(any_dispatch(evaluator, np.random.default_rng(seed)))
+    poor = evaluator.dispatched(any_dispatch(evaluator, np.random.default_rng(seed)))
     optimum = ipopt.solve(study)
     settings = anchored(evaluator, poor)
-    bound = Bounder(evaluator, "auto", abs(optimum), lambda: None).bound(
-        settings, [s.domain.region for s in settings], None
-    )
+    bound, _ = NodeSolver(evaluator, "auto", abs(optimum)).bound(settings, root_box(settings))
     assert poor.objective > optimum * 1.001 or not poor.feasible
-    assert 0.3 * optimum < bound.bound <= optimum * (1 + 1e-6)
+    assert 0.3 * optimum < bound.value <= optimum * (1 + 1e-6)
 
 
 @pytest.mark.parametrize("seed", [2, 4, 7])
@@ -225,13 +224,13 @@ def test_a_search_that_never_finds_the_optimum_does_not_cut_it_off(seed, tmp_pat
     """With no better dispatch taken, tightening and splitting must leave the optimum in some part."""
     study = varied_study(seed, tmp_path)
     evaluator = evaluator_of(study)
-    poor = evaluator.replay(any_dispatch(evaluator, np.random.default_rng(seed)))
+    poor = evaluator.dispatched(any_dispatch(evaluator, np.random.default_rng(seed)))
     optimum = ipopt.solve(study)
-    monkeypatch.setattr(Search, "_look_near", lambda *given: None)
-    search = Search(Bounder(evaluator, "auto", abs(optimum), lambda: None), anchored(evaluator, poor), poor, 12)
+    monkeypatch.setattr(ProofSearch, "_look_near", lambda *given: None)
+    search = ProofSearch(evaluator, anchored(evaluator, poor), poor, "auto", Budget(12), abs(optimum))
     search.run()
-    assert search.narrowed
-    assert search.bound <= optimum * (1 + 1e-6)
+    assert search.tree.root.children
+    assert search.tree.bound.value <= optimum * (1 + 1e-6)
 
 
 @pytest.mark.parametrize("seed", [1, 4, 6, 14, 16, 20, 24])

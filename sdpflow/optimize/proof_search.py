@@ -1,0 +1,202 @@
+"""The proof's rules for the branch and bound: bound with the moment relaxation, tighten ranges, and split them.
+
+Tightening is a split too. The side that it cuts off is a leaf whose bound is the cut-off.
+"""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from sdpflow.evaluation import Evaluator, Replay
+from sdpflow.formulations.moment.model import AnchoredStep
+from sdpflow.optimize.anchoring import reanchored, root_box
+from sdpflow.optimize.box import Variable
+from sdpflow.optimize.branch_and_bound import BranchAndBound, Budget, Node, SolutionPool
+from sdpflow.optimize.local_search import improve
+from sdpflow.optimize.node_solver import BranchingCandidate, NodeSolution, NodeSolver
+from sdpflow.study.demand import Demand
+
+logger = logging.getLogger(__name__)
+
+_CUTOFF_SHARE = 0.9
+"""The cut-off lies this share of the gap tolerance below the incumbent, so that a leaf above it is closed."""
+_ROUND = 4
+"""So many ranges are tightened before the bound is solved again, and tells which are now the loosest."""
+_WORTH = 0.2
+"""A range is worth tightening if it promises this share of what the loosest one does."""
+_NEAR_END = 0.1
+"""An end cannot move past the solution, so one that is within this share of the range from it is left alone."""
+_SHRUNK = 0.6
+"""A range that keeps more than this share of its width has resisted tightening."""
+_RETRY = 0.5
+"""A range that resisted is tightened again once the gap is under this share of the gap at its last try."""
+_LEAST_HALF = 0.25
+"""Neither half of a split range is narrower than this share, unless it is split at a kink."""
+_MOST_FAILURES = 2
+"""The search ends when the solver fails on so many bounds in a row. Such solves are slow, and rarely recover."""
+_POLISH_SPACING = 4
+"""The local search runs after solve 1, and again whenever the count of solves has grown by this factor."""
+
+ProofNode = Node[NodeSolution]
+
+
+def _split_point(demand: Demand, candidate: BranchingCandidate, low: float, high: float) -> float:
+    """A kink of the true problem if the range has one, and otherwise a point near the solution.
+
+    The kinks are the corners of a volt-var curve, and zero power in a converter with a loss.
+    """
+    phases = demand.device_phases
+    variable = candidate.variable
+    if variable.name == "m":
+        curves = demand.volt_var[demand.device_port[demand.volt_var] == variable.number]
+        kinks = [corner for corner in phases.curve[curves, :2].ravel().tolist() if low < corner < high]
+    else:
+        well_inside = min(-low, high) > _NEAR_END * (high - low)
+        kinks = [0.0] if well_inside and phases.loss[phases.dispatched[variable.number]] else []
+    if kinks:
+        return float(min(kinks, key=lambda kink: abs(kink - candidate.value)))
+    margin = _LEAST_HALF * (high - low)
+    return float(np.clip(candidate.value, low + margin, high - margin))
+
+
+class ProofSearch:
+    """A search over the whole domain of some anchored steps. `tree.bound` is valid whenever it stops."""
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        steps: list[AnchoredStep],
+        start: Replay,
+        solver: str,
+        budget: Budget,
+        cost_size: float,
+        report: Callable[[], None] = lambda: None,
+    ) -> None:
+        """`start` is the decision in hand, `cost_size` the size of the optimum, and `report` is told of each solve."""
+        self.has_split = False
+        self.dead_end: str | None = None
+        """Why the search had nothing to go on, as a clause. It is None if it closed or spent its budget."""
+        self.failed_at_root = False
+        self._evaluator = evaluator
+        self._steps = steps
+        self._start = start
+        self._budget = budget
+        self._report = report
+        self._solver = NodeSolver(evaluator, solver, cost_size, self._count_solve)
+        self._pool = SolutionPool[Replay](lambda objective: _CUTOFF_SHARE * evaluator.gap_scale.allowed(objective))
+        self._offer(start)
+        self._first_cutoff = self._pool.cutoff
+        self.tree = BranchAndBound(ProofNode(root_box(steps)), self, self._pool, budget)
+        self._is_finished = False
+        self._next_polish = 1
+        self._failures = 0
+
+    @property
+    def best(self) -> Replay:
+        """The incumbent; or the start, if no feasible decision is known."""
+        return self._pool.incumbent or self._start
+
+    def run(self) -> None:
+        self.tree.run(until=lambda: self._is_finished)
+
+    def _count_solve(self) -> None:
+        self._budget.spent += 1
+        self._report()
+
+    def _anchored_in(self, node: ProofNode) -> list[AnchoredStep]:
+        return reanchored(self._steps, node.box, self.best, node.found.replay if node.found else None)
+
+    def solve(self, nodes: list[ProofNode]) -> None:
+        """Bound each node, and look for a better decision near its solution. The whole domain is solved to the end."""
+        for node in nodes:
+            enough = None if node.box is self.tree.root.box else self._pool.cutoff
+            bound, found = self._solver.bound(self._anchored_in(node), node.box, enough)
+            node.raise_bound(bound)
+            node.found = replace(found, resisted=node.found.resisted if node.found else {})
+            self._failures = self._failures + 1 if found.failure else 0
+            if node is self.tree.root and found.failure:
+                self.failed_at_root = True
+                self.dead_end = found.failure
+            if found.replay is not None and node.bound.value < self._pool.cutoff:
+                self._look_near(found.replay, node.bound.value)
+            incumbent = f"{self.best.objective:.9g}" if self.best.feasible else "missing"
+            logger.info(
+                "Solve %d: the bound is %.9g, the incumbent %s", self._budget.spent, node.bound.value, incumbent
+            )
+
+    def _look_near(self, replay: Replay, bound: float) -> None:
+        """Offer a solution's decision, and now and then a local optimum near it."""
+        self._offer(replay)
+        if replay.converged and bound < self._pool.cutoff and self._budget.spent >= self._next_polish:
+            self._next_polish = _POLISH_SPACING * self._budget.spent
+            self._offer(improve(self._evaluator, replay))
+
+    def _offer(self, replay: Replay) -> None:
+        if replay.feasible and self._pool.offer(replay.objective, replay):
+            self._solver.cost_size = self._evaluator.gap_scale.size(replay.objective)
+
+    def branch(self, node: ProofNode) -> list[ProofNode]:
+        """Anchor the root anew if the incumbent has moved; else tighten the loosest ranges; else split the loosest."""
+        found = node.found
+        assert found is not None
+        if node is self.tree.root and self.best.feasible and self.best.objective < self._first_cutoff:
+            return [node.child(node.box)]
+        if self._budget.left < 2:
+            self._is_finished = True
+            return []
+        if not found.candidates or self._failures >= _MOST_FAILURES:
+            self.dead_end = found.failure or "no range is left that could be narrowed to any gain"
+            self._is_finished = True
+            return []
+        self.dead_end = None
+        chosen = self._worth_tightening(node, found)
+        return self._tightened(node, found, chosen) if chosen else self._halves(node, found.candidates[0])
+
+    def _worth_tightening(self, node: ProofNode, found: NodeSolution) -> list[BranchingCandidate]:
+        """As many as the budget allows. Each takes two solves, and the bound after them one more."""
+        gap = self._pool.cutoff - node.bound.value
+        worth = [each for each in found.candidates if each.gain >= _WORTH * found.candidates[0].gain]
+        resisted = found.resisted
+        fresh = [each for each in worth if each.variable not in resisted or gap < _RETRY * resisted[each.variable]]
+        return fresh[: int(min(_ROUND, (self._budget.left - 1) // 2))]
+
+    def _cut_off(self, node: ProofNode, steps: list[AnchoredStep], variable: Variable, sign: float) -> ProofNode:
+        """Split off the part of a leaf that lies beyond one tightened end, and return the leaf that is left."""
+        end, bound = self._solver.tighten(steps, node.box, variable, sign, self._pool.cutoff)
+        near, far = node.box.ends(variable)[:: int(sign)]
+        if sign * (end - near) <= 0:
+            return node
+        if sign * (end - far) >= 0:
+            node.raise_bound(bound)
+            return node
+        beyond, kept = node.box.split(variable, end)[:: int(sign)]
+        node.children = [node.closed_child(beyond, bound), node.child(kept)]
+        return node.children[1]
+
+    def _tightened(self, node: ProofNode, found: NodeSolution, chosen: list[BranchingCandidate]) -> list[ProofNode]:
+        """A subtree in which each range is cut down to what a decision under the cut-off can have."""
+        steps = self._anchored_in(node)
+        resisted = dict(found.resisted)
+        subtree = leaf = node.child(node.box)
+        for candidate in chosen:
+            variable = candidate.variable
+            low, high = leaf.box.ends(variable)
+            for sign, room in ((1.0, candidate.value - low), (-1.0, high - candidate.value)):
+                if room >= _NEAR_END * (high - low) and leaf.bound.value < self._pool.cutoff:
+                    leaf = self._cut_off(leaf, steps, variable, sign)
+            new_low, new_high = leaf.box.ends(variable)
+            logger.info("Tightened %s from %.5g..%.5g to %.5g..%.5g", variable, low, high, new_low, new_high)
+            if new_high - new_low >= _SHRUNK * (high - low):
+                resisted[variable] = self._pool.cutoff - node.bound.value
+        leaf.found = replace(found, resisted=resisted)
+        leaf.is_solved = leaf is subtree  # if no end has moved, the node's own solve still stands
+        return subtree.children or [subtree]
+
+    def _halves(self, node: ProofNode, candidate: BranchingCandidate) -> list[ProofNode]:
+        low, high = node.box.ends(candidate.variable)
+        at = _split_point(self._evaluator.problem.demand, candidate, low, high)
+        logger.info("Splitting %s, %.5g..%.5g, at %.5g", candidate.variable, low, high, at)
+        self.has_split = True
+        return [node.child(half) for half in node.box.split(candidate.variable, at)]
