@@ -2,59 +2,27 @@
 
 import copy
 import json
+import pickle
+import sqlite3
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
+from opendss_oracle import solve_in_opendss
+from pandapower_nets import edit, largest_difference, phasor, pp, village
 
 import sdpflow
 from sdpflow.cli import main
+from sdpflow.io.opendss.writer import opendss_script
 
-pp = pytest.importorskip("pandapower")
 networks = pytest.importorskip("pandapower.networks")
 pytestmark = pytest.mark.filterwarnings("ignore")
-
-CABLE = {"r_ohm_per_km": 0.2, "x_ohm_per_km": 0.08, "c_nf_per_km": 250, "max_i_ka": 0.3}
-CABLE |= {"r0_ohm_per_km": 0.7, "x0_ohm_per_km": 0.3, "c0_nf_per_km": 150}
-
-
-def phasor(pu, deg):
-    return pu * np.exp(1j * np.radians(deg))
-
-
-def largest_difference(result, net, *, three_phase=False):
-    if three_phase:
-        pp.runpp_3ph(net, numba=False)
-        theirs = {p: phasor(net.res_bus_3ph[f"vm_{p}_pu"], net.res_bus_3ph[f"va_{p}_degree"]) for p in "abc"}
-    else:
-        pp.runpp(net, numba=False, calculate_voltage_angles=True)
-        theirs = {p: phasor(net.res_bus.vm_pu, net.res_bus.va_degree - 120 * k) for k, p in enumerate("abc")}
-    assert set(result.voltages) == set(map(str, theirs["a"].dropna().index))
-    return max(
-        abs(phasor(ours[p]["pu"], ours[p]["deg"]) - theirs[p][int(bus)])
-        for bus, ours in result.voltages.items()
-        for p in "abc"
-    )
 
 
 @pytest.fixture(scope="module")
 def original():
-    """A transformer to bus 1, and a ring 1-2-3 that is open at one end of line 2."""
-    net = pp.create_empty_network(name="village", sn_mva=0.01)  # the base of its tolerances
-    for kv in (20, 0.4, 0.4, 0.4):
-        pp.create_bus(net, kv)
-    pp.create_ext_grid(net, 0, 1.02, 10, s_sc_max_mva=20, rx_max=0.3, x0x_max=1.5, r0x0_max=0.2)
-    zero = {"vk0_percent": 5, "vkr0_percent": 1, "mag0_percent": 300, "mag0_rx": 0.1, "si0_hv_partial": 0.9}
-    taps = {"tap_side": "hv", "tap_neutral": 0, "tap_pos": -1, "tap_step_percent": 2.5, "tap_changer_type": "Ratio"}
-    pp.create_transformer_from_parameters(
-        net, 0, 1, 0.4, 20, 0.41, 1.2, 6, 1.5, 1.0, shift_degree=150, vector_group="Dyn", **zero, **taps
-    )
-    for ends in ((1, 2), (2, 3), (1, 3)):
-        pp.create_line_from_parameters(net, *ends, 0.15, **CABLE)
-    pp.create_switch(net, 3, 2, "l", closed=False)
-    pp.create_load(net, 2, 0.06, 0.02, scaling=0.9)
-    pp.create_sgen(net, 3, 0.02, 0.0, sn_mva=0.03, type="wye")
-    return net
+    return village()
 
 
 @pytest.fixture
@@ -62,17 +30,17 @@ def net(original):
     return copy.deepcopy(original)
 
 
-def edit(net, table, **cells):
-    for column, value in cells.items():
-        net[table][column] = value
+NETWORKS = ["case33bw", "create_cigre_network_mv", "create_cigre_network_lv", "mv_oberrhein"]
+NETWORKS += ["example_simple", "example_multivoltage", "case14"]
 
 
-@pytest.mark.parametrize("name", ["case33bw", "create_cigre_network_mv", "create_cigre_network_lv", "mv_oberrhein"])
+@pytest.mark.parametrize("name", NETWORKS)
 def test_its_networks_solve_as_in_runpp(name):
     net = getattr(networks, name)()
     result = sdpflow.power_flow(sdpflow.from_pandapower(net))
     assert largest_difference(result, net) < 1e-7
-    assert result.loss_kw == pytest.approx(1e3 * (net.res_line.pl_mw.sum() + net.res_trafo.pl_mw.sum()), rel=1e-6)
+    loss_mw = sum(net[f"res_{table}"].pl_mw.sum() for table in ("line", "trafo", "trafo3w", "impedance"))
+    assert result.loss_kw == pytest.approx(1e3 * loss_mw, rel=1e-6)
 
 
 def test_the_european_feeder_differs_only_by_the_tolerance_of_runpp_3ph():
@@ -106,7 +74,36 @@ def second_grid(net):
     pp.create_ext_grid(net, far, 1.0, 10)
 
 
+def shared_slack(net):
+    second_grid(net)
+    pp.create_gen(net, 2, 0.01, 1.03, slack_weight=0.5)
+    net.user_pf_options = {"distributed_slack": True}
+
+
+def hot_lines(net):
+    weather = {"air_temperature_degree_celsius": 35.0, "reference_temperature_degree_celsius": 20.0}
+    edit(net, "line", tdpf=True, alpha=0.004, temperature_degree_celsius=20.0, r_theta_kelvin_per_mw=2e6, **weather)
+    edit(net, "line", conductor_outer_diameter_m=0.02)
+    net.user_pf_options = {"tdpf": True, "tdpf_update_r_theta": False}
+
+
+def star_point_tap(net, side):
+    three_windings(net)
+    edit(net, "trafo3w", tap_at_star_point=True, tap_side=side, tap_step_degree=0.0)
+
+
 CHANGES = {
+    "shared slack": shared_slack,
+    "hot lines": hot_lines,
+    "star-point tap, high": lambda n: star_point_tap(n, "hv"),
+    "star-point tap, low": lambda n: star_point_tap(n, "lv"),
+    "middle winding off": lambda n: (three_windings(n), pp.create_switch(n, 4, 0, "t3", closed=False)),
+    "impedance with shunts": lambda n: pp.create_impedance(n, 1, 3, 0.1, 0.2, 0.5, gf_pu=0.01, bf_pu=0.1),
+    "impedance with one shunt": lambda n: pp.create_impedance(n, 1, 3, 0.1, 0.2, 0.5, bf_pu=0.1, bt_pu=0),
+    "two grids on one busbar": lambda n: (
+        pp.create_switch(n, 0, pp.create_bus(n, 20), "b"),
+        pp.create_ext_grid(n, 4, 1.02, 10),
+    ),
     **{f"shift {s}": lambda n, s=s: edit(n, "trafo", shift_degree=s, vector_group=None) for s in range(-30, 330, 30)},
     "YNd": lambda n: edit(n, "trafo", vector_group="YNd"),
     "Dd": lambda n: edit(n, "trafo", vector_group="Dd", shift_degree=0),
@@ -151,6 +148,12 @@ def test_unbalance_solves_as_in_runpp_3ph(net, connection, shift):
         (lambda n: edit(n, "trafo", shift_degree=17), "trafo 0: shift_degree is 17"),
         (lambda n: edit(n, "trafo", tap_step_degree=2), "trafo 0: its tap shifts the phase"),
         (lambda n: edit(n, "line", length_km=np.nan), "line 0: length_km is missing"),
+        (lambda n: edit(n, "switch", bus=2), "switch 0: bus is 2, which is not an end of line 2"),
+        (lambda n: edit(n, "switch", element=7), "switch 0: element is 7, which is not in the line table"),
+        (lambda n: edit(n, "switch", closed="no"), "switch 0: closed should be True or False"),
+        (lambda n: pp.create_storage(n, 3, 0, 1, soc_percent=140), "storage 0: soc_percent should lie between"),
+        (lambda n: pp.set_user_pf_options(n, switch_rx_ratio="two"), "switch_rx_ratio should be a number"),
+        (lambda n: pp.create_gen(n, 3, 500), "runpp settles them, but it fails"),
         (lambda n: edit(n, "load", bus=9), "load 0: bus is 9"),
         (lambda n: edit(n, "ext_grid", in_service=False), "has no ext_grid"),
     ],
@@ -182,6 +185,93 @@ def test_a_dispatch_written_back_gives_the_same_voltages(net, tmp_path):
     edit(net, "load", p_mw=0.07)
     with pytest.raises(sdpflow.InputError, match="not computed on this net"):
         sdpflow.to_pandapower(result, net)
+
+
+@pytest.mark.parametrize(("group", "shift"), [("YNyn", 0), ("Yzn", 150)])
+def test_other_vector_groups_have_the_zero_sequence_of_runpp_3ph(net, group, shift):
+    net.sn_mva = 1.0  # runpp_3ph's zigzag is right on this base alone
+    edit(net, "trafo", vector_group=group, shift_degree=shift, pfe_kw=0.0, i0_percent=0.0)
+    pp.create_asymmetric_load(net, 3, 0.03, 0.005, 0.0, 0.01)
+    assert largest_difference(sdpflow.power_flow(net), net, three_phase=True) < 1e-5
+
+
+def zero_sequence_ohms(net, bus):
+    """V₀/I₀ at a bus, from a small load on one phase."""
+    pp.create_asymmetric_load(net, bus, 1e-3)
+    phases = sdpflow.power_flow(net).voltages[str(bus)]
+    volts = [1e3 * net.bus.vn_kv[bus] / 3**0.5 * phasor(phases[p]["pu"], phases[p]["deg"]) for p in "abc"]
+    return -sum(volts) / np.conj(1e3 / volts[0])
+
+
+@pytest.mark.parametrize(("group", "shift", "share"), [("Dyn", 150, 0.1 + 0.9 * 3 / 3.9), ("Yyn", 0, 0.1 + 3)])
+def test_a_star_point_impedance_counts_three_times(net, group, shift, share):
+    edit(net, "trafo", vector_group=group, shift_degree=shift, pfe_kw=0.0, i0_percent=0.0, rn_ohm=0.2)
+    edit(net, "trafo", vkr0_percent=1e-9, mag0_rx=0.0)
+    for table in ("line", "load", "sgen"):
+        edit(net, table, in_service=False)
+    assert zero_sequence_ohms(net, 1) == pytest.approx(3 * 0.2 + 1j * share * 0.05 * 0.41**2 / 0.4, rel=1e-6)
+
+
+def test_each_of_three_windings_has_its_own_rating(net):
+    three_windings(net)
+    pp.runpp(net, numba=False)
+    loading = sdpflow.power_flow(net).loading["transformer.trafo3w.0"]
+    assert 100 * loading == pytest.approx(net.res_trafo3w.loading_percent[0], rel=1e-6)
+
+
+def test_a_store_keeps_its_unequal_limits(net):
+    pp.create_storage(net, 2, 0, 1, sn_mva=0.1, min_p_mw=-0.004, max_p_mw=0.009, min_q_mvar=-0.002, max_q_mvar=0.05)
+    result = sdpflow.solve({"feeder": net, "base_kva": 100, "der": [{"name": "store", "element": "storage.0"}]})
+    assert sum(row.p_kw for row in result.dispatch) == pytest.approx(4, abs=1e-3)
+    assert sum(row.q_kvar for row in result.dispatch) == pytest.approx(2, abs=1e-3)
+
+
+def test_no_study_feeds_through_a_bus_that_is_out_of_service(net):
+    edit(net, "bus", in_service=[True, True, False, True])
+    pp.create_switch(net, 1, 2, "b")
+    result = sdpflow.power_flow({"feeder": net, "switches": {"close": ["0", "1", "switch.1"]}})
+    assert not {"2", "3"} & set(result.voltages)
+
+
+def test_taps_steps_profiles_and_frozen_units_are_written_back(net):
+    edit(net, "trafo", tap_min=-2, tap_max=2, pfe_kw=0.0, i0_percent=0.0)
+    pp.create_shunt(net, 3, -0.01, step=1, max_step=3)
+    pp.create_gen(net, 2, 0.01, 1.06)
+    pp.create_xward(net, 3, 0.01, 0.002, 0.003, 0.001, 0.01, 0.1, 1.05)
+    edit(net, "load", profile="shop")
+    net["profiles"] = {"load": pd.DataFrame({"shop_pload": [0.5], "shop_qload": [1.5]})}
+    study = {"feeder": net, "regulator": [{"name": "0", "tap": 2}], "capacitor": [{"name": "shunt.0", "steps_on": 3}]}
+    result = sdpflow.power_flow(study | {"horizon": {"profiles": "feeder", "steps": 1}})
+    written = sdpflow.to_pandapower(result, net)
+    assert (written.trafo.tap_pos[0], written.shunt.step[0]) == (2, 3)
+    assert largest_difference(result.steps[0], written) < 1e-7
+    with pytest.raises(sdpflow.InputError, match="tap should be from -2 to 2"):
+        sdpflow.power_flow({"feeder": net, "regulator": [{"name": "0", "tap": 3}]})
+
+
+@pytest.mark.parametrize(("group", "shift"), [("Dyn", 150), ("Dyn", 30), ("YNyn", 0), ("Yyn", 180)])
+def test_an_export_shows_opendss_the_whole_loss(net, group, shift, tmp_path):
+    edit(net, "trafo", vector_group=group, shift_degree=shift)
+    pp.create_asymmetric_load(net, 3, 0.03)
+    feeder = sdpflow.from_pandapower(net)
+    (tmp_path / "net.dss").write_text(opendss_script(feeder), encoding="utf-8")
+    loss_kw = sdpflow.power_flow(feeder).loss_kw
+    assert solve_in_opendss(tmp_path / "net.dss").loss_kw == pytest.approx(loss_kw, rel=1e-5)
+    assert sdpflow.solve(tmp_path / "net.dss").loss_kw == pytest.approx(loss_kw, rel=1e-5)
+
+
+@pytest.mark.parametrize("name", ["net.p", "pickled.json", "net.db", "net.xlsx", "old.json"])
+def test_a_net_in_another_format_is_told_to_use_to_json(name, tmp_path):
+    path = tmp_path / name
+    if name == "net.db":
+        sqlite3.connect(path).execute("create table bus (vn_kv)").connection.close()
+    elif name == "old.json":
+        path.write_text(json.dumps({"bus": {"vn_kv": {"0": 20}}, "line": {}, "version": 1.6}))
+    else:
+        path.write_bytes(b"PK\x03\x04" if name == "net.xlsx" else pickle.dumps({"bus": []}, protocol=2))
+    for read in (sdpflow.load, sdpflow.from_pandapower):
+        with pytest.raises(sdpflow.InputError, match=rf"{name}: .*pandapower\.to_json"):
+            read(path)
 
 
 def test_a_file_loads_no_class_that_it_names(net, tmp_path, monkeypatch):
