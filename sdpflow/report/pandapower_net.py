@@ -13,6 +13,7 @@ from sdpflow.io.pandapower.reader import feeder_from_net
 from sdpflow.network.feeder import Feeder
 from sdpflow.results.records import Injection
 from sdpflow.results.results import Result
+from sdpflow.study.controls import Positions, with_positions
 from sdpflow.study.problem import Problem, build_problem
 from sdpflow.study.study import Study
 
@@ -38,8 +39,8 @@ def _study_of(result: Result, net: Any) -> Study:
     return study
 
 
-def _dispatch_at(result: Any, step: int | None) -> tuple[int, list[Injection]]:
-    """Return the step, counted from 0, and its dispatch."""
+def _operation_at(result: Any, step: int | None) -> tuple[int, Any]:
+    """Return the step, counted from 0, and its operating point."""
     if not hasattr(result, "dispatch"):
         raise InputError(f"{result.case}: a {result.kind} result has no dispatch of its own; pass one of solve")
     operations = getattr(result, "steps", None) or [result]
@@ -48,7 +49,7 @@ def _dispatch_at(result: Any, step: int | None) -> tuple[int, list[Injection]]:
         raise InputError(f"{result.case}: there is no step {step!r}; they run from 1 to {len(operations)}")
     if not operations[step - 1].voltages:
         raise InputError(f"{result.case}: there is no dispatch to write: the result is {result.status}")
-    return step - 1, operations[step - 1].dispatch
+    return step - 1, operations[step - 1]
 
 
 def _freeze(net: Any, feeder: Feeder, factors: Mapping[str, np.ndarray]) -> None:
@@ -154,14 +155,16 @@ def _write_devices(net: Any, dispatch: list[Injection]) -> None:
 
 
 def net_with_dispatch(result: Result, net: Any, step: int | None) -> Any:
-    index, dispatch = _dispatch_at(result, step)
+    index, operation = _operation_at(result, step)
     study = _study_of(result, net)
     problem = build_problem(study)
+    before = study.feeder
+    after = with_positions(problem.grid.feeder, Positions(operation.taps, operation.capacitors))
     net = copy.deepcopy(net)
     _write_powers(net, problem, index)
-    _write_switches(net, study.feeder, problem.grid.feeder)
-    _write_taps(net, study.feeder, problem.grid.feeder)
-    _write_shunts(net, study.feeder, problem.grid.feeder)
-    _write_devices(net, dispatch)
+    _write_switches(net, before, after)
+    _write_taps(net, before, after)
+    _write_shunts(net, before, after)
+    _write_devices(net, operation.dispatch)
     _name_connections(net)
     return net

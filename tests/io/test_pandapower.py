@@ -82,7 +82,7 @@ def shared_slack(net):
 
 def hot_lines(net):
     weather = {"air_temperature_degree_celsius": 35.0, "reference_temperature_degree_celsius": 20.0}
-    edit(net, "line", tdpf=True, alpha=0.004, temperature_degree_celsius=20.0, r_theta_kelvin_per_mw=2e6, **weather)
+    edit(net, "line", tdpf=True, alpha=0.004, temperature_degree_celsius=20.0, r_theta_kelvin_per_mw=2e3, **weather)
     edit(net, "line", conductor_outer_diameter_m=0.02)
     net.user_pf_options = {"tdpf": True, "tdpf_update_r_theta": False}
 
@@ -212,11 +212,28 @@ def test_a_star_point_impedance_counts_three_times(net, group, shift, share):
     assert zero_sequence_ohms(net, 1) == pytest.approx(3 * 0.2 + 1j * share * 0.05 * 0.41**2 / 0.4, rel=1e-6)
 
 
+def test_a_ynd_transformer_earths_its_high_side(net):
+    edit(net, "trafo", vector_group="YNd", tap_pos=0, pfe_kw=0.0, i0_percent=0.0, vkr0_percent=1e-9, mag0_rx=0.0)
+    edit(net, "ext_grid", rx_max=0.0, r0x0_max=0.0)
+    for table in ("line", "load", "sgen"):
+        edit(net, table, in_service=False)
+    grid, transformer = 1.5 * 1.1 * 20**2 / 20, (0.9 + 0.1 * 3 / 3.1) * 0.05 * 20**2 / 0.4
+    assert zero_sequence_ohms(net, 0) == pytest.approx(1j / (1 / grid + 1 / transformer), rel=1e-6)
+
+
 def test_each_of_three_windings_has_its_own_rating(net):
     three_windings(net)
     pp.runpp(net, numba=False)
     loading = sdpflow.power_flow(net).loading["transformer.trafo3w.0"]
     assert 100 * loading == pytest.approx(net.res_trafo3w.loading_percent[0], rel=1e-6)
+
+
+def test_the_headline_says_when_a_frozen_gen_would_have_moved(net):
+    pp.create_gen(net, 2, 0.01, 1.08, min_q_mvar=-0.01, max_q_mvar=0.01)
+    assert sdpflow.power_flow(net).would_move == []
+    assert 'would have moved: generator "gen.0"' in sdpflow.power_flow({"feeder": net, "scale": {"load": 2}}).summary
+    pp.set_user_pf_options(net, enforce_q_lims=True)  # now it is at its limit, and more load cannot move it
+    assert sdpflow.power_flow({"feeder": net, "scale": {"load": 2}}).would_move == []
 
 
 def test_a_store_keeps_its_unequal_limits(net):
@@ -257,7 +274,7 @@ def test_an_export_shows_opendss_the_whole_loss(net, group, shift, tmp_path):
     (tmp_path / "net.dss").write_text(opendss_script(feeder), encoding="utf-8")
     loss_kw = sdpflow.power_flow(feeder).loss_kw
     assert solve_in_opendss(tmp_path / "net.dss").loss_kw == pytest.approx(loss_kw, rel=1e-5)
-    assert sdpflow.solve(tmp_path / "net.dss").loss_kw == pytest.approx(loss_kw, rel=1e-5)
+    assert sdpflow.power_flow(tmp_path / "net.dss").loss_kw == pytest.approx(loss_kw, rel=1e-5)
 
 
 @pytest.mark.parametrize("name", ["net.p", "pickled.json", "net.db", "net.xlsx", "old.json"])

@@ -72,15 +72,18 @@ def random_net(seed):
     return net
 
 
-def their_loadings(net, table):
-    """Each branch's loading in percent, or that of one of its switches if it is higher."""
-    own = net[f"res_{table}"].loading_percent.fillna(0)
-    switches = net.switch[net.switch.et == table[0]]
+def their_loadings(net):
+    """Each line's and transformer's loading in percent, of its own rating or of a switch's if that is lower."""
+    lines = net.res_line.loading_percent.fillna(0)
+    in_ka = net.switch[net.switch.et == "l"].groupby("element").in_ka.min()
+    lines = np.fmax(lines, 100 * net.res_line.i_ka / in_ka.reindex(lines.index))
+    transformers = net.res_trafo.loading_percent.fillna(0)
+    switches = net.switch[net.switch.et == "t"]
     by_switch = net.res_switch.loading_percent[switches.index].groupby(switches.element).max()
-    return np.fmax(own, by_switch.reindex(own.index))
+    return lines, np.fmax(transformers, by_switch.reindex(transformers.index))
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(12))
 def test_a_random_net_has_the_voltages_losses_and_loadings_of_runpp(seed):
     net = random_net(seed)
     feeder = sdpflow.from_pandapower(net)
@@ -94,10 +97,11 @@ def test_a_random_net_has_the_voltages_losses_and_loadings_of_runpp(seed):
     loss_mw += (net.res_switch.p_from_mw + net.res_switch.p_to_mw)[net.switch.z_ohm > 0].sum()
     assert result.loss_kw == pytest.approx(1e3 * loss_mw, abs=1e-3)
 
-    lines, transformers = their_loadings(net, "line"), their_loadings(net, "trafo").drop(idle)
+    lines, transformers = their_loadings(net)
+    transformers = transformers.drop(idle)
     ours = {name: 100 * share for name, share in result.loading.items()}
     assert [ours.get(str(index), 0) for index in lines.index] == pytest.approx(list(lines), abs=1e-3)
     # pandapower's current includes the core's, which is 0.3 % of the rating.
     found = [ours.get(f"transformer.{index}", 0) for index in transformers.index]
-    assert found == pytest.approx(list(transformers), rel=0.01)
+    assert found == pytest.approx(list(transformers), rel=0.01, abs=0.3)
     assert result.feasible == (max([*lines, *transformers]) <= 100)

@@ -49,6 +49,8 @@ def _add_sources(draft: Draft) -> None:
             "kv_ln": row.positive("vm_pu") * kv / math.sqrt(3),
             "angles_deg": [_source_angle(draft, row) + shift for shift in (0, -120, 120)],
         }
+        if row.table == "gen" and {"min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar", "sn_mva"} & row.cells.keys():
+            draft.remark(row, "a slack gen is a source, with no limit on its power")
         twin = holders.get(draft.fused[bus])
         if twin is None:
             holders[draft.fused[bus]] = {"name": row.name, "bus": bus} | voltage | _grid_impedance(draft, row, kv)
@@ -134,8 +136,15 @@ def _dispatch_limits(draft: Draft, row: Row, sign: int = 1) -> dict[str, Any]:
         draft.remark(row, "the reactive capability curve does not bind a device that takes it over")
     limits = {"kw_min": min(kw_min, 0.0), "kw_max": max(kw_max, 0.0), "kvar_min": kvar_min, "kvar_max": kvar_max}
     kva = _rating(row, "sn_mva")
-    if kva and kw_min == -math.inf and kw_max < math.inf:  # kw_max alone would bound both directions
-        limits["kw_min"] = -kva
+    if kw_min == -math.inf and kw_max < math.inf:  # kw_max alone would bound both directions
+        if kva:
+            limits["kw_min"] = -kva
+        elif row.table == "storage":
+            draft.remark(
+                row, "with no max_p_mw or sn_mva, a device that takes it over charges only as fast as it discharges"
+            )
+    if sign * 1e3 * _power(row).real > kw_max:
+        draft.remark(row, "its active power is beyond its own limit, and a dg that takes it over keeps that power")
     return {key: value for key, value in limits.items() if math.isfinite(value)} | {"kva": kva}
 
 
@@ -178,7 +187,7 @@ def _is_fed(draft: Draft, row: Row) -> bool:
 
 def _add_gen(draft: Draft, row: Row) -> None:
     """Add a generator that holds its voltage, frozen at the power that it has in `runpp`."""
-    row.positive("vm_pu")
+    held = {"holds_pu": row.positive("vm_pu")}
     mva = _power(row)
     if _is_fed(draft, row):
         mva = complex(draft.settled(row, "p_mw"), draft.settled(row, "q_mvar"))
@@ -186,7 +195,7 @@ def _add_gen(draft: Draft, row: Row) -> None:
     least, most = _range(row, "q_mvar")
     if not least - _ROUNDING_MVAR <= mva.imag <= most + _ROUNDING_MVAR:
         draft.remark(row, "beyond its reactive limits, as in runpp unless user_pf_options has enforce_q_lims")
-    draft.parts["generators"].append(_element(draft, row, mva) | _dispatch_limits(draft, row))
+    draft.parts["generators"].append(_element(draft, row, mva) | _dispatch_limits(draft, row) | held)
 
 
 def _add_xward_source(draft: Draft, row: Row) -> None:
@@ -194,11 +203,13 @@ def _add_xward_source(draft: Draft, row: Row) -> None:
     load = _power(row, "ps_mw", "qs_mvar")
     shunt = _power(row, "pz_mw", "qz_mvar")
     mva = 0j
+    vm_pu = None
     if _is_fed(draft, row):
         drawn = complex(draft.settled(row, "p_mw"), draft.settled(row, "q_mvar"))
-        mva = load + shunt * draft.settled(draft.buses[draft.bus(row)], "vm_pu") ** 2 - drawn
+        vm_pu = draft.settled(draft.buses[draft.bus(row)], "vm_pu")
+        mva = load + shunt * vm_pu**2 - drawn
     draft.remark(row, "its inner source is frozen at the power that it gives in runpp, so it holds no voltage")
-    draft.parts["generators"].append(_element(draft, row, mva) | {"name": f"{row.name}.source"})
+    draft.parts["generators"].append(_element(draft, row, mva) | {"name": f"{row.name}.source", "holds_pu": vm_pu})
 
 
 def _add_voltage_holders(draft: Draft) -> None:

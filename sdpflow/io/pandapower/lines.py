@@ -8,7 +8,7 @@ import numpy as np
 from sdpflow.io.pandapower.tables import Draft, Row, phase_matrix
 
 _REFERENCE_CELSIUS = 20.0
-_ALPHA = 4.03e-3
+_ALPHA = 4e-3
 """pandapower's default for the rise of a resistance per kelvin."""
 
 

@@ -17,7 +17,6 @@ from sdpflow.io.pandapower.options import Options
 
 _ITERATIONS = 50
 """pandapower's own 10 are too few for some of its nets."""
-_TOLERANCE_MVA = 1e-9
 
 
 def run_pandapower(net: Mapping[str, Any], options: Options, origin: str) -> Mapping[str, Any]:
@@ -35,9 +34,7 @@ def run_pandapower(net: Mapping[str, Any], options: Options, origin: str) -> Map
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            pandapower.runpp(
-                solved, numba=False, max_iteration=_ITERATIONS, tolerance_mva=_TOLERANCE_MVA, **options.changed
-            )
+            pandapower.runpp(solved, numba=False, max_iteration=_ITERATIONS, **options.changed)
     except Exception as error:  # a damaged table can raise anything inside pandapower
         purpose = "gen, xward, distributed_slack and tdpf are frozen where pandapower's runpp settles them"
         raise InputError(f"{origin}: {purpose}, but it fails: {type(error).__name__}: {error}") from None

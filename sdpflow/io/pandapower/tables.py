@@ -114,6 +114,7 @@ class Draft:
         self.origin = origin
         self.options = Options.read(net.get("user_pf_options"), origin)
         self.parts: dict[str, list[dict[str, Any]]] = defaultdict(list)
+        self._rows: dict[str, list[Row]] = {}
         self.buses = {str(row.index): row for row in self.rows("bus")}
         self._remarks: dict[str, list[str]] = defaultdict(list)
         self.spare_nodes: Counter[str] = Counter()
@@ -123,7 +124,12 @@ class Draft:
         self.is_unbalanced = any(True for table in ("asymmetric_load", "asymmetric_sgen") for _ in self.live(table))
         """The notes compare such a net with `runpp_3ph`, and any other with `runpp`."""
 
-    def rows(self, table: str) -> Iterator[Row]:
+    def rows(self, table: str) -> list[Row]:
+        if table not in self._rows:
+            self._rows[table] = list(self._read(table))
+        return self._rows[table]
+
+    def _read(self, table: str) -> Iterator[Row]:
         frame = self.net.get(table)
         if not isinstance(frame, pd.DataFrame):
             return
