@@ -51,7 +51,10 @@ def _column_scales(terms: sp.coo_array, constants: np.ndarray, given: np.ndarray
 
 
 def equilibrate(A: sp.csr_array, b: np.ndarray, group_sizes: list[int], given: np.ndarray) -> Scaling:
-    """`group_sizes` counts the rows of each cone in turn, and `given` marks the entries of v that keep their scale."""
+    """Scale the rows and columns of `b − A v`.
+
+    `group_sizes` counts the rows of each cone in turn, and `given` marks the entries of v that keep their scale.
+    """
     group = np.repeat(np.arange(len(group_sizes)), group_sizes)
     entries = A.tocoo()
     used = entries.data != 0

@@ -125,6 +125,7 @@ class Reduced:
         self._set_values(self._scaling.columns, np.zeros(len(self._b)))
 
     def _set_values(self, v: np.ndarray, y: np.ndarray) -> None:
+        """Hand a point v and multipliers y back to the problem's own variables and constraints."""
         info = {"status_val": 1, "pobj": float(self._c @ v), "solve_time": 0.0, "setup_time": 0.0, "iter": 0}
         # CVXPY's own `unpack_results` would also evaluate the objective, which fails outside its domain.
         found = self._chain.invert({"x": v, "y": y, "info": info}, self._inverse)

@@ -14,6 +14,7 @@ MOST_VIOLATIONS = 50
 
 
 def violation(check: Check, place: int, step: int | None) -> Violation:
+    """The record of a check's breach at one place."""
     element, phase = check.label(place)
     return Violation(
         limit=check.limit,
@@ -47,7 +48,7 @@ def unit_of(limit: str) -> str | None:
 
 
 def broken(breach: Violation) -> str:
-    """Such as: breaks v_min = 0.95 pu at bus "18" phase a (0.91309 pu)."""
+    """Word a breach, as in: breaks v_min = 0.95 pu at bus "18" phase a (0.91309 pu)."""
     if breach.limit == "constraint":
         return f'breaks the added constraint "{breach.element}" by {breach.value:.6g}'
     noun = LIMITS[breach.limit].element if breach.limit in LIMITS else ""

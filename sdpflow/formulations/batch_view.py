@@ -16,7 +16,7 @@ from sdpflow.study.demand import Step
 
 
 class BatchView:
-    """`flows` is a batch of power flows of one step. Arrays here are (entries, batch)."""
+    """The view of a batch of power flows of one step. Arrays here have the shape (entries, batch)."""
 
     def __init__(self, flows: FlowSolution) -> None:
         self._flows = flows
@@ -24,6 +24,7 @@ class BatchView:
         self._values: list[np.ndarray] = []
 
     def variables(self, values: np.ndarray) -> Affine:
+        """Make a new variable for each row of `values`, and note those values."""
         first = sum(map(len, self._values))
         if np.iscomplexobj(values):
             return self.variables(values.real) + 1j * self.variables(values.imag)
@@ -31,7 +32,7 @@ class BatchView:
         return Affine.variables(first + np.arange(len(values)))
 
     def values(self, cost: Cost) -> np.ndarray:
-        """(batch,)"""
+        """Evaluate a cost in each power flow of the batch."""
         x = np.concatenate(self._values)
         linear, squares, moduli = (
             part.matrix(len(x)) @ x + part.const[:, None] for part in (cost.linear, cost.squares, cost.moduli)
@@ -78,7 +79,7 @@ class BatchView:
 
 
 def batch_objectives(flows: FlowSolution, step: Step, flat: np.ndarray) -> np.ndarray:
-    """(batch,): the weighted objective of each power flow of `step`. `flat` holds the node voltages with no load."""
+    """Evaluate the objective in each power flow of `step`. `flat` holds the node voltages with no load."""
     view = BatchView(flows)
     power = view.variables(flows.dispatch.T)
     apparent = view.variables(np.abs(flows.dispatch.T))

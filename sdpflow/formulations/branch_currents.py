@@ -19,7 +19,7 @@ from sdpflow.study.problem import Problem
 
 @cached
 def _charging(grid: Grid) -> sp.csr_array:
-    """(2 × conductors, nodes): what a line's shunts draw at each conductor's first end, and then at its second."""
+    """The rows that give the charging current at each conductor's first end, followed by those of its second."""
     lines = {line.name: line for line in grid.feeder.lines if line.b_us is not None or line.g_us is not None}
     count = len(grid.amps)
     blocks = []
@@ -96,12 +96,15 @@ class _Coil:
 
     @property
     def has_own_rating(self) -> bool:
-        """A winding without one shares the first winding's rating, and its name in results."""
+        """Whether its winding is rated. If not, it shares the first winding's rating and its name in results."""
         return self.winding == 0 or self.transformer.windings[self.winding].rated_kva is not None
 
     @property
     def is_outdone_by_first(self) -> bool:
-        """With two windings of one rating and no core current, the loadings differ only by the taps."""
+        """Whether the first winding's coil is always loaded more.
+
+        With two windings of one rating and no core current, their loadings differ only by the taps.
+        """
         first, second, *others = self.transformer.windings
         has_core = self.transformer.no_load_loss_pct or self.transformer.magnetising_pct
         return not (self.has_own_rating or others or has_core) and abs(first.ratio) <= abs(second.ratio)
@@ -114,7 +117,7 @@ class _Coil:
 
     @property
     def rated_current(self) -> float:
-        """It is kva / (phases × kv), on the series currents' base of one volt per coil."""
+        """The rated current kva / (phases × kv), on the series currents' base of one volt per coil."""
         windings = self.transformer.windings
         kva = windings[self.winding].rated_kva or windings[0].rated_kva or self.transformer.kva
         return 1e3 * kva / self._phases * abs(windings[self.winding].ratio)

@@ -1,4 +1,4 @@
-"""What the replay and the diagnosis are told about a limit, be it the network's or a device's."""
+"""The records that say how well a limit holds and what it costs, be it the network's or a device's."""
 
 from dataclasses import dataclass, replace
 
@@ -21,10 +21,10 @@ class Check:
     bound: np.ndarray
     label: Labeller
     size: np.ndarray | float = 1.0
-    """Such as a rating: `excess / size` does not depend on the power base."""
+    """The excess is compared with this size, such as a rating, so that it does not depend on the power base."""
 
     def in_unit(self, unit_size: np.ndarray | float) -> "Check":
-        """With the value and the bound in the unit that results show."""
+        """The same check, with its value and its bound in the unit that results show."""
         return replace(self, value=self.value * unit_size, bound=self.bound * unit_size)
 
     def at(self, step: int) -> "Check":
@@ -38,14 +38,17 @@ class Check:
 
 
 def at_most(limit: str, value: np.ndarray, bound: np.ndarray, label: Labeller, size: np.ndarray) -> Check:
+    """Check that value ≤ bound."""
     return Check(limit, value - bound, value, np.broadcast_to(bound, value.shape), label, size)
 
 
 def at_least(limit: str, value: np.ndarray, bound: np.ndarray, label: Labeller, size: np.ndarray) -> Check:
+    """Check that value ≥ bound."""
     return Check(limit, bound - value, value, np.broadcast_to(bound, value.shape), label, size)
 
 
 def equal_to(limit: str, value: np.ndarray, bound: np.ndarray | float, label: Labeller, size: np.ndarray) -> Check:
+    """Check that value = bound."""
     return Check(limit, np.abs(value - bound), value, np.broadcast_to(bound, value.shape), label, size)
 
 
@@ -55,7 +58,7 @@ class LimitPrices:
 
     limit: str
     multipliers: np.ndarray
-    """Of the program's rows, which are all of a size: this says whether the limit binds."""
+    """The multipliers of the program's rows. The rows are scaled alike, so these say whether the limit binds."""
     prices: np.ndarray
     """The objective's fall for easing the limit by one per unit."""
     label: Labeller

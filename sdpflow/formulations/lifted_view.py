@@ -19,6 +19,7 @@ _UsedRows = tuple[np.ndarray, sp.csr_array, sp.csr_array]
 
 
 def _used_rows(matrix: sp.csr_array) -> _UsedRows:
+    """Pick out the rows of a square matrix that are not zero, so that no product is formed for the others."""
     rows, cols, values = triplets(matrix)
     nonzero = values != 0
     used, place = np.unique(rows[nonzero], return_inverse=True)
@@ -38,7 +39,7 @@ def _leaking_nodes(grid: Grid) -> _UsedRows:
 
 
 class LiftedView(ABC):
-    """A relaxation supplies the abstract methods, and gets every objective term and limit in return."""
+    """The base of a relaxation's view. From the abstract methods it derives every objective term and limit."""
 
     problem: Problem
 
@@ -60,25 +61,25 @@ class LiftedView(ABC):
 
     @abstractmethod
     def angle(self, rows: sp.csr_array, reference: np.ndarray) -> Affine:
-        """As in `View`."""
+        """The angles of `rows V` from those of the `reference` phasors."""
 
     @abstractmethod
     def angle_between(self, first: sp.csr_array, second: sp.csr_array, nominal: np.ndarray) -> Affine:
-        """As in `View`."""
+        """The angles of `first V` less those of `second V`, less `nominal`."""
 
     @abstractmethod
     def head_current_squared(self) -> Affine:
-        """As in `View`."""
+        """The squared magnitudes of the currents that the first source delivers."""
 
     def squared(self, rows: sp.csr_array) -> Affine:
-        """diag(rows v rowsᴴ)."""
+        """The squared magnitudes |rows V|², which are diag(rows v rowsᴴ)."""
         return self.voltage_product(rows, rows).real
 
     def norm(self, rows: sp.csr_array) -> Cost:
         return Cost(self.squared(rows))
 
     def _series_loss(self, z: _UsedRows) -> Affine:
-        """Re diag(z l), one entry for each conductor."""
+        """The loss in each conductor, Re diag(z l)."""
         used, drops, currents = z
         conductors = len(self.problem.grid.amps)
         if not len(used):
@@ -91,26 +92,26 @@ class LiftedView(ABC):
         return self._series_loss(_lossy_conductors(self.problem.grid))
 
     def network_loss(self) -> Cost:
-        """Σ Re diag(z l), and the transformer cores' Σ diag(G v)."""
+        """The series loss Σ Re diag(z l), plus the transformer cores' Σ diag(G v)."""
         used, leaks, voltages = _leaking_nodes(self.problem.grid)
         if not len(used):
             return Cost(self.conductor_loss)
         return Cost(self.conductor_loss) + Cost(self.voltage_product(leaks, voltages).real)
 
     def head_current(self) -> Affine:
-        """I = conj(s / emf), which is linear because the source's voltage is given."""
+        """The head's currents I = conj(s / emf), which are linear because the source's voltage is given."""
         grid = self.problem.grid
         currents = (self.source_power() * (1 / grid.emf)).conj()
         return currents.split(len(grid.branches[0].conductors))[0]
 
     def energy_cost(self, price: float) -> Cost:
-        """What the ideal voltages deliver, less what the sources' own impedances lose."""
+        """The price times what the ideal voltages deliver, less what the sources' own impedances lose."""
         grid = self.problem.grid
         lost_inside = self._series_loss(_used_rows(scaled(grid.Z, np.arange(grid.Z.shape[0]) < len(grid.emf))))
         return Cost((self.source_power().real.sum() - lost_inside.sum()) * price)
 
     def effort(self, moves: Affine) -> Cost:
-        """A relaxation that lifts the devices' powers can give a tighter form."""
+        """The effort ‖moves‖². A relaxation that lifts the devices' powers overrides this with a tighter form."""
         return Cost(squares=moves)
 
     def _squared_magnitudes(self, quantity: Quantity) -> Affine:
@@ -121,7 +122,7 @@ class LiftedView(ABC):
         return self.terminal_current_squared(quantity.rows, quantity.shunts)
 
     def add_band(self, program: Program, band: Band) -> int:
-        """Li's (17), lower² ≤ diag(v) ≤ upper², and (18), diag(l) ≤ upper².
+        """Add Li's (17), lower² ≤ diag(v) ≤ upper², or his (18), diag(l) ≤ upper².
 
         A ratio |a| / |b| ≤ k becomes |a|² ≤ k² |b|², which is linear in v as well. Rows for magnitudes that may be
         small are divided by their bound, so that the solver's tolerance is a share of it.

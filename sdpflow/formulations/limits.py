@@ -32,6 +32,8 @@ from sdpflow.study.voltage_limits import limits_at
 
 @dataclass(frozen=True)
 class Limit:
+    """One kind of limit: the magnitudes that it applies to, and where a study gives its bound."""
+
     quantity: Callable[[Problem], Quantity]
     side: Literal["lower", "upper"]
     bound: Callable[[Problem], float | np.ndarray | None]
@@ -54,7 +56,7 @@ def phase_voltages(problem: Problem) -> Quantity:
 
 @cached
 def phase_voltage_limits(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """v_min and v_max for each row of `phase_voltages`. They are 0 and infinity where its bus has none."""
+    """The limits v_min and v_max on each row of `phase_voltages`. They are 0 and infinity where there are none."""
     limits = _limits(problem)
     voltages = phase_voltages(problem)
     if not limits.voltage:

@@ -25,12 +25,12 @@ def per_bus(matrix: np.ndarray, monitored: MonitoredVoltages) -> sp.csr_array:
 
 @cached
 def negative_sequence(grid: Grid) -> sp.csr_array:
-    """Rows over the node voltages: V₋ at each three-phase bus."""
+    """The rows over the node voltages that give V₋ at each three-phase bus."""
     return per_bus(NEGATIVE_SEQUENCE, grid.monitored) @ grid.monitored.rows
 
 
 def reference_voltages(problem: Problem) -> MonitoredVoltages:
-    """The voltages that `v_min` and `v_max` are about.
+    """The voltages that `v_min` and `v_max` apply to.
 
     They are the grid's monitored voltages. With `reference = "neutral"`, a bus that has a neutral is measured from it.
     """

@@ -16,9 +16,9 @@ from sdpflow.network.grid import Grid
 from sdpflow.study.problem import Problem
 
 _DEVIATION = np.eye(3) - 1 / 3
-"""Takes each of three numbers' distance from their mean."""
+"""This matrix gives each of three numbers' distance from their mean."""
 _D = _DEVIATION * np.exp(2j * np.pi / 3 * np.arange(3))
-"""The same for phasors, after turning phases b and c onto a."""
+"""The matrix D does the same for phasors, after it has turned phases b and c onto a."""
 
 ANGLE_TERMS = ("angle_balance", "angle_match")
 
@@ -30,7 +30,7 @@ def _loss(c: Context) -> Cost:
 
 @cached
 def _deviations(grid: Grid) -> sp.csr_array:
-    """Rows over the node voltages: D V at each three-phase bus."""
+    """The rows over the node voltages that give D V at each three-phase bus."""
     return per_bus(_D, grid.monitored) @ grid.monitored.rows
 
 
@@ -131,7 +131,7 @@ TERMS: dict[str, Callable[[Context], Cost]] = {
 
 
 def terms(context: Context) -> dict[str, Cost]:
-    """The study's terms, unweighted."""
+    """Build each of the study's objective terms in one model, without its weight."""
     return {name: TERMS[name](context) for name in context.problem.weights}
 
 

@@ -74,7 +74,7 @@ class FlowQuantities:
 
 
 def every_pair(left: sp.csr_array, right: sp.csr_array) -> tuple[sp.csr_array, sp.csr_array]:
-    """The rows repeated, so that their products are the entries of the outer product."""
+    """Repeat two sets of rows, so that their row-by-row products are the entries of the outer product."""
     i, j = np.indices((left.shape[0], right.shape[0])).reshape(2, -1)
     return sp.csr_array(left[i]), sp.csr_array(right[j])
 

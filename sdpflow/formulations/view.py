@@ -18,7 +18,7 @@ from sdpflow.study.demand import Step
 from sdpflow.study.problem import Problem
 
 Labeller = Callable[[int], tuple[str, str]]
-"""From the number of a row to the element and the phase that results name."""
+"""A function from the number of a row to the element and the phase that results name."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +27,12 @@ class Quantity:
 
     of: Literal["voltage", "current"]
     rows: sp.csr_array
-    """(count, nodes) or (count, conductors). Each row stays within one bus, or within one branch."""
+    """The rows are over the nodes or over the conductors. Each stays within one bus, or within one branch."""
     label: Labeller
     over: sp.csr_array | None = None
-    """Voltages near 1 per unit, one for each row."""
+    """The denominators of a ratio, which are voltages near 1 per unit. There is one for each row."""
     unit_size: np.ndarray | float = 1.0
-    """One per unit, in the unit that results show."""
+    """The value of one per unit, in the unit that results show."""
     near_one: bool = False
     """The magnitudes stay near 1 per unit, so a linear model may take their tangent. A lower limit needs this."""
     shunts: sp.csr_array | None = None
@@ -132,7 +132,7 @@ class View(Protocol):
         """The phasors of the currents that the first source delivers."""
 
     def head_current_squared(self) -> Affine:
-        """Their squared magnitudes."""
+        """The squared magnitudes of the currents that the first source delivers."""
 
     def energy_cost(self, price: float) -> Cost:
         """`price` × the active power that the sources deliver to their buses. The price may be negative."""
@@ -156,7 +156,7 @@ class Context:
     power: Affine
     """Each device phase's complex injection."""
     apparent: Affine
-    """What stands for |power| in a converter's loss."""
+    """The variable that stands for |power| in each converter's loss."""
 
     def monitored(self, index: np.ndarray) -> sp.csr_array:
         """The rows that give some of the monitored voltages."""

@@ -146,7 +146,7 @@ def _star_points(transformer: Transformer) -> set[Terminal]:
     return {point for point in points if point[1] != 0}
 
 
-def _tied_to_star_points(feeder: Feeder, wiring: Wiring) -> np.ndarray:
+def _joined_to_star_points(feeder: Feeder, wiring: Wiring) -> np.ndarray:
     """Whether lines join each node to a star point or a centre tap, and to no other end of a coil."""
     count = len(wiring.nodes)
     in_service = [transformer for transformer in feeder.transformers if transformer.enabled]
@@ -191,7 +191,7 @@ def find_grounding(
 
     That impedance may be a transformer's own or a shunt. `admittance_base` is in siemens, for each node.
     """
-    star = _tied_to_star_points(feeder, wiring)
+    star = _joined_to_star_points(feeder, wiring)
     neutral_or_ground = np.append(star | numbered_as_neutral(wiring) | ~reach.energised, True)
     earth_rods = ports.conducting[neutral_or_ground[ports.conducting].all(axis=1)]
     earthing = np.concatenate([_neutral_impedances(feeder, wiring, admittance_base), earth_rods])

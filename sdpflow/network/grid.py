@@ -26,6 +26,8 @@ from sdpflow.network.wiring import HIDDEN, BranchKind, Wiring, wire
 
 @dataclass(frozen=True, slots=True)
 class Branch:
+    """A source's impedance, a line or a transformer, in the grid's numbering."""
+
     kind: BranchKind
     name: str
     nodes: list[int]
@@ -46,34 +48,36 @@ class MonitoredVoltages:
     """The voltages that limits and objective terms see: phase to ground, or line to line over √3 where ungrounded."""
 
     labels: list[tuple[str, str]]
-    """Bus, and phase such as "a" or "ab"."""
+    """Each voltage's bus, and its phase such as "a" or "ab"."""
     rows: sp.csr_array
     at_bus: dict[str, dict[str, int]]
-    """The meters of each bus, by first phase."""
+    """For each bus, the row of each of its voltages, by the letter of its first phase."""
 
     @cached_property
     def three_phase(self) -> np.ndarray:
-        """(count, 3)"""
+        """The rows of phases a, b and c at each bus that has all three."""
         return np.array([[m["a"], m["b"], m["c"]] for m in self.at_bus.values() if len(m) == 3], np.intp).reshape(-1, 3)
 
     @cached_property
     def pairs(self) -> np.ndarray:
-        """(count, 2): each pair of meters that share a bus, once."""
+        """Each pair of rows that share a bus, once."""
         groups = [list(monitored.values()) for monitored in self.at_bus.values()]
         return np.array([(a, b) for g in groups for i, a in enumerate(g) for b in g[i + 1 :]], np.intp).reshape(-1, 2)
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
+    """A feeder's live nodes and conductors, with the matrices C, Z and Y in per unit."""
+
     feeder: Feeder
     base_kva: float
     nodes: dict[Terminal, int]
     volts: np.ndarray
     """The voltage base of each node."""
     emf: np.ndarray
-    """The voltages of the first nodes."""
+    """The sources' ideal voltages, which are those of the first nodes."""
     branches: list[Branch]
-    """The first is the head: the impedance of the first source."""
+    """The live branches. The first is the head: the impedance of the first source."""
     amps: np.ndarray
     """The current base of each conductor."""
     C: sp.csr_array
@@ -130,7 +134,7 @@ class Grid:
 
     @property
     def buses_with_spare_phases(self) -> list[str]:
-        """Those with a node numbered 1 to 3 that is neither a phase nor a neutral."""
+        """The buses with a node numbered 1 to 3 that is neither a phase nor a neutral."""
         others = (self.terminals[node] for node in np.flatnonzero(~self.is_phase & ~self.is_neutral))
         return list(dict.fromkeys(bus for bus, number in others if number in PHASE_NAMES))
 
@@ -153,7 +157,7 @@ class Grid:
         return {name: (nodes[number], star) for number, name in PHASE_NAMES.items() if number in nodes}
 
     def conductor_label(self, conductor: int) -> tuple[str, str]:
-        """Its branch and its phase."""
+        """The names of a conductor's branch and phase, as results give them."""
         branch = self.branch_of[conductor]
         nodes = self.C[:, [conductor]].nonzero()[0]
         return branch.label, node_name(self.terminals[nodes[0]][1] if len(nodes) else 0)
@@ -162,12 +166,13 @@ class Grid:
         return any(self.ungrounded_section[index] >= 0 for index in self.phase_nodes(bus).values())
 
     def is_measured_between_phases(self, bus: str) -> bool:
-        """Its voltages to ground say little, so it is metered between phases, where devices go by default too."""
+        """Whether a bus has no firm ground, so that its voltages are taken, and devices connected, between phases."""
         phases = list(self.phase_nodes(bus).values())
         return self.is_ungrounded(bus) or (len(phases) > 1 and bool(self.grounded_only_by_shunts[phases].all()))
 
     @cached_property
     def monitored(self) -> MonitoredVoltages:
+        """The phase voltages of every bus, as limits and objective terms see them."""
         labels: list[tuple[str, str]] = []
         pairs = []
         at_bus: dict[str, dict[str, int]] = {}

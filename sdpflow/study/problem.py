@@ -30,17 +30,19 @@ STUDY_GRIDS = GridCache()
 
 @dataclass(frozen=True)
 class Matching:
-    """The meters that the match terms compare with other meters, or with target phasors."""
+    """The monitored voltages that the match terms compare with others, or with target phasors."""
 
     near: np.ndarray
     far: np.ndarray | None
     target: np.ndarray
-    """Empty unless `far` is None."""
+    """The target phasors. They are given only if `far` is None."""
     tie: Line | None
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """A study's grid, demand, weights and limits in per unit. It is immutable, and its steps and models share it."""
+
     study: Study
     grid: Grid
     demand: Demand
@@ -65,7 +67,8 @@ class Problem:
         return replace(self, grid=self.grid.with_emf(step.emf))
 
 
-def _dead_notes(study: Study, grid: Grid, demand: Demand) -> list[str]:
+def _notes_on_dead_parts(study: Study, grid: Grid, demand: Demand) -> list[str]:
+    """Say which buses and loads no source reaches, and refuse an island that no switch could join."""
     feeder, notes = grid.feeder, []
     if grid.dead_buses:
         notes.append(f"No closed path joins the source to bus {listing(grid.dead_buses)}: dead, and left out.")
@@ -89,6 +92,7 @@ def _dead_notes(study: Study, grid: Grid, demand: Demand) -> list[str]:
 
 
 def _current_limits(study: Study, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """The conductors that have a current limit, and each one's limit in per unit."""
     limits = study.settings.limits
     amps = {line.name: (line.amps if limits.line_ratings else None) or limits.i_max_a for line in grid.feeder.lines}
     amps |= {find_line(study, name, "limits.line_amps").name: value for name, value in limits.line_amps.items()}
@@ -98,13 +102,14 @@ def _current_limits(study: Study, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _refuse_closing_a_dummy(study: Study, line: Line) -> None:
-    """While such a tie waits to be closed, its dummy bus has no voltage to match."""
+    """Refuse a sequence whose tie ends at a dummy bus, which has no voltage to match while the tie is open."""
     for tie in dummy_ties(study.feeder):
         if tie.name == line.name:
             raise InputError(f"{study.name}: {unreached_note(tie, 'switches.sequence')}")
 
 
 def _matching(study: Study, grid: Grid) -> Matching | None:
+    """Find the voltages that the study's `[match]`, or the first tie of its sequence, compares."""
     match, sequence = study.settings.match, study.settings.switches.sequence
     name = sequence[0] if sequence else match.tie if match else None
     tie = find_line(study, name, "match.tie") if name else None
@@ -149,7 +154,7 @@ def build_problem(study: Study, feeder: Feeder | None = None, *, stored: bool = 
         more = "" if stored else ', though "pf" and "solve" take more with --out or --summary-only'
         raise InputError(f"{study.name}: horizon: {cause}; the limit is {limit:,} for the two multiplied{more}")
     demand = build_demand(study, grid, *place_devices(study, grid))
-    notes = [*grid.feeder.notes, *study.notes, *slip_notes(study), *_dead_notes(study, grid, demand)]
+    notes = [*grid.feeder.notes, *study.notes, *slip_notes(study), *_notes_on_dead_parts(study, grid, demand)]
     notes += network_notes(study, grid, demand.device_phases)
     notes += check_voltage_limits(study)
     notes += passivity_notes(grid.feeder)

@@ -27,6 +27,7 @@ _NOISE = 1e-16
 
 
 def unsupported(problem: Problem, node: int, what: str) -> InputError:
+    """The error for a feature at a node that the power flow can model, but the blocks cannot."""
     return InputError(f'{problem.study.name}: bus "{problem.grid.terminals[node][0]}": only "pf" can model {what}')
 
 
@@ -65,7 +66,7 @@ class SplitGrid:
         self._end_row[closes] = self.node_count + copy
 
     def incidence(self, chosen: np.ndarray) -> sp.csr_array:
-        """(rows, conductors): C with only the chosen ends."""
+        """The incidence matrix C of the split grid, with only the chosen ends."""
         shape = (len(self.row_node), len(self.conductor_block))
         return assemble(self._end_row[chosen], self.ends.col[chosen], self.ends.data[chosen], shape)
 
@@ -82,11 +83,11 @@ class Inlets:
     block: np.ndarray
     coordinate: np.ndarray
     position: np.ndarray
-    """In the block's vector. A source's voltages are all multiples of the constant 1, at position 0."""
+    """Each inlet's position in its block's vector. A source's voltages are all multiples of the 1 at position 0."""
     drawn: sp.csr_array
-    """D, (inlets, conductors)."""
+    """The matrix D, which gives the current drawn at each inlet from the conductors' currents."""
     counts: np.ndarray
-    """(blocks,): the length of u."""
+    """The length of each block's u."""
 
 
 @dataclass(frozen=True)
@@ -100,11 +101,14 @@ class Outlets:
     weight: np.ndarray
     """The coordinate's voltage over the node's, which is not 1 beyond a merged regulator."""
     voltage: sp.csr_array
-    """M, (outlets, rows)."""
+    """The matrix M, which gives each outlet's voltage from those of the split grid's rows."""
 
 
 def find_inlets(problem: Problem, split: SplitGrid, coordinates: Coordinates, lead: np.ndarray) -> Inlets:
-    """A block that draws on a neutral also takes that neutral's `lead` phase, which its power balance needs."""
+    """Find each block's inlets.
+
+    A block that draws on a neutral also takes that neutral's `lead` phase, which its power balance needs.
+    """
     size = len(coordinates.node)
     used = split.at_inlet & (coordinates.index[split.ends.row] >= 0)
     node = split.ends.row[used]
@@ -139,7 +143,7 @@ def _reference_rows(problem: Problem, split: SplitGrid, coordinates: Coordinates
 
 
 def find_outlets(problem: Problem, split: SplitGrid, coordinates: Coordinates, inlets: Inlets) -> Outlets:
-    """Each coordinate but the sources' is an outlet of the block that owns it, and so is each copy of one."""
+    """Find each block's outlets: the coordinates that it owns, other than the sources', and its copies of any."""
     copies = split.node_count + np.flatnonzero(coordinates.index[split.row_node[split.node_count :]] >= 0)
     row = np.concatenate([coordinates.node[len(problem.grid.emf) :], copies])
     row = row[np.argsort(split.row_block[row], kind="stable")]
@@ -160,7 +164,7 @@ def find_outlets(problem: Problem, split: SplitGrid, coordinates: Coordinates, i
 def solve_circuits(
     problem: Problem, Y: sp.csr_array, C: sp.csr_array, injected: np.ndarray, driving: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """V (rows, width) and I (conductors, width) from  Y V + C I = injected  and  Cᵀ V − Z I = driving."""
+    """Solve  Y V + C I = injected  and  Cᵀ V − Z I = driving  for V and I, with a column for each position in x."""
     rows, cols, values = circuit_triplets(Y, C, problem.grid.Z)
     size = len(injected) + len(driving)
     system = sp.csc_array((values, (rows, cols)), shape=(size, size))

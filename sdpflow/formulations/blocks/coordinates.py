@@ -18,7 +18,7 @@ from sdpflow.study.problem import Problem
 _NO_ADMITTANCE = 1e-14
 """A vertex with less admittance to ground than this, in per unit, has none: the rest is rounding."""
 _LEAST_VOLTAGE = 0.1
-"""In per unit. A current is not taken in proportion to a voltage smaller than this."""
+"""A current is not taken in proportion to a voltage smaller than this, in per unit."""
 _NULL_EIGENVALUE = 1e-12
 _NULL_ENTRY = 1e-9
 """The entries of C are about 1, so an eigenvalue of C Cᵀ or an entry of a projector below these is rounding."""
@@ -26,7 +26,7 @@ _NULL_ENTRY = 1e-9
 
 @dataclass(frozen=True)
 class Coordinates:
-    """The first are the sources' ideal voltages."""
+    """The voltages that join the blocks, called coordinates. The first are the sources' ideal voltages."""
 
     node: np.ndarray
     """The node of each coordinate."""
@@ -38,17 +38,20 @@ class Coordinates:
 
     @property
     def to_nodes(self) -> sp.csr_array:
-        """(nodes, coordinates): V from u."""
+        """The matrix that gives the node voltages V from the coordinates u."""
         return assemble(np.arange(len(self.index)), self.index, self.factor, (len(self.index), len(self.node)))
 
     @property
     def from_nodes(self) -> sp.csr_array:
-        """(coordinates, nodes): u from V."""
+        """The matrix that gives the coordinates u from the node voltages V."""
         return differences(np.stack([self.node, self.reference[self.node]], axis=1), len(self.index))
 
 
 def _references(grid: Grid, vertex: np.ndarray) -> np.ndarray:
-    """`Coordinates.reference`. On an ungrounded section a vertex uses its neutral if it has one, or else phase b."""
+    """Choose the node that each is measured from.
+
+    On an ungrounded section it is the vertex's neutral if it has one, or else phase b.
+    """
     groups: dict[tuple[int, int], list[int]] = {}
     for node in np.flatnonzero(grid.ungrounded_section >= 0).tolist():
         groups.setdefault((vertex[node], grid.ungrounded_section[node]), []).append(node)
@@ -68,12 +71,12 @@ def _has_conductor(grid: Grid) -> np.ndarray:
 
 
 def _has_role(parts: Partition, role: Role) -> np.ndarray:
-    """For each node."""
+    """Whether each node's vertex has this role."""
     return np.array([each == role for each in parts.role])[parts.tree.vertex]
 
 
 def choose_coordinates(problem: Problem, parts: Partition, *, shunts_inside: bool) -> Coordinates:
-    """One coordinate for each node between blocks, but for references. A merged node follows its near node."""
+    """Give a coordinate to each node between blocks, except references. A merged node follows its near node."""
     grid = problem.grid
     nodes = np.arange(len(grid.nodes))
     reference = _references(grid, parts.tree.vertex)
@@ -191,7 +194,7 @@ def virtual_shunts(
 
 
 class OffsetInsideBlock(Exception):
-    """These nodes need an offset, so they must stay coordinates."""
+    """Raised for nodes inside a block whose virtual shunt needs an offset, so that they must stay coordinates."""
 
     def __init__(self, nodes: np.ndarray) -> None:
         self.nodes = nodes

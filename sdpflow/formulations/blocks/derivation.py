@@ -1,4 +1,4 @@
-"""From a problem to its two-ports, step by step."""
+"""Derive a problem's two-ports: partition its links, choose the coordinates, and solve the blocks' circuits."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -38,7 +38,10 @@ _LEAST_WIDTH = 4
 
 
 def _lead_phases(coordinates: Coordinates, vertex: np.ndarray, flat_V: np.ndarray) -> np.ndarray:
-    """`TwoPorts.lead`. A neutral's current law times its own voltage, which is near 0, would say next to nothing."""
+    """For each coordinate, choose the one whose voltage multiplies its current law.
+
+    A neutral takes a phase of its bus, since its own voltage is near 0 and would make the equation say next to nothing.
+    """
     magnitude = np.abs(coordinates.from_nodes @ flat_V)
     vertex = vertex[coordinates.node]
     lead = np.arange(len(magnitude))
@@ -66,7 +69,7 @@ def _shunt_admittance(
 
 
 def _loop_currents(split: SplitGrid, outlets: Outlets, Y_virtual: sp.csr_array, C: sp.csr_array) -> sp.csr_array:
-    """`TwoPorts.closing`, (outlets, nodes + conductors): at a copy, J = −(Y_virtual V + C I) by the current law."""
+    """The rows over [V; I] that give the currents of loop-closing outlets, J = −(Y_virtual V + C I)."""
     is_copy = outlets.row >= split.node_count
     count = len(outlets.row)
     if not is_copy.any():  # there is no loop
@@ -179,7 +182,10 @@ def _last_derivations(grid: Grid) -> dict[bool, _Derivation]:
 def _derive_or_reuse(
     problem: Problem, flat: FlowSolution, simplify: bool, keep: np.ndarray, idle: FlowSolution | None
 ) -> TwoPorts:
-    """The forms depend on the grid, the ports and the partition, and on the loads' powers only through `idle`."""
+    """Derive the two-ports, or reuse the grid's last ones.
+
+    The forms depend on the grid, the ports and the partition, and on the loads' powers only through `idle`.
+    """
     derivations = _last_derivations(problem.grid)
     last = derivations.get(simplify)
     if last is not None and not np.array_equal(last.ports, problem.demand.ports):
@@ -201,7 +207,9 @@ def two_ports(
     keep: np.ndarray | None = None,
     idle: FlowSolution | None = None,
 ) -> TwoPorts:
-    """With `simplify`, as the SDP wants: shunts lie inside the blocks, and weak links and stubs are folded away.
+    """Write a problem's network as two-ports.
+
+    With `simplify`, as the SDP wants, shunts lie inside the blocks, and weak links and stubs are folded away.
 
     `idle` gives the zero-sequence currents of ungrounded sections; without it they are left out.
     """

@@ -37,9 +37,9 @@ class LinearForms:
     """Linear forms, each in the vector of one block."""
 
     block: np.ndarray
-    """(count,)"""
+    """The block of each form."""
     coef: np.ndarray
-    """(count, width), padded with zeros."""
+    """The coefficients, with a row for each form. Rows of small blocks are padded with zeros."""
 
     def __len__(self) -> int:
         return len(self.block)

@@ -20,7 +20,7 @@ _DEAD = 1e-3
 
 
 def natural_basis(x: np.ndarray, inputs: np.ndarray, current: np.ndarray) -> np.ndarray:
-    """T, (blocks, width, width), for block vectors x whose first `inputs` entries are voltages.
+    """The change of basis T of each block, for block vectors x whose first `inputs` entries are voltages.
 
     x and `current`, the size to expect of each current, are (blocks, width).
     """
@@ -61,7 +61,7 @@ class Lifted:
             self.first[members] = program.declare("hermitian", len(members), n)[:, 0]
 
     def _in_basis(self, forms: LinearForms) -> np.ndarray:
-        """(count, width): a · x = (a T) · x'."""
+        """Write forms in the solver's variables x', by a · x = (a T) · x'."""
         return np.matmul(forms.coef[:, None, :], self.T[forms.block])[:, 0]
 
     def product(self, left: LinearForms, right: LinearForms) -> Affine:
@@ -89,7 +89,10 @@ class Lifted:
     def equate(
         self, program: Program, block: np.ndarray, own: np.ndarray, source: "Lifted", other: LinearForms
     ) -> None:
-        """Two lists of forms, in runs by `block`, have the same lifted matrix. `own` is already in the variables x'."""
+        """Require two lists of forms to have the same lifted matrix.
+
+        They come in runs by `block`, and `own` is already in the variables x'.
+        """
         theirs = source._in_basis(other)
         i, j = _pairs_within_runs(block)
         difference = self._product(block[i], own[i], own[j]) - source._product(other.block[i], theirs[i], theirs[j])
@@ -116,7 +119,7 @@ class Lifted:
         self.equate(program, block, np.eye(width)[position], source, feed_in_basis)
 
     def matrices(self, x: np.ndarray) -> np.ndarray:
-        """(blocks, width, width): the blocks X in per unit, as the solver left them."""
+        """The blocks X in per unit, as the solver left them, padded to one size."""
         X = np.zeros_like(self.T)
         X[self.sizes == 1, 0, 0] = 1.0
         for n, members in self.groups:

@@ -19,12 +19,12 @@ from sdpflow.formulations.limits import limited_conductors
 from sdpflow.network.sparse import GROUND
 from sdpflow.study.problem import Problem
 
-_WEAK = 1e-4
+_WEAK_DROP = 1e-4
 """A link is weak if its resistance times the feeder's whole current is below this."""
-_REACTIVE = 25.0
-"""Or if its X/R is above this."""
+_WEAK_X_OVER_R = 25.0
+"""A link is also weak if its X/R is above this."""
 _NEGLIGIBLE_DROP = 5e-7
-"""In per unit. A merge changes voltages by less than this, which is below the tolerance of the replay's checks."""
+"""A merge changes voltages by less than this, in per unit, which is below the tolerance of the replay's checks."""
 _MOST_OUTLETS = 3
 """A weak link is joined to at most this many links beyond it, since each adds its currents to the block."""
 _LOOP_SHARE = 0.1
@@ -49,6 +49,8 @@ class Role(Enum):
 
 @dataclass(frozen=True)
 class Partition:
+    """The block that each link and each vertex of the tree belongs to."""
+
     tree: Tree
     role: list[Role]
     owner: np.ndarray
@@ -56,13 +58,13 @@ class Partition:
     block: np.ndarray
     """The block of each link."""
     merges: list[Merge]
-    """Nearest the source first."""
+    """The merges, with those nearest the source first."""
     merged_drop: float
     """The voltage drops that those merges leave out, summed."""
     current: np.ndarray
     """The largest current to expect into each vertex."""
     feeder_current: float
-    """The same for the head of the largest feeder on the source bus."""
+    """The largest current to expect at the head of the largest feeder on the source bus."""
 
     def groups_as(self, other: "Partition") -> bool:
         """Whether two partitions of one tree make the same blocks, whatever currents they expect."""
@@ -71,7 +73,10 @@ class Partition:
 
 
 def _expected_currents(problem: Problem, tree: Tree) -> tuple[np.ndarray, float]:
-    """`Partition.current` and `feeder_current`: the peak power beyond each vertex, for each of its nodes, at 1 pu."""
+    """Estimate the largest current into each vertex, and into the largest feeder.
+
+    It is the peak power beyond the vertex, shared among its nodes, at 1 pu.
+    """
     demand, grid = problem.demand, problem.grid
     peak = np.abs(demand.factors).max(axis=0)
     loads = np.hypot(abs(demand.p_terms) @ peak[:, 0], abs(demand.q_terms) @ peak[:, 1])
@@ -115,7 +120,7 @@ def _feeding_links(tree: Tree, busy: np.ndarray) -> list[list[int]]:
 
 def _weak_links(z: np.ndarray, tree: Tree, feeder_current: float) -> list[bool]:
     """Whether each link's loss fails to price its current. A source's impedance is outside the loss altogether."""
-    weak = ((z.real * feeder_current < _WEAK) | (np.abs(z) > _REACTIVE * z.real)).tolist()
+    weak = ((z.real * feeder_current < _WEAK_DROP) | (np.abs(z) > _WEAK_X_OVER_R * z.real)).tolist()
     return [link.parent == 0 or any(weak[k] for k in link.conductors) for link in tree.links]
 
 
@@ -135,7 +140,7 @@ def _straight_through(link: Link, tree: Tree, C: sp.csc_array) -> list[Merge] | 
 
 
 class _Partitioner:
-    """Places the links one by one, outwards from the source."""
+    """Puts the links into blocks one by one, outwards from the source."""
 
     def __init__(self, problem: Problem, simplify: bool, keep: np.ndarray | None, tree: Tree) -> None:
         self._grid = problem.grid
@@ -188,7 +193,7 @@ class _Partitioner:
         return Role.INTERIOR if weak_in_series or whole_head or weak_before_fork else Role.STATE
 
     def _joins_its_parent(self, number: int, link: Link) -> bool:
-        """It feeds nothing, or it starts inside a block, or merges have shorted it."""
+        """Whether a link joins the block before it: it feeds nothing, starts inside that block, or merges short it."""
         start = self._merged_into[link.parent]
         shorted = not link.children and all(self._merged_into[end] == start for end in link.closes)
         return number not in self._feeding[link.parent] or self._role[link.parent] == Role.INTERIOR or shorted
@@ -236,7 +241,9 @@ class _Partitioner:
 def partition(
     problem: Problem, *, simplify: bool, keep: np.ndarray | None = None, tree: Tree | None = None
 ) -> Partition:
-    """Without `simplify`, each link is a block. Nodes in `keep` stay coordinates or are merged; none is folded away.
+    """Group a problem's links into blocks.
+
+    Without `simplify`, each link is a block. Nodes in `keep` stay coordinates or are merged; none is folded away.
 
     `tree` is the problem's, if that is known.
     """

@@ -16,27 +16,30 @@ from sdpflow.network.sparse import GROUND, components
 
 @dataclass(slots=True)
 class Link:
+    """All the branches between the same vertices. `parent` is the vertex nearest the source."""
+
     branches: list[Branch] = field(default_factory=list)
     conductors: list[int] = field(default_factory=list)
     parent: int = -1
     children: list[int] = field(default_factory=list)
     """The vertices that it is the first to reach."""
     closes: list[int] = field(default_factory=list)
-    """Those that another link has reached before."""
+    """The vertices that another link has reached before, so that this one closes a loop there."""
 
 
 @dataclass(frozen=True)
 class Tree:
     vertex: np.ndarray
-    """Of each node. Vertex 0 is the sources' ideal voltages."""
+    """The vertex of each node. Vertex 0 is the sources' ideal voltages."""
     count: int
     links: list[Link]
-    """Parents come before their children."""
+    """The links, each after the one that feeds it."""
     inner: dict[int, list[int]]
     """The conductors that start and end in the same vertex, such as a neutral's grounding."""
 
 
 def _vertices(grid: Grid, ports: np.ndarray) -> np.ndarray:
+    """Number the vertices: a bus's phases form one, with any node that a line end, a port or a shunt joins to them."""
     groups = [list(range(len(grid.emf)))]
     groups += [[index for number, index in nodes.items() if number < 4] for nodes in grid.bus_nodes.values()]
     if any(number > 3 for _, number in grid.terminals[len(grid.emf) :]):

@@ -37,10 +37,10 @@ class BlockTerminals:
 
     coordinate: np.ndarray
     position: np.ndarray
-    """In the block's vector."""
+    """Each terminal's position in its block's vector."""
     voltage: LinearForms
     current: LinearForms
-    """Drawn from the coordinate at an inlet, delivered to it at an outlet."""
+    """The current that is drawn from the coordinate at an inlet, or delivered to it at an outlet."""
 
     @property
     def block(self) -> np.ndarray:
@@ -49,6 +49,8 @@ class BlockTerminals:
 
 @dataclass(frozen=True, eq=False)
 class TwoPorts:
+    """A problem's network as blocks, with every voltage and current as a linear form in one block's vector."""
+
     problem: Problem
     parts: Partition
     coordinates: Coordinates
@@ -62,30 +64,30 @@ class TwoPorts:
     defining: np.ndarray
     """Whether each outlet defines its coordinate; the others close loops."""
     voltage: LinearForms
-    """Of each coordinate."""
+    """The form of each coordinate's voltage."""
     nodes: LinearForms
     conductors: LinearForms
     copies: dict[tuple[int, int], np.ndarray]
-    """By block and node, the form of the node's voltage in a block that closes a loop there."""
+    """The form of a node's voltage in a block that closes a loop there, by block and node."""
     shunts: sp.csr_array
     offsets: sp.csr_array
     """Admittances between coordinates that no block holds: real ones, and those that offset the virtual shunts."""
     drawn: sp.csr_array
     closing: sp.csr_array
-    """The inlet currents from I, and the currents of loop-closing outlets from [V; I]."""
+    """`drawn` gives the inlets' currents from I, and `closing` those of the loop-closing outlets from [V; I]."""
     cache: Cache
     """What has been derived from the forms alone. Problems that reuse the forms share it."""
 
     @cached_property
     def ports(self) -> sp.csr_array:
-        """Coordinates to port voltages."""
+        """The matrix that gives the ports' voltages from the coordinates."""
         ports = sp.csr_array(self.problem.demand.across @ self.coordinates.to_nodes)
         ports.eliminate_zeros()
         return ports
 
     @cached_property
     def merged_conductors(self) -> list[int]:
-        """Their forms leave out the current that they pass on."""
+        """The conductors of merged links. Their forms leave out the current that they pass on."""
         role = self.parts.role
         return [
             k
@@ -96,6 +98,7 @@ class TwoPorts:
 
     @property
     def approximations(self) -> list[str]:
+        """A phrase for each way in which these blocks differ from the network."""
         merged = ["links of negligible impedance merged"] if self.parts.merged_drop > _ROUNDING else []
         floating = (self.coordinates.reference[self.coordinates.node] != GROUND).any()
         return merged + ["zero-sequence current on ungrounded sections scaled from the idle flow"] * bool(floating)
@@ -125,7 +128,7 @@ class TwoPorts:
         return LinearForms(block, terms @ self.seen_from(block[row], node).coef)
 
     def _on(self, terminals: BlockTerminals, forms: LinearForms, columns: np.ndarray, count: int) -> sp.csr_array:
-        """(forms, count): the forms' coefficients on the terminals, each terminal's in its entry of `columns`."""
+        """The forms' coefficients on the terminals, as a matrix with each terminal's in its entry of `columns`."""
         width = forms.coef.shape[1]
         column_of = np.full((len(self.sizes), width), GROUND)
         column_of[terminals.block, terminals.position] = columns
@@ -144,7 +147,7 @@ class TwoPorts:
         return self._on(self.outlets, forms, np.arange(len(self.defining)), len(self.defining))
 
     def vectors(self, state: FlowSolution, *, loaded: bool = True) -> np.ndarray:
-        """(blocks, width): every block's x in a power flow; `loaded` is false for the flat one, with no shunts."""
+        """Every block's vector x in a power flow. `loaded` is false for the flat one, which has no shunts."""
         inlets = self.inlets
         u = self.coordinates.from_nodes @ state.V
         x = np.zeros((len(self.sizes), self.nodes.coef.shape[1]), complex)
@@ -155,7 +158,10 @@ class TwoPorts:
         return x
 
     def _outlet_currents(self, state: FlowSolution, u: np.ndarray, loaded: bool) -> np.ndarray:
-        """A defining outlet delivers all that its coordinate draws, less what arrives there round loops."""
+        """The outlets' currents in a power flow.
+
+        A defining outlet delivers all that its coordinate draws, less what arrives there round loops.
+        """
         round_loops = self.closing @ np.concatenate([state.V, state.I])
         needed = self.ports.T @ state.port_currents + self.offsets @ u + loaded * (self.shunts @ u)
         np.add.at(needed, self.inlets.coordinate, self.drawn @ state.I)

@@ -16,19 +16,19 @@ from sdpflow.conic.program import Program
 from sdpflow.study.demand import Demand, Step
 
 _SAMPLES = np.linspace(0.0, 1.0, 65)[:, None]
-"""Where in its range a law is evaluated."""
+"""A law is evaluated at these shares of its range."""
 _MARGIN = 1e-3
-"""Of an envelope's width: covers what a smooth law can do between samples."""
+"""An envelope is widened by this share of its width, to cover what a smooth law can do between samples."""
 _NO_WIDTH = 1e-14
 """An envelope narrower than this is a line, and needs no variable."""
 
 PortFunction = Callable[[np.ndarray], np.ndarray]
-"""From voltage magnitudes (..., ports) to real values of the same shape."""
+"""A function from the ports' voltage magnitudes, (..., ports), to real values of the same shape."""
 
 
 @dataclass(frozen=True)
 class Ranges:
-    """Port voltage magnitudes: where tangents touch, and what envelopes must cover."""
+    """Each port's voltage magnitude `at` which tangents touch, and the range that envelopes must cover."""
 
     at: np.ndarray
     low: np.ndarray
@@ -37,7 +37,7 @@ class Ranges:
 
 @dataclass(frozen=True)
 class Envelope:
-    """slope E + least ≤ f ≤ slope E + greatest, at each port."""
+    """The band  slope E + least ≤ f ≤ slope E + greatest  at each port."""
 
     slope: np.ndarray
     least: np.ndarray
@@ -45,7 +45,7 @@ class Envelope:
 
 
 def _sampled_magnitudes(demand: Demand, ranges: Ranges) -> np.ndarray:
-    """(samples, ports): the range from its low end to its high end, after the corners of any volt-var curves."""
+    """The magnitudes at which to sample each port's law: any volt-var corners, then its range from low to high."""
     rows = []
     for device_phase in demand.volt_var:
         port = demand.device_port[device_phase]
@@ -108,7 +108,7 @@ def split_impedance(demand: Demand, step: Step) -> tuple[np.ndarray, Step]:
     return step.coefficients @ quadratic, Step(step.coefficients * ~quadratic, step.idle)
 
 
-def _tangent(demand: Demand, step: Step, at: np.ndarray, E: Any) -> Any:
+def law_tangent(demand: Demand, step: Step, at: np.ndarray, E: Any) -> Any:
     """The laws' tangents in E, which is an array or an `Affine`, at the magnitudes `at`."""
     slope = demand.slope(step, at) / (2 * at)  # by E, from that by |u|
     return (E - at**2) * slope + demand.law(step, at)
@@ -117,11 +117,11 @@ def _tangent(demand: Demand, step: Step, at: np.ndarray, E: Any) -> Any:
 def add_port_loads(
     program: Program, demand: Demand, step: Step, E: Affine, ranges: Ranges, *, tangent: bool
 ) -> PortLoads:
-    """The loads of a step that has none of constant impedance. E is |u|² at each port."""
+    """Add the loads of a step that has none of constant impedance. E is |u|² at each port."""
     if not demand.curved_ports.any():
         return PortLoads(Affine.constant(step.coefficients[:, 0]))
     if tangent:
-        return PortLoads(_tangent(demand, step, ranges.at, E))
+        return PortLoads(law_tangent(demand, step, ranges.at, E))
 
     def active(magnitudes: np.ndarray) -> np.ndarray:
         return demand.law(step, magnitudes).real
@@ -147,7 +147,7 @@ def current_ceiling(demand: Demand, step: Step, E: Affine, ranges: Ranges, *, ta
     reach = demand.to_ports @ np.where(is_dispatched, device_phases.rating, 0.0)
 
     def most_squared_current(magnitudes: np.ndarray) -> np.ndarray:
-        load = _tangent(demand, step, ranges.at, magnitudes**2) if tangent else demand.law(step, magnitudes)
+        load = law_tangent(demand, step, ranges.at, magnitudes**2) if tangent else demand.law(step, magnitudes)
         return np.asarray(((np.abs(load - given) + reach) / magnitudes) ** 2)
 
     band = envelope(demand, ranges, most_squared_current)

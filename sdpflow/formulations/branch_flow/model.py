@@ -47,7 +47,10 @@ class SdpStep(LiftedView):
         ranges: Ranges,
         tethers: Tethers,
     ) -> None:
-        """`operating_point` is a power flow of this step. It sets the scaling, which has no effect on the optimum."""
+        """Add one step to a program.
+
+        The power flow `operating_point` sets the scaling, which has no effect on the optimum.
+        """
         self.program = program
         self.net = net
         self.problem = net.problem
@@ -84,7 +87,7 @@ class SdpStep(LiftedView):
         )
 
     def _add_tethers(self, tethers: Tethers) -> None:
-        """|u − κ u₀|² ≤ δ² for the voltages that nothing else holds; see `tethers.py`."""
+        """Add |u − κ u₀|² ≤ δ² for the voltages that nothing else holds; see `tethers.py`."""
         if len(tethers.lengths):
             self.program.between(self.blocks.product(tethers.forms, tethers.forms).real, upper=tethers.lengths**2)
 
@@ -116,7 +119,7 @@ class SdpStep(LiftedView):
         return Angles(self.net, self.blocks, self.flat)
 
     def angle(self, rows: sp.csr_array, reference: np.ndarray) -> Affine:
-        """The SDP has no angles; `angles.py` has the stand-in."""
+        """The stand-in of `angles.py` for the angles of `rows V`, since the SDP has no angles."""
         return self._angles.of(rows) + np.angle((rows @ self.flat.V) * reference.conj())
 
     def angle_between(self, first: sp.csr_array, second: sp.csr_array, nominal: np.ndarray) -> Affine:
@@ -125,7 +128,7 @@ class SdpStep(LiftedView):
         return (self.voltage_product(first, second) * (np.exp(-1j * nominal) / sizes)).imag
 
     def head_current_squared(self) -> Affine:
-        """diag(l) of the source's impedance."""
+        """The head's squared currents, which are diag(l) of the source's impedance."""
         head = self.net.conductors[:3]
         if head.block[0] > 0:
             return self.blocks.product(head, head).real
@@ -149,7 +152,8 @@ class SdpStep(LiftedView):
         return self.network_loss() + converters + Cost(self.port_blocks.squared_current * _PORT_RESISTANCE)
 
     def measure(self, x: np.ndarray) -> RankReport:
-        return ranks.measure(self, x)
+        ports = self.port_blocks.lifted.matrices(x) if len(self.port_blocks.ports) else None
+        return ranks.measure(self.net, self.blocks.matrices(x), self.conductor_loss.value(x), ports)
 
     def prices(self, y: np.ndarray) -> np.ndarray:
         return nodal_prices(self.net, y[self.balance_rows])
@@ -173,7 +177,10 @@ SdpModel = LiftedModel[SdpStep]
 def relax(
     networks: list[TwoPorts], flows: list[PowerFlow], operating_point: list[FlowSolution], ranges: list[Ranges]
 ) -> SdpModel:
-    """Li's (29). Each list has an entry for each step: its blocks, a power flow, and its port voltages' ranges."""
+    """Build Li's (29).
+
+    Each list has an entry for each step: its blocks, a power flow, and its ports' voltage ranges.
+    """
     program = Program()
     steps = [
         SdpStep(program, net, flow.flat, state, step_ranges, tethers(net, flow, state))

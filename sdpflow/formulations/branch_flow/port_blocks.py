@@ -20,11 +20,11 @@ from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.study.demand import Demand, Step
 
 _WIDTH = 4
-"""Two nodes, a neutral's lead phase, and the current."""
+"""A port's block holds at most two nodes, a neutral's lead phase, and the current."""
 
 
 def _first_coordinates(net: TwoPorts) -> np.ndarray:
-    """Of each port. For a port to ground it is the only one."""
+    """The first coordinate of each port. For a port to ground it is the only one."""
     return np.append(net.ports.indices, 0)[net.ports.indptr[:-1]]
 
 
@@ -35,13 +35,16 @@ def needs_block(net: TwoPorts) -> np.ndarray:
 
 
 def _largest_power(demand: Demand, step: Step) -> np.ndarray:
-    """At each port's nominal voltage, with every device at its rating."""
+    """The most apparent power that each port can take at its nominal voltage, with every device at its rating."""
     loads = np.abs(step.coefficients) * demand.nominal_voltage[:, None] ** demand.exponents
     return np.asarray(loads.sum(axis=1) + demand.to_ports @ demand.device_phases.rating)
 
 
 class PortBlocks:
-    """`ports` are those that have a block, and `lifted` their blocks, in the same order."""
+    """The blocks [V; i] of one step.
+
+    `ports` lists those that have one, and `lifted` their blocks, in the same order.
+    """
 
     def __init__(
         self, program: Program, net: TwoPorts, lines: Lifted, operating_point: FlowSolution, step: Step
@@ -80,7 +83,7 @@ class PortBlocks:
         return np.asarray(self._end_block * len(self._net.lead) + coordinate)
 
     def _vectors(self, state: FlowSolution) -> np.ndarray:
-        """(blocks, width): each block's [V; i] in a power flow, without the current of constant impedances."""
+        """Each block's [V; i] in a power flow, without the current of constant impedances."""
         demand = self._net.problem.demand
         x = np.zeros((len(self.ports), _WIDTH), complex)
         x[self._block, self._position] = (self._net.coordinates.from_nodes @ state.V)[self._coordinate]

@@ -4,7 +4,6 @@ X is (blocks, width, width), the blocks as the solver left them. `vectors` is (b
 """
 
 from collections import defaultdict
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,9 +13,6 @@ from sdpflow.formulations.relaxation import RankReport
 from sdpflow.network.cache import cached
 from sdpflow.network.sparse import GROUND, triplets
 from sdpflow.results.records import LineRank
-
-if TYPE_CHECKING:
-    from sdpflow.formulations.branch_flow.model import SdpStep
 
 
 def ratios(matrices: np.ndarray) -> np.ndarray:
@@ -33,7 +29,10 @@ def _sending_nodes(link: Link, vertex: list[int]) -> list[int]:
 
 @cached
 def _link_forms(net: TwoPorts) -> list[tuple[list[int], np.ndarray]]:
-    """For the links of each shape: their numbers, and the F that gives each one's [V; I] from its block's vector."""
+    """The matrices F that give each link's [V; I] from its block's vector.
+
+    Links of one shape are stacked, and come with their numbers.
+    """
     links = net.parts.tree.links
     vertex = net.parts.tree.vertex.tolist()
     sending = [_sending_nodes(link, vertex) for link in links]
@@ -76,7 +75,7 @@ def outward_signs(net: TwoPorts) -> np.ndarray:
 
 
 def _rank_one_parts(net: TwoPorts, X: np.ndarray) -> np.ndarray:
-    """Each block's [u; I], up to a turn: u from the leading eigenvector of v, and I = Sᴴ u / |u|²."""
+    """Each block's [u; I] but for its angle: u from the leading eigenvector of v, and I = Sᴴ u / |u|²."""
     is_voltage = np.arange(X.shape[1]) < net.inputs[:, None]
     v = X * (is_voltage[:, :, None] & is_voltage[:, None, :])
     eigenvalues, eigenvectors = np.linalg.eigh(v)
@@ -101,7 +100,10 @@ def _aligned(net: TwoPorts, vectors: np.ndarray) -> np.ndarray:
 
 
 def _line_ranks(net: TwoPorts, link_ratios: np.ndarray, fictitious_loss: np.ndarray) -> list[LineRank]:
-    """A source's impedance is left out: it lies outside the feeder, and its rank shows in the lines that it feeds."""
+    """Each branch's λ2/λ1 and fictitious loss.
+
+    A source's impedance is left out: it lies outside the feeder, and its rank shows in the lines that it feeds.
+    """
     running_kw = np.append(0.0, np.cumsum(fictitious_loss * net.problem.grid.base_kva)).tolist()
     return [
         LineRank(
@@ -116,7 +118,7 @@ def _line_ranks(net: TwoPorts, link_ratios: np.ndarray, fictitious_loss: np.ndar
 
 
 def _monitored_phasors(net: TwoPorts, X: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Magnitudes from the diagonal of v, and angles from its rank-one part."""
+    """The monitored voltages, with magnitudes from the diagonal of v and angles from its rank-one part."""
     forms = net.nodes.combine(net.problem.grid.monitored.rows)
     squared = np.einsum("ij,ijk,ik->i", forms.coef, X[forms.block], forms.coef.conj()).real
     return np.asarray(np.sqrt(np.maximum(squared, 0.0)) * np.exp(1j * np.angle(forms.at(vectors))))
@@ -133,15 +135,13 @@ def _loop_mismatch(net: TwoPorts, vectors: np.ndarray) -> float | None:
     return float(np.abs(np.angle(round_the_loop * along_the_tree.conj())).max())
 
 
-def measure(step: "SdpStep", x: np.ndarray) -> RankReport:
-    net = step.net
-    X = step.blocks.matrices(x)
+def measure(net: TwoPorts, X: np.ndarray, conductor_loss: np.ndarray, port_blocks: np.ndarray | None) -> RankReport:
+    """Measure one step's solution, from its blocks X, its loss in each conductor, and its ports' blocks if any."""
     vectors = _aligned(net, _rank_one_parts(net, X))
     currents = net.conductors.at(vectors)
     rank_one_loss = (currents.conj() * (net.problem.grid.Z_lossy @ currents)).real
-    fictitious_loss = step.conductor_loss.value(x) - rank_one_loss
+    fictitious_loss = conductor_loss - rank_one_loss
     currents[net.merged_conductors] = np.nan
-    ports = step.port_blocks
     blocks, link_ratios = _link_blocks(net, X)
     pairs = zip(net.parts.tree.links, blocks, strict=True)
     return RankReport(
@@ -150,5 +150,5 @@ def measure(step: "SdpStep", x: np.ndarray) -> RankReport:
         monitored=_monitored_phasors(net, X, vectors),
         currents=currents,
         loop_mismatch=_loop_mismatch(net, vectors),
-        port_ratio=float(ratios(ports.lifted.matrices(x)).max()) if len(ports.ports) else None,
+        port_ratio=None if port_blocks is None else float(ratios(port_blocks).max()),
     )

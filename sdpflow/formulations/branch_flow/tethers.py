@@ -1,4 +1,4 @@
-"""Ranges for the few voltages that the relaxation would otherwise leave adrift.
+"""Trust regions, called tethers, for the few voltages that the relaxation would otherwise leave unconstrained.
 
 Nothing in the lifted equations holds an explicit neutral, the common mode of a section that only loads or distant
 windings ground, a phase that reaches its bus by a path of its own, or the voltage behind a branch with no resistance.
@@ -18,15 +18,17 @@ from sdpflow.powerflow.flow import PowerFlow
 from sdpflow.powerflow.solution import FlowSolution
 
 _SAFETY = 2.0
-"""Room for what the first order leaves out."""
+"""A tether is this many times the first-order movement, to leave room for the higher orders."""
 _SHORTEST = 3e-4
-"""In per unit. A shorter tether would leave the solver no interior."""
-_NO_RESISTANCE = 1e-3
-"""Of a conductor's impedance."""
+"""No tether is shorter than this, in per unit, since the solver needs an interior."""
+_LOSSLESS_RATIO = 1e-3
+"""A conductor counts as lossless if R/|Z| is below this."""
 
 
 @dataclass(frozen=True)
 class Tethers:
+    """The constraints |form| ≤ length, where each form is u − κ u₀."""
+
     forms: LinearForms
     lengths: np.ndarray
 
@@ -34,7 +36,7 @@ class Tethers:
 def adrift(net: TwoPorts) -> np.ndarray:
     """The coordinates that need a tether."""
     grid = net.problem.grid
-    resistive = grid.Z_lossy.diagonal().real > _NO_RESISTANCE * np.abs(grid.Z.diagonal())
+    resistive = grid.Z_lossy.diagonal().real > _LOSSLESS_RATIO * np.abs(grid.Z.diagonal())
     priced = np.bincount(net.conductors.block, resistive, len(net.sizes)) > 0
     is_neutral = net.lead != np.arange(len(net.lead))
     has_virtual_shunt = net.offsets.diagonal() != 0
@@ -62,7 +64,7 @@ def _first_order_reach(flow: PowerFlow, idle: FlowSolution, rows: sp.csr_array) 
 
 
 def tethers(net: TwoPorts, flow: PowerFlow, idle: FlowSolution) -> Tethers:
-    """There are none without an idle power flow to tether them to."""
+    """Find one step's tethers. There are none if the idle power flow does not converge."""
     loose = adrift(net) if idle.converged else np.zeros(0, np.intp)
     voltage = net.voltage[loose]
     if not len(loose):

@@ -1,4 +1,4 @@
-"""Private: the devices' constraints, realisation and checks, the same for every model.
+"""The devices' constraints, realisation and checks, the same for every model.
 
 `converters.py` has what all converters share, and `kinds.py` what each kind of device adds to that.
 """
@@ -24,7 +24,7 @@ def add_devices(
     polygon_sides: int | None = None,
     loss_direction: np.ndarray | None = None,
 ) -> Devices:
-    """One step's device variables, with Li's (1)-(7) and (20)-(22).
+    """Add one step's device variables, with Li's (1)-(7) and (20)-(22).
 
     `idle` is the step's idle dispatch. See `add_converters` for the other two arguments.
     """
@@ -37,7 +37,7 @@ def add_devices(
 
 
 def add_storage(program: Program, problem: Problem, steps: list[Devices]) -> None:
-    """The constraints that join the steps of a horizon: Li's (34)-(36)."""
+    """Add the constraints that join the steps of a horizon: Li's (34)-(36)."""
     for kind in kinds(problem.demand.device_phases):
         kind.couple(program, steps, problem.study.step_hours)
 
@@ -74,7 +74,7 @@ def check_devices(problem: Problem, idle: np.ndarray, dispatch: np.ndarray) -> I
 
 
 def stored_energy(problem: Problem, dispatch: np.ndarray) -> np.ndarray:
-    """(steps, device phases): the energy at the end of each step. Phases on one link hold equal shares of it."""
+    """The energy in each device phase at the end of each step. Phases on one link hold equal shares of it."""
     device_phases = problem.demand.device_phases
     storage = Storage(device_phases, device_phases.of("ess"))
     energy = storage.energy(dispatch[:, storage.index], problem.study.step_hours)

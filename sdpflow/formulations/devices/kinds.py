@@ -27,7 +27,7 @@ UNITS = {
     "soc_max": "kWh",
     "soc_end": "kWh",
 }
-"""Of the value and the bound of each check on a device."""
+"""The unit of the value and the bound of each check on a device."""
 
 
 class Kind:
@@ -62,7 +62,7 @@ class Kind:
         yield from ()
 
     def _with_room_for(self, p: np.ndarray, q: np.ndarray) -> np.ndarray:
-        """p + jq, with q cut to what the rating leaves."""
+        """The power p + jq, with q cut to what the rating leaves."""
         room = np.sqrt(np.maximum(self.rating**2 - p**2, 0.0))
         return np.asarray(p + 1j * np.clip(q, -room, room))
 
@@ -120,7 +120,7 @@ class ReactiveOnly(_Inverter):
 
 
 class Curtailable(_Inverter):
-    """0 ≤ p ≤ what is available. With nothing available, or a draw at night, p is just that."""
+    """A curtailable generator: 0 ≤ p ≤ what is available. With nothing available, or a draw at night, p is that."""
 
     def constrain(self, program: Program, shares: Shares, idle: np.ndarray) -> None:
         super().constrain(program, shares, idle)
@@ -153,7 +153,7 @@ class _OnLinks(Kind):
         return int(self.link.max(initial=-1)) + 1
 
     def _link_sums(self, values: np.ndarray) -> np.ndarray:
-        """(..., converters) to (..., links)."""
+        """Sum values over the converters of each link, along the last axis."""
         sums = np.zeros((self.link_count, *values.shape[:-1]))
         np.add.at(sums, self.link, values.T)
         return sums.T
@@ -178,7 +178,10 @@ class SoftOpenPoint(_OnLinks):
         program.equal(drain(shares.p, shares.t, self.loss).scattered(self.link, self.link_count))
 
     def realise(self, planned: np.ndarray, drained: np.ndarray, idle: np.ndarray) -> np.ndarray:
-        """The converter that draws the most draws what the others need. Then an overloaded link is scaled down."""
+        """Balance each link: the converter that draws the most draws what the others need.
+
+        Then an overloaded link is scaled down.
+        """
         by_link_then_power = np.lexsort((planned.real, self.link))
         drawing = by_link_then_power[np.unique(self.link[by_link_then_power], return_index=True)[1]]
         others = self._drain(planned)
@@ -201,11 +204,14 @@ class Storage(_OnLinks):
 
     @cached_property
     def _energies(self) -> np.ndarray:
-        """(3, links): the least, the most and the starting energy."""
+        """The least, the most and the starting energy of each link, as three rows."""
         return self._link_sums(self.device_phases.energy[self.index].T)
 
     def couple(self, program: Program, steps: list[Devices], hours: float) -> None:
-        """With a variable for each stored energy, only neighbouring steps share a row."""
+        """Add the energy balance of each step.
+
+        With a variable for each stored energy, only neighbouring steps share a row.
+        """
         least, most, start = self._energies
         inner = [program.unit_interval(self.link_count) * (most - least) + least for _ in steps[1:]]
         energies = [Affine.constant(start), *inner, Affine.constant(start)]
@@ -222,7 +228,7 @@ class Storage(_OnLinks):
         return self._with_room_for(p, planned.imag)
 
     def energy(self, dispatch: np.ndarray, hours: float) -> np.ndarray:
-        """(steps, links): the energy at the end of each step, with the true loss, Li's (37)."""
+        """The energy on each link at the end of each step, with the true loss: Li's (37)."""
         return np.asarray(self._energies[2] - np.cumsum(self._link_sums(self._drain(dispatch)) * hours, axis=0))
 
     def check(self, dispatch: np.ndarray, idle: np.ndarray, hours: float) -> Iterator[Check]:
@@ -243,7 +249,7 @@ KINDS: dict[str, type[Kind]] = {
     "sop": SoftOpenPoint,
     "ess": Storage,
 }
-"""By `control`. A volt-var curve is no kind of its own: it is part of its port's load law."""
+"""The kind for each `control`. A volt-var curve is no kind of its own: it is part of its port's load law."""
 
 
 def kinds(device_phases: DevicePhases) -> list[Kind]:

@@ -11,6 +11,7 @@ import numpy as np
 from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.program import Program
 from sdpflow.formulations import objective
+from sdpflow.formulations.branch_flow.load_laws import law_tangent
 from sdpflow.formulations.devices import Devices, add_devices, add_storage
 from sdpflow.formulations.limits import add_limits
 from sdpflow.formulations.socp.network import SinglePhases
@@ -21,9 +22,9 @@ from sdpflow.powerflow.solution import FlowSolution
 _CURRENT_FLOOR = 0.1
 """A conductor's current is scaled to its idle size, but to no less than this share of the largest power about."""
 _LEAST_CURRENT = 1e-6
-"""Keeps the scale above zero on a feeder with no load."""
-_TIE_BREAK = 1e-6
-"""Of the idle objective. Nothing else prices l in a source or a switch, where it would drift."""
+"""This keeps the scale above zero on a feeder with no load."""
+_CURRENT_PRICE = 1e-6
+"""Currents cost this share of the idle objective, since nothing else prices l in a source or a switch."""
 
 
 @dataclass(frozen=True)
@@ -40,11 +41,14 @@ class SocpModel:
     program: Program
     steps: list[SocpStep]
     cost: Cost
-    """The steps' costs, and a trace of a price on every current."""
+    """The steps' costs, and a very small price on every current."""
 
 
 def _current_scale(net: SinglePhases, idle: FlowSolution) -> np.ndarray:
-    """It sets the units in which the solver sees each cone, and has no effect on the optimum."""
+    """The size to expect of each current.
+
+    It sets the units in which the solver sees each cone, and has no effect on the optimum.
+    """
     demand = net.problem.demand
     currents = np.abs(idle.I[net.conductors]) if idle.converged else np.zeros(len(net.conductors))
     load = np.abs(idle.step.coefficients).sum() / 3
@@ -87,7 +91,7 @@ def add_power_balance(program: Program, net: SinglePhases, flows: BranchFlows, d
 
 
 def _add_flows(program: Program, net: SinglePhases, idle: FlowSolution) -> BranchFlows:
-    """The variables, with Li's (19) at the sources."""
+    """Add one step's variables, with Li's (19) at the sources."""
     emf = idle.problem.grid.emf
     free = len(net.nodes) - len(emf)
     e = Affine.stack([Affine.constant(np.abs(emf / net.flat[: len(emf)]) ** 2), program.free(free)])
@@ -97,6 +101,7 @@ def _add_flows(program: Program, net: SinglePhases, idle: FlowSolution) -> Branc
 
 
 def _add_step(program: Program, net: SinglePhases, idle: FlowSolution, tangent_at: np.ndarray) -> SocpStep:
+    """Add one step's variables, constraints and cost."""
     step = idle.step
     problem = idle.problem
     demand = problem.demand
@@ -105,8 +110,7 @@ def _add_step(program: Program, net: SinglePhases, idle: FlowSolution, tangent_a
 
     shares = net.shares(demand.across)
     E = flows.e.mapped(shares.real) * np.abs(demand.across @ net.flat) ** 2
-    slope = demand.slope(step, tangent_at) / (2 * tangent_at)  # by E, from that by |u|
-    loads = (E - tangent_at**2) * slope + demand.law(step, tangent_at)
+    loads = law_tangent(demand, step, tangent_at, E)
     drawn = (loads - devices.power.mapped(demand.to_ports)).mapped(shares.T)  # (14)
 
     add_ohms_law(program, net, flows)
@@ -130,5 +134,5 @@ def socp_model(net: SinglePhases, idle: list[FlowSolution], tangent_at: np.ndarr
     currents = Affine.stack(
         [step.view.flows.l * _current_scale(net, state) ** -2 for step, state in zip(steps, idle, strict=True)]
     )
-    tie_break = Cost(currents * (_TIE_BREAK * cost_size / len(currents)))
-    return SocpModel(program, steps, Cost.total([step.cost for step in steps]) + tie_break)
+    current_price = Cost(currents * (_CURRENT_PRICE * cost_size / len(currents)))
+    return SocpModel(program, steps, Cost.total([step.cost for step in steps]) + current_price)

@@ -24,6 +24,8 @@ _SAME_PHASE = 0.3
 
 @dataclass(frozen=True, eq=False)
 class SinglePhases:
+    """The single-phase circuits of one problem."""
+
     problem: Problem
     flat: np.ndarray
     """V⁰ at each of the grid's nodes, with 0 at a neutral."""
@@ -33,18 +35,18 @@ class SinglePhases:
     """The grid's conductors that join two phase nodes. The arrays below have an entry for each."""
     sending: np.ndarray
     receiving: np.ndarray
-    """Positions in `nodes`."""
+    """Each conductor's sending and receiving node, as positions in `nodes`."""
     sent: np.ndarray
     received: np.ndarray
     """The no-load voltage at each end, on the conductor's own base: a transformer's ratio is in these."""
     z: np.ndarray
     tree: np.ndarray
-    """The positions of those that form a spanning tree."""
+    """The positions of the conductors that form a spanning tree."""
     Y: sp.csr_array
     """The grid's shunts, and its conductors from a phase to the ground or a neutral."""
 
     def shares(self, rows: sp.csr_array) -> sp.csr_array:
-        """(rows, nodes): each phase node's share of the voltage `rows V⁰`, and so of a power drawn across it.
+        """Each phase node's share of the voltage `rows V⁰`, and so of a power drawn across it.
 
         It is 1 for a voltage to ground or to a neutral, and e^(∓j30°) / √3 for one between phases.
         """
@@ -115,7 +117,7 @@ def _spanning_tree(problem: Problem, nodes: np.ndarray, sending: np.ndarray, rec
 
 
 def single_phases(problem: Problem, no_load: np.ndarray) -> SinglePhases:
-    """From the node voltages with no load. Raises `InputError` if the phases cannot be taken apart."""
+    """Take the phases apart, given the node voltages with no load. Raises `InputError` if that cannot be done."""
     grid = problem.grid
     flat = np.where((np.abs(no_load) < NEUTRAL) | grid.is_neutral, 0, no_load)
     flat[: len(grid.emf)] = grid.emf

@@ -18,18 +18,22 @@ from sdpflow.network.sparse import assemble, triplets
 
 @dataclass(frozen=True)
 class BranchFlows:
+    """One step's variables in the branch-flow model."""
+
     e: Affine
     """|V / V⁰|² at each phase node."""
     theta: Affine
-    """Its angle from V⁰."""
+    """Each phase node's angle from V⁰."""
     S: Affine
     """The power sent into each conductor."""
     l: Affine
-    """Its squared current."""
+    """Each conductor's squared current."""
 
 
 @dataclass(frozen=True, eq=False)
 class SocpView:
+    """The view of one step of the SOCP."""
+
     net: SinglePhases
     flows: BranchFlows
     emf: np.ndarray
@@ -45,6 +49,7 @@ class SocpView:
         return self._change.mapped(self.net.shares(rows))
 
     def _phasors(self, rows: sp.csr_array) -> Affine:
+        """The phasors `rows V`, to first order about the no-load voltages."""
         net = self.net
         return ((self._change + 1.0) * net.flat[net.nodes]).mapped(rows[:, net.nodes])
 
@@ -53,7 +58,7 @@ class SocpView:
         return np.asarray(self.net.conductors < len(self.emf))
 
     def network_loss(self) -> Cost:
-        """Σ r l, and the transformers' cores."""
+        """The series loss Σ r l, plus that of the transformers' cores."""
         net = self.net
         cores = net.shunt_power(net.problem.grid.Y_branches).real
         return Cost(self.flows.l * (net.z.real * ~self._in_source)) + Cost(self.flows.e * cores)
@@ -104,7 +109,7 @@ class SocpView:
         return terms.scattered(row, series.shape[0])
 
     def _current_shares(self, program: Program, band: Band) -> Affine:
-        """What is at most 1 within the limit: |I|² / I_max², or for a sum of currents |Σ conj(S / V⁰)| / I_max."""
+        """Each current's share of its limit: |I|² / I_max², or for a sum of currents |Σ conj(S / V⁰)| / I_max."""
         rows = sp.csr_array(band.quantity.rows[:, self.net.conductors])
         sums = np.flatnonzero(np.diff(rows.indptr) > 1)
         single = np.flatnonzero(np.diff(rows.indptr) <= 1)
@@ -116,7 +121,7 @@ class SocpView:
         return Affine.stack([squared * band.upper[single] ** -2, program.modulus(phasors * (1 / band.upper[sums]))])
 
     def add_band(self, program: Program, band: Band) -> int:
-        """Li's (17) and (18). A voltage that may be small is held by a cone."""
+        """Add Li's (17) or (18). A voltage that may be small is held by a cone."""
         quantity = band.quantity
         if quantity.near_one:
             return program.between(self.squared(quantity.rows), band.squared_lower, band.upper**2)

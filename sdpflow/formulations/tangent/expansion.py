@@ -30,6 +30,8 @@ def _columns(quantity: Affine, first: int, count: int) -> sp.coo_array:
 
 
 class Expansion:
+    """The variables z about one power flow, with the derivatives that take any quantity in z to δ."""
+
     def __init__(self, flow: PowerFlow, state: FlowSolution) -> None:
         self.state = state
         device_phases = state.problem.demand.device_phases
@@ -57,14 +59,14 @@ class Expansion:
         self.apparent = Affine.variables(apparent)
 
     def product(self, left: Affine, right: Affine) -> Affine:
-        """Stands for `left × right`, entry by entry. Both must vanish at the power flow."""
+        """Make variables r that stand for `left × right`, entry by entry. Both must vanish at the power flow."""
         first = self._width
         self._products.append((first, left, right))
         self._width += 2 * len(left)
         return _complex_variables(first, first + len(left), len(left))
 
     def slopes(self, quantity: Affine) -> np.ndarray:
-        """(entries, changes): the derivatives by δ."""
+        """The derivatives of a quantity's entries by δ, with a column for each change."""
         if np.iscomplexobj(quantity.vals):  # so that dw/dδ, which is large, is not copied to complex numbers
             return np.asarray(self.slopes(quantity.real) + 1j * self.slopes(quantity.imag))
         by_state = self._derivatives.first
@@ -74,18 +76,18 @@ class Expansion:
         return np.asarray(slopes)
 
     def on_apparent(self, quantity: Affine) -> sp.coo_array:
-        """(entries, device phases): the derivatives by t."""
+        """The derivatives of a quantity's entries by t, with a column for each device phase."""
         return _columns(quantity, int(self.apparent.cols[0]), len(self.apparent))
 
     def at(self, change: np.ndarray) -> np.ndarray:
-        """z after a change δ, with t and r at 0."""
+        """The vector z after a change δ, with t and r at 0."""
         if not change.any():
             return np.zeros(self._width)
         z = np.concatenate([self._derivatives.first @ change, change])
         return np.pad(z, (0, self._width - len(z)))
 
     def curvature(self, quantity: Affine) -> np.ndarray:
-        """(changes, changes): the Hessian of the sum of a real quantity's entries, along the exact power flow."""
+        """The Hessian by δ of the sum of a real quantity's entries, along the exact power flow."""
         gradient = np.bincount(quantity.cols, quantity.vals, self._width)
         hessian = self._derivatives.curvature(gradient[: len(self._derivatives.first)])
         for first, left, right in self._products:

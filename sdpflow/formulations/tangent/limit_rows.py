@@ -15,7 +15,10 @@ _BATCH = 12
 
 @dataclass(frozen=True)
 class LimitRows:
-    """Each row's excess is `linear + |phasor|`, measured as the replay measures it. Both are in an `Expansion`'s z."""
+    """The rows of a limit, in an `Expansion`'s z.
+
+    Each row's excess is `linear + |phasor|`, as the replay measures it.
+    """
 
     linear: Affine
     phasor: Affine | None = None
@@ -26,7 +29,10 @@ class LimitRows:
 
 
 def limit_rows(view: TangentView, band: Band) -> list[LimitRows]:
-    """A magnitude near 1 per unit is held through its tangent, and any other by a cone."""
+    """Expand a band about a power flow.
+
+    A magnitude near 1 per unit is held through its tangent, and any other by a cone.
+    """
     quantity = band.quantity
     if quantity.near_one:
         magnitude = view.magnitude(quantity.rows)
@@ -42,7 +48,7 @@ def limit_rows(view: TangentView, band: Band) -> list[LimitRows]:
 
 
 def rows_to_add(excess: np.ndarray, allowed: float, chosen: np.ndarray) -> np.ndarray:
-    """Of the rows not yet `chosen` whose excess is above `allowed`: the worst, and an even sample of the rest.
+    """Choose more rows from those whose excess is above `allowed`: the worst, and an even sample of the rest.
 
     The worst are mostly neighbours on one lateral, and the sample reaches the other laterals in the same round.
     """

@@ -54,7 +54,7 @@ class Tangent:
 
 
 def convex_root(hessian: np.ndarray) -> np.ndarray:
-    """R such that ‖R δ‖² = δᵀ H δ / 2, but for H's negative eigenvalues."""
+    """The matrix R with ‖R δ‖² = δᵀ H δ / 2, once H's negative eigenvalues are dropped."""
     values, vectors = np.linalg.eigh(hessian)
     kept = values > _FLAT * np.abs(values).max()
     return np.asarray(np.sqrt(values[kept] / 2)[:, None] * vectors[:, kept].T)
@@ -72,10 +72,13 @@ class TangentStep:
         device_phases = state.problem.demand.device_phases
         self.devices = add_devices(program, device_phases, state.step.idle, loss_direction=loss_direction)
         self.change = self._add_trust_region(radius)
-        """δ"""
+        """The change δ in the devices' powers, over their ratings."""
 
     def _add_trust_region(self, radius: float) -> Affine:
-        """The variables are δ / radius, so that the solver's error shrinks with the steps."""
+        """Add the trust region |δ| ≤ radius, and return δ.
+
+        The variables are δ / radius, so that the solver's error shrinks with the steps.
+        """
         expansion = self._expansion
         device_phases = expansion.state.problem.demand.device_phases
         moved = device_phases.dispatched[expansion.converter]
@@ -93,13 +96,13 @@ class TangentStep:
         return Affine(rows, columns, (matrix * self.change.vals).ravel(), np.zeros(len(matrix)))
 
     def _in_variables(self, quantity: Affine) -> Affine:
-        """From the expansion's z to the program's variables."""
+        """Rewrite a quantity from the expansion's z in the program's variables."""
         moved = self._times_change(self._expansion.slopes(quantity)) + quantity.const
         by_apparent = self._expansion.on_apparent(quantity)
         return moved + self.devices.apparent.mapped(by_apparent.tocsr()) if by_apparent.nnz else moved
 
     def _define(self, variables: Affine, quantity: Affine) -> None:
-        """variables = quantity. The multipliers of these rows weigh the quantity in the Lagrangian."""
+        """Add the equations variables = quantity. Their multipliers weigh the quantity in the Lagrangian."""
         quantity = quantity * (1 + 0j) if np.iscomplexobj(variables.vals) else quantity
         self._defined.append((self._program.equal(variables - self._in_variables(quantity)), quantity))
 
@@ -110,6 +113,7 @@ class TangentStep:
         return modulus
 
     def add_limit(self, rows: LimitRows, chosen: np.ndarray, excess: Affine) -> None:
+        """Require that the chosen rows of a limit are broken by no more than `excess`."""
         if not len(chosen):
             return
         room = excess[np.zeros(len(chosen), np.intp)]
@@ -119,7 +123,7 @@ class TangentStep:
         self._define(room, rows.linear[chosen])
 
     def cost(self, root: np.ndarray) -> Cost:
-        """`root` is the `convex_root` of H."""
+        """The quadratic model of the objective. `root` is the `convex_root` of H."""
         linear = Affine.stack([self._in_variables(self._tangent.linear), self._modulus(self._tangent.moduli)])
         return Cost(linear, self._times_change(root))
 

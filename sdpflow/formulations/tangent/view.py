@@ -12,7 +12,7 @@ from sdpflow.formulations.tangent.expansion import Expansion
 
 @dataclass(frozen=True, kw_only=True)
 class TangentView(PhasorView):
-    """Below, a phasor is u (1 + ξ), with u its value in the power flow."""
+    """The view about one power flow. Below, a phasor is u (1 + ξ), with u its value in that power flow."""
 
     expansion: Expansion
 
@@ -29,7 +29,7 @@ class TangentView(PhasorView):
         return self.dI.mapped(rows) + rows @ self.reference.I
 
     def product(self, left: Affine, right: Affine) -> Affine:
-        """left × conj(right), for phasors a + da and b + db."""
+        """The product left × conj(right), for phasors a + da and b + db."""
         a = left.const
         b = right.const
         da = left - a
@@ -37,7 +37,7 @@ class TangentView(PhasorView):
         return da * b.conj() + db.conj() * a + self.expansion.product(da, db.conj()) + a * b.conj()
 
     def magnitude(self, rows: sp.csr_array) -> Affine:
-        """|u| (1 + Re ξ + (Im ξ)² / 2)."""
+        """The magnitudes of `rows V`, which to second order are |u| (1 + Re ξ + (Im ξ)² / 2)."""
         u, xi = self._relative(rows)
         return (xi.real + self.expansion.product(xi.imag, xi.imag).real * 0.5 + 1.0) * np.abs(u)
 
@@ -46,7 +46,7 @@ class TangentView(PhasorView):
         return self.product(voltage, voltage).real
 
     def angle(self, rows: sp.csr_array, reference: np.ndarray) -> Affine:
-        """Im log(1 + ξ) = Im(ξ − ξ² / 2)."""
+        """The angles of `rows V` from `reference`, which move by Im log(1 + ξ) = Im(ξ − ξ² / 2) to second order."""
         u, xi = self._relative(rows)
         return (xi - self.expansion.product(xi, xi) * 0.5).imag + np.angle(u * reference.conj())
 
@@ -59,7 +59,7 @@ class TangentView(PhasorView):
         return self.product(head, head).real
 
     def energy_cost(self, price: float) -> Cost:
-        """price × Σ Re (emf − z I) conj(I). The curvature of the loss is in that of the power flow."""
+        """The cost price × Σ Re (emf − z I) conj(I). The curvature of the loss is in that of the power flow."""
         grid = self.reference.problem.grid
         count = len(grid.emf)
         at_buses = grid.emf - self.source_currents.mapped(grid.Z[:count, :count])

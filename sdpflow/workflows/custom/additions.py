@@ -30,7 +30,7 @@ _NO_VARIABLES = np.zeros(0)
 
 
 def _named(constraints: Constraints) -> dict[str, cp.Constraint]:
-    """A constraint is named by its key, by its CVXPY label, or by its place in the list and its quantities."""
+    """Name each constraint by its key, by its CVXPY label, or by its place in the list and its quantities."""
     if isinstance(constraints, cp.Constraint):
         constraints = [constraints]
     keyed = isinstance(constraints, Mapping)
@@ -67,7 +67,7 @@ class _Condition:
         return clipped_to_domain(self.breach)
 
     def worst_entry(self) -> Violation:
-        """Its worst entry at the variables' present values, broken or not."""
+        """The condition's worst entry at the variables' present values, broken or not."""
         shares = np.nan_to_num(value_of(self._clipped) / self.unit, nan=_OUTSIDE_DOMAIN, posinf=_OUTSIDE_DOMAIN)
         worst = int(shares.argmax())
         shape = self.shape if np.prod(self.shape) == self.breach.size else self.breach.shape
@@ -120,6 +120,7 @@ class Additions:
         return {symbol.id: symbol.in_model(steps) for symbol in self.symbols}
 
     def place(self, program: Program, steps: Sequence[Quantities]) -> Placed:
+        """Add the constraints to a program, and return where they lie in it."""
         return self._hard.place(program, self._given(steps))
 
     @cached_property
@@ -136,7 +137,7 @@ class Additions:
         return self._place_softly(program, steps, excess).cost
 
     def _settle_own_variables(self, steps: Sequence[Quantities]) -> None:
-        """At a power flow they take the values that break the constraints least, and among those that cost least."""
+        """Set the user's variables to the values that break the constraints least, and among those cost least."""
         program = Program()
         excess = Affine.variables(program.declare("nonneg", 1)[:, 0])
         placed = self._place_softly(program, steps, excess)

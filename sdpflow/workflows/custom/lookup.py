@@ -11,7 +11,7 @@ from sdpflow.study.problem import Problem
 
 
 def bus_voltages(problem: Problem, bus: str) -> sp.csr_array:
-    """(phases, nodes): the voltages that the limits see."""
+    """The rows over the node voltages that give a bus's monitored voltages."""
     monitored = problem.grid.monitored
     if bus not in monitored.at_bus:
         raise InputError(f'{problem.study.name}: unknown or dead bus "{bus}"{suggestion(bus, monitored.at_bus)}')
@@ -19,7 +19,7 @@ def bus_voltages(problem: Problem, bus: str) -> sp.csr_array:
 
 
 def sending_end(net: TwoPorts, name: str) -> tuple[sp.csr_array, sp.csr_array]:
-    """A branch's voltages at the end nearer the source, (count, nodes), and its currents away from it.
+    """The rows that give a branch's voltages at the end nearer the source, and its currents away from it.
 
     For a transformer they are those of the windings on that side.
     """
@@ -48,7 +48,7 @@ def sending_end(net: TwoPorts, name: str) -> tuple[sp.csr_array, sp.csr_array]:
 
 
 def device_phases(problem: Problem, device: str) -> np.ndarray:
-    """A volt-var curve is part of the load, and has no power of its own in a relaxation."""
+    """The numbers of a device's phases. A volt-var curve is part of the load, and has no power of its own here."""
     rows = problem.demand.device_phases.rows
     names = [row.device if row.control != "volt-var" else None for row in rows]
     if device not in names:

@@ -11,7 +11,7 @@ from sdpflow.formulations.quantities import Formula, Quantities
 
 
 class Symbol(cp.Variable):
-    """The real parts of a quantity's entries, then the imaginary ones."""
+    """A variable that holds the real parts of a physical quantity's entries, and then their imaginary parts."""
 
     def __init__(self, name: str, formula: Formula, step: int, shape: tuple[int, ...], typical: float) -> None:
         """`step` counts from 0. `typical` is about the size of the largest entry."""
