@@ -7,49 +7,51 @@ from sdpflow.io.arguments import checked
 from sdpflow.io.study_file import revise
 from sdpflow.results.records import Part, SolverReport, Status, Violation
 from sdpflow.results.results import Result
+from sdpflow.study.controls import find_regulators
 from sdpflow.study.study import Study
-from sdpflow.study.switching import find_regulators
 
 
 class Tap(Part):
+    """Where a controlled regulator stands during a period, in OpenDSS's tap numbers."""
+
     regulator: str
     control: Literal["local", "remote"]
     tap: int
-    """From −16 to 16. For a local regulator, where it spends the most steps of the replay."""
+    """A local regulator spends the most steps of the replay here."""
     lowest: int
     highest: int
     operations: int
-    """Tap changes within the period."""
+    """The tap moves by so many steps within the period."""
 
 
 class Curve(Part):
-    """No reactive power up to `p1_kw`, then a straight line to absorbing `kvar` at `p2_kw`. Powers are per phase."""
+    """A watt-var curve. It absorbs nothing up to `p1_kw`, and then more, up to `kvar` at `p2_kw`, on each phase."""
 
     device: str
     bus: str
     kw: float
-    """The rated output."""
+    """This is the rated output."""
     p1_kw: float
     p2_kw: float
     kvar: float
     watt_var: tuple[float, float]
-    """The breakpoints as fractions of `kw`, as a study file takes them."""
+    """These are the breakpoints as fractions of `kw`, as a study file takes them."""
     sample_kw: list[float] = []
     sample_kvar: list[float] = []
-    """The injections in the mixed-integer program, at each of the period's samples."""
+    """These are the injections in the mixed-integer program, at each of the period's samples."""
 
 
 class Period(Part):
-    """Figures come from the AC replay of every step, unless named otherwise. With no plan, most are empty."""
+    """One period's plan. Its figures come from the AC replay unless named otherwise, and are empty with no plan."""
 
     number: int
     start_h: float
     end_h: float
-    """Hours from the start of the horizon. A study with no horizon is one period of one hour."""
+    """Hours count from the start of the horizon. A study with no horizon is one period of one hour."""
     first_step: int
     last_step: int
     samples: list[int]
-    """The steps that the program saw. Steps count from 1."""
+    """The program saw these steps. Steps count from 1."""
     status: Status
     summary: str
     open: list[str] = []
@@ -58,10 +60,10 @@ class Period(Part):
     mip_gap: float | None = None
     timed_out: bool = False
     estimated_loss_kw: float | None = None
-    """The linear model's mean loss for this plan, over the samples."""
+    """This is the linear model's mean loss for this plan, over the samples."""
     linear_best_kw: float | None = None
     bound_kw: float | None = None
-    """That of the best plan within the linear model's limits, and the least possible. `mip_gap` lies between them."""
+    """These are the linear model's least loss found, and its lower bound. `mip_gap` lies between them."""
     chosen_by: Literal["linear model", "ranking", "repair"] | None = None
     """In the AC power flow the linear model's best plan was the best, or lost more, or broke a limit."""
     plans_replayed: int = 0
@@ -69,11 +71,11 @@ class Period(Part):
     energy_loss_kwh: float | None = None
     loss_before_kw: float | None = None
     violated_steps_before: int | None = None
-    """With the study's own switches and taps, local regulators acting, and no designed curve. Both are None if that
-    leaves some load or device without supply."""
+    """These hold with the study's own switches and taps, local controls acting, and no designed curve. Both are None if
+    that leaves some load or device without supply."""
     feasible: bool = False
     violations: list[Violation] = []
-    """For each limit and element its worst step; the worst first, and at most 50."""
+    """Each limit is listed at its worst step for each element. The worst come first, and there are at most 50."""
     violation_count: int | None = None
     """This counts them all, listed or not."""
     violated_steps: int = 0
@@ -82,11 +84,11 @@ class Period(Part):
     step_loss_kw: list[float | None] = []
     step_v_min_pu: list[float | None] = []
     step_v_max_pu: list[float | None] = []
-    """One entry for each step; None where the power flow did not converge."""
+    """These have an entry for each step, which is None where the power flow did not converge."""
     profile_step: int | None = None
     voltages_pu: dict[str, dict[str, float]] = {}
     voltages_before_pu: dict[str, dict[str, float]] = {}
-    """{bus: {phase: magnitude}} as the limits measure them, in `profile_step`, where the plan's voltage is lowest."""
+    """These are {bus: {phase: magnitude}} in `profile_step`, the step in which the plan's voltage is lowest."""
     time_s: float = 0.0
     cpu_s: float = 0.0
 
@@ -101,9 +103,9 @@ class ReconfigureResult(Result):
     energy_loss_kwh: float | None = None
     loss_before_kw: float | None = None
     feasible: bool = False
-    """Whether every period has a plan whose replay meets every limit."""
+    """This is true if every period has a plan whose replay meets every limit."""
     switches: list[str] = []
-    """The lines that the plan could open or close."""
+    """The plan could open or close these lines."""
     open_before: list[str] = []
     peak_period: int | None = None
     solver: SolverReport | None = None
@@ -111,7 +113,7 @@ class ReconfigureResult(Result):
 
     @checked
     def study_for(self, period: int = 1) -> Study:
-        """The study with one period's switches, taps and curves set, for `solve` and `power_flow`.
+        """Return the study with one period's switches, taps and curves set, for `solve` and `power_flow`.
 
         Those hold every tap, so a local regulator stands at its commonest. A horizon of built-in profiles is cut to the
         period; one that reads tables stays whole.
@@ -152,7 +154,7 @@ class ReconfigureResult(Result):
 
 
 def with_plan(study: Study, opened: list[str], taps: dict[str, int], curves: dict[str, tuple[float, float]]) -> Study:
-    """Exactly the lines in `opened` are open. `taps` and `curves` are keyed by the names in results."""
+    """Return the study with just the lines in `opened` open, and with these taps and curves, keyed as in results."""
     settings = study.settings
     closed_before = {name.removeprefix("line.") for name in study.settings.switches.close}
     closed = [
@@ -168,6 +170,8 @@ def with_plan(study: Study, opened: list[str], taps: dict[str, int], curves: dic
         for setting in settings.regulator
         for found in find_regulators(study, setting.name)
     ]
+    listed = {table["name"] for table in regulators}
+    regulators += [{"name": name, "tap": tap} for name, tap in taps.items() if name not in listed]
     units: list[dict[str, Any]] = []
     for dg in settings.dg:
         table = dg.model_dump(exclude_none=True)

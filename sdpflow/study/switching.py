@@ -5,11 +5,7 @@ from collections.abc import Collection
 from sdpflow.errors import InputError, suggestion
 from sdpflow.network.feeder import Feeder, Line
 from sdpflow.study.controls import at_own_positions, discrete_elements
-from sdpflow.study.controls import find_regulators as find_regulators
-from sdpflow.study.controls import with_taps as with_taps
 from sdpflow.study.study import Study
-
-TAP_STEP = 0.00625
 
 
 def find_line(study: Study, name: str, where: str) -> Line:

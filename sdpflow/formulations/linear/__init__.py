@@ -1,1 +1,1 @@
-"""Private: LinDist3Flow and its optimal power flow."""
+"""LinDist3Flow and its optimal power flow."""

@@ -2,7 +2,7 @@
 
 About the flat profile these are Sankur et al.'s (27)-(31); about an AC solution, Brady and von Meier's (1)-(4) and (8).
 The unknowns y are changes from the reference: `ξ = ΔE / 2E + j Δθ` at each coordinate, then the power ΔS that each
-branch delivers. With a two-port's open-circuit voltage W in the place of the sending voltage, the same rows serve
+branch delivers. With a branch's open-circuit voltage W in the place of the sending voltage, the same rows serve
 lines and transformers. A neutral has no angle to speak of, so there ξ is the change of voltage itself.
 """
 
@@ -14,7 +14,8 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from sdpflow.errors import InputError
 from sdpflow.formulations.blocks.derivation import two_ports
-from sdpflow.formulations.blocks.twoports import NEUTRAL, TwoPorts
+from sdpflow.formulations.blocks.twoports import NEUTRAL
+from sdpflow.formulations.linear.branches import Branches, summed_at, two_port_branches
 from sdpflow.network.cache import cached
 from sdpflow.network.sparse import assemble, scaled
 from sdpflow.powerflow.flow import PowerFlow
@@ -23,139 +24,125 @@ from sdpflow.study.demand import Step
 from sdpflow.study.device_phases import volt_var
 
 _FOLLOWS = 0.5
-"""An outlet follows its own block's inlets if W is within this share of its voltage; else another feeds it."""
+"""An outlet follows its own branch's inlets if W is within this share of its voltage; else another feeds it."""
 _NO_VOLTAGE = 1e-6
+"""A port with less voltage than this is taken to have 1 pu, so that nothing is divided by zero."""
 _MOST_PASSES = 200
 _SETTLED = 1e-13
 """The linear power flow has converged when no port voltage moves by this."""
 
 
 def _complex_unknowns(rows: np.ndarray, first: int, shape: tuple[int, int]) -> sp.csr_array:
-    """From y to complex unknowns in `rows`: their real parts start at `first`, and their imaginary parts follow."""
+    """Return the map from y to complex unknowns. Their real parts start at `first`, and imaginary ones follow."""
     return assemble(np.tile(rows, 2), first + np.arange(2 * len(rows)), np.repeat([1, 1j], len(rows)), shape)
 
 
-def _summed_at(coordinate: np.ndarray, count: int) -> sp.csr_array:
-    """From terminals to their sums at each of `count` coordinates."""
-    return assemble(coordinate, np.arange(len(coordinate)), 1.0, (count, len(coordinate)))
-
-
 class Linearisation:
-    """Holds `voltage_law y = 0` and `balance y + offset + share · (port powers) = 0`.
+    """The equations `voltage_law y = 0` and `balance y + offset + share · (port powers) = 0`.
 
     The first `sources` rows of the balance are no equations, but the change in the power that the sources deliver.
 
     Attributes
     ----------
     xi, du
-        From y to ξ, and to the change of voltage, at each coordinate.
+        These map y to ξ, and to the change of voltage `unit` × ξ, at each coordinate.
     dS, dJ
-        From y to the changes of power and of current at each outlet.
+        These map y to the changes of power and of current at each outlet.
     port_magnitude, port_change
-        Each port's voltage magnitude at the reference, and the matrix from y to its change.
+        Each port's voltage magnitude at the reference, and the map from y to its change.
     share
-        From the ports' powers to what they take from each coordinate.
+        It maps the ports' powers to what they take from each coordinate.
     """
 
-    def __init__(self, net: TwoPorts, reference: FlowSolution, *, flat: bool) -> None:
+    def __init__(self, net: Branches, reference: FlowSolution, *, flat: bool) -> None:
         """`flat` says that the reference is the profile with no load, in which the shunts draw nothing yet."""
         self.net = net
         self.reference = reference
         self.sources = len(net.problem.grid.emf)
-        self._u = net.coordinates.from_nodes @ reference.V
-        self._is_phase = np.abs(self._u) >= NEUTRAL
-        self._unit = np.where(self._is_phase, self._u, 1.0)  # du = unit × ξ
+        self._u = net.from_nodes @ reference.V
+        self.is_phase = np.abs(self._u) >= NEUTRAL
+        self.unit = np.where(self.is_phase, self._u, 1.0)
         self._lay_out_unknowns()
 
-        unloaded = net.vectors(reference, loaded=not flat)
-        unloaded[net.outlets.block, net.outlets.position] = 0
-        W = self._open_circuit_voltages(unloaded)
+        ports = sp.csr_array(net.problem.demand.across @ net.to_nodes)
+        W = self._open_circuit_voltages()
+        shunt_power = self.unit * (net.shunts @ self._u).conj()
         self.voltage_law = self._voltage_law(W)
-        self.balance = self._power_balance(W, unloaded)
-        self.offset = self._shunt_power() * flat - self._unit * (net.ports.T @ reference.port_currents).conj()
-        self._connect_ports()
+        self.balance = self._power_balance(W, shunt_power)
+        self.offset = shunt_power * flat - self.unit * (ports.T @ reference.port_currents).conj()
+        self._connect(ports)
 
     def _lay_out_unknowns(self) -> None:
-        coordinates = len(self.net.lead)
-        outlets = len(self.net.defining)
+        coordinates = len(self._u)
+        outlets = len(self.net.receiving)
         free = np.arange(self.sources, coordinates)
         self.size = 2 * (len(free) + outlets)
         self.xi = _complex_unknowns(free, 0, (coordinates, self.size))
         self.dS = _complex_unknowns(np.arange(outlets), 2 * len(free), (outlets, self.size))
-        self.du = scaled(self.xi, self._unit)
-        self.dJ = scaled(self.dS, 1 / self._unit[self.net.outlets.coordinate]).conj()
+        self.du = scaled(self.xi, self.unit)
+        self.dJ = scaled(self.dS, 1 / self.unit[self.net.receiving]).conj()
 
-    def _open_circuit_voltages(self, unloaded: np.ndarray) -> np.ndarray:
-        """W at each outlet, from the blocks' vectors with no current drawn. Where it says nothing, the outlet's own."""
-        at = self.net.outlets.coordinate
-        W = self.net.outlets.voltage.at(unloaded)
-        follows = self._is_phase[at] & (np.abs(W - self._u[at]) < _FOLLOWS * np.abs(self._u[at]))
-        return np.where(follows, W, self._unit[at])
+    def _open_circuit_voltages(self) -> np.ndarray:
+        """Return W at each outlet. Where W is far from the outlet's own voltage, that voltage stands in for it."""
+        at = self.net.receiving
+        W = self.net.open_circuit @ self._u + self.net.emf
+        follows = self.is_phase[at] & (np.abs(W - self._u[at]) < _FOLLOWS * np.abs(self._u[at]))
+        return np.where(follows, W, self.unit[at])
 
     def _voltage_law(self, W: np.ndarray) -> sp.csr_array:
-        """Sankur's (29) and (30), Brady's (3) and (8), over each branch m → n. With M + jN = Γ ∘ conj(Z):
+        """Return Sankur's (29) and (30), Brady's (3) and (8), over each branch m → n. With M + jN = Γ ∘ conj(Z):
 
             E_m = E_n + 2 M P − 2 N Q,        θ_m = θ_n − N P − M Q.
 
         The rows are the changes of these, the first halved and the second times |W| |u| cos(θ_m − θ_n).
         """
-        net = self.net
-        at = net.outlets.coordinate
-        u = self._unit[at]
-        dW = net.on_inlets(net.outlets.voltage) @ self.du
-        drop = scaled(net.on_outlets(net.outlets.voltage) @ self.dJ, u.conj())  # −conj(u) Z dJ = −conj((M + jN) ΔS)
+        at = self.net.receiving
+        u = self.unit[at]
+        dW = self.net.open_circuit @ self.du
+        drop = scaled(self.net.impedance @ self.dJ, u.conj())  # conj(u) Z dJ = conj((M + jN) ΔS)
         cosine = (W * u.conj()).real
-        magnitude = scaled(dW, W.conj()) - scaled(self.xi[at], np.abs(u) ** 2) + drop
-        angle = scaled(dW, cosine / W) - scaled(self.xi[at], cosine) + drop
+        magnitude = scaled(dW, W.conj()) - scaled(self.xi[at], np.abs(u) ** 2) - drop
+        angle = scaled(dW, cosine / W) - scaled(self.xi[at], cosine) - drop
         return sp.csr_array(sp.vstack([magnitude.real, angle.imag], format="csr"))
 
-    def _shunt_power(self) -> np.ndarray:
-        return np.asarray(self._unit * (self.net.shunts @ self._u).conj())
-
-    def _power_balance(self, W: np.ndarray, unloaded: np.ndarray) -> sp.csr_array:
-        """Sankur's (28), Brady's (1), at each coordinate: the power that leaves less the power that arrives.
+    def _power_balance(self, W: np.ndarray, shunt_power: np.ndarray) -> sp.csr_array:
+        """Return Sankur's (28), Brady's (1), at each coordinate: the power that leaves less the power that arrives.
 
         A branch draws what it delivers, so its loss stays as it is in the reference.
         """
         net = self.net
-        inlets = net.inlets
-        outlets = net.outlets
-        at_inlets = _summed_at(inlets.coordinate, len(net.lead))
         # Beside a neutral the currents must sum exactly: any rest would flow through the earthing and shift them all.
-        has_neutral = np.isin(outlets.block, outlets.block[~self._is_phase[outlets.coordinate]])
-        sending = np.where(has_neutral, self._unit[outlets.coordinate], W)
-        passed_on = net.on_outlets(inlets.current) @ scaled(self.dS, 1 / sending).conj()
-        into_branches = at_inlets @ (net.on_inlets(inlets.current) @ self.du + passed_on)
-        into_shunts = (net.shunts + net.offsets) @ self.du
+        has_neutral = np.isin(net.branch, net.branch[~self.is_phase[net.receiving]])
+        sending = np.where(has_neutral, self.unit[net.receiving], W)
+        drawn = net.passed_on @ scaled(self.dS, 1 / sending).conj()
+        drawn += (net.admittance + net.shunts + net.offsets) @ self.du
 
         # Δ(u conj(I)) = u conj(ΔI) + ξ u conj(I); the second part counts for the currents that flow with no load.
-        no_load_power = self._shunt_power() + self._unit * (at_inlets @ inlets.current.at(unloaded)).conj()
-        leaving = scaled((into_branches + into_shunts).conj(), self._unit)
-        leaving = leaving + scaled(self.xi, no_load_power * self._is_phase)
-        arriving = _summed_at(outlets.coordinate, len(net.lead)) @ self.dS
+        no_load_power = shunt_power + self.unit * (net.admittance @ self._u).conj()
+        leaving = scaled(drawn.conj(), self.unit) + scaled(self.xi, no_load_power * self.is_phase)
+        arriving = summed_at(net.receiving, len(self._u)) @ self.dS
         return sp.csr_array(leaving - arriving)
 
-    def _connect_ports(self) -> None:
-        ports = self.net.ports
+    def _connect(self, ports: sp.csr_array) -> None:
         voltage = ports @ self._u
         voltage = np.where(np.abs(voltage) > _NO_VOLTAGE, voltage, 1.0)
         self.port_magnitude = np.abs(voltage)
-        self.share = scaled(ports.T, self._unit, 1 / voltage)
+        self.share = scaled(ports.T, self.unit, 1 / voltage)
         self.port_change = sp.csr_array(scaled(ports @ self.du, self.port_magnitude / voltage).real)
 
     @cached_property
     def dV(self) -> sp.csr_array:
-        """From y to the changes of the node voltages."""
-        return sp.csr_array(self.net.coordinates.to_nodes @ self.du)
+        """This maps y to the changes of the node voltages."""
+        return sp.csr_array(self.net.to_nodes @ self.du)
 
     @cached_property
     def dI(self) -> sp.csr_array:
-        """From y to the changes of the series currents."""
-        net = self.net
-        return sp.csr_array(net.on_inlets(net.conductors) @ self.du + net.on_outlets(net.conductors) @ self.dJ)
+        """This maps y to the changes of the series currents."""
+        by_voltage, by_current = self.net.conductors
+        return sp.csr_array(by_voltage @ self.du + by_current @ self.dJ)
 
     def port_law(self, step: Step, segment: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Sankur's (27), Brady's (2): s = power + slope Δ|u| at each port. Returns the power and the slope.
+        """Return the power and the slope of Sankur's (27), Brady's (2): s = power + slope Δ|u| at each port.
 
         Volt-var curves follow the straight piece that holds the magnitudes `segment`, by default the reference's.
         """
@@ -172,9 +159,9 @@ class Linearisation:
         q_there, slope_there = volt_var(there, curves)
         extended = q_there + slope_there * (here - there)  # that piece, at the reference's voltage
         to_ports = demand.to_ports[:, demand.volt_var]
-        return power - 1j * (to_ports @ (extended - q_here).T).T, slope - 1j * (
-            to_ports @ (slope_there - slope_here).T
-        ).T
+        power_shift = (to_ports @ (extended - q_here).T).T
+        slope_shift = (to_ports @ (slope_there - slope_here).T).T
+        return power - 1j * power_shift, slope - 1j * slope_shift
 
     def _factorised(self, slope: np.ndarray) -> SuperLU:
         balance = (self.balance + self.share @ scaled(self.port_change, slope))[self.sources :]
@@ -185,13 +172,13 @@ class Linearisation:
             raise InputError(f"{self.net.problem.study.name}: {cause}") from None
 
     def _solve(self, factor: SuperLU, drawn: np.ndarray) -> np.ndarray:
-        """y, when the ports draw `drawn` beyond what the factorised slopes give."""
+        """Return y when the ports draw `drawn` beyond what the factorised slopes give."""
         right = -((self.share @ drawn.T).T + self.offset)[..., self.sources :]
         zeros = np.zeros((*right.shape[:-1], self.voltage_law.shape[0]))
         return np.asarray(factor.solve(np.concatenate([zeros, right.real, right.imag], axis=-1).T).T)
 
     def power_flow(self, step: Step, dispatch: np.ndarray) -> np.ndarray:
-        """y for a dispatch, or one row of y for each of a batch.
+        """Return y for a dispatch, or one row of y for each of a batch.
 
         The batch shares one factorisation, at the mean slope of the loads; the rest of each slope is iterated.
         """
@@ -210,7 +197,7 @@ class Linearisation:
         return y
 
     def monitored(self, y: np.ndarray) -> np.ndarray:
-        """The predicted phasors: the root of E, at the angle θ."""
+        """Return the phasors that y predicts at the monitored voltages: the root of E, at the angle θ."""
         reference = self.reference.monitored
         xi = ((self.net.problem.grid.monitored.rows @ self.dV) @ y.T).T / reference
         return np.asarray(reference * np.sqrt(np.maximum(1 + 2 * xi.real, 0.0)) * np.exp(1j * xi.imag))
@@ -218,5 +205,5 @@ class Linearisation:
 
 @cached
 def flat_model(flow: PowerFlow) -> Linearisation:
-    """LinDist3Flow about the voltages with no load."""
-    return Linearisation(two_ports(flow.problem, flow.flat, simplify=False), flow.flat, flat=True)
+    """Return LinDist3Flow about the voltages with no load."""
+    return Linearisation(two_port_branches(two_ports(flow.problem, flow.flat, simplify=False)), flow.flat, flat=True)

@@ -17,6 +17,8 @@ from sdpflow.study.demand import Step
 
 @dataclass(frozen=True)
 class LinearStep:
+    """One step's part of the program: the changes y from the reference, the devices' variables, and the cost."""
+
     y: Affine
     devices: Devices
     cost: Cost
@@ -24,6 +26,8 @@ class LinearStep:
 
 @dataclass(frozen=True)
 class LinearModel:
+    """The linear optimal power flow over a run of steps."""
+
     program: Program
     steps: list[LinearStep]
     cost: Cost
@@ -32,7 +36,7 @@ class LinearModel:
 def _add_power_flow(
     program: Program, model: Linearisation, y: Affine, devices: Devices, step: Step, segment: np.ndarray
 ) -> Affine:
-    """Sankur's (27)-(30). Returns the change in the power that each of the sources' ideal voltages delivers."""
+    """Add Sankur's (27)-(30), and return the change in the power that each ideal source voltage delivers."""
     program.equal(y.mapped(model.voltage_law))  # (29), (30)
     power, slope = model.port_law(step, segment)
     loads = y.mapped(model.port_change) * slope + power  # (27)
@@ -43,6 +47,7 @@ def _add_power_flow(
 
 
 def _view(model: Linearisation, y: Affine, source_power: Affine, step: Step) -> PhasorView:
+    """Express the voltages and currents in y, for the limits and the objective's terms."""
     problem = model.net.problem
     reference = model.reference
     source_currents = (source_power * (1 / problem.grid.emf)).conj() + reference.I[: model.sources]
@@ -60,6 +65,7 @@ def _add_step(
     segment: np.ndarray,
     loss_direction: np.ndarray,
 ) -> LinearStep:
+    """Add one step's devices, power flow and limits to the program."""
     problem = model.net.problem
     y = program.free(model.size)
     sides = problem.options.polygon_sides
@@ -78,7 +84,7 @@ def linear_model(
     segments: list[np.ndarray],
     loss_direction: np.ndarray,
 ) -> LinearModel:
-    """One linearisation, one choice of volt-var pieces and one row of loss directions for each step."""
+    """Build the program. Each step has its own linearisation, pieces of volt-var curves, and loss directions."""
     program = Program()
     built = [_add_step(program, flat, *each) for each in zip(models, steps, segments, loss_direction, strict=True)]
     add_storage(program, models[0].net.problem, [step.devices for step in built])

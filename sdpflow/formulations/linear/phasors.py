@@ -16,7 +16,7 @@ _ROUNDING = 1e-12
 
 
 def loss_factor(matrix: sp.csr_array) -> sp.csr_array:
-    """L with Lᴴ L the Hermitian part of a block-diagonal matrix, less any negative eigenvalues."""
+    """Factorise the Hermitian part of a block-diagonal matrix as Lᴴ L, without any negative eigenvalues."""
     rows = [np.zeros(0, np.intp)]
     cols = [np.zeros(0, np.intp)]
     values = [np.zeros(0)]
@@ -33,7 +33,7 @@ def loss_factor(matrix: sp.csr_array) -> sp.csr_array:
 
 
 def _loss_change(matrix: sp.csr_array, value: np.ndarray, change: Affine) -> Cost:
-    """How much Re(xᴴ M x) rises as x goes from `value` to `value + change`: its gradient's part, and ‖L change‖²."""
+    """Return the rise in Re(xᴴ M x) as x goes from `value` to `value + change`: a linear part, and ‖L change‖²."""
     if not len(change.vals) or not matrix.data.real.any():
         return Cost()
     gradient = (matrix @ value + matrix.conj().T @ value).conj()
@@ -48,7 +48,7 @@ class PhasorView:
     dV: Affine
     dI: Affine
     source_currents: Affine
-    """From each of the sources' ideal voltages."""
+    """These flow out of the sources' ideal voltages."""
     typical_head: np.ndarray
     """The first source's currents at which their squares are linearised."""
     lossless: bool = False
@@ -56,14 +56,14 @@ class PhasorView:
 
     @staticmethod
     def exact(state: FlowSolution) -> "PhasorView":
-        """A view with no variables, in which each term has its true value."""
+        """Return a view with no variables, in which each term has its true value."""
         dV = Affine.constant(np.zeros(len(state.V)))
         dI = Affine.constant(np.zeros(len(state.I)))
         source_currents = Affine.constant(state.I[: len(state.problem.grid.emf)])
         return PhasorView(state, dV, dI, source_currents, state.head_current)
 
     def network_loss(self) -> Cost:
-        """`Iᴴ R I` with its mutual terms, and the cores' `Vᴴ G V`: exact only as far as the phasors are."""
+        """Return the series loss `Iᴴ R I`, mutual terms included, plus the cores' `Vᴴ G V`."""
         reference = self.reference
         grid = reference.problem.grid
         series = _loss_change(grid.Z_lossy, reference.I, self.dI)
@@ -71,7 +71,7 @@ class PhasorView:
         return Cost(Affine.constant(reference.network_loss)) + series + cores
 
     def energy_cost(self, price: float) -> Cost:
-        """The sources' power has the curvature of the loss. At a negative price that is concave, and is left out."""
+        """Price the sources' power. Its curvature is the loss's, which a negative price makes concave and drops."""
         reference = self.reference
         grid = reference.problem.grid
         count = len(grid.emf)
@@ -88,7 +88,7 @@ class PhasorView:
         return Cost(power * price, loss.squares * max(price, 0.0) ** 0.5)
 
     def _relative(self, rows: sp.csr_array) -> tuple[np.ndarray, Affine]:
-        """The reference's `rows V`, and its relative change ξ: Re ξ in magnitude, and Im ξ in angle."""
+        """Return the reference's `rows V`, and its relative change ξ: Re ξ in magnitude, and Im ξ in angle."""
         value = rows @ self.reference.V
         return value, self.dV.mapped(rows) * (1 / value)
 
@@ -111,7 +111,7 @@ class PhasorView:
         return self.source_currents.split(len(self.typical_head))[0]
 
     def head_current_squared(self) -> Affine:
-        """The tangent 2 Re(I conj(I₀)) − |I₀|²."""
+        """Return the tangent 2 Re(I conj(I₀)) − |I₀|²."""
         return (self.head_current() * (2 * self.typical_head.conj())).real - np.abs(self.typical_head) ** 2
 
     def effort(self, moves: Affine) -> Cost:

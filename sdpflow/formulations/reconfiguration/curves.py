@@ -12,31 +12,34 @@ from sdpflow.conic.program import Program
 
 MILDEST = (0.8, 1.0)
 STEEPEST = (0.4, 0.5)
-"""The breakpoints of the curves that absorb the least and the most at every output."""
+"""The curves with these breakpoints absorb the least and the most at every output."""
 _CORNERS = np.array([MILDEST, STEEPEST, (0.4, 1.0), (0.8, 0.9)])
-"""Of the region that (8) allows."""
+"""These are the corners of the region of breakpoints that (8) allows."""
 
 
 def _lines(output: np.ndarray) -> np.ndarray:
-    """(outputs, corners): the middle segment of each corner's curve, extended."""
+    """Evaluate the extended middle segment of each corner's curve, as (outputs, corners)."""
     start, stop = _CORNERS.T
     return np.asarray((output[:, None] - start) / (stop - start))
 
 
 def absorption_range(output: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and the most that any curve absorbs at each output."""
     least, most = np.clip(_lines(output), 0.0, 1.0).T[:2]
     return least, most
 
 
 @dataclass(frozen=True)
 class CurveDesign:
+    """The variables of one inverter's curve, with its output and what it absorbs at each sample."""
+
     slope: Affine
     shift: Affine
     output: np.ndarray
     absorbed: Affine
 
     def breakpoints(self, x: np.ndarray) -> tuple[float, float]:
-        """Where the samples cannot tell the solver's curve from the mildest, that one."""
+        """Read (p₁, p₂) from a solution by (14). A curve that the samples cannot tell from the mildest becomes it."""
         if np.abs(self.absorbed.value(x) - absorption_range(self.output)[0]).max() < 1e-7:
             return MILDEST
         slope = self.slope.value(x)[0]
@@ -46,7 +49,7 @@ class CurveDesign:
 
 
 def add_curve(program: Program, output: np.ndarray, absorbed: Affine) -> CurveDesign:
-    """Tie each sample's `absorbed`, already held within `absorption_range`, to one curve."""
+    """Put each sample's `absorbed`, which is already held within `absorption_range`, on one curve."""
     slope = program.free(1)
     shift = program.free(1)
     program.between(Affine.stack([shift - slope * 0.4, slope * 0.8 - shift, slope - shift - 1.0]), lower=0.0)  # (16)

@@ -1,7 +1,6 @@
 """Singh et al.'s problem (DNR) for one period's samples, over one topology or over all."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,75 +8,82 @@ from sdpflow.conic.affine import Affine
 from sdpflow.conic.mixed_integer import ALWAYS, Squares
 from sdpflow.conic.program import Program
 from sdpflow.formulations.limits import port_voltage_limits
-from sdpflow.formulations.reconfiguration.condensed import (
-    NO_LIMITS,
-    NO_MARGINS,
-    SLACK,
-    Condensed,
-    Inputs,
-    Margins,
-    condense,
-    drop_angles,
-)
 from sdpflow.formulations.reconfiguration.curves import CurveDesign, absorption_range, add_curve
 from sdpflow.formulations.reconfiguration.network import Network
 from sdpflow.formulations.reconfiguration.products import dense, extent, zero_unless
-from sdpflow.formulations.reconfiguration.regulators import LAST_TAP, RANGE, add_local, add_remote
-from sdpflow.formulations.reconfiguration.response import Equations, Sample
-from sdpflow.study.problem import Problem
-from sdpflow.study.switching import TAP_STEP
+from sdpflow.formulations.reconfiguration.regulators import add_local, add_remote, rises
+from sdpflow.formulations.reconfiguration.sensitivities import (
+    NO_MARGINS,
+    SLACK,
+    Inputs,
+    RangedRows,
+    Sensitivities,
+    drop_angles,
+    sensitivities,
+)
+from sdpflow.formulations.reconfiguration.switched_flow import Sample, SwitchedFlow
 
 _LOWEST = 0.5
 _HIGHEST = 1.5
-"""What voltages are taken to stay within where the study sets no limit."""
+"""Where the study sets no limit, voltages are taken to stay between these two."""
 _WIDEST_ANGLE = 0.5
-"""Radians, across an open switch."""
+"""The angle across an open switch is taken to stay below this, in radians."""
 _BOX_ROUNDS = 3
 """A boost's range and its primary voltage's narrow each other; regulators in series need a round each."""
 _SOLVER_SLACK = 1e-5
-"""By how much a solver's own answer may miss its constraints."""
+"""A solver's own answer may miss its constraints by this much."""
 
 
 @dataclass(frozen=True)
-class Configuration:
+class Plan:
+    """A topology, taps and watt-var curves, with what the linear model predicts of them."""
+
     closed: np.ndarray
     taps: list[int]
-    """For each controlled regulator; a local one's is for the first sample."""
+    """There is one for each controlled regulator. A local one's is that of the first sample."""
     curves: list[tuple[float, float]]
-    absorbed: np.ndarray
-    """(inverters, samples), as shares of the reactive ratings."""
-    loss: float
-    excess: np.ndarray
-    """The worst over v_min, v_max and a current limit in the linear model. It is negative within them."""
+    loss: float = np.nan
+    """This and what follows are unknown for a plan that was found in the AC power flow alone."""
+    absorbed: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    """Each inverter absorbs this share of its reactive rating, as (inverters, samples)."""
+    excess: np.ndarray = field(default_factory=lambda: np.zeros(3))
+    """This is the worst excess over v_min, v_max and a current limit. It is negative within them."""
+
+    def with_tap(self, number: int, tap: int) -> "Plan":
+        return replace(self, taps=[*self.taps[:number], tap, *self.taps[number + 1 :]])
 
 
 @dataclass(frozen=True)
 class ReconfigurationModel:
-    problem: Problem
+    """The program (DNR), with the expressions from which a plan is read."""
+
+    network: Network
     program: Program
     cost: Squares
-    """The mean loss."""
+    """This is the mean loss."""
     impossible: bool
-    """Whether bounds alone show that some limit cannot be met."""
+    """This is true if the inputs' bounds alone show that some limit cannot be met."""
     closed: Affine
     boosts: Affine
     primaries: Affine
-    """One of each for every controlled regulator, at the first sample."""
+    """Each controlled regulator has one boost and one primary voltage here, those of the first sample."""
     curves: list[CurveDesign]
-    tables: list[Condensed]
+    tables: list[Sensitivities]
     inputs: np.ndarray
-    """(samples, inputs): the variables that the tables act on."""
+    """The tables act on these variables, as (samples, inputs)."""
 
-    def plan(self, x: np.ndarray) -> Configuration:
-        taps = np.rint(self.boosts.value(x) / self.primaries.value(x) / TAP_STEP).clip(-LAST_TAP, LAST_TAP)
+    def plan(self, x: np.ndarray) -> Plan:
+        """Read the plan from a solution of the program."""
+        shares = zip(self.network.controlled, self.boosts.value(x) / self.primaries.value(x), strict=True)
+        taps = [changer.positions[np.abs(rises(changer) - share).argmin()] for changer, share in shares]
         samples = zip(self.tables, self.inputs, strict=True)
-        excess = [table.excess(self.problem, np.append(x[own], 1.0)) for table, own in samples]
-        return Configuration(
+        excess = [table.excess(self.network.problem, np.append(x[own], 1.0)) for table, own in samples]
+        return Plan(
             self.closed.value(x) > 0.5,
-            taps.astype(int).tolist(),
+            taps,
             [curve.breakpoints(x) for curve in self.curves],
-            np.array([curve.absorbed.value(x) for curve in self.curves]),
             self.cost.value(x),
+            np.array([curve.absorbed.value(x) for curve in self.curves]),
             np.max(excess, axis=0),
         )
 
@@ -93,7 +99,7 @@ class _Box:
 
 
 def _widest_gaps(network: Network, inputs: Inputs) -> np.ndarray:
-    """The voltage across an open switch is bounded by the limits, where they apply to its own conductors."""
+    """Bound the voltage across each open switch: by the limits, where they apply to its own conductors."""
     problem = network.problem
     switches = network.radial.switches
     owner = np.repeat(np.arange(len(switches)), [len(switch.nodes) for switch in switches])
@@ -107,22 +113,21 @@ def _widest_gaps(network: Network, inputs: Inputs) -> np.ndarray:
     return np.where(inputs.angular, _WIDEST_ANGLE, magnitude)
 
 
-def _box(network: Network, inputs: Inputs, table: Condensed, sample: Sample, switches: np.ndarray) -> _Box:
-    """`switches` bounds the switches' inputs."""
+def _box(flow: SwitchedFlow, inputs: Inputs, table: Sensitivities, sample: Sample, switches: np.ndarray) -> _Box:
+    """Bound one sample's inputs by interval arithmetic, given the bounds `switches` on the switches' own."""
     least, most = absorption_range(sample.output)
-    changers = [network.controlled[number] for number in inputs.changer]
-    overshoot = np.array([changer.bandwidth / 2 if changer.control == "local" else 0.0 for changer in changers])
-    high = np.full(len(changers), _HIGHEST)
+    share, overshoot = flow.widest_boosts[:, inputs.changer]
+    high = np.full(len(share), _HIGHEST)
     for _ in range(_BOX_ROUNDS):
-        boost = RANGE * high + overshoot
+        boost = share * high + overshoot
         lower = np.r_[least, -boost, -switches]
         upper = np.r_[most, boost, switches]
         low, high = np.clip(extent(table.primary, lower, upper), _LOWEST, _HIGHEST)
     return _Box(lower, upper, low, high)
 
 
-def _add_limits(program: Program, limits: list[tuple[np.ndarray, Any, Any]], x: np.ndarray, box: _Box) -> bool:
-    """(1a) and (3a), floor ≤ rows x ≤ ceiling, for the rows that can bind within the box.
+def _add_limits(program: Program, limits: list[RangedRows], x: np.ndarray, box: _Box) -> bool:
+    """Add (1a) and (3a), floor ≤ rows x ≤ ceiling, for the rows that can bind within the box.
 
     Returns whether the box leaves room for every one.
     """
@@ -130,23 +135,22 @@ def _add_limits(program: Program, limits: list[tuple[np.ndarray, Any, Any]], x: 
     for rows, floor, ceiling in limits:
         low, high = extent(rows, box.lower, box.upper)
         possible &= bool((high >= floor - SLACK).all() and (low <= ceiling + SLACK).all())
-        ranged = np.column_stack([rows, np.broadcast_to(floor, len(rows)), np.broadcast_to(ceiling, len(rows))])
-        ranged = ranged[((low < floor) | (high > ceiling)) & (high > low)]
+        ranged = np.column_stack([rows, floor, ceiling])[((low < floor) | (high > ceiling)) & (high > low)]
         ranged = ranged[np.sort(np.unique(ranged.round(9) + 0.0, axis=0, return_index=True)[1])]
         program.between(dense(ranged[:, :-2], x), ranged[:, -2], ranged[:, -1])
     return possible
 
 
 def _add_switch_laws(
-    program: Program, table: Condensed, x: np.ndarray, y: Affine, most_current: np.ndarray, widest_gap: np.ndarray
+    program: Program, table: Sensitivities, x: np.ndarray, y: Affine, most_current: np.ndarray, widest_gap: np.ndarray
 ) -> None:
-    """(3b), |current| ≤ y M, and (6), |voltage across| ≤ (1 − y) M: one of the two vanishes at every switch."""
+    """Add (3b), |current| ≤ y M, and (6), |voltage across| ≤ (1 − y) M: one of the two vanishes at every switch."""
     zero_unless(program, dense(table.flows, x), y, -most_current, most_current)
     zero_unless(program, dense(table.gaps, x), 1.0 - y, -widest_gap, widest_gap)
 
 
 def _squares(rows: np.ndarray) -> tuple[np.ndarray, float]:
-    """As few rows as give the same sum of squares, with a constant."""
+    """Rewrite a sum of squared rows as a constant plus as few squared rows as possible."""
     used = np.append(np.abs(rows[:, :-1]).max(axis=0, initial=0.0) > 1e-12, True)
     triangle = np.linalg.qr(np.vstack([rows[:, used], np.zeros((used.sum(), used.sum()))]), mode="r")
     fewer = np.zeros((len(triangle), rows.shape[1]))
@@ -156,13 +160,18 @@ def _squares(rows: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def _switch_squares(rows: np.ndarray) -> np.ndarray:
-    """One switch's loss, in as few rows as it has independent currents. They all vanish when it opens."""
+    """Write one switch's loss in as few rows as it has independent currents. They all vanish when it opens."""
     vectors, sizes, _ = np.linalg.svd(rows, full_matrices=False)
     return np.asarray(vectors[:, sizes > 1e-7 * sizes[0]].T @ rows)
 
 
-def _losses(equations: Equations, table: Condensed, x: np.ndarray, y: Affine | None) -> Squares:
-    owner = equations.losses[1] if y is not None else np.full(len(table.losses), -1)
+def _losses(flow: SwitchedFlow, table: Sensitivities, x: np.ndarray, y: Affine | None) -> Squares:
+    """Return one sample's loss. The squares of a switch's own current have its binary y as their indicator."""
+    owner = np.full(len(flow.voltage), -1)
+    if y is not None:
+        switches, conductors = flow.network.switch_conductors
+        owner[conductors] = switches
+    owner = np.tile(owner, 2)
     rows, constant = _squares(table.losses[owner < 0])
     parts = [rows]
     indicators = [np.full(len(rows), ALWAYS)]
@@ -170,7 +179,7 @@ def _losses(equations: Equations, table: Condensed, x: np.ndarray, y: Affine | N
         real, imaginary = np.split(table.losses[owner == switch], 2)
         parts += [_switch_squares(real), _switch_squares(imaginary)]
         indicators.append(np.full(len(parts[-1]) + len(parts[-2]), binary))
-    return Squares(constant + equations.core_loss, dense(np.vstack(parts), x), np.concatenate(indicators))
+    return Squares(constant + flow.core_loss, dense(np.vstack(parts), x), np.concatenate(indicators))
 
 
 def _mean(costs: list[Squares]) -> Squares:
@@ -182,16 +191,16 @@ def _mean(costs: list[Squares]) -> Squares:
 
 
 def _add_curves(program: Program, samples: list[Sample], x: np.ndarray) -> list[CurveDesign]:
-    """(10)-(16): what each inverter absorbs, its input, lies on one watt-var curve at every sample."""
+    """Add (10)-(16): what each inverter absorbs, its input, lies on one watt-var curve at every sample."""
     outputs = np.array([sample.output for sample in samples]).T
     return [add_curve(program, output, Affine.variables(x[:, i])) for i, output in enumerate(outputs)]
 
 
 def _add_regulators(
-    program: Program, network: Network, inputs: Inputs, tables: list[Condensed], x: np.ndarray, boxes: list[_Box]
+    program: Program, network: Network, inputs: Inputs, tables: list[Sensitivities], x: np.ndarray, boxes: list[_Box]
 ) -> tuple[Affine, Affine]:
-    """(22) and (23). Returns each regulator's boost and primary voltage at the first sample."""
-    # These have an entry for each sample and coil.
+    """Add (22) and (23), and return each regulator's boost and primary voltage at the first sample."""
+    # These have an entry for each sample and boost.
     boost = Affine.variables(x[:, len(network.inverters) + np.arange(len(inputs.changer))].ravel())
     primary = Affine.stack([dense(table.primary, own) for table, own in zip(tables, x, strict=True)])
     low = np.concatenate([box.lowest_primary for box in boxes])
@@ -199,25 +208,19 @@ def _add_regulators(
     owner = np.tile(inputs.changer, len(tables))
     for number, changer in enumerate(network.controlled):
         mine = np.flatnonzero(owner == number)
-        if changer.control == "remote":
-            add_remote(program, boost[mine], primary[mine], low[mine], high[mine])
-            continue
-        coils = mine.reshape(len(tables), -1)
-        watched = coils[:, 0]  # a ganged regulator watches its first phase
-        others = coils[:, 1:]
-        add_local(program, changer, boost[watched], primary[watched], low[watched], high[watched])
-        program.equal(boost[others.ravel()] - boost[np.repeat(watched, others.shape[1])])
+        add = add_remote if changer.mode == "remote" else add_local
+        add(program, changer, boost[mine], primary[mine], low[mine], high[mine])
     firsts = np.unique(owner, return_index=True)[1]
     return boost[firsts], primary[firsts]
 
 
 def build_model(
-    equations: Equations, samples: list[Sample], closed: np.ndarray, *, switching: bool, margins: Margins = NO_MARGINS
+    flow: SwitchedFlow, samples: list[Sample], closed: np.ndarray, *, switching: bool, margins: np.ndarray = NO_MARGINS
 ) -> ReconfigurationModel:
-    """With `switching`, `closed` is only the topology that the others are described from."""
-    network = equations.network
+    """Build (DNR) for the topology `closed`, or with `switching` for every topology, described relative to that one."""
+    network = flow.network
     program = Program()
-    inputs, tables = condense(equations, samples, closed, switching=switching)  # the network: (2), (4) and (5)
+    inputs, tables = sensitivities(flow, samples, closed, switching=switching)  # the network: (2), (4) and (5)
     if switching:
         drop_angles(inputs, tables, closed)
     y = network.radial.add(program) if switching else None  # radiality: (19) and (20)
@@ -227,7 +230,7 @@ def build_model(
     boxes = []
     for sample, table, own in zip(samples, tables, x, strict=True):
         most_current = sample.most_current[inputs.angular.astype(int)]
-        boxes.append(_box(network, inputs, table, sample, np.where(closed[inputs.switch], widest_gap, most_current)))
+        boxes.append(_box(flow, inputs, table, sample, np.where(closed[inputs.switch], widest_gap, most_current)))
         program.between(Affine.variables(own), boxes[-1].lower, boxes[-1].upper)
         possible &= _add_limits(program, table.limits(network.problem, margins), own, boxes[-1])
         if y is not None:
@@ -235,9 +238,9 @@ def build_model(
     curves = _add_curves(program, samples, x)
     boosts, primaries = _add_regulators(program, network, inputs, tables, x, boxes)
     return ReconfigurationModel(
-        problem=network.problem,
+        network=network,
         program=program,
-        cost=_mean([_losses(equations, table, own, y) for table, own in zip(tables, x, strict=True)]),
+        cost=_mean([_losses(flow, table, own, y) for table, own in zip(tables, x, strict=True)]),
         impossible=not possible,
         closed=Affine.constant(closed) if y is None else y,
         boosts=boosts,
@@ -248,11 +251,14 @@ def build_model(
     )
 
 
-def model_of_plan(equations: Equations, samples: list[Sample], plan: Configuration) -> ReconfigurationModel:
-    """A program with no limits in which only the local regulators are free, to value a plan from elsewhere."""
-    model = build_model(equations, samples, plan.closed, switching=False, margins=NO_LIMITS)
-    remote = np.flatnonzero([changer.control == "remote" for changer in equations.network.controlled])
-    model.program.equal((model.boosts - model.primaries * (TAP_STEP * np.array(plan.taps)))[remote])
-    for curve, absorbed in zip(model.curves, plan.absorbed, strict=True):
+def model_of_plan(flow: SwitchedFlow, samples: list[Sample], plan: Plan) -> ReconfigurationModel:
+    """Build a program with no limits in which only the local regulators are free. Its optimum is a plan's loss."""
+    model = build_model(flow, samples, plan.closed, switching=False, margins=np.full(3, -np.inf))
+    for number, (changer, tap) in enumerate(zip(flow.network.controlled, plan.taps, strict=True)):
+        if changer.mode == "remote":
+            rise = changer.value(0) - 1 + tap * changer.winding.tap_step
+            model.program.equal((model.boosts - model.primaries * rise)[np.array([number])])
+    for curve, breakpoints in zip(model.curves, plan.curves, strict=True):
+        absorbed = np.interp(curve.output, breakpoints, [0.0, 1.0])
         model.program.between(curve.absorbed, absorbed - _SOLVER_SLACK, absorbed + _SOLVER_SLACK)
     return model

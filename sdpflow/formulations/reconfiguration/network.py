@@ -1,8 +1,7 @@
 """A study resolved for reconfiguration: its switches, regulators and curves, and the profile to linearise about."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,128 +10,90 @@ from scipy.sparse.linalg import splu
 from sdpflow.errors import InputError
 from sdpflow.formulations.limits import bands
 from sdpflow.formulations.reconfiguration.radiality import Radiality, radiality
-from sdpflow.network.feeder import Feeder, Regulator
-from sdpflow.network.grid import Branch, Grid
+from sdpflow.network.feeder import Feeder
+from sdpflow.network.grid import Grid
 from sdpflow.network.open_ties import dummy_ties, unreached_note
-from sdpflow.network.sparse import GROUND, assemble, differences, scaled
+from sdpflow.network.sparse import scaled
 from sdpflow.powerflow.circuit import LEAK, Circuit
+from sdpflow.powerflow.flow import PowerFlow
+from sdpflow.powerflow.solution import FlowSolution
+from sdpflow.study.controls import Discrete, TapChanger, discrete_elements, with_taps
 from sdpflow.study.problem import Problem, build_problem, listing
-from sdpflow.study.study import RegulatorSetting, Study
-from sdpflow.study.switching import find_line, find_regulators, operated, with_switches, with_taps
+from sdpflow.study.study import Study
+from sdpflow.study.switching import find_line, operated, with_switches
 
 _MOST_MISMATCH = 0.3
-"""Between the no-load voltages at the ends of an open switch; a shift of 30° gives 0.52."""
-
-
-@dataclass(frozen=True)
-class TapChanger:
-    regulator: Regulator
-    control: Literal["fixed", "local", "remote"]
-    ratio: float
-    """As the study has it."""
-    v_ref: float
-    bandwidth: float
-
-    @property
-    def name(self) -> str:
-        return self.regulator.name
-
-    @property
-    def key(self) -> tuple[str, int]:
-        return self.regulator.transformer, self.regulator.winding
-
-    def coils(self, grid: Grid) -> tuple[np.ndarray, sp.csr_array]:
-        """The nodes of each coil of the tapped winding, and the rows that give their voltages over the rated one."""
-        transformer = next(t for t in grid.feeder.transformers if t.name == self.regulator.transformer)
-        winding = transformer.windings[self.regulator.winding - 1]
-        ends = np.array([[grid.nodes.get((winding.bus, node), GROUND) for node in coil] for coil in winding.coils])
-        return ends, scaled(differences(ends, len(grid.nodes)), cols=grid.volts / (1e3 * winding.kv))
-
-
-@dataclass(frozen=True)
-class Inverter:
-    """A generator whose watt-var curve is to be designed. Its phases share the curve."""
-
-    name: str
-    device_phases: np.ndarray
+"""The no-load voltages at the ends of an open switch may differ by this, in per unit. A shift of 30° gives 0.52."""
+_NEAR_NEUTRAL = 0.3
+"""The linear model is about neutral taps, and so holds only for a winding whose ratio stays within this of 1."""
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """The unknowns w are the node voltages and then the series currents, as in the AC power flow."""
+    """A feeder with what `reconfigure` may decide on it."""
 
     problem: Problem
-    """With every switch closed and every tap at neutral."""
+    """It has every switch closed and the taps of `changers` at neutral."""
     feeder: Feeder
-    """As the study operates it."""
+    """This is the feeder as the study operates it."""
     radial: Radiality
     start: np.ndarray
-    """A radial topology: the study's own, or one near it."""
+    """This radial topology is the study's own, or one near it."""
     changers: list[TapChanger]
-    inverters: list[Inverter]
+    """These boost in the linear model, whether by a fixed ratio or under control."""
+    inverters: dict[str, np.ndarray]
+    """Each generator whose watt-var curve is to be designed has these device phases, which share the curve."""
+    held: list[str]
+    """The study makes these capacitors and series windings decisions, but reconfiguration leaves them alone."""
     notes: list[str]
 
     @property
     def open_before(self) -> list[str]:
-        """The lines that are open as the study operates the feeder."""
+        """These lines are open as the study operates the feeder."""
         return [line.name for line in self.feeder.lines if line.is_open]
 
     @cached_property
     def controlled(self) -> list[TapChanger]:
-        return [changer for changer in self.changers if changer.control != "fixed"]
+        return [changer for changer in self.changers if changer.mode != "fixed"]
+
+    @property
+    def only_switches(self) -> bool:
+        """This says whether there is no tap or curve to choose."""
+        return not (self.controlled or self.inverters)
 
     @cached_property
-    def size(self) -> int:
-        return sum(self.problem.grid.C.shape)
+    def switch_conductors(self) -> np.ndarray:
+        """This has a column for each conductor of a switch: the switch's number, and the conductor's."""
+        pairs = [(k, conductor) for k, switch in enumerate(self.radial.switches) for conductor in switch.conductors]
+        return np.array(pairs, np.intp).reshape(-1, 2).T
 
-    @cached_property
-    def conductors(self) -> list[np.ndarray]:
-        """Where in w each switch's currents are. Its voltage law has the same rows."""
-        return [len(self.problem.grid.nodes) + np.array(switch.conductors) for switch in self.radial.switches]
-
-    def opened(self, closed: np.ndarray) -> np.ndarray:
-        """Whether each entry of w is the current of an open switch."""
-        mask = np.zeros(self.size, bool)
-        for rows, state in zip(self.conductors, closed, strict=True):
-            mask[rows] = not state
-        return mask
+    def open_conductors(self, closed: np.ndarray) -> np.ndarray:
+        switch, conductor = self.switch_conductors
+        return np.asarray(conductor[~closed[switch]])
 
     def open_lines(self, closed: np.ndarray) -> list[str]:
+        """Name every line that is open in a topology, whether it is a switch or not."""
         chosen = {switch.name for switch, state in zip(self.radial.switches, closed, strict=True) if not state}
         return [line.name for line in self.problem.grid.feeder.lines if line.is_open or line.name in chosen]
 
     @cached_property
-    def flat(self) -> np.ndarray:
-        """The node voltages with no load, in the starting topology."""
+    def no_load(self) -> FlowSolution:
+        """The model is linear about these voltages, of the starting topology with no load, and about no current."""
         grid = self.problem.grid
-        opened = self.opened(self.start)
-        circuit = Circuit(grid, LEAK * sp.eye_array(len(grid.nodes), format="csr"))
+        nodes, conductors = grid.C.shape
+        opened = np.isin(np.arange(nodes + conductors), nodes + self.open_conductors(self.start))
+        circuit = Circuit(grid, LEAK * sp.eye_array(nodes, format="csr"))
         try:
             factor = splu(sp.csc_array(scaled(circuit.matrix, ~opened) + sp.diags_array(opened * 1.0)))
         except RuntimeError:
             cause = "the network equations are singular; look for a loop of branches with no impedance"
             raise InputError(f"{self.problem.study.name}: {cause}") from None
-        return np.asarray(factor.solve(circuit.right)[: len(grid.nodes)])
-
-    def boosts(self, changer: TapChanger) -> sp.csr_array:
-        """(size, coils): what an ideal rise of each coil's voltage, in phase with it, adds to the voltage law."""
-        grid = self.problem.grid
-        (ends, rows) = changer.coils(self.problem.grid)
-        branch = _transformer(grid, changer.regulator.transformer)
-        assert branch is not None
-        conductor = np.array(branch.conductors)
-        coil = np.arange(len(conductor)) % len(ends)
-        node = np.where(ends[:, 0] != GROUND, *ends.T)[coil]
-        turn = np.exp(1j * np.angle(rows @ self.flat))[coil]
-        entries = grid.C[node, conductor] / rows[coil, node] * turn
-        return assemble(len(grid.nodes) + conductor, coil, entries, (self.size, len(ends)))
-
-
-def _transformer(grid: Grid, name: str) -> Branch | None:
-    return next((b for b in grid.branches if b.kind == "transformer" and b.name == name), None)
+        V = factor.solve(circuit.right)[:nodes]
+        return replace(PowerFlow(self.problem).flat, V=V, I=np.zeros(conductors, complex))
 
 
 def _switch_names(study: Study, feeder: Feeder) -> set[str]:
+    """Name the lines that the study allows to switch."""
     wanted = study.settings.reconfiguration.switches
     if wanted is None:
         return {line.name for line in feeder.lines if line.switch or line.is_open}
@@ -141,31 +102,21 @@ def _switch_names(study: Study, feeder: Feeder) -> set[str]:
     return {find_line(study, name, "reconfiguration.switches").name for name in wanted}
 
 
-def _tap_changers(study: Study, feeder: Feeder) -> list[TapChanger]:
-    """The study's regulators, and the feeder's others, held where they stand."""
-    windings = {transformer.name: transformer.windings for transformer in feeder.transformers}
-    pairs = [(found, each) for each in study.settings.regulator for found in find_regulators(study, each.name)]
-    named = len(pairs)
-    pairs += [(regulator, RegulatorSetting(name=regulator.name)) for regulator in feeder.regulators]
-    changers: dict[tuple[str, int], TapChanger] = {}
-    for number, (regulator, setting) in enumerate(pairs):
-        ratio = windings[regulator.transformer][regulator.winding - 1].tap
-        band = setting.v_ref or regulator.v_ref, setting.bandwidth or regulator.bandwidth
-        changer = TapChanger(regulator, setting.control or "fixed", ratio, *band)
-        if changer.key in changers and number < named:
-            raise InputError(f'{study.name}: regulator "{setting.name}": its winding already has a [[regulator]] table')
-        changers.setdefault(changer.key, changer)
-    return list(changers.values())
+def _boosting(study: Study, elements: list[Discrete], grid: Grid) -> list[TapChanger]:
+    """Choose the tap changers that the linear model holds: those that are live on every phase, and near neutral."""
+    live = {branch.name: len(branch.conductors) for branch in grid.branches if branch.kind == "transformer"}
+    changers = []
+    for changer in (element for element in elements if isinstance(element, TapChanger)):
+        ratios = np.array([changer.value(position) for position in (changer.position, *changer.positions)])
+        if live.get(changer.transformer.name) == (len(changer.transformer.windings) - 1) * len(changer.winding.coils):
+            changers += [changer] if np.abs(ratios - 1).max() < _NEAR_NEUTRAL else []
+        elif changer.mode != "fixed":
+            raise InputError(f'{study.name}: regulator "{changer.name}": its transformer is not live on every phase')
+    return changers
 
 
-def _is_whole(grid: Grid, changer: TapChanger) -> bool:
-    transformer = next(t for t in grid.feeder.transformers if t.name == changer.regulator.transformer)
-    branch = _transformer(grid, transformer.name)
-    conductors = (len(transformer.windings) - 1) * len(transformer.windings[0].coils)
-    return branch is not None and len(branch.conductors) == conductors
-
-
-def _notes(problem: Problem, radial: Radiality, changers: list[TapChanger]) -> list[str]:
+def _notes(problem: Problem, radial: Radiality, outside: list[Discrete]) -> list[str]:
+    """Say what reconfiguration leaves out. `outside` are the taps and capacitors that the linear model holds still."""
     device_phases = problem.demand.device_phases
     notes = list(problem.notes)
     if idle := list(dict.fromkeys(device_phases.device[device_phases.dispatched])):
@@ -185,16 +136,19 @@ def _notes(problem: Problem, radial: Radiality, changers: list[TapChanger]) -> l
     notes += [unreached_note(tie, "reconfiguration") for tie in dummy_ties(problem.study.feeder)]
     if radial.has_fixed_loop:
         notes.append("The feeder has a loop that no switch can open; it stays closed.")
-    if far := [c.name for c in changers if c.control == "local" and c.regulator.compensated]:
-        notes.append(f"These regulators hold their own terminals, with no line-drop compensation: {listing(far)}.")
+    if held := [element.name for element in outside if element.mode == "remote"]:
+        notes.append(f"Reconfiguration chooses no capacitors or series windings, so these stay put: {listing(held)}.")
+    if acting := [element.name for element in outside if element.mode == "local"]:
+        notes.append(f"These controls act in the AC replays, but stand still in the linear model: {listing(acting)}.")
     return notes
 
 
 def _check_switches(network: Network) -> None:
+    """Refuse a switch whose two ends could never be joined."""
     grid = network.problem.grid
     for switch in network.radial.switches:
         columns = grid.C[:, np.array(switch.conductors)]
-        if np.abs(columns.T @ network.flat).max() > _MOST_MISMATCH:
+        if np.abs(columns.T @ network.no_load.V).max() > _MOST_MISMATCH:
             raise InputError(
                 f'{network.problem.study.name}: reconfiguration.switches: line "{switch.name}" joins different phases '
                 "or voltages; list the switches without it"
@@ -202,7 +156,7 @@ def _check_switches(network: Network) -> None:
 
 
 def _without_dead_ends(study: Study, feeder: Feeder, names: set[str]) -> tuple[set[str], Problem]:
-    """An open switch on no loop stays open unless it supplies something. The problem has the other switches closed."""
+    """Drop open switches that are on no loop and supply nothing. Return the rest, and a problem that closes them."""
     problem = build_problem(study, with_switches(feeder, (), names))
     candidates = names - {switch.name for switch in radiality(problem.grid, names, study.name).switches}
     for name in (line.name for line in feeder.lines if line.is_open and line.name in candidates):
@@ -216,40 +170,36 @@ def _without_dead_ends(study: Study, feeder: Feeder, names: set[str]) -> tuple[s
     return names, problem
 
 
-def _live_changers(study: Study, feeder: Feeder, grid: Grid) -> list[TapChanger]:
-    changers = _tap_changers(study, feeder)
-    for changer in changers:
-        if changer.control != "fixed" and not _is_whole(grid, changer):
-            raise InputError(f'{study.name}: regulator "{changer.name}": its transformer is not live on every phase')
-    return [changer for changer in changers if _is_whole(grid, changer)]
-
-
-def _inverters(problem: Problem) -> list[Inverter]:
-    """The watt-var generators whose curves the study leaves open."""
+def _inverters(problem: Problem) -> dict[str, np.ndarray]:
+    """Find the watt-var generators whose curves the study leaves open."""
     device_phases = problem.demand.device_phases
     free = np.array([k for k in device_phases.of("watt-var") if np.isnan(device_phases.curve[k, 0])], np.intp)
     owners = device_phases.device[free]
-    return [Inverter(str(name), free[owners == name]) for name in dict.fromkeys(owners)]
+    return {str(name): free[owners == name] for name in dict.fromkeys(owners)}
 
 
 def _starting_topology(radial: Radiality, was_open: set[str]) -> np.ndarray:
-    """The switches that the study has open are the first to open, and then those with the fewest conductors."""
+    """Find a radial topology by opening first what the study has open, and then the switches with few conductors."""
     conductors = [len(switch.conductors) for switch in radial.switches]
     was_closed = [switch.name not in was_open for switch in radial.switches]
     return next(radial.topologies(np.lexsort((conductors, was_closed))))
 
 
 def build_network(study: Study) -> Network:
+    """Find a study's switches, regulators and inverters, and note what reconfiguration leaves out."""
     feeder = operated(study)
     names, problem = _without_dead_ends(study, feeder, _switch_names(study, feeder))
-    changers = _live_changers(study, feeder, problem.grid)
+    elements = discrete_elements(study, hold_stated=False)
+    changers = _boosting(study, elements, problem.grid)
     problem = build_problem(study, with_taps(problem.grid.feeder, {changer.key: 1.0 for changer in changers}))
     radial = radiality(problem.grid, names, study.name)
     was_open = {line.name for line in feeder.lines if line.is_open}
-    notes = _notes(problem, radial, changers)
+    outside = [element for element in elements if element not in changers]
+    notes = _notes(problem, radial, outside)
     if needed := sorted((was_open & names) - {switch.name for switch in radial.switches}):
         notes.append(f"Closed in every plan, as the only supply of some load or device: {listing(needed)}.")
     start = _starting_topology(radial, was_open)
-    network = Network(problem, feeder, radial, start, changers, _inverters(problem), notes)
+    held = [element.name for element in outside if element.mode == "remote"]
+    network = Network(problem, feeder, radial, start, changers, _inverters(problem), held, notes)
     _check_switches(network)
     return network

@@ -18,19 +18,19 @@ from sdpflow.study.problem import listing
 
 @dataclass(frozen=True)
 class Graph:
-    """Vertex 0 holds the sources."""
+    """A graph whose edges belong to switches. Vertex 0 holds the sources."""
 
     size: int
     ends: np.ndarray
-    """(edges, 2)"""
     switch: np.ndarray
-    """Of each edge."""
+    """Each edge has two vertices in `ends`, and the number of its switch here."""
 
     def pieces(self, closed: np.ndarray) -> int:
+        """Count the connected components that the closed switches leave."""
         return int(components(self.size, *self.ends[closed[self.switch]].T).max()) + 1
 
     def loops(self) -> list[int]:
-        """For each edge, one bit for each fundamental loop through it.
+        """Return for each edge an integer with one bit set for each fundamental loop through it.
 
         Edges can be removed together without cutting the graph exactly if these are independent modulo 2.
         """
@@ -58,12 +58,12 @@ class Graph:
         return bits
 
     def trees(self) -> float:
-        """How many spanning trees there are, by Kirchhoff's theorem."""
+        """Count the spanning trees, by Kirchhoff's theorem."""
         incidence = differences(self.ends, self.size)[:, 1:]
         return float(np.rint(np.exp(min(np.linalg.slogdet((incidence.T @ incidence).toarray())[1], 700.0))))
 
     def add_connectivity(self, program: Program, y: Affine) -> None:
-        """Singh et al.'s (19): every vertex sends one virtual unit to the source, over closed switches."""
+        """Add Singh et al.'s (19): every vertex sends one virtual unit to the source, over closed switches."""
         flow = program.free(len(self.ends))
         most = y[self.switch] * (self.size - 1.0)
         program.equal(flow.mapped(differences(self.ends, self.size).T.tocsr()[1:]) - 1.0)
@@ -72,7 +72,7 @@ class Graph:
 
 
 def _extended(basis: list[int], vectors: list[int]) -> list[int] | None:
-    """The basis with these vectors of bits, or None unless they are all independent modulo 2."""
+    """Extend a basis by these vectors of bits. Return None unless they are all independent modulo 2."""
     for vector in vectors:
         for other in basis:
             vector = min(vector, vector ^ other)
@@ -84,22 +84,24 @@ def _extended(basis: list[int], vectors: list[int]) -> list[int] | None:
 
 @dataclass(frozen=True)
 class Radiality:
-    """A topology is an array that says whether each of `switches` is closed."""
+    """The radial topologies of a feeder. A topology is an array that says whether each of `switches` is closed."""
 
     switches: list[Branch]
-    """Those that are open in some radial topologies, or in all."""
+    """Each of these is open in at least one radial topology."""
     buses: Graph
     phases: Graph
     same_phases: bool
-    """Whether every branch has the same phases, so that supplying a bus supplies them all."""
+    """If every branch has the same phases, supplying a bus supplies them all."""
     has_fixed_loop: bool
 
     def allows(self, closed: np.ndarray) -> bool:
+        """Say whether a topology is radial and supplies every phase."""
         tree = closed.sum() == self.buses.size - 1 and self.buses.pieces(closed) == 1
         return bool(tree and self.phases.pieces(closed) == 1)
 
-    def topologies(self, order: np.ndarray) -> Iterator[np.ndarray]:
-        """Every radial one; switches early in `order` are the first to open."""
+    def topologies(self, first_to_open: np.ndarray | None = None) -> Iterator[np.ndarray]:
+        """Enumerate every radial topology. `first_to_open` is an order of the switches."""
+        order = np.arange(len(self.switches)) if first_to_open is None else first_to_open
         loops = len(order) - self.buses.size + 1
         on_buses = self.buses.loops()
         on_phases = self.phases.loops()
@@ -126,7 +128,7 @@ class Radiality:
         return opening([], [], [])
 
     def exchanges(self, closed: np.ndarray, switch: int) -> Iterator[np.ndarray]:
-        """The radial topologies that close the open `switch` and open one other."""
+        """Yield the radial topologies that close the open `switch` and open one other."""
         for other in np.flatnonzero(closed):
             changed = closed.copy()
             changed[switch] = True
@@ -135,12 +137,12 @@ class Radiality:
                 yield changed
 
     def neighbours(self, closed: np.ndarray) -> Iterator[np.ndarray]:
-        """The radial topologies that are one exchange away."""
+        """Yield the radial topologies that are one branch exchange away."""
         for switch in np.flatnonzero(~closed).tolist():
             yield from self.exchanges(closed, switch)
 
     def add(self, program: Program) -> Affine:
-        """Binaries y, 1 where closed, that meet (19) and (20)."""
+        """Add and return binaries y, which are 1 where a switch is closed and meet (19) and (20)."""
         buses = self.buses
         y = program.binary(len(self.switches))
         buses.add_connectivity(program, y)
@@ -159,7 +161,7 @@ class Radiality:
 
 
 def _phase_pairs(grid: Grid, branch: Branch) -> list[tuple[int, int]]:
-    """The nodes between which a branch carries supply: along each conductor, or from coil to coil."""
+    """Pair the nodes between which a branch carries supply: along each conductor, or from coil to coil."""
     if branch.kind == "transformer":
         windings = next(t for t in grid.feeder.transformers if t.name == branch.name).windings
         starts = [[grid.nodes.get((w.bus, i or j), GROUND) for i, j in w.coils] for w in windings]
@@ -170,42 +172,40 @@ def _phase_pairs(grid: Grid, branch: Branch) -> list[tuple[int, int]]:
     return [pair for pair in pairs if GROUND not in pair]
 
 
-def _contracted(size: int, roots: list[int], pairs: list[list[tuple[int, int]]], switches: list[int]) -> Graph:
-    """`pairs` holds the edges of each branch. Vertices that the sources cannot reach at all are left out."""
-    chosen = set(switches)
-    fixed = [(roots[0], root) for root in roots] + [p for i, some in enumerate(pairs) if i not in chosen for p in some]
-    label = components(size, *np.array(fixed).T)
-    ends = label[np.array([p for i in switches for p in pairs[i]], np.intp).reshape(-1, 2)]
-    owner = np.repeat(np.arange(len(switches)), [len(pairs[i]) for i in switches])
-    reach = components(label.max() + 1, *ends.T)
-    root = label[roots[0]]
-    live = reach == reach[root]
-    number = np.cumsum(live & (np.arange(len(live)) != root))
-    number[root] = 0
-    kept = live[ends[:, 0]]
-    return Graph(int(live.sum()), number[ends[kept]], owner[kept])
-
-
 @dataclass(frozen=True)
 class _Wiring:
-    """The whole feeder as a graph, over its buses or over its nodes."""
+    """The whole feeder as a graph over its buses or its nodes. `pairs` holds the edges of each branch."""
 
     size: int
     roots: list[int]
     pairs: list[list[tuple[int, int]]]
-    """The edges of each branch."""
+
+    def _fixed(self, switches: list[int]) -> list[tuple[int, int]]:
+        chosen = set(switches)
+        return [pair for i, some in enumerate(self.pairs) if i not in chosen for pair in some]
 
     def contracted(self, switches: list[int]) -> Graph:
-        return _contracted(self.size, self.roots, self.pairs, switches)
+        """Contract every branch but `switches`, and leave out the vertices that the sources cannot reach at all."""
+        fixed = [(self.roots[0], root) for root in self.roots] + self._fixed(switches)
+        label = components(self.size, *np.array(fixed).T)
+        ends = label[np.array([pair for i in switches for pair in self.pairs[i]], np.intp).reshape(-1, 2)]
+        owner = np.repeat(np.arange(len(switches)), [len(self.pairs[i]) for i in switches])
+        reach = components(label.max() + 1, *ends.T)
+        root = label[self.roots[0]]
+        live = reach == reach[root]
+        number = np.cumsum(live & (np.arange(len(live)) != root))
+        number[root] = 0
+        kept = live[ends[:, 0]]
+        return Graph(int(live.sum()), number[ends[kept]], owner[kept])
 
     def has_fixed_loop(self, switches: list[int]) -> bool:
-        """Whether the other branches are more than a forest with the same pieces would need."""
-        chosen = set(switches)
-        fixed = {frozenset(pair) for i, some in enumerate(self.pairs) if i not in chosen for pair in some}
+        """Say whether the other branches have more edges than a forest with the same components."""
+        fixed = set(map(frozenset, self._fixed(switches)))
         return len(fixed) > self.size - len(set(self.roots)) - (self.contracted(switches).size - 1)
 
 
 def _over_buses(grid: Grid) -> _Wiring:
+    """Return the graph over the buses, which must be a tree."""
     number = {bus: i for i, bus in enumerate(dict.fromkeys(bus for bus, _ in grid.terminals))}
     bus_of = [number[bus] for bus, _ in grid.terminals]
     pairs = [
@@ -216,7 +216,7 @@ def _over_buses(grid: Grid) -> _Wiring:
 
 
 def _over_phases(grid: Grid) -> _Wiring:
-    """Neutrals supply nothing, so they are left out."""
+    """Return the graph over the nodes, which must stay connected. Neutrals supply nothing, so they are left out."""
     pairs = [
         [pair for pair in _phase_pairs(grid, branch) if branch.kind == "source" or grid.terminals[pair[0]][1] < 4]
         for branch in grid.branches
@@ -225,14 +225,14 @@ def _over_phases(grid: Grid) -> _Wiring:
 
 
 def _switchable(grid: Grid, names: set[str], buses: _Wiring, phases: _Wiring) -> list[int]:
-    """The branches among `names` that can open without cutting off some phase."""
+    """Find the branches among `names` that can open without cutting off some phase."""
     named = [i for i, b in enumerate(grid.branches) if b.kind == "line" and b.name in names and buses.pairs[i]]
     graph = phases.contracted(named)
     return [branch for k, branch in enumerate(named) if graph.pieces(np.arange(len(named)) != k) == 1]
 
 
 def radiality(grid: Grid, names: set[str], origin: str) -> Radiality:
-    """`grid` has every line in `names` closed."""
+    """Find the radial topologies that the lines in `names` allow. They are all closed in `grid`."""
     buses = _over_buses(grid)
     phases = _over_phases(grid)
     chosen = _switchable(grid, names, buses, phases)

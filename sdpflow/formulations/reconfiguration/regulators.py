@@ -4,40 +4,57 @@ import numpy as np
 
 from sdpflow.conic.affine import Affine
 from sdpflow.conic.program import Program
-from sdpflow.formulations.reconfiguration.network import TapChanger
 from sdpflow.formulations.reconfiguration.products import product, zero_unless
-from sdpflow.study.switching import TAP_STEP
+from sdpflow.study.controls import TapChanger
 
-LAST_TAP = 16
-RANGE = LAST_TAP * TAP_STEP
-_BITS = 6
+_STIFF = 1e-7
+"""A primary voltage whose bounds are closer than this is a constant."""
 
 
-def add_remote(program: Program, boost: Affine, primary: Affine, lower: np.ndarray, upper: np.ndarray) -> None:
-    """(23): one tap for all samples and coils. `lower` and `upper` bound `primary`."""
+def direction(changer: TapChanger) -> int:
+    """Return −1 for a local regulator that watches one winding and taps another, as its boost is a buck; else 1."""
+    control = changer.controls[0]
+    return -1 if changer.mode == "local" and control.watched_winding not in (None, control.winding) else 1
+
+
+def rises(changer: TapChanger) -> np.ndarray:
+    """Return the boost, as a share of the primary voltage, at each of a regulator's positions."""
+    return np.array([changer.value(position) for position in changer.positions]) ** direction(changer) - 1
+
+
+def add_remote(
+    program: Program, changer: TapChanger, boost: Affine, primary: Affine, lower: np.ndarray, upper: np.ndarray
+) -> None:
+    """Add (23): one tap, written in binary, for all samples and coils. `lower` and `upper` bound `primary`."""
+    last = changer.positions[-1]
+    neutral = changer.value(0) - 1
+    step = changer.winding.tap_step
     tap = program.free(1)
-    bits = program.binary(_BITS)
-    weights = 2.0 ** np.arange(_BITS)
+    bits = program.binary((2 * last).bit_length())
+    weights = 2.0 ** np.arange(len(bits))
     program.integers.append(tap.cols)
-    program.between(tap, -LAST_TAP, LAST_TAP)
-    program.equal((bits * weights).sum() - LAST_TAP - tap)
-    program.between(bits[np.arange(_BITS - 1)] + bits[np.full(_BITS - 1, _BITS - 1)], upper=1.0)  # at most 100000
+    program.between(tap, -last, last)
+    program.equal((bits * weights).sum() - last - tap)
+    too_high = np.flatnonzero(weights[:-1] + weights[-1] > 2 * last)  # these bits cannot join the highest
+    program.between(bits[too_high] + bits[np.full(len(too_high), len(bits) - 1)], upper=1.0)
     every = np.zeros(len(boost), np.intp)
-    if (upper - lower).max() < 1e-7:  # at a stiff source
-        program.equal(boost - tap[every] * (TAP_STEP * (lower + upper) / 2))
+    if (upper - lower).max() < _STIFF:
+        program.equal(boost - (tap[every] * step + neutral) * ((lower + upper) / 2))
         return
-    raised = primary * -float(LAST_TAP)
+    raised = primary * -float(last)
     for bit, weight in enumerate(weights):
         raised += product(program, bits[every + bit], primary, lower, upper) * weight
-    program.equal(boost - raised * TAP_STEP)
+    program.equal(boost - raised * step - primary * neutral)
 
 
 def add_local(
     program: Program, changer: TapChanger, boost: Affine, primary: Affine, lower: np.ndarray, upper: np.ndarray
 ) -> None:
-    """(22): the secondary is at the set point, unless the primary is so low or so high that the taps run out."""
-    first = (changer.v_ref - changer.bandwidth / 2) / (1 + RANGE)
-    second = (changer.v_ref + changer.bandwidth / 2) / (1 - RANGE)
+    """Add (22): the watched voltage is at its set point, unless the primary is so low or high that the taps run out."""
+    control = changer.controls[0]
+    least, most = rises(changer).min(), rises(changer).max()
+    first = (control.v_ref - control.bandwidth / 2) / (1 + most)
+    second = (control.v_ref + control.bandwidth / 2) / (1 + least)
     top = program.binary(len(boost))
     bottom = program.binary(len(boost))
     held = 1.0 - top - bottom
@@ -50,4 +67,4 @@ def add_local(
     zero_unless(program, at_top, top, lower, np.minimum(upper, first))
     zero_unless(program, between, held, np.maximum(lower, first), np.minimum(upper, second))
     zero_unless(program, at_bottom, bottom, np.maximum(lower, second), upper)
-    program.equal(boost - (at_top - at_bottom) * RANGE - (held * changer.v_ref - between))
+    program.equal(boost - at_top * most - at_bottom * least - (held * control.v_ref - between))

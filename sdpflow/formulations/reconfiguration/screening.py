@@ -4,29 +4,29 @@ A topology differs from the starting one in a few switches. Each that closes mus
 that opens no current, which is a small linear system in their own inputs. Thousands are solved as one stack.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
-from sdpflow.formulations.reconfiguration.condensed import SLACK, Condensed, condense
-from sdpflow.formulations.reconfiguration.response import Equations, Sample
+from sdpflow.formulations.reconfiguration.sensitivities import SLACK, Sensitivities, sensitivities
+from sdpflow.formulations.reconfiguration.switched_flow import Sample, SwitchedFlow
 
 _STACK_ENTRIES = 2_000_000
-"""Numbers in one stack: enough to hide Python's overhead, and few enough to stay near the processor's cache."""
+"""A stack of so many numbers hides Python's overhead, and still stays near the processor's cache."""
 _HOPELESS = np.array([0.05, 0.05, 0.25])
-"""An excess over v_min, v_max or a current limit that is far beyond the linear model's error."""
+"""Such an excess over v_min, v_max or a current limit is far beyond the linear model's error."""
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """What the linear model says of some topologies."""
+    """The linear model's loss and limits for some topologies, with a row for each."""
 
     closed: np.ndarray
-    """(topologies, switches)"""
     loss: np.ndarray
-    """The mean over the samples."""
     excess: np.ndarray
-    """(topologies, 3): the worst over v_min and v_max in pu, and over a current limit as its share. Negative within."""
+    """These are as in a `Plan`."""
 
     @property
     def within_limits(self) -> np.ndarray:
@@ -39,18 +39,16 @@ class Estimates:
         return Estimates(self.closed[rows], self.loss[rows], self.excess[rows])
 
     def __add__(self, other: "Estimates") -> "Estimates":
-        return Estimates(
-            np.concatenate([self.closed, other.closed]),
-            np.concatenate([self.loss, other.loss]),
-            np.concatenate([self.excess, other.excess]),
-        )
+        return Estimates(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
 
 
 class Screen:
-    def __init__(self, equations: Equations, samples: list[Sample]) -> None:
-        self.equations = equations
-        network = equations.network
-        self.inputs, self.tables = condense(equations, samples, network.start, switching=True)
+    """Estimates topologies from the sensitivities of the starting one."""
+
+    def __init__(self, flow: SwitchedFlow, samples: list[Sample]) -> None:
+        self.flow = flow
+        network = flow.network
+        self.inputs, self.tables = sensitivities(flow, samples, network.start, switching=True)
         self._losses = [np.asarray(np.linalg.qr(table.losses, mode="r")) for table in self.tables]
         inputs = len(self.inputs.switch)
         loops = int(np.count_nonzero(~network.start))
@@ -58,13 +56,18 @@ class Screen:
         limit_rows = sum(len(rows) for rows, _, _ in self.tables[0].limits(network.problem))
         entries = unknowns**2 + 10 * inputs + limit_rows
         self.work = entries * len(samples)
-        """A measure of what one topology costs."""
+        """The time that one topology takes is in proportion to this."""
         self.batch = max(_STACK_ENTRIES // entries, 1)
-        """How many topologies to pass at a time."""
+        """So many topologies are estimated at a time."""
 
-    def _inputs_of(self, table: Condensed, closed: np.ndarray) -> np.ndarray:
-        """(topologies, inputs + 1): the inputs that bring about each topology, and a 1 for the constant."""
-        start = self.equations.network.start
+    def batches(self, topologies: Iterator[np.ndarray]) -> Iterator[Estimates]:
+        """Estimate any number of topologies, a batch at a time."""
+        while batch := list(islice(topologies, self.batch)):
+            yield self.estimates(np.array(batch))
+
+    def _inputs_of(self, table: Sensitivities, closed: np.ndarray) -> np.ndarray:
+        """Return a row for each topology: the inputs that bring it about, and a 1 for the constant."""
+        start = self.flow.network.start
         changed = (closed != start)[:, self.inputs.switch]
         vanishing = np.where(start[self.inputs.switch, None], table.flows, table.gaps)
         x = np.zeros((len(closed), changed.shape[1] + 1))
@@ -78,11 +81,11 @@ class Screen:
         return x
 
     def estimates(self, closed: np.ndarray) -> Estimates:
-        """For the rows of `closed`, without those that are hopelessly far outside a limit."""
-        found = Estimates(closed, np.full(len(closed), self.equations.core_loss), np.full((len(closed), 3), -1.0))
+        """Estimate each row of `closed`, and leave out those that are hopelessly far outside a limit."""
+        found = Estimates(closed, np.full(len(closed), self.flow.core_loss), np.full((len(closed), 3), -1.0))
         for table, losses in zip(self.tables, self._losses, strict=True):
             x = self._inputs_of(table, found.closed)
             loss = found.loss + np.sum((x @ losses.T) ** 2, axis=1) / len(self.tables)
-            excess = np.maximum(found.excess, table.excess(self.equations.network.problem, x))
+            excess = np.maximum(found.excess, table.excess(self.flow.network.problem, x))
             found = Estimates(found.closed, loss, excess)[(excess <= _HOPELESS).all(axis=1)]
         return found

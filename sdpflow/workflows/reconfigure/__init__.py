@@ -1,1 +1,1 @@
-"""Private: the search over topologies, and its replay."""
+"""The workflow of `reconfigure`: search the linear model, and choose among its plans in the AC power flow."""

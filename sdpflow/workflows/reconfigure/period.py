@@ -1,8 +1,9 @@
 """One period: draw its samples, search the linear model, choose a plan by AC replays, and describe it."""
 
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from statistics import multimode
 from typing import Any
 
 import numpy as np
@@ -10,28 +11,32 @@ import numpy as np
 from sdpflow.errors import InputError
 from sdpflow.evaluation.violations import MOST_VIOLATIONS
 from sdpflow.formulations.measures import reference_voltages
-from sdpflow.formulations.reconfiguration.dnr import Configuration
+from sdpflow.formulations.reconfiguration.dnr import Plan, model_of_plan
 from sdpflow.formulations.reconfiguration.network import Network
-from sdpflow.formulations.reconfiguration.regulators import LAST_TAP
-from sdpflow.formulations.reconfiguration.response import Equations
+from sdpflow.formulations.reconfiguration.switched_flow import SwitchedFlow
+from sdpflow.optimize.branch_and_bound import Budget
 from sdpflow.results.plan import Curve, Period, Tap
 from sdpflow.results.records import finite
 from sdpflow.study.study import Study
-from sdpflow.study.switching import TAP_STEP
+from sdpflow.workflows.reconfigure.feasibility import replay_every_plan, search_locally, voltage_drop_is_proven
 from sdpflow.workflows.reconfigure.ranking import rank_topologies
-from sdpflow.workflows.reconfigure.regulated_replay import Trace, replay
-from sdpflow.workflows.reconfigure.repair import Repair
-from sdpflow.workflows.reconfigure.search import Search
-from sdpflow.workflows.reconfigure.summary import period_summary
-from sdpflow.workflows.reconfigure.trials import Trial, Trials
+from sdpflow.workflows.reconfigure.repair import repair_plans
+from sdpflow.workflows.reconfigure.replays import PeriodFlow, Replays, replay
+from sdpflow.workflows.reconfigure.search import TopologyRules
+from sdpflow.workflows.reconfigure.summary import Evidence, period_summary
 
 _OVERTIME = 0.2
-"""The share of the time limit that the AC replays get even where the search has used it all."""
+"""The AC replays get this share of the time limit even where the search has used it all."""
+_REPLAYS_TO_REFINE = 12, 400
+_REPLAYS_TO_BE_FEASIBLE = 60, 1200
+"""A period gets between so many replays, by the feeder's size: more while no plan is within the limits."""
+_VALUING_SECONDS = 30.0
+"""A program whose decisions are all fixed gets this long. It takes a fraction of a second."""
 
 
 @dataclass(frozen=True)
 class PeriodOutcome:
-    """Plain data, so that it can come back from another process."""
+    """A planned period and the search's effort, as plain data that can come back from another process."""
 
     period: Period
     method: str
@@ -40,6 +45,7 @@ class PeriodOutcome:
 
 
 def period_steps(study: Study) -> list[range]:
+    """Cut the study's steps into its periods."""
     starts = []
     for hour in study.settings.reconfiguration.period_starts_h:
         where = f"{study.name}: reconfiguration.period_starts_h: hour {hour:g}"
@@ -55,7 +61,7 @@ def period_steps(study: Study) -> list[range]:
 
 
 def draw_samples(study: Study, steps: range) -> list[int]:
-    """Some steps at random from each interval; all of an interval that has no more. Each interval has its own seed."""
+    """Draw some steps at random from each interval, or all of a short one. Each interval has its own seed."""
     settings = study.settings.reconfiguration
     length = max(round(settings.interval_minutes / 60 / study.step_hours), 1)
     drawn: list[int] = []
@@ -66,153 +72,174 @@ def draw_samples(study: Study, steps: range) -> list[int]:
     return drawn
 
 
-def _profile(trace: Trace, step: int) -> dict[str, dict[str, float]]:
-    """The voltages of a step, counted from 1. Empty where the power flow did not converge."""
-    magnitudes = trace.voltages[trace.steps.index(step - 1)]
+def _profile(flow: PeriodFlow, step: int) -> dict[str, dict[str, float]]:
+    """Return the voltages by bus and phase in a step, counted from 1; none if its power flow did not converge."""
+    magnitudes = flow.voltages[flow.steps.index(step - 1)]
     profile: dict[str, dict[str, float]] = {}
     if np.isfinite(magnitudes).all():
-        for (bus, phase), pu in zip(reference_voltages(trace.problem).labels, magnitudes.tolist(), strict=True):
+        for (bus, phase), pu in zip(reference_voltages(flow.problem).labels, magnitudes.tolist(), strict=True):
             profile.setdefault(bus, {})[phase] = pu
     return profile
 
 
 def _before(network: Network, steps: range, profile_step: int | None) -> dict[str, Any]:
-    """Empty if the study's own switches leave out something that the plan serves."""
-    local = [changer for changer in network.controlled if changer.control == "local"]
-    taps = tuple(int(np.clip(round((changer.ratio - 1) / TAP_STEP), -LAST_TAP, LAST_TAP)) for changer in local)
+    """Describe the study's own operation, unless its switches leave out something that the plan serves."""
     try:
-        trace = replay(network.problem.study, local, taps, steps)
+        flow = replay(network.problem.study, steps)
     except InputError:  # a device on an island
         return {}
-    if len(trace.problem.demand.element_ports) < len(network.problem.demand.element_ports):
+    if len(flow.problem.demand.element_ports) < len(network.problem.demand.element_ports):
         return {}
     return {
-        "loss_before_kw": finite(trace.loss.mean() * trace.problem.grid.base_kva),
-        "violated_steps_before": trace.violations()[1],
-        "voltages_before_pu": {} if profile_step is None else _profile(trace, profile_step),
+        "loss_before_kw": finite(flow.loss * flow.problem.grid.base_kva),
+        "violated_steps_before": flow.violations()[1],
+        "voltages_before_pu": {} if profile_step is None else _profile(flow, profile_step),
     }
 
 
-def _curves(network: Network, plan: Configuration, samples: list[int]) -> list[Curve]:
+def _curves(network: Network, plan: Plan, samples: list[int]) -> Iterator[Curve]:
+    """Describe a plan's watt-var curves in kW and kvar."""
     demand = network.problem.demand
     kva = network.problem.grid.base_kva
-    curves = []
-    for inverter, (start, stop), absorbed in zip(network.inverters, plan.curves, plan.absorbed, strict=True):
-        device_phase = demand.device_phases.rows[inverter.device_phases[0]]
-        kw = device_phase.power.real * kva
-        kvar = device_phase.curve[2] * kva
-        curves.append(
-            Curve(
-                device=inverter.name,
-                bus=device_phase.bus,
-                kw=kw,
-                p1_kw=start * kw,
-                p2_kw=stop * kw,
-                kvar=kvar,
-                watt_var=(start, stop),
-                sample_kw=(demand.output[samples, inverter.device_phases[0]] * kw).tolist(),
-                sample_kvar=(0.0 - absorbed * kvar).tolist(),
-            )
+    for (name, phases), curve, absorbed in zip(network.inverters.items(), plan.curves, plan.absorbed, strict=True):
+        first = demand.device_phases.rows[phases[0]]
+        kw = first.power.real * kva
+        kvar = first.curve[2] * kva
+        yield Curve(
+            device=name,
+            bus=first.bus,
+            kw=kw,
+            p1_kw=curve[0] * kw,
+            p2_kw=curve[1] * kw,
+            kvar=kvar,
+            watt_var=curve,
+            sample_kw=(demand.output[samples, phases[0]] * kw).tolist(),
+            sample_kvar=(0.0 - absorbed * kvar).tolist(),
         )
-    return curves
 
 
-def _taps(network: Network, plan: Configuration, trace: Trace) -> list[Tap]:
-    moving = iter(trace.taps.T)
-    taps = []
-    for changer, tap in zip(network.controlled, plan.taps, strict=True):
-        positions = next(moving) if changer.control == "local" else np.array([tap])
-        taps.append(
-            Tap(
-                regulator=changer.name,
-                control="local" if changer.control == "local" else "remote",
-                tap=int(np.bincount(positions + LAST_TAP).argmax()) - LAST_TAP,
-                lowest=int(positions.min()),
-                highest=int(positions.max()),
-                operations=int(np.abs(np.diff(positions)).sum()),
-            )
+def _taps(network: Network, plan: Plan, flow: PeriodFlow) -> Iterator[Tap]:
+    """Describe where each controlled regulator stands, and how much a local one moves."""
+    for changer, planned in zip(network.controlled, plan.taps, strict=True):
+        taps = [positions.taps.get(changer.name, planned) for positions in flow.positions]
+        yield Tap(
+            regulator=changer.name,
+            control="local" if changer.mode == "local" else "remote",
+            tap=min(multimode(taps)),
+            lowest=min(taps),
+            highest=max(taps),
+            operations=int(np.abs(np.diff(taps)).sum()),
         )
-    return taps
 
 
-def _figures(network: Network, trial: Trial, samples: list[int]) -> dict[str, Any]:
-    """The fields of a `Period` that its plan decides."""
+def _figures(network: Network, plan: Plan, flow: PeriodFlow, samples: list[int]) -> dict[str, Any]:
+    """Return the fields of a `Period` that its plan decides."""
     kva = network.problem.grid.base_kva
-    trace = trial.trace
-    violations, violated_steps = trace.violations()
-    lowest = trace.voltages.min(axis=1)
-    highest = trace.voltages.max(axis=1)
-    profile_step = trace.steps[int(np.nan_to_num(lowest, nan=np.inf).argmin())] + 1
+    violations, violated_steps = flow.violations()
+    lowest = flow.voltages.min(axis=1)
+    highest = flow.voltages.max(axis=1)
+    profile_step = flow.steps[int(np.nan_to_num(lowest, nan=np.inf).argmin())] + 1
     return {
-        "status": "solved" if np.isfinite(trial.loss) else "failed",
-        "open": network.open_lines(trial.plan.closed),
-        "taps": _taps(network, trial.plan, trace),
-        "curves": _curves(network, trial.plan, samples),
-        "estimated_loss_kw": trial.plan.loss * kva,
-        "loss_kw": finite(trial.loss * kva),
-        "energy_loss_kwh": finite(trace.loss.sum() * kva * network.problem.study.step_hours),
-        "feasible": trial.violation == 0,
+        "status": "solved" if np.isfinite(flow.loss) else "failed",
+        "open": network.open_lines(plan.closed),
+        "taps": list(_taps(network, plan, flow)),
+        "curves": list(_curves(network, plan, samples)),
+        "estimated_loss_kw": plan.loss * kva,
+        "loss_kw": finite(flow.loss * kva),
+        "energy_loss_kwh": finite(flow.step_loss.sum() * kva * network.problem.study.step_hours),
+        "feasible": flow.violation == 0,
         "violations": violations[:MOST_VIOLATIONS],
         "violation_count": len(violations),
         "violated_steps": violated_steps,
         "v_min_pu": finite(lowest.min()),
         "v_max_pu": finite(highest.max()),
-        "step_loss_kw": [finite(loss) for loss in trace.loss * kva],
+        "step_loss_kw": [finite(loss) for loss in flow.step_loss * kva],
         "step_v_min_pu": [finite(v) for v in lowest],
         "step_v_max_pu": [finite(v) for v in highest],
         "profile_step": profile_step,
-        "voltages_pu": _profile(trace, profile_step),
+        "voltages_pu": _profile(flow, profile_step),
     }
 
 
-def _refine(trials: Trials, search: Search) -> None:
-    network = trials.network
-    if network.controlled or network.inverters:
-        Repair(trials, search).run()
-    elif search.can_screen:
-        rank_topologies(trials, search)
+def _linear_outcome(rules: TopologyRules) -> dict[str, Any]:
+    """Return the fields of a `Period` that tell how the search of the linear model ended."""
+    best = rules.tree.pool.incumbent
+    bound = rules.tree.bound.value
+    out_of_time = not rules.tree.budget.left or any(answer.outcome == "timed out" for answer in rules.answers[-1:])
+    if best is None:
+        return {"timed_out": out_of_time and bound < np.inf}
+    kva = rules.network.problem.grid.base_kva
+    gap = max(1 - bound / best.loss, 0.0) if best.loss > 1e-12 else 0.0
+    return {
+        "linear_best_kw": best.loss * kva,
+        "bound_kw": min(bound, best.loss) * kva,
+        "mip_gap": gap,
+        "timed_out": out_of_time and gap > rules.settings.mip_gap,
+    }
 
 
-def _chosen(network: Network, search: Search, steps: range, samples: list[int]) -> dict[str, Any]:
-    """Replay the linear model's plan, look for a better one in the AC power flow, and describe the best."""
-    limit = search.settings.time_limit_s
-    trials = Trials(network, steps, max(search.started + limit, time.monotonic() + _OVERTIME * limit))
-    linear = None if search.best is None else trials.run(search.best)
-    if search.settings.refine:
-        _refine(trials, search)
-    fields: dict[str, Any] = {"plans_replayed": len(trials.made)}
-    best = trials.best
-    if best is None or (linear is None and not trials.feasible):
-        return fields
-    kva = network.problem.grid.base_kva
-    fields |= _figures(network, best, samples)
+def _search_in_ac(replays: Replays, rules: TopologyRules, samples: list[int]) -> Evidence:
+    """Replay the linear model's plan and look for a better one. Return what speaks against a feasible plan."""
+    network = rules.network
+    linear = rules.tree.pool.incumbent
+    linear_has_none = rules.tree.bound.value == np.inf
+    if linear_has_none and voltage_drop_is_proven(rules, samples):
+        return "voltage drop"
     if linear is not None:
-        fields["linear_best_kw"] = linear.plan.loss * kva
-        fields["bound_kw"] = min(search.bound, linear.plan.loss) * kva
-    if best is linear:
-        return fields | {"chosen_by": "linear model"}
-    if best.plan.taps and (estimate := search.estimate(best.plan)) is not None:
-        fields["estimated_loss_kw"] = estimate * kva
-    return fields | {"chosen_by": "ranking" if linear is not None and linear.violation == 0 else "repair"}
+        replays.run(linear)
+        if not rules.settings.refine:
+            return None
+    replays.allow(*_REPLAYS_TO_REFINE)
+    if not network.only_switches:
+        repair_plans(replays, rules)
+    elif rules.screen is not None:
+        rank_topologies(replays, rules, rules.screen)
+    if replays.feasible or (linear is not None and network.inverters):  # the repair is the better designer of curves
+        return None
+    replays.allow(*_REPLAYS_TO_BE_FEASIBLE)
+    if not replay_every_plan(replays):
+        search_locally(replays, rules)
+    elif not replays.feasible and not network.held and replays.best and np.isfinite(replays.best.flow.loss):
+        return "every plan"
+    return "linear model" if linear_has_none else None
+
+
+def _chosen(replays: Replays, rules: TopologyRules, samples: list[int]) -> dict[str, Any]:
+    """Describe the best plan that was replayed. If the linear model had none, it must be within the limits."""
+    linear = rules.tree.pool.incumbent
+    if replays.best is None or (linear is None and not replays.feasible):
+        return {}
+    plan, flow = replays.best.plan, replays.best.flow
+    if plan is linear:
+        return _figures(rules.network, plan, flow, samples) | {"chosen_by": "linear model"}
+    if plan.taps or np.isnan(plan.loss):  # the linear model has not valued this very plan
+        model = model_of_plan(rules.flow, rules.samples, plan)
+        valued = rules.plan_of(model, plan.closed, Budget(seconds=_VALUING_SECONDS))
+        absorbed = np.array(
+            [np.interp(curve.output, ends, [0, 1]) for curve, ends in zip(model.curves, plan.curves, strict=True)]
+        )
+        plan = replace(plan, absorbed=absorbed, loss=valued.loss if valued else rules.idle(plan.closed)[0])
+    was_feasible = linear is not None and replays.run(linear).flow.violation == 0
+    return _figures(rules.network, plan, flow, samples) | {"chosen_by": "ranking" if was_feasible else "repair"}
 
 
 def plan_period(
     network: Network, number: int, steps: range, solver: str, report: Callable[[float], None]
 ) -> PeriodOutcome:
-    """`number` counts from 1."""
+    """Plan one period, whose `number` counts from 1. `report` takes the share of the work that is done."""
     wall = time.perf_counter()
     cpu = time.process_time()
     study = network.problem.study
-    equations = Equations(network)
     samples = draw_samples(study, steps)
-    search = Search(equations, list(map(equations.sample, samples)), study.settings.reconfiguration, solver, report)
-    search.run()
-    fields: dict[str, Any] = {
-        "status": "infeasible" if np.isinf(search.bound) else "failed",
-        "mip_gap": search.gap,
-        "timed_out": search.timed_out and not search.proven,
-    }
-    fields |= _chosen(network, search, steps, samples)
+    rules = TopologyRules(SwitchedFlow(network), samples, solver, report)
+    rules.run()
+    fields = _linear_outcome(rules)
+
+    seconds = max(rules.tree.budget.seconds_left, _OVERTIME * rules.settings.time_limit_s)
+    replays = Replays(network, steps, Budget(seconds=seconds))
+    evidence = _search_in_ac(replays, rules, samples)
+    fields["status"] = "infeasible" if evidence in ("voltage drop", "every plan") else "failed"
+    fields |= _chosen(replays, rules, samples)
     fields |= _before(network, steps, fields.get("profile_step"))
     period = Period(
         number=number,
@@ -221,10 +248,12 @@ def plan_period(
         first_step=steps.start + 1,
         last_step=steps.stop,
         samples=[step + 1 for step in samples],
+        plans_replayed=len(replays.made),
         summary="",
         time_s=time.perf_counter() - wall,
         cpu_s=time.process_time() - cpu,
         **fields,
     )
-    period = period.model_copy(update={"summary": period_summary(period, search.failure, network.open_before)})
-    return PeriodOutcome(period, search.method, search.nodes, search.programs)
+    summary = period_summary(period, evidence, rules.failure, replays)
+    nodes = sum(answer.nodes for answer in rules.answers)
+    return PeriodOutcome(period.model_copy(update={"summary": summary}), rules.method, nodes, len(rules.answers))

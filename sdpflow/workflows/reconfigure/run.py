@@ -27,6 +27,7 @@ def _in_worker(study: Study, number: int, steps: range, solver: str) -> PeriodOu
 def _outcomes(
     network: Network, periods: list[range], solver: str, jobs: int, progress: Progress
 ) -> list[PeriodOutcome]:
+    """Plan every period, in this process or in `jobs` others."""
     total = _PARTS * len(periods)
 
     def report(finished: int, share: float) -> None:
@@ -47,6 +48,7 @@ def _outcomes(
 
 
 def _totals(periods: list[Period]) -> dict[str, Any]:
+    """Return the result's fields that sum up the solved periods."""
     solved = [period for period in periods if period.status == "solved"]
     if not solved:
         return {}
@@ -65,6 +67,7 @@ def _totals(periods: list[Period]) -> dict[str, Any]:
 
 
 def reconfigure(study: Study, solver: str, jobs: int = 1, progress: Progress | None = None) -> ReconfigureResult:
+    """Choose each period's topology, taps and watt-var curves by Singh et al.'s method, and replay them."""
     name = check_mixed_solver(solver)
     check_jobs(jobs)
     steps = period_steps(study)

@@ -1,52 +1,49 @@
-"""The search for one period's best plan, with a proven bound.
+"""The rules by which the branch and bound finds one period's best plan in the linear model.
 
-Fixing the topology removes every big-M of the switches and leaves a program in a handful of unknowns for each sample.
-So a few topologies are taken one by one, in the order of their relaxations' bounds. With no tap or curve to choose,
-a topology costs one small linear solve, and far more can be screened. Beyond that, branch exchange finds a good one,
-and a single program over all of them then looks only for something better.
+The root's box holds every topology. Fixing one removes every big-M of the switches, and leaves a program in a handful
+of unknowns for each sample. So where topologies are few, each becomes a child, which a continuous relaxation bounds
+and a mixed-integer solver closes. Where the switches are the only decision, screening closes the root at once.
+Otherwise branch exchange finds an incumbent, and one program over all topologies looks only for something better.
 """
 
 import math
-import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from functools import cached_property
 from itertools import chain, islice
 
 import numpy as np
 
+from sdpflow.certificate.bound import Bound
 from sdpflow.conic.mixed_integer import MixedAnswer, SearchLimits, relaxed_bound, solve_mixed
 from sdpflow.formulations.limits import voltage_band
-from sdpflow.formulations.reconfiguration.condensed import Margins
-from sdpflow.formulations.reconfiguration.dnr import Configuration, ReconfigurationModel, build_model, model_of_plan
-from sdpflow.formulations.reconfiguration.response import Equations, Sample
+from sdpflow.formulations.reconfiguration.dnr import Plan, ReconfigurationModel, build_model
 from sdpflow.formulations.reconfiguration.screening import Estimates, Screen
-from sdpflow.study.study import Reconfiguration
+from sdpflow.formulations.reconfiguration.sensitivities import NO_MARGINS
+from sdpflow.formulations.reconfiguration.switched_flow import SwitchedFlow
+from sdpflow.optimize.box import Box
+from sdpflow.optimize.branch_and_bound import BranchAndBound, Budget, Node, SolutionPool
 
 _FEW = 200
 """So many topologies can each be given a program of their own within the default time limit."""
 _WORK_PER_SECOND = 2e7
-"""Of `Screen.work`, set low enough that a slow machine finishes within the time limit."""
+"""Even a slow machine does this much of `Screen.work` in a second."""
 _SHORTLIST = 50_000
 """Screening keeps so many of the cheapest topologies for the AC ranking: a few megabytes."""
 _EXCHANGE_SAMPLES = 6
 """Branch exchange only supplies a start, so a few samples will do."""
 _VIOLATION_PRICE = 10.0
-"""Per unit of loss for each per unit of voltage outside the limits, in branch exchange."""
+"""In branch exchange, one per unit of voltage outside the limits costs as much as this loss."""
 _MOST_ENTRIES = 1e8
-"""In the dense tables of the program over all topologies."""
-_VALUING_SECONDS = 30.0
-"""For a program whose decisions are all fixed. It takes a fraction of a second."""
+"""The dense tables of the program over all topologies may hold so many numbers."""
 
 
-def _relaxed(model: ReconfigurationModel) -> float:
-    if model.impossible:
-        return np.inf
-    return relaxed_bound(model.program, model.cost) if model.program.size else model.cost.offset
+def _topology(node: Node) -> np.ndarray:
+    """Return the one topology in the box of a child of the root."""
+    return np.asarray(node.box.of("closed")[:, 0] > 0)
 
 
 def _cheapest(estimates: Estimates) -> Estimates:
-    """Those within the limits and those outside have a list each, so that neither crowds out the other."""
+    """Shorten a long list. Topologies within the limits and those outside have a quota each."""
     if len(estimates) <= 3 * _SHORTLIST:
         return estimates
     ordered = estimates[np.argsort(estimates.loss, kind="stable")]
@@ -54,214 +51,169 @@ def _cheapest(estimates: Estimates) -> Estimates:
     return ordered[np.where(within, np.cumsum(within), np.cumsum(~within)) <= _SHORTLIST]
 
 
-@dataclass
-class Search:
-    """After `run`, no plan has a mean loss below `bound`, which is infinite if there is no plan at all."""
+class TopologyRules:
+    """Bounds and branches on the linear model's topologies. `tree` has the bound, and its pool each topology's plan."""
 
-    equations: Equations
-    samples: list[Sample]
-    settings: Reconfiguration
-    solver: str
-    report: Callable[[float], None]
-    """Takes the share of the work that is done."""
-    started: float = field(default_factory=time.monotonic)
-    best: Configuration | None = None
-    bound: float = 0.0
-    timed_out: bool = False
-    failure: str | None = None
-    nodes: int = 0
-    programs: int = 0
-    method: str = "each topology in turn"
-    plans: dict[bytes, Configuration] = field(default_factory=dict)
-    """The best that was found for each topology, by the bytes of its `closed`."""
-    shortlist: Estimates | None = None
-    """After screening: the cheapest topologies that are within the limits, or nearly."""
-    _bounds: list[tuple[float, np.ndarray]] = field(default_factory=list)
-    """After taking each topology in turn: its bound, and itself."""
-    _done: float = 0.0
-
-    @property
-    def gap(self) -> float | None:
-        if self.best is None:
-            return None
-        return max(1 - self.bound / self.best.loss, 0.0) if self.best.loss > 1e-12 else 0.0
-
-    @property
-    def proven(self) -> bool:
-        """Whether the plan is within the wanted gap, or there is none."""
-        return bool(np.isinf(self.bound)) if self.gap is None else self.gap <= self.settings.mip_gap
-
-    @property
-    def _seconds_left(self) -> float:
-        return self.settings.time_limit_s - (time.monotonic() - self.started)
-
-    @property
-    def _cutoff(self) -> float:
-        return np.inf if self.best is None else self.best.loss * (1 - self.settings.mip_gap / 2)
-
-    def _tick(self) -> None:
-        self.report(min(max(self._done, 1 - self._seconds_left / self.settings.time_limit_s), 1.0))
-
-    @property
-    def can_screen(self) -> bool:
-        network = self.equations.network
-        return len(network.start) > 0 and not (network.controlled or network.inverters) and self._fits
-
-    @cached_property
-    def screen(self) -> Screen:
-        return Screen(self.equations, self.samples)
-
-    @property
-    def _fits(self) -> bool:
-        network = self.equations.network
-        return 4 * len(self.samples) * network.size * sum(map(len, network.conductors)) <= _MOST_ENTRIES
-
-    @property
-    def _most_in_turn(self) -> int:
-        """How many topologies may each get a program. Where screening applies, it is faster beyond a few."""
-        network = self.equations.network
-        wanted = self.settings.enumerate_up_to
-        if not len(network.start):
-            return 1
-        if wanted is None:
-            return _FEW
-        return wanted if network.controlled or network.inverters else min(wanted, _FEW)
+    def __init__(self, flow: SwitchedFlow, steps: list[int], solver: str, report: Callable[[float], None]) -> None:
+        """`steps` are the samples, and `report` takes the share of the work that is done."""
+        self.flow = flow
+        self.network = flow.network
+        self.samples = [flow.sample(step) for step in steps]
+        self.settings = flow.network.problem.study.settings.reconfiguration
+        self.method = "each topology in turn"
+        self.answers: list[MixedAnswer] = []
+        """The mixed-integer solver gave these."""
+        self.failure: str | None = None
+        self.shortlist: Estimates | None = None
+        """If every topology was screened, these are the cheapest that are within the limits, or nearly."""
+        self.solver = solver
+        self._report = report
+        self._done = 0.0
+        root: Node = Node(Box({("closed", 0): np.tile([0, 1], (len(self.network.start), 1))}, frozenset({"closed"})))
+        root.raise_bound(Bound(0.0))
+        pool: SolutionPool[Plan] = SolutionPool(lambda loss: loss * self.settings.mip_gap / 2)
+        self.tree = BranchAndBound(root, self, pool, Budget(seconds=self.settings.time_limit_s))
 
     def run(self) -> None:
-        radial = self.equations.network.radial
-        topologies = radial.topologies(np.arange(len(radial.switches)))
-        first = list(islice(topologies, self._most_in_turn + 1))
-        if len(first) <= self._most_in_turn:
-            return self._one_by_one(first)
-        if self.can_screen and self.settings.enumerate_up_to != 0:
-            count = radial.buses.trees()
-            affordable = _WORK_PER_SECOND * self.settings.time_limit_s / self.screen.work
-            if count <= (self.settings.enumerate_up_to or affordable):
-                return self._screened(chain(first, topologies), count)
-        return self._all_at_once()
+        """Search until the gap closes or the time is up. The root is solved however short the time."""
+        self.tree.solve([self.tree.root])
+        self.tree.run()
 
-    def _idle(self, closed: np.ndarray) -> tuple[float, float]:
-        """A topology's loss and voltage violation over a few samples, with taps at neutral and no absorption."""
-        equations = self.equations
-        problem = equations.network.problem
+    @cached_property
+    def _few_topologies(self) -> list[np.ndarray] | None:
+        """These are all the topologies, if each may get a program. Screening is faster beyond a few."""
+        wanted = self.settings.enumerate_up_to
+        most = _FEW if wanted is None else min(wanted, _FEW) if self.network.only_switches else wanted
+        most = most if len(self.network.start) else 1
+        first = list(islice(self.network.radial.topologies(), most + 1))
+        return first if len(first) <= most else None
+
+    @property
+    def _tables_fit(self) -> bool:
+        return 2 * len(self.samples) * self.flow.model.size * self.network.switch_conductors.shape[1] <= _MOST_ENTRIES
+
+    @cached_property
+    def screen(self) -> Screen | None:
+        """This is None unless the switches are the only decision, and their tables fit in memory."""
+        applies = len(self.network.start) and self.network.only_switches and self._tables_fit
+        return Screen(self.flow, self.samples) if applies else None
+
+    def solve(self, nodes: list[Node]) -> None:
+        """Bound the root by screening or by one program, and a single topology by its continuous relaxation."""
+        (node,) = nodes
+        if node is not self.tree.root:
+            self._relax(node)
+        elif self._few_topologies is None:
+            wanted = self.settings.enumerate_up_to
+            count = self.network.radial.buses.trees()
+            screen = self.screen if wanted != 0 else None
+            if screen and count <= (wanted or _WORK_PER_SECOND * self.settings.time_limit_s / screen.work):
+                node.raise_bound(self._screen_all(screen, count))
+            else:
+                node.raise_bound(self._solve_all_at_once())
+
+    def branch(self, node: Node) -> list[Node]:
+        """Divide the root into its topologies, the likeliest first. The solver divides a topology's own integers."""
+        if node is not self.tree.root:
+            self._close(node)
+            return []
+        ordered = sorted(self._few_topologies or [], key=lambda closed: self.idle(closed)[0])
+        return [node.child(node.box.with_ranges("closed", np.column_stack([closed, closed]))) for closed in ordered]
+
+    def _relax(self, node: Node) -> None:
+        node.found = model = self.model_of(_topology(node))
+        if model.impossible:
+            node.raise_bound(Bound(np.inf))
+        else:
+            node.raise_bound(
+                Bound(relaxed_bound(model.program, model.cost) if model.program.size else model.cost.offset)
+            )
+        self._tick(0.5 / len(self.tree.root.children))
+        if self.tree.pool.incumbent is None and self.tree.budget.seconds_left < self.settings.time_limit_s / 2:
+            self._close(node)  # the time would run out before every topology has a bound
+
+    def _close(self, node: Node) -> None:
+        """Solve the mixed-integer program of one topology, unless that has been done."""
+        if node.found is not None:
+            typical = max(node.bound.value, self.idle(_topology(node))[0])
+            node.raise_bound(self._offer_optimum(node.found, typical, self.tree.budget.seconds_left))
+            node.found = None
+
+    def _tick(self, progress: float = 0.0) -> None:
+        self._done += progress
+        self._report(min(max(self._done, 1 - self.tree.budget.seconds_left / self.settings.time_limit_s), 1.0))
+
+    def idle(self, closed: np.ndarray) -> tuple[float, float]:
+        """Return a topology's loss and voltage violation over a few samples, with neutral taps and no absorption."""
+        flow = self.flow
+        band = voltage_band(self.network.problem)
         samples = self.samples[:: math.ceil(len(self.samples) / _EXCHANGE_SAMPLES)]
-        z = np.column_stack([equations.factorised(sample, closed).solve(sample.right) for sample in samples])
-        v = equations.limited @ z
-        band = voltage_band(problem)
-        excess = np.maximum(band.lower[:, None] - v, v - band.upper[:, None]).max(initial=0.0)
-        return float(np.sum((equations.losses[0] @ z) ** 2)) / len(samples) + equations.core_loss, float(excess)
+        z = np.column_stack([flow.factorised(sample, closed).solve(sample.right) for sample in samples])
+        v = (flow.limited @ z).T
+        excess = np.maximum(band.lower - v, v - band.upper).max(initial=0.0)
+        return float(np.sum((flow.losses @ z) ** 2)) / len(samples) + flow.core_loss, float(excess)
+
+    def model_of(self, closed: np.ndarray, margins: np.ndarray = NO_MARGINS) -> ReconfigurationModel:
+        return build_model(self.flow, self.samples, closed, switching=False, margins=margins)
+
+    def plan_of(self, model: ReconfigurationModel, closed: np.ndarray, budget: Budget) -> Plan | None:
+        """Solve a program of the topology `closed` that is no part of the tree, and return its best plan."""
+        answer = self._answer(model, self.idle(closed)[0], budget.seconds_left, np.inf)
+        return None if answer.x is None else model.plan(answer.x)
 
     def _answer(self, model: ReconfigurationModel, typical: float, seconds: float, cutoff: float) -> MixedAnswer:
+        """Solve a mixed-integer program whose optimum is near `typical`."""
         if model.impossible:
             return MixedAnswer("finished", "impossible", bound=np.inf)
         if not model.program.size:
             return MixedAnswer("finished", "nothing to choose", np.zeros(0), model.cost.offset)
         limits = SearchLimits(self.settings.mip_gap, seconds, cutoff, self._tick)
-        answer = solve_mixed(model.program, model.cost, self.solver, limits, typical)
-        self.nodes += answer.nodes
-        self.programs += 1
-        return answer
+        self.answers.append(solve_mixed(model.program, model.cost, self.solver, limits, typical))
+        return self.answers[-1]
 
-    def _solve(self, model: ReconfigurationModel, typical: float, seconds: float) -> float:
-        """Keep the model's best plan if it is the best so far, and return its bound."""
-        answer = self._answer(model, typical, seconds, self._cutoff)
-        self.timed_out |= answer.outcome == "timed out"
+    def _offer_optimum(self, model: ReconfigurationModel, typical: float, seconds: float) -> Bound:
+        """Offer a program's best plan to the pool, and return the program's bound."""
+        answer = self._answer(model, typical, seconds, self.tree.pool.cutoff)
         if answer.outcome == "failed":
             self.failure = answer.status
         if answer.x is not None:
             plan = model.plan(answer.x)
-            self.plans[plan.closed.tobytes()] = plan
-            if self.best is None or plan.loss < self.best.loss:
-                self.best = plan
-        return answer.bound
+            self.tree.pool.offer(plan.loss, plan, plan.closed.tobytes())
+        return Bound(answer.bound)
 
-    def _fixed(self, closed: np.ndarray) -> ReconfigurationModel:
-        return build_model(self.equations, self.samples, closed, switching=False)
-
-    def plan_for(self, closed: np.ndarray, margins: Margins, seconds: float) -> Configuration | None:
-        """The best taps and curves for one topology under changed limits. It leaves `best` and `bound` alone."""
-        model = build_model(self.equations, self.samples, closed, switching=False, margins=margins)
-        answer = self._answer(model, self._idle(closed)[0], seconds, np.inf)
-        return None if answer.x is None else model.plan(answer.x)
-
-    def estimate(self, plan: Configuration) -> float | None:
-        """The linear model's loss for a plan whose taps were changed after its program was solved."""
-        model = model_of_plan(self.equations, self.samples, plan)
-        answer = self._answer(model, plan.loss, _VALUING_SECONDS, np.inf)
-        return None if answer.x is None else model.cost.value(answer.x)
-
-    def rivals(self) -> list[tuple[float, np.ndarray]]:
-        """Topologies other than the best plan's, each after a guess at its least loss, the lowest first."""
-        network = self.equations.network
-        centre = network.start if self.best is None else self.best.closed
-        known = self._bounds or [(0.0, c) for c in islice(chain([centre], network.radial.neighbours(centre)), _FEW)]
-        guesses = [(bound if 0 < bound < np.inf else self._idle(closed)[0], closed) for bound, closed in known]
-        others = [guess for guess in guesses if self.best is None or not np.array_equal(guess[1], centre)]
-        return sorted(others, key=lambda guess: guess[0])
-
-    def _one_by_one(self, topologies: list[np.ndarray]) -> None:
-        """Half the time may go to bounds, likeliest topology first. One that is never reached keeps a bound of 0."""
-        half = self.settings.time_limit_s / 2
-        share = 0.5 / len(topologies)
-        idle = np.array([self._idle(closed)[0] if self._seconds_left > half else np.inf for closed in topologies])
-        likeliest = np.argsort(idle, kind="stable").tolist()
-        bounds = np.zeros(len(topologies))
-        models: dict[int, ReconfigurationModel] = {}
-
-        def relax(number: int) -> None:
-            models[number] = self._fixed(topologies[number])
-            bounds[number] = _relaxed(models[number])
-            self._done += share
-            self._tick()
-
-        for number in likeliest:
-            if not models or self._seconds_left > half:
-                relax(number)
-        for number in [*sorted(models, key=bounds.__getitem__), *likeliest[len(models) :]]:
-            if number not in models:
-                relax(number)
-            model = models.pop(number)
-            if bounds[number] < self._cutoff:
-                typical = max(bounds[number], self._idle(topologies[number])[0])
-                bounds[number] = max(bounds[number], self._solve(model, typical, self._seconds_left))
-            self._done += share
-            if self._seconds_left <= 0:
-                self.timed_out = True
-                break
-        self.bound = float(bounds.min())
-        self._bounds = list(zip(bounds.tolist(), topologies, strict=True))
-
-    def _screened(self, topologies: Iterator[np.ndarray], count: float) -> None:
+    def _screen_all(self, screen: Screen, count: float) -> Bound:
+        """Estimate every topology, in batches. If the time runs out first, nothing is proven."""
         self.method = "every topology screened"
-        while not self.timed_out and (batch := list(islice(topologies, self.screen.batch))):
-            found = self.screen.estimates(np.array(batch))
-            self.shortlist = _cheapest(found if self.shortlist is None else self.shortlist + found)
-            self._done += len(batch) / count
-            self._tick()
-            self.timed_out = self._seconds_left <= 0 and len(batch) == self.screen.batch
-        assert self.shortlist is not None
-        allowed = self.shortlist[self.shortlist.within_limits]
+        found = screen.estimates(np.zeros((0, len(self.network.start)), bool))
+        finished = True
+        for number, estimates in enumerate(screen.batches(self.network.radial.topologies()), start=1):
+            found = _cheapest(found + estimates)
+            self._tick(screen.batch / count)
+            if not self.tree.budget.left and number * screen.batch < count:
+                finished = False
+                break
+        allowed = found[found.within_limits]
+        bound = Bound(np.inf)
         if len(allowed):
-            self.best = self._fixed(allowed.closed[allowed.loss.argmin()]).plan(np.zeros(0))
-        if not self.timed_out:
-            self.bound = np.inf if self.best is None else self.best.loss
+            bound = self._offer_optimum(self.model_of(allowed.closed[allowed.loss.argmin()]), 0.0, 0.0)
+        self.shortlist = found if finished else None
+        return bound if finished else Bound()
 
-    def _exchanged(self) -> np.ndarray:
-        """Baran and Wu's branch exchange, for at most a quarter of the time."""
-        network = self.equations.network
+    def _branch_exchange(self) -> np.ndarray:
+        """Improve the starting topology by Baran and Wu's branch exchange, for at most a quarter of the time."""
 
         def merit(closed: np.ndarray) -> float:
-            loss, excess = self._idle(closed)
-            return loss + _VIOLATION_PRICE * excess * (not network.controlled)
+            loss, excess = self.idle(closed)
+            return loss + _VIOLATION_PRICE * excess * (not self.network.controlled)
 
-        closed = network.start
+        closed = self.network.start
         before = np.inf
         least = merit(closed)
         while least < before:
             before = least
             for switch in np.flatnonzero(~closed).tolist():
-                for other in network.radial.exchanges(closed.copy(), switch):
-                    if self._seconds_left < 0.75 * self.settings.time_limit_s:
+                for other in self.network.radial.exchanges(closed.copy(), switch):
+                    if self.tree.budget.seconds_left < 0.75 * self.settings.time_limit_s:
                         return closed
                     if (value := merit(other)) < least:
                         closed = other
@@ -269,14 +221,25 @@ class Search:
                     self._tick()
         return closed
 
-    def _all_at_once(self) -> None:
+    def _solve_all_at_once(self) -> Bound:
         self.method = "all topologies in one program"
-        closed = self._exchanged()
-        typical = self._idle(closed)[0]
-        self._solve(self._fixed(closed), typical, self._seconds_left / 2)
-        self.timed_out = self._seconds_left <= 0
-        if not self._fits:
+        budget = self.tree.budget
+        closed = self._branch_exchange()
+        typical = self.idle(closed)[0]
+        self._offer_optimum(self.model_of(closed), typical, budget.seconds_left / 2)
+        if not self._tables_fit:
             self.failure = "too many switches and samples for a proof; list fewer switches"
-        elif not self.timed_out:
-            model = build_model(self.equations, self.samples, closed, switching=True)
-            self.bound = self._solve(model, typical, self._seconds_left)
+        elif budget.left:
+            model = build_model(self.flow, self.samples, closed, switching=True)
+            return self._offer_optimum(model, typical, budget.seconds_left)
+        return Bound()
+
+    def rivals(self) -> list[tuple[float, np.ndarray]]:
+        """List topologies other than the incumbent's, each after a guess at its least loss, the lowest first."""
+        best = self.tree.pool.incumbent
+        centre = self.network.start if best is None else best.closed
+        known = [(node.bound.value, _topology(node)) for node in self.tree.root.children]
+        known = known or [(0.0, c) for c in islice(chain([centre], self.network.radial.neighbours(centre)), _FEW)]
+        guesses = [(bound if 0 < bound < np.inf else self.idle(closed)[0], closed) for bound, closed in known]
+        others = [guess for guess in guesses if best is None or not np.array_equal(guess[1], centre)]
+        return sorted(others, key=lambda guess: guess[0])

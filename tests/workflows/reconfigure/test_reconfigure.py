@@ -7,13 +7,14 @@ import pytest
 from opendss_oracle import solve_in_opendss
 
 import sdpflow
-from sdpflow.evaluation import ProblemCache
+from sdpflow.formulations.linear.linearisation import flat_model
 from sdpflow.formulations.reconfiguration.dnr import build_model
 from sdpflow.formulations.reconfiguration.network import build_network
-from sdpflow.formulations.reconfiguration.response import Equations
 from sdpflow.formulations.reconfiguration.screening import Screen
+from sdpflow.formulations.reconfiguration.switched_flow import SwitchedFlow
 from sdpflow.io.opendss.writer import opendss_script
 from sdpflow.io.study_file import study_text
+from sdpflow.powerflow.flow import PowerFlow
 from sdpflow.report.saved import result_text
 from sdpflow.study.problem import build_problem
 from sdpflow.study.switching import operated
@@ -76,18 +77,18 @@ def test_one_program_over_all_its_trees_proves_the_same(baran_wu):
 
 def test_it_has_50751_radial_topologies():
     radial = build_network(sdpflow.load("baran-wu-33")).radial
-    found = {closed.tobytes() for closed in radial.topologies(np.arange(len(radial.switches)))}
+    found = {closed.tobytes() for closed in radial.topologies()}
     assert len(found) == radial.buses.trees() == 50751
 
 
 def test_screening_gives_each_unbalanced_tree_its_own_loss(tmp_path):
     network = build_network(sdpflow.load(script(tmp_path, UNBALANCED), ALL | {"limits.v_min": 0.96}))
-    equations, trees = Equations(network), list(network.radial.topologies(np.arange(len(network.start))))
-    samples = [equations.sample(0)]
-    models = [build_model(equations, samples, closed, switching=False) for closed in trees]
+    flow, trees = SwitchedFlow(network), list(network.radial.topologies())
+    samples = [flow.sample(0)]
+    models = [build_model(flow, samples, closed, switching=False) for closed in trees]
     assert 0 < sum(model.impossible for model in models) < len(models)
     expected = [model.cost.offset for model in models if not model.impossible]
-    found = Screen(equations, samples).estimates(np.array(trees))
+    found = Screen(flow, samples).estimates(np.array(trees))
     assert found.loss[found.within_limits] == pytest.approx(expected, rel=1e-8)
 
 
@@ -183,17 +184,17 @@ def test_a_periods_study_has_its_hours_taps_and_curves():
 def test_the_single_phase_equivalent_has_the_benchmarks_load_and_solves_as_in_opendss(tmp_path):
     feeder = sdpflow.load("ieee37-reconfigure").feeder
     assert (len(feeder.loads), sum(load.kw for load in feeder.loads)) == (25, 2457)
-    study = sdpflow.load("ieee37-reconfigure", {"horizon": None, "dg": None})
+    study = sdpflow.load("ieee37-reconfigure", {"horizon": None, "dg": None, "regulator": None})
     in_opendss = solve_in_opendss(script(tmp_path, opendss_script(feeder))).loss_kw
     assert sdpflow.power_flow(study).loss_kw == pytest.approx(in_opendss, rel=1e-6)
 
 
 def test_the_three_phase_model_is_the_linear_model_of_solve():
     study = sdpflow.load("ieee13-var")
-    network, model = build_network(study), ProblemCache(build_problem(study)).flat_model
-    equations, step = Equations(network), network.problem.demand.step(0)
-    sample = equations.sample(0)
-    v = equations.limited @ equations.factorised(sample, network.start).solve(sample.right)
+    network, model = build_network(study), flat_model(PowerFlow(build_problem(study)))
+    flow, step = SwitchedFlow(network), network.problem.demand.step(0)
+    sample = flow.sample(0)
+    v = flow.limited @ flow.factorised(sample, network.start).solve(sample.right)
     squared = np.abs(model.monitored(model.power_flow(step, step.idle))[3:]) ** 2  # but for the source
     assert 2 * v - 1 == pytest.approx(squared, abs=1e-7)
 
@@ -207,7 +208,7 @@ def test_an_unbalanced_feeder_gets_the_tree_that_opendss_ranks_first(tmp_path, e
     losses = {tree: solve_in_opendss(master, switching(tree, lines)).loss_kw for tree in trees}
     study = sdpflow.load(master, ALL | {"reconfiguration.enumerate_up_to": enumerate_up_to})
     network = build_network(study)
-    found = network.radial.topologies(np.arange(len(network.start)))
+    found = network.radial.topologies()
     assert sorted(sorted(network.open_lines(closed)) for closed in found) == sorted(map(sorted, trees))
     result = sdpflow.reconfigure(study)
     assert set(result.open) == min(losses, key=losses.get)
