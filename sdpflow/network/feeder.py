@@ -158,6 +158,31 @@ class Feeder(Record):
                 raise ValueError(f'regulator "{regulator.name}": its transformer has no phase {regulator.phase}')
         return self
 
+    def _probes(self) -> Iterator[tuple[str, Probe | None]]:
+        yield from ((f'regulator "{each.name}"', each.remote) for each in self.regulators)
+        for shunt in self.shunts:
+            yield from ((f'shunt "{shunt.name}": control "{each.name}"', each.probe) for each in shunt.controls)
+
+    @model_validator(mode="after")
+    def _known_instruments(self) -> Self:
+        """What a control watches must exist."""
+        for owner, probe in self._probes():
+            if probe is not None and all(bus.name != probe.bus for bus in self.buses):
+                raise ValueError(f'{owner}: unknown bus "{probe.bus}"')
+        watching = [(shunt, each) for shunt in self.shunts for each in shunt.controls if each.element]
+        if not watching:
+            return self
+        terminals = {f"line.{line.name}": 2 for line in self.lines}
+        terminals |= {f"source.{source.name}": 1 for source in self.sources}
+        terminals |= {f"transformer.{each.name}": len(each.windings) for each in self.transformers}
+        for shunt, control in watching:
+            element = control.element or ""
+            if control.terminal > terminals.get(element, 0):
+                hint = "" if element in terminals else suggestion(element, terminals)
+                cause = f'there is no terminal {control.terminal} of a branch "{element}"{hint}'
+                raise ValueError(f'shunt "{shunt.name}": control "{control.name}": {cause}')
+        return self
+
     @model_validator(mode="after")
     def _known_shapes(self) -> Self:
         shapes = {shape.name: shape for shape in self.shapes}

@@ -4,12 +4,13 @@ A study gives each element a mode. A "fixed" one stays where it is, a "local" on
 (see `powerflow/controls.py`), and the position of a "remote" one is a decision.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal, TypeVar
 
-from sdpflow.errors import InputError, suggestion
+from sdpflow.errors import InputError, listing, suggestion
 from sdpflow.network.feeder import CapacitorControl, Feeder, Regulator, Shunt, Transformer, Winding
 from sdpflow.study.study import CapacitorSetting, Controls, Mode, RegulatorSetting, Study
 
@@ -211,6 +212,15 @@ def discrete_elements(study: Study, *, hold_stated: bool = True) -> list[Discret
     """
     controls = study.settings.controls or Controls()
     return [*_tap_changers(study, controls.regulators, hold_stated), *_banks(study, controls.capacitors, hold_stated)]
+
+
+def position_notes(study: Study) -> list[str]:
+    """Name the taps that may move, and that the feeder has between two positions or outside their range."""
+    changers = [each for each in discrete_elements(study) if isinstance(each, TapChanger) and each.mode != "fixed"]
+    moved = [each.name for each in changers if not math.isclose(each.value(each.position), each.winding.ratio)]
+    if not moved:
+        return []
+    return [f"The feeder has these taps at none of their positions, so they start at the nearest: {listing(moved)}."]
 
 
 def with_taps(feeder: Feeder, ratios: Mapping[tuple[str, int], float]) -> Feeder:

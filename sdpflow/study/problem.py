@@ -12,6 +12,7 @@ from sdpflow.network.feeder import PHASE_NAMES, Feeder, Line
 from sdpflow.network.grid import Grid, GridCache, build_grid
 from sdpflow.network.open_ties import dummy_ties, unreached_note
 from sdpflow.network.passivity import passivity_notes
+from sdpflow.study.controls import position_notes
 from sdpflow.study.decision import AS_STUDIED, Configuration
 from sdpflow.study.demand import Demand, Step, build_demand
 from sdpflow.study.device_phases import place_devices
@@ -157,6 +158,7 @@ def build_problem(study: Study, feeder: Feeder | None = None, *, stored: bool = 
     notes = [*grid.feeder.notes, *study.notes, *slip_notes(study), *_notes_on_dead_parts(study, grid, demand)]
     notes += network_notes(study, grid, demand.device_phases)
     notes += check_voltage_limits(study)
+    notes += position_notes(study)
     notes += passivity_notes(grid.feeder)
     notes += takeover_notes(study, demand.device_phases, demand.taken_over)
     weights, ahp = settings.objective.weights, settings.objective.ahp

@@ -64,6 +64,7 @@ def test_a_tap_between_two_positions_stays_there_only_while_it_is_fixed(study_of
         (changer,) = discrete_elements(study)
         feeder = with_positions(operated(study), Positions.of([changer]))
         assert (changer.position, changer.value(2), feeder.transformers[0].windings[1].tap) == (2, ratio, ratio)
+        assert any("start at the nearest" in note for note in sdpflow.power_flow(study).notes) == bool(changes)
 
 
 @pytest.mark.parametrize("text", [CAPACITORS["floating star"], REGULATORS["series windings"]], ids=["bank", "series"])
@@ -128,6 +129,11 @@ def test_a_frozen_control_with_no_model_is_noted_by_name(study_of):
     assert "capcontrol.kc (type=follow)" in notes
 
 
+def test_a_control_that_watches_a_disabled_element_does_not_stop_the_reading(study_of):
+    controls = f"new load.gone bus1=far enabled=no\n{BANK}\n{SWITCH} element=load.gone type=voltage on=119 off=126"
+    assert "disabled load.gone" in " ".join(study_of(script(JUMPER, controls)).feeder.notes)
+
+
 def test_a_feeder_file_keeps_every_control(study_of, tmp_path):
     for text in (CAPACITORS["override"], CAPACITORS["unequal steps"], REGULATORS["series windings"]):
         feeder = study_of(text).feeder
@@ -142,3 +148,19 @@ def test_a_relays_settings_enter_the_checksum_only_when_it_may_act(study_of):
 
     assert len(checksums({})) == 1
     assert len(checksums({"controls.regulators": "local"})) == 2
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"element": "line.dwn"}, 'no terminal 2 of a branch "line.dwn"; did you mean "line.down"'),
+        ({"terminal": 3}, 'no terminal 3 of a branch "line.down"'),
+        ({"probe": {"bus": "nowhere", "ports": [[1, 0]]}}, 'unknown bus "nowhere"'),
+        ({"probe": None}, '"probe" is required'),
+    ],
+)
+def test_a_control_that_watches_nothing_is_refused_in_a_feeder(change, message, study_of):
+    feeder = study_of(CAPACITORS["override"]).feeder
+    control = feeder.shunts[0].controls[0].model_dump() | change
+    with pytest.raises(sdpflow.InputError, match=f'"kc": .*{message}'):
+        feeder.changed({"shunts.controls": [control]})

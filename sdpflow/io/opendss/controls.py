@@ -107,9 +107,9 @@ def _watched_flow(engine: Engine, data: dict[str, Any], bank: dict[str, Any]) ->
     watched = _activate(engine, data["element"])
     if watched.kind in ("line", "transformer"):
         name = str(watched)
-    elif watched.kind == "vsource":
+    elif watched.kind == "vsource" and not watched.open_conductors():
         name = f"source.{watched.name}"
-    elif watched.kind in ("reactor", "capacitor") and is_series(watched):
+    elif watched.kind in ("reactor", "capacitor") and is_series(watched) and watched.admittance().any():
         name = f"line.{watched}"
     else:
         return {"unmodelled": [f"the flow into {watched}"]}
@@ -128,6 +128,8 @@ def _capacitor_control(engine: Engine, name: str, data: dict[str, Any], bank: di
         return fields | {"unmodelled": ["usermodel" if data["usermodel"] else f"type={data['type'].lower()}"]}
     if ratios := [key for key in ("ptratio", "ctratio") if not data[key] > 0]:
         return fields | {"unmodelled": [f"{key}={data[key]:g}" for key in ratios]}
+    if data["element"] and not _activate(engine, data["element"]).enabled:
+        return fields | {"unmodelled": [f"watching the disabled {data['element'].lower()}"]}
     fields |= {"delay_s": data["delay"], "delay_off_s": data["delayoff"], "dead_time_s": data["deadtime"]}
     if kind in ("current", "kvar", "pf"):
         fields |= _watched_flow(engine, data, bank)

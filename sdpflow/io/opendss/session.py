@@ -96,6 +96,6 @@ def _settle(engine: Engine, notes: list[str]) -> None:
     counts = {kind: sum(element.enabled for element in elements(engine, kind.lower())) for kind in _CONTROLS}
     if moved := ", ".join(f"{_CONTROLS[kind]} ({count} {kind})" for kind, count in counts.items() if count):
         notes.append(
-            "Automatic controls are frozen. Unless the study sets them, these stay where OpenDSS settles them, "
-            f"whatever the dispatch or the load: {moved}."
+            "Automatic controls are frozen by default. Unless the study sets them or lets them act, these stay where "
+            f"OpenDSS settles them, whatever the dispatch or the load: {moved}."
         )
