@@ -63,6 +63,7 @@ nav:
   - Studies:
       - docs/study-file.md
       - docs/devices.md
+      - docs/controls.md
       - docs/objective.md
       - docs/profiles.md
       - docs/feeder-day.md
