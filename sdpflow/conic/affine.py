@@ -36,6 +36,7 @@ class Affine:
 
     @staticmethod
     def stack(parts: Sequence[Affine]) -> Affine:
+        """Join vectors end to end."""
         if not parts:
             return Affine.constant([])
         starts = np.array([0, *accumulate(map(len, parts))])
@@ -50,7 +51,10 @@ class Affine:
         return len(self.const)
 
     def _require_same_length(self, other: Any, verb: str) -> None:
-        """Only numbers are broadcast: NumPy would stretch the constants of a short vector, but not its variables."""
+        """Refuse an operand of another length.
+
+        Only numbers are broadcast: NumPy would stretch the constants of a short vector, but not its variables.
+        """
         shape = (len(other),) if isinstance(other, Affine) else np.shape(other)
         if shape not in ((), self.const.shape):
             raise ValueError(f"cannot {verb} an affine vector of length {len(self)} and one of shape {shape}")
@@ -67,7 +71,7 @@ class Affine:
         )
 
     def __mul__(self, factor: Any) -> Affine:
-        """By a number, or entry by entry by an array."""
+        """Multiply by a number, or entry by entry by an array."""
         if isinstance(factor, Affine):
             raise TypeError("the product of two affine vectors is not affine")
         self._require_same_length(factor, "multiply")
@@ -119,7 +123,7 @@ class Affine:
         return Affine(self.rows, self.cols, self.vals.conj(), self.const.conj())
 
     def mapped(self, matrix: Any) -> Affine:
-        """`matrix @ self`."""
+        """The product `matrix @ self`."""
         if not len(self.vals):
             return Affine.constant(matrix @ self.const)
         first = self.cols.min()  # SciPy's product takes time for every column, and a late step has many before its own
@@ -153,7 +157,7 @@ class Affine:
         return Affine(np.zeros_like(self.rows), self.cols, self.vals, self.const.sum(keepdims=True))
 
     def compact(self) -> Affine:
-        """The same in the least memory, to be kept. Many entries are zeros, such as real numbers' imaginary parts."""
+        """The same vector in the least memory, without the many zeros such as real numbers' imaginary parts."""
         used = self.vals != 0
         return Affine(self.rows[used].astype(np.int32), self.cols[used].astype(np.int32), self.vals[used], self.const)
 
@@ -193,7 +197,7 @@ class Cost:
         return Cost(self.linear * weight, self.squares * weight**0.5, self.moduli * weight)
 
     def gathered(self) -> Cost:
-        """The same, with one linear coefficient for each variable."""
+        """The same cost, with one linear coefficient for each variable."""
         variables, position = np.unique(self.linear.cols, return_inverse=True)
         coefficients = np.bincount(position, self.linear.vals, len(variables)).astype(float)
         linear = Affine(np.zeros_like(variables), variables, coefficients, self.linear.const.sum(keepdims=True))

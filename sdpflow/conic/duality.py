@@ -54,7 +54,7 @@ def least_eigenvalues(cones: Cones, vector: np.ndarray) -> np.ndarray:
 
 
 def primal_residual(form: StandardForm, x: np.ndarray) -> float:
-    """By how much x misses the equalities or the cones."""
+    """The largest amount by which x misses the equalities or the cones."""
     outside = [-least_eigenvalues(cones, x).min() for cones in form.cones if cones.kind != "free"]
     return float(max([np.abs(form.A @ x - form.b).max(initial=0.0), *outside]))
 
@@ -82,7 +82,7 @@ class DualCheck:
         return float((np.abs(self.form.b[used]) / row_sums[used]).max(initial=1.0))
 
     def _least_assumed(self, c: np.ndarray, shortfalls: np.ndarray) -> np.ndarray:
-        """No trace is assumed to be below 1, or below the reach of a variable whose scale we did not choose.
+        """The least trace to assume for each cone: 1, or the reach of a variable whose scale we did not choose.
 
         If the multipliers leave such a variable's cost unbalanced, then that cost was too small for the solver to see,
         and the variable may be as large as makes it count.
@@ -99,7 +99,7 @@ class DualCheck:
         return least
 
     def _shortfalls(self, c: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """δ for each cone, rounded up. The dual cone of a free variable is {0}."""
+        """The amount δ by which z misses each dual cone, rounded up. The dual cone of a free variable is {0}."""
         z = c - self.form.A.T @ y
         noise = _ROUNDING * (np.abs(c) + self._magnitudes.T @ np.abs(y))
         shortfalls = [np.zeros(0)]
@@ -113,7 +113,7 @@ class DualCheck:
         return np.concatenate([np.zeros(0), *traces])
 
     def _discounted(self, y: np.ndarray, shortfalls: np.ndarray, assumed: np.ndarray) -> DualBound:
-        """b·y − Σ δ T, with the known T where there is one."""
+        """The bound b·y − Σ δ T, with the known T where there is one."""
         short = shortfalls > 0
         if not short.any():
             loss, rigorous = 0.0, True

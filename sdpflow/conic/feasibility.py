@@ -7,7 +7,7 @@ from sdpflow.conic.program import Program
 from sdpflow.conic.solvers import solve
 
 _CLEAR_VIOLATION = 1e-7
-"""A hundred times the accuracy to which the elastic program is solved."""
+"""A violation counts if it is above this, a hundred times the accuracy to which the elastic program is solved."""
 
 
 def is_infeasible(program: Program) -> bool:

@@ -7,7 +7,7 @@ from sdpflow.conic.duality import least_eigenvalues
 from sdpflow.conic.program import Program
 
 _ROUNDING = 1e-12
-"""Of a cone's largest coefficient. A square |a·x|², lifted, has eigenvalues this far below 0 from rounding alone."""
+"""Rounding alone puts a lifted square's eigenvalues below 0 by this share of the cone's largest coefficient."""
 
 
 def cost_floor(program: Program, cost: Cost) -> float:

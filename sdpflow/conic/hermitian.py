@@ -23,7 +23,7 @@ def entries(n: int) -> tuple[np.ndarray, np.ndarray]:
 
 @cache
 def basis(n: int) -> np.ndarray:
-    """(n², n²) complex: row k is the flattened matrix that the k-th number stands for."""
+    """The complex (n², n²) matrix whose row k is the flattened matrix that the k-th number stands for."""
     row, col = entries(n)
     matrices = np.zeros((n * n, n, n), complex)
     matrices[np.arange(n), row[:n], col[:n]] = 1
@@ -50,7 +50,7 @@ def _places(n: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def to_matrices(vectors: np.ndarray, n: int) -> np.ndarray:
-    """(count, n²) real to (count, n, n) complex."""
+    """Turn real vectors, (count, n²), into the Hermitian matrices that they stand for."""
     if n <= _SMALL:
         parts = vectors @ basis(n).view(float)
     else:
@@ -89,4 +89,4 @@ def real_embedding(n: int) -> sp.csr_array:
 
 
 LORENTZ = np.array([[1, 1, 0, 0], [1, -1, 0, 0], [0, 0, ROOT2, 0], [0, 0, 0, ROOT2]]) / ROOT2
-"""Orthogonal and symmetric: takes the 2 × 2 PSD cone to the second-order cone of size 4, and back."""
+"""This orthogonal, symmetric map takes the 2 × 2 PSD cone to the second-order cone of size 4, and back."""

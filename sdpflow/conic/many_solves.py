@@ -7,7 +7,7 @@ from scipy.sparse.linalg import SuperLU
 from sdpflow.conic.native.compiled import kernel
 
 _CHUNK = 16
-"""The columns that SuperLU is given at a time. More fall out of the processor's cache."""
+"""SuperLU is given this many columns at a time. More fall out of the processor's cache."""
 
 
 def _by_superlu(factors: SuperLU, right: sp.csc_array) -> np.ndarray:
@@ -19,7 +19,7 @@ def _by_superlu(factors: SuperLU, right: sp.csc_array) -> np.ndarray:
 
 
 def solve_many(factors: SuperLU, right: sp.csc_array) -> np.ndarray:
-    """A⁻¹ right, for the real matrix with  P_r A P_c = L U.
+    """Solve A x = right for many columns, given the factors  P_r A P_c = L U  of a real matrix.
 
     SuperLU takes the columns one by one. The kernel takes whole rows, which is several times faster on a large feeder.
     """

@@ -23,13 +23,16 @@ _BACKENDS = {
     "cvxpy": "sdpflow.conic.backends.cvxpy_mip",
 }
 _SIZE = 1e4
-"""The cost as solvers see it, so that their absolute tolerances are small beside it."""
+"""The cost is scaled to this size, so that the solvers' absolute tolerances are small beside it."""
 _TICK_S = 0.25
 """How often a running solver is looked at, for progress and for Ctrl-C."""
 _GRID_ROWS = 8000
 """About the most tangents to start with. More would slow every node's linear program down."""
 _TANGENT_RATIO = 1.6
-"""Between neighbouring first tangents, which then miss a square by about 5 %: enough for a solver that adds its own."""
+"""Neighbouring first tangents touch at values in this ratio.
+
+They then miss a square by about 5 %, which is enough for a solver that adds its own.
+"""
 _LARGEST_TANGENT = 0.5
 _SMALLEST_TANGENT = 0.01
 """The first tangents span these shares of the root of the typical cost. Smaller residuals hardly count in it."""
@@ -58,7 +61,7 @@ class MixedForm:
     lower: np.ndarray
     upper: np.ndarray
     integer: np.ndarray
-    """Whether each variable is."""
+    """Whether each variable is an integer."""
     A: sp.csr_array
     row_lower: np.ndarray
     row_upper: np.ndarray
@@ -82,7 +85,10 @@ class MixedForm:
         return T, np.where(switched, 0.0, -(at**2))
 
     def first_tangents(self, ratio: float = _TANGENT_RATIO) -> tuple[sp.csr_array, np.ndarray]:
-        """For the squares with an indicator, at values that fall by `ratio`, or faster if there are many squares."""
+        """The tangents to start with, for the squares that have an indicator.
+
+        They touch at values that fall by `ratio`, or faster if there are many squares.
+        """
         which = np.flatnonzero(self.indicators != ALWAYS)
         wanted = np.log(_LARGEST_TANGENT / _SMALLEST_TANGENT) / np.log(ratio) + 1
         affordable = _GRID_ROWS // (2 * len(which) + 1)
@@ -98,7 +104,7 @@ class SearchLimits:
     cutoff: float = np.inf
     """Points that cost more are of no interest."""
     tick: Callable[[], None] = lambda: None
-    """Called a few times a second."""
+    """The solver calls this a few times a second."""
 
 
 @dataclass(frozen=True)
@@ -162,7 +168,7 @@ def _variable_bounds(A: sp.csr_array, low: np.ndarray, high: np.ndarray) -> tupl
 
 
 def mixed_form(program: Program, cost: Squares, scale: float) -> MixedForm:
-    """The program's variables, then one for each residual. The cost is multiplied by `scale`."""
+    """Write a program in mixed form, with a new variable for each residual and the cost multiplied by `scale`."""
     assert all(cones.kind == "free" for cones in program.cones)
     program = program.copy()
     residuals = program.free(len(cost.residuals))
@@ -178,7 +184,7 @@ def mixed_form(program: Program, cost: Squares, scale: float) -> MixedForm:
 
 
 def relaxed_bound(program: Program, cost: Squares) -> float:
-    """From the program without its integers; infinite if that is infeasible."""
+    """The bound of the continuous relaxation. It is infinite if that is infeasible."""
     expressions, lower, upper = zip(*program.ranges, strict=True)
     merged = Program()
     merged.free(program.size)
@@ -191,7 +197,10 @@ def relaxed_bound(program: Program, cost: Squares) -> float:
 
 
 def solve_mixed(program: Program, cost: Squares, solver: str, limits: SearchLimits, typical: float) -> MixedAnswer:
-    """`solver` comes from `check_mixed_solver`, and `typical` is about the size of the least cost."""
+    """Solve a mixed-integer program.
+
+    `solver` comes from `check_mixed_solver`, and `typical` is about the size of the least cost.
+    """
     name, _, inner = solver.partition(":")
     scale = _SIZE / max(typical, 1e-9)
     scaled = SearchLimits(limits.gap, max(limits.seconds, 0.0), limits.cutoff * scale, limits.tick)

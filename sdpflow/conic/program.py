@@ -24,7 +24,7 @@ class Cones:
     count: int
     start: int
     trace: np.ndarray | None = field(default=None, compare=False)
-    """(count,): known bounds on the cones' traces, or infinity; see `Program.declare`."""
+    """Known bounds on the cones' traces, or infinity; see `Program.declare`."""
     epigraph: Epigraph | None = None
     """What these cones bound from above, if that is all they are for. Their first entry may as well be its least."""
     reach: np.ndarray | None = field(default=None, compare=False)
@@ -36,7 +36,7 @@ class Cones:
 
     @property
     def index(self) -> np.ndarray:
-        """(count, dim): the variables of each cone."""
+        """The indices of the variables, with a row for each cone."""
         return np.arange(self.start, self.start + self.count * self.dim).reshape(self.count, self.dim)
 
     @property
@@ -45,7 +45,7 @@ class Cones:
         return self.size if self.kind == "hermitian" else 1
 
     def of(self, vector: np.ndarray) -> np.ndarray:
-        """(count, dim): a view of these cones' part of a vector."""
+        """A view of these cones' part of a vector, with a row for each cone."""
         return vector[self.start : self.start + self.count * self.dim].reshape(self.count, self.dim)
 
 
@@ -83,7 +83,7 @@ class Program:
         return twin
 
     def declare(self, kind: Kind, count: int, size: int = 1, *, trace: Any = None) -> np.ndarray:
-        """New variables; returns their indices, one row for each cone.
+        """Declare new variables in cones. Returns their indices, one row for each cone.
 
         `trace` is a promise and not a constraint: at every point that matters, each cone's trace is at most this
         number, or its entry of this array. The trace of a second-order cone is its first variable, and that of a
@@ -102,15 +102,15 @@ class Program:
         return cones.index
 
     def free(self, count: int, *, largest: Any = None) -> Affine:
-        """`largest` is a promise about their absolute values, as `trace` is in `declare`."""
+        """Declare free variables. `largest` is a promise about their absolute values, as `trace` is in `declare`."""
         return Affine.variables(self.declare("free", count, trace=largest)[:, 0])
 
     def free_within_reach(self, reach: np.ndarray) -> Affine:
-        """Free variables that may have to be about as large as `reach`, even if a solver leaves them small."""
+        """Declare free variables that may have to be about as large as `reach`, even if a solver leaves them small."""
         return Affine.variables(self._append(Cones("free", 1, len(reach), self.size, reach=reach))[:, 0])
 
     def unit_interval(self, count: int) -> Affine:
-        """Variables between 0 and 1."""
+        """Declare variables between 0 and 1."""
         inside, rest = (Affine.variables(self.declare("nonneg", count)[:, 0]) for _ in range(2))
         self.equal(inside + rest - 1.0)
         return inside
@@ -122,12 +122,15 @@ class Program:
         return variables
 
     def disc(self, count: int) -> tuple[Affine, Affine]:
-        """Real t and complex s with |s| ≤ t."""
+        """Declare real t and complex s with |s| ≤ t."""
         t, p, q = map(Affine.variables, self.declare("soc", count, 3).T)
         return t, p + 1j * q
 
     def equal(self, expression: Affine) -> slice:
-        """`expression = 0`. Returns where its multipliers lie in a solution's `y`: real parts, then imaginary."""
+        """Require `expression = 0`.
+
+        Returns where its multipliers lie in a solution's `y`: real parts, then imaginary.
+        """
         is_complex = np.iscomplexobj(expression.vals) or np.iscomplexobj(expression.const)
         first = self._rows
         for part in (expression.real, expression.imag) if is_complex else (expression,):
@@ -136,7 +139,7 @@ class Program:
         return slice(first, self._rows)
 
     def between(self, expression: Affine, lower: Any = -np.inf, upper: Any = np.inf) -> int:
-        """`lower ≤ expression ≤ upper`, entry by entry. Returns the range's number, for its multipliers."""
+        """Require `lower ≤ expression ≤ upper`, entry by entry. Returns the range's number, for its multipliers."""
         shape = len(expression)
         self.ranges.append((expression.compact(), np.broadcast_to(lower, shape), np.broadcast_to(upper, shape)))
         return len(self.ranges) - 1
@@ -207,7 +210,7 @@ class Program:
 
 
 def _matrix_form(equalities: list[Affine], width: int) -> tuple[sp.csr_array, np.ndarray]:
-    """A and b."""
+    """Stack the equalities into the A and b of A x = b."""
     index_type = sp.get_index_dtype(maxval=max(width, sum(len(part.vals) + len(part) for part in equalities)))
     rows = [np.zeros(0, index_type)]
     cols = [np.zeros(0, index_type)]

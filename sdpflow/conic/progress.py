@@ -6,7 +6,7 @@ from contextvars import ContextVar
 
 
 class Listener:
-    """This one ignores all that it is told."""
+    """What is told of a solve's progress. This base class ignores all of it."""
 
     def stage(self, name: str) -> None:
         """The caller of the solver has begun another part of its work."""

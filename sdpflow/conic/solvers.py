@@ -58,6 +58,7 @@ def _is_semidefinite(program: Program) -> bool:
 
 
 def _solve_with(solver: str, program: Program, cost: Cost, options: SolverOptions) -> Solution:
+    """Solve with one back end, and check its answer."""
     name, _, inner = solver.partition(":")
     module, takes_squares = _BACKENDS[name]
     form = program.standard_form(cost, keep_squares=takes_squares and not _is_semidefinite(program))
@@ -71,13 +72,14 @@ def _solve_with(solver: str, program: Program, cost: Cost, options: SolverOption
 
 
 def _with_best_bound(chosen: Solution, other: Solution) -> Solution:
-    """Of two failures, each may have left a valid bound."""
+    """The chosen solution, with the other's bound if the chosen one failed and left a lower bound than that."""
     if chosen.answer.outcome == "failed" and other.bound > chosen.bound:
         return replace(chosen, bound=other.bound, rigorous=other.rigorous)
     return chosen
 
 
 def _solve_automatically(program: Program, cost: Cost, options: SolverOptions) -> Solution:
+    """Try the solver that suits the program, and the other one too if the first stops short."""
     semidefinite = _is_semidefinite(program)
     names = ("native", "clarabel") if semidefinite else ("clarabel", "native")
     first = _solve_with(names[0], program, cost, options)

@@ -16,7 +16,7 @@ _ROUNDING = 1e-12
 
 
 def _trace(cones: Cones, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """(count,): the least bound on each cone's trace that its promise and its variables' intervals give."""
+    """The least bound on each cone's trace that its promise and its variables' intervals give."""
     largest = np.maximum(-cones.of(low), cones.of(high))
     trace = largest[:, : cones.diagonal].sum(axis=1)
     if cones.epigraph == "modulus":  # t = |s|
@@ -27,7 +27,7 @@ def _trace(cones: Cones, low: np.ndarray, high: np.ndarray) -> np.ndarray:
 
 
 def _confine(cones: Cones, trace: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
-    """No variable of a cone is larger than its trace, and those on the diagonal are not negative."""
+    """Narrow the intervals: no variable of a cone is larger than its trace, and its diagonal is not negative."""
     np.minimum(cones.of(high), trace[:, None], out=cones.of(high))
     np.maximum(cones.of(low), -trace[:, None], out=cones.of(low))
     if cones.kind != "free":
@@ -36,7 +36,7 @@ def _confine(cones: Cones, trace: np.ndarray, low: np.ndarray, high: np.ndarray)
 
 
 def _ceilings(row: np.ndarray, least: np.ndarray, most: np.ndarray) -> np.ndarray:
-    """For each term of the rows Σ terms ≤ `most`: that less the `least` values of the other terms, or infinity."""
+    """An upper bound on each term of the rows Σ terms ≤ `most`, from the `least` values of the other terms."""
     unbounded = np.isinf(least)
     finite = np.where(unbounded, 0.0, least)
     room = most - np.bincount(row, finite, len(most)) + _ROUNDING * np.bincount(row, np.abs(finite), len(most))
@@ -45,7 +45,7 @@ def _ceilings(row: np.ndarray, least: np.ndarray, most: np.ndarray) -> np.ndarra
 
 
 def _useful_rows(pattern: sp.csr_array, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Those that hold a variable which is not yet bounded, but not two that have no bound on either side."""
+    """The rows that hold a variable which is not yet bounded, but not two that have no bound on either side."""
     wild = np.isinf(low) & np.isinf(high)
     return np.flatnonzero((pattern @ np.isinf(high - low).astype(float) > 0) & (pattern @ wild.astype(float) < 2))
 

@@ -8,6 +8,7 @@ from sdpflow.exactness.solution import ranged_ports
 from sdpflow.formulations.blocks.twoports import TwoPorts
 from sdpflow.formulations.branch_flow.network import sdp_network
 from sdpflow.formulations.branch_flow.tethers import adrift
+from sdpflow.formulations.limits import lines_limited_through_common_mode
 from sdpflow.formulations.objective import ANGLE_TERMS
 from sdpflow.network.sparse import GROUND
 from sdpflow.results.assumption import Assumption, AssumptionKind, kinds_of
@@ -44,6 +45,8 @@ def of_the_model(evaluator: Evaluator, enclosed: bool) -> list[Assumption]:
     if len(loose := adrift(net)):
         buses = (problem.grid.terminals[node][0] for node in net.coordinates.node[loose])
         found.append(Assumption.on("tethered_voltages", buses))
+    if lines := lines_limited_through_common_mode(problem):
+        found.append(Assumption.on("scaled_common_mode", lines))
     if not enclosed:
         found.append(Assumption(kind="wide_ranges"))
     elif ranged_ports(evaluator).any():

@@ -29,6 +29,9 @@ from sdpflow.study.problem import Problem
 from sdpflow.study.study import Limits
 from sdpflow.study.voltage_limits import limits_at
 
+_NEGLIGIBLE_CHARGING = 1e-3
+"""Below this share of a current limit, a shift of 1 % in the common mode moves the current by under 1e-5 of it."""
+
 
 @dataclass(frozen=True)
 class Limit:
@@ -201,6 +204,15 @@ def limited_conductors(problem: Problem) -> np.ndarray:
     """The conductors whose current some limit needs, so that no model may simplify it away."""
     used = [band.quantity.rows.indices for band in bands(problem) if band.quantity.of == "current"]
     return np.unique(np.concatenate([np.zeros(0, np.intp), *used]))
+
+
+def lines_limited_through_common_mode(problem: Problem) -> list[str]:
+    """The ungrounded lines whose limited current has enough charging in it to depend on the common mode."""
+    band = current_band(problem)
+    if band.quantity.shunts is None:
+        return []
+    share = np.abs(band.quantity.shunts @ (problem.grid.ungrounded_section >= 0)) / band.upper
+    return [band.quantity.label(row)[0] for row in np.flatnonzero(share > _NEGLIGIBLE_CHARGING)]
 
 
 def port_voltage_limits(problem: Problem, pairs: list[list[int]] | None = None) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ Element = dict[str, Any]
 
 
 def _chosen(elements: list[Element], name: str, kind: str, where: str) -> list[Element]:
-    """With no name, all of them."""
+    """The elements whose names match a name or a pattern, or all of them if it is empty."""
     names = [str(element["name"]).lower() for element in elements]
     pattern = name.strip().lower() or "*"
     wanted = {pattern} if pattern in names else {each for each in names if fnmatchcase(each, pattern)}
@@ -19,7 +19,7 @@ def _chosen(elements: list[Element], name: str, kind: str, where: str) -> list[E
 
 
 def apply_change(fields: dict[str, Any], key: str, value: Any, origin: str) -> None:
-    """`fields` is a feeder as plain data, with its lists as lists. It is changed in place, and not validated."""
+    """Apply one change to `fields`, a feeder as plain data. It is changed in place, and not validated."""
     where = f"{origin}: {key}"
     kind, _, rest = key.partition(".")
     name, _, field = rest.rpartition(".")  # a name may hold dots, as "pvsystem.roof" does

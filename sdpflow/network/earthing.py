@@ -24,9 +24,9 @@ class Ports:
 
     shunts: np.ndarray
     conducting: np.ndarray
-    """The shunts' that are not capacitors, and so can be an earthing."""
+    """The ports of the shunts that are not capacitors, and so can be an earthing."""
     loads: np.ndarray
-    """Generators' too."""
+    """The ports of the loads and of the generators."""
 
     @property
     def all(self) -> np.ndarray:
@@ -34,7 +34,7 @@ class Ports:
 
 
 def number_ports(feeder: Feeder, wiring: Wiring) -> Ports:
-    """Nodes that no branch touches join the wiring here."""
+    """Number the ports of the shunts, loads and generators. Nodes that no branch touches join the wiring here."""
 
     def ends(elements: tuple) -> np.ndarray:
         nodes = [wiring.node(element.bus, node) for element in elements for port in element.ports for node in port]
@@ -134,7 +134,7 @@ def numbered_as_neutral(wiring: Wiring) -> np.ndarray:
 
 
 def _star_points(transformer: Transformer) -> set[Terminal]:
-    """The common ends of its wye windings, and the centre taps between two one-phase windings."""
+    """The common ends of a transformer's wye windings, and the centre taps between two one-phase windings."""
     points = set()
     for winding in transformer.windings:
         ends = {end for _, end in winding.coils}
@@ -162,7 +162,7 @@ def _joined_to_star_points(feeder: Feeder, wiring: Wiring) -> np.ndarray:
 
 
 def _neutral_impedances(feeder: Feeder, wiring: Wiring, admittance_base: np.ndarray) -> np.ndarray:
-    """(count, 2): each node that its transformer earths through an impedance, paired with the ground."""
+    """Each node that its transformer earths through an impedance, paired with the ground."""
     earthed = []
     for transformer in feeder.transformers:
         if not transformer.enabled:
@@ -176,7 +176,7 @@ def _neutral_impedances(feeder: Feeder, wiring: Wiring, admittance_base: np.ndar
 
 @dataclass(frozen=True)
 class Grounding:
-    """Each array has an entry for each of the wiring's nodes."""
+    """How each of the wiring's nodes is grounded, and whether it is a phase or a neutral."""
 
     ungrounded_section: np.ndarray
     only_by_shunts: np.ndarray
@@ -187,7 +187,9 @@ class Grounding:
 def find_grounding(
     feeder: Feeder, wiring: Wiring, ports: Ports, reach: Reach, admittance_base: np.ndarray
 ) -> Grounding:
-    """A section is grounded by a source, by a conductor, or by an impedance from one of its neutrals to the ground.
+    """Find how each node is grounded.
+
+    A section is grounded by a source, by a conductor, or by an impedance from one of its neutrals to the ground.
 
     That impedance may be a transformer's own or a shunt. `admittance_base` is in siemens, for each node.
     """

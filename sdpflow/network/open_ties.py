@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from sdpflow.network.feeder import PHASE_NAMES, Feeder, Line
 
 _DUMMY_NAME = re.compile(r"(.+?)[_-]?open|open[_-]?(.+)")
-"""As "300_open", which stands for bus 300."""
+"""This matches a dummy bus's name, such as "300_open", which stands for bus 300."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def open_ties(feeder: Feeder) -> list[Tie]:
 
 
 def unreached_note(tie: Tie, user: str) -> str:
-    """For a `user` that takes the line as the feeder has it. A bus's name is too little to rewire a network on."""
+    """Say that `user` takes a dummy tie as the feeder has it. A bus's name is too little to rewire a network on."""
     real = tie.buses[1]
     return (
         f'For {user}, line "{tie.name}" is no tie to bus "{real}": it ends at the empty bus "{tie.dummy}". '

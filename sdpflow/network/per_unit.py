@@ -62,10 +62,10 @@ class PerUnit:
         entries = entries / self._conductor_volts[conductor]
         shape = (self._node_count, len(self.amps))
         self.incidence = assemble(self.new_node[node], self._new_conductor[conductor], entries, shape)
-        """C, (nodes, conductors)."""
+        """The incidence matrix C, with a row for each node and a column for each conductor."""
 
     def series_impedance(self) -> sp.csr_array:
-        """Z, (conductors, conductors):  z_kl = ohms × S_base / (V_k V_l)."""
+        """The conductors' impedance matrix Z, with  z_kl = ohms × S_base / (V_k V_l)."""
         row, col, ohms = self._ohms
         z = ohms * self.watts / (self._conductor_volts[row] * self._conductor_volts[col]) + 0j
         count = len(self.amps)
@@ -78,7 +78,7 @@ class PerUnit:
         return assemble(self.new_node[row], self.new_node[col], y, (self._node_count, self._node_count))
 
     def shunt_admittance(self, shunts: tuple[Shunt, ...], ports: np.ndarray) -> sp.csr_array:
-        """Dᵀ diag(y) D, (nodes, nodes), where D gives the volts across `ports`. A dead port draws nothing."""
+        """The shunts' admittance Dᵀ diag(y) D, where D gives the volts across `ports`. A dead port draws nothing."""
         microsiemens = np.concatenate([_held_admittances(shunt) for shunt in shunts])
         connected = np.append(self.live, True)[ports].all(axis=1)
         across = scaled(differences(self.new_node[ports], self._node_count), cols=self.volts[self.live])

@@ -20,7 +20,7 @@ def assemble(rows: Any, cols: Any, values: Any, shape: tuple[int, int]) -> sp.cs
 
 
 def _by_rows(rows: np.ndarray, cols: np.ndarray, values: np.ndarray, shape: tuple[int, int]) -> sp.csr_array:
-    """`csr_array((values, (rows, cols)), shape)`. On a small feeder SciPy's own checks take most of that one's time."""
+    """Build a matrix from triplets without SciPy's own checks, which take most of its time on a small feeder."""
     if len(rows) and not (0 <= rows.min() <= rows.max() < shape[0] and 0 <= cols.min() <= cols.max() < shape[1]):
         raise ValueError(f"an entry lies outside a matrix of shape {shape}")
     order = np.argsort(rows, kind="stable")
@@ -62,7 +62,7 @@ def block_triplets(
 
 
 def rank_in_group(groups: np.ndarray) -> np.ndarray:
-    """0, 1, 2, ... within each run of a sorted array."""
+    """Number the entries 0, 1, 2, ... within each run of a sorted array."""
     counts = np.bincount(groups)
     return np.arange(len(groups)) - (np.cumsum(counts) - counts)[groups]
 
@@ -81,7 +81,7 @@ def components(size: int, first: Any, second: Any) -> np.ndarray:
 
 
 def scaled(matrix: Any, rows: Any = None, cols: Any = None) -> sp.csr_array:
-    """`diag(rows) @ matrix @ diag(cols)`."""
+    """The product `diag(rows) @ matrix @ diag(cols)`."""
     matrix = sp.csr_array(matrix)
     data = matrix.data if rows is None else matrix.data * np.repeat(rows, np.diff(matrix.indptr))
     return sp.csr_array(

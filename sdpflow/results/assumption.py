@@ -17,6 +17,7 @@ AssumptionKind = Literal[
     "simplified_network",
     "tangent_laws",
     "tethered_voltages",
+    "scaled_common_mode",
     "wide_ranges",
     "angle_stand_in",
     "stated",

@@ -7,14 +7,11 @@ of its own in engineering units: `load.NAME:kw` and `:kvar`, `pvsystem.NAME:kw` 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, TypeVar, cast
+from typing import TypeVar, cast
 
 import numpy as np
 
 from sdpflow.network.feeder import Generator, Load, Source
-
-if TYPE_CHECKING:
-    from sdpflow.study.study import Study
 
 _Element = TypeVar("_Element", bound="Load | Generator")
 
@@ -24,14 +21,6 @@ OWN_UNITS = (":kw", ":kvar", ":kv")
 def full_name(element: Load | Generator | Source) -> str:
     """With its class, which a generator's name has already."""
     return element.name if isinstance(element, Generator) else f"{type(element).__name__.lower()}.{element.name}"
-
-
-def follows_feeder(study: Study) -> bool:
-    """Whether the feeder's own shapes are among the study's profiles."""
-    horizon = study.settings.horizon
-    if horizon is None:
-        return False
-    return "feeder" in ((horizon.profiles,) if isinstance(horizon.profiles, str) else horizon.profiles)
 
 
 def day_factors(profiles: Mapping[str, np.ndarray], element: _Element) -> tuple[_Element, np.ndarray] | None:

@@ -4,15 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING
 
 import numpy as np
-
-from sdpflow.network.grid import Grid
-from sdpflow.study.placement import Site
-
-if TYPE_CHECKING:
-    from sdpflow.study.study import Study
 
 _NOT_DISPATCHED = ("fixed", "watt-var", "volt-var")
 
@@ -130,12 +123,3 @@ def volt_var(magnitude: np.ndarray, curve: np.ndarray) -> tuple[np.ndarray, np.n
     low, high, most = curve.T
     position = (2 * magnitude - low - high) / (high - low)
     return -most * np.clip(position, -1.0, 1.0), np.where(np.abs(position) < 1, -2 * most / (high - low), 0.0)
-
-
-def place_devices(study: Study, grid: Grid) -> tuple[DevicePhases, set[str]]:
-    """The device phases, and the names of the feeder's generators whose place they take."""
-    taken: set[str] = set()
-    rows: list[DevicePhase] = []
-    for device in study.settings.devices:
-        rows += device.place(Site(study, grid, device, grid.loads_use_neutrals, taken))
-    return DevicePhases(rows), taken

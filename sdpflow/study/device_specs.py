@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 
 from sdpflow.network.feeder import Generator
 from sdpflow.network.record import Label, Name, NonNegative, Number, Positive
-from sdpflow.study.days import day_factors, follows_feeder
+from sdpflow.study.days import day_factors
 from sdpflow.study.device_base import Converter, Device, Spot, Unit
 from sdpflow.study.device_phases import DevicePhase
 from sdpflow.study.placement import Site
@@ -97,7 +97,7 @@ class Dg(Unit):
         return self
 
     def place(self, site: Site) -> Iterator[DevicePhase]:
-        scale = site.study.settings.scale.pv
+        scale = site.pv_scale
         for found in self._spots(site):
             spot, day = self._with_own_day(site, found)
             power = self._full_output(site, spot)
@@ -120,9 +120,9 @@ class Dg(Unit):
 
     def _with_own_day(self, site: Site, spot: Spot) -> tuple[Spot, np.ndarray | None]:
         """If the unit follows its element's day: the element as rated for it, and the (steps, 2) multipliers."""
-        if spot.element is None or self.profile is not None or not follows_feeder(site.study):
+        if spot.element is None or self.profile is not None or site.feeder_days is None:
             return spot, None
-        if (day := day_factors(site.study.profiles, spot.element)) is None:
+        if (day := day_factors(site.feeder_days, spot.element)) is None:
             return spot, None
         rated, factors = day
         return replace(spot, element=rated), factors if self._keeps_own_kvar(spot) else factors[:, [0, 0]]

@@ -1,19 +1,16 @@
 """Where a device stands on the feeder: the pairs of nodes that it connects to, or why it cannot stand there."""
 
-from __future__ import annotations
-
+from collections.abc import Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn
+
+import numpy as np
 
 from sdpflow.errors import InputError, suggestion
-from sdpflow.network.feeder import Generator, node_name
+from sdpflow.network.feeder import Connection, Generator, node_name
 from sdpflow.network.grid import Grid
 from sdpflow.network.sparse import GROUND
-
-if TYPE_CHECKING:
-    from sdpflow.study.device_base import Device
-    from sdpflow.study.study import Study
 
 PortsByPhase = dict[str, tuple[int, int]]
 """Pairs of nodes, by a label such as "a" or "ab"."""
@@ -23,11 +20,15 @@ PortsByPhase = dict[str, tuple[int, int]]
 class Site:
     """The feeder, as one device of a study sees it."""
 
-    study: Study
     grid: Grid
-    device: Device
-    four_wire: bool
-    """The feeder's loads return through a neutral, so wye devices do too."""
+    where: str
+    """The study and the device, as a message names them."""
+    connection: Connection | None
+    phases: str | None
+    """The connection and the phases that the device asks for, if it does."""
+    pv_scale: float
+    feeder_days: Mapping[str, np.ndarray] | None
+    """The study's profiles, if the feeder's own shapes are among them."""
     taken: set[str]
     """The feeder's generators that devices stand for. All the sites of a study share it."""
 
@@ -36,12 +37,12 @@ class Site:
         return kilo / self.grid.base_kva
 
     def refuse(self, cause: str) -> NoReturn:
-        raise InputError(f'{self.study.name}: {self.device.table} "{self.device.name}": {cause}')
+        raise InputError(f"{self.where}: {cause}")
 
     def ports(self, bus: str) -> PortsByPhase:
         """The device's ports at a bus, by its `connection` and `phases`."""
         grid = self.grid
-        connection = self.device.connection
+        connection = self.connection
         if bus in grid.dead_buses:
             self.refuse(f'bus "{bus}" is on an island: no closed path joins it to the source')
         if bus not in grid.bus_nodes:
@@ -49,9 +50,9 @@ class Site:
         if grid.is_ungrounded(bus) and connection == "wye":
             self.refuse(f'bus "{bus}" is ungrounded, so a wye device has no return path; use connection = "delta"')
         delta = connection == "delta" or (connection is None and grid.is_measured_between_phases(bus))
-        ports = grid.phase_ports(bus, delta=delta, neutral=self.four_wire)
-        if self.device.phases is not None:
-            ports = self._on_phases(ports, bus, self.device.phases)
+        ports = grid.phase_ports(bus, delta=delta, neutral=grid.loads_use_neutrals)
+        if self.phases is not None:
+            ports = self._on_phases(ports, bus, self.phases)
         if not ports:
             self.refuse(f'bus "{bus}" has no {"pair of phases" if delta else "phase"} to connect to')
         return ports

@@ -15,8 +15,11 @@ from sdpflow.network.passivity import passivity_notes
 from sdpflow.study.controls import position_notes
 from sdpflow.study.decision import AS_STUDIED, Configuration
 from sdpflow.study.demand import Demand, Step, build_demand
-from sdpflow.study.device_phases import place_devices
+from sdpflow.study.device_base import Device
+from sdpflow.study.device_phases import DevicePhase, DevicePhases
 from sdpflow.study.input_warnings import network_notes, slip_notes
+from sdpflow.study.placement import Site
+from sdpflow.study.scenario import follows_feeder
 from sdpflow.study.study import Options, Study
 from sdpflow.study.switching import find_line, operated, with_switches
 from sdpflow.study.takeover import takeover_notes
@@ -66,6 +69,20 @@ class Problem:
         if step.emf is None or np.array_equal(step.emf, self.grid.emf):
             return self
         return replace(self, grid=self.grid.with_emf(step.emf))
+
+
+def place_device(study: Study, grid: Grid, device: Device, taken: set[str]) -> list[DevicePhase]:
+    """A device's phases on the grid. The names of the feeder's generators that it stands for are added to `taken`."""
+    where = f'{study.name}: {device.table} "{device.name}"'
+    days = study.profiles if follows_feeder(study) else None
+    return list(device.place(Site(grid, where, device.connection, device.phases, study.settings.scale.pv, days, taken)))
+
+
+def _place_devices(study: Study, grid: Grid) -> tuple[DevicePhases, set[str]]:
+    """The phases of all the study's devices, and the names of the feeder's generators whose place they take."""
+    taken: set[str] = set()
+    rows = [row for device in study.settings.devices for row in place_device(study, grid, device, taken)]
+    return DevicePhases(rows), taken
 
 
 def _notes_on_dead_parts(study: Study, grid: Grid, demand: Demand) -> list[str]:
@@ -154,7 +171,7 @@ def build_problem(study: Study, feeder: Feeder | None = None, *, stored: bool = 
         cause = f"{study.steps:,} steps of {len(grid.nodes):,} nodes are too many"
         more = "" if stored else ', though "pf" and "solve" take more with --out or --summary-only'
         raise InputError(f"{study.name}: horizon: {cause}; the limit is {limit:,} for the two multiplied{more}")
-    demand = build_demand(study, grid, *place_devices(study, grid))
+    demand = build_demand(study, grid, *_place_devices(study, grid))
     notes = [*grid.feeder.notes, *study.notes, *slip_notes(study), *_notes_on_dead_parts(study, grid, demand)]
     notes += network_notes(study, grid, demand.device_phases)
     notes += check_voltage_limits(study)

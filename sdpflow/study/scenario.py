@@ -8,11 +8,19 @@ import numpy as np
 from sdpflow.errors import InputError, suggestion
 from sdpflow.network.feeder import Generator, Load
 from sdpflow.network.grid import Grid
-from sdpflow.study.days import day_factors, follows_feeder, kv_in_day
+from sdpflow.study.days import day_factors, kv_in_day
 from sdpflow.study.device_phases import DevicePhase
 from sdpflow.study.study import Study
 
 _ROUNDING = 1e-9
+
+
+def follows_feeder(study: Study) -> bool:
+    """Whether the feeder's own shapes are among the study's profiles."""
+    horizon = study.settings.horizon
+    if horizon is None:
+        return False
+    return "feeder" in ((horizon.profiles,) if isinstance(horizon.profiles, str) else horizon.profiles)
 
 
 def _column(study: Study, name: str, where: str) -> np.ndarray:

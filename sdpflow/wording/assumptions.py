@@ -46,6 +46,10 @@ _SENTENCES: dict[AssumptionKind, str] = {
         "The bound assumes that the voltages at bus {names}, which the relaxation would leave adrift, "
         "move by no more than twice what the devices can do to first order."
     ),
+    "scaled_common_mode": (
+        "In the current limit of ungrounded line {names}, the bound takes the charging current to follow the "
+        "line-to-line voltages as it does in the idle power flow."
+    ),
     "wide_ranges": (
         "The bound assumes that the load voltages stay near their idle or no-load values, within 30 % at most."
     ),

@@ -6,10 +6,12 @@ import pytest
 from lifts import any_dispatch, evaluator_of
 
 import sdpflow
+from sdpflow.exactness.assumptions import of_the_model
 from sdpflow.exactness.solution import branch_flow_model, port_ranges
 from sdpflow.formulations.limits import bands, current_band
 from sdpflow.formulations.moment.model import moment_model
 from sdpflow.optimize.anchoring import anchored
+from sdpflow.results.assumption import kinds_of
 from sdpflow.study.problem import build_problem
 
 SOURCE = "New Circuit.c bus1=s basekv=34.5 r1=0.01 x1=0.05 r0=0.01 x0=0.05\n"
@@ -107,6 +109,16 @@ def test_every_model_curtails_until_the_charged_end_carries_its_limit(model, acc
     lines = f"New Line.l1 {ends} {CABLE} {uncoupled} length=20\nNew Load.b bus1=b kw=500 kvar=100 {LOAD}"
     result = sdpflow.solve(study_of(lines, tmp_path, EXPORT), model)
     assert result.head_current_a == pytest.approx([100] * 3, rel=accuracy)
+
+
+def test_a_limit_on_an_ungrounded_cable_is_proven_without_the_scaled_common_mode(tmp_path):
+    settings = {"limits.i_max_a": 45, "objective": {"effort": 1}, "der": [{"name": "d", "bus": "b", "kva": 600}]}
+    study = study_of(FEEDERS["ungrounded"], tmp_path, settings)
+    assert "scaled_common_mode" in kinds_of(of_the_model(evaluator_of(study), enclosed=True))
+    result = sdpflow.solve(study)
+    assert result.loading["l1"] == pytest.approx(1, rel=1e-5)
+    assert result.proof.status == "optimal"
+    assert "scaled_common_mode" not in kinds_of(result.proof.assumptions)
 
 
 def test_the_price_of_a_current_limit_is_the_slope_of_the_optimum(tmp_path):

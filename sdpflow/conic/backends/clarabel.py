@@ -24,7 +24,10 @@ _QUICK_VARIABLES = 2_000
 
 
 def _run(solver: Any, variables: int) -> Any:
-    """Clarabel ignores Ctrl-C. So a long solve runs in a thread, and is told to stop at its next iteration."""
+    """Run Clarabel so that Ctrl-C stops it.
+
+    A long solve runs in a thread, and is told to stop at its next iteration.
+    """
     if variables < _QUICK_VARIABLES:
         return solver.solve()
     stop = threading.Event()
@@ -34,7 +37,7 @@ def _run(solver: Any, variables: int) -> Any:
 
 
 def solve(form: StandardForm, options: SolverOptions, *, factoriser: str | None = None) -> SolverAnswer:
-    """`factoriser` overrules Clarabel's own choice of a linear solver."""
+    """Solve with Clarabel. `factoriser` overrules its own choice of a linear solver."""
     groups = real_cones(form, np.tril_indices)
     cones = [clarabel.ZeroConeT(len(form.b))]
     for group in groups:

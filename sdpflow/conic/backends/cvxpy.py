@@ -51,6 +51,7 @@ def _left_behind_on_interrupt(run: Callable[[], Any]) -> Any:
 
 
 def solve(form: StandardForm, options: SolverOptions, name: str = "CLARABEL") -> SolverAnswer:
+    """Solve with one of the solvers that are installed for CVXPY."""
     name = name.upper()
     x = cp.Variable(len(form.c))
     constraints: list[Any] = [form.A @ x == form.b]
@@ -98,6 +99,6 @@ def solve(form: StandardForm, options: SolverOptions, name: str = "CLARABEL") ->
 
 
 def _own_status(raw: Any) -> str | None:
-    """CVXPY folds several statuses into one; Clarabel and SCS leave theirs in the raw result."""
+    """The solver's own status. CVXPY folds several into one, but Clarabel and SCS leave theirs in the raw result."""
     status = raw.get("info", {}).get("status") if isinstance(raw, dict) else getattr(raw, "status", None)
     return None if status is None else str(status)

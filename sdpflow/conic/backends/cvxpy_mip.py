@@ -62,7 +62,7 @@ def _problem(form: MixedForm) -> tuple[cp.Problem, cp.Variable]:
 
 
 def solve(form: MixedForm, limits: SearchLimits, name: str) -> MixedAnswer:
-    """The cutoff goes unused: CVXPY has no common name for it."""
+    """Solve with a mixed-integer solver of CVXPY's. The cutoff goes unused, since CVXPY has no common name for it."""
     problem, x = _problem(form)
     started = time.monotonic()
     try:

@@ -18,9 +18,12 @@ _NOTHING_LEFT = (_Status.kInfeasible, _Status.kUnboundedOrInfeasible, _Status.kO
 _RELAXED_ROUNDS = 30
 """The most rounds of tangents before the integers come in. They are cheap, and usually end long before this."""
 _TANGENT_RATIO = 1.25
-"""Between neighbouring first tangents, which then miss a square by about 1 %. HiGHS adds none within a search."""
+"""Neighbouring first tangents touch at values in this ratio.
+
+They then miss a square by about 1 %; HiGHS adds none within a search.
+"""
 _LEAST_INDICATOR = 1e-3
-"""Keeps the point of a tangent, r / y, finite where the indicator y is near 0."""
+"""This keeps the point of a tangent, r / y, finite where the indicator y is near 0."""
 _UNDERCUT = 1e-5
 """The least that a tangent must gain; ten times the solver's feasibility tolerance."""
 
@@ -80,7 +83,7 @@ def _cut_relaxation(master: _Master, gap: float) -> float:
 
 
 def solve(form: MixedForm, limits: SearchLimits) -> MixedAnswer:
-    """Half of the gap goes to each search, and the other half to the tangents."""
+    """Solve with HiGHS by outer approximation. Half of the gap goes to each search, and half to the tangents."""
     master = _Master(form, limits.seconds, limits.tick)
     highs = master.highs
     bound = _cut_relaxation(master, limits.gap)

@@ -52,6 +52,7 @@ def _dual_program(form: StandardForm, scale: float) -> tuple[picos.Problem, Any,
 
 
 def solve(form: StandardForm, options: SolverOptions) -> SolverAnswer:
+    """Solve through PICOS, which is given the dual program."""
     scale = cost_scale(form)
     problem, y, pairs = _dual_program(form, scale)
     tolerance = options.tolerance or 1e-7

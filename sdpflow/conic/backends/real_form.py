@@ -55,7 +55,10 @@ def _picker(members: list[tuple[Cones, sp.coo_array]], width: int) -> sp.csr_arr
 
 
 def real_cones(form: StandardForm, triangle: Triangle | None = None) -> list[RealCones]:
-    """Non-negative, second-order, then real PSD cones: scaled triangles, or whole matrices if no order is given."""
+    """The program's cones as real ones: non-negative, second-order, then PSD.
+
+    A PSD cone is a scaled triangle, or a whole matrix if no order is given.
+    """
     groups: dict[tuple[str, int], list[tuple[Cones, sp.coo_array]]] = {}
     for cones in form.cones:
         if cones.kind != "free":
@@ -69,12 +72,15 @@ def real_cones(form: StandardForm, triangle: Triangle | None = None) -> list[Rea
 
 
 def stacked(form: StandardForm, cones: list[RealCones]) -> tuple[sp.csc_matrix, np.ndarray]:
-    """The equalities, then the cones."""
+    """The rows of the equalities, followed by those of the cones."""
     rows = sp.csc_matrix(sp.vstack([form.A, *(-group.picker for group in cones)]))
     return rows, np.concatenate([form.b, np.zeros(rows.shape[0] - len(form.b))])
 
 
 def cost_scale(form: StandardForm) -> float:
-    """Brings the largest cost coefficient to 1; losses in per unit are far too small for absolute tolerances."""
+    """The scale that brings the largest cost coefficient to 1.
+
+    Losses in per unit are far too small for absolute tolerances.
+    """
     largest = max(np.abs(form.c).max(initial=0.0), np.abs(form.squares.vals).max(initial=0.0) ** 2)
     return float(1 / largest) if largest > 0 else 1.0

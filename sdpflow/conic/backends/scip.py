@@ -18,7 +18,7 @@ _SETTINGS = {
     "presolving/maxrestarts": 0,
 }
 _CUT = {"initial": False, "enforce": False, "check": False, "propagate": False, "removable": True}
-"""A row that is implied by the others, and enters the linear program only while it binds."""
+"""These flags mark a row that the others imply, which enters the linear program only while it binds."""
 
 
 def _finite(value: float) -> float | None:
@@ -39,6 +39,7 @@ def _add_rows(
 
 
 def solve(form: MixedForm, limits: SearchLimits) -> MixedAnswer:
+    """Solve a mixed-integer program with SCIP."""
     model = pyscipopt.Model()
     model.hideOutput()
     model.setParams(_SETTINGS | {"limits/gap": limits.gap, "limits/time": min(limits.seconds, 1e20)})

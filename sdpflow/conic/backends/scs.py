@@ -12,12 +12,13 @@ _INTERRUPTED = -5
 
 
 def pass_on_interrupt(info: dict) -> None:
-    """SCS catches Ctrl-C itself and returns as if it had failed."""
+    """Raise the Ctrl-C that SCS has caught, since it returns as if it had failed."""
     if info.get("status_val") == _INTERRUPTED:
         raise KeyboardInterrupt
 
 
 def solve(form: StandardForm, options: SolverOptions) -> SolverAnswer:
+    """Solve with SCS."""
     groups = real_cones(form, np.triu_indices)
     sizes = {kind: [g.size for g in groups if g.kind == kind for _ in range(g.count)] for kind in ("soc", "psd")}
     cones = {

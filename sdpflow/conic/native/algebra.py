@@ -6,10 +6,13 @@ import numpy as np
 
 
 class Algebra(Protocol):
-    """It holds the iterate as `x = K λ` and `z = K⁻ᵀ λ`. `cones.Batch` has the formula behind each method."""
+    """The linear algebra of one iteration.
+
+    It holds the iterate as `x = K λ` and `z = K⁻ᵀ λ`, and `cones.Batch` has the formula behind each method.
+    """
 
     def point(self) -> np.ndarray:
-        """λ"""
+        """The scaled point λ."""
 
     def weigh_free(self, K: float) -> np.ndarray:
         """Give the free variables this K, and return K⁻¹ x."""
@@ -29,7 +32,7 @@ class Algebra(Protocol):
     def move(self, dx: np.ndarray, dz: np.ndarray) -> None: ...
 
     def factorise(self) -> None:
-        """M = A K Kᵀ Aᵀ, at the present K."""
+        """Factorise the normal matrix M = A K Kᵀ Aᵀ, at the present K."""
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        """M⁻¹ right, with the last factorisation."""
+        """Solve M y = right, with the last factorisation."""

@@ -50,12 +50,12 @@ def _load() -> ctypes.CDLL | None:
 
 
 def kernel() -> ctypes.CDLL | None:
-    """None if it was not built, does not run on this processor, or is switched off."""
+    """The compiled kernel, or None if it was not built, does not run on this processor, or is switched off."""
     return None if os.environ.get(SWITCH) else _load()
 
 
 def _start_of(array: np.ndarray) -> int:
-    """`array.ctypes.data`, which itself takes longer than some of the kernel's functions."""
+    """The address of an array's data. `array.ctypes.data` takes longer than some of the kernel's functions."""
     return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.size else 0
 
 
@@ -66,7 +66,10 @@ def _allocated(handle: int | None) -> int:
 
 
 class CompiledAlgebra:
-    """C keeps pointers into the arrays that are attributes here, so they must live as long as this does."""
+    """The `Algebra` of the compiled kernel.
+
+    C keeps pointers into the arrays that are attributes here, so they must live as long as this does.
+    """
 
     def __init__(self, layout: Layout, library: ctypes.CDLL) -> None:
         self._library = library
@@ -91,7 +94,7 @@ class CompiledAlgebra:
         weakref.finalize(self, library.factor_free, self._factor).atexit = False
 
     def _address(self, vector: np.ndarray) -> int:
-        """Of a vector with one entry for each variable. C could not tell if it were anything else."""
+        """The address of a vector, which must have one entry for each variable, since C could not tell otherwise."""
         if vector.shape != self._point.shape or vector.dtype != np.float64 or not vector.flags.c_contiguous:
             raise TypeError("the kernel takes contiguous vectors of floats, with an entry for each variable")
         return _start_of(vector)
@@ -131,7 +134,7 @@ class CompiledAlgebra:
         return out
 
     def reach(self, dx: np.ndarray, dz: np.ndarray, known: float, sure: bool) -> float:
-        """Always sure."""
+        """The reciprocal of the longest step. The kernel never estimates it, so `sure` has no effect."""
         return float(self._library.cones_reach(self._cones, self._address(dx), self._address(dz), known))
 
     def move(self, dx: np.ndarray, dz: np.ndarray) -> None:

@@ -10,7 +10,7 @@ PADDING = -1
 
 
 def _runs(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    """A run is the entries of one row in one cone. Returns the bounds of the runs in A's data, and their cones."""
+    """The bounds in A's data of each run of entries of one row in one cone, and each run's cone."""
     A, dims = layout.A, layout.dims
     entry_cone = np.repeat(np.arange(len(dims), dtype=np.int32), dims)[A.indices]
     starts_run = np.ones(A.nnz + 1, bool)
@@ -21,7 +21,10 @@ def _runs(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
 
 
 class ConeRows:
-    """Cones are numbered batch after batch. Methods take sorted cones of one batch, and pad them to one height."""
+    """The rows of A that each cone touches.
+
+    Cones are numbered batch after batch. Methods take sorted cones of one batch, and pad them to one height.
+    """
 
     def __init__(self, layout: Layout, batches: list[Batch]) -> None:
         A, dims = layout.A, layout.dims
@@ -48,18 +51,18 @@ class ConeRows:
         self._entries[np.repeat(run_offset - first_column[run_cone], np.diff(bounds)) + A.indices] = A.data
 
     def _pairs(self, cones: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(cones, height): each cone's pairs, padded with its first, and which of them are real."""
+        """Each cone's pairs with a row, padded with its first, and which of them are real."""
         local = np.arange(self.heights[cones].max())
         real = local < self.heights[cones, None]
         return self._first_pair[cones, None] + local * real, real
 
     def rows(self, cones: np.ndarray) -> np.ndarray:
-        """(cones, height): the rows that each touches, rising, and then `PADDING`."""
+        """The rows that each cone touches, rising, and then `PADDING`."""
         pairs, real = self._pairs(cones)
         return np.where(real, self.row[pairs], PADDING)
 
     def dense(self, cones: np.ndarray) -> np.ndarray:
-        """(cones, height, dim): A on those rows, and then zeros."""
+        """Each cone's dense part of A, on the rows that it touches and then zeros."""
         pairs, real = self._pairs(cones)
         first = pairs[0, 0]
         entries = self._entries[self._offsets[first] : self._offsets[pairs[-1].max() + 1]]

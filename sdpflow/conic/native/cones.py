@@ -20,7 +20,7 @@ class Batch:
 
     def __init__(self, count: int, dim: int = 1) -> None:
         self.point = np.zeros((count, dim))
-        """λ"""
+        """The scaled point λ of each cone."""
         self.point[:, 0] = 1.0
         self._K = np.ones((count, 1))
 
@@ -29,11 +29,11 @@ class Batch:
         return self.point
 
     def times_K(self, v: np.ndarray) -> np.ndarray:
-        """From the scaled space to that of x."""
+        """Multiply by K, which takes the scaled space to that of x."""
         return self._K * v
 
     def times_Kt(self, v: np.ndarray) -> np.ndarray:
-        """From the space of z to the scaled one."""
+        """Multiply by Kᵀ, which takes the space of z to the scaled one."""
         return self._K * v
 
     def prepared(self, A: np.ndarray) -> np.ndarray:
@@ -121,7 +121,7 @@ class SecondOrder(Batch):
         return u
 
     def reach(self, dx: np.ndarray, dz: np.ndarray, known: float, sure: bool) -> float:
-        """The largest root t of det(t λ + d) = 0."""
+        """The reciprocal of the longest step, which is the largest root t of det(t λ + d) = 0."""
         both = np.array([dx, dz])
         mean = (both * self.point) @ self._signs / self._det
         product = (both * both) @ self._signs / self._det
@@ -129,7 +129,10 @@ class SecondOrder(Batch):
         return max(known, float((spread - mean).max()))
 
     def move(self, dx: np.ndarray, dz: np.ndarray) -> None:
-        """The new factor W, with W z = W⁻¹ x, is the hyperbolic rotation half way from J z to x, times a number."""
+        """Step and scale again.
+
+        The new factor W, with W z = W⁻¹ x, is the hyperbolic rotation half way from J z to x, times a number.
+        """
         x = self.point + dx
         z = self.point + dz
         x_size = np.sqrt((x * x) @ self._signs)

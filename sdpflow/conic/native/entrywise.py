@@ -9,7 +9,10 @@ from sdpflow.conic.native.shares import EMPTY_DIAGONAL, REGULARISATION, Shares
 
 
 class EntrywiseFactor:
-    """QDLDL orders the fixed pattern at the first factorisation, and keeps that order."""
+    """The normal matrix's sparse LDLᵀ factor.
+
+    QDLDL orders the pattern at the first factorisation, and keeps that order.
+    """
 
     def __init__(self, cone_rows: ConeRows) -> None:
         m = len(cone_rows.layout.b)

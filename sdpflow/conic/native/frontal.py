@@ -29,7 +29,7 @@ class _Front:
     pivots: slice
     boundary: np.ndarray
     rows: np.ndarray
-    """The pivots, then the boundary."""
+    """The front's rows: its pivots, and then its boundary."""
     entries: slice
     """Its part of the small cones' values, and their flat `places` in F."""
     places: np.ndarray
@@ -65,7 +65,7 @@ class _Places:
         self._row_keys = np.concatenate([k * len(self._rank) + rows for k, rows in enumerate(self.rows)])
 
     def __call__(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        """Entry (i, j) of the normal matrix goes to the front that eliminates the earlier of the two rows."""
+        """The number of entry (i, j) of the normal matrix, in the front that eliminates the earlier of the two rows."""
         earlier = np.minimum(self._rank[i], self._rank[j])
         later = np.maximum(self._rank[i], self._rank[j])
         front = self.front_of[earlier]
@@ -75,7 +75,10 @@ class _Places:
 
 
 def _cholesky(F11: np.ndarray, diagonal: np.ndarray, L: np.ndarray) -> None:
-    """Write L. `diagonal` is that of the normal matrix, before any elimination: it sets the size of the rounding."""
+    """Write the Cholesky factor L.
+
+    `diagonal` is that of the normal matrix before any elimination, and sets the size of the rounding.
+    """
     for shift in _SHIFTS:
         L[:] = F11
         L.ravel("F")[:: len(L) + 1] += shift * diagonal
@@ -126,7 +129,10 @@ class FrontalFactor:
         front.tall.append((batch, member, batch.prepared(padded)))
 
     def _assemble(self, front: _Front, small: np.ndarray, diagonal: np.ndarray, passed: dict) -> np.ndarray:
-        """F. Adds the tall cones' part to `diagonal`, and takes the children's matrices out of `passed`."""
+        """Assemble a front's matrix F.
+
+        This adds the tall cones' part to `diagonal`, and takes the children's matrices out of `passed`.
+        """
         size = len(front.rows)
         F = self._F.shaped(size, size).T
         F.fill(0.0)
@@ -148,6 +154,7 @@ class FrontalFactor:
         return F
 
     def factorise(self) -> None:
+        """Factorise the fronts in order, each after its children."""
         small = self._shares.values()
         small[self._shares.diagonal[self._is_empty]] = EMPTY_DIAGONAL
         diagonal = small[self._shares.diagonal][self._order]

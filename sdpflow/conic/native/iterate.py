@@ -9,7 +9,7 @@ from sdpflow.conic.native.system import NormalEquations, largest
 
 _SHORT_STEP = 0.9
 _FULL_STEP = 0.99
-"""How much of the way to the boundary to go: less when the step is short, which keeps the iterate centred."""
+"""A step goes this share of the way to the boundary: less when it is short, which keeps the iterate centred."""
 _LEAST_CENTRING = 1e-4
 """The least σ. It keeps the corrector from aiming at the boundary itself."""
 _REFINE_BELOW = 1e-8
@@ -29,7 +29,7 @@ def _proximal_weight(mu: float) -> float:
 
 
 class Iterate:
-    """It starts with x and z at the cones' identity, y = 0 and τ = κ = 1."""
+    """The interior-point method's iterate. It starts with x and z at the cones' identity, y = 0 and τ = κ = 1."""
 
     def __init__(self, layout: Layout, algebra: Algebra) -> None:
         self.layout = layout
@@ -53,12 +53,12 @@ class Iterate:
         self.state = State(x, y, tau, kappa, point, scaled_x, layout.b * tau - self.A_x, dual)
 
     def _longest_step(self, direction: Direction, *, sure: bool) -> float:
-        """To the boundary of the cones, but hardly more than 1. Unless `sure`, a close estimate will do."""
+        """The step to the boundary of the cones, but hardly more than 1. Unless `sure`, a close estimate will do."""
         reach = max(_FULL_STEP, -direction.theta, -direction.dkappa / self.state.kappa)
         return 1 / self._algebra.reach(direction.dx, direction.dz, reach, sure)
 
     def _centring_share(self, predictor: Direction) -> float:
-        """σ: the further the predictor can go, the less centring is needed."""
+        """Mehrotra's centring parameter σ. The further the predictor can go, the less centring is needed."""
         blocked = max(1 - self._longest_step(predictor, sure=False), 0.0)
         return max(blocked**2, _LEAST_CENTRING)
 
@@ -105,7 +105,7 @@ class Iterate:
         return length
 
     def repaired_y(self) -> np.ndarray:
-        """After a step: y/τ, moved so that c − Aᵀ y is inside the dual cone, as a rule, and not just near it.
+        """The multipliers y/τ after a step, moved so that c − Aᵀ y is as a rule inside the dual cone, not just near it.
 
         In the scaled space the dual residual is large only where z is near the boundary, so that is where least
         squares removes it. What is left lies where z has room for it. The last step's factorisation serves.

@@ -11,7 +11,10 @@ from sdpflow.conic.program import StandardForm
 _MOST_SCALING = 10.0
 """Equilibration changes a cone's scale by at most this factor, since the models have chosen natural sizes already."""
 _LARGEST_COST = 3.0
-"""Against a start at the identity. Anything from 1 to 10 takes about as many iterations."""
+"""The largest cost coefficient is scaled to this.
+
+From a start at the identity, anything from 1 to 10 takes about as many iterations.
+"""
 _FEW_SECOND_ORDER = 40
 _BATCH_WORK = 25_000
 """In NumPy a batch has a fixed cost at every iteration, so a small one is padded to join a larger size. That pays for
@@ -39,7 +42,7 @@ class Group:
         return self.count * {"free": 0, "hermitian": self.size}.get(self.kind, 1)
 
     def first_scaling(self) -> np.ndarray:
-        """(count, dim, dim): K at the start, for second-order cones."""
+        """The K of each second-order cone at the start."""
         K = np.tile(np.eye(self.dim), (self.count, 1, 1))
         if self.is_2x2.any():
             K[self.is_2x2] = hermitian.LORENTZ
@@ -135,7 +138,10 @@ def _equilibrate(A: sp.csr_array, dims: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def arrange(form: StandardForm, *, pad: bool) -> Layout:
-    """With `pad`, a few small cones may join a batch of larger ones."""
+    """Arrange a program's cones in batches, and scale it.
+
+    With `pad`, a few small cones may join a batch of larger ones.
+    """
     groups, order = _groups(form, pad)
     dims = np.concatenate([np.full(group.count, group.dim) for group in groups])
 

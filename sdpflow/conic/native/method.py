@@ -46,6 +46,7 @@ class _Candidate:
 
 
 def _candidate(iterate: Iterate, offset: float, iteration: int) -> _Candidate:
+    """Divide an iterate by τ, and measure its residuals and its gap."""
     layout = iterate.layout
     x = iterate.state.x / iterate.state.tau
     y = iterate.state.y / iterate.state.tau
@@ -71,7 +72,7 @@ def _try_step(iterate: Iterate) -> float | None:
 
 
 def _infeasibility_ray(iterate: Iterate, check: DualCheck) -> np.ndarray | None:
-    """As τ → 0 with b·y > 0, y tends to a certificate. Returns it as soon as it passes the check."""
+    """The certificate of infeasibility to which y tends as τ → 0 with b·y > 0, once it passes the check."""
     size = iterate.layout.b @ iterate.state.y
     if iterate.state.tau + iterate.dual_residual >= _LIKELY_RAY * size:
         return None
@@ -84,7 +85,10 @@ def _is_unbounded(iterate: Iterate) -> bool:
 
 
 def _has_stalled(best: _Candidate, iteration: int) -> bool:
-    """Near the optimum an iteration that is no better means rounding. Far from it the error may rise for a while."""
+    """Whether the run has stopped improving.
+
+    Near the optimum an iteration that is no better means rounding. Far from it the error may rise for a while.
+    """
     patience = 2 if best.error < _ALMOST else 5 if best.error < USABLE else np.inf
     return iteration - best.iteration >= patience
 
@@ -101,7 +105,7 @@ def _log_iteration(iterate: Iterate, latest: _Candidate, length: float) -> None:
 
 
 def _first_iterate(form: StandardForm) -> Iterate:
-    """On the compiled kernel if there is one, and otherwise on NumPy."""
+    """The starting iterate, on the compiled kernel if there is one, and otherwise on NumPy."""
     library = kernel()
     layout = arrange(form, pad=library is None)
     if library is not None:
@@ -191,7 +195,7 @@ class _Run:
 
 
 def solve(form: StandardForm, options: SolverOptions) -> SolverAnswer:
-    """An infeasible program's `y` is a certificate: `b·y > 0` with `−Aᵀ y` in the dual cone."""
+    """Solve a program. If it is infeasible, `y` is a certificate: `b·y > 0` with `−Aᵀ y` in the dual cone."""
     run = _Run(form, options)
     _log_header(form)
     status = None

@@ -27,23 +27,23 @@ class State:
     tau: float
     kappa: float
     point: np.ndarray
-    """λ, which is z in the scaled space."""
+    """The scaled point λ, which is z in the scaled space."""
     scaled_x: np.ndarray
-    """λ too, but for free variables."""
+    """The x of the scaled space. It is λ too, except for free variables."""
     primal: np.ndarray
-    """r_p = b τ − A x"""
+    """The primal residual r_p = b τ − A x."""
     dual: np.ndarray
-    """r_d = Kᵀ (c τ − Aᵀ y − z)"""
+    """The scaled dual residual r_d = Kᵀ (c τ − Aᵀ y − z)."""
 
     @property
     def complementarity(self) -> float:
-        """x·z"""
+        """The product x·z."""
         return float(self.point @ self.point)
 
 
 @dataclass(frozen=True)
 class Direction:
-    """`dx` and `dz` are scaled."""
+    """A search direction, with `dx` and `dz` in the scaled space."""
 
     dx: np.ndarray
     dy: np.ndarray
@@ -53,7 +53,10 @@ class Direction:
 
 
 class NewtonEquations:
-    """`system` must be factorised at this state's scaling. `A_x` is b τ − r_p."""
+    """The Newton equations at one state.
+
+    `system` must be factorised at that state's scaling, and `A_x` is b τ − r_p.
+    """
 
     def __init__(self, system: NormalEquations, state: State, A_x: np.ndarray) -> None:
         self._system = system
@@ -66,7 +69,7 @@ class NewtonEquations:
         self._pivot = self._gap + self._effect_on_gap(self._h_along, self._dy_along)
 
     def _effect_on_gap(self, h: np.ndarray, dy: np.ndarray) -> float:
-        """r_p·dy − r_d·dx, for dx = h + Gᵀ dy."""
+        """The direction's effect on the gap, r_p·dy − r_d·dx, for dx = h + Gᵀ dy."""
         return float((self._state.primal - self._G_dual) @ dy - self._state.dual @ h)
 
     def _direction(self, eta: float, d: np.ndarray, G_d: np.ndarray, d_kappa: float, accuracy: float) -> Direction:
@@ -86,7 +89,7 @@ class NewtonEquations:
         return self._system.solve(self._G_dual)
 
     def predictor(self, accuracy: float) -> Direction:
-        """Straight for the solution: no residuals and x ∘ z = 0, to first order."""
+        """The affine direction, which aims at no residuals and x ∘ z = 0, to first order."""
         state = self._state
         return self._direction(1.0, -state.point, -self._G_point, -state.tau * state.kappa, accuracy)
 

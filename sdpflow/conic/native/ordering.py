@@ -37,17 +37,18 @@ class Ordering:
 
 @dataclass
 class _Front:
-    """Its rows are named by their bundles."""
+    """One front of the factorisation. Its rows are named by their bundles."""
 
     pivots: list[int]
     boundary: set[int]
     pivot_rows: int
     boundary_rows: int
     columns: int
-    """Of G, from the cones that are multiplied out over the whole front."""
+    """The number of columns of G from the cones that are multiplied out over the whole front."""
     children: list["_Front"] = field(default_factory=list)
 
     def time(self, more_pivots: int = 0, more_columns: int = 0) -> float:
+        """Estimate the time to factorise this front, if it had more pivots and columns."""
         passed_on = self.boundary_rows
         size = self.pivot_rows + more_pivots + passed_on
         return (
@@ -157,7 +158,7 @@ class _Elimination:
 
 
 def _children_first(roots: list[_Front]) -> list[_Front]:
-    """Depth first, so that few fronts wait for their parent at any time."""
+    """List the fronts depth first, so that few wait for their parent at any time."""
     fronts = []
     waiting = list(roots)
     while waiting:
@@ -167,7 +168,10 @@ def _children_first(roots: list[_Front]) -> list[_Front]:
 
 
 def order_rows(cone: np.ndarray, row: np.ndarray, row_count: int, columns: np.ndarray) -> Ordering:
-    """Cone `cone[i]` touches row `row[i]`. `columns` is each cone's dimension if its front multiplies it out, or 0."""
+    """Order the rows for elimination, given that cone `cone[i]` touches row `row[i]`.
+
+    `columns` is each cone's dimension if its front multiplies it out, or 0.
+    """
     heights = np.bincount(cone, minlength=len(columns))
     host = _hosts(cone, row, heights, row_count)
     linking = heights[cone] > 1  # a cone with one row adds only to the diagonal

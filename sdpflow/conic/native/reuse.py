@@ -14,7 +14,7 @@ import numpy as np
 from sdpflow.conic.native.ordering import Ordering
 
 _PATTERNS = 4
-"""How many are kept. A proof alternates between a few."""
+"""So many patterns are kept, since a proof alternates between a few."""
 _LARGEST = 20_000
 """A pattern with more entries than this is not worth the memory that it would hold on to."""
 

@@ -32,7 +32,7 @@ def _change_of_basis(n: int) -> np.ndarray | sp.csr_array:
 
 
 def _unflattened(Y: np.ndarray) -> np.ndarray:
-    """X from Y = Re X + Im X: those are its symmetric and its antisymmetric part."""
+    """Recover X from Y = Re X + Im X, whose symmetric and antisymmetric parts those are."""
     X = np.empty(Y.shape, complex)
     np.add(Y, Y.mT, out=X.real)
     np.subtract(Y, Y.mT, out=X.imag)
@@ -42,12 +42,12 @@ def _unflattened(Y: np.ndarray) -> np.ndarray:
 
 @cache
 def _unit_matrices(n: int) -> np.ndarray:
-    """(n², 2 n²): the real and imaginary parts of the X that each entry of Y stands for."""
+    """The real and imaginary parts of the X that each entry of Y stands for, as an (n², 2 n²) matrix."""
     return _unflattened(np.eye(n * n).reshape(-1, n, n)).view(float).reshape(n * n, -1)
 
 
 def _flat(X: np.ndarray) -> np.ndarray:
-    """(count, n, n) Hermitian to (count, n²) real."""
+    """Flatten Hermitian matrices to real vectors of length n²."""
     return (X.real + X.imag).reshape(len(X), -1)
 
 
@@ -85,7 +85,7 @@ class Hermitian(Batch):
             np.add(real.transpose(0, 1, 3, 2, 4), imaginary.transpose(0, 3, 1, 2, 4), out=K)
 
     def _matrices(self, vectors: np.ndarray) -> np.ndarray:
-        """(count, n²) real to (count, n, n) Hermitian."""
+        """Turn real vectors of length n² into Hermitian matrices."""
         n = self._n
         if n <= _SMALL:
             return (vectors @ _unit_matrices(n)).view(complex).reshape(-1, n, n)

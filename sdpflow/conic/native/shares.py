@@ -17,7 +17,7 @@ from sdpflow.conic.native.reuse import FactorKind, SharePlan, Stack
 REGULARISATION = 3e-15
 """M's diagonal is raised by this share of itself: about the rounding error that dependent rows leave as pivots."""
 EMPTY_DIAGONAL = 1e-12
-"""Stands in M for a row that has no entries."""
+"""This stands on M's diagonal for a row that has no entries."""
 
 _HEIGHT_RATIO = 1.3
 """Cones are stacked together, and padded with zero rows, if their numbers of rows are within about this factor."""
@@ -70,7 +70,7 @@ def _triangle(height: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _distinct(keys: np.ndarray) -> np.ndarray:
-    """`np.unique`, by a merge sort in place: these keys come in long sorted runs."""
+    """The distinct keys, found by a merge sort in place, since they come in long sorted runs."""
     keys.sort(kind="stable")
     is_first = np.ones(len(keys), bool)
     is_first[1:] = keys[1:] != keys[:-1]
@@ -131,7 +131,7 @@ class Shares:
         self._products = Scratch()
 
     def values(self) -> np.ndarray:
-        """At the present scaling. The next call overwrites them."""
+        """The sum's values at the present scaling. The next call overwrites them."""
         self._values.fill(0.0)
         for stack, batch, members, A in self._stacks:
             count, height, dim = A.shape

@@ -8,7 +8,7 @@ from sdpflow.conic.native.layout import Layout
 _MAX_REFINEMENTS = 8
 _PROGRESS = 0.5
 _PATIENCE = 2
-"""A refinement that leaves more than that share of the residual is a setback. So many in a row mean rounding."""
+"""A refinement is a setback if it leaves more than `_PROGRESS` of the residual. So many in a row mean rounding."""
 
 
 def largest(vector: np.ndarray) -> float:
@@ -22,11 +22,11 @@ class NormalEquations:
         """Where the free variables are, if there are any."""
 
     def times(self, dx: np.ndarray) -> np.ndarray:
-        """G dx"""
+        """The product G dx."""
         return self._algebra.times_A(self._algebra.times_K(dx))
 
     def transposed(self, dy: np.ndarray) -> np.ndarray:
-        """Gᵀ dy"""
+        """The product Gᵀ dy."""
         return self._algebra.times_Kt(self._algebra.times_At(dy))
 
     def solve(self, right: np.ndarray) -> np.ndarray:

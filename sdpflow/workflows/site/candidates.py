@@ -15,7 +15,7 @@ from sdpflow.network.open_ties import dummy_notes, open_ties
 from sdpflow.study.device_phases import DevicePhase
 from sdpflow.study.device_specs import Sop
 from sdpflow.study.magnitudes import LARGEST
-from sdpflow.study.placement import Site
+from sdpflow.study.problem import place_device
 from sdpflow.study.study import Study
 from sdpflow.workflows.site.geography import Geography
 
@@ -123,7 +123,7 @@ class CandidateGenerator:
     def converters(self, candidate: Candidate) -> list[DevicePhase]:
         """Raises `InputError` if the soft open point cannot stand there."""
         sop = placed(self.sop, candidate)
-        return list(sop.place(Site(self.study, self.grid, sop, self.grid.loads_use_neutrals, set())))
+        return place_device(self.study, self.grid, sop, set())
 
     def _phases_at(self, bus: str) -> set[str]:
         return set(self.grid.phase_ports(bus, delta=False)) if bus in self.grid.bus_nodes else set()
