@@ -105,6 +105,11 @@ def check_domain_says(outcome, pattern):
     assert any(re.search(pattern, sentence) for sentence in domain), domain
 
 
+def check_first_place(outcome, buses):
+    (first,) = [row for row in outcome.result["rows"] if row["rank"] == 1]
+    assert sorted(first["buses"]) == sorted(buses)
+
+
 CHECKS = {
     "loss_kw": partial(check_figure, "loss_kw"),
     "v_min_pu": partial(check_figure, "v_min_pu"),
@@ -122,6 +127,7 @@ CHECKS = {
     "device_kw_at_most": partial(check_devices_at_most, "p_kw"),
     "device_kvar_at_most": partial(check_devices_at_most, "q_kvar"),
     "says": check_says,
+    "first_place": check_first_place,
     "domain_says": check_domain_says,
 }
 
