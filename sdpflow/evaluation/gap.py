@@ -10,8 +10,12 @@ _RESOLVED_SHARE = 1e-8
 """The solvers resolve a term down to this share of its idle value."""
 _LEAST_IDLE_TERM = 1e-4
 """This stands for the unweighted idle value of a term that is 0 when idle, as curtailment is."""
-_SCALE_OF_NOTHING = 1e4
-"""An objective that counts as 0 has its gap measured against so many resolutions: the default tolerance allows one."""
+_SCALE_OF_NOTHING = 1e-4
+"""The gap of an objective that counts as 0 is relative to this share of the lightest term."""
+_NOTHING_FOR_VERDICT = 1e-5
+"""The verdict lets an objective count as 0 below this share, since it claims nothing of the true problem."""
+_LEAST_FOR_VERDICT = 1e-3
+"""The verdict's scale is never under this share of the lightest term, even where the idle objective is 0."""
 _MOST_UNDERCUT = 1e-4
 """The limits' tolerance may let a feasible decision lie this share under a valid bound. More disproves the bound."""
 _STEEPEST = 1e4
@@ -27,25 +31,29 @@ def disproves(gap: float, excess: float = 0.0) -> bool:
 class GapScale:
     """How one study's gaps are measured."""
 
-    resolution: float
-    """An objective no larger than this counts as 0. No bound could come within a share of it."""
+    lightest: float
+    """The idle size of the lightest weighted term. Beside it, no heavy weight makes other terms count as nothing."""
+    idle: float
+    """The size of the whole idle objective; 0 if there is no idle power flow."""
     tolerance: float
     """A gap no larger than this counts as closed."""
 
     @classmethod
     def of(cls, settings: Settings, idle_terms: Mapping[str, float]) -> Self:
-        """The lightest weighted term sets the resolution, so no heavy weight can make the others count as nothing."""
+        """`idle_terms` are unweighted. One that the study does not weigh is a user's own."""
         weights = settings.objective.weights
         sizes = [weight * max(abs(idle_terms.get(name, 0.0)), _LEAST_IDLE_TERM) for name, weight in weights.items()]
-        sizes += [abs(value) for name, value in idle_terms.items() if name not in weights and value]  # a user's own
-        return cls(_RESOLVED_SHARE * min(sizes), settings.options.gap_tolerance)
+        sizes += [abs(value) for name, value in idle_terms.items() if name not in weights and value]
+        idle = sum(weights.get(name, 1.0) * value for name, value in idle_terms.items())
+        return cls(min(sizes), abs(idle), settings.options.gap_tolerance)
 
     def is_nothing(self, objective: float) -> bool:
-        return abs(objective) <= self.resolution
+        """Whether an objective is so near 0 that no bound could come within a share of it."""
+        return abs(objective) <= _RESOLVED_SHARE * self.lightest
 
     def size(self, objective: float) -> float:
         """What a gap is relative to: the objective itself, unless that counts as 0."""
-        return _SCALE_OF_NOTHING * self.resolution if self.is_nothing(objective) else abs(objective)
+        return _SCALE_OF_NOTHING * self.lightest if self.is_nothing(objective) else abs(objective)
 
     def gap(self, objective: float, bound: float) -> float:
         return (objective - bound) / self.size(objective)
@@ -53,3 +61,8 @@ class GapScale:
     def allowed(self, objective: float) -> float:
         """How far under an objective a bound may lie, for the gap to count as closed."""
         return self.tolerance * self.size(objective)
+
+    def verdict_gap(self, objective: float, bound: float) -> float:
+        """The gap of the branch-flow relaxation, on which its verdict rests."""
+        scale = min(max(self.idle, _LEAST_FOR_VERDICT * self.lightest), self.lightest)
+        return (objective - bound) / (abs(objective) if abs(objective) > _NOTHING_FOR_VERDICT * scale else scale)

@@ -12,23 +12,8 @@ from sdpflow.exactness.solution import SdpSolution, bounded_objectives
 from sdpflow.results.assumption import Assumption, AssumptionKind, kinds_of
 from sdpflow.results.records import DispatchFrom, Status, Verdict, finite
 
-_NOTHING = 1e-5
-"""An objective below this share of the idle one counts as 0."""
-_LEAST_IDLE = 1e-7
-"""This stands for an idle objective that is itself 0, or missing."""
 _ACCURATE_RESIDUAL = 1e-6
 """A solution that misses its constraints by more than this cannot show that the relaxation is inexact."""
-
-
-def _gap_scale(objective: float, idle: float | None) -> float:
-    """What the paper's gap is relative to: the objective; or, where that is as good as 0, the idle feeder's."""
-    scale = max(abs(idle) if idle is not None and np.isfinite(idle) else 0.0, _LEAST_IDLE)
-    return abs(objective) if abs(objective) > _NOTHING * scale else scale
-
-
-def relative_gap(objective: float, bound: float, idle: float | None) -> float:
-    """The gap of the verdict. It claims nothing of the true problem, whose gap `evaluation/gap.py` measures."""
-    return (objective - bound) / _gap_scale(objective, idle)
 
 
 @dataclass(frozen=True)
@@ -77,7 +62,7 @@ class Evidence:
         return min((self.value_of(replay) for replay in seen if replay.feasible), default=np.inf)
 
     def gap_of(self, value: float) -> float:
-        return relative_gap(value, self.bound, self.raw.evaluator.idle.objective)
+        return self.raw.evaluator.gap_scale.verdict_gap(value, self.bound)
 
     def _within_tolerance(self, value: float) -> bool:
         if not np.isfinite(value):
@@ -103,7 +88,7 @@ class Evidence:
         """The gap of `best`. A dispatch that is not feasible has none."""
         if self.lower_bound is None or not self.best.feasible:
             return None
-        return relative_gap(self.value, self.lower_bound, self.raw.evaluator.idle.objective)
+        return self.raw.evaluator.gap_scale.verdict_gap(self.value, self.lower_bound)
 
     @property
     def settled(self) -> bool:
@@ -125,7 +110,7 @@ class Evidence:
             return "tight"
         # The solver's error must be small beside whatever separates the dispatch from the bound.
         value = self.value if self.best.feasible else raw.solution.objective
-        error = abs(self.gap_of(value) - relative_gap(value, raw.solution.objective, raw.evaluator.idle.objective))
+        error = abs(self.gap_of(value) - raw.evaluator.gap_scale.verdict_gap(value, raw.solution.objective))
         allowed = max(options.gap_tolerance, 0.1 * (self.gap or 0.0))
         accurate = raw.solution.primal_residual <= _ACCURATE_RESIDUAL and error <= allowed
         return "inexact" if accurate else "undecided"

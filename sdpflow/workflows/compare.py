@@ -13,7 +13,6 @@ from sdpflow.evaluation import Evaluator, ProblemCache
 from sdpflow.evaluation.describe import Describer, decision_of
 from sdpflow.evaluation.gap import disproves
 from sdpflow.exactness.solution import bounded_objectives, branch_flow_model, port_ranges
-from sdpflow.exactness.verdict import relative_gap
 from sdpflow.formulations.branch_flow.model import SdpModel
 from sdpflow.formulations.objective import ANGLE_TERMS
 from sdpflow.results.provenance import header, topology
@@ -147,7 +146,7 @@ class Comparison:
             return None
         if set(ANGLE_TERMS) & set(self.cache.problem.weights):
             objective = sum(bounded_objectives(self._relaxation, self._evaluator.replay(decision())))
-        return finite(relative_gap(objective, self.bound, self._evaluator.idle.objective))
+        return finite(self._evaluator.gap_scale.verdict_gap(objective, self.bound))
 
     def _model_gap(self, model: str) -> float | None:
         return self._gap(self.results[model], lambda: self._decisions[model])

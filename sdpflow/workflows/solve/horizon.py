@@ -5,7 +5,6 @@ from typing import Any, get_args
 
 from sdpflow.certificate.claims import added_up
 from sdpflow.evaluation.gap import GapScale
-from sdpflow.exactness.verdict import relative_gap
 from sdpflow.results.records import Cause, Diagnosis, Operation, Status, Verdict, Violation
 from sdpflow.results.results import Answer, SolveStep
 from sdpflow.runtime.highlights import Highlights, highlights_of, loss_of, worst_violations
@@ -124,9 +123,7 @@ def answer(runs: list[Run], settings: Settings, highlights: Highlights | None = 
         "proof": with_domain(added_up([run.proof for run in runs], feasible_objective, scale)),
         "verdict": max(verdicts, key=_VERDICTS.index) if len(verdicts) == len(runs) else None,
         "lower_bound": bound,
-        "gap": None
-        if bound is None or not fields["feasible"]
-        else relative_gap(fields["objective"], bound, before.objective),
+        "gap": None if bound is None or not fields["feasible"] else scale.verdict_gap(fields["objective"], bound),
         "max_ratio": _largest([step.max_ratio for step in steps]),
         "lines": highlights.lines,
         "before": before,

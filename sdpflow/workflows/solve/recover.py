@@ -13,8 +13,9 @@ from dataclasses import replace
 from sdpflow.conic.affine import Cost
 from sdpflow.conic.solution import Solution
 from sdpflow.evaluation import Replay
+from sdpflow.evaluation.gap import GapScale
 from sdpflow.exactness.solution import SdpSolution
-from sdpflow.exactness.verdict import Evidence, relative_gap
+from sdpflow.exactness.verdict import Evidence
 from sdpflow.optimize.local_search import improve
 from sdpflow.results.records import DispatchFrom
 
@@ -46,9 +47,9 @@ def _penalised(raw: SdpSolution, solve: Callable[[Cost], Solution]) -> Replay | 
     return penalised.replay if penalised.solved else None
 
 
-def _is_better(new: Replay, old: Replay, idle: Replay) -> bool:
+def _is_better(new: Replay, old: Replay, scale: GapScale) -> bool:
     if new.feasible and old.feasible:
-        return relative_gap(old.objective, new.objective, idle.objective) > _NO_GAIN
+        return scale.verdict_gap(old.objective, new.objective) > _NO_GAIN
     return (not new.feasible, new.excess) < (not old.feasible, old.excess)
 
 
@@ -57,7 +58,7 @@ def _searched_from(evidence: Evidence, start: Replay, origin: DispatchFrom) -> E
     evaluator = evidence.raw.evaluator
     found = improve(evaluator, start)
     others = (*evidence.others, evidence.best, start, found)
-    if _is_better(found, evidence.best, evaluator.idle):
+    if _is_better(found, evidence.best, evaluator.gap_scale):
         return replace(evidence, best=found, origin=origin if found is start else "local", others=others)
     return replace(evidence, others=others)
 
@@ -79,7 +80,7 @@ def recover(evidence: Evidence, solve: Callable[[Cost], Solution]) -> Evidence:
     if not raw.solved:
         return _searched_from(evidence, idle, "local")
     starts: list[tuple[Replay, DispatchFrom]] = [(raw.replay, "relaxation"), (idle, "local")]
-    if _is_better(idle, raw.replay, idle):
+    if _is_better(idle, raw.replay, raw.evaluator.gap_scale):
         starts.reverse()
     evidence = _searched_from(evidence, *starts[0])
     first = evidence.best
