@@ -38,13 +38,15 @@ def _leaves_its_curves(unit: Generator, control: InverterControl, voltage: float
 
 
 def _leaves_its_set_point(unit: Generator, voltage: float, kvar: float) -> bool:
-    """Whether a unit that holds its voltage is away from it, with reactive power to spare in that direction."""
+    """Whether a unit that holds its voltage is away from it, and not at the reactive limit in that direction.
+
+    A unit that has settled beyond a limit does not keep to it, as in pandapower without `enforce_q_lims`.
+    """
     assert unit.holds_pu is not None
     if abs(voltage - unit.holds_pu) <= _VOLTAGE_TOLERANCE:
         return False
-    if voltage < unit.holds_pu:
-        return unit.kvar_max is None or (kvar < unit.kvar_max and not math.isclose(kvar, unit.kvar_max, rel_tol=1e-6))
-    return unit.kvar_min is None or (kvar > unit.kvar_min and not math.isclose(kvar, unit.kvar_min, rel_tol=1e-6))
+    limit = unit.kvar_max if voltage < unit.holds_pu else unit.kvar_min
+    return limit is None or not math.isclose(kvar, limit, rel_tol=1e-6, abs_tol=1e-6)
 
 
 @cached

@@ -192,6 +192,8 @@ def _add_gen(draft: Draft, row: Row) -> None:
     if _is_fed(draft, row):
         mva = complex(draft.settled(row, "p_mw"), draft.settled(row, "q_mvar"))
     draft.remark(row, "frozen at the reactive power with which it holds vm_pu in runpp, so it holds no voltage")
+    if draft.is_unbalanced:
+        draft.remark(row, "injects the same power on each phase, which is not the model of runpp_3ph")
     least, most = _range(row, "q_mvar")
     if not least - _ROUNDING_MVAR <= mva.imag <= most + _ROUNDING_MVAR:
         draft.remark(row, "beyond its reactive limits, as in runpp unless user_pf_options has enforce_q_lims")
@@ -267,8 +269,6 @@ def _add_shunts(draft: Draft) -> None:
         bus = draft.bus(row)
         mva = complex(row.number("p_mw", 0.0), row.number("q_mvar"))
         draft.add_shunt(row.name, bus, mva.conjugate() / row.positive("vn_kv", draft.kv(bus)) ** 2, **_steps(row))
-        if draft.is_unbalanced:
-            draft.remark(row, "an earthed star, which carries zero-sequence current; in runpp_3ph a shunt carries none")
     for row in (*draft.live("ward"), *draft.live("xward")):
         bus = draft.bus(row)
         draft.add_shunt(row.name, bus, _power(row, "pz_mw", "qz_mvar").conjugate() / draft.kv(bus) ** 2)

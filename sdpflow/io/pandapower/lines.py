@@ -64,8 +64,6 @@ def _line_microsiemens_per_km(draft: Draft, row: Row) -> np.ndarray:
     capacitance = phase_matrix(row.number("c0_nf_per_km", nanofarads), nanofarads)
     g1 = row.number("g_us_per_km", 0.0)
     g0 = row.number("g0_us_per_km", g1)
-    if g0 and draft.is_unbalanced:
-        draft.remark(row, "the conductance acts in the zero sequence too, where runpp_3ph has none")
     return phase_matrix(g0, g1) + 2e-3j * math.pi * float(draft.net["f_hz"]) * capacitance
 
 
@@ -116,6 +114,8 @@ def _add_impedance(draft: Draft, row: Row) -> None:
     line = _series(draft, row, buses, phase_matrix(*z) * base_ohms)
     line |= {"enabled": row.in_service and draft.out_of_service.isdisjoint(buses), "length_km": 0.0}
     y_from, y_to = (_sequences(row, f"g{end}", f"b{end}", (0j, 0j)) for end in "ft")
+    if draft.is_unbalanced and any((*y_from, *y_to)):
+        draft.remark(row, "its shunt admittances are those of runpp; runpp_3ph takes larger ones")
     if y_from == y_to:
         line |= _shunt_keys(2e6 * phase_matrix(*y_from) / base_ohms)
     elif line["enabled"]:

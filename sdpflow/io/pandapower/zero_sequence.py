@@ -122,6 +122,8 @@ def add_zero_sequence(draft: Draft, row: Row, transformer: dict[str, Any]) -> No
     else:
         high, low, magnetising = _t_circuit(draft, row)
     group = group or built
+    if draft.options.trafo_model == "pi" and group in ("dyn", "ynd"):  # pandapower's π model has no z_m behind a delta
+        magnetising = None
     if _BUILT_AS.get(group) != built or (group != built and magnetising is None):
         name = {"dyn": "Dyn", "ynd": "YNd", "ynyn": "YNyn", "dd": "Dd"}[built]
         return draft.remark(row, f"taken as {name} with the same phase shift, which changes only the zero sequence")
