@@ -51,7 +51,7 @@ def with_frozen_controls(summary: str, study: Study, would_move: Iterable[str], 
     groups = _by_kind(would_move)
     if not groups:
         return summary
-    warning = f"This holds only with the controls frozen, and some would have moved{when}: {_named(groups)}."
+    warning = f"This is with the controls frozen, and some would have moved{when}: {_named(groups)}."
     return " ".join([summary, warning, *_remedies(study, groups)])
 
 
