@@ -48,7 +48,7 @@ class Regulator(Extended):
     v_limit: Positive | None = None
     """Above this voltage at the coil, in the relay's volts, the tap is lowered whatever the compensator says."""
     delay_s: float = 15.0
-    """Of the controls that want to move, those with the shortest delay go first."""
+    """The controls with the shortest delay move first."""
     inverse_time: bool = False
     """Whether the delay shortens as the voltage strays further."""
     max_tap_change: Annotated[int, Field(ge=0)] = 16

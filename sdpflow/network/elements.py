@@ -123,7 +123,7 @@ class Winding(Extended):
 
     bus: Name
     coils: Ports
-    """For each phase, the nodes at the start and the end of its coil. Wye, delta and centre-tap differ only here."""
+    """Each phase's coil runs from one node to another. Wye, delta and centre-tap windings differ only here."""
     kv: Positive
     """The rated voltage across one coil."""
     r_pct: float = 0.0
@@ -186,7 +186,7 @@ class Transformer(Record):
     """Short-circuit reactances between windings, in the order 1-2, 1-3, ..., 2-3, ..."""
     no_load_loss_pct: float = 0.0
     magnetising_pct: float = 0.0
-    """Both act across the second winding, as in OpenDSS."""
+    """The core's loss and magnetising current act across the second winding, as in OpenDSS."""
     grounding_us: tuple[tuple[int, Node, float, float], ...] = ()
     """Admittances to ground as `(winding, node, g, b)` in microsiemens, the winding counted from 1: neutral
     impedances, and the reactors that keep an ungrounded winding from floating."""

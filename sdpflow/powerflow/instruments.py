@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sdpflow.network.cache import cached
 from sdpflow.network.feeder import Ports, Transformer
@@ -44,6 +46,12 @@ class Phasors:
     def only(self, rows: Sequence[int]) -> "Phasors":
         """Some of the phasors, counted from 0."""
         return self.combined(np.eye(len(self.on_V))[list(rows)])
+
+
+def one_reading(kind: Literal["max", "min", "avg"], phases: ArrayLike) -> float:
+    """The largest, the least or the mean magnitude of some phases."""
+    magnitudes = np.abs(phases)
+    return float(magnitudes.mean() if kind == "avg" else magnitudes.max() if kind == "max" else magnitudes.min())
 
 
 def _node_volts(grid: Grid, nodes: Sequence[int]) -> Phasors:

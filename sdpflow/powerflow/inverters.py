@@ -6,6 +6,7 @@ import numpy as np
 
 from sdpflow.network.cache import cached
 from sdpflow.network.feeder import Generator, InverterControl
+from sdpflow.powerflow.instruments import one_reading
 from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.study.problem import Problem
 
@@ -13,11 +14,11 @@ _LEAST_TOLERANCE = 0.01
 """A change of under this share of an inverter's base does not count as a move, however fine its control is."""
 _VOLTAGE_TOLERANCE = 1e-3
 """A voltage within so many per unit of its set point counts as held."""
-_READINGS = {"max": np.max, "min": np.min, "avg": np.mean}
 
 
 def _on_curve(curve: tuple[tuple[float, float], ...], voltage: float) -> float:
-    return float(np.interp(voltage, *zip(*curve, strict=True)))
+    x, y = np.transpose(curve)
+    return float(np.interp(voltage, x, y))
 
 
 def _leaves_its_curves(unit: Generator, control: InverterControl, voltage: float, power: complex) -> bool:
@@ -77,6 +78,6 @@ def restless_generators(state: FlowSolution, index: int) -> list[str]:
         if unit.control is None:
             if _leaves_its_set_point(unit, voltages.mean(), power.imag):
                 names.append(f"generator.{unit.name.removeprefix('generator.')}")
-        elif _leaves_its_curves(unit, unit.control, _READINGS[unit.control.reading](voltages), power):
+        elif _leaves_its_curves(unit, unit.control, one_reading(unit.control.reading, voltages), power):
             names.append(f"inverter.{unit.name}")
     return names

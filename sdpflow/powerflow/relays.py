@@ -6,13 +6,14 @@ The laws are those of OpenDSS's RegControl and CapControl in its static control 
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from sdpflow.network.feeder import CapacitorControl, Regulator
 from sdpflow.network.grid import Grid
-from sdpflow.powerflow.instruments import Phasors, branches_by_name, port_volts, terminal_phasors
+from sdpflow.powerflow.instruments import Phasors, branches_by_name, one_reading, port_volts, terminal_phasors
 from sdpflow.study.controls import Bank, Discrete, TapChanger
 
 _RELAY_VOLTS = 120.0
@@ -21,7 +22,6 @@ _SHARE_OF_MOVE = 0.7
 """A regulator makes this share of the steps that it seems to need, and then measures again."""
 _FASTEST_INVERSE_TIME = 10.0
 """An inverse-time delay is at most so many times shorter than its setting."""
-_READINGS = {"max": np.max, "min": np.min, "avg": np.mean}
 
 
 @dataclass(frozen=True)
@@ -60,9 +60,9 @@ class RegulatorRelay:
     direction: int
     """This is 1 if the relay raises the tap number to raise its voltage, and −1 if it lowers it."""
 
-    @property
+    @cached_property
     def compensated(self) -> Phasors:
-        """V / pt_ratio − (ldc_r + j ldc_x) I / ct_amps."""
+        """The compensated voltage is V / pt_ratio − (ldc_r + j ldc_x) I / ct_amps."""
         return self.voltage + self.current * -complex(self.control.ldc_r, self.control.ldc_x)
 
     def _can_move(self, position: int, up: int) -> bool:
@@ -81,11 +81,11 @@ class RegulatorRelay:
         """The relay's reading, and the voltage that `v_limit` applies to."""
         voltages = self.voltage.at(V, I)
         phase = np.abs(voltages).argmax() if self.reading == "max" else np.abs(voltages).argmin()
-        voltage, current = voltages[phase], self.current.at(V, I)[phase]
         local = float(abs(self.local.at(V, I)[phase]))
         if self.control.ldc_z:
-            return float(abs(abs(voltage) - self.control.ldc_z * abs(current))), local
-        return float(abs(voltage - complex(self.control.ldc_r, self.control.ldc_x) * current)), local
+            drop = self.control.ldc_z * abs(self.current.at(V, I)[phase])
+            return float(abs(abs(voltages[phase]) - drop)), local
+        return float(abs(self.compensated.at(V, I)[phase])), local
 
     def respond(self, V: np.ndarray, I: np.ndarray, position: int, hour: float | None = None) -> Response:
         control = self.control
@@ -142,13 +142,13 @@ class CapacitorRelay:
 
     def measure_voltage(self, V: np.ndarray, I: np.ndarray) -> float:
         assert self.voltage is not None and self.control.probe is not None
-        return float(_READINGS[self.control.probe.reading](np.abs(self.voltage.at(V, I))))
+        return one_reading(self.control.probe.reading, self.voltage.at(V, I))
 
     def measure_current(self, V: np.ndarray, I: np.ndarray) -> float:
         control = self.control
         amps = [] if self.amps is None else np.abs(self.amps.at(V, I)).tolist()
         watched = [amps[phase - 1] if phase <= len(amps) else 0.0 for phase in control.ct_phases]
-        return float(_READINGS[control.ct_reading](watched)) / control.ct_ratio
+        return one_reading(control.ct_reading, watched) / control.ct_ratio
 
     def measure_kva(self, V: np.ndarray, I: np.ndarray) -> complex:
         if self.volts is None or self.amps is None:

@@ -28,7 +28,7 @@ _KILOMETRES = {
 
 
 def tidy(value: float) -> float:
-    """Without the last digits, which hold only the round-off of unit conversions."""
+    """Round off a number's last digits, which hold only the round-off of unit conversions."""
     return float(f"{value:.13g}")
 
 
@@ -79,7 +79,7 @@ def is_series(element: Element) -> bool:
 
 
 def _whole_shunt_us(half: np.ndarray, noise: float) -> list[list[float]] | None:
-    """From the siemens at one end of a line to the microsiemens of both; None if only noise is left."""
+    """Turn the siemens at one end of a line into the microsiemens of both, or None if only noise is left."""
     rows = _rows(2e6 * half, 2e6 * noise / 10)
     return rows if np.any(rows) else None
 

@@ -21,9 +21,9 @@ from sdpflow.network.feeder import Transformer
 _PASSIVE = ("capacitor", "reactor", "fault")
 _WHOLE_MATRIX = 2
 _DEAD = 1e-3
-"""Of its base: a bus with less has no voltage."""
+"""A bus with less than this share of its base has no voltage."""
 _NEAR_BASE = (0.5, 1.9)
-"""Per unit. Wide enough for a heavy load, and for a phase of a delta that is grounded at a corner."""
+"""These per-unit voltages are near their base. They allow for a heavy load, and for a delta grounded at a corner."""
 
 
 class _BranchState(NamedTuple):

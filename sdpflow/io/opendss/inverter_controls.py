@@ -34,12 +34,17 @@ def _points(engine: Engine, name: str, scale: float = 1.0) -> list[tuple[float, 
     return sorted((float(x), float(y) * scale) for x, y in zip(curves.XArray(), curves.YArray(), strict=True))
 
 
+def _kw_base(axis: str, unit: dict[str, Any]) -> float:
+    """The kW that 1 on a volt-watt curve stands for. The rated power stands in for the available, which is no more."""
+    rated, percentage = ("pmpp", "pctpmpp") if "pmpp" in unit else ("kwrated", "pctkwrated")
+    if axis == "kvaratingpu":
+        return float(unit["kva"])
+    return float(unit[rated] * (unit[percentage] / 100 if axis == "pctpmpppu" else 1))
+
+
 def _control(engine: Engine, data: dict[str, Any], unit: dict[str, Any]) -> Fields:
     """One unit's `InverterControl`."""
-    rated_kw = unit["kva"] if data["voltwattyaxis"].lower() == "kvaratingpu" else unit.get("pmpp", unit.get("kwrated"))
-    if data["voltwattyaxis"].lower() == "pctpmpppu":
-        rated_kw *= unit.get("pctpmpp", unit.get("pctkwrated")) / 100
-    scales = {"volt_var": 1.0, "volt_watt": rated_kw}
+    scales = {"volt_var": 1.0, "volt_watt": _kw_base(data["voltwattyaxis"].lower(), unit)}
     return {
         "name": data["name"],
         "kvar_base": "limit" if data["refreactivepower"].lower() == "varmax" else "available",
@@ -53,7 +58,7 @@ def read_inverter_controls(engine: Engine, units: dict[str, dict[str, Any]], not
     """The control of each unit that has one. `units` holds each unit's properties by its class and name."""
     unread = [str(element) for element in elements(engine, "expcontrol") if element.enabled]
     inverters = [name for name in units if not name.startswith("generator.")]
-    controls = {}
+    controls: dict[str, Fields] = {}
     for data in [element.properties() for element in elements(engine, "invcontrol") if element.enabled]:
         if settings := _unmodelled(data):
             unread.append(f"invcontrol.{data['name'].lower()} ({', '.join(settings)})")
