@@ -32,7 +32,9 @@ def _charging(grid: Grid) -> sp.csr_array:
         wires = range(len(branch.nodes) // 2)
         row_of_terminal += [conductor_at[k] + end * count if k in conductor_at else -1 for end in (0, 1) for k in wires]
         nodes += branch.nodes
-        blocks.append(line_primitive(lines[branch.name]).Y)
+        Y = line_primitive(lines[branch.name]).Y
+        assert Y is not None
+        blocks.append(Y)
     starts = np.cumsum([0, *map(len, blocks)])
     terminal, other, siemens = block_triplets(blocks, starts, starts)
     rows = np.array(row_of_terminal, np.intp)[terminal]

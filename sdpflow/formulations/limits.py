@@ -212,7 +212,7 @@ def lines_limited_through_common_mode(problem: Problem) -> list[str]:
     if band.quantity.shunts is None:
         return []
     share = np.abs(band.quantity.shunts @ (problem.grid.ungrounded_section >= 0)) / band.upper
-    return [band.quantity.label(row)[0] for row in np.flatnonzero(share > _NEGLIGIBLE_CHARGING)]
+    return [band.quantity.label(row)[0] for row in np.flatnonzero(share > _NEGLIGIBLE_CHARGING).tolist()]
 
 
 def port_voltage_limits(problem: Problem, pairs: list[list[int]] | None = None) -> tuple[np.ndarray, np.ndarray]:

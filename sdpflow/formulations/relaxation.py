@@ -13,7 +13,7 @@ from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.program import Program
 from sdpflow.conic.solution import Solution, SolverOptions
 from sdpflow.formulations.checks import LimitPrices
-from sdpflow.formulations.devices import Devices
+from sdpflow.formulations.device_variables import Devices
 from sdpflow.formulations.quantities import Quantities
 from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.results.records import LineRank

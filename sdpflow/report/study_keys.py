@@ -31,8 +31,11 @@ def has_stand_in(result: Result) -> bool:
 def voltage_limits(result: Result) -> list[tuple[VoltageLimit | None, list[float]]]:
     """The study's own voltage limits, under None, and then those of each of its `[[limits.voltage]]` tables."""
     limits = Limits.model_validate(result.study.get("limits", {}))
-    stated = [(None, limits), *((table, table) for table in limits.voltage or ())]
-    return [(table, [value for value in (own.v_min, own.v_max) if value]) for table, own in stated]
+
+    def stated(table: Limits | VoltageLimit) -> list[float]:
+        return [value for value in (table.v_min, table.v_max) if value]
+
+    return [(None, stated(limits)), *((table, stated(table)) for table in limits.voltage or ())]
 
 
 def unbalance_limit(result: Result) -> float | None:

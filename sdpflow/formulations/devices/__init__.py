@@ -9,7 +9,8 @@ import numpy as np
 
 from sdpflow.conic.program import Program
 from sdpflow.formulations.checks import Check
-from sdpflow.formulations.devices.converters import Devices, add_converters, check_converters, drain
+from sdpflow.formulations.device_variables import Devices
+from sdpflow.formulations.devices.converters import add_converters, check_converters, drain
 from sdpflow.formulations.devices.kinds import Kind, Storage, kinds
 from sdpflow.study.device_phases import DevicePhases
 from sdpflow.study.problem import Problem

@@ -8,9 +8,8 @@ import numpy as np
 
 from sdpflow.conic.affine import Affine
 from sdpflow.conic.program import Program
-from sdpflow.conic.solution import Solution
-from sdpflow.formulations.checks import Check, LimitPrices, at_least, at_most
-from sdpflow.formulations.view import Labeller
+from sdpflow.formulations.checks import Check, at_least, at_most
+from sdpflow.formulations.device_variables import Devices, terminal_labels
 from sdpflow.study.device_phases import DevicePhases
 
 _Power = TypeVar("_Power", np.ndarray, Affine)
@@ -25,56 +24,20 @@ def drain(p: _Power, apparent: _Power, loss_coefficient: float | np.ndarray) -> 
 
 
 @dataclass(frozen=True)
-class Devices:
-    """One step's device variables, as the rest of a model sees them."""
-
-    power: Affine
-    """The complex injection of every device phase; 0 for volt-var curves, which models treat as part of the load."""
-    apparent: Affine
-    """What stands for |power| in the loss of a dispatched device phase; 0 on the others."""
-    variables: np.ndarray
-    """(dispatched, 3): the indices of the apparent, active and reactive power, each over the rating."""
-    rating_rows: int
-    """The program's range that holds the ratings."""
-
-    def write(self, device_phases: DevicePhases, dispatch: np.ndarray, x: np.ndarray) -> None:
-        """Put a dispatch into the program's variables x."""
-        share = dispatch[device_phases.dispatched] / device_phases.rating[device_phases.dispatched]
-        x[self.variables] = np.stack([np.abs(share), share.real, share.imag], axis=1)
-
-    def rating_prices(self, device_phases: DevicePhases, solution: Solution) -> LimitPrices:
-        """What each converter's rating costs in a solved program."""
-        active = device_phases.dispatched
-        multipliers = solution.multipliers(self.rating_rows)[1]
-        prices = multipliers / device_phases.rating[active]
-        return LimitPrices("kva", multipliers, prices, terminal_labels(device_phases, active))
-
-
-@dataclass(frozen=True)
 class Shares:
     """The variables of some converters, each as a share of its rating."""
 
     p: Affine
     q: Affine
     t: Affine
-    """What stands for |p + jq|."""
+    """The variable that stands for |p + jq|."""
 
     def __getitem__(self, index: np.ndarray) -> "Shares":
         return Shares(self.p[index], self.q[index], self.t[index])
 
 
-def terminal_labels(device_phases: DevicePhases, index: np.ndarray) -> Labeller:
-    """Names such as ("sop at 22", "a"), which tell the ends of a soft open point apart."""
-
-    def label(number: int) -> tuple[str, str]:
-        row = device_phases.rows[index[number]]
-        return f"{row.device} at {row.bus}", row.phase
-
-    return label
-
-
 def _add_polygon(program: Program, s: Affine, sides: int) -> None:
-    """Brady and von Meier's (7), shrunk to lie inside the circle: Re(s e^(−2πjk/n)) ≤ cos(π/n)."""
+    """Add Brady and von Meier's (7), shrunk to lie inside the circle: Re(s e^(−2πjk/n)) ≤ cos(π/n)."""
     for normal in np.exp(-2j * np.pi * np.arange(sides) / sides):
         program.between((s * normal).real, upper=np.cos(np.pi / sides))
 
@@ -92,7 +55,7 @@ def add_converters(
     polygon_sides: int | None,
     loss_direction: np.ndarray | None,
 ) -> tuple[Devices, Shares]:
-    """Li's (4)-(7) and (22) for each dispatched device phase: |s| ≤ t ≤ rating, and q_min ≤ Im s ≤ q_max.
+    """Add Li's (4)-(7) and (22) for each dispatched device phase: |s| ≤ t ≤ rating, and q_min ≤ Im s ≤ q_max.
 
     A converter loses A |s|, his (2) and (3). Here it loses A t, which is the relaxation (27) and (28): the converter
     may burn power. One that has a `loss_direction` takes the tangent of its loss instead, and cannot.
@@ -122,7 +85,7 @@ def add_converters(
 
 
 def check_converters(device_phases: DevicePhases, dispatch: np.ndarray, base_kva: float) -> Iterator[Check]:
-    """Every device phase's rating, and the bounds on the powers of the dispatched ones."""
+    """Check every device phase's rating, and the bounds on the powers of the dispatched ones."""
     rating = device_phases.rating
     label = terminal_labels(device_phases, np.arange(len(device_phases)))
     yield at_most("kva", np.abs(dispatch), rating, label, rating).in_unit(base_kva)

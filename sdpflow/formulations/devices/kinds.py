@@ -13,7 +13,8 @@ import numpy as np
 from sdpflow.conic.affine import Affine
 from sdpflow.conic.program import Program
 from sdpflow.formulations.checks import Check, at_least, at_most, equal_to
-from sdpflow.formulations.devices.converters import Devices, Shares, drain
+from sdpflow.formulations.device_variables import Devices
+from sdpflow.formulations.devices.converters import Shares, drain
 from sdpflow.study.device_phases import DevicePhases
 
 UNITS = {

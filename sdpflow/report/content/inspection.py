@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from sdpflow.errors import listing
 from sdpflow.report.page import Field, Table, down
 from sdpflow.report.text import cell
 from sdpflow.results.inspection import InspectResult
@@ -73,7 +74,7 @@ def inspection(result: InspectResult) -> Iterator[Table]:
 
 
 def voltage_bases(result: Result) -> Table:
-    """With the study's limits in volts, since a base that was inferred wrongly shifts them unseen."""
+    """The voltage bases, with the study's limits in volts, since a wrongly inferred base shifts them unseen."""
     swept = getattr(result, "keys", ())
     limits = Limits.model_validate(result.study.get("limits", {}))
 
@@ -93,4 +94,6 @@ def voltage_bases(result: Result) -> Table:
         in_volts("v_max"),
     ]
     label = Field("1 pu to ground (V)", lambda base: 1e3 * base.kv_ln, ".1f")
-    return down("Voltage bases", result.voltage_bases, [label], figures, brief=8)
+    named = list(dict.fromkeys(bus for table in limits.voltage or () for bus in table.buses or ()))
+    caption = f"The study sets other limits at bus {listing(named)}." if named else ""
+    return down("Voltage bases", result.voltage_bases, [label], figures, brief=8, caption=caption)

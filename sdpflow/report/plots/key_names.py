@@ -56,6 +56,8 @@ def key_label(key: str) -> str:
         return f"Weight of {words}"
     if table in _DEVICES and rest:
         return " ".join(filter(None, [_DEVICES[table], name, _DEVICE_KEYS.get(last, words)]))
+    if key.startswith("limits.voltage.") and f"limits.{last}" in _LABELS:
+        return _LABELS[f"limits.{last}"]
     if name == "line_amps":
         return f"Current limit of {last} (A)"
     return words.capitalize()
