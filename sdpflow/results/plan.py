@@ -9,6 +9,7 @@ from sdpflow.results.records import Part, SolverReport, Status, Violation
 from sdpflow.results.results import Result
 from sdpflow.study.controls import find_regulators
 from sdpflow.study.study import Study
+from sdpflow.study.switching import operated
 
 
 class Tap(Part):
@@ -141,7 +142,7 @@ class ReconfigureResult(Result):
         if study is None:
             raise InputError(f"{self.case}: a loaded result has no feeder; load its period-{period}.toml instead")
         curves = {curve.device: curve.watt_var for curve in plan.curves}
-        planned = with_plan(study, plan.open, {tap.regulator: tap.tap for tap in plan.taps}, curves)
+        planned = with_curves(_with_switches_and_taps(study, plan), curves)
         horizon = study.settings.horizon
         if horizon is None or len(self.periods) == 1:
             return planned
@@ -153,32 +154,33 @@ class ReconfigureResult(Result):
         return revise(planned, changes | {"reconfiguration.period_starts_h": [0.0]})
 
 
-def with_plan(study: Study, opened: list[str], taps: dict[str, int], curves: dict[str, tuple[float, float]]) -> Study:
-    """Return the study with just the lines in `opened` open, and with these taps and curves, keyed as in results."""
-    settings = study.settings
+def _with_switches_and_taps(study: Study, plan: Period) -> Study:
+    """Return the study with a period's open lines and taps stated. A line that is open at one end stays so."""
     closed_before = {name.removeprefix("line.") for name in study.settings.switches.close}
-    closed = [
-        line.name
-        for line in study.feeder.lines
-        if line.name not in opened and (line.is_open or line.name in closed_before)
-    ]
-    charged = {line.name for line in study.feeder.lines if line.is_open and line.enabled}  # open at one end only
-    regulators = [
-        setting.model_dump(exclude_none=True)
-        | {"name": found.name}
-        | ({"tap": taps[found.name]} if found.name in taps else {})
-        for setting in settings.regulator
+    closed = [line.name for line in study.feeder.lines if line.is_open or line.name in closed_before]
+    charged = {line.name for line in operated(study).lines if line.is_open and line.enabled}
+    switches = {
+        "open": [name for name in plan.open if name not in charged],
+        "close": [name for name in closed if name not in plan.open],
+    }
+    tables = {
+        found.name: setting.model_dump(exclude_none=True) | {"name": found.name}
+        for setting in study.settings.regulator
         for found in find_regulators(study, setting.name)
-    ]
-    listed = {table["name"] for table in regulators}
-    regulators += [{"name": name, "tap": tap} for name, tap in taps.items() if name not in listed]
+    }
+    for tap in plan.taps:
+        tables.setdefault(tap.regulator, {"name": tap.regulator})["tap"] = tap.tap
+    return revise(study, {"switches": switches, "regulator": list(tables.values())})
+
+
+def with_curves(study: Study, curves: dict[str, tuple[float, float]]) -> Study:
+    """Return the study with these watt-var curves, which are keyed by the generators' names in results."""
     units: list[dict[str, Any]] = []
-    for dg in settings.dg:
+    for dg in study.settings.dg:
         table = dg.model_dump(exclude_none=True)
         prefix = f"{dg.name}:"  # one table can take over many elements, each with its own curve
         matched = [name for name in curves if dg.element is not None and name.startswith(prefix)]
         units += [
             table | {"name": name, "element": name.removeprefix(prefix), "watt_var": curves[name]} for name in matched
         ] or [table | ({"watt_var": curves[dg.name]} if dg.name in curves else {})]
-    switches = {"open": [name for name in opened if name not in charged], "close": closed}
-    return revise(study, {"switches": switches, "regulator": regulators, "dg": units})
+    return revise(study, {"dg": units}) if curves else study

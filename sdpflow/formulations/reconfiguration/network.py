@@ -17,7 +17,8 @@ from sdpflow.network.sparse import scaled
 from sdpflow.powerflow.circuit import LEAK, Circuit
 from sdpflow.powerflow.flow import PowerFlow
 from sdpflow.powerflow.solution import FlowSolution
-from sdpflow.study.controls import Discrete, TapChanger, discrete_elements, with_taps
+from sdpflow.study.controls import Bank, Discrete, Positions, TapChanger, discrete_elements, with_taps
+from sdpflow.study.decision import Configuration
 from sdpflow.study.problem import Problem, build_problem, listing
 from sdpflow.study.study import Study
 from sdpflow.study.switching import find_line, operated, with_switches
@@ -39,13 +40,12 @@ class Network:
     radial: Radiality
     start: np.ndarray
     """This radial topology is the study's own, or one near it."""
+    elements: list[Discrete]
+    """These are all the taps and capacitors. A tap that the study states is only where its regulator starts."""
     changers: list[TapChanger]
-    """These boost in the linear model, whether by a fixed ratio or under control."""
+    """These of them boost in the linear model, whether by a fixed ratio or under control."""
     inverters: dict[str, np.ndarray]
     """Each generator whose watt-var curve is to be designed has these device phases, which share the curve."""
-    held: list[str]
-    """The study makes these capacitors and series windings decisions, but reconfiguration leaves them alone."""
-    notes: list[str]
 
     @property
     def open_before(self) -> list[str]:
@@ -55,6 +55,10 @@ class Network:
     @cached_property
     def controlled(self) -> list[TapChanger]:
         return [changer for changer in self.changers if changer.mode != "fixed"]
+
+    def unmodelled(self, mode: str) -> list[str]:
+        """Name the capacitors and series windings of one mode. The linear model holds them all still."""
+        return [element.name for element in self.elements if element.mode == mode and element not in self.changers]
 
     @property
     def only_switches(self) -> bool:
@@ -75,6 +79,12 @@ class Network:
         """Name every line that is open in a topology, whether it is a switch or not."""
         chosen = {switch.name for switch, state in zip(self.radial.switches, closed, strict=True) if not state}
         return [line.name for line in self.problem.grid.feeder.lines if line.is_open or line.name in chosen]
+
+    def configuration(self, closed: np.ndarray, taps: list[int]) -> Configuration:
+        """Express a topology, and a tap for each controlled regulator, as changes to the study's own feeder."""
+        opened, before = frozenset(self.open_lines(closed)), frozenset(self.open_before)
+        positions = Positions({}, {}).moved(zip(self.controlled, taps, strict=True))
+        return Configuration(positions, opened=opened - before, closed=before - opened)
 
     @cached_property
     def no_load(self) -> FlowSolution:
@@ -115,8 +125,10 @@ def _boosting(study: Study, elements: list[Discrete], grid: Grid) -> list[TapCha
     return changers
 
 
-def _notes(problem: Problem, radial: Radiality, outside: list[Discrete]) -> list[str]:
-    """Say what reconfiguration leaves out. `outside` are the taps and capacitors that the linear model holds still."""
+def network_notes(network: Network) -> list[str]:
+    """Say what reconfiguration leaves out of a study, and what it cannot choose."""
+    problem = network.problem
+    radial = network.radial
     device_phases = problem.demand.device_phases
     notes = list(problem.notes)
     if idle := list(dict.fromkeys(device_phases.device[device_phases.dispatched])):
@@ -136,10 +148,12 @@ def _notes(problem: Problem, radial: Radiality, outside: list[Discrete]) -> list
     notes += [unreached_note(tie, "reconfiguration") for tie in dummy_ties(problem.study.feeder)]
     if radial.has_fixed_loop:
         notes.append("The feeder has a loop that no switch can open; it stays closed.")
-    if held := [element.name for element in outside if element.mode == "remote"]:
+    if held := network.unmodelled("remote"):
         notes.append(f"Reconfiguration chooses no capacitors or series windings, so these stay put: {listing(held)}.")
-    if acting := [element.name for element in outside if element.mode == "local"]:
+    if acting := network.unmodelled("local"):
         notes.append(f"These controls act in the AC replays, but stand still in the linear model: {listing(acting)}.")
+    if needed := sorted(set(network.open_before) - {*network.open_lines(np.zeros_like(network.start))}):
+        notes.append(f"Closed in every plan, as the only supply of some load or device: {listing(needed)}.")
     return notes
 
 
@@ -186,20 +200,15 @@ def _starting_topology(radial: Radiality, was_open: set[str]) -> np.ndarray:
 
 
 def build_network(study: Study) -> Network:
-    """Find a study's switches, regulators and inverters, and note what reconfiguration leaves out."""
+    """Find a study's switches, regulators and inverters."""
     feeder = operated(study)
     names, problem = _without_dead_ends(study, feeder, _switch_names(study, feeder))
-    elements = discrete_elements(study, hold_stated=False)
+    elements: list[Discrete] = [each for each in discrete_elements(study) if isinstance(each, Bank)]
+    elements += [each for each in discrete_elements(study, hold_stated=False) if isinstance(each, TapChanger)]
     changers = _boosting(study, elements, problem.grid)
     problem = build_problem(study, with_taps(problem.grid.feeder, {changer.key: 1.0 for changer in changers}))
     radial = radiality(problem.grid, names, study.name)
-    was_open = {line.name for line in feeder.lines if line.is_open}
-    outside = [element for element in elements if element not in changers]
-    notes = _notes(problem, radial, outside)
-    if needed := sorted((was_open & names) - {switch.name for switch in radial.switches}):
-        notes.append(f"Closed in every plan, as the only supply of some load or device: {listing(needed)}.")
-    start = _starting_topology(radial, was_open)
-    held = [element.name for element in outside if element.mode == "remote"]
-    network = Network(problem, feeder, radial, start, changers, _inverters(problem), held, notes)
+    start = _starting_topology(radial, {line.name for line in feeder.lines if line.is_open})
+    network = Network(problem, feeder, radial, start, elements, changers, _inverters(problem))
     _check_switches(network)
     return network

@@ -6,7 +6,7 @@ from sdpflow.report.content.operation import ENERGY_LOSS, HIGHEST, LOSS, LOWEST,
 from sdpflow.report.page import Field, Table, across
 from sdpflow.report.text import cell
 from sdpflow.results.plan import Period, ReconfigureResult
-from sdpflow.workflows.reconfigure.summary import gap_in_percent
+from sdpflow.wording.plan import gap_in_percent
 
 
 def hours(period: Period) -> str:

@@ -17,13 +17,14 @@ from sdpflow.formulations.reconfiguration.switched_flow import SwitchedFlow
 from sdpflow.optimize.branch_and_bound import Budget
 from sdpflow.results.plan import Curve, Period, Tap
 from sdpflow.results.records import finite
+from sdpflow.study.decision import AS_STUDIED
 from sdpflow.study.study import Study
+from sdpflow.wording.plan import Evidence, Findings, period_summary
 from sdpflow.workflows.reconfigure.feasibility import replay_every_plan, search_locally, voltage_drop_is_proven
 from sdpflow.workflows.reconfigure.ranking import rank_topologies
 from sdpflow.workflows.reconfigure.repair import repair_plans
 from sdpflow.workflows.reconfigure.replays import PeriodFlow, Replays, replay
 from sdpflow.workflows.reconfigure.search import TopologyRules
-from sdpflow.workflows.reconfigure.summary import Evidence, period_summary
 
 _OVERTIME = 0.2
 """The AC replays get this share of the time limit even where the search has used it all."""
@@ -42,6 +43,8 @@ class PeriodOutcome:
     method: str
     nodes: int
     programs: int
+    would_move: set[str]
+    hunting: list[tuple[int, str]]
 
 
 def period_steps(study: Study) -> list[range]:
@@ -82,19 +85,13 @@ def _profile(flow: PeriodFlow, step: int) -> dict[str, dict[str, float]]:
     return profile
 
 
-def _before(network: Network, steps: range, profile_step: int | None) -> dict[str, Any]:
-    """Describe the study's own operation, unless its switches leave out something that the plan serves."""
+def _replay_before(network: Network, steps: range) -> PeriodFlow | None:
+    """Replay the study's own operation, unless its switches leave out something that a plan serves."""
     try:
-        flow = replay(network.problem.study, steps)
+        flow = replay(network, AS_STUDIED, [], steps)
     except InputError:  # a device on an island
-        return {}
-    if len(flow.problem.demand.element_ports) < len(network.problem.demand.element_ports):
-        return {}
-    return {
-        "loss_before_kw": finite(flow.loss * flow.problem.grid.base_kva),
-        "violated_steps_before": flow.violations()[1],
-        "voltages_before_pu": {} if profile_step is None else _profile(flow, profile_step),
-    }
+        return None
+    return flow if len(flow.problem.demand.element_ports) >= len(network.problem.demand.element_ports) else None
 
 
 def _curves(network: Network, plan: Plan, samples: list[int]) -> Iterator[Curve]:
@@ -199,7 +196,12 @@ def _search_in_ac(replays: Replays, rules: TopologyRules, samples: list[int]) ->
     replays.allow(*_REPLAYS_TO_BE_FEASIBLE)
     if not replay_every_plan(replays):
         search_locally(replays, rules)
-    elif not replays.feasible and not network.held and replays.best and np.isfinite(replays.best.flow.loss):
+    elif (
+        not replays.feasible
+        and not network.unmodelled("remote")
+        and replays.best
+        and np.isfinite(replays.best.flow.loss)
+    ):
         return "every plan"
     return "linear model" if linear_has_none else None
 
@@ -240,7 +242,10 @@ def plan_period(
     evidence = _search_in_ac(replays, rules, samples)
     fields["status"] = "infeasible" if evidence in ("voltage drop", "every plan") else "failed"
     fields |= _chosen(replays, rules, samples)
-    fields |= _before(network, steps, fields.get("profile_step"))
+    if before := _replay_before(network, steps):
+        fields["loss_before_kw"] = finite(before.loss * network.problem.grid.base_kva)
+        fields["violated_steps_before"] = before.violations()[1]
+        fields["voltages_before_pu"] = _profile(before, fields["profile_step"]) if "profile_step" in fields else {}
     period = Period(
         number=number,
         start_h=steps.start * study.step_hours,
@@ -254,6 +259,20 @@ def plan_period(
         cpu_s=time.process_time() - cpu,
         **fields,
     )
-    summary = period_summary(period, evidence, rules.failure, replays)
-    nodes = sum(answer.nodes for answer in rules.answers)
-    return PeriodOutcome(period.model_copy(update={"summary": summary}), rules.method, nodes, len(rules.answers))
+    best = replays.best.flow if replays.best else None
+    found = Findings(
+        evidence,
+        rules.failure,
+        diverged=sum(each.flow.loss == np.inf for each in replays.made.values()),
+        nearest=best.violations()[0] if best else [],
+        devices_idle=bool(network.problem.demand.device_phases.dispatched.any()),
+        local_controls=any(element.mode == "local" for element in network.elements),
+    )
+    return PeriodOutcome(
+        period.model_copy(update={"summary": period_summary(period, found, network.open_before)}),
+        rules.method,
+        nodes=sum(answer.nodes for answer in rules.answers),
+        programs=len(rules.answers),
+        would_move={name for flow in (before, best) if flow for name in flow.would_move},
+        hunting=best.hunting if best else [],
+    )

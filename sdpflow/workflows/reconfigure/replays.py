@@ -1,33 +1,32 @@
 """Plans replayed in the AC power flow on every step of a period, with the feeder's local controls acting."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache, partial
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property, lru_cache, partial
 
 import numpy as np
 
+from sdpflow.evaluation.cache import ProblemCache
+from sdpflow.evaluation.positions import would_move
 from sdpflow.evaluation.violations import violation
 from sdpflow.formulations.checks import Check
 from sdpflow.formulations.limits import bands, check_limits
 from sdpflow.formulations.measures import reference_voltages
 from sdpflow.formulations.reconfiguration.dnr import Plan
 from sdpflow.formulations.reconfiguration.network import Network
-from sdpflow.network.cache import cached
 from sdpflow.optimize.branch_and_bound import Budget
 from sdpflow.powerflow.controls import hour_of, settle
-from sdpflow.powerflow.flow import PowerFlow
-from sdpflow.powerflow.relays import Relay, build_relays
+from sdpflow.powerflow.relays import build_relays
 from sdpflow.powerflow.solution import FlowSolution
-from sdpflow.results.plan import with_plan
+from sdpflow.results.plan import with_curves
 from sdpflow.results.records import Violation
-from sdpflow.study.controls import Positions, discrete_elements, with_positions
+from sdpflow.study.controls import Positions
+from sdpflow.study.decision import Configuration
 from sdpflow.study.problem import Problem, build_problem
-from sdpflow.study.study import Study
-from sdpflow.study.switching import operated
 
 _BATCH = 32
 """So many steps are solved together. More would be wasted when a tap moves."""
-_MOST_FLOWS = 64
-"""So many factorisations are kept, one for each position of the taps."""
+_KEPT_BATCHES = 64
+"""Controls come back to where they have been, so the latest so many batches are kept."""
 _WORK = 1e6
 """One period's replays get this much work, in nodes × (steps / 10 + 10): a few seconds. Counted work repeats."""
 _SAME_LOSS = 1e-9
@@ -43,9 +42,13 @@ class PeriodFlow:
     step_loss: np.ndarray
     voltages: np.ndarray
     """These are the magnitudes of every phase, as the limits measure them."""
-    checks: dict[int, list[Check]]
+    checks: dict[int, list[Check]] = field(default_factory=dict)
     """Each step that converged has checks on the network's limits."""
-    positions: list[Positions]
+    positions: list[Positions] = field(default_factory=list)
+    hunting: list[tuple[int, str]] = field(default_factory=list)
+    """In these steps, counted from 1, these local controls never came to rest."""
+    would_move: set[str] = field(default_factory=set)
+    """These frozen controls would have moved in some step."""
 
     @cached_property
     def loss(self) -> float:
@@ -87,46 +90,40 @@ class PeriodFlow:
         return self.loss < other.loss * (1 - _SAME_LOSS)
 
 
-@cached
-def _relays(problem: Problem) -> list[Relay]:
-    """Return the relays of the local controls. In `reconfigure` a stated tap is only where its regulator starts."""
-    elements = discrete_elements(problem.study, hold_stated=False)
-    return build_relays(problem.grid, (element for element in elements if element.mode == "local"))
+def replay(
+    network: Network, configuration: Configuration, curves: list[tuple[float, float]], steps: range
+) -> PeriodFlow:
+    """Run the feeder through some steps. Its local controls start as configured, and settle in each step."""
+    study = with_curves(network.problem.study, dict(zip(network.inverters, curves, strict=False)))
+    at_start = ProblemCache(build_problem(study, configuration.applied_to(network.feeder)))
+    local = [element for element in network.elements if element.mode == "local"]
+    start = Positions({}, {}).moved((element, configuration.positions[element]) for element in local)
+    relays = cache(lambda problem: build_relays(problem.grid, local))
+    decided = {f"regulator.{changer.name}" for changer in network.controlled}
 
-
-def replay(study: Study, steps: range) -> PeriodFlow:
-    """Run a study through some steps. Its local controls start where it puts them, and settle in each step."""
-    feeder = operated(study)
-
-    @lru_cache(_MOST_FLOWS)
-    def flow_at(positions: Positions) -> PowerFlow:
-        return PowerFlow(build_problem(study, with_positions(feeder, positions)))
-
-    @lru_cache(_MOST_FLOWS)
+    @lru_cache(_KEPT_BATCHES)
     def batch_at(positions: Positions, first: int) -> FlowSolution:
-        flow = flow_at(positions)
+        flow = (at_start if positions == start else at_start.configured(Configuration(positions))).flow
         return flow.solve(flow.problem.demand.step(np.arange(first, min(first + _BATCH, steps.stop))))
 
     def state_at(step: int, positions: Positions) -> FlowSolution:
         row = (step - steps.start) % _BATCH
         batch = batch_at(positions, step - row)
-        rows = {key: getattr(batch, key)[row] for key in ("V", "I", "dispatch", "converged")}
-        return replace(batch, **rows)
+        return replace(batch, **{key: getattr(batch, key)[row] for key in ("V", "I", "dispatch", "converged")})
 
-    positions = Positions.of(each for each in discrete_elements(study, hold_stated=False) if each.mode == "local")
-    problem = flow_at(positions).problem
-    measured = reference_voltages(problem).rows
-    result = PeriodFlow(
-        problem, steps, np.full(len(steps), np.nan), np.full((len(steps), measured.shape[0]), np.nan), {}, []
-    )
+    measured = reference_voltages(at_start.problem).rows
+    unknown = np.full((len(steps), measured.shape[0]), np.nan)
+    result = PeriodFlow(at_start.problem, steps, step_loss=unknown[:, 0].copy(), voltages=unknown)
     for row, step in enumerate(steps):
-        settled = settle(partial(state_at, step), positions, hour_of(study, step), _relays)
-        positions, state = settled.positions, settled.state
-        result.positions.append(positions)
+        settled = settle(partial(state_at, step), result.positions[-1] if row else start, hour_of(study, step), relays)
+        state = settled.state
+        result.positions.append(settled.positions)
+        result.hunting.extend((step + 1, f"{element.kind}.{element.name}") for element in settled.hunting)
         if state.converged:
             result.step_loss[row] = state.loss
             result.voltages[row] = np.abs(measured @ state.V)
             result.checks[step] = list(check_limits(bands(state.problem), state.V, state.I))
+            result.would_move.update(set(would_move(state, step)) - decided)
     return result
 
 
@@ -170,17 +167,15 @@ class Replays:
     def run(self, plan: Plan) -> Replayed:
         """Replay a plan. Over a horizon a local regulator starts at the plan's tap, and otherwise where it stands."""
         network = self.network
-        study = network.problem.study
-        taps = {
-            changer.name: tap if changer.mode == "remote" or study.settings.horizon else changer.position
+        taps = [
+            tap if changer.mode == "remote" or network.problem.study.settings.horizon else changer.position
             for changer, tap in zip(network.controlled, plan.taps, strict=True)
-        }
-        key = (plan.closed.tobytes(), *taps.values(), *plan.curves)
+        ]
+        configuration = network.configuration(plan.closed, taps)
+        key = (configuration, *plan.curves)
         if key not in self.made:
-            curves = dict(zip(network.inverters, plan.curves, strict=True))
-            flow = replay(with_plan(study, network.open_lines(plan.closed), taps, curves), self.steps)
-            self.made[key] = Replayed(plan, flow)
+            self.made[key] = Replayed(plan, replay(network, configuration, plan.curves, self.steps))
             self.budget.spent += 1
-            if self.best is None or flow.beats(self.best.flow):
+            if self.best is None or self.made[key].flow.beats(self.best.flow):
                 self.best = self.made[key]
         return self.made[key]

@@ -5,15 +5,16 @@ from functools import partial
 from typing import Any
 
 from sdpflow.conic.mixed_integer import check_mixed_solver
-from sdpflow.formulations.reconfiguration.network import Network, build_network
+from sdpflow.formulations.reconfiguration.network import Network, build_network, network_notes
 from sdpflow.results.plan import Period, ReconfigureResult
 from sdpflow.results.provenance import header, topology
 from sdpflow.results.records import SolverReport
 from sdpflow.runtime.parallel import Progress, check_jobs, workers
 from sdpflow.study.study import Study
 from sdpflow.study.switching import with_switches
+from sdpflow.wording.controls import with_frozen_controls, with_hunting
+from sdpflow.wording.plan import day_summary
 from sdpflow.workflows.reconfigure.period import PeriodOutcome, period_steps, plan_period
-from sdpflow.workflows.reconfigure.summary import day_summary
 from sdpflow.workflows.solve.horizon import worst_status
 
 _PARTS = 100
@@ -78,11 +79,15 @@ def reconfigure(study: Study, solver: str, jobs: int = 1, progress: Progress | N
     totals = _totals(periods)
     status = worst_status([period.status for period in periods])
     feeder = with_switches(network.problem.grid.feeder, totals["open"], ()) if totals else network.feeder
+    summary = with_frozen_controls(
+        day_summary(periods, totals), study, (n for each in outcomes for n in each.would_move)
+    )
+    hunting = [pair for outcome in outcomes for pair in outcome.hunting]
     result = ReconfigureResult(
         **header(study) | totals,
         status=status,
-        summary=day_summary(periods, totals),
-        notes=network.notes,
+        summary=with_hunting(summary, hunting, in_steps=study.steps > 1),
+        notes=network_notes(network),
         topology=topology(feeder),
         feasible=all(period.feasible for period in periods),
         switches=[switch.name for switch in network.radial.switches],

@@ -1,18 +1,18 @@
 """A reconfiguration's answer in sentences."""
 
-import math
+from dataclasses import dataclass
 from typing import Any, Literal
 
 from sdpflow.errors import listing
 from sdpflow.evaluation.violations import broken
 from sdpflow.results.plan import Period
-from sdpflow.study.controls import Positions
-from sdpflow.workflows.reconfigure.replays import Replays
+from sdpflow.results.records import Violation
 
 Evidence = Literal["voltage drop", "every plan", "linear model"] | None
 """This is what speaks against a plan within the limits. The first two are proofs."""
 
 _NO_AC_BOUND = "which is no bound on the AC loss"
+_EXHAUSTIVE = "Every radial topology was replayed at every remote tap"
 _GAP_DECIMALS = 6
 """A gap in percent keeps so many decimals. Further digits are rounding error."""
 
@@ -21,36 +21,47 @@ def gap_in_percent(gap: float) -> float:
     return round(100 * gap, _GAP_DECIMALS)
 
 
-def _without_plan(evidence: Evidence, failure: str | None, replays: Replays) -> str:
+@dataclass(frozen=True)
+class Findings:
+    """What a period's search has shown beyond its record."""
+
+    evidence: Evidence
+    failure: str | None
+    """The search stopped for this reason, if it was not the time limit."""
+    diverged: int
+    """So many replays had no converged power flow."""
+    nearest: list[Violation]
+    """The best plan that was replayed breaks these limits."""
+    devices_idle: bool
+    local_controls: bool
+
+
+def _without_plan(period: Period, found: Findings) -> str:
     """Say why a period has no plan, and claim no more than was shown."""
-    if evidence == "voltage drop":
+    if found.evidence == "voltage drop":
         return (
             "Infeasible: every radial topology breaks v_min in the linear model, whose voltages on this feeder "
-            "(uncoupled lines, loads of constant power) are upper bounds on the true ones."
+            f"(uncoupled lines, loads of constant power) are upper bounds on the true ones{_conditions(found)}."
         )
-    flows = [each.flow for each in replays.made.values()]
-    diverged = sum(flow.loss == math.inf for flow in flows)
-    fate = f"breaks a limit or has no converged power flow ({diverged} have none)" if diverged else "breaks a limit"
-    nearest = replays.best.flow.violations()[0] if replays.best else []
-    tried = f"each of the {len(flows)} plans replayed in the AC power flow {fate}."
-    tried += f" The nearest {broken(nearest[0])}." if nearest else ""
-    if evidence == "every plan":
-        return f"Infeasible: {tried} {_no_other_plan(replays)}"
-    if evidence == "linear model":
+    tried = f"none of the {period.plans_replayed} plans replayed in the AC power flow is within the limits"
+    tried += f" ({found.diverged} did not converge)." if found.diverged else "."
+    tried += f" The nearest {broken(found.nearest[0])}." if found.nearest else ""
+    if found.evidence == "every plan":
+        return f"Infeasible: {tried} {_EXHAUSTIVE}{_conditions(found)}."
+    if found.evidence == "linear model":
         return f"Failed: the linear model has no plan, and {tried} That is no proof that the feeder has none."
-    return f"Failed: no plan was found ({failure or 'the time limit came first; raise reconfiguration.time_limit_s'})."
+    cause = found.failure or "the time limit came first; raise reconfiguration.time_limit_s"
+    return f"Failed: no plan was found ({cause})."
 
 
-def _no_other_plan(replays: Replays) -> str:
-    """Say that the replays were exhaustive, and on what conditions."""
-    problem = replays.network.problem
-    text = "Every radial topology was replayed at every remote tap"
-    text += ", with devices idle" if problem.demand.device_phases.dispatched.any() else ""
-    has_local = replays.best is not None and replays.best.flow.positions[0] != Positions({}, {})
-    return text + (", and local controls settling from the study's positions." if has_local else ".")
+def _conditions(found: Findings) -> str:
+    """Say what else a proof that there is no plan rests on."""
+    idle = ", with dispatched devices idle" * found.devices_idle
+    return idle + ", with local controls settling from where the study has them" * found.local_controls
 
 
 def _losses(period: Period) -> str:
+    """Compare a plan's loss with the loss before."""
     text = f"the AC loss is {period.loss_kw:.6g} kW"
     if len(period.step_loss_kw) > 1:
         text += " on average"
@@ -76,6 +87,7 @@ def _choice(period: Period) -> str:
 
 
 def _breach(period: Period) -> str:
+    """Name the worst limit that a plan breaks."""
     worst = period.violations[0]
     where = f'{worst.limit} at "{worst.element}" ({worst.value:.5g} against {worst.bound:.5g})'
     steps = len(period.step_loss_kw)
@@ -84,24 +96,24 @@ def _breach(period: Period) -> str:
     return f"The replay breaks a limit in {period.violated_steps} of {steps} steps, at worst {where}."
 
 
-def period_summary(period: Period, evidence: Evidence, failure: str | None, replays: Replays) -> str:
-    """Sum a period up. `failure` says why the search stopped, if it was not the time limit."""
+def period_summary(period: Period, found: Findings, open_before: list[str]) -> str:
+    """Sum one period up."""
     if period.estimated_loss_kw is None:
-        return _without_plan(evidence, failure, replays)
+        return _without_plan(period, found)
     plan = f"Open {listing(period.open, 10)}" if period.open else "Open no line"
-    if closed := [name for name in replays.network.open_before if name not in period.open]:
+    if closed := [name for name in open_before if name not in period.open]:
         plan += f", and close {listing(closed, 10)}"
     if period.status == "failed":
         return f"Failed: the plan ({plan}) has no AC power flow at {period.step_loss_kw.count(None)} of its steps."
     sentences = [f"{plan}: {_losses(period)}.", _choice(period)]
-    if failure:
-        sentences.append(f"The search stopped ({failure}).")
+    if found.failure:
+        sentences.append(f"The search stopped ({found.failure}).")
     elif period.timed_out:
         sentences.append("The time limit stopped the search.")
     if period.violations:
         sentences.append(_breach(period))
-    if evidence == "every plan":
-        sentences.append(_no_other_plan(replays))
+    if found.evidence == "every plan":
+        sentences.append(f"{_EXHAUSTIVE}{_conditions(found)}.")
     return " ".join(sentences)
 
 
