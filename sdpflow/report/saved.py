@@ -19,7 +19,7 @@ from sdpflow.study.study import FORMAT
 ResultT = TypeVar("ResultT", bound=Result)
 
 STEP_FILES = "step_files"
-"""The key with which a saved result points to its steps, if they are not in its JSON."""
+"""With this key a saved result points to its steps, if they are not in its JSON."""
 
 
 def _text(document: dict[str, Any]) -> str:
@@ -31,7 +31,7 @@ def _without_steps(result: Result) -> dict[str, Any]:
 
 
 def result_text(result: Result) -> str:
-    """As it is saved: steps that are on disk stay in their files."""
+    """Return the JSON as it is saved, where steps that are on disk stay in their files."""
     stored = stored_steps(result)
     if stored is None:
         return _text(result.to_dict()) + "\n"
@@ -39,7 +39,7 @@ def result_text(result: Result) -> str:
 
 
 def whole_text(result: Result) -> Iterator[str]:
-    """The JSON with every step in it, in pieces, so that it need never be in memory at once."""
+    """Yield the JSON with every step in it, in pieces, so that it need never be in memory at once."""
     stored = stored_steps(result)
     if stored is None:
         yield result_text(result)

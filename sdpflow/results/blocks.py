@@ -16,11 +16,11 @@ from sdpflow.results.records import LineRank
 _DAMAGE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error)
 
 Blocks = dict[str, np.ndarray]
-"""By the name of the line: (size, size), or over a horizon (steps, size, size) with NaN for a step with no solution."""
+"""Each line's block is (size, size), or over a horizon (steps, size, size) with NaN for a step with no solution."""
 
 
 def stacked(steps: Sequence[Mapping[str, np.ndarray]]) -> Blocks:
-    """The blocks of a horizon, from those of its steps."""
+    """Stack the blocks of a horizon's steps."""
     solved = next((step for step in steps if step), {})
     return {
         name: np.array([step[name] if step else np.full_like(block, np.nan) for step in steps])
@@ -29,19 +29,19 @@ def stacked(steps: Sequence[Mapping[str, np.ndarray]]) -> Blocks:
 
 
 def eigenvalues(blocks: np.ndarray) -> np.ndarray:
-    """Of a block or of a stack of them, the largest in size first."""
+    """Return the eigenvalues of a block or of a stack of them, the largest in size first."""
     values = np.linalg.eigvalsh(np.nan_to_num(blocks))
     values = np.take_along_axis(values, np.argsort(-np.abs(values)), axis=-1)
     return np.where(np.isnan(blocks[..., 0].real), np.nan, values)
 
 
 def _mark(lines: Sequence[LineRank]) -> bytes:
-    """Ties a file to the result whose ratios came from it."""
+    """Return the checksum that binds a file to the result whose ratios came from it."""
     return hashlib.sha256(repr([(line.name, line.ratio) for line in lines]).encode()).hexdigest().encode()
 
 
 def npz(arrays: Mapping[str, np.ndarray], lines: Sequence[LineRank]) -> bytes:
-    """As `numpy.savez` would write, but for any names, and with no date, so that equal results give equal files."""
+    """Write as `numpy.savez` would, but for any names, and with no date, so that equal results give equal files."""
     file = io.BytesIO()
     with zipfile.ZipFile(file, "w") as archive:
         archive.comment = _mark(lines)
@@ -52,7 +52,7 @@ def npz(arrays: Mapping[str, np.ndarray], lines: Sequence[LineRank]) -> bytes:
 
 
 def read_blocks(folder: Path, lines: Sequence[LineRank]) -> Blocks:
-    """The blocks that were saved with these ratios; none if their file is missing, damaged or another result's."""
+    """Read the blocks saved with these ratios. There are none if their file is missing, damaged or another's."""
     for path in filter(Path.is_file, sorted(folder.glob("blocks*.npz"))):
         with suppress(*_DAMAGE), zipfile.ZipFile(path) as archive:
             unpacked = sum(entry.file_size for entry in archive.infolist())

@@ -14,21 +14,21 @@ class EvaluateResult(Operation, Result):
 
     kind: Literal["evaluate"] = "evaluate"
     lower_bound: float | None = None
-    """The study's proven bound."""
+    """This is the study's proven bound."""
     gap: float | None = None
-    """How far the objective is above it, relative. A dispatch that is not feasible has none."""
+    """The objective lies above that bound by this share. A dispatch that is not feasible has none."""
     proof: Proof = Proof()
-    """With the status and the gap of this dispatch."""
+    """This is the study's proof, with the status and the gap of this dispatch."""
     best_objective: float | None = None
-    """That of the dispatch that `solve` returns."""
+    """This is the objective of the dispatch that `solve` returns."""
     rounding_kw: float = 0.0
-    """The unit that the figures were taken to be rounded to."""
+    """The figures were taken to be rounded to this unit."""
     steps: list[FlowStep] = []
     peak_step: int | None = None
     energy_loss_kwh: float | None = None
 
     _files: list[Path] = PrivateAttr(default_factory=list)
-    """Those that the dispatch was read from, which no output may replace."""
+    """The dispatch was read from these files, which no output may replace."""
 
 
 class Grade(Part):
@@ -45,7 +45,7 @@ class Grade(Part):
     worst_violation: float | None = None
     rounding_kw: float = 0.0
     message: str = ""
-    """What it breaks worst."""
+    """This names the limit that the dispatch breaks worst."""
 
 
 class EvaluateBatchResult(Result):
@@ -54,7 +54,7 @@ class EvaluateBatchResult(Result):
     kind: Literal["evaluate-batch"] = "evaluate-batch"
     lower_bound: float | None = None
     proof: Proof = Proof()
-    """The study's own, as `solve` gives it."""
+    """This is the study's own proof, as `solve` gives it."""
     best_objective: float | None = None
     rows: list[Grade]
 

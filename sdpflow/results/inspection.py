@@ -12,12 +12,12 @@ class BusEntry(Part):
     kv_ln: float
     """The voltage base, phase to ground."""
     live: bool
-    """Whether a closed path joins it to a source. Without one, the next four are None."""
+    """A bus is live if a closed path joins it to a source. Otherwise the next four are None."""
     parent: str | None = None
     depth: int | None = None
     """The next bus towards the source, and the number of lines and transformers on the shortest way there."""
     distance_km: float | None = None
-    """Along that way. None if some line on it has no known length."""
+    """This is the length of that way, or None if some line on it has no known length."""
     distance_ohm: float | None = None
     """The sum of the positive-sequence |z| along that way, referred to this bus's voltage."""
     load_kw: float = 0.0
@@ -37,7 +37,7 @@ class LineEntry(Part):
     phases: str
     r_ohm: float
     x_ohm: float
-    """Self less mutual impedance, which on three phases is the positive sequence."""
+    """These are the self less the mutual impedance, which on three phases is the positive sequence."""
     length_km: float | None
     amps: float | None
     switch: bool
@@ -52,7 +52,7 @@ class TransformerEntry(Part):
     phases: str
     connections: list[Literal["wye", "delta"]]
     kv: list[float]
-    """Across one coil."""
+    """Each voltage is that across one coil."""
     taps: list[float]
     kva: float
     enabled: bool
@@ -64,7 +64,7 @@ class RegulatorEntry(Part):
     bus: str
     phases: str
     tap: float
-    """In steps of 0.625 %."""
+    """The tap is counted in the regulator's own steps."""
     v_ref: float
     bandwidth: float
 

@@ -60,7 +60,7 @@ class Injection(Part):
 
 
 class Stored(Part):
-    """At the end of a step."""
+    """A store holds this energy at the end of a step."""
 
     device: str
     phase: str
@@ -75,12 +75,12 @@ class Violation(Part):
     value: float
     bound: float
     excess: float
-    """In per unit; for a current, as a share of its limit."""
+    """The limit is broken by so much in per unit, or for a current by this share of its limit."""
     step: int | None = None
 
 
 class Tie(Part):
-    """Across the study's `[match]`, near side less far side or target, phase by phase."""
+    """The gaps across the study's `[match]` are the near side less the far side or target, phase by phase."""
 
     name: str | None
     phases: list[str]
@@ -91,7 +91,7 @@ class Tie(Part):
     """Sankur et al.'s "steady state line power": V₁ conj(Z⁻¹ (V₁ − V₂)) at the voltages of the open tie."""
     closed_kw: list[float] | None = None
     closed_kvar: list[float] | None = None
-    """What flows once the tie is really closed, with the same dispatch."""
+    """This flows once the tie is really closed, with the same dispatch."""
 
 
 class Operation(Part):
@@ -127,7 +127,7 @@ class Operation(Part):
     """The frozen controls that are not at rest here, or in any step of a horizon, as KIND.NAME."""
     voltages: dict[str, dict[str, Voltage]] = {}
     loading: dict[str, float] = {}
-    """Of each line that has a rating and each transformer: its largest current, as a share of the rated one.
+    """Each rated line and each transformer has its largest current here, as a share of the rated one.
     The steps of a horizon go without, to save space."""
 
 
@@ -143,7 +143,7 @@ class Binding(Part):
     element: str
     phase: str
     multiplier: float
-    """The bound's fall for easing the limit by one per unit."""
+    """The bound falls by this much if the limit is eased by one per unit."""
     step: int | None = None
 
 
@@ -163,16 +163,16 @@ class Diagnosis(Part):
     inexact_lines: list[str]
     fictitious_loss_kw: float
     loss_cone_slack_kw: dict[str, float]
-    """For each device with converter loss, the power that it burns beyond that loss."""
+    """Each device with converter loss burns so much power beyond that loss."""
     loop_mismatch_deg: float | None
-    """None on a radial feeder."""
+    """The angles miss closing a loop by this much. It is None on a radial feeder."""
     port_ratio: float | None
     """The worst λ2/λ1 of the blocks of line-to-line loads and devices. It does not enter the verdict."""
     binding: list[Binding]
     replay: Operation
     """The relaxation's own dispatch in the AC power flow."""
     cause: Cause | None = None
-    """The first test of exactness that it fails, if any."""
+    """This is the first test of exactness that the relaxation fails, if any."""
 
 
 class Proof(Part):
@@ -181,7 +181,7 @@ class Proof(Part):
     status: ProofStatus = "none"
     lower_bound: float | None = None
     gap: float | None = None
-    """Of the true objective. A dispatch that is not feasible has none."""
+    """The gap is that of the true objective. A dispatch that is not feasible has none."""
     method: ProofMethod | None = None
     solves: int = 0
     """How many programs were solved for it, beyond the paper's relaxation and recovery."""
@@ -222,17 +222,17 @@ class Timing(Part):
 
 class VoltageBase(Part):
     kv_ln: float
-    """What 1 pu is, from phase to ground."""
+    """This is 1 pu, from phase to ground."""
     buses: int
-    """How many buses have it."""
+    """So many buses have this base."""
 
 
 class Topology(Part):
-    """Enough of the feeder to draw it."""
+    """A topology holds enough of the feeder to draw it."""
 
     source: str
     branches: list[tuple[str, str, str]]
-    """Name and two buses."""
+    """Each branch is a name and two buses."""
     open: list[tuple[str, str, str]]
     xy: dict[str, tuple[float, float]]
     other_sources: list[str] = []
@@ -242,8 +242,8 @@ class Topology(Part):
     fed_from: dict[str, dict[str, str]] = {}
     """{bus: {node: phase}} for each node that is fed from another phase than its name says; "n" is the neutral."""
     regulators: list[str] = []
-    """The branches that are regulators. Every transformer's name starts with "transformer."."""
+    """These branches are regulators. Every transformer's name starts with "transformer."."""
     ungrounded: list[str] = []
-    """The buses whose limits are on line-to-line voltages."""
+    """These buses have their limits on line-to-line voltages."""
     spare: dict[str, list[str]] = {}
     """{bus: nodes} that are neither a phase nor a neutral, and have only the voltage that their neighbours induce."""

@@ -44,7 +44,7 @@ class Result(Part):
     status: Status
     case: str
     summary: str
-    """The answer in a sentence or two."""
+    """This is the answer in a sentence or two."""
     notes: list[str] = []
     study: dict[str, Any]
     feeder_sha256: str
@@ -53,10 +53,10 @@ class Result(Part):
     voltage_bases: list[VoltageBase] = []
 
     _source: Study | None = PrivateAttr(default=None)
-    """Set on a result that was computed, not loaded: exporting to OpenDSS needs the feeder itself."""
+    """A computed result keeps its study, since exporting to OpenDSS needs the feeder itself. A loaded one has none."""
 
     def to_dict(self) -> dict[str, Any]:
-        """The JSON document of the command."""
+        """Return the JSON document of the command."""
         data = self.model_dump(mode="json")
         return {key: data[key] for key in (*Result.model_fields, *data)}
 
@@ -80,7 +80,7 @@ class PowerFlowResult(Operation, Result):
     iterations: int
     mismatch_pu: float | None
     predicted: Prediction | None = None
-    """The linear power flow, if asked for."""
+    """This is the linear power flow, if it was asked for."""
     steps: Annotated[Sequence[FlowStep], _AS_LIST] = []
     peak_step: int | None = None
     energy_loss_kwh: float | None = None
@@ -92,7 +92,7 @@ class Answer(Operation):
     status: Status
     dispatch_from: DispatchFrom | None = None
     true_objective: float | None = None
-    """With true angles. It differs from `objective` only where the SDP minimises a stand-in for them."""
+    """This objective has the true angles. It differs from `objective` only where the SDP minimises a stand-in."""
     verdict: Verdict | None = None
     lower_bound: float | None = None
     gap: float | None = None
@@ -141,16 +141,16 @@ class Row(Part):
     feasible: bool | None = None
     predicted_objective: float | None = None
     objective: float | None = None
-    """With true angles, for every model alike."""
+    """This objective has the true angles, for every model alike."""
     lower_bound: float | None = None
     gap: float | None = None
     """The distance above the SDP's bound, relative, in the objective that the bound belongs to."""
     proof_status: ProofStatus = "none"
     proof_gap: float | None = None
-    """This row's dispatch against the proven bound, in the true objective."""
+    """This row's dispatch lies above the proven bound by this share, in the true objective."""
     proof_lower_bound: float | None = None
     proof_domain: str = ""
-    """The conditions that the proof rests on."""
+    """The proof rests on these conditions."""
     max_ratio: float | None = None
     loss_kw: float | None = None
     energy_loss_kwh: float | None = None
@@ -176,7 +176,7 @@ class CompareResult(Result):
     lower_bound: float | None
     proof: Proof = Proof()
     trusted: str | None
-    """The `model` of the row to use, if any is feasible."""
+    """This is the `model` of the row to use, if any is feasible."""
     rows: list[Row]
     results: dict[str, SolveResult]
 

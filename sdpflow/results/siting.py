@@ -18,7 +18,7 @@ class Trial(Part):
     """One that was only screened has no figure but its bound."""
     feasible: bool | None = None
     objective: float | None = None
-    """None without a feasible dispatch."""
+    """The objective is None without a feasible dispatch."""
     lower_bound: float | None = None
     """No dispatch costs less."""
     verdict: Verdict | None = None
@@ -38,16 +38,16 @@ class SiteRow(Trial):
 
     buses: list[str]
     phases: str | None = None
-    """None for all that its buses have."""
+    """None stands for all the phases that its buses have."""
     tie: str | None = None
     """The open line between the buses, if there is one."""
     kva: float
     rank: int | None = None
-    """Among the places of this rating that were solved and are feasible, from 1."""
+    """The places of one rating that were solved and are feasible are ranked from 1."""
     gain: float | None = None
     """The objective without the soft open point, less this one."""
     ruled_out: bool = False
-    """Whether a bound shows that it cannot beat the first of its rating by more than `gap_tolerance`."""
+    """This is true if a bound shows that it cannot beat the first of its rating by more than `gap_tolerance`."""
 
 
 class Ranking(Part):
@@ -56,15 +56,15 @@ class Ranking(Part):
     kva: float
     buses: list[str] | None
     objective: float | None
-    """Of the best place found."""
+    """The buses and the objective are those of the best place found."""
     proven_ranks: int
     """So many leading ranks are proven: no place below one of them can beat it. With 0 there may be a better place."""
     solved: int
     screened: int
     undecided: int
-    """The other places that are not ruled out."""
+    """So many other places are not ruled out."""
     screenings: int
-    """The relaxations that were solved for groups of places."""
+    """So many relaxations were solved for groups of places."""
 
 
 class SiteResult(Result):

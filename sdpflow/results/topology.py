@@ -36,7 +36,7 @@ def _lengths(feeder: Feeder) -> tuple[dict[str, float], LengthUnit]:
 
 
 def _wires(feeder: Feeder) -> dict[Terminal, list[Terminal]]:
-    """For each terminal, those that a closed conductor joins it to."""
+    """Map each terminal to those that a closed conductor joins it to."""
     wires = defaultdict(list)
     for line in feeder.lines:
         opened = {conductor for _, conductor in line.open_at}
@@ -48,7 +48,7 @@ def _wires(feeder: Feeder) -> dict[Terminal, list[Terminal]]:
 
 
 def _coils(feeder: Feeder) -> dict[Terminal, list[tuple[list[Terminal], list[Terminal]]]]:
-    """For each terminal of a coil: that coil's terminals, and those of the other coils on the same core."""
+    """Map each terminal of a coil to that coil's terminals, and those of the other coils on the same core."""
     cores = defaultdict(list)
     for transformer in (each for each in feeder.transformers if each.enabled):
         for coils in zip(*(winding.coils for winding in transformer.windings), strict=True):
@@ -100,7 +100,7 @@ def feeding_phases(feeder: Feeder) -> dict[Terminal, str]:
 
 
 def _fed_from(feeder: Feeder, grid: Grid | None) -> dict[str, dict[str, str]]:
-    """Only the grid knows a neutral that is numbered like a phase."""
+    """Find the nodes whose phase is not their name's. Only the grid knows a neutral that is numbered like a phase."""
     phases = feeding_phases(feeder)
     if grid is not None:
         phases |= {terminal: NEUTRAL for terminal, index in grid.nodes.items() if not grid.is_phase[index]}

@@ -15,7 +15,7 @@ from sdpflow.runtime.parallel import workers
 
 Task = tuple[int, Any]
 Finished = tuple[Task, Any]
-"""A task and its answer, or None if it killed the worker that ran it."""
+"""A finished task comes with its answer, or with None if it killed the worker that ran it."""
 
 _CONNECT_TIMEOUT_S = 10
 
@@ -112,7 +112,7 @@ def on_dask(function: Callable[[Any], Any], tasks: Iterator[Task], address: str)
 def execute(
     function: Callable[[Any], Any], tasks: Iterator[Task], jobs: int, scheduler: str | None
 ) -> Iterator[Finished]:
-    """On Dask if there is a scheduler, and otherwise in `jobs` processes."""
+    """Run the tasks on Dask if there is a scheduler, and otherwise in `jobs` processes."""
     if scheduler is not None:
         return on_dask(function, tasks, scheduler)
     return in_processes(function, tasks, jobs) if jobs > 1 else in_this_process(function, tasks)

@@ -10,20 +10,20 @@ from sdpflow.results.records import Binding, LineRank, Operation, Violation
 from sdpflow.results.results import FlowStep, SolveStep
 
 _MOST_LISTED = 100
-"""Of a horizon's violations and binding limits. Each step has its own list."""
+"""A horizon lists at most so many violations and binding limits. Each step has its own list."""
 
 
 @dataclass(frozen=True)
 class Highlights:
     peak_index: int
-    """Of the step with the greatest loss, counted from 0."""
+    """This is the index of the step with the greatest loss, counted from 0."""
     peak: SolveStep | FlowStep
     violations: list[Violation]
     before_violations: list[Violation] = field(default_factory=list)
     lines: list[LineRank] = field(default_factory=list)
-    """Each line in its worst step."""
+    """Each line is given as it is in its worst step."""
     diagnosed_peak: SolveStep | None = None
-    """The peak of the steps whose relaxation was solved. What follows belongs to their diagnoses too."""
+    """This is the peak of the steps whose relaxation was solved. What follows belongs to their diagnoses too."""
     inexact_lines: list[str] = field(default_factory=list)
     binding: list[Binding] = field(default_factory=list)
     replay_violations: list[Violation] = field(default_factory=list)
@@ -66,7 +66,7 @@ def _worst_lines(stretches: Sequence[Highlights]) -> list[LineRank]:
 
 
 def merged(stretches: Sequence[Highlights]) -> Highlights:
-    """They come in the order of time, and of equals the earliest is kept."""
+    """Merge stretches that come in the order of time. Of equals, the earliest is kept."""
     highest = max(stretches, key=lambda stretch: loss_of(stretch.peak))
     diagnosed = [stretch.diagnosed_peak for stretch in stretches if stretch.diagnosed_peak]
     binding = [limit for stretch in stretches for limit in stretch.binding]
@@ -84,5 +84,5 @@ def merged(stretches: Sequence[Highlights]) -> Highlights:
 
 
 def highlights_of(steps: Sequence[SolveStep | FlowStep], first: int = 0) -> Highlights:
-    """Of consecutive steps, the first of which has the index `first`."""
+    """Sum up consecutive steps, the first of which has the index `first`."""
     return merged([_of_step(index, step) for index, step in enumerate(steps, start=first)])

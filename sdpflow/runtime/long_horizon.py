@@ -29,17 +29,17 @@ LONG = 100_000
 
 @dataclass(frozen=True)
 class Piece:
-    """What a command makes of some consecutive steps."""
+    """A piece is what a command makes of some consecutive steps."""
 
     steps: list[Any]
     facts: list[dict[str, Any]]
-    """Whatever else it needs for its result, as JSON."""
+    """These hold whatever else the command needs for its result, as JSON."""
     blocks: list[dict[str, np.ndarray]] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class Totals:
-    """What a stretch of steps adds to the result, beyond the outlines of the steps."""
+    """The totals are what a stretch of steps adds to the result, beyond the outlines of the steps."""
 
     highlights: Highlights
     customer: Customer | None

@@ -17,7 +17,7 @@ from threadpoolctl import ThreadpoolController
 from sdpflow.errors import InputError
 
 Progress = Callable[[int, int], None]
-"""Called with how much is done, and how much there is."""
+"""A progress function is called with how much is done, and how much there is."""
 
 
 @cache
@@ -28,7 +28,7 @@ def _libraries() -> ThreadpoolController:
 
 
 def one_thread() -> AbstractContextManager[Any]:
-    """The matrices here are tiny: threads only slow them down, and make results differ in the last digits."""
+    """Limit BLAS to one thread. More only slow these tiny matrices down, and change the last digits of results."""
     return _libraries().limit(limits=1)
 
 

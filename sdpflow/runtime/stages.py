@@ -5,7 +5,7 @@ from sdpflow.runtime.parallel import Progress
 
 _USUAL_ITERATIONS = 25
 _LEAST_AHEAD = 2
-"""One for what is under way, and one for the check that ends every run."""
+"""At least two units are always left: the one under way, and the check that ends every run."""
 _STAGES = {
     "build_s": "building",
     "solve_s": "relaxation",
@@ -13,11 +13,11 @@ _STAGES = {
     "recover_s": "recovery",
     "prove_s": "proof",
 }
-"""By the stopwatch's keys."""
+"""Each of the stopwatch's keys is shown by this name."""
 
 
 class StageCounter(Listener):
-    """Counts each stage and each iteration as one unit of work. The total is a guess, which is revised as it goes.
+    """Each stage and each iteration counts as one unit of work. The total is a guess, which is revised as it goes.
 
     A `progress` that has a method `describe` is also told in words where the run is.
     """

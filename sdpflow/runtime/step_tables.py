@@ -21,15 +21,15 @@ Record = dict[str, Any]
 
 @dataclass(frozen=True)
 class Detail:
-    """Where a table's rows lie in a step's JSON."""
+    """A detail says where a table's rows lie in a step's JSON."""
 
     path: tuple[str, ...]
     keys: tuple[str, ...] = ()
-    """The columns that hold the keys of nested dictionaries."""
+    """These columns hold the keys of nested dictionaries."""
     listed: bool = True
-    """Whether those lead to a list of records, or to a single one."""
+    """This is true if those keys lead to a list of records, and false if to a single one."""
     stepped: bool = False
-    """Whether a record has a `step` of its own."""
+    """This is true if a record has a `step` of its own."""
 
 
 _NODE = ("bus", "phase")
@@ -52,13 +52,13 @@ OUTLINES = "steps"
 BLOCKS = "blocks"
 TABLES = (*DETAILS, BLOCKS, OUTLINES)
 SUMMARY = ("dispatch", "violations", OUTLINES)
-"""The tables that are kept when only the summary is asked for."""
+"""These tables are kept when only the summary is asked for."""
 _COMPANIONS = b"sdpflow.tables"
-"""In the metadata of `steps`: the tables that were written with it. One with no rows is not."""
+"""This key of the metadata of `steps` lists the tables written with it. A table with no rows is not written."""
 
 
 def _parent(step: Record, detail: Detail) -> Record:
-    """The dictionary that holds the detail; an empty one if the step lacks that part."""
+    """Return the dictionary that holds the detail, or an empty one if the step lacks that part."""
     for key in detail.path[:-1]:
         step = step.get(key) or {}
     return step
@@ -75,7 +75,7 @@ def _rows(value: Any, keys: tuple[str, ...], labels: Record) -> Iterator[Record]
 
 
 def _packed(block: np.ndarray) -> np.ndarray:
-    """A Hermitian matrix as a real one: the real parts on and above the diagonal, the imaginary parts below it."""
+    """Pack a Hermitian matrix into a real one: real parts on and above the diagonal, imaginary parts below it."""
     return np.where(np.tri(len(block), k=-1, dtype=bool), block.imag, block.real).ravel()
 
 
@@ -100,7 +100,7 @@ def _parquet(rows: list[Record], metadata: Mapping[bytes, str] | None = None) ->
 def encode(
     steps: Sequence[Operation], blocks: Sequence[Mapping[str, np.ndarray]], first: int, wanted: Collection[str]
 ) -> dict[str, bytes]:
-    """The content of each wanted table's file. `first` is the first step's number, and `blocks` may be empty."""
+    """Return the content of each wanted table's file. `first` is the first step's number; `blocks` may be empty."""
     rows: dict[str, list[Record]] = {name: [] for name in TABLES}
     for number, step in enumerate(steps, start=first):
         outline = step.model_dump()
@@ -117,13 +117,13 @@ def encode(
 
 
 def companions(outlines: "pa.Table") -> list[str]:
-    """The other tables of the same steps."""
+    """Return the names of the other tables of the same steps."""
     written = outlines.schema.metadata[_COMPANIONS].decode().split(",")
     return [name for name in TABLES if name in written]
 
 
 def rows_of(table: "pa.Table", number: int) -> list[Record]:
-    """Those of one step."""
+    """Return a table's rows for one step."""
     start, stop = np.searchsorted(table["step"].to_numpy(), [number, number + 1])
     return list(table.slice(start, stop - start).to_pylist())
 
@@ -142,7 +142,7 @@ def _put_back(step: Record, detail: Detail, row: Record) -> None:
 
 
 def decode(tables: Mapping[str, "pa.Table"], number: int) -> Record:
-    """One step's JSON, with the details of whichever tables are given."""
+    """Rebuild one step's JSON, with the details of whichever tables are given."""
     step: Record = json.loads(rows_of(tables[OUTLINES], number)[0]["json"])
     for name in filter(tables.__contains__, DETAILS):
         for row in rows_of(tables[name], number):

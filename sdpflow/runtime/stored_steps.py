@@ -25,27 +25,27 @@ if TYPE_CHECKING:
 StepT = TypeVar("StepT", bound=Operation)
 
 TOTALS = "totals"
-"""The folder of what each part adds to the horizon's totals. A part is finished once it has its file here."""
+"""This folder holds what each part adds to the horizon's totals. A part is finished once it has its file here."""
 
 
 class StepFiles(Part):
     """What a saved result says of its steps, in their place."""
 
     folder: Annotated[str, Field(pattern=r"^steps-[0-9a-f]+$")]
-    """Beside `result.json`. Its name comes from the study and the settings, so that no two runs mix their steps."""
+    """It lies beside `result.json`, and is named after the study and the settings, so that no two runs mix steps."""
     count: Annotated[int, Field(ge=1, le=MAX_STEPS)]
     part_steps: Annotated[int, Field(ge=1)]
-    """How many steps each file holds."""
+    """Each file holds so many steps."""
     summary_only: bool
 
     def parts(self) -> list[range]:
-        """The steps of each file, counted from 0."""
+        """Return the steps of each file, counted from 0."""
         starts = range(0, self.count, self.part_steps)
         return [range(start, min(start + self.part_steps, self.count)) for start in starts]
 
 
 class StepFolder:
-    """With no parent it is temporary, and goes when the last reference to it does."""
+    """The folder of a horizon's steps. With no parent it is temporary, and goes when the last reference to it does."""
 
     def __init__(self, parent: Path | None, files: StepFiles) -> None:
         self.files = files
@@ -55,7 +55,7 @@ class StepFolder:
         self.path = parent.absolute() / files.folder
 
     def file(self, table: str, part: range) -> Path:
-        """Named after its first step."""
+        """Return the path of one part of a table, which is named after the part's first step."""
         return self.path / table / f"{part.start + 1:06}.{'json' if table == TOTALS else 'parquet'}"
 
     def write(self, part: range, contents: dict[str, bytes]) -> None:
@@ -65,7 +65,7 @@ class StepFolder:
 
     @contextmanager
     def reading(self, table: str, part: range) -> Iterator[Path]:
-        """The path of a file. Whatever goes wrong in making sense of it is reported as bad input."""
+        """Yield the path of a file. Whatever goes wrong in making sense of it is reported as bad input."""
         path = self.file(table, part)
         try:
             yield path
@@ -76,7 +76,7 @@ class StepFolder:
             raise InputError(f"{path}: {cause}; run the same command again to make it anew") from None
 
     def read(self, part: range, wanted: Collection[str]) -> "dict[str, pa.Table]":
-        """The outlines, and those of the wanted tables that have rows in this part."""
+        """Read the outlines, and those of the wanted tables that have rows in this part."""
         import pyarrow.parquet as pq
 
         def table(name: str) -> "pa.Table":
@@ -102,7 +102,7 @@ class StepFolder:
             target.write(part, {table: self.file(table, part).read_bytes()})
 
     def remove(self) -> None:
-        """Only the files that sdpflow puts here, and the folders if that leaves them empty."""
+        """Remove only the files that sdpflow puts here, and the folders if that leaves them empty."""
         for table, part in self._existing():
             with suppress(OSError):
                 self.file(table, part).unlink()
@@ -112,7 +112,7 @@ class StepFolder:
 
 
 class StoredSteps(Sequence[StepT]):
-    """Stands in for the list of a result's steps. Only the part that was last read is in memory."""
+    """This stands in for the list of a result's steps. Only the part that was last read is in memory."""
 
     def __init__(self, folder: StepFolder, kind: type[StepT], tables: Collection[str] = step_tables.DETAILS) -> None:
         self.folder = folder
@@ -170,7 +170,7 @@ class StoredSteps(Sequence[StepT]):
 
 
 def outlines(steps: Sequence[StepT], *tables: str) -> Sequence[StepT]:
-    """The steps for a reader that needs only their figures and these details. Stored ones are far quicker so."""
+    """Return the steps with only their figures and these details, which is far quicker for stored ones."""
     return steps.only(tables) if isinstance(steps, StoredSteps) else steps
 
 

@@ -25,7 +25,7 @@ They then miss a square by about 1 %; HiGHS adds none within a search.
 _LEAST_INDICATOR = 1e-3
 """This keeps the point of a tangent, r / y, finite where the indicator y is near 0."""
 _UNDERCUT = 1e-5
-"""The least that a tangent must gain; ten times the solver's feasibility tolerance."""
+"""A tangent must gain at least this, which is ten times the solver's feasibility tolerance."""
 
 
 class _Master:

@@ -17,7 +17,7 @@ from sdpflow.workflows.sweep.plan import Interval
 logger = logging.getLogger(__name__)
 
 _HALVINGS = 12
-"""They narrow the interval to 0.02 % of its width. The verdict's own tolerances blur anything finer."""
+"""So many halvings narrow the interval to 0.02 % of its width. The verdict's own tolerances blur anything finer."""
 
 Visit = dict[str, Any]
 """The `values` of a point and its `rows`, as the journal holds them."""
@@ -54,7 +54,7 @@ class Job:
             return self.failed(values, failure_message(error))
 
     def _bisected(self, values: dict[str, Any], key: str, interval: Interval) -> list[Visit]:
-        """Both ends, and then the midpoints if the relaxation is exact at only one of them."""
+        """Visit both ends, and then the midpoints if the relaxation is exact at only one of them."""
         low = 0.0
         high = 1.0
         visits = [self._visit(values | {key: interval.at(share)}) for share in (low, high)]
@@ -70,7 +70,7 @@ class Job:
         return visits
 
     def lost(self, values: dict[str, Any]) -> list[Visit]:
-        """In place of the answer to a task that killed its worker."""
+        """Return what stands in for the answer to a task that killed its worker."""
         unsearched = {self.bisect[0]: None} if self.bisect else {}
         return [self.failed(values | unsearched, "The worker that ran this point died.")]
 

@@ -29,7 +29,7 @@ from sdpflow.workflows.sweep.plan import SweepPlan
 from sdpflow.workflows.sweep.summary import boundary, summary
 
 _PROBES = 50
-"""Points, spread over the plan, that must all be bad input before the sweep itself is refused."""
+"""So many points, spread over the plan, must all be bad input before the sweep itself is refused."""
 
 
 def _chosen_models(models: Sequence[str], plan: SweepPlan) -> tuple[ModelName, ...]:
@@ -61,7 +61,7 @@ def _probe(study: Study, plan: SweepPlan) -> list[str]:
 
 
 def _feeder_notes(study: Study, plan: SweepPlan) -> list[str]:
-    """The check on reading, once for each feeder that the sweep varies. Its points do not repeat it."""
+    """Check the reading once for each feeder that the sweep varies. Its points do not repeat it."""
     notes = []
     for name in plan.grid.get("feeder", ()):
         with suppress(InputError):  # its rows say why

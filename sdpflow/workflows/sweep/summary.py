@@ -9,7 +9,7 @@ from sdpflow.workflows.sweep.job import Visit, is_exact
 
 
 def boundary(key: str, visits: list[Visit]) -> Boundary:
-    """From one bisection, whose last exact and last inexact visits are the closest pair."""
+    """Find the boundary of one bisection, whose last exact and last inexact visits are the closest pair."""
     last = {is_exact(visit): visit["values"][key] for visit in visits}
     others = {name: value for name, value in visits[0]["values"].items() if name != key}
     if len(last) < 2:
@@ -36,7 +36,7 @@ def _tally(outcomes: Iterable[str]) -> str:
 
 
 def _proofs(rows: list[SweepRow]) -> list[str]:
-    """What is proven of the SDP's dispatches, if the proof ran."""
+    """Say what is proven of the SDP's dispatches, if the proof ran."""
     relaxed = [row for row in rows if row.model == SDP.name]
     if all(row.proof_status == "none" for row in relaxed):
         return []
