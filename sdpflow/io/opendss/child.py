@@ -47,9 +47,10 @@ class _Child:
         self.calls = 0
         # The child writes what it is working on into this file, which outlasts a crash. It is handed over as
         # standard error, since every system lets a child inherit that.
-        with tempfile.TemporaryFile() as file:
-            file.truncate(PLACE_BYTES)
-            self._place = mmap.mmap(file.fileno(), PLACE_BYTES)
+        with tempfile.TemporaryFile(buffering=0) as file:
+            size = file.write(bytes(PLACE_BYTES))  # a disk that is nearly full takes fewer, which will do
+            file.seek(0)
+            self._place = mmap.mmap(file.fileno(), size)
             self.process = subprocess.Popen(
                 [sys.executable, "-P", "-c", _START, *_import_paths()],
                 bufsize=0,

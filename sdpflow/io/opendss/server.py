@@ -62,7 +62,7 @@ def receive(pipe: Any) -> Any:
 def working_on(place: str) -> None:
     """Name the file and line to blame if the engine crashes or hangs from now on."""
     if _place is not None:
-        text = place.encode(errors="replace")[: PLACE_BYTES - 1] + b"\0"
+        text = place.encode(errors="replace")[: len(_place) - 1] + b"\0"
         _place[: len(text)] = text
 
 
@@ -132,7 +132,7 @@ def serve() -> None:
     os.dup2(nowhere, 1)  # the engine prints some of its complaints
     _forbid_core_files()
     _load_engine()
-    _place = mmap.mmap(2, PLACE_BYTES)
+    _place = mmap.mmap(2, 0)
     os.dup2(nowhere, 2)
     threading.Thread(target=_watch, args=(threading.get_ident(),), daemon=True).start()
     while True:
