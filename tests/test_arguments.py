@@ -31,6 +31,7 @@ def public_callables():
         *(getattr(sdpflow, name) for name in sdpflow.__all__ if name.islower() and not name.startswith("_")),
         *(getattr(sdpflow.figures, name) for name in sdpflow.figures.__all__ if name.islower()),
         *(getattr(relaxation, name) for name in dir(relaxation) if not name.startswith("_")),
+        study().feeder.changed,
         *(solved().save, solved().block, solved().eigenvalues),
         *(result.study_for for result in saved),
     ]

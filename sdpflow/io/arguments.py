@@ -72,7 +72,8 @@ def _of_kind(value: Any, annotation: Any) -> Any:
     value = _plain(value, list if kind is abc.Sequence else kind)
     if kind in (int, float) and isinstance(value, bool):
         raise _WrongTypeError
-    if not isinstance(value, {float: Real, abc.Sequence: list}.get(kind, kind)):
+    accepted: Any = Real if kind is float else kind
+    if not isinstance(value, list if kind is abc.Sequence else accepted):
         raise _WrongTypeError
     if kind is abc.Sequence:
         return [_conformed(entry, get_args(annotation)[0]) for entry in value]

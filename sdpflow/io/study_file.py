@@ -17,6 +17,7 @@ from sdpflow.io.profiles.columns import read_profiles
 from sdpflow.io.text import find_file, read_toml
 from sdpflow.network.feeder import Feeder
 from sdpflow.network.record import plain_data
+from sdpflow.study.magnitudes import check_feeder_magnitudes
 from sdpflow.study.study import FORMAT, Settings, Study
 
 FeederReader = Callable[[Path], Feeder]
@@ -79,6 +80,7 @@ def _assemble(
             return replace(earlier, settings=settings)
         feeder = earlier.feeder
     feeder = feeder or _feeder(settings, folder, name, read)
+    check_feeder_magnitudes(feeder, name)
     return _with_profiles(Study(name, settings, feeder, folder=folder, tables=tables))
 
 

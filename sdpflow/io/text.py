@@ -7,8 +7,12 @@ import unicodedata
 from pathlib import Path
 from typing import Any
 
+from sdpflow.conic.memory import check_feeder_fits
 from sdpflow.errors import InputError
 from sdpflow.network.caps import MAX_FILE_BYTES
+
+_RESISTANCES = re.compile(r"r_ohm *= *\[([-+.\de,\s\[\]]*)\]")
+"""This finds each resistance matrix of a feeder file. It has a row for each conductor."""
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = (
@@ -148,6 +152,7 @@ def _toml_advice(line: str) -> str:
 def read_toml(path: Path) -> dict[str, Any]:
     """The tables of a TOML file."""
     text = read_text(path).replace("\xa0", " ")
+    check_feeder_fits(path, sum(rows.count("]") for rows in _RESISTANCES.findall(text)))  # parsing may take minutes
     try:
         return tomllib.loads(_TOML_TOKEN.sub(_keep_backslashes, text) if "\\" in text else text)
     except tomllib.TOMLDecodeError as error:

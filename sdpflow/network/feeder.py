@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from sdpflow.errors import suggestion
+from sdpflow.errors import InputError, suggestion
 from sdpflow.network.caps import MAX_BUSES
 from sdpflow.network.changes import apply_change
 from sdpflow.network.controllers import CapacitorControl, InverterControl, Probe, Regulator
@@ -114,6 +114,8 @@ class Feeder(Record):
             If a name or a key is unknown, or a new value is wrong.
         """
         origin = f'feeder "{self.name}"'
+        if not isinstance(changes, Mapping):
+            raise InputError(f"{origin}: changes: should be a dictionary, not {type(changes).__name__}")
         fields = {key: list(value) if isinstance(value, tuple) else value for key, value in self.model_dump().items()}
         for key, value in changes.items():
             apply_change(fields, str(key), plain_data(value), origin)

@@ -8,6 +8,8 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from sdpflow.errors import InputError
+from sdpflow.network.feeder import Feeder
 from sdpflow.network.record import Record
 
 LARGEST = 1e12
@@ -39,6 +41,8 @@ _RANGES = {
     "samples_per_interval": (0.0, 1e9),
 }
 """A key named here, and whatever lies within it, has this least and greatest magnitude in place of 0 and `LARGEST`."""
+_SOURCE_PU = (1e-6, 1e6)
+"""A source's voltage lies in this range, since the models divide by its square and raise it to the fourth power."""
 
 
 def _faults(value: Any, place: str, least: float, most: float) -> Iterator[str]:
@@ -62,3 +66,15 @@ def check_magnitudes(settings: Record) -> None:
     """Raise a `ValueError` that names the first number that is out of range."""
     for fault in _faults(settings, "", 0.0, LARGEST):
         raise ValueError(fault)
+
+
+def check_feeder_magnitudes(feeder: Feeder, origin: str) -> None:
+    """Refuse a power or a source's voltage that would overflow."""
+    for kind, elements in (("load", feeder.loads), ("generator", feeder.generators)):
+        for element in elements:
+            if max(abs(element.kw), abs(element.kvar)) > LARGEST:
+                raise InputError(f'{origin}: {kind} "{element.name}": its power is too large to compute with')
+    bases = {bus.name: bus.kv_ln for bus in feeder.buses}
+    for source in feeder.sources:
+        if not _SOURCE_PU[0] <= (pu := source.kv_ln / bases[source.bus]) <= _SOURCE_PU[1]:
+            raise InputError(f'{origin}: source "{source.name}": {pu:g} pu is too far from 1 to compute with')

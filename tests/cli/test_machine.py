@@ -18,6 +18,8 @@ from sdpflow.conic import memory
 from sdpflow.conic.backends import clarabel as clarabel_backend
 from sdpflow.report import ledger, plots
 
+SCRIPT = Path(__file__).parents[1] / "formats" / "0.2.0" / "feeder.dss"
+
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the limits are set as Linux sets them")
 
 
@@ -47,9 +49,9 @@ def limited(limit, command, folder):
 def test_a_full_disk_keeps_the_earlier_result_and_prints_the_answer(tmp_path):
     sdpflow.power_flow("ieee13-var").save(tmp_path / "out")
     earlier = contents(tmp_path)
-    status, out, err = limited("-f 4", "pf ieee33-sop --json --out out", tmp_path)
+    status, out, err = limited("-f 4", f"pf '{SCRIPT}' --json --out out", tmp_path)
     assert (status, err.count("\n")) == (2, 1) and "out/result.json: cannot be written: File too large" in err
-    assert json.loads(out)["case"] == "ieee33-sop" and contents(tmp_path) == earlier
+    assert json.loads(out)["case"] == SCRIPT.name and contents(tmp_path) == earlier
 
 
 @pytest.mark.parametrize("stop", [OSError(28, "No space left on device"), KeyboardInterrupt()])
@@ -154,6 +156,15 @@ def test_memory_that_suffices_for_a_power_flow_may_be_too_little_to_optimise(mon
     assert sdpflow.power_flow(study).status == "solved"
     with pytest.raises(sdpflow.InputError, match="ieee33-sop: the feeder is too large"):
         sdpflow.solve(study)
+
+
+def test_a_feeder_file_that_cannot_fit_is_refused_before_it_is_parsed(tmp_path, monkeypatch):
+    lines = "  { r_ohm = [[0.3], [0.1, 0.3]], x_ohm = [[0.6], [0.2, 0.6]] },\n" * 50
+    (tmp_path / "big.toml").write_text(f"lines = [\n{lines}and the rest is not TOML")
+    monkeypatch.setattr(memory, "_SURELY_FREE", 0)
+    monkeypatch.setattr(memory, "free_bytes", lambda: 10**6)
+    with pytest.raises(sdpflow.InputError, match="optimising its 100 or so nodes"):
+        sdpflow.solve(tmp_path / "big.toml")
 
 
 def test_running_out_of_memory_all_the_same_is_one_line(monkeypatch, capfd):

@@ -54,3 +54,9 @@ def test_the_refusal_names_the_device_the_key_and_the_range(study):
         sdpflow.load(study, {"ess.kwh": 1e20})
     with pytest.raises(sdpflow.InputError, match="kva: should be a rating above 0, up to 1e"):
         sdpflow.site(study, kva=1e300)
+
+
+@pytest.mark.parametrize(("key", "value"), [("loads.mill.kw", 1e90), ("sources.v_pu", 1e-90), ("sources.v_pu", 1e300)])
+def test_an_absurd_power_or_voltage_in_the_feeder_is_refused(study, key, value):
+    with pytest.raises(sdpflow.InputError, match="to compute with"):
+        sdpflow.solve(study.feeder.changed({key: value}))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sdpflow.conic.memory import check_feeder_fits
 from sdpflow.errors import InputError, listing
 from sdpflow.io.matpower.case_file import read_tables
 from sdpflow.io.matpower.columns import BUS_TYPES, CONSTANTS
@@ -188,6 +189,7 @@ def read_matpower(path: Path) -> Feeder:
     tables = read_tables(path, notes)
     if len(tables["bus"]) > MAX_BUSES:
         raise InputError(f"{path}: has {len(tables['bus']):,} buses; the limit is {MAX_BUSES:,}")
+    check_feeder_fits(path, 3 * len(tables["bus"]))
     if tables["baseMVA"].size != 1 or not 0 < tables["baseMVA"].item() < math.inf:
         raise InputError(f"{path}: baseMVA should be one number above 0")
     buses = _rows(path, "bus", tables["bus"])

@@ -17,7 +17,6 @@ MAX_REDIRECTS = 20_000
 MAX_STATEMENTS = 15 * MAX_BUSES
 OBJECT_COMMANDS = ("new", "edit", "batchedit", "select", "open", "close", "enable", "disable")
 """These are the commands whose first parameter is an object."""
-"""The commands whose first parameter is an object."""
 _NEW_LINE = re.compile(r"^[ \t]*new[ \t]+(?:object=)?\"?line\.(.*)", re.IGNORECASE | re.MULTILINE)
 _PHASES = re.compile(r"\bphases\s*=\s*(\d)", re.IGNORECASE)
 _NODES = re.compile(r"\bbus1\s*=\s*[^\s.]+((?:\.\d)+)", re.IGNORECASE)
