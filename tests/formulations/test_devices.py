@@ -40,7 +40,7 @@ def evaluator_of(study):
     ],
 )
 def test_the_replay_checks_a_devices_own_limits(table, device, kva, expected, tmp_path):
-    replay = evaluator_of(small_study(tmp_path, STAR, **{table: [device]})).replay(np.array([kva], complex) / 1000)
+    replay = evaluator_of(small_study(tmp_path, STAR, **{table: [device]})).dispatched(np.array([kva], complex) / 1000)
     found = [(each.limit, round(each.value, 6), round(each.bound, 6)) for each in replay.violations[0]]
     assert (found, replay.feasible) == (expected, not expected)
 

@@ -41,9 +41,13 @@ def in_opendss(script):
 def transformer_loading_in_opendss():
     dss = engine()
     dss.Transformers.First()
-    dss.Transformers.Wdg(1)
     amps = np.abs(np.array(dss.Transformers.WdgCurrents()).view(complex)).reshape(3, 2, 2)  # phase, winding, end
-    return amps[:, 0].max() / (dss.Transformers.kVA() / 3 / dss.Transformers.kV())  # the winding is in delta
+    loadings = []
+    for winding, coil_share in ((1, 1.0), (2, 3**-0.5)):  # the first is in delta, and the second in wye
+        dss.Transformers.Wdg(winding)
+        rated = dss.Transformers.kVA() / 3 / (dss.Transformers.kV() * coil_share)
+        loadings.append(amps[:, winding - 1].max() / rated)
+    return max(loadings)
 
 
 @pytest.mark.parametrize("name", FEATURES)
