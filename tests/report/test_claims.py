@@ -9,11 +9,11 @@ from random_feeders import two_bus
 from report_samples import sample
 
 import sdpflow
-from sdpflow import figures
+from sdpflow import CompareResult, SweepResult, figures
 from sdpflow.report import content, html, terminal
 from sdpflow.report.plots.key_names import key_label
 from sdpflow.results.records import Proof
-from sdpflow.results.results import CompareResult, Row, SweepResult, SweepRow
+from sdpflow.results.results import Row, SweepRow
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
