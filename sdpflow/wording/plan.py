@@ -43,8 +43,8 @@ def _without_plan(period: Period, found: Findings) -> str:
             "Infeasible: every radial topology breaks v_min in the linear model, whose voltages on this feeder "
             f"(uncoupled lines, loads of constant power) are upper bounds on the true ones{_conditions(found)}."
         )
-    tried = f"none of the {period.plans_replayed} plans replayed in the AC power flow is within the limits"
-    tried += f" ({found.diverged} did not converge)." if found.diverged else "."
+    tried = f"no plan that was replayed in the AC power flow is within the limits ({period.plans_replayed} in all"
+    tried += f"; {found.diverged} did not converge)." if found.diverged else ")."
     tried += f" The nearest {broken(found.nearest[0])}." if found.nearest else ""
     if found.evidence == "every plan":
         return f"Infeasible: {tried} {_EXHAUSTIVE}{_conditions(found)}."

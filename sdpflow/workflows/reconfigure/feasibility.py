@@ -7,7 +7,7 @@ import heapq
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice, product
+from itertools import islice, product, takewhile
 
 import numpy as np
 
@@ -16,8 +16,9 @@ from sdpflow.formulations.reconfiguration.dnr import Plan
 from sdpflow.formulations.reconfiguration.network import build_network
 from sdpflow.formulations.reconfiguration.switched_flow import SwitchedFlow
 from sdpflow.network.sparse import GROUND
+from sdpflow.optimize.branch_and_bound import Budget
 from sdpflow.study.study import Limits
-from sdpflow.workflows.reconfigure.replays import Replayed, Replays
+from sdpflow.workflows.reconfigure.replays import Replays
 from sdpflow.workflows.reconfigure.search import TopologyRules
 
 
@@ -62,7 +63,7 @@ def replay_every_plan(replays: Replays) -> bool:
     return True
 
 
-def _neighbours(rules: TopologyRules, plan: Plan) -> Iterator[Plan]:
+def _neighbours(rules: TopologyRules, plan: Plan, budget: Budget) -> Iterator[Plan]:
     """Yield the plans that are one move away: a step of a remote tap, an extreme curve, or a branch exchange."""
     plan = Plan(plan.closed, plan.taps, plan.curves)
     for number, changer in enumerate(rules.network.controlled):
@@ -71,7 +72,9 @@ def _neighbours(rules: TopologyRules, plan: Plan) -> Iterator[Plan]:
                 yield plan.with_tap(number, tap)
     for number, curve in product(range(len(plan.curves)), (STEEPEST, MILDEST)):
         yield replace(plan, curves=[*plan.curves[:number], curve, *plan.curves[number + 1 :]])
-    for closed in sorted(rules.network.radial.neighbours(plan.closed), key=lambda closed: rules.idle(closed)[::-1]):
+    exchanges = takewhile(lambda closed: budget.left, rules.network.radial.neighbours(plan.closed))
+    estimated = [(rules.idle(closed), closed) for closed in exchanges]
+    for _, closed in sorted(estimated, key=lambda pair: pair[0][::-1]):  # by the linear violation, and then the loss
         yield replace(plan, closed=closed)
 
 
@@ -80,18 +83,19 @@ def search_locally(replays: Replays, rules: TopologyRules) -> None:
     network = replays.network
     own_taps = [changer.position for changer in network.controlled]
     replays.run(Plan(network.start, own_taps, [MILDEST] * len(network.inverters)))
-    queue: list[tuple[float, float, int, Replayed, Iterator[Plan]]] = []
+    queue: list[tuple[float, float, int, Iterator[Plan]]] = []
     queued = 0
     while replays.budget.left:
         for number, new in islice(enumerate(replays.made.values()), queued, None):
-            heapq.heappush(queue, (new.flow.violation, new.flow.loss, number, new, _neighbours(rules, new.plan)))
+            neighbours = _neighbours(rules, new.plan, replays.budget)
+            heapq.heappush(queue, (new.flow.violation, new.flow.loss, number, neighbours))
         queued = len(replays.made)
         if not queue:
             return
-        *_, centre, neighbours = queue[0]
+        violation, _, _, neighbours = queue[0]
         if (plan := next(neighbours, None)) is not None:
             replays.run(plan)
-        elif centre.flow.violation == 0:
+        elif violation == 0:
             return
         else:
             heapq.heappop(queue)

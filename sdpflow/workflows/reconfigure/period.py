@@ -196,12 +196,7 @@ def _search_in_ac(replays: Replays, rules: TopologyRules, samples: list[int]) ->
     replays.allow(*_REPLAYS_TO_BE_FEASIBLE)
     if not replay_every_plan(replays):
         search_locally(replays, rules)
-    elif (
-        not replays.feasible
-        and not network.unmodelled("remote")
-        and replays.best
-        and np.isfinite(replays.best.flow.loss)
-    ):
+    elif replays.best and 0 < replays.best.flow.violation < np.inf and not network.unmodelled("remote"):
         return "every plan"
     return "linear model" if linear_has_none else None
 
