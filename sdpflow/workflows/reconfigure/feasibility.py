@@ -36,7 +36,7 @@ def voltage_drop_is_proven(rules: TopologyRules, samples: list[int]) -> bool:
     is_uncoupled = grid.Z.count_nonzero() == np.count_nonzero(z) and grid.is_phase[len(grid.emf) :].all()
     is_plain = not grid.feeder.transformers and not grid.feeder.shunts and not grid.Y.count_nonzero()
     is_constant = not demand.step(np.array(samples)).coefficients[..., 1:].any() and not len(demand.volt_var)
-    is_wye = (demand.ports[:, 1] == GROUND).all()
+    is_wye = (demand.ports[:, 1] == GROUND).all() and grid.C.count_nonzero() == 2 * len(z)  # and no line is earthed
     applies = is_tree and is_uncoupled and is_plain and is_constant and is_wye and np.r_[z.real, z.imag].min() >= 0
     if not (applies and demand.emf is None and limits.v_min and not limits.voltage):
         return False
