@@ -17,11 +17,12 @@ from sdpflow import Study
 from sdpflow.powerflow.circuit import held_shunts
 from sdpflow.powerflow.flow import PowerFlow
 from sdpflow.powerflow.solution import FlowSolution
+from sdpflow.study.curves import Curves
 from sdpflow.study.demand import Step
 from sdpflow.study.problem import Problem, build_problem
 
-_CORNER = 1e-5
-"""The corners of a volt-var curve are rounded over this share of its span, since Ipopt needs derivatives."""
+_CORNER = 5e-7
+"""The corners of an inverter's curves are rounded over so many per unit, since Ipopt needs derivatives."""
 _BURNING = 1e-6
 """A converter whose t exceeds |s| by more than this share of its rating loses more than a real one."""
 _START_ABOVE = 0.02
@@ -85,13 +86,19 @@ def _links(problem: Problem, control: str) -> np.ndarray:
     return (phases.link == np.unique(phases.link[phases.of(control)])[:, None]) * 1.0
 
 
-def _volt_var(problem: Problem, u: Complex) -> Any:
-    """The reactive injection of each device phase that follows a curve; 0 for the others."""
-    demand = problem.demand
-    low, high, most = demand.device_phases.curve[demand.volt_var].T
-    position = (2 * ca.sqrt(u[demand.device_port[demand.volt_var]].squared) - low - high) / (high - low)
-    clipped = (ca.sqrt((position + 1) ** 2 + _CORNER**2) - ca.sqrt((position - 1) ** 2 + _CORNER**2)) / 2
-    return times(np.eye(len(demand.device_phases))[:, demand.volt_var], -ca.DM(most) * clipped)
+def _on_curves(problem: Problem, curves: Curves, u: Complex) -> Complex:
+    """The injection of each device phase that follows curves, with their corners rounded; 0 for the others."""
+    readings = curves.readings
+    watched = [ca.sqrt(u[ports].squared) for ports in readings.watched]
+    choose = {0: lambda m: ca.sum1(m) / m.shape[0], 1: ca.mmax, -1: ca.mmin}
+    read = ca.vertcat(*(choose[sign](m) for sign, m in zip(readings.sign.tolist(), watched, strict=True)))
+    p, q = ca.DM(curves.base.real), ca.DM(curves.base.imag)
+    for knots, gains in zip(curves.knots.T, curves.gains.T, strict=True):
+        beyond = read - ca.DM(knots)
+        hinge = (beyond + ca.sqrt(beyond**2 + _CORNER**2)) / 2
+        p, q = p + ca.DM(gains.real) * hinge, q + ca.DM(gains.imag) * hinge
+    places = np.eye(len(problem.demand.device_phases))[:, problem.demand.volt_var]
+    return Complex(times(places, p), times(places, q))
 
 
 def _loads(problem: Problem, step: Step, u: Complex) -> Complex:
@@ -115,8 +122,8 @@ def _add_step(nlp: Nlp, state: FlowSolution, flat: np.ndarray, polar: np.ndarray
     i = nlp.phasors(state.port_currents)
     u = V.mapped(demand.across)
     power, apparent = _add_converters(nlp, state, polar)
-    if len(demand.volt_var):
-        power = Complex(power.re, power.im + _volt_var(problem, u))
+    if state.step.curves is not None:
+        power = power + _on_curves(problem, state.step.curves, u)
 
     nlp.zero(V.mapped(grid.C.T) - I.mapped(grid.Z))
     drawn = I.mapped(grid.C) + V.mapped(held_shunts(grid)) + i.mapped(demand.across.T)

@@ -8,7 +8,8 @@ import numpy as np
 from sdpflow.formulations.limits import port_voltage_limits
 from sdpflow.network.cache import cached
 from sdpflow.powerflow.solution import FlowSolution
-from sdpflow.results.assumption import Assumption
+from sdpflow.results.assumption import Assumption, AssumptionKind
+from sdpflow.study.curve_notes import units_on_chords, units_with_one_reading
 from sdpflow.study.problem import Problem
 
 _ROUNDING = 1e-9
@@ -37,7 +38,15 @@ def outside_their_bands(problem: Problem, states: list[FlowSolution]) -> list[st
 
 @cached
 def bands_assumed_off(problem: Problem) -> tuple[Assumption, ...]:
-    """What every claim on a problem assumes if its limits let a voltage leave a band. An impedance is not affected."""
+    """What every claim on a problem assumes of its elements' laws.
+
+    A band is off if the limits let a voltage leave it, which does not affect an impedance.
+    """
     elements = [problem.demand.elements[k] for k in _outside(problem, *port_voltage_limits(problem))]
     affected = [each.name for each in elements if any(exponent != 2 for _, exponent in (*each.p_law, *each.q_law))]
-    return (Assumption.on("load_bands_off", affected),) if affected else ()
+    subjects: dict[AssumptionKind, list[str]] = {
+        "load_bands_off": affected,
+        "inverter_chords": units_on_chords(problem.demand),
+        "shared_reading": units_with_one_reading(problem.demand),
+    }
+    return tuple(Assumption.on(kind, names) for kind, names in subjects.items() if names)

@@ -12,6 +12,7 @@ from sdpflow.formulations.limits import lines_limited_through_common_mode
 from sdpflow.formulations.objective import ANGLE_TERMS
 from sdpflow.network.sparse import GROUND
 from sdpflow.results.assumption import Assumption, AssumptionKind, kinds_of
+from sdpflow.study.curve_notes import units_with_one_reading
 from sdpflow.study.problem import Problem
 
 MODEL_ALLOWANCE = 1e-5
@@ -42,6 +43,8 @@ def of_the_model(evaluator: Evaluator, enclosed: bool) -> list[Assumption]:
         found.append(Assumption.on("simplified_network", net.approximations))
     if takes_tangents(problem):
         found.append(Assumption(kind="tangent_laws"))
+    if units := units_with_one_reading(problem.demand):
+        found.append(Assumption.on("shared_reading", units))
     if len(loose := adrift(net)):
         buses = (problem.grid.terminals[node][0] for node in net.coordinates.node[loose])
         found.append(Assumption.on("tethered_voltages", buses))

@@ -1,6 +1,6 @@
 """From a case name, a study file or a feeder file to a validated study."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,10 +15,13 @@ from sdpflow.io.in_memory import PREFIX, as_feeder, digest, take_feeder, take_ta
 from sdpflow.io.overrides import assign, from_working_directory, map_tables
 from sdpflow.io.profiles.columns import read_profiles
 from sdpflow.io.text import find_file, read_toml
-from sdpflow.network.feeder import Feeder
+from sdpflow.network.feeder import Feeder, Generator
 from sdpflow.network.record import plain_data
+from sdpflow.study.device_base import Unit
 from sdpflow.study.magnitudes import check_feeder_magnitudes
+from sdpflow.study.placement import is_named
 from sdpflow.study.study import FORMAT, Settings, Study
+from sdpflow.study.volt_var import VoltVar
 
 FeederReader = Callable[[Path], Feeder]
 
@@ -46,6 +49,21 @@ def _followed(settings: Settings) -> set[str]:
     return {dg.profile for dg in settings.dg if dg.profile}
 
 
+def _on_curves(settings: Settings, feeder: Feeder) -> list[str]:
+    """Return the feeder's units that have a control of their own, and that follow its curves or a table's."""
+
+    def is_in(unit: Generator, tables: Iterable[VoltVar | Unit]) -> bool:
+        return any(table.element and is_named(unit, table.element) for table in tables)
+
+    return [
+        unit.name
+        for unit in feeder.generators
+        if unit.control
+        and (settings.inverters_act or is_in(unit, settings.volt_var))
+        and not is_in(unit, (*settings.dg, *settings.der, *settings.ess))
+    ]
+
+
 def _with_profiles(study: Study) -> Study:
     horizon = study.settings.horizon
     if horizon is None:
@@ -53,7 +71,10 @@ def _with_profiles(study: Study) -> Study:
     notes: list[str] = []
     script = script_path(study.settings, study.folder)
     followed = _followed(study.settings)
-    profiles = read_profiles(horizon, study.feeder, study.folder, study.name, notes, script, study.tables, followed)
+    uncut = _on_curves(study.settings, study.feeder)
+    profiles = read_profiles(
+        horizon, study.feeder, study.folder, study.name, notes, script, study.tables, followed, uncut
+    )
     if study.settings.feeder.startswith(PREFIX) and any(shape.name in profiles for shape in study.feeder.shapes):
         notes.append("a feeder given in Python follows its own shapes; OpenDSS is not asked for its run of the day")
     return replace(study, profiles=profiles, notes=tuple(notes))
@@ -76,7 +97,10 @@ def _assemble(
     tables = take_tables(data, earlier.tables if earlier else {}, name)
     settings = Settings.parse(data, name)
     if feeder is None and earlier is not None and settings.feeder == earlier.settings.feeder:
-        if settings.horizon == earlier.settings.horizon and _followed(settings) == _followed(earlier.settings):
+        new, old = (
+            (each.horizon, _followed(each), _on_curves(each, earlier.feeder)) for each in (settings, earlier.settings)
+        )
+        if new == old:
             return replace(earlier, settings=settings)
         feeder = earlier.feeder
     feeder = feeder or _feeder(settings, folder, name, read)

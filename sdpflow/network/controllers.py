@@ -1,5 +1,6 @@
 """The settings of a feeder's own controls: regulators' relays, capacitors' switches and inverters' curves."""
 
+from itertools import pairwise
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
@@ -110,11 +111,32 @@ class InverterControl(Record):
     """The reactive injection, as a share of `kvar_base`."""
     kvar_base: Literal["limit", "available"] = "available"
     """The unit's `kvar_max` or `kvar_min`, or what its rating leaves beside its active power: √(kva² − kw²)."""
+    kvar_bases: tuple[NonNegative, NonNegative] | None = None
+    """The kvar absorbed at a share of −1 and injected at 1, if the base is "limit" and they are not the unit's
+    limits."""
+    kvar_per_kw: float | None = None
+    """With no volt-var curve, the unit keeps this ratio. By default it keeps its kvar."""
     watt_priority: bool = False
     """Whether reactive power gives way to active power at the unit's rating."""
     volt_watt: Curve | None = None
-    """The most kW that it may inject."""
+    """The most active power that it may inject, in kW or as a share of what is available."""
+    kw_base: Literal["kw", "available"] = "kw"
+    available_kw: float | None = None
+    """The active power that is available, if the curves or a limit have cut the unit's `kw` below it."""
+    kw_max: NonNegative | None = None
+    """The most that it injects, whatever is available."""
     reading: Literal["max", "min", "avg"] = "avg"
     """How it makes one voltage of its phases."""
     tolerance: NonNegative = 0.025
     """It leaves a power as it is within this share of its base."""
+    unmodelled: tuple[str, ...] = ()
+    """The settings that sdpflow has no model of. A control with any cannot act by itself."""
+
+    @model_validator(mode="after")
+    def _has_rising_curves(self) -> Self:
+        curves = [curve for curve in (self.volt_var, self.volt_watt) if curve]
+        if not curves and not self.unmodelled:
+            raise ValueError('needs "volt_var" or "volt_watt"')
+        if any(before[0] >= after[0] for curve in curves for before, after in pairwise(curve)):
+            raise ValueError("the voltages of a curve must rise")
+        return self

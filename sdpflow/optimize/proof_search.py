@@ -11,12 +11,12 @@ import numpy as np
 
 from sdpflow.evaluation import Evaluator, Replay
 from sdpflow.formulations.moment.model import AnchoredStep
+from sdpflow.formulations.moment.network import FoldedNetwork
 from sdpflow.optimize.anchoring import reanchored, root_box
 from sdpflow.optimize.box import Variable
 from sdpflow.optimize.branch_and_bound import BranchAndBound, Budget, Node, SolutionPool
 from sdpflow.optimize.local_search import improve
 from sdpflow.optimize.node_solver import BranchingCandidate, NodeSolution, NodeSolver
-from sdpflow.study.demand import Demand
 
 logger = logging.getLogger(__name__)
 
@@ -42,16 +42,17 @@ _POLISH_SPACING = 4
 ProofNode = Node[NodeSolution]
 
 
-def _split_point(demand: Demand, candidate: BranchingCandidate, low: float, high: float) -> float:
+def _split_point(network: FoldedNetwork, candidate: BranchingCandidate, low: float, high: float) -> float:
     """A kink of the true problem if the range has one, and otherwise a point near the solution.
 
-    The kinks are the corners of a volt-var curve, and zero power in a converter with a loss.
+    The kinks are the corners of an inverter's curves, and zero power in a converter with a loss.
     """
-    phases = demand.device_phases
+    phases = network.problem.demand.device_phases
     variable = candidate.variable
     if variable.name == "m":
-        curves = demand.volt_var[demand.device_port[demand.volt_var] == variable.number]
-        kinks = [corner for corner in phases.curve[curves, :2].ravel().tolist() if low < corner < high]
+        ports = network.ports
+        laws = ports.laws[ports.port[ports.loads] == variable.number]
+        kinks = [corner for corner in laws.corners[laws.gains != 0].tolist() if low < corner < high]
     else:
         well_inside = min(-low, high) > _NEAR_END * (high - low)
         kinks = [0.0] if well_inside and phases.loss[phases.dispatched[variable.number]] else []
@@ -196,7 +197,7 @@ class ProofSearch:
 
     def _halves(self, node: ProofNode, candidate: BranchingCandidate) -> list[ProofNode]:
         low, high = node.box.ends(candidate.variable)
-        at = _split_point(self._evaluator.problem.demand, candidate, low, high)
+        at = _split_point(self._steps[candidate.variable.step].network, candidate, low, high)
         logger.info("Splitting %s, %.5g..%.5g, at %.5g", candidate.variable, low, high, at)
         self.has_split = True
         return [node.child(half) for half in node.box.split(candidate.variable, at)]

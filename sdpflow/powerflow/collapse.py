@@ -40,7 +40,8 @@ class Collapse:
 
 def _nose(flow: PowerFlow, failed: FlowSolution) -> tuple[float, FlowSolution] | None:
     def solved(loading: float) -> FlowSolution:
-        step = replace(failed.step, coefficients=loading * failed.step.coefficients)
+        curves = failed.step.curves and failed.step.curves.scaled(loading)
+        step = replace(failed.step, coefficients=loading * failed.step.coefficients, curves=curves)
         return flow.solve(step, loading * np.nan_to_num(failed.dispatch))
 
     low = 1 / _DESCENT

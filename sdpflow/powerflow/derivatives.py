@@ -69,4 +69,9 @@ class FlowDerivatives:
         ab = (kappa * 1j * (2 * drawn - slope)).real[:, None]
         form = a.T @ (aa * a + ab * b) + b.T @ (bb * b)
         form += ((kappa[self._ports] * self._directions)[:, None] * relative[self._ports]).real
+        curves = state.step.curves
+        if curves is not None and curves.readings.are_shared:  # they inject ds = coupling dm, with dm = m (a + b²/2)
+            coupling = curves.coupling(m)
+            form += ((kappa[:, None] * (coupling @ (m[:, None] * a))).T @ relative).real
+            form -= b.T @ (((coupling.T @ kappa).real * m / 2)[:, None] * b)
         return np.asarray(form + form.T)

@@ -49,11 +49,13 @@ class Enclosure:
         active = demand.device_phases.dispatched
         return np.asarray(demand.to_ports[:, active] @ (demand.device_phases.rating + np.abs(state.dispatch))[active])
 
-    def _steepness(self) -> np.ndarray:
-        """The slope of each port's volt-var curves."""
-        demand = self._problem.demand
-        low, high, most = demand.device_phases.curve[demand.volt_var].T
-        return np.asarray(demand.to_ports[:, demand.volt_var] @ (2 * most / (high - low)))
+    @staticmethod
+    def _curve_swing(state: FlowSolution, radius: np.ndarray) -> np.ndarray | float:
+        """How far the inverters' curves can change each port's injection within the radius."""
+        curves = state.step.curves
+        return (
+            0.0 if curves is None else curves.at_ports(curves.steepness * radius[curves.readings.watched].max(axis=1))
+        )
 
     def _radius(self, state: FlowSolution, u: np.ndarray) -> tuple[np.ndarray, bool]:
         """ρ about the magnitudes u, grown until it holds or meets its cap; and whether it holds.
@@ -62,7 +64,6 @@ class Enclosure:
         """
         demand = self._problem.demand
         reach = self._reach(state)
-        steepness = self._steepness()
         sizes = np.abs(state.step.coefficients)
         sizes[:, 0] = np.abs(state.step.coefficients[:, 0] - demand.to_ports @ state.dispatch)
         sizes = sizes * np.maximum(1.0, np.abs(demand.exponents - 1))
@@ -70,8 +71,10 @@ class Enclosure:
         for _ in range(_ROUNDS):
             least = u - radius
             at_ends = np.stack([least, u + radius])[:, :, None] ** (demand.exponents - 2)
-            slope = (sizes * at_ends.max(axis=0)).sum(axis=1) + steepness / least
-            needed = self._impedance @ (slope * radius + reach / least).astype(np.float32)
+            slope = (sizes * at_ends.max(axis=0)).sum(axis=1)
+            needed = self._impedance @ (slope * radius + (reach + self._curve_swing(state, radius)) / least).astype(
+                np.float32
+            )
             if (needed <= radius).all():
                 return radius, True
             wider = np.clip(_GROWTH * needed, radius, _WIDEST * u)

@@ -9,6 +9,7 @@ these equations a low-voltage solution too. Both methods start from the no-load 
 """
 
 import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -21,7 +22,6 @@ from sdpflow.network.sparse import scaled
 from sdpflow.powerflow.circuit import Circuit, held_shunts, no_load
 from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.study.demand import Step
-from sdpflow.study.device_phases import volt_var
 from sdpflow.study.problem import Problem
 
 TOLERANCE = 1e-10
@@ -95,7 +95,8 @@ class PowerFlow:
 
     def _currents(self, step: Step, injected: np.ndarray, u: np.ndarray) -> np.ndarray:
         """i(u): what each port draws, less the power that its devices inject."""
-        return np.asarray(((self.problem.demand.law(step, np.abs(u)) - injected) / u).conj())
+        m = np.abs(u)
+        return np.asarray(((self.problem.demand.law(step.read_at(m), m) - injected) / u).conj())
 
     def _port_voltages(self, w: np.ndarray) -> np.ndarray:
         return np.asarray((self._across @ w.T).T)
@@ -108,8 +109,7 @@ class PowerFlow:
 
     def _one_by_one(self, batch: Step, dispatch: np.ndarray) -> FlowSolution:
         """A batch in which each instant has its own source voltages."""
-        assert batch.emf is not None
-        steps = map(Step, batch.coefficients, batch.idle, batch.emf)
+        steps = map(batch.instant, np.ndindex(len(dispatch)))
         states = list(map(self.solve, steps, dispatch))
         names = ("V", "I", "port_currents", "dispatch", "converged")
         arrays = {name: np.array([getattr(state, name) for state in states]) for name in names}
@@ -125,20 +125,16 @@ class PowerFlow:
         with np.errstate(all="ignore"):
             w, change, iterations = self._iterate(step, injected)
             for index in map(tuple, np.argwhere(~(change < _SETTLED))):
-                one = Step(step.coefficients[index], step.idle[index])
-                w[index], change[index], newton_steps = self._rescue(one, injected[index])
+                w[index], change[index], newton_steps = self._rescue(step.instant(index), injected[index])
                 iterations += newton_steps
             u = self._port_voltages(w)
             currents = self._currents(step, injected, u)
-        dispatch[..., demand.volt_var] = 1j * self._volt_var_output(u)
+            step = step.read_at(np.abs(u))
+            if step.curves is not None:
+                dispatch[..., demand.volt_var] = step.curves.power(np.abs(u))
         V, I = np.split(w, [self._circuit.nodes], axis=-1)
         converged = change < TOLERANCE
         return FlowSolution(self.problem, step, V, I, currents, dispatch, converged, iterations, float(change.max()))
-
-    def _volt_var_output(self, u: np.ndarray) -> np.ndarray:
-        demand = self.problem.demand
-        magnitude = np.abs(u[..., demand.device_port[demand.volt_var]])
-        return volt_var(magnitude, demand.device_phases.curve[demand.volt_var])[0]
 
     @property
     @cached
@@ -201,24 +197,26 @@ class PowerFlow:
             move = self._solve_real(jacobian, self._residual(step, injected, w))
             change = float(np.nan_to_num(np.abs(self._port_voltages(move)).max(initial=0.0), nan=np.inf))
             move *= min(1.0, _LONGEST_MOVE / max(change, _TARGET))
-            has_corners = len(self.problem.demand.volt_var) > 0 and change > _SETTLED
+            has_corners = step.curves is not None and change > _SETTLED
             w = w + (self._shortened(step, injected, w, move) if has_corners else move)
         return w, change, steps
 
-    def _jacobian(self, step: Step, currents: np.ndarray, u: np.ndarray, curves_held: bool = False) -> SuperLU:
+    def _jacobian(self, step: Step, currents: np.ndarray, u: np.ndarray) -> SuperLU:
         """The equations' derivative by [Re w; Im w], factorised.
 
         A port current changes by α du + β conj(du), with α = conj(s′) / 2|u| and β = (α u − i) / conj(u). So the
         equations change by A dw + B conj(dw).
         """
-        demand = self.problem.demand
-        slope = demand.slope(step, np.abs(u))
-        if curves_held:  # with no load, the curves' slope is all that is left
-            slope = slope - demand.slope(self.flat.step, np.abs(u))
-        alpha = slope.conj() / (2 * np.abs(u))
+        m = np.abs(u)
+        step = step.read_at(m)
+        alpha = self.problem.demand.slope(step, m).conj() / (2 * m)
         beta = (alpha * u - currents) / u.conj()
         A = self._circuit.matrix + self._into @ scaled(self._across, alpha - self._admittance)
         B = self._into @ scaled(self._across, beta)
+        if step.curves is not None and step.curves.readings.are_shared:  # a phase follows its unit's other ports too
+            by_magnitude = self._into @ scaled(step.curves.coupling(m).conj(), -1 / u.conj())
+            A = A + by_magnitude @ scaled(self._across, u.conj() / (2 * m))
+            B = B + by_magnitude @ scaled(self._across, u / (2 * m))
         matrix = sp.block_array([[(A + B).real, (B - A).imag], [(A + B).imag, (A - B).real]], format="csc")
         matrix.eliminate_zeros()
         return splu(matrix, panel_size=1, relax=1)  # a feeder's factors have no large supernodes
@@ -237,13 +235,12 @@ class PowerFlow:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives of V and of I by the active, then the reactive, injections of `device_phases`.
 
-        With `curves_held`, the volt-var curves keep their output.
+        With `curves_held`, the inverters on curves keep their output.
         """
         demand = self.problem.demand
         u = demand.across @ state.V
         ports = demand.device_port[device_phases]
         by_active = self._into[:, ports].toarray() / u[ports].conj()
-        dw = self._solve_real(
-            self._jacobian(state.step, state.port_currents, u, curves_held), np.hstack([by_active, -1j * by_active])
-        )
+        step = replace(state.step, curves=None) if curves_held else state.step
+        dw = self._solve_real(self._jacobian(step, state.port_currents, u), np.hstack([by_active, -1j * by_active]))
         return dw[: self._circuit.nodes], dw[self._circuit.nodes :]

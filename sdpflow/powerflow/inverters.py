@@ -8,34 +8,23 @@ from sdpflow.network.cache import cached
 from sdpflow.network.feeder import Generator, InverterControl
 from sdpflow.powerflow.instruments import one_reading
 from sdpflow.powerflow.solution import FlowSolution
+from sdpflow.study.inverter import Inverter
 from sdpflow.study.problem import Problem
 
 _LEAST_TOLERANCE = 0.01
-"""A change of under this share of an inverter's base does not count as a move, however fine its control is."""
+"""A change of under this share of an inverter's reactive limit does not count as a move, however fine its control
+is."""
 _VOLTAGE_TOLERANCE = 1e-3
 """A voltage within so many per unit of its set point counts as held."""
 
 
-def _on_curve(curve: tuple[tuple[float, float], ...], voltage: float) -> float:
-    x, y = np.transpose(curve)
-    return float(np.interp(voltage, x, y))
-
-
 def _leaves_its_curves(unit: Generator, control: InverterControl, voltage: float, power: complex) -> bool:
-    """Whether a unit at this voltage and kW + j kvar is off its volt-var curve or above its volt-watt curve."""
-    kva = unit.kva or abs(power)
-    tolerance = max(control.tolerance, _LEAST_TOLERANCE)
-    if control.volt_watt and power.real > _on_curve(control.volt_watt, voltage) + tolerance * kva:
-        return True
-    if not control.volt_var or (unit.kvar_above_kw is not None and abs(power.real) <= unit.kvar_above_kw):
-        return False
-    share = _on_curve(control.volt_var, voltage)
-    stated = unit.kvar_max if share > 0 else unit.kvar_min
-    limit = kva if stated is None else abs(stated)
-    room = math.sqrt(max(kva**2 - power.real**2, 0.0))
-    base = room if control.kvar_base == "available" and room else limit
-    kvar = math.copysign(min(abs(share) * base, limit, room if control.watt_priority else kva), share)
-    return abs(power.imag - kvar) > tolerance * base
+    """Whether a unit that injects this kW + j kvar would inject another power at this voltage."""
+    inverter = Inverter.of(unit, control)
+    on_curves = complex(inverter.power(np.array(voltage), power))
+    if control.kw_base == "available" and control.available_kw is not None:  # its power has been cut once already
+        on_curves = complex(power.real, on_curves.imag)
+    return abs(on_curves - power) > max(control.tolerance, _LEAST_TOLERANCE) * max(inverter.q_max, -inverter.q_min)
 
 
 def _leaves_its_set_point(unit: Generator, voltage: float, kvar: float) -> bool:
@@ -58,7 +47,7 @@ def _controlled(problem: Problem) -> list[tuple[int, Generator, np.ndarray]]:
     return [
         (number, unit, port[owner == number])
         for number, unit in enumerate(demand.elements)
-        if isinstance(unit, Generator) and (unit.control or unit.holds_pu)
+        if isinstance(unit, Generator) and ((unit.control and not unit.control.unmodelled) or unit.holds_pu)
     ]
 
 

@@ -55,13 +55,15 @@ def limits_currents(result: Result) -> bool:
 def device_kind(result: Result, name: str) -> str:
     """The table of the study file that a device stands in. One that stands for many elements is `name:element`."""
     tables = {
-        key: table for key, table in result.study.items() if isinstance(table, list | tuple) and key != "regulator"
+        key: table
+        for key, table in result.study.items()
+        if isinstance(table, list | tuple) and key not in ("regulator", "capacitor")
     }
     for wanted in (name, name.rpartition(":")[0]):
         for kind, devices in tables.items():
             if any(device.get("name") == wanted for device in devices):
                 return kind
-    return "dg"
+    return "volt_var" if name.startswith(("pvsystem.", "storage.")) else "dg"  # one on the feeder's own curves
 
 
 def devices_with_control(result: Result, control: str) -> set[str]:

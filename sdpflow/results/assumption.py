@@ -16,6 +16,8 @@ AssumptionKind = Literal[
     "ungrounded_loop",
     "simplified_network",
     "tangent_laws",
+    "inverter_chords",
+    "shared_reading",
     "tethered_voltages",
     "scaled_common_mode",
     "wide_ranges",

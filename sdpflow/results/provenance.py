@@ -67,7 +67,8 @@ def _checksum(study: Study) -> str:
     settings = study.settings
     acting = any(setting.control not in (None, "fixed") for setting in settings.regulator)
     other_ranges = bool(settings.regulator) and feeder.transformers != study.feeder.transformers
-    if settings.controls or settings.capacitor or acting or other_ranges:
+    on_curves = any(table.element for table in settings.volt_var)
+    if settings.controls or on_curves or settings.capacitor or acting or other_ranges:
         feeder = study.feeder
     return hashlib.sha256(feeder.model_dump_json(exclude=_LABELS).encode()).hexdigest()
 

@@ -4,7 +4,7 @@ A port is a pair of nodes. Everything on a port draws `Σ coefficient × |u| ** 
 the devices there inject.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,8 @@ import scipy.sparse as sp
 from sdpflow.network.feeder import Generator, Load
 from sdpflow.network.grid import Grid
 from sdpflow.network.sparse import GROUND, assemble, differences
-from sdpflow.study.device_phases import DevicePhases, volt_var
+from sdpflow.study.curves import Curves, Readings
+from sdpflow.study.device_phases import DevicePhases
 from sdpflow.study.scenario import Scenario, energy_prices, source_voltages
 from sdpflow.study.study import Study
 from sdpflow.study.takeover import TakenOver, taken_over
@@ -30,7 +31,20 @@ class Step:
     emf: np.ndarray | None = None
     """The sources' ideal voltages, if they follow a shape. A model must then be built on `problem.at(step)`."""
     price: np.ndarray | float = 1.0
-    """Of the sources' energy."""
+    """The price of the sources' energy."""
+    curves: Curves | None = None
+    """The laws of the device phases `Demand.volt_var`, if there are any."""
+
+    def instant(self, index: tuple[int, ...]) -> "Step":
+        """One instant of a batch, as the power flow needs it."""
+        emf = self.emf if self.emf is None or self.emf.ndim == 1 else self.emf[index]
+        return Step(self.coefficients[index], self.idle[index], emf, curves=self.curves and self.curves.instant(index))
+
+    def read_at(self, magnitude: np.ndarray) -> "Step":
+        """The step with each inverter's reading as it is at these port magnitudes."""
+        if self.curves is None or not self.curves.readings.are_shared:
+            return self
+        return replace(self, curves=self.curves.read_at(magnitude))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +85,24 @@ class Demand:
         q = (self.q_terms @ factors[..., 1].T).T
         coefficients = (p + 1j * q).reshape(*np.shape(index), len(self.ports), len(self.exponents))
         emf = None if self.emf is None else self.emf[index]
-        return Step(coefficients, self.idle[index].copy(), emf, self.prices[index])
+        return Step(coefficients, self.idle[index].copy(), emf, self.prices[index], self._curves(index))
+
+    def own_powers(self, index: int | np.ndarray | slice) -> np.ndarray:
+        """What the device phases `volt_var` would inject without their curves, in a step or in several."""
+        taken = self.taken_over
+        own = np.zeros(self.idle[index].shape, complex)
+        own[..., taken.phases] = taken.power[index]
+        return own[..., self.volt_var]
+
+    def _curves(self, index: int | np.ndarray) -> Curves | None:
+        if not len(self.volt_var):
+            return None
+        return Curves.of(self._readings, [self.device_phases.rows[k] for k in self.volt_var], self.own_powers(index))
+
+    @cached_property
+    def _readings(self) -> Readings:
+        rows = [self.device_phases.rows[k] for k in self.volt_var]
+        return Readings.of(rows, self.device_port[self.volt_var], len(self.ports))
 
     @cached_property
     def to_ports(self) -> sp.csr_array:
@@ -81,6 +112,7 @@ class Demand:
 
     @cached_property
     def volt_var(self) -> np.ndarray:
+        """The device phases that follow a volt-var or a volt-watt curve."""
         return self.device_phases.of("volt-var")
 
     @cached_property
@@ -92,19 +124,14 @@ class Demand:
         return np.asarray(curved)
 
     def law(self, step: Step, magnitude: np.ndarray) -> np.ndarray:
-        """The power that each port draws at these voltage magnitudes, devices aside but volt-var curves included."""
+        """The power that each port draws at these voltage magnitudes, devices aside but inverters' curves included."""
         power = (step.coefficients * magnitude[..., None] ** self.exponents).sum(axis=-1)
-        return power - self._curves(magnitude, 0) if len(self.volt_var) else power
+        return power if step.curves is None else power - step.curves.at_ports(step.curves.power(magnitude))
 
     def slope(self, step: Step, magnitude: np.ndarray) -> np.ndarray:
         """The derivative of `law` by the magnitude."""
         slope = (step.coefficients * self.exponents * magnitude[..., None] ** (self.exponents - 1)).sum(axis=-1)
-        return slope - self._curves(magnitude, 1) if len(self.volt_var) else slope
-
-    def _curves(self, magnitude: np.ndarray, derivative: int) -> np.ndarray:
-        curved = self.volt_var
-        q = volt_var(magnitude[..., self.device_port[curved]], self.device_phases.curve[curved])[derivative]
-        return 1j * (self.to_ports[:, curved] @ q.T).T
+        return slope if step.curves is None else slope - step.curves.at_ports(step.curves.slope(magnitude))
 
 
 class _PortTable:

@@ -7,6 +7,8 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from sdpflow.study.inverter import Inverter
+
 _NOT_DISPATCHED = ("fixed", "watt-var", "volt-var")
 
 
@@ -42,7 +44,9 @@ class DevicePhase:
     energy: tuple[float, float, float] = (0.0, 0.0, 0.0)
     """Its share of the least, the most and the starting stored energy, in per-unit hours."""
     curve: tuple[float, float, float] = (np.nan, np.nan, 0.0)
-    """Two breakpoints (voltages, or fractions of full output) and the reactive power beyond them."""
+    """A watt-var curve's two breakpoints, as fractions of full output, and the reactive power beyond them."""
+    inverter: Inverter | None = None
+    """The rule that a "volt-var" phase follows. It gives all of the phase's power, so `power` is then 0."""
 
 
 class DevicePhases:
@@ -67,7 +71,7 @@ class DevicePhases:
     def __init__(self, rows: list[DevicePhase]) -> None:
         self.rows = rows
         for column in fields(DevicePhase):
-            if column.name != "day":
+            if column.name not in ("day", "inverter"):
                 setattr(self, column.name, np.array([getattr(row, column.name) for row in rows]))
         first: dict[tuple[str, str], int] = {}
         links = [first.setdefault((row.device, row.link), k) if row.link else k for k, row in enumerate(rows)]
@@ -116,10 +120,3 @@ def watt_var(output: np.ndarray, curve: np.ndarray) -> np.ndarray:
     """Singh et al.'s (9): the reactive injection at `output`, a fraction of full output. With no curve it is 0."""
     start, stop, most = curve.T
     return np.nan_to_num(-most * np.clip((output - start) / (stop - start), 0.0, 1.0))
-
-
-def volt_var(magnitude: np.ndarray, curve: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Sankur et al.'s (36): the reactive injection at a voltage magnitude, and its slope."""
-    low, high, most = curve.T
-    position = (2 * magnitude - low - high) / (high - low)
-    return -most * np.clip(position, -1.0, 1.0), np.where(np.abs(position) < 1, -2 * most / (high - low), 0.0)

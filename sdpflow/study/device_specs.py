@@ -9,9 +9,9 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from sdpflow.network.feeder import Generator
-from sdpflow.network.record import Label, Name, NonNegative, Number, Positive
+from sdpflow.network.record import Label, Name, NonNegative, Number
 from sdpflow.study.days import day_factors
-from sdpflow.study.device_base import Converter, Device, Spot, Unit
+from sdpflow.study.device_base import Converter, Spot, Unit
 from sdpflow.study.device_phases import DevicePhase
 from sdpflow.study.placement import Site
 
@@ -210,27 +210,3 @@ class Ess(Unit):
             for phase, nodes in spot.ports.items():
                 link = "all" if self.dc_link == "shared" else phase
                 yield DevicePhase(spot.name, spot.bus, phase, nodes, "ess", link=link, **values)
-
-
-class VoltVar(Device):
-    """Sankur et al.'s (36): injects `kvar` at `v_low` and below, and absorbs it at `v_high` and above."""
-
-    table = "volt_var"
-
-    bus: Name
-    kvar: NonNegative
-    v_low: Positive = 0.95
-    v_high: Positive = 1.05
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.v_low >= self.v_high:
-            raise ValueError("v_low must be below v_high")
-        return self
-
-    def place(self, site: Site) -> Iterator[DevicePhase]:
-        most = site.per_unit(self.kvar)
-        for phase, nodes in site.ports(self.bus).items():
-            nominal = 1.0 if len(phase) == 1 else 3**0.5
-            curve = (self.v_low * nominal, self.v_high * nominal, most)
-            yield DevicePhase(self.name, self.bus, phase, nodes, "volt-var", most, curve=curve)

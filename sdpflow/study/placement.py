@@ -16,6 +16,11 @@ PortsByPhase = dict[str, tuple[int, int]]
 """Pairs of nodes, by a label such as "a" or "ab"."""
 
 
+def is_named(generator: Generator, pattern: str) -> bool:
+    """Whether a generator's name matches a pattern, with or without its class."""
+    return fnmatchcase(generator.name, pattern) or fnmatchcase(generator.name.partition(".")[2], pattern)
+
+
 @dataclass(frozen=True)
 class Site:
     """The feeder, as one device of a study sees it."""
@@ -67,11 +72,7 @@ class Site:
     def take_over(self, pattern: str) -> list[Generator]:
         """The feeder's generators whose names match, with or without their class. The device now stands for them."""
         generators = self.grid.feeder.generators
-        found = [
-            generator
-            for generator in generators
-            if fnmatchcase(generator.name, pattern) or fnmatchcase(generator.name.partition(".")[2], pattern)
-        ]
+        found = [generator for generator in generators if is_named(generator, pattern)]
         if not found:
             hint = suggestion(pattern, (generator.name for generator in generators))
             self.refuse(f'the feeder has no generator, PV system or storage unit "{pattern}"{hint}')

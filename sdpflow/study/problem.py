@@ -13,6 +13,7 @@ from sdpflow.network.grid import Grid, GridCache, build_grid
 from sdpflow.network.open_ties import dummy_ties, unreached_note
 from sdpflow.network.passivity import passivity_notes
 from sdpflow.study.controls import position_notes
+from sdpflow.study.curve_notes import curve_notes
 from sdpflow.study.decision import AS_STUDIED, Configuration
 from sdpflow.study.demand import Demand, Step, build_demand
 from sdpflow.study.device_base import Device
@@ -23,6 +24,7 @@ from sdpflow.study.scenario import follows_feeder
 from sdpflow.study.study import Options, Study
 from sdpflow.study.switching import find_line, operated, with_switches
 from sdpflow.study.takeover import takeover_notes
+from sdpflow.study.volt_var import own_curves
 from sdpflow.study.voltage_limits import check_voltage_limits
 
 _ISLAND_SHARE = 0.05
@@ -82,6 +84,10 @@ def _place_devices(study: Study, grid: Grid) -> tuple[DevicePhases, set[str]]:
     """The phases of all the study's devices, and the names of the feeder's generators whose place they take."""
     taken: set[str] = set()
     rows = [row for device in study.settings.devices for row in place_device(study, grid, device, taken)]
+    if study.settings.inverters_act:
+        rows += own_curves(
+            Site(grid, f"{study.name}: controls.inverters", None, None, study.settings.scale.pv, None, taken)
+        )
     return DevicePhases(rows), taken
 
 
@@ -176,6 +182,7 @@ def build_problem(study: Study, feeder: Feeder | None = None, *, stored: bool = 
     notes += network_notes(study, grid, demand.device_phases)
     notes += check_voltage_limits(study)
     notes += position_notes(study)
+    notes += curve_notes(study, demand)
     notes += passivity_notes(grid.feeder)
     notes += takeover_notes(study, demand.device_phases, demand.taken_over)
     weights, ahp = settings.objective.weights, settings.objective.ahp

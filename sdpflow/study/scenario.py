@@ -117,6 +117,8 @@ class Scenario:
         If it has no day of its own, the device's profile stands for the weather.
         """
         rated, factors = self.follow(element)
+        if row.inverter and row.inverter.control.available_kw is not None and np.ndim(factors) == 0:
+            rated = rated.model_copy(update={"kw": row.inverter.control.available_kw})
         if row.profile is not None and np.ndim(factors) == 0:
             factors = factors * _column(self._study, row.profile, f'dg "{row.device}"')[:, None]
         return np.asarray(np.broadcast_to(factors, (self._study.steps, 2)) @ np.array([rated.kw, 1j * rated.kvar]))

@@ -14,8 +14,9 @@ from sdpflow.network.caps import MAX_STEPS
 from sdpflow.network.feeder import Feeder
 from sdpflow.network.record import Count, Extended, Label, Name, NonNegative, Number, Positive, Record
 from sdpflow.study.device_base import Device
-from sdpflow.study.device_specs import Der, Dg, Ess, Sop, VoltVar
+from sdpflow.study.device_specs import Der, Dg, Ess, Sop
 from sdpflow.study.magnitudes import check_magnitudes
+from sdpflow.study.volt_var import VoltVar
 from sdpflow.study.weights import Objective
 
 FORMAT = 1
@@ -133,6 +134,7 @@ class Controls(Record):
 
     regulators: Mode = "fixed"
     capacitors: Mode = "fixed"
+    inverters: Literal["fixed", "local"] = "fixed"
 
 
 class RegulatorSetting(Record):
@@ -245,6 +247,11 @@ class Settings(Extended):
     options: Options = Options()
 
     _LATER_KEYS = ("capacitor",)
+
+    @property
+    def inverters_act(self) -> bool:
+        """Whether the feeder's inverters follow their own curves."""
+        return self.controls is not None and self.controls.inverters == "local"
 
     @property
     def devices(self) -> tuple[Device, ...]:

@@ -64,6 +64,8 @@ def takeover_notes(study: Study, device_phases: DevicePhases, taken: TakenOver) 
     always_on: dict[str, None] = {}
     for index, element, power in zip(taken.phases, taken.elements, taken.power.T, strict=True):
         row = device_phases.rows[index]
+        if row.inverter is not None:  # it keeps all of its element's rules
+            continue
         kva = row.rating * kva_per_unit * len(element.ports)
         stated = {row.device, row.device.removesuffix(f":{element.name}")} & stated_ratings
         if row.power and element.kva and not stated and kva > element.kva * (1 + _ROUNDING):

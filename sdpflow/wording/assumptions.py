@@ -7,6 +7,7 @@ from sdpflow.exactness.assumptions import MODEL_ALLOWANCE
 from sdpflow.formulations.moment.region import GREATEST_SHARE, LEAST_SHARE
 from sdpflow.results.assumption import Assumption, AssumptionKind
 from sdpflow.results.records import Proof
+from sdpflow.study.inverter import CHORD_ERROR
 
 _NAMED = 3
 
@@ -41,6 +42,13 @@ _SENTENCES: dict[AssumptionKind, str] = {
     "simplified_network": f"In the SDP: {{clauses}}. The bound is lowered by {MODEL_ALLOWANCE:g} of itself for that.",
     "tangent_laws": (
         "The bound belongs to the load and volt-var laws linearised at the solution, not to the laws themselves."
+    ),
+    "inverter_chords": (
+        f"The bound takes chords for the arc of the rating of {{names}}, within {CHORD_ERROR:g} of that rating."
+    ),
+    "shared_reading": (
+        "The phases of {names} follow one reading of their voltages. The bound holds only for dispatches that keep "
+        "each phase's voltage as far from that reading as it is in the power flow that it was built on."
     ),
     "tethered_voltages": (
         "The bound assumes that the voltages at bus {names}, which the relaxation would leave adrift, "

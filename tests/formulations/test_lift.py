@@ -96,7 +96,7 @@ def test_an_envelope_holds_its_law_over_the_whole_range_and_touches_it_on_both_s
     def law(at):
         return demand.law(demand.step(0), at).imag
 
-    band = envelope(demand, Ranges(nominal, magnitudes[0], magnitudes[-1]), law)
+    band = envelope(demand, demand.step(0), Ranges(nominal, magnitudes[0], magnitudes[-1]), law)
     wide = band.greatest - band.least > 1e-9
     position = (law(magnitudes) - band.slope * magnitudes**2 - band.least)[:, wide] / (band.greatest - band.least)[wide]
     assert wide.any()

@@ -6,13 +6,14 @@ bound valid, or replaced by its tangent.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from sdpflow.conic.affine import Affine
 from sdpflow.conic.program import Program
+from sdpflow.formulations.moment.laws import port_laws
 from sdpflow.study.demand import Demand, Step
 
 _SAMPLES = np.linspace(0.0, 1.0, 65)[:, None]
@@ -44,20 +45,15 @@ class Envelope:
     greatest: np.ndarray
 
 
-def _sampled_magnitudes(demand: Demand, ranges: Ranges) -> np.ndarray:
-    """The magnitudes at which to sample each port's law: any volt-var corners, then its range from low to high."""
-    rows = []
-    for device_phase in demand.volt_var:
-        port = demand.device_port[device_phase]
-        corners = np.tile(ranges.low, (2, 1))
-        corners[:, port] = np.clip(demand.device_phases.curve[device_phase, :2], ranges.low[port], ranges.high[port])
-        rows.append(corners)
-    return np.vstack([*rows, ranges.low + _SAMPLES * (ranges.high - ranges.low)])
+def _sampled_magnitudes(demand: Demand, step: Step, ranges: Ranges) -> np.ndarray:
+    """The magnitudes at which to sample each port's law: its curves' corners, then its range from low to high."""
+    corners = np.clip(port_laws(demand, step).corners.T, ranges.low, ranges.high)
+    return np.vstack([corners, ranges.low + _SAMPLES * (ranges.high - ranges.low)])
 
 
-def envelope(demand: Demand, ranges: Ranges, function: PortFunction) -> Envelope:
+def envelope(demand: Demand, step: Step, ranges: Ranges, function: PortFunction) -> Envelope:
     """The narrowest band, parallel to its chord in E, that holds a function of |u| over the ranges."""
-    magnitudes = _sampled_magnitudes(demand, ranges)
+    magnitudes = _sampled_magnitudes(demand, step, ranges)
     values = function(magnitudes)
     E = magnitudes**2
     low_end = -len(_SAMPLES)
@@ -105,7 +101,7 @@ class PortLoads:
 def split_impedance(demand: Demand, step: Step) -> tuple[np.ndarray, Step]:
     """The constant-impedance coefficient of each port, and the step without it."""
     quadratic = demand.exponents == 2
-    return step.coefficients @ quadratic, Step(step.coefficients * ~quadratic, step.idle)
+    return step.coefficients @ quadratic, replace(step, coefficients=step.coefficients * ~quadratic)
 
 
 def law_tangent(demand: Demand, step: Step, at: np.ndarray, E: Any) -> Any:
@@ -129,8 +125,8 @@ def add_port_loads(
     def reactive(magnitudes: np.ndarray) -> np.ndarray:
         return demand.law(step, magnitudes).imag
 
-    p = _Enveloped(program, active, envelope(demand, ranges, active), E)
-    q = _Enveloped(program, reactive, envelope(demand, ranges, reactive), E)
+    p = _Enveloped(program, active, envelope(demand, step, ranges, active), E)
+    q = _Enveloped(program, reactive, envelope(demand, step, ranges, reactive), E)
     return PortLoads(p.value + q.value * 1j, (p, q))
 
 
@@ -150,5 +146,5 @@ def current_ceiling(demand: Demand, step: Step, E: Affine, ranges: Ranges, *, ta
         load = law_tangent(demand, step, ranges.at, magnitudes**2) if tangent else demand.law(step, magnitudes)
         return np.asarray(((np.abs(load - given) + reach) / magnitudes) ** 2)
 
-    band = envelope(demand, ranges, most_squared_current)
+    band = envelope(demand, step, ranges, most_squared_current)
     return E * band.slope + band.greatest

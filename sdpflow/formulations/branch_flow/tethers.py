@@ -59,7 +59,8 @@ def _first_order_reach(flow: PowerFlow, idle: FlowSolution, rows: sp.csr_array) 
         return np.zeros(rows.shape[0])
     moving = np.union1d(device_phases.dispatched, demand.volt_var)
     by_p, by_q = np.split(np.abs(rows @ flow.sensitivity(idle, moving, curves_held=True)[0]), 2, axis=1)
-    by_p[:, np.isin(moving, demand.volt_var)] = 0.0
+    if idle.step.curves is not None:
+        by_p[:, np.isin(moving, demand.volt_var[~idle.step.curves.gains.real.any(axis=1)])] = 0.0
     return np.asarray(np.hypot(by_p, by_q) @ (device_phases.rating + np.abs(idle.dispatch))[moving])
 
 

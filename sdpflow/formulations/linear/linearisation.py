@@ -21,7 +21,6 @@ from sdpflow.network.sparse import assemble, scaled
 from sdpflow.powerflow.flow import PowerFlow
 from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.study.demand import Step
-from sdpflow.study.device_phases import volt_var
 
 _FOLLOWS = 0.5
 """An outlet follows its own branch's inlets if W is within this share of its voltage; else another feeds it."""
@@ -147,21 +146,15 @@ class Linearisation:
         Volt-var curves follow the straight piece that holds the magnitudes `segment`, by default the reference's.
         """
         demand = self.net.problem.demand
-        power = demand.law(step, self.port_magnitude)
-        slope = demand.slope(step, self.port_magnitude)
-        if segment is None or not len(demand.volt_var):
+        here = self.port_magnitude
+        power = demand.law(step.read_at(here), here)
+        slope = demand.slope(step.read_at(here), here)
+        if segment is None or step.curves is None:
             return power, slope
-        ports = demand.device_port[demand.volt_var]
-        curves = demand.device_phases.curve[demand.volt_var]
-        here = self.port_magnitude[ports]
-        there = segment[..., ports]
-        q_here, slope_here = volt_var(here, curves)
-        q_there, slope_there = volt_var(there, curves)
-        extended = q_there + slope_there * (here - there)  # that piece, at the reference's voltage
-        to_ports = demand.to_ports[:, demand.volt_var]
-        power_shift = (to_ports @ (extended - q_here).T).T
-        slope_shift = (to_ports @ (slope_there - slope_here).T).T
-        return power - 1j * power_shift, slope - 1j * slope_shift
+        curves = step.curves.read_at(here)
+        extended = curves.power(segment) + curves.slope(segment) * (here - segment)[..., curves.readings.port]
+        power_shift = curves.at_ports(extended - curves.power(here))
+        return power - power_shift, slope - curves.at_ports(curves.slope(segment) - curves.slope(here))
 
     def _factorised(self, slope: np.ndarray) -> SuperLU:
         balance = (self.balance + self.share @ scaled(self.port_change, slope))[self.sources :]

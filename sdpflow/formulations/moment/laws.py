@@ -1,6 +1,6 @@
 """The loads' laws, and bounds on the constants of their cuts.
 
-A port draws the power f(m) at voltage magnitude m. Every law is a sum of powers and, for volt-var curves, of hinges:
+A port draws the power f(m) at voltage magnitude m. Every law is a sum of powers and, for inverters' curves, of hinges:
 
     f(m) = Σ cₑ mᵉ + Σ gₕ max(m − mₕ, 0).
 
@@ -58,7 +58,10 @@ class Laws:
 
     def size(self, m: np.ndarray) -> np.ndarray:
         """Roughly the most that each port draws near m; 0 only if it draws nothing at any voltage."""
-        swing = np.abs((self.gains * self.corners).sum(axis=1))
+        past = np.maximum(self.corners[:, :, None] - self.corners[:, None, :], 0.0)
+        swing = np.abs((past * self.gains[:, None, :]).sum(axis=-1)).max(
+            axis=1, initial=0.0
+        )  # the hinges at the corners
         return np.asarray((np.abs(self.coefficients) * m[:, None] ** self.exponents).sum(axis=1) + swing / 2)
 
 
@@ -67,22 +70,23 @@ def port_laws(demand: Demand, step: Step) -> Laws:
     phases = demand.device_phases
     given = step.idle.copy()
     given[phases.dispatched] = 0
-    given[demand.volt_var] = 0
     coefficients = step.coefficients * (demand.exponents != 2)
     coefficients[:, demand.exponents == 0] -= (demand.to_ports @ given)[:, None]
 
-    # A volt-var curve draws −j q̄ at low voltage, and rises by 2 j q̄ between its two corners.
-    curves = demand.volt_var[np.argsort(demand.device_port[demand.volt_var], kind="stable")]
-    port = demand.device_port[curves]
-    low, high, most = phases.curve[curves].T
-    np.subtract.at(coefficients, (port, np.flatnonzero(demand.exponents == 0)[0]), 1j * most)
-    column = 2 * rank_in_group(port)
-    corners = np.ones((len(demand.ports), column.max(initial=-2) + 2))
+    if (curves := step.curves) is None:
+        return Laws(coefficients, demand.exponents, np.ones((len(demand.ports), 0)), np.zeros((len(demand.ports), 0)))
+
+    # The hinges of all the curves on one port stand side by side. A port draws what its curves inject, negated.
+    coefficients[:, demand.exponents == 0] -= curves.at_ports(curves.base)[:, None]
+    by_port = np.argsort(curves.readings.port, kind="stable")
+    row, hinge = np.nonzero(curves.gains[by_port])
+    phase = by_port[row]
+    port = curves.readings.port[phase]
+    column = rank_in_group(port)
+    corners = np.ones((len(demand.ports), column.max(initial=-1) + 1))
     gains = np.zeros(corners.shape, complex)
-    corners[port, column] = low
-    corners[port, column + 1] = high
-    gains[port, column] = 2j * most / (high - low)
-    gains[port, column + 1] = -gains[port, column]
+    corners[port, column] = curves.corners[phase, hinge]
+    gains[port, column] = -curves.gains[phase, hinge]
     return Laws(coefficients, demand.exponents, corners, gains)
 
 

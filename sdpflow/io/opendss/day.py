@@ -6,6 +6,7 @@ Everything here runs in the engine's process, through `ask_engine`.
 """
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -26,6 +27,7 @@ from sdpflow.io.opendss.day_plan import (
 from sdpflow.io.opendss.engine import Element, Engine, Unsupported, complex_array, elements
 from sdpflow.io.opendss.generators import GENERATORS, HOLDS_VOLTAGE
 from sdpflow.io.opendss.injections import ZIP_MODEL, read_connection
+from sdpflow.io.opendss.inverter_controls import available_kw
 
 _MOST_SOLUTIONS = 600_000
 """A year of minutes, which takes the engine about a minute."""
@@ -74,8 +76,10 @@ def _rounded(values: np.ndarray) -> np.ndarray:
 class _Bench:
     """Rewires the engine's circuit so that only these elements are left, each at its rated voltage."""
 
-    def __init__(self, engine: Engine, followers: list[Follower]) -> None:
+    def __init__(self, engine: Engine, followers: list[Follower], uncut: Collection[str] = ()) -> None:
+        """The PV systems `uncut` give the active power that is available, whatever cut an InvControl left in them."""
         self._engine = engine
+        self._uncut = [follower for follower in followers if follower.kind == "pvsystem" and str(follower) in uncut]
         self._supplies: dict[float, str] = {}
         self._shares: dict[str, float] = {}
         """Each factor turns what the engine says that an element draws into what the `Feeder` holds."""
@@ -138,7 +142,11 @@ class _Bench:
         volts = np.zeros((clock.steps, len(self._source_buses)))
         for solution in range(clock.steps * parts):
             self._engine.Solution.Solve()
-            drawn[solution // parts] += complex_array(circuit.AllElementLosses())[rows] / parts
+            powers = complex_array(circuit.AllElementLosses()).copy()
+            for unit in self._uncut:
+                circuit.SetActiveElement(str(unit))
+                powers.real[position[str(unit)]] = -available_kw(self._engine, unit.data)
+            drawn[solution // parts] += powers[rows] / parts
             for column, bus in enumerate(self._source_buses.values()):
                 circuit.SetActiveBus(bus)
                 volts[solution // parts, column] += abs(complex_array(self._engine.Bus.Voltages())[0]) / parts
@@ -162,7 +170,9 @@ def _chosen(engine: Engine, followers: list[Follower], mode: Mode) -> tuple[list
     return chosen, [timings[shape] for shape in used if shape in timings]
 
 
-def run_day(engine: Engine, script: Script, clock: Clock, mode: Mode | None, average: bool) -> Day:
+def run_day(
+    engine: Engine, script: Script, clock: Clock, mode: Mode | None, average: bool, uncut: Collection[str] = ()
+) -> Day:
     """The run at a study's steps. With `average`, it is run at the finest shape's interval and averaged over them."""
     followers = read_followers(engine)
     mode = mode or choose_mode(followers, clock.end_s)
@@ -176,7 +186,7 @@ def run_day(engine: Engine, script: Script, clock: Clock, mode: Mode | None, ave
         parts = max(1, min(wanted, _MOST_SOLUTIONS // clock.steps))
         if parts < wanted:
             day.notes.append(f"the shapes are too fine to run whole; each step is the mean of {parts} instants")
-    _Bench(engine, chosen).run(mode, day, parts)
+    _Bench(engine, chosen, uncut).run(mode, day, parts)
     return day
 
 

@@ -194,11 +194,13 @@ def read_profiles(
     script: Path | None = None,
     texts: Mapping[str, str] | None = None,
     device_columns: Collection[str] = (),
+    uncut: Collection[str] = (),
 ) -> Columns:
     """Return every column that `horizon.profiles` offers, all of one length.
 
     `origin` names the study in messages. `script` is the OpenDSS script that the feeder was read from, if any.
     `texts` holds the tables that are no files, by name. `device_columns` are those that the study's devices follow.
+    The feeder's units `uncut` follow curves, so their columns hold the power that is available to them.
     """
     entries = (horizon.profiles,) if isinstance(horizon.profiles, str) else horizon.profiles
     _check_keys(horizon, entries, script, origin)
@@ -209,7 +211,7 @@ def read_profiles(
     for entry in entries:
         if entry == "feeder":
             edges = _step_edges(horizon, origin)
-            profiles.add("feeder", feeder_columns(horizon, feeder, script, edges, origin, notes), timed=True)
+            profiles.add("feeder", feeder_columns(horizon, feeder, script, edges, origin, notes, uncut), timed=True)
         elif entry == "synthetic":
             profiles.add("synthetic", _synthetic_columns(horizon, origin, notes), timed=True)
         else:

@@ -1,6 +1,6 @@
 """The feeder's own day: its shapes at a horizon's steps, and for a script what OpenDSS's own run adds to them."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
@@ -68,13 +68,19 @@ def _departures(feeder: Feeder, day: "Day", columns: Columns) -> Iterator[tuple[
 
 
 def _engine_columns(
-    script: Path, feeder: Feeder, horizon: Horizon, steps: int, by_shapes: Columns, notes: list[str]
+    script: Path,
+    feeder: Feeder,
+    horizon: Horizon,
+    steps: int,
+    by_shapes: Columns,
+    notes: list[str],
+    uncut: Collection[str],
 ) -> Columns:
     from sdpflow.io.opendss.day import Clock, run_day  # loading the script reader takes a while
     from sdpflow.io.opendss.reader import ask_engine
 
     clock = Clock(3600 * horizon.start_hour, 60 * horizon.step_minutes, steps)
-    day = ask_engine(script, run_day, clock, horizon.mode, bool(horizon.average))
+    day = ask_engine(script, run_day, clock, horizon.mode, bool(horizon.average), uncut)
     notes += day.notes
     columns = {}
     for element, values in _departures(feeder, day, by_shapes):
@@ -95,9 +101,18 @@ def _check_sources(feeder: Feeder, columns: Columns, origin: str) -> None:
 
 
 def feeder_columns(
-    horizon: Horizon, feeder: Feeder, script: Path | None, edges: np.ndarray, origin: str, notes: list[str]
+    horizon: Horizon,
+    feeder: Feeder,
+    script: Path | None,
+    edges: np.ndarray,
+    origin: str,
+    notes: list[str],
+    uncut: Collection[str] = (),
 ) -> Columns:
-    """The columns of `profiles = "feeder"`. `script` is the OpenDSS script that the feeder was read from, if any."""
+    """The columns of `profiles = "feeder"`.
+
+    `script` is the OpenDSS script that the feeder was read from, if any. The units `uncut` get their available power.
+    """
     steps = len(edges) - 1
     if steps * len(feeder.buses) > MAX_NODE_STEPS:  # said here already, before a long run of the engine
         cause = f"{steps:,} steps of {len(feeder.buses):,} buses are too many"
@@ -108,7 +123,7 @@ def feeder_columns(
     }
     columns = _shape_columns(feeder, edges, averaged)
     if script is not None:
-        columns |= _engine_columns(script, feeder, horizon, steps, columns, notes)
+        columns |= _engine_columns(script, feeder, horizon, steps, columns, notes, uncut)
     if not columns:
         raise InputError(f'{origin}: horizon: profiles = "feeder", but nothing in {feeder.name} has a load shape')
     _check_sources(feeder, columns, origin)

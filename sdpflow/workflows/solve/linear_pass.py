@@ -13,7 +13,6 @@ from sdpflow.evaluation import Evaluator, Replay
 from sdpflow.formulations.linear.linearisation import Linearisation
 from sdpflow.formulations.linear.opf import LinearModel, linear_model
 from sdpflow.formulations.relaxation import solver_options
-from sdpflow.study.device_phases import volt_var
 from sdpflow.workflows.solve.run import Stopwatch
 
 logger = logging.getLogger(__name__)
@@ -82,11 +81,10 @@ class LinearSolver:
                 return _found_infeasible(solution)
         return solution
 
-    def _curve_slopes(self, port_magnitudes: list[np.ndarray]) -> np.ndarray:
-        """(steps, curves): these tell a volt-var curve's sloping piece from its flat ones."""
-        demand = self.evaluator.problem.demand
-        at_curves = np.array(port_magnitudes)[:, demand.device_port[demand.volt_var]]
-        return volt_var(at_curves, demand.device_phases.curve[demand.volt_var])[1]
+    def _pieces(self, models: list[Linearisation], port_magnitudes: list[np.ndarray]) -> list[list[int]]:
+        """The straight piece that each inverter's curve is on, in each step."""
+        each = zip(self.evaluator.steps, models, port_magnitudes, strict=True)
+        return [step.curves.read_at(model.port_magnitude).piece(m).tolist() for step, model, m in each if step.curves]
 
     def _replayed(self, built: LinearModel, models: list[Linearisation], x: np.ndarray) -> LinearPass:
         replay, cone_slack_loss = self.evaluator.follow([step.devices for step in built.steps], x)
@@ -102,7 +100,7 @@ class LinearSolver:
     def solve(
         self, models: list[Linearisation], loss_direction: np.ndarray | None = None, damping: float = 0.0
     ) -> tuple[Solution, LinearPass | None]:
-        """A volt-var curve has three straight pieces; the solve is repeated until each is on the piece assumed."""
+        """The solve is repeated until each inverter's curve is on the piece assumed."""
         evaluator = self.evaluator
         if loss_direction is None:
             loss_direction = np.full((len(models), len(evaluator.problem.demand.device_phases)), np.nan + 0j)
@@ -116,7 +114,7 @@ class LinearSolver:
                 return solution, None
             pairs = zip(models, built.steps, strict=True)
             found = [model.port_magnitude + model.port_change @ step.y.value(solution.x) for model, step in pairs]
-            if np.array_equal(self._curve_slopes(assumed), self._curve_slopes(found)):
+            if self._pieces(models, assumed) == self._pieces(models, found):
                 break
             assumed = found
         with self.watch("check_s"):
