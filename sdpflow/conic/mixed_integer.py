@@ -1,28 +1,20 @@
-"""Mixed-integer programs with a sum of squares for a cost, and the choice of a back end for them."""
+"""Mixed-integer programs with a sum of squares for a cost, in the form that their back ends take."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
-from importlib import import_module
 from typing import Literal
 
 import numpy as np
 import scipy.sparse as sp
 
-from sdpflow.conic.affine import Affine, Cost
+from sdpflow.conic.affine import Affine
 from sdpflow.conic.program import Program
-from sdpflow.conic.solvers import check_backend, solve
-from sdpflow.errors import InputError, suggestion
 
 ALWAYS = -1
 """The indicator of a residual that has none."""
 
-_BACKENDS = {
-    "scip": "sdpflow.conic.backends.scip",
-    "highs": "sdpflow.conic.backends.highs",
-    "cvxpy": "sdpflow.conic.backends.cvxpy_mip",
-}
-_SIZE = 1e4
+COST_SIZE = 1e4
 """The cost is scaled to this size, so that the solvers' absolute tolerances are small beside it."""
 _TICK_S = 0.25
 """How often a running solver is looked at, for progress and for Ctrl-C."""
@@ -93,7 +85,7 @@ class MixedForm:
         wanted = np.log(_LARGEST_TANGENT / _SMALLEST_TANGENT) / np.log(ratio) + 1
         affordable = _GRID_ROWS // (2 * len(which) + 1)
         sizes = np.geomspace(_LARGEST_TANGENT, _SMALLEST_TANGENT, int(np.clip(affordable, 2, wanted)))
-        at = np.outer([1, -1], np.sqrt(_SIZE) * sizes).ravel()
+        at = np.outer([1, -1], np.sqrt(COST_SIZE) * sizes).ravel()
         return self.tangents(np.repeat(which, len(at)), np.tile(at, len(which)))
 
 
@@ -116,17 +108,6 @@ class MixedAnswer:
     x: np.ndarray | None = None
     bound: float = 0.0
     nodes: int = 0
-
-
-def check_mixed_solver(solver: str) -> str:
-    """The name that `solver` stands for. Refuses one that is unknown or not installed."""
-    name, _, inner = str(solver).lower().partition(":")
-    name = "scip" if name == "auto" else name
-    if name not in _BACKENDS or bool(inner) != (name == "cvxpy"):
-        hint = suggestion(name, ("scip", "highs")) or "; for reconfigure they are auto, scip, highs and cvxpy:NAME"
-        raise InputError(f'unknown mixed-integer solver "{solver}"{hint}')
-    check_backend(solver, _BACKENDS[name], inner)
-    return f"{name}:{inner}" if inner else name
 
 
 def watch(run: Callable[[], object], stop: Callable[[], object], tick: Callable[[], None]) -> None:
@@ -181,29 +162,3 @@ def mixed_form(program: Program, cost: Squares, scale: float) -> MixedForm:
     return MixedForm(
         cost.offset * scale, residuals.cols, cost.indicators, lower, upper, integer, A[kept], low[kept], high[kept]
     )
-
-
-def relaxed_bound(program: Program, cost: Squares) -> float:
-    """The bound of the continuous relaxation. It is infinite if that is infeasible."""
-    expressions, lower, upper = zip(*program.ranges, strict=True)
-    merged = Program()
-    merged.free(program.size)
-    merged.equal(Affine.stack(program.equalities))
-    merged.between(Affine.stack(expressions), np.concatenate(lower), np.concatenate(upper))
-    solution = solve(merged, Cost(Affine.constant(cost.offset), cost.residuals), "clarabel")
-    if solution.answer.outcome == "infeasible":
-        return np.inf
-    return max(solution.bound if solution.answer.outcome == "solved" else 0.0, cost.offset)
-
-
-def solve_mixed(program: Program, cost: Squares, solver: str, limits: SearchLimits, typical: float) -> MixedAnswer:
-    """Solve a mixed-integer program.
-
-    `solver` comes from `check_mixed_solver`, and `typical` is about the size of the least cost.
-    """
-    name, _, inner = solver.partition(":")
-    scale = _SIZE / max(typical, 1e-9)
-    scaled = SearchLimits(limits.gap, max(limits.seconds, 0.0), limits.cutoff * scale, limits.tick)
-    found = import_module(_BACKENDS[name]).solve(mixed_form(program, cost, scale), scaled, *([inner] if inner else []))
-    x = None if found.x is None else found.x[: program.size]
-    return MixedAnswer(found.outcome, found.status, x, max(found.bound / scale, cost.offset), found.nodes)

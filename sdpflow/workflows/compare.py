@@ -22,10 +22,10 @@ from sdpflow.runtime.parallel import Progress, check_jobs
 from sdpflow.study.decision import Decision
 from sdpflow.study.problem import build_problem
 from sdpflow.study.study import Study
-from sdpflow.wording.advice import IDLE, TITLES, advice, recovered_name
 from sdpflow.wording.controls import with_frozen_controls
 from sdpflow.wording.headline import claim
 from sdpflow.wording.remarks import remarks
+from sdpflow.workflows.advice import IDLE, TITLES, advice, recovered_name
 from sdpflow.workflows.solve import horizon
 from sdpflow.workflows.solve.registry import MODELS, SDP, ModelEntry, find_models
 from sdpflow.workflows.solve.run import RunSettings

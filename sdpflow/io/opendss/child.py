@@ -16,7 +16,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
-import sdpflow
 from sdpflow.errors import InputError
 from sdpflow.io.opendss.server import PLACE_BYTES, STALLED, EngineFailure, receive, send
 
@@ -38,7 +37,7 @@ class _ChildEnded(Exception):
 def _import_paths() -> list[str]:
     """Where the child finds this very package. The working directory is left out: it may hold anybody's files."""
     paths = [str(Path(entry).absolute()) for entry in sys.path if entry]
-    home = str(Path(sdpflow.__file__).absolute().parents[1])
+    home = str(Path(__file__).absolute().parents[3])
     return paths if home in paths else [home, *paths]
 
 

@@ -4,7 +4,7 @@ from concurrent.futures import wait
 from functools import partial
 from typing import Any
 
-from sdpflow.conic.mixed_integer import check_mixed_solver
+from sdpflow.conic.mixed_solvers import check_mixed_solver
 from sdpflow.formulations.reconfiguration.network import Network, build_network, network_notes
 from sdpflow.results.plan import Period, ReconfigureResult
 from sdpflow.results.provenance import header, topology

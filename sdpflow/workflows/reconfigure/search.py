@@ -14,7 +14,8 @@ from itertools import chain, islice
 import numpy as np
 
 from sdpflow.certificate.bound import Bound
-from sdpflow.conic.mixed_integer import MixedAnswer, SearchLimits, relaxed_bound, solve_mixed
+from sdpflow.conic.mixed_integer import MixedAnswer, SearchLimits
+from sdpflow.conic.mixed_solvers import relaxed_bound, solve_mixed
 from sdpflow.formulations.limits import voltage_band
 from sdpflow.formulations.reconfiguration.dnr import Plan, ReconfigurationModel, build_model
 from sdpflow.formulations.reconfiguration.screening import Estimates, Screen
