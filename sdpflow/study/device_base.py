@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BeforeValidator, model_validator
 
 from sdpflow.network.feeder import Connection, Generator
-from sdpflow.network.record import Label, Name, NonNegative, Number, Record
+from sdpflow.network.record import Extended, Label, Name, NonNegative, Number
 from sdpflow.study.device_phases import DevicePhase
 from sdpflow.study.placement import PortsByPhase, Site
 
@@ -25,7 +25,7 @@ def _phases(value: Any) -> Any:
 Phases = Annotated[str, BeforeValidator(_phases)]
 
 
-class Device(Record):
+class Device(Extended):
     table: ClassVar[str]
     """Its key in a study file."""
 
@@ -44,6 +44,10 @@ class Converter(Device):
 
     q_min_kvar: Number | None = None
     q_max_kvar: Number | None = None
+    balanced: bool = False
+    """Whether its phases inject the same power; at each end, for a soft open point."""
+
+    _LATER_KEYS = ("balanced",)
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -52,12 +56,12 @@ class Converter(Device):
         return self
 
     def _ratings(self, site: Site, rating: float) -> dict[str, Any]:
-        """A device phase's `rating`, `q_min` and `q_max`."""
+        """A device phase's `rating`, `q_min`, `q_max` and `balanced`."""
         q_min = -np.inf if self.q_min_kvar is None else site.per_unit(self.q_min_kvar)
         q_max = np.inf if self.q_max_kvar is None else site.per_unit(self.q_max_kvar)
         if q_min > rating or q_max < -rating:
             site.refuse("its reactive limits lie outside its rating")
-        return {"rating": rating, "q_min": q_min, "q_max": q_max}
+        return {"rating": rating, "q_min": q_min, "q_max": q_max, "balanced": self.balanced}
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -41,12 +41,20 @@ class DevicePhase:
     """Whether the study gives that generator another active power."""
     link: str = ""
     """The phases of one device that have the same label here share a DC link. Empty for none."""
+    balanced: bool = False
+    """Whether it injects the same power as the device's other phases at its bus."""
     energy: tuple[float, float, float] = (0.0, 0.0, 0.0)
     """Its share of the least, the most and the starting stored energy, in per-unit hours."""
     curve: tuple[float, float, float] = (np.nan, np.nan, 0.0)
     """A watt-var curve's two breakpoints, as fractions of full output, and the reactive power beyond them."""
     inverter: Inverter | None = None
     """The rule that a "volt-var" phase follows. It gives all of the phase's power, so `power` is then 0."""
+
+
+def _first_alike(keys: list[Hashable]) -> np.ndarray:
+    """For each key, the position at which it first occurs."""
+    first: dict[Hashable, int] = {}
+    return np.array([first.setdefault(key, k) for k, key in enumerate(keys)], np.intp)
 
 
 class DevicePhases:
@@ -64,6 +72,9 @@ class DevicePhases:
     power: np.ndarray
     link: np.ndarray
     """The number of the first device phase on the same DC link; its own if it shares none."""
+    balanced: np.ndarray
+    first_phase: np.ndarray
+    """The number of the first phase of the same balanced converter; its own if it is not balanced."""
     restated: np.ndarray
     energy: np.ndarray
     curve: np.ndarray
@@ -73,9 +84,8 @@ class DevicePhases:
         for column in fields(DevicePhase):
             if column.name not in ("day", "inverter"):
                 setattr(self, column.name, np.array([getattr(row, column.name) for row in rows]))
-        first: dict[tuple[str, str], int] = {}
-        links = [first.setdefault((row.device, row.link), k) if row.link else k for k, row in enumerate(rows)]
-        self.link = np.array(links, np.intp)
+        self.link = _first_alike([(row.device, row.link) if row.link else k for k, row in enumerate(rows)])
+        self.first_phase = _first_alike([(row.device, row.bus) if row.balanced else k for k, row in enumerate(rows)])
         self.energy = self.energy.reshape(-1, 3)
         self.curve = self.curve.reshape(-1, 3)
         self.dispatched = np.flatnonzero([row.control not in _NOT_DISPATCHED and row.rating > 0 for row in rows])

@@ -27,6 +27,11 @@ LossCoefficient = Annotated[Number, Field(ge=0, lt=0.5)]
 DcLink = Literal["per-phase", "shared"]
 
 
+def _link(device: "Sop | Ess", phase: str) -> str:
+    """The label of a phase's DC link. The links of a balanced device all carry the same, so one stands for them."""
+    return "all" if device.dc_link == "shared" or device.balanced else phase
+
+
 class Sop(Converter):
     """A converter at each of `buses`, joined on their DC side."""
 
@@ -36,7 +41,7 @@ class Sop(Converter):
     kva: NonNegative
     loss_coefficient: LossCoefficient = 0.0
     dc_link: DcLink | None = None
-    """By default a link for each phase: Li et al.'s three single-phase modules."""
+    """By default each phase has a link of its own: Li et al.'s three single-phase modules."""
 
     @model_validator(mode="after")
     def _different_buses(self) -> Self:
@@ -56,7 +61,7 @@ class Sop(Converter):
         ratings = self._ratings(site, site.per_unit(self.kva))
         for bus, ports in ends.items():
             for phase, nodes in ports.items():
-                link = "all" if self.dc_link == "shared" else phase[0]  # "ab" at a delta end goes with "a" at a wye end
+                link = _link(self, phase[0])  # "ab" at a delta end goes with "a" at a wye end
                 yield DevicePhase(self.name, bus, phase, nodes, "sop", loss=self.loss_coefficient, link=link, **ratings)
 
 
@@ -166,6 +171,8 @@ class Dg(Unit):
 
 
 class Ess(Unit):
+    """A battery. Each DC link has a store of its own."""
+
     table = "ess"
 
     kwh: NonNegative | None = None
@@ -208,5 +215,4 @@ class Ess(Unit):
             values["energy"] = tuple(soc * capacity for soc in self._states_of_charge(spot.element))
             values["loss"] = self.loss_coefficient
             for phase, nodes in spot.ports.items():
-                link = "all" if self.dc_link == "shared" else phase
-                yield DevicePhase(spot.name, spot.bus, phase, nodes, "ess", link=link, **values)
+                yield DevicePhase(spot.name, spot.bus, phase, nodes, "ess", link=_link(self, phase), **values)

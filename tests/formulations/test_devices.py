@@ -98,3 +98,25 @@ def test_a_watt_var_inverter_stays_within_its_rating(kva, absorbed, noted, tmp_p
     assert flow.feasible
     assert (flow.dispatch[0].p_kw, flow.dispatch[0].q_kvar) == pytest.approx((100, -absorbed), abs=1e-3)
     assert any("watt-var" in note for note in flow.notes) == noted
+
+
+@pytest.mark.parametrize("model", ["sdp", "socp", "iterative"])
+def test_a_balanced_inverter_gives_a_third_of_a_load_on_one_phase(model, tmp_path):
+    """The loss goes as (300 − p)² + 2 p², which is least at p = 100, to within the drop in voltage."""
+    result = sdpflow.solve(
+        small_study(tmp_path, STAR, der=[{"name": "x", "bus": "a", "kva": 400, "balanced": True}]), model=model
+    )
+    assert result.feasible
+    assert len({(row.p_kw, row.q_kvar) for row in result.dispatch}) == 1
+    assert result.dispatch[0].p_kw == pytest.approx(100, rel=0.015)
+    assert model != "sdp" or result.proof.status == "optimal"
+
+
+def test_a_balanced_sop_is_balanced_at_each_end_and_an_unbalanced_dispatch_is_a_violation(tmp_path):
+    study = small_study(tmp_path, STAR, sop=[SOP | {"phases": "abc", "balanced": True, "loss_coefficient": 1e-4}])
+    result = sdpflow.solve(study)
+    assert (result.feasible, result.proof.status) == (True, "optimal")
+    assert [row.p_kw for row in result.dispatch] == pytest.approx([48] * 3 + [-48] * 3, rel=0.02)
+    assert len({(row.p_kw, row.q_kvar) for row in result.dispatch}) == 2
+    replay = evaluator_of(study).dispatched(np.array([[3j, 0, 0, 0, 0, 0]]) / 1000)
+    assert (replay.violations[0][0].limit, replay.violations[0][0].value) == ("balanced", pytest.approx(2))

@@ -11,6 +11,7 @@ from sdpflow.conic.program import Program
 from sdpflow.formulations.checks import Check
 from sdpflow.formulations.device_variables import Devices
 from sdpflow.formulations.devices.converters import add_converters, check_converters, drain
+from sdpflow.formulations.devices.equal_powers import add_balance, balanced, check_balance
 from sdpflow.formulations.devices.kinds import Kind, Storage, kinds
 from sdpflow.study.device_phases import DevicePhases
 from sdpflow.study.problem import Problem
@@ -34,6 +35,7 @@ def add_devices(
         places = np.flatnonzero(np.isin(device_phases.dispatched, kind.index))
         if len(places):
             kind.constrain(program, shares[places], idle[kind.index])
+    add_balance(program, device_phases, shares, idle)
     return devices
 
 
@@ -54,6 +56,8 @@ def realise(device_phases: DevicePhases, idle: np.ndarray, power: np.ndarray, ap
     A plan may lie outside a limit by the solver's tolerance, and may lose more than a real converter does, since the
     loss equations are relaxed. The dispatch is within the ratings, and loses exactly what the converters lose.
     """
+    power = balanced(device_phases, power)
+    apparent = balanced(device_phases, apparent)
     p = np.clip(power.real, device_phases.p_min, device_phases.p_max)
     planned = p + 1j * np.clip(power.imag, device_phases.q_min, device_phases.q_max)
     drained = drain(power.real, apparent, device_phases.loss)
@@ -69,6 +73,7 @@ def check_devices(problem: Problem, idle: np.ndarray, dispatch: np.ndarray) -> I
     device_phases = problem.demand.device_phases
     base_kva = problem.grid.base_kva
     yield from check_converters(device_phases, dispatch, base_kva)
+    yield from (check.in_unit(base_kva) for check in check_balance(device_phases, dispatch))
     for kind in kinds(device_phases):
         for check in kind.check(dispatch[:, kind.index], idle[:, kind.index], problem.study.step_hours):
             yield check.in_unit(base_kva)

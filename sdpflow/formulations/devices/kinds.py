@@ -23,6 +23,7 @@ UNITS = {
     "p_max": "kW",
     "q_min": "kvar",
     "q_max": "kvar",
+    "balanced": "kVA",
     "dc_balance": "kW",
     "soc_min": "kWh",
     "soc_max": "kWh",
@@ -53,6 +54,11 @@ class Kind:
     def active_range(self, idle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The least and the most active power that `constrain` allows. A narrower range makes the proof stronger."""
         return -self.rating, self.rating
+
+    def is_free(self, idle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Whether `constrain` leaves each active power, and each reactive power, free to choose."""
+        least, most = self.active_range(idle)
+        return np.broadcast_to(least < most, idle.shape), np.ones(idle.shape, bool)
 
     def realise(self, planned: np.ndarray, drained: np.ndarray, idle: np.ndarray) -> np.ndarray:
         """The powers that the real devices can inject, given the powers and the drains that a solver planned."""
@@ -94,6 +100,9 @@ class _Inverter(Kind):
         off = np.flatnonzero(self._is_off(idle))
         if len(off):
             program.equal(shares.q[off])
+
+    def is_free(self, idle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return super().is_free(idle)[0], ~self._is_off(idle)
 
     def _reactive_power(self, planned: np.ndarray, idle: np.ndarray) -> np.ndarray:
         return np.where(self._is_off(idle), 0.0, planned.imag)
@@ -179,15 +188,17 @@ class SoftOpenPoint(_OnLinks):
         program.equal(drain(shares.p, shares.t, self.loss).scattered(self.link, self.link_count))
 
     def realise(self, planned: np.ndarray, drained: np.ndarray, idle: np.ndarray) -> np.ndarray:
-        """Balance each link: the converter that draws the most draws what the others need.
+        """Balance each link: the converter that draws the most draws what the others need, on all its balanced phases.
 
         Then an overloaded link is scaled down.
         """
         by_link_then_power = np.lexsort((planned.real, self.link))
-        drawing = by_link_then_power[np.unique(self.link[by_link_then_power], return_index=True)[1]]
+        most_drawing = by_link_then_power[np.unique(self.link[by_link_then_power], return_index=True)[1]]
+        converter = self.device_phases.first_phase[self.index]
+        drawing = np.isin(converter, converter[most_drawing])
         others = self._drain(planned)
         others[drawing] = 0.0
-        needed = self._link_sums(others)[self.link]
+        needed = (self._link_sums(others) / self._link_sums(drawing))[self.link]
         power = planned.copy()
         power.real[drawing] = self._active_power(-needed, planned.imag)[drawing]
 
