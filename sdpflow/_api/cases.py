@@ -7,11 +7,12 @@ from typing import Any
 from sdpflow._api.results import KINDS, InspectResult, Result, published
 from sdpflow.conic import memory
 from sdpflow.io.arguments import checked
+from sdpflow.io.in_memory import is_net
 from sdpflow.io.study_file import make_study, read_study, revise
 from sdpflow.network.feeder import Feeder
 from sdpflow.report.saved import read_result
 from sdpflow.study.study import Study
-from sdpflow.workflows.read_check import read_checked_feeder
+from sdpflow.workflows.read_check import checked_net, read_checked_feeder
 
 Case = Study | Feeder | Mapping[str, Any] | str | Path
 
@@ -43,6 +44,9 @@ def load(case: Case, overrides: Mapping[str, Any] | None = None) -> Study:
         study = read_study(case, overrides or {}, read_checked_feeder)
     else:
         study = make_study(case, overrides or {}, read_checked_feeder)
+    named = [keys.get("feeder") for keys in (case, overrides) if isinstance(keys, Mapping)]
+    if any(map(is_net, [case, *named])):
+        checked_net(study.feeder, study.name)
     memory.check_feeder_fits(study.name, sum(len(line.r_ohm) for line in study.feeder.lines))
     return study
 
@@ -123,7 +127,10 @@ def from_pandapower(net: Any) -> Feeder:
     from sdpflow.io.pandapower.json_file import read_pandapower
     from sdpflow.io.pandapower.reader import feeder_from_net
 
-    return read_pandapower(Path(net)) if isinstance(net, str | Path) else feeder_from_net(net)
+    if isinstance(net, str | Path):
+        return checked_net(read_pandapower(Path(net)), str(net))
+    feeder = feeder_from_net(net)
+    return checked_net(feeder, feeder.name)
 
 
 @checked

@@ -12,11 +12,16 @@ from sdpflow.network.feeder import Feeder
 PREFIX = "python:"
 
 
+def is_net(value: Any) -> bool:
+    """Whether a value is a pandapower net. It tells without importing pandapower."""
+    return type(value).__name__ == "pandapowerNet"
+
+
 def as_feeder(value: Any) -> Feeder | None:
-    """From a `Feeder`, a pandapower net or the tables of a feeder file. None for anything else."""
+    """Make a feeder of a `Feeder`, a pandapower net or the tables of a feeder file. Anything else gives None."""
     if isinstance(value, Feeder):
         return Feeder.parse(dict(value), f'feeder "{value.name}"')  # pydantic's own copies are not validated
-    if type(value).__name__ == "pandapowerNet":
+    if is_net(value):
         from sdpflow.io.pandapower.reader import feeder_from_net  # pandas takes a while to load
 
         return feeder_from_net(value)

@@ -27,13 +27,13 @@ def _leaves_its_curves(unit: Generator, control: InverterControl, voltage: float
     return abs(on_curves - power) > max(control.tolerance, _LEAST_TOLERANCE) * max(inverter.q_max, -inverter.q_min)
 
 
-def _leaves_its_set_point(unit: Generator, voltage: float, kvar: float) -> bool:
+def _leaves_its_set_point(unit: Generator, voltage: float, kvar: float, tolerance: float = _VOLTAGE_TOLERANCE) -> bool:
     """Whether a unit that holds its voltage is away from it, and not at the reactive limit in that direction.
 
     A unit that has settled beyond a limit does not keep to it, as in pandapower without `enforce_q_lims`.
     """
     assert unit.holds_pu is not None
-    if abs(voltage - unit.holds_pu) <= _VOLTAGE_TOLERANCE:
+    if abs(voltage - unit.holds_pu) <= tolerance:
         return False
     limit = unit.kvar_max if voltage < unit.holds_pu else unit.kvar_min
     return limit is None or not math.isclose(kvar, limit, rel_tol=1e-6, abs_tol=1e-6)
@@ -51,6 +51,19 @@ def _controlled(problem: Problem) -> list[tuple[int, Generator, np.ndarray]]:
     ]
 
 
+def _port_volts(state: FlowSolution) -> np.ndarray:
+    """The magnitude of the voltage across each port, in volts."""
+    demand = state.problem.demand
+    return np.asarray(np.abs(demand.across @ state.V) * state.problem.grid.volts[demand.ports[:, 0]])
+
+
+def missed_set_points(state: FlowSolution, tolerance: float) -> list[tuple[Generator, float]]:
+    """List the unscaled generators that are further than `tolerance` from the voltage they hold, each with its own."""
+    volts = _port_volts(state)
+    found = [(unit, volts[ports].mean() / (1e3 * unit.kv)) for _, unit, ports in _controlled(state.problem)]
+    return [(unit, pu) for unit, pu in found if unit.holds_pu and _leaves_its_set_point(unit, pu, unit.kvar, tolerance)]
+
+
 def restless_generators(state: FlowSolution, index: int) -> list[str]:
     """The generators whose control would change their power in a step, as "inverter.NAME" or "generator.NAME"."""
     problem = state.problem
@@ -58,7 +71,7 @@ def restless_generators(state: FlowSolution, index: int) -> list[str]:
     if not scale or not _controlled(problem):
         return []
     demand = problem.demand
-    volts = np.abs(demand.across @ state.V) * problem.grid.volts[demand.ports[:, 0]]
+    volts = _port_volts(state)
     names = []
     for number, unit, ports in _controlled(problem):
         voltages = volts[ports] / (1e3 * unit.kv)

@@ -131,7 +131,8 @@ def _write_shunts(net: Any, before: Feeder, after: Feeder) -> None:
     for shunt in before.shunts:
         table, _, index = shunt.name.partition(".")
         if table == "shunt":
-            net.shunt.loc[int(index), "step"] = steps_on.get(shunt.name, 0)
+            as_read = net.shunt.at[int(index), "step"] or 1  # the shunt's admittance is that of so many steps
+            net.shunt.loc[int(index), "step"] = round(as_read * steps_on.get(shunt.name, 0), 6)
 
 
 def _name_connections(net: Any) -> None:

@@ -61,7 +61,7 @@ def _add_sources(draft: Draft) -> None:
     draft.parts["sources"] += holders.values()
 
 
-def _element(draft: Draft, row: Row, mva: complex, phase: int | None = None) -> dict[str, Any]:
+def _element(draft: Draft, row: Row, kva: complex, phase: int | None = None) -> dict[str, Any]:
     """Return a load or generator on all phases, or on one counted from 0. A delta's "a" lies between a and b."""
     bus = draft.bus(row)
     is_delta = row.text("type") == "delta"
@@ -74,14 +74,24 @@ def _element(draft: Draft, row: Row, mva: complex, phase: int | None = None) -> 
         "bus": bus,
         "ports": ports if phase is None else [ports[phase]],
         "kv": draft.kv(bus) if is_delta else draft.kv(bus) / math.sqrt(3),
-        "kw": 1e3 * mva.real,
-        "kvar": 1e3 * mva.imag,
+        "kw": kva.real,
+        "kvar": kva.imag,
         "shape": shape_of(draft, row),
     }
 
 
+def _scaled_kva(row: Row, mva: complex) -> complex:
+    return 1e3 * mva * row.number("scaling", 1.0)
+
+
 def _power(row: Row, p: str = "p_mw", q: str = "q_mvar") -> complex:
-    return complex(row.number(p), row.number(q, 0.0)) * row.number("scaling", 1.0)
+    """Return the power in two columns, in kVA and with the row's scaling."""
+    return _scaled_kva(row, complex(row.number(p), row.number(q, 0.0)))
+
+
+def _settled_power(draft: Draft, row: Row) -> complex:
+    """Return an element's power in `runpp`, in kVA."""
+    return 1e3 * complex(draft.settled(row, "p_mw"), draft.settled(row, "q_mvar"))
 
 
 def _rating(row: Row, column: str) -> float | None:
@@ -104,7 +114,7 @@ def _motor_power(row: Row) -> complex:
     mw = row.number("pn_mech_mw") * row.number("loading_percent", 100.0) / row.positive("efficiency_percent", 100.0)
     if row.positive("cos_phi") > 1:
         row.refuse("cos_phi is above 1")
-    return mw * complex(1, math.tan(math.acos(row.number("cos_phi")))) * row.number("scaling", 1.0)
+    return _scaled_kva(row, mw * complex(1, math.tan(math.acos(row.number("cos_phi")))))
 
 
 def _add_loads(draft: Draft) -> None:
@@ -143,7 +153,7 @@ def _dispatch_limits(draft: Draft, row: Row, sign: int = 1) -> dict[str, Any]:
             draft.remark(
                 row, "with no max_p_mw or sn_mva, a device that takes it over charges only as fast as it discharges"
             )
-    if sign * 1e3 * _power(row).real > kw_max:
+    if sign * _power(row).real > kw_max:
         draft.remark(row, "its active power is beyond its own limit, and a dg that takes it over keeps that power")
     return {key: value for key, value in limits.items() if math.isfinite(value)} | {"kva": kva}
 
@@ -155,10 +165,10 @@ def _sgen_power(draft: Draft, row: Row) -> complex:
     if draft.options.enforce_p_lims:
         p = np.clip(p, *_range(row, "p_mw"))
     if draft.options.enforce_q_lims and row.flag("reactive_capability_curve"):
-        return complex(draft.settled(row, "p_mw"), draft.settled(row, "q_mvar"))
+        return _settled_power(draft, row)
     if draft.options.enforce_q_lims:
         q = np.clip(q, *_range(row, "q_mvar"))
-    return complex(p, q) * row.number("scaling", 1.0)
+    return _scaled_kva(row, complex(p, q))
 
 
 def _stored_energy(row: Row) -> dict[str, Any]:
@@ -188,30 +198,27 @@ def _is_fed(draft: Draft, row: Row) -> bool:
 def _add_gen(draft: Draft, row: Row) -> None:
     """Add a generator that holds its voltage, frozen at the power that it has in `runpp`."""
     held = {"holds_pu": row.positive("vm_pu")}
-    mva = _power(row)
-    if _is_fed(draft, row):
-        mva = complex(draft.settled(row, "p_mw"), draft.settled(row, "q_mvar"))
+    kva = _settled_power(draft, row) if _is_fed(draft, row) else _power(row)
     draft.remark(row, "frozen at the reactive power with which it holds vm_pu in runpp, so it holds no voltage")
     if draft.is_unbalanced:
         draft.remark(row, "injects the same power on each phase, which is not the model of runpp_3ph")
     least, most = _range(row, "q_mvar")
-    if not least - _ROUNDING_MVAR <= mva.imag <= most + _ROUNDING_MVAR:
+    if not least - _ROUNDING_MVAR <= kva.imag / 1e3 <= most + _ROUNDING_MVAR:
         draft.remark(row, "beyond its reactive limits, as in runpp unless user_pf_options has enforce_q_lims")
-    draft.parts["generators"].append(_element(draft, row, mva) | _dispatch_limits(draft, row) | held)
+    draft.parts["generators"].append(_element(draft, row, kva) | _dispatch_limits(draft, row) | held)
 
 
 def _add_xward_source(draft: Draft, row: Row) -> None:
     """Add the inner source of an extended ward: its load and its shunt, less all that it draws in `runpp`."""
     load = _power(row, "ps_mw", "qs_mvar")
     shunt = _power(row, "pz_mw", "qz_mvar")
-    mva = 0j
+    kva = 0j
     vm_pu = None
     if _is_fed(draft, row):
-        drawn = complex(draft.settled(row, "p_mw"), draft.settled(row, "q_mvar"))
         vm_pu = draft.settled(draft.buses[draft.bus(row)], "vm_pu")
-        mva = load + shunt * vm_pu**2 - drawn
+        kva = load + shunt * vm_pu**2 - _settled_power(draft, row)
     draft.remark(row, "its inner source is frozen at the power that it gives in runpp, so it holds no voltage")
-    draft.parts["generators"].append(_element(draft, row, mva) | {"name": f"{row.name}.source", "holds_pu": vm_pu})
+    draft.parts["generators"].append(_element(draft, row, kva) | {"name": f"{row.name}.source", "holds_pu": vm_pu})
 
 
 def _add_voltage_holders(draft: Draft) -> None:
@@ -232,7 +239,7 @@ def _phase_ratings(draft: Draft, row: Row) -> list[float | None]:
     total = _rating(row, "sn_mva")
     if any(own) or not total:
         return own
-    used = [bool(mva) for mva in _phase_powers(row)]
+    used = [bool(power) for power in _phase_powers(row)]
     if 0 < sum(used) < 3:
         draft.remark(row, "sn_mva is shared by the phases that have power; sn_a_mva and so on rate each phase")
         return [total / sum(used) if is_used else None for is_used in used]
@@ -242,23 +249,27 @@ def _phase_ratings(draft: Draft, row: Row) -> list[float | None]:
 def _add_single_phases(draft: Draft) -> None:
     for row in draft.live("asymmetric_load"):
         draft.parts["loads"] += [
-            _element(draft, row, mva, phase) for phase, mva in enumerate(_phase_powers(row)) if mva
+            _element(draft, row, power, phase) for phase, power in enumerate(_phase_powers(row)) if power
         ]
     for row in draft.live("asymmetric_sgen"):
-        for phase, (mva, kva) in enumerate(zip(_phase_powers(row), _phase_ratings(draft, row), strict=True)):
-            if mva or kva:
-                draft.parts["generators"].append(_element(draft, row, mva, phase) | {"kva": kva})
+        for phase, (power, kva) in enumerate(zip(_phase_powers(row), _phase_ratings(draft, row), strict=True)):
+            if power or kva:
+                draft.parts["generators"].append(_element(draft, row, power, phase) | {"kva": kva})
 
 
-def _steps(row: Row) -> dict[str, Any]:
-    """Return a shunt's equal steps, and how many of them are on. A `step` that is no count makes one step."""
+def _steps(row: Row) -> tuple[float, dict[str, Any]]:
+    """Return the multiple of a step's power that a shunt's admittance stands for, and the keys of its equal steps.
+
+    The admittance is that of the steps that are on, or of one if none is. A `step` that is no count makes one step.
+    """
     on = row.number("step", 1)
     if on < 0:
         row.refuse(f"step should not be negative, but is {on:g}")
     count = max(on, row.number("max_step", 1), 1)
     if on % 1 or count > _MOST_STEPS:
-        return {"steps": [on]}
-    return {"steps": [1.0] * int(count), "steps_on": None if on == count else int(on)}
+        return (on, {}) if on else (1, {"steps_on": 0})
+    multiple = max(on, 1)
+    return multiple, {"steps": [1 / multiple] * int(count), "steps_on": None if on == count else int(on)}
 
 
 def _add_shunts(draft: Draft) -> None:
@@ -267,11 +278,13 @@ def _add_shunts(draft: Draft) -> None:
         if row.flag("step_dependency_table"):
             row.refuse("its steps follow a characteristic table, which sdpflow has no model of")
         bus = draft.bus(row)
-        mva = complex(row.number("p_mw", 0.0), row.number("q_mvar"))
-        draft.add_shunt(row.name, bus, mva.conjugate() / row.positive("vn_kv", draft.kv(bus)) ** 2, **_steps(row))
+        multiple, steps = _steps(row)
+        mva = complex(row.number("p_mw", 0.0), row.number("q_mvar")) * multiple
+        draft.add_shunt(row.name, bus, mva.conjugate() / row.positive("vn_kv", draft.kv(bus)) ** 2, **steps)
     for row in (*draft.live("ward"), *draft.live("xward")):
         bus = draft.bus(row)
-        draft.add_shunt(row.name, bus, _power(row, "pz_mw", "qz_mvar").conjugate() / draft.kv(bus) ** 2)
+        mva = complex(row.number("pz_mw"), row.number("qz_mvar", 0.0))
+        draft.add_shunt(row.name, bus, mva.conjugate() / draft.kv(bus) ** 2)
 
 
 def _remark_on_laws(draft: Draft) -> None:

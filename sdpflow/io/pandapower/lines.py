@@ -59,12 +59,12 @@ def _line_ohms_per_km(draft: Draft, row: Row) -> np.ndarray:
     return phase_matrix(z0 or z1, z1)
 
 
-def _line_microsiemens_per_km(draft: Draft, row: Row) -> np.ndarray:
+def _line_microsiemens(draft: Draft, row: Row, km: float, parallel: float) -> np.ndarray:
     nanofarads = row.number("c_nf_per_km", 0.0)
-    capacitance = phase_matrix(row.number("c0_nf_per_km", nanofarads), nanofarads)
+    capacitance = phase_matrix(row.number("c0_nf_per_km", nanofarads), nanofarads) * km * parallel
     g1 = row.number("g_us_per_km", 0.0)
     g0 = row.number("g0_us_per_km", g1)
-    return phase_matrix(g0, g1) + 2e-3j * math.pi * float(draft.net["f_hz"]) * capacitance
+    return phase_matrix(g0, g1) * km * parallel + 2e-3j * math.pi * float(draft.net["f_hz"]) * capacitance
 
 
 def _line_amps(draft: Draft, row: Row, parallel: float) -> float | None:
@@ -84,7 +84,7 @@ def _add_line(draft: Draft, row: Row) -> None:
     parallel = row.positive("parallel", 1)
     buses = [draft.bus(row, "from_bus"), draft.bus(row, "to_bus")]
     line = _series(draft, row, buses, _line_ohms_per_km(draft, row) * km / parallel)
-    line |= _shunt_keys(_line_microsiemens_per_km(draft, row) * km * parallel)
+    line |= _shunt_keys(_line_microsiemens(draft, row, km, parallel))
     line |= {"name": str(row.index), "length_km": km, "amps": _line_amps(draft, row, parallel)}
     line["switch"] = bool(draft.switches[row.name]) and draft.out_of_service.isdisjoint(buses)
 
