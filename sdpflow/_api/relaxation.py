@@ -10,7 +10,7 @@ from cvxpy import Constraint
 from sdpflow._api.results import SolveResult, published
 from sdpflow.conic.solvers import check_solver
 from sdpflow.errors import InputError
-from sdpflow.evaluation import Evaluator, ProblemCache
+from sdpflow.evaluation import Evaluator, ProblemCache, Replay
 from sdpflow.formulations.branch_flow.network import sdp_network
 from sdpflow.formulations.quantities import FlowQuantities, Formula, Quantities, every_pair, head_power
 from sdpflow.io.arguments import checked, conformed
@@ -33,7 +33,8 @@ class Relaxation:
 
     Matrices follow the bus's phases or the branch's conductors in order. `step` counts a horizon's steps from 1. An
     unknown name or step raises `InputError`. After `solve` or `bound`, an expression's `value` is that in the
-    relaxation's own solution, of whatever rank, and an added constraint's `dual_value` is its multiplier there.
+    relaxation's own solution, of whatever rank, and an added constraint's `dual_value` is its multiplier there. After
+    `solve`, a variable of your own has its value at the decision that is returned.
     """
 
     def __init__(self, study: Study) -> None:
@@ -41,6 +42,7 @@ class Relaxation:
         self._cache = ProblemCache(build_problem(study))
         self._symbols: dict[str, Symbol] = {}
         self._solved: tuple[Sequence[Quantities], np.ndarray] | None = None
+        self._returned: Replay | None = None
         problem = self._cache.problem
         idle = self._cache.flow.solve(problem.demand.step(0))
         self._typical = FlowQuantities(idle if idle.converged else self._cache.flow.flat)
@@ -201,11 +203,14 @@ class Relaxation:
             if self._symbols.get(symbol.name()) is not symbol:
                 raise InputError(f"relax: {symbol.name()} belongs to another relaxation")
         evaluator = Evaluator(self._cache, list(range(self._study.steps)), additions)
+        self._returned = None
         try:
             with one_thread():
                 yield evaluator
         finally:
             additions.publish()
+            if self._returned is not None:
+                additions.publish_at(self._returned)
             self._solved = None if additions.solved is None else (additions.solved[0], additions.solved[2].x)
             for symbol in self._symbols.values():
                 self._set_value(symbol)
@@ -243,6 +248,7 @@ class Relaxation:
         settings = RunSettings(solver, conformed("recover", recover, bool), conformed("prove", prove, bool))
         with self._with_additions(constraints, objective, solver) as evaluator:
             run = SDP.run(evaluator, settings)
+            self._returned = None if run.decision is None else evaluator.replay(run.decision)
         run.notes.append(_NOT_RECORDED)
         return published(solve_result(self._cache.problem, SDP, [run]))
 

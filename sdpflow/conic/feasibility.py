@@ -4,14 +4,15 @@ import numpy as np
 
 from sdpflow.conic.affine import Cost
 from sdpflow.conic.program import Program
+from sdpflow.conic.solution import Solution
 from sdpflow.conic.solvers import solve
 
 _CLEAR_VIOLATION = 1e-7
 """A violation counts if it is above this, a hundred times the accuracy to which the elastic program is solved."""
 
 
-def is_infeasible(program: Program) -> bool:
-    """Minimise t with every range widened to lower − t ≤ expression ≤ upper + t. A bound above 0 leaves no point.
+def least_widening(program: Program) -> Solution:
+    """Minimise t with every range widened to lower − t ≤ expression ≤ upper + t.
 
     That program has an interior, so it is solved easily where a certificate for the original is hard to reach.
     """
@@ -23,5 +24,10 @@ def is_infeasible(program: Program) -> bool:
         widening = t[np.zeros(len(expression), np.intp)]
         elastic.between(expression + widening, lower=lower)
         elastic.between(expression - widening, upper=upper)
-    solution = solve(elastic, Cost(t))
+    return solve(elastic, Cost(t))
+
+
+def is_infeasible(program: Program) -> bool:
+    """Whether the ranges must be widened for the program to have a point."""
+    solution = least_widening(program)
     return solution.answer.outcome == "infeasible" or solution.bound > _CLEAR_VIOLATION

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from sdpflow.errors import listing
 from sdpflow.formulations.checks import Check
 from sdpflow.formulations.devices.kinds import UNITS
 from sdpflow.formulations.limits import LIMITS
@@ -11,6 +12,8 @@ from sdpflow.results.records import Violation
 
 MOST_VIOLATIONS = 50
 """So many breaches of each limit are listed. More would swell a result and tell a reader nothing new."""
+_NAMED = 3
+"""A sentence names so many of the places at which a limit is broken."""
 
 
 def violation(check: Check, place: int, step: int | None) -> Violation:
@@ -59,3 +62,22 @@ def broken(breach: Violation) -> str:
         place += f" in step {breach.step}"
     unit = f" {name}" if (name := unit_of(breach.limit)) else ""
     return f"breaks {breach.limit} = {breach.bound:g}{unit} at {place} ({breach.value:.6g}{unit})"
+
+
+def missed(breaches: Iterable[Violation], more: bool = False) -> str:
+    """Word each broken limit once, as in: v_min by up to 0.037 pu (bus "18", "17", "16" and 9 more).
+
+    The worst limit and the worst places come first. With `more`, there are further breaches than these.
+    """
+    by_limit: dict[str, list[Violation]] = {}
+    for breach in sorted(breaches, key=lambda each: -each.excess):
+        by_limit.setdefault(breach.limit, []).append(breach)
+    clauses = []
+    for limit, some in by_limit.items():
+        amount = f"{max(abs(each.value - each.bound) for each in some):.3g} {unit_of(limit) or ''}".rstrip()
+        noun = LIMITS[limit].element if limit in LIMITS else ""
+        elements = list(dict.fromkeys(each.element for each in some))
+        places = f"{noun} {listing(elements, _NAMED)}".lstrip()
+        at_least = ", at least" if more and len(elements) > _NAMED else ""
+        clauses.append(f"{limit} by {'up to ' if len(some) > 1 else ''}{amount} ({places}{at_least})")
+    return " and ".join(clauses)

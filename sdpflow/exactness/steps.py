@@ -55,6 +55,16 @@ def _relaxation_fields(raw: SdpSolution, describer: Describer, k: int, replayed:
     }
 
 
+def _unsolved_step(evidence: Evidence, describer: Describer, k: int) -> SolveStep:
+    """A step with no answer. If the relaxation is infeasible, it has the nearest decision and what that breaks."""
+    step = SolveStep(status=evidence.status, before=describer.before(k))
+    if evidence.status != "infeasible" or not evidence.best.converged:
+        return step
+    nearest = Operation(**describer.operation(evidence.best, k) | {"voltages": {}, "loading": {}})
+    breaches = {"violations": nearest.violations, "violation_count": nearest.violation_count}
+    return step.model_copy(update={"nearest": nearest, **breaches})
+
+
 def sdp_steps(evidence: Evidence) -> list[SolveStep]:
     """The bound of coupled steps belongs to them all, so each has a bound and a gap only if it stands alone."""
     raw = evidence.raw
@@ -62,7 +72,7 @@ def sdp_steps(evidence: Evidence) -> list[SolveStep]:
     describer = Describer(raw.evaluator)
     count = len(raw.evaluator.steps)
     if evidence.status != "solved":
-        return [SolveStep(status=evidence.status, before=describer.before(k)) for k in range(count)]
+        return [_unsolved_step(evidence, describer, k) for k in range(count)]
     steps = []
     for k, value in enumerate(bounded_objectives(raw.relaxation, best)):
         fields = describer.operation(best, k)

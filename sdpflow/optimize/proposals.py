@@ -1,13 +1,13 @@
 """Solve the tangent model about a replay, for the next dispatch to try."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.backends import clarabel
-from sdpflow.conic.program import Program
+from sdpflow.conic.program import Program, StandardForm
 from sdpflow.conic.solution import Solution, SolverOptions
 from sdpflow.evaluation import Evaluator, Replay
 from sdpflow.formulations.devices import add_storage
@@ -28,6 +28,12 @@ def loss_directions(dispatch: np.ndarray, burning: np.ndarray) -> np.ndarray:
     return np.where(burning, dispatch / np.maximum(np.abs(dispatch), 1e-12), np.nan)
 
 
+def _solved(form: StandardForm, changes: int) -> Solution | None:
+    """Solve a program with so many changes in a step. The answer is not checked, since the replay is the judge."""
+    answer = clarabel.solve(form, _OPTIONS, factoriser="qdldl" if changes <= _FEW_CHANGES else None)
+    return Solution("clarabel", answer, form) if answer.outcome == "solved" else None
+
+
 @dataclass(frozen=True)
 class Proposal:
     steps: list[TangentStep]
@@ -43,6 +49,10 @@ class Proposal:
     def length(self) -> float:
         """The largest change of a power, over its rating."""
         return max(float(np.abs(step.change.value(self.solution.x)).max()) for step in self.steps)
+
+    def solved_again(self, b: np.ndarray) -> Solution | None:
+        """The solution of the same program with another right-hand side. None if the solver fails."""
+        return _solved(replace(self.solution.form, b=b), len(self.steps[0].change))
 
     @cached_property
     def plan(self) -> tuple[np.ndarray, np.ndarray]:
@@ -137,10 +147,9 @@ class Proposer:
             objective = objective + evaluator.additions.add_softly(program, steps, excess[np.array([len(steps)])])
         weight = 1 / self.scale
         form = program.standard_form(Cost(slack) + (objective * weight if priced else Cost()), keep_squares=True)
-        answer = clarabel.solve(form, _OPTIONS, factoriser="qdldl" if len(roots[0].T) <= _FEW_CHANGES else None)
-        if answer.outcome != "solved":
+        solution = _solved(form, len(steps[0].change))
+        if solution is None:
             return None
-        solution = Solution("clarabel", answer, form)  # with no checks, since the replay is the judge
         excesses = np.maximum(excess.value(solution.x), 0.0)
         multiplier = price * float((form.A.T @ solution.y)[slack.cols].max()) if priced else 0.0
         proposal = Proposal(steps, solution, objective.value(solution.x), float(excesses.sum()), multiplier, weight)

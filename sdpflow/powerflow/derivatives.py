@@ -39,6 +39,17 @@ class FlowDerivatives:
         real, imaginary = np.split(w, 2)
         return across @ real[: across.shape[1]], across @ imaginary[: across.shape[1]]
 
+    def by_load(self, gradient: np.ndarray, ports: sp.csr_array) -> np.ndarray:
+        """The derivatives ∂/∂p + j ∂/∂q of `gradient · [Re w; Im w]`, by a load p + jq across each row of `ports`.
+
+        Such a load adds conj(s / u) to F, so the change is −Re(μ s / u), where μ is J⁻ᵀ gradient across the port.
+        """
+        V = self._state.V
+        real, imaginary = np.split(self._jacobian.solve(gradient, trans="T"), 2)
+        adjoint = (real + 1j * imaginary)[: len(V)]
+        adjoint[: len(self._state.problem.grid.emf)] = 0.0  # a source's row holds its voltage, and no current
+        return np.asarray(-(ports @ adjoint) / (ports @ V)).conj()
+
     def curvature(self, gradient: np.ndarray) -> np.ndarray:
         """(n, n): the Hessian of `gradient · [Re w; Im w]`.
 

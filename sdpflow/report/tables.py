@@ -19,7 +19,9 @@ Named = Iterator[tuple[str, Iterable[Record]]]
 _MOST_RECORDS = 50_000
 """A table is made from so many records at a time, since they take ten times its memory."""
 _HEADING = ("case", "status", "summary")
-_NOT_CELLS = {*Result.model_fields, "tie", "before", "predicted", "diagnosis", "solver"} - set(_HEADING)
+_NOT_CELLS = {*Result.model_fields, "tie", "before", "predicted", "diagnosis", "marginal", "nearest", "solver"} - set(
+    _HEADING
+)
 
 
 def _scalars(part: Part) -> Record:
@@ -70,6 +72,11 @@ def _details(operation: Operation) -> Named:
     if isinstance(operation, Answer):
         yield "prices", _by_node(prices=operation.prices)
         yield "history", ({"iteration": k} | dict(each) for k, each in enumerate(operation.history, start=1))
+        if operation.marginal:
+            yield "marginal_limits", map(dict, operation.marginal.limits)
+            yield "marginal_prices", _by_node(prices=operation.marginal.prices)
+        if operation.nearest:
+            yield "nearest_dispatch", map(dict, operation.nearest.dispatch)
         if operation.diagnosis:
             yield "binding", map(dict, operation.diagnosis.binding)
             slack = operation.diagnosis.loss_cone_slack_kw

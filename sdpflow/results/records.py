@@ -143,8 +143,19 @@ class Binding(Part):
     element: str
     phase: str
     multiplier: float
-    """The bound falls by this much if the limit is eased by one per unit."""
+    """The objective, or in a `Diagnosis` the bound, falls by this much for each per unit that the limit is eased."""
     step: int | None = None
+
+
+class Marginal(Part):
+    """The multipliers of the true problem at the returned decision, with its taps, capacitors and switches held."""
+
+    limits: list[Binding]
+    prices: dict[str, dict[str, Price]]
+    stationary: bool
+    """Whether no small move of the devices lowers the objective. If one does, the figures are only estimates."""
+    unique: bool
+    """If not, limits share their worth, or the objective has a kink, and these figures are one choice of many."""
 
 
 class Prediction(Part):

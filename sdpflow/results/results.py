@@ -15,6 +15,7 @@ from sdpflow.results.records import (
     DispatchFrom,
     Iteration,
     LineRank,
+    Marginal,
     ModelName,
     Operation,
     Part,
@@ -103,6 +104,9 @@ class Answer(Operation):
     predicted: Prediction | None = None
     diagnosis: Diagnosis | None = None
     prices: dict[str, dict[str, Price]] = {}
+    marginal: Marginal | None = None
+    nearest: Operation | None = None
+    """Where the relaxation is infeasible, this is the decision that was found to come nearest to the limits."""
     history: list[Iteration] = []
 
 

@@ -6,7 +6,7 @@ So a long horizon is summed up part by part, and gives the very same figures as 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
-from sdpflow.results.records import Binding, LineRank, Operation, Violation
+from sdpflow.results.records import Binding, LineRank, Marginal, Operation, Violation
 from sdpflow.results.results import FlowStep, SolveStep
 
 _MOST_LISTED = 100
@@ -27,6 +27,8 @@ class Highlights:
     inexact_lines: list[str] = field(default_factory=list)
     binding: list[Binding] = field(default_factory=list)
     replay_violations: list[Violation] = field(default_factory=list)
+    marginal: Marginal | None = None
+    """It has the dearest limits of all the steps that have multipliers, and no prices."""
 
 
 def loss_of(step: Operation) -> float:
@@ -41,8 +43,9 @@ def _of_step(index: int, step: SolveStep | FlowStep) -> Highlights:
     if isinstance(step, FlowStep):
         return Highlights(index, step, step.violations)
     before = step.before.violations if step.before else []
+    marginal = step.marginal and step.marginal.model_copy(update={"prices": {}})
     if step.diagnosis is None:
-        return Highlights(index, step, step.violations, before, step.lines)
+        return Highlights(index, step, step.violations, before, step.lines, marginal=marginal)
     diagnosis = step.diagnosis
     return Highlights(
         index,
@@ -54,6 +57,22 @@ def _of_step(index: int, step: SolveStep | FlowStep) -> Highlights:
         inexact_lines=diagnosis.inexact_lines,
         binding=diagnosis.binding,
         replay_violations=diagnosis.replay.violations,
+        marginal=marginal,
+    )
+
+
+def _dearest(lists: Iterable[list[Binding]]) -> list[Binding]:
+    return sorted((each for some in lists for each in some), key=lambda each: -each.multiplier)[:_MOST_LISTED]
+
+
+def _merged_marginal(parts: list[Marginal]) -> Marginal | None:
+    if not parts:
+        return None
+    return Marginal(
+        limits=_dearest(part.limits for part in parts),
+        prices={},
+        stationary=all(part.stationary for part in parts),
+        unique=all(part.unique for part in parts),
     )
 
 
@@ -69,7 +88,6 @@ def merged(stretches: Sequence[Highlights]) -> Highlights:
     """Merge stretches that come in the order of time. Of equals, the earliest is kept."""
     highest = max(stretches, key=lambda stretch: loss_of(stretch.peak))
     diagnosed = [stretch.diagnosed_peak for stretch in stretches if stretch.diagnosed_peak]
-    binding = [limit for stretch in stretches for limit in stretch.binding]
     return Highlights(
         highest.peak_index,
         highest.peak,
@@ -78,8 +96,9 @@ def merged(stretches: Sequence[Highlights]) -> Highlights:
         _worst_lines(stretches),
         diagnosed_peak=max(diagnosed, key=loss_of, default=None),
         inexact_lines=list(dict.fromkeys(name for stretch in stretches for name in stretch.inexact_lines)),
-        binding=sorted(binding, key=lambda limit: -limit.multiplier)[:_MOST_LISTED],
+        binding=_dearest(stretch.binding for stretch in stretches),
         replay_violations=worst_violations(stretch.replay_violations for stretch in stretches),
+        marginal=_merged_marginal([stretch.marginal for stretch in stretches if stretch.marginal]),
     )
 
 

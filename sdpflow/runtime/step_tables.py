@@ -45,6 +45,10 @@ DETAILS = {
     "predicted_voltages": Detail(("predicted", "voltages"), _NODE, listed=False),
     "predicted_currents": Detail(("predicted", "currents"), ("line",)),
     "binding": Detail(("diagnosis", "binding"), stepped=True),
+    "marginal_limits": Detail(("marginal", "limits"), stepped=True),
+    "marginal_prices": Detail(("marginal", "prices"), _NODE, listed=False),
+    "nearest_dispatch": Detail(("nearest", "dispatch")),
+    "nearest_violations": Detail(("nearest", "violations"), stepped=True),
     "relaxation_dispatch": Detail(("diagnosis", "replay", "dispatch")),
     "relaxation_violations": Detail(("diagnosis", "replay", "violations"), stepped=True),
 }

@@ -4,7 +4,7 @@ from sdpflow.evaluation.gap import GapScale
 from sdpflow.exactness.verdict import Evidence
 from sdpflow.formulations.objective import ANGLE_TERMS
 from sdpflow.results.records import Proof
-from sdpflow.wording.verdict import cause, fault, sentence
+from sdpflow.wording.verdict import cause, fault, misses, nearest, sentence
 
 _SUBJECT = "The branch-flow relaxation"
 _FINEST = 1e-9
@@ -60,15 +60,14 @@ def headline(evidence: Evidence, proof: Proof) -> str:
     if evidence.status == "infeasible" and proof.status != "infeasible":
         return (
             "Failed: no feasible dispatch was found, and it is not proven that there is none. "
-            f"{_SUBJECT} is infeasible, but only on the assumptions in the notes."
+            f"{_SUBJECT} is infeasible, but only on the assumptions in the notes. {nearest(evidence)}"
         )
     if proof.status == "none" or (evidence.status == "failed" and proof.status == "bounded"):
         return sentence(evidence)
     sentences = [claim(proof, evidence.best.objective, evidence.raw.evaluator.gap_scale)]
-    if not evidence.best.feasible and evidence.status == "solved":
-        nearest = f"nearest {fault(evidence.best)}."
-        if proof.status == "infeasible":
-            sentences.append(f"The {nearest}")
-        else:
-            sentences.insert(0, f"No feasible dispatch was found; the {nearest}")
+    best = evidence.best
+    if proof.status == "infeasible":
+        sentences.append(nearest(evidence))
+    elif not best.feasible and evidence.status == "solved":
+        sentences.insert(0, f"No feasible dispatch was found; the nearest {fault(best)}.{misses(best)}")
     return " ".join([*sentences, _relaxation(evidence, proof), *proof.domain])

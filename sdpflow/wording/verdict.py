@@ -4,7 +4,7 @@ import numpy as np
 
 from sdpflow.conic.solution import UNBOUNDED
 from sdpflow.evaluation import Replay
-from sdpflow.evaluation.violations import broken
+from sdpflow.evaluation.violations import broken, missed
 from sdpflow.exactness.solution import SdpSolution
 from sdpflow.exactness.verdict import Evidence
 
@@ -14,6 +14,18 @@ def fault(replay: Replay) -> str:
     if not replay.converged:
         return "has no AC power flow solution"
     return broken(max((v for step in replay.violations for v in step), key=lambda violation: violation.excess))
+
+
+def misses(replay: Replay) -> str:
+    """A sentence, with a space before it, on every limit that a dispatch breaks. It is empty with no power flow."""
+    breaches = [each for step in replay.violations for each in step]
+    return f" It misses {missed(breaches, any(replay.unlisted))}." if replay.converged and breaches else ""
+
+
+def nearest(evidence: Evidence) -> str:
+    """Say what stands in the way where no dispatch is feasible."""
+    subject = "The nearest" if evidence.searched or evidence.raw.solved else "With its devices idle, the feeder"
+    return f"{subject} {fault(evidence.best)}.{misses(evidence.best)}"
 
 
 def cause(raw: SdpSolution) -> str:
@@ -79,8 +91,7 @@ def _without_solution(evidence: Evidence) -> str:
     if evidence.status == "failed":
         return f"Failed: {why}"
     condition = ", on its assumptions" if evidence.assumptions else ""
-    search = f" {_dispatch(evidence)}." if evidence.searched else ""
-    return f"Infeasible: not even the relaxation can meet the limits{condition}.{search}"
+    return f"Infeasible: not even the relaxation can meet the limits{condition}. {nearest(evidence)}"
 
 
 def _undecided(evidence: Evidence) -> str:

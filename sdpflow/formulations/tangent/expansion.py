@@ -77,7 +77,7 @@ class Expansion:
 
     def on_apparent(self, quantity: Affine) -> sp.coo_array:
         """The derivatives of a quantity's entries by t, with a column for each device phase."""
-        return _columns(quantity, int(self.apparent.cols[0]), len(self.apparent))
+        return _columns(quantity, len(self._derivatives.first) + len(self.converter), len(self.apparent))
 
     def at(self, change: np.ndarray) -> np.ndarray:
         """The vector z after a change δ, with t and r at 0."""
@@ -85,6 +85,11 @@ class Expansion:
             return np.zeros(self._width)
         z = np.concatenate([self._derivatives.first @ change, change])
         return np.pad(z, (0, self._width - len(z)))
+
+    def by_load(self, quantity: Affine, ports: sp.csr_array) -> np.ndarray:
+        """The derivatives ∂/∂p + j ∂/∂q of the sum of a real quantity's entries, by a load at each of some ports."""
+        gradient = np.bincount(quantity.cols, quantity.vals, self._width)
+        return self._derivatives.by_load(gradient[: len(self._derivatives.first)], ports)
 
     def curvature(self, quantity: Affine) -> np.ndarray:
         """The Hessian by δ of the sum of a real quantity's entries, along the exact power flow."""

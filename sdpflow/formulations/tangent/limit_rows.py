@@ -20,6 +20,8 @@ class LimitRows:
     Each row's excess is `linear + |phasor|`, as the replay measures it.
     """
 
+    name: str
+    band: Band
     linear: Affine
     phasor: Affine | None = None
 
@@ -37,14 +39,15 @@ def limit_rows(view: TangentView, band: Band) -> list[LimitRows]:
     if quantity.near_one:
         magnitude = view.magnitude(quantity.rows)
         sides = ((band.lower_name, band.lower - magnitude), (band.upper_name, magnitude - band.upper))
-        return [LimitRows(excess) for name, excess in sides if name is not None]
+        return [LimitRows(name, band, excess) for name, excess in sides if name is not None]
     phasor = quantity.affine_phasors(view.dV + view.reference.V, view.dI + view.reference.I)
     scale = 1 / excess_unit(band)
+    name = band.upper_name or ""
     if quantity.over is None:
-        return [LimitRows(Affine.constant(-band.upper * scale), phasor * scale)]
+        return [LimitRows(name, band, Affine.constant(-band.upper * scale), phasor * scale)]
     over = view.magnitude(quantity.over)  # |a| / |b| − k is near (|a| − k |b|) / |b₀|
     scale = scale / over.const
-    return [LimitRows(over * (-band.upper * scale), phasor * scale)]
+    return [LimitRows(name, band, over * (-band.upper * scale), phasor * scale)]
 
 
 def rows_to_add(excess: np.ndarray, allowed: float, chosen: np.ndarray) -> np.ndarray:

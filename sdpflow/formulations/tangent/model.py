@@ -56,7 +56,7 @@ class Tangent:
 def convex_root(hessian: np.ndarray) -> np.ndarray:
     """The matrix R with ‖R δ‖² = δᵀ H δ / 2, once H's negative eigenvalues are dropped."""
     values, vectors = np.linalg.eigh(hessian)
-    kept = values > _FLAT * np.abs(values).max()
+    kept = values > _FLAT * np.abs(values).max(initial=0.0)
     return np.asarray(np.sqrt(values[kept] / 2)[:, None] * vectors[:, kept].T)
 
 
@@ -68,6 +68,10 @@ class TangentStep:
         self._tangent = tangent
         self._expansion = tangent.expansion
         self._defined: list[tuple[slice, Affine]] = []
+        self.limits: list[tuple[LimitRows, np.ndarray, np.ndarray]] = []
+        """Each limit in the program, with its chosen rows and the indices of their slack variables."""
+        self.kinks = np.zeros(0, np.intp)
+        """The indices of the variables whose moduli are in the cost. At 0 it has no derivative by them."""
         state = tangent.expansion.state
         device_phases = state.problem.demand.device_phases
         self.devices = add_devices(program, device_phases, state.step.idle, loss_direction=loss_direction)
@@ -116,19 +120,22 @@ class TangentStep:
         """Require that the chosen rows of a limit are broken by no more than `excess`."""
         if not len(chosen):
             return
-        room = excess[np.zeros(len(chosen), np.intp)]
-        room = room - Affine.variables(self._program.declare("nonneg", len(chosen))[:, 0])
+        slacks = self._program.declare("nonneg", len(chosen))[:, 0]
+        self.limits.append((rows, chosen, slacks))
+        room = excess[np.zeros(len(chosen), np.intp)] - Affine.variables(slacks)
         if rows.phasor is not None:
             room = room - self._modulus(rows.phasor[chosen])
         self._define(room, rows.linear[chosen])
 
     def cost(self, root: np.ndarray) -> Cost:
         """The quadratic model of the objective. `root` is the `convex_root` of H."""
-        linear = Affine.stack([self._in_variables(self._tangent.linear), self._modulus(self._tangent.moduli)])
+        moduli = self._modulus(self._tangent.moduli)
+        self.kinks = np.concatenate([moduli.cols + 1, moduli.cols + 2])
+        linear = Affine.stack([self._in_variables(self._tangent.linear), moduli])
         return Cost(linear, self._times_change(root))
 
-    def curvature(self, solution: Solution, cost_weight: float) -> np.ndarray:
-        """What the Hessian of the Lagrangian holds beyond `gauss_newton`, with a solution's multipliers.
+    def _lagrangian(self, solution: Solution, cost_weight: float) -> Affine:
+        """The terms of the Lagrangian in the expansion's z, with a solution's multipliers, but for the squares ‖dr‖².
 
         The program's cost was the objective times `cost_weight`.
         """
@@ -137,7 +144,15 @@ class TangentStep:
             y = solution.y[rows] / cost_weight
             weights = y if len(y) == len(quantity) else y[: len(quantity)] - 1j * y[len(quantity) :]
             parts.append((quantity * weights).real)
-        return self._expansion.curvature(Affine.stack(parts))
+        return Affine.stack(parts)
+
+    def curvature(self, solution: Solution, cost_weight: float) -> np.ndarray:
+        """What the Hessian of the Lagrangian holds beyond `gauss_newton`."""
+        return self._expansion.curvature(self._lagrangian(solution, cost_weight))
+
+    def prices(self, solution: Solution, cost_weight: float, ports: sp.csr_array) -> np.ndarray:
+        """The Lagrangian's derivatives by the active and reactive load at some ports, as one complex number each."""
+        return self._expansion.by_load(self._lagrangian(solution, cost_weight), ports)
 
     def _product(self, left: Affine, right: Affine) -> Affine:
         variables = self._program.free(len(left)) + 1j * self._program.free(len(left))

@@ -8,12 +8,17 @@ from sdpflow.report.page import Field, Table, across, down, numbered
 from sdpflow.report.study_keys import has_stand_in, ratio_tolerance, sets_limits, step_hours
 from sdpflow.report.text import cell
 from sdpflow.results.evaluation import EvaluateResult
-from sdpflow.results.records import Diagnosis, Operation
+from sdpflow.results.records import Diagnosis, Marginal, Operation
 from sdpflow.results.results import Answer, PowerFlowResult, SolveResult
 
 _NOTABLE_KW = 5e-4
 """A slack that shows as more than 0.000."""
 _RELAXATION = "Relaxation"
+_NOT_STATIONARY = "These are only estimates: the dispatch is not a local optimum, or lies on a corner of a curve."
+_NOT_UNIQUE = (
+    "These figures are not unique: limits that bind together share their worth, and a price may differ between a rise "
+    "and a fall."
+)
 _ERRORS = (
     Field("Magnitude error (pu)", "magnitude_error_pu", ".2e"),
     Field("Angle error (deg)", "angle_error_deg", ".2e"),
@@ -57,7 +62,7 @@ def _before_and_after(answer: Answer) -> dict[str, Operation]:
     columns = {"Before": answer.before}
     if answer.diagnosis and answer.dispatch_from != "relaxation":
         columns[_RELAXATION] = answer.diagnosis.replay
-    columns["After"] = answer
+    columns |= {"After": answer, "Nearest": answer.nearest}
     return {name: each for name, each in columns.items() if each and each.loss_kw is not None}
 
 
@@ -87,15 +92,29 @@ def _lines(result: SolveResult) -> Table:
     return down("Worst lines", worst, [Field("Line", "name")], fields, brief=brief, caption=caption, detail=True)
 
 
-def _causes(diagnosis: Diagnosis) -> Iterator[Table]:
-    """Where an inexact relaxation departs from physics, and the limits that make it pay to."""
+def _slack_cones(diagnosis: Diagnosis) -> Table:
+    """The converters in which an inexact relaxation burns power."""
     slack = sorted(diagnosis.loss_cone_slack_kw.items(), key=lambda item: -item[1])
     rows = [[device, cell(kw, ".3f")] for device, kw in slack if kw >= _NOTABLE_KW]
-    yield Table("Slack loss cones", ["Device", "Burnt beyond its loss (kW)"], rows, brief=10, detail=True)
-    caption = "The bound falls by the multiplier for each per unit that the limit is eased."
+    return Table("Slack loss cones", ["Device", "Burnt beyond its loss (kW)"], rows, brief=10, detail=True)
+
+
+def _marginal(result: SolveResult, marginal: Marginal) -> Iterator[Table]:
+    """The limits that bind at the returned decision, and the nodes at which load costs the most and the least."""
+    doubts = [] if marginal.stationary else [_NOT_STATIONARY]
+    doubts += [] if marginal.unique else [_NOT_UNIQUE]
+    caption = " ".join(["The objective falls by the multiplier for each per unit that the limit is eased.", *doubts])
     multiplier = [Field("Multiplier", "multiplier", ".4g")]
-    place = operation.LIMIT_PLACE
-    yield down("Binding limits", diagnosis.binding, place, multiplier, brief=8, caption=caption, detail=True)
+    yield down("Binding limits", marginal.limits, operation.LIMIT_PLACE, multiplier, brief=8, caption=caption)
+
+    prices = [(bus, phase, price) for bus, phases in marginal.prices.items() for phase, price in phases.items()]
+    ends = {"Highest": max, "Lowest": min} if any(price["p"] for _, _, price in prices) else {}
+    nodes = {name: pick(prices, key=lambda node: node[2]["p"]) for name, pick in ends.items()}
+    rows = [[name, bus, phase, cell(s["p"], ".4g"), cell(s["q"], ".4g")] for name, (bus, phase, s) in nodes.items()]
+    caption = "The objective's rise for each per unit of load."
+    caption = " ".join([caption, *([] if marginal.limits else doubts)])
+    header = ["", "Bus", "Phase", "Active", "Reactive"]
+    yield Table(at_peak("Nodal prices", result), header, rows, labels=3, caption=caption, detail=True)
 
 
 def _predicted_objective(result: SolveResult) -> float | None:
@@ -158,18 +177,21 @@ def _closings(result: SolveResult) -> Iterator[Table]:
 
 
 def solve(result: SolveResult) -> Iterator[Table]:
+    unsolved = result.status != "solved"
     if operations := _before_and_after(result):
         yield figures("In the AC power flow", result, operations)
     if result.closings:
         yield from _closings(result)
     else:
         yield operation.dispatch(at_peak("Dispatch", result), result.dispatch)
+    if result.marginal:
+        yield from _marginal(result, result.marginal)
     yield _proof(result)
     yield _lines(result)
     if result.diagnosis and result.verdict != "exact":
-        yield from _causes(result.diagnosis)
+        yield _slack_cones(result.diagnosis)
     if not result.closings:
-        yield operation.violations("Broken limits", result)
+        yield operation.violations(f"Broken limits{' of the nearest dispatch' if unsolved else ''}", result)
         yield from operation.tie(operations)
         yield _history(result, at_peak("Iterations", result))
     yield operation.steps(result.steps)

@@ -183,6 +183,11 @@ class Additions:
             excess=replay.excess + max([0.0, *(entry.excess for entry in entries)]),
         )
 
+    def publish_at(self, replay: Replay) -> None:
+        """Give the user's own variables their values at a decision, in the place of those that `publish` gave."""
+        if self._own and replay.converged:
+            self._settle_own_variables([FlowQuantities(state) for state in replay.states])
+
     def publish(self) -> None:
         """Give the variables and the constraints' multipliers their values in the relaxation, or None without one."""
         if self.solved is not None:

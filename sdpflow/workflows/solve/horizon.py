@@ -113,6 +113,7 @@ def answer(runs: list[Run], settings: Settings, highlights: Highlights | None = 
     true_objective = total([step.true_objective for step in steps])
     feasible_objective = true_objective if fields["feasible"] else None
     scale = GapScale.of(settings, before.terms)
+    prices = peak.marginal.prices if peak.marginal else {}
     origins = {step.dispatch_from for step in steps}
     return fields | {
         "status": worst_status([run.status for run in runs]),
@@ -130,6 +131,8 @@ def answer(runs: list[Run], settings: Settings, highlights: Highlights | None = 
         "predicted": peak.predicted
         and peak.predicted.model_copy(update=errors | {"objective": total([run.predicted_objective for run in runs])}),
         "diagnosis": _diagnosis(steps, highlights),
+        "marginal": highlights.marginal and highlights.marginal.model_copy(update={"prices": prices}),
+        "nearest": None,
     }
 
 

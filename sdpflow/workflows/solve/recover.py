@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from sdpflow.conic.affine import Cost
+from sdpflow.conic.feasibility import least_widening
 from sdpflow.conic.solution import Solution
 from sdpflow.evaluation import Replay
 from sdpflow.evaluation.gap import GapScale
@@ -47,6 +48,15 @@ def _penalised(raw: SdpSolution, solve: Callable[[Cost], Solution]) -> Replay | 
     return penalised.replay if penalised.solved else None
 
 
+def _least_widened(raw: SdpSolution) -> Replay:
+    """A start for a feeder that collapses while its devices are idle: the dispatch that needs the limits widened
+    least."""
+    solution = least_widening(raw.relaxation.program)
+    if solution.answer.outcome != "solved":
+        return raw.evaluator.idle
+    return raw.evaluator.follow([step.devices for step in raw.relaxation.steps], solution.x)[0]
+
+
 def _is_better(new: Replay, old: Replay, scale: GapScale) -> bool:
     if new.feasible and old.feasible:
         return scale.verdict_gap(old.objective, new.objective) > _NO_GAIN
@@ -78,7 +88,7 @@ def recover(evidence: Evidence, solve: Callable[[Cost], Solution]) -> Evidence:
     idle = raw.evaluator.idle
     evidence = replace(evidence, searched=True)
     if not raw.solved:
-        return _searched_from(evidence, idle, "local")
+        return _searched_from(evidence, idle if idle.converged else _least_widened(raw), "local")
     starts: list[tuple[Replay, DispatchFrom]] = [(raw.replay, "relaxation"), (idle, "local")]
     if _is_better(idle, raw.replay, raw.evaluator.gap_scale):
         starts.reverse()

@@ -112,9 +112,8 @@ class RelaxationStages:
         return evidence
 
     def recover(self, evidence: Evidence) -> Evidence:
-        """Search for a better dispatch, unless the relaxation's answer is beyond doubt or its solver has failed."""
-        outcome = evidence.raw.solution.answer.outcome
-        if outcome == "failed" or (outcome == "infeasible" and not evidence.assumptions):
+        """Search for a better dispatch, or for the nearest to feasible, unless the relaxation's is beyond doubt."""
+        if evidence.raw.solution.answer.outcome == "failed":
             return evidence
         doubtful = may_hide_a_better_dispatch(evidence.assumptions)
         if evidence.settled and not doubtful and (evidence.gap or 0.0) <= _NOTHING_TO_GAIN + self._allowance:

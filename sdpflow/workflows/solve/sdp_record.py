@@ -5,6 +5,7 @@ from dataclasses import replace
 from sdpflow.evaluation.describe import band_note
 from sdpflow.exactness.steps import sdp_steps
 from sdpflow.exactness.verdict import Evidence
+from sdpflow.optimize.marginal import marginals
 from sdpflow.results.records import finite
 from sdpflow.wording.assumptions import worded
 from sdpflow.wording.headline import headline
@@ -56,6 +57,9 @@ def recorded(stages: RelaxationStages, evidence: Evidence, proven: Proven | None
     with stages.watch("check_s"):
         steps = sdp_steps(evidence)
         notes = _notes(evidence)
+        if evidence.status == "solved" and not stages.evaluator.cache.figures_only:
+            found = marginals(stages.evaluator, evidence.best)
+            steps = [step.model_copy(update={"marginal": each}) for step, each in zip(steps, found, strict=True)]
     run = Run(
         evidence.status,
         sentence(evidence),
