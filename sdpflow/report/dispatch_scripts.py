@@ -1,20 +1,32 @@
 """A dispatch as OpenDSS scripts, so that anyone can check it without sdpflow."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import partial
+from itertools import accumulate
 
+import numpy as np
+
+from sdpflow.errors import InputError
+from sdpflow.evaluation.positions import configuration_of
+from sdpflow.io.opendss.inventory import Inventory, read_inventory
 from sdpflow.io.opendss.writer import opendss_script
-from sdpflow.network.feeder import Feeder, Generator, Load
+from sdpflow.io.study_file import script_path
+from sdpflow.network.feeder import Feeder, Generator, Load, Source
 from sdpflow.network.grid import Grid
 from sdpflow.network.sparse import GROUND
-from sdpflow.results.records import Injection
-from sdpflow.results.results import SolveResult
+from sdpflow.report.changes_script import Changes, on_own_curves
+from sdpflow.results.evaluation import EvaluateResult
+from sdpflow.results.records import Injection, Operation
+from sdpflow.results.results import PowerFlowResult, SolveResult
 from sdpflow.runtime.stored_steps import outlines
 from sdpflow.study.device_phases import DevicePhase
-from sdpflow.study.problem import Problem, build_problem
+from sdpflow.study.problem import Problem, build_problem, configured
 from sdpflow.study.study import Study
-from sdpflow.study.switching import find_line, with_switches
 
-SCRIPT = "dispatch.dss"
+Operated = PowerFlowResult | SolveResult | EvaluateResult
+Writer = Callable[[Problem, int, Operation], str]
+"""It makes a script from a study's own problem, a step counted from 0, and the operating point there."""
+
 _MOST_BUS_STEPS = 50_000
 """Beyond so many buses times steps, the scripts of a horizon would take minutes and hundreds of megabytes."""
 
@@ -27,8 +39,24 @@ def _as_generator(grid: Grid, device_phase: DevicePhase, row: Injection) -> Gene
     return Generator(name=name, bus=row.bus, ports=((start, end),), kv=kv, kw=row.p_kw, kvar=row.q_kvar)
 
 
-def dispatched_feeder(problem: Problem, step: int, dispatch: Sequence[Injection]) -> Feeder:
-    """The feeder in one step, counted from 0, with a constant-power generator for each row of the dispatch."""
+def _sources(problem: Problem, step: int) -> tuple[Source, ...]:
+    """The sources at their voltages in one step."""
+    grid, emf = problem.grid, problem.demand.emf
+    ratios = np.ones(len(grid.emf)) if emf is None else np.abs(emf[step] / grid.emf)
+    firsts = accumulate((len(source.nodes) for source in grid.feeder.sources), initial=0)
+    return tuple(
+        source.model_copy(update={"kv_ln": source.kv_ln * float(ratios[first])})
+        for source, first in zip(grid.feeder.sources, firsts, strict=False)
+    )
+
+
+def dispatched_feeder(
+    problem: Problem, step: int, dispatch: Sequence[Injection], without: Collection[str] = ()
+) -> Feeder:
+    """The feeder in one step, counted from 0, with a constant-power generator for each row of the dispatch.
+
+    The rows of the devices `without` are left out.
+    """
     grid = problem.grid
     demand = problem.demand
     elements = [
@@ -37,46 +65,78 @@ def dispatched_feeder(problem: Problem, step: int, dispatch: Sequence[Injection]
     ]
     generators = [each.model_copy(update={"kva": None}) for each in elements if isinstance(each, Generator)]
     for device_phase, row in zip(demand.device_phases.rows, dispatch, strict=True):
-        generators.append(_as_generator(grid, device_phase, row))
+        if row.device not in without:
+            generators.append(_as_generator(grid, device_phase, row))
     loads = tuple(each for each in elements if isinstance(each, Load))
-    return grid.feeder.model_copy(update={"loads": loads, "generators": tuple(generators), "shapes": ()})
+    parts = {"sources": _sources(problem, step), "loads": loads, "generators": tuple(generators), "shapes": ()}
+    return grid.feeder.model_copy(update=parts)
 
 
-def _numbered(stem: str, number: int, count: int) -> str:
-    return f"dispatch/{stem}-{number:0{len(str(count))}}.dss"
+def problem_at(problem: Problem, point: Operation) -> Problem:
+    """A study's own problem, with the taps, the capacitors and the open lines of one of its operating points."""
+    return configured(problem, configuration_of(problem, point))
 
 
-def _step_scripts(result: SolveResult, problem: Problem) -> Iterator[tuple[str, str]]:
-    for k, step in enumerate(outlines(result.steps, "dispatch")):
+def _whole_script(problem: Problem, step: int, point: Operation) -> str:
+    return opendss_script(dispatched_feeder(problem_at(problem, point), step, point.dispatch))
+
+
+def _changes_script(inventory: Inventory, problem: Problem, step: int, point: Operation) -> str:
+    problem = problem_at(problem, point)
+    on_curves = on_own_curves(problem, step)
+    return Changes(inventory, problem, step, dispatched_feeder(problem, step, point.dispatch, on_curves)).script(
+        on_curves
+    )
+
+
+def _points(result: Operated, *, each_step: bool) -> Iterator[tuple[str, int, Operation]]:
+    """Each operating point that has a power flow, after the end of its file's name and its step, counted from 0."""
+
+    def numbered(stem: str, number: int, count: int) -> str:
+        return f"/{stem}-{number:0{len(str(count))}}.dss"
+
+    if result.voltages:
+        yield ".dss", (result.peak_step or 1) - 1, result
+    for k, step in enumerate(outlines(result.steps, "dispatch") if each_step else ()):
         if step.loss_kw is not None:
-            feeder = dispatched_feeder(problem, k, step.dispatch)
-            yield _numbered("step", k + 1, len(result.steps)), opendss_script(feeder)
-
-
-def _closing_scripts(result: SolveResult, problem: Problem) -> Iterator[tuple[str, str]]:
-    """Each has the earlier ties of the sequence closed."""
-    study = problem.study
-    for k, closing in enumerate(result.closings):
+            yield numbered("step", k + 1, len(result.steps)), k, step
+    closings = getattr(result, "closings", ())
+    for k, closing in enumerate(closings):
         if closing.voltages:
-            closed = [find_line(study, earlier.name, "switches.sequence").name for earlier in result.closings[:k]]
-            stage = build_problem(study, with_switches(problem.grid.feeder, (), closed))
-            feeder = dispatched_feeder(stage, 0, closing.dispatch)
-            yield _numbered("closing", k + 1, len(result.closings)), opendss_script(feeder)
+            yield numbered("closing", k + 1, len(closings)), 0, closing
 
 
-def scripts(result: SolveResult, study: Study) -> tuple[dict[str, str], list[str]]:
+def _writers(result: Operated, study: Study) -> Iterator[tuple[str, Callable[[], Writer]]]:
+    """The stem of each kind of script that the result gets, and what prepares its writer."""
+
+    def for_changes() -> Writer:
+        from sdpflow.io.opendss.reader import ask_engine  # loading the script reader takes a while
+
+        assert master is not None
+        return partial(_changes_script, ask_engine(master, read_inventory))
+
+    if isinstance(result, SolveResult):
+        yield "dispatch", lambda: _whole_script
+    if (master := script_path(study.settings, study.folder)) is not None:
+        yield "changes", for_changes
+
+
+def scripts(result: Operated, study: Study) -> tuple[dict[str, str], list[str]]:
     """The scripts by file name, and what the user should be told. Whatever has no power flow gets none."""
     problem = build_problem(study, stored=True)
-    files = {}
+    each_step = len(result.steps) * len(study.feeder.buses) <= _MOST_BUS_STEPS
+    points = list(_points(result, each_step=each_step))
+    files: dict[str, str] = {}
     remarks = []
-    if result.voltages:
-        files[SCRIPT] = opendss_script(dispatched_feeder(problem, (result.peak_step or 1) - 1, result.dispatch))
-    if len(result.steps) * len(study.feeder.buses) > _MOST_BUS_STEPS:
+    for stem, prepare in _writers(result, study) if points else ():
+        try:
+            write = prepare()
+            files |= {stem + ending: write(problem, step, point) for ending, step, point in points}
+        except InputError as error:
+            remarks.append(f"There is no {'OpenDSS script' if stem == 'dispatch' else 'changes.dss'}: {error}")
+    if files and not each_step:
         remarks.append(
-            f"The {len(result.steps):,} steps are too many for one OpenDSS script each; "
-            f"{SCRIPT} holds step {result.peak_step}, which has the greatest loss."
+            f"The {len(result.steps):,} steps are too many for one OpenDSS script each; {' and '.join(files)} "
+            f"{'holds' if len(files) == 1 else 'hold'} step {result.peak_step}, which has the greatest loss."
         )
-    else:
-        files.update(_step_scripts(result, problem))
-    files.update(_closing_scripts(result, problem))
     return files, remarks

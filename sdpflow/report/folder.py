@@ -45,17 +45,15 @@ def _exports(result: Result) -> tuple[dict[str, str], list[str]]:
     """Return the files that hand the answer to another run or another program. They need the feeder itself."""
     if isinstance(result, SiteResult) and result._source is not None and result.best is not None:
         return {"best.toml": study_text(result.study_for(0))}, []
-    if not isinstance(result, SolveResult | ReconfigureResult):
+    if not isinstance(result, dispatch_scripts.Operated | ReconfigureResult):
         return {}, []
     if result._source is None:
-        return {}, ["A result that was loaded from JSON has no feeder, so no script or study is written."]
+        remark = "A result that was loaded from JSON has no feeder, so no script or study is written."
+        return {}, [remark] if isinstance(result, SolveResult | ReconfigureResult) else []
     if isinstance(result, ReconfigureResult):
         planned = [period.number for period in result.periods if period.estimated_loss_kw is not None]
         return {f"period-{number}.toml": study_text(result.study_for(number)) for number in planned}, []
-    try:
-        return dispatch_scripts.scripts(result, result._source)
-    except InputError as error:
-        return {}, [f"There is no OpenDSS script: {error}"]
+    return dispatch_scripts.scripts(result, result._source)
 
 
 def _inputs_from_python(study: Study | None) -> dict[str, str]:

@@ -11,9 +11,9 @@ import numpy as np
 from sdpflow.errors import InputError
 from sdpflow.io.pandapower.reader import feeder_from_net
 from sdpflow.network.feeder import Feeder
+from sdpflow.report.dispatch_scripts import problem_at
 from sdpflow.results.records import Injection
 from sdpflow.results.results import Result
-from sdpflow.study.controls import Positions, with_positions
 from sdpflow.study.problem import Problem, build_problem
 from sdpflow.study.study import Study
 
@@ -158,9 +158,9 @@ def _write_devices(net: Any, dispatch: list[Injection]) -> None:
 def net_with_dispatch(result: Result, net: Any, step: int | None) -> Any:
     index, operation = _operation_at(result, step)
     study = _study_of(result, net)
-    problem = build_problem(study)
+    problem = problem_at(build_problem(study), operation)
     before = study.feeder
-    after = with_positions(problem.grid.feeder, Positions(operation.taps, operation.capacitors))
+    after = problem.grid.feeder
     net = copy.deepcopy(net)
     _write_powers(net, problem, index)
     _write_switches(net, before, after)

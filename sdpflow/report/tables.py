@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from sdpflow.report.settings import moving_kinds, setting_rows
 from sdpflow.results.evaluation import EvaluateBatchResult, EvaluateResult
 from sdpflow.results.inspection import LISTS, InspectResult
 from sdpflow.results.plan import ReconfigureResult
@@ -62,12 +63,13 @@ def _tie(operation: Operation) -> Iterator[Record]:
                 yield {"tie": each.tie.name, "state": state, "phase": phase} | {key: v[k] for key, v in columns.items()}
 
 
-def _details(operation: Operation) -> Named:
-    """The tables of one instant."""
+def _details(operation: Operation, moving: list[str]) -> Named:
+    """The tables of one instant. `moving` are the kinds of element whose settings are listed."""
     others = {name: getattr(operation, name, None) for name in ("before", "predicted")}
     yield "voltages", _by_node(ac=operation.voltages, **{name: each.voltages for name, each in others.items() if each})
     for name in ("dispatch", "violations", "lines", "stored"):
         yield name, map(dict, getattr(operation, name, ()))
+    yield "settings", setting_rows(operation, moving)
     yield "tie", _tie(operation)
     if isinstance(operation, Answer):
         yield "prices", _by_node(prices=operation.prices)
@@ -90,15 +92,16 @@ def _tagged(tag: Record, tables: Named) -> Named:
 
 def _operated(result: PowerFlowResult | SolveResult | EvaluateResult) -> Named:
     yield "summary", [{key: getattr(result, key) for key in _HEADING} | _figures(result)]
+    moving = moving_kinds(result)
     closings: Sequence[Any] = getattr(result, "closings", ())
     for number, step in enumerate(result.steps, start=1):
         yield "steps", [{"step": number} | _figures(step)]
-        yield from _tagged({"step": number}, _details(step))
+        yield from _tagged({"step": number}, _details(step, moving))
     for number, closing in enumerate(closings, start=1):
         yield "closings", [{"closing": number, "name": closing.name} | _figures(closing)]
-        yield from _tagged({"closing": number}, _details(closing))
+        yield from _tagged({"closing": number}, _details(closing, moving))
     if not result.steps and not closings:
-        yield from _details(result)
+        yield from _details(result, moving)
 
 
 def _grades(result: EvaluateBatchResult) -> Named:
@@ -153,7 +156,9 @@ def _site(result: SiteResult) -> Named:
         ({key: value for key, value in _inspected(each).items() if key != "buses"} for each in result.rankings),
     )
     if result.best is not None:
-        yield from (table for table in _operated(result.best) if table[0] in ("dispatch", "voltages", "steps"))
+        yield from (
+            table for table in _operated(result.best) if table[0] in ("dispatch", "settings", "voltages", "steps")
+        )
 
 
 _KINDS: dict[str, Callable[[Any], Named]] = {

@@ -2,10 +2,13 @@
 
 import re
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Self
+
+from sdpflow.errors import InputError
 
 _UNSAFE_IN_ELEMENT = re.compile(r"[^\w-]")
 _UNSAFE_IN_BUS = re.compile(r"[^\w #$%&()*+/:<>?^~-]|^[ ]|[ ]$")
+_QUOTES = ('""', "''", "()", "{}")
 
 
 class Draft:
@@ -16,14 +19,32 @@ class Draft:
         ordered = sorted(buses, key=lambda name: bool(_UNSAFE_IN_BUS.search(name)))
         self._buses = {name: self.unique("bus", _UNSAFE_IN_BUS.sub("_", name)) for name in ordered}
 
+    @classmethod
+    def after(cls, buses: Iterable[str], elements: Iterable[str]) -> Self:
+        """A script that follows another, which has these buses and these elements, each named with its class."""
+        draft = cls(())
+        draft._buses = {name: name for name in buses}
+        draft._taken = {(kind, name) for kind, _, name in (element.lower().partition(".") for element in elements)}
+        return draft
+
+    @staticmethod
+    def word(text: str) -> str:
+        """A name that must keep its spelling, as one word of a command."""
+        if re.fullmatch(r"[\w.-]+", text):
+            return text
+        for opening, closing in _QUOTES:
+            if closing not in text and text.isprintable() and not text.startswith("@"):
+                return opening + text + closing
+        raise InputError(f"the name {text!r} cannot be quoted in an OpenDSS command")
+
     def unique(self, kind: str, name: str) -> str:
         """`name`, with a number added if an element of this kind has it already."""
         candidate = name
         count = 1
-        while (kind, candidate.lower()) in self._taken:
+        while (kind.lower(), candidate.lower()) in self._taken:
             count += 1
             candidate = f"{name}_{count}"
-        self._taken.add((kind, candidate.lower()))
+        self._taken.add((kind.lower(), candidate.lower()))
         return candidate
 
     def add_bus(self, wish: str) -> str:
@@ -33,8 +54,7 @@ class Draft:
         return name
 
     def bus(self, name: str, nodes: Iterable[int] = ()) -> str:
-        text = ".".join([self._buses[name], *map(str, nodes)])
-        return text if re.fullmatch(r"[\w.-]+", text) else f'"{text}"'
+        return self.word(".".join([self._buses[name], *map(str, nodes)]))
 
     def comment(self, text: str) -> None:
         self.lines.append("! " + "".join(char if char.isprintable() else " " for char in text))
@@ -44,6 +64,15 @@ class Draft:
         name = self.unique(kind, _UNSAFE_IN_ELEMENT.sub("_", name))
         self.command(f"New {kind}.{name}", **properties)
         return name
+
+    def on(self, verb: str, element: str, **properties: Any) -> None:
+        """Give a command about an element that exists, named with its class."""
+        self.command(f"{verb} {self.word(element)}", **properties)
+
+    def edit(self, element: str, remark: str = "", **properties: Any) -> None:
+        """Change the properties of an element that exists. `remark` must come from the code."""
+        self.on("Edit", element, **properties)
+        self.lines[-1] += f"  ! {remark}" if remark else ""
 
     def command(self, start: str, **properties: Any) -> None:
         """`pct_` in a property's name stands for `%`, and a value of None leaves the property out."""

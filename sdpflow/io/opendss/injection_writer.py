@@ -76,8 +76,8 @@ def _write_actual_shape(draft: Draft, shape: Shape, part: _Part) -> str:
     return draft.new("LoadShape", shape.name, npts=len(p), minterval=shape.minutes, mult=p, qmult=q, useactual="yes")
 
 
-def write_injections(draft: Draft, feeder: Feeder) -> None:
-    """Every load and generator, with its shape as the daily one."""
+def write_injections(draft: Draft, feeder: Feeder, **common: Any) -> None:
+    """Write every load and generator, with its shape as the daily one and the `common` properties."""
     actual = {shape.name: shape for shape in feeder.shapes if shape.actual}
     written = {
         shape.name: draft.new(
@@ -95,4 +95,4 @@ def write_injections(draft: Draft, feeder: Feeder) -> None:
             place = {key: value for key, value in part.properties.items() if key in ("phases", "bus1", "conn", "kv")}
             power = {"daily": daily, "kw": element.kw * part.p_share, "kvar": element.kvar * part.q_share}
             name = element.name.removeprefix("generator.")
-            draft.new(part.kind, name, **place | power | part.properties, **_NO_BAND)
+            draft.new(part.kind, name, **place | power | part.properties | common, **_NO_BAND)

@@ -79,6 +79,21 @@ def _rated_power(data: dict[str, Any], growth: dict[str | None, float], multipli
     return data["kw"] * factor, data["kvar"] * (1 if data["model"] in FIXED_KVAR_MODELS else factor)
 
 
+def load_gains(engine: Engine) -> dict[str, tuple[complex, complex]]:
+    """What one kW + j one kvar of each load's own properties draws, at a load multiplier of 0 and of 1."""
+    growth = _growth(engine)
+    gains = {}
+    for element in elements(engine, "load"):
+        if element.enabled:
+            data = element.properties() | {"kw": 1.0, "kvar": 1.0}
+            if engine.Solution.LoadModel() == AS_ADMITTANCES:
+                data["model"] = 2
+            share = len(read_connection(element, data)["ports"]) / data["phases"]
+            at_zero, at_one = (share * complex(*_rated_power(data, growth, multiplier)) for multiplier in (0.0, 1.0))
+            gains[element.name] = at_zero, at_one
+    return gains
+
+
 def read_loads(engine: Engine, shapes: ShapeLibrary, notes: list[str]) -> Iterator[Fields]:
     """Each load in service."""
     growth = _growth(engine)

@@ -1,11 +1,13 @@
 """Tables of the feeder under a dispatch, from the AC power flow."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import pairwise
 from typing import Any
 
 from sdpflow.evaluation.violations import unit_of
 from sdpflow.report.content.gaps import without_noise
 from sdpflow.report.page import Field, Table, across, down, numbered
+from sdpflow.report.settings import POSITIONS, moving_kinds, setting_rows
 from sdpflow.report.text import cell, percent
 from sdpflow.results.plan import Period
 from sdpflow.results.records import Injection, Operation, Tie
@@ -24,6 +26,7 @@ LOWEST = Field("Lowest V (pu)", "v_min_pu", ".4f")
 HIGHEST = Field("Highest V (pu)", "v_max_pu", ".4f")
 RATIO = Field("Worst λ2/λ1", "max_ratio", ".1e")
 LIMIT_PLACE = (Field("Limit", "limit"), Field("At", "element"), Field("Phase", "phase"), Field("Step", "step"))
+_LINE_STATES: dict[int | None, str] = {0: "open", 1: "closed"}
 
 
 def _term(name: str) -> Field:
@@ -77,6 +80,35 @@ def dispatch(title: str, injections: Sequence[Injection]) -> Table:
     ]
     header = ["Device", "Bus", *(f"{unit} {phase}" for _, unit, phase in columns)]
     return Table(title, header, rows, labels=2, brief=30, caption="Injection into the network is positive.")
+
+
+def settings(title: str, result: Any) -> Table:
+    """One row for each tap, capacitor and open line of the kinds that may move. A horizon adds how each has moved."""
+    kinds = moving_kinds(result)
+    rows = list(setting_rows(result, kinds))
+    steps = [step for step in outlines(result.steps) if step.loss_kw is not None] if rows else []
+
+    def position(label: str, key: str) -> Field:
+        return Field(label, lambda row: _LINE_STATES.get(row.get(key)) if row["kind"] == "line" else row.get(key))
+
+    def over_steps(label: str, figure: Callable[[list[int]], int]) -> Field:
+        def value(row: dict[str, Any]) -> int | None:
+            key = POSITIONS.get(row["kind"])
+            return figure([getattr(step, key)[row["name"]] for step in steps]) if key and steps else None
+
+        return Field(label, value)
+
+    fields = [
+        position("Before", "before_position"),
+        position("After" if hasattr(result, "before") else "Position", "position"),
+        over_steps("Least", min),
+        over_steps("Most", max),
+        over_steps("Moves", lambda positions: sum(abs(b - a) for a, b in pairwise(positions))),
+    ]
+    labels = [Field("Element", lambda row: row["kind"]), Field("Name", lambda row: row["name"])]
+    caption = "Taps are OpenDSS's tap numbers, and a capacitor has so many steps on."
+    caption += " The last three columns are over all the steps." * bool(steps)
+    return down(title, rows, labels, fields, brief=30, caption=caption * (kinds != ["line"]))
 
 
 def violations(title: str, record: Operation | Period) -> Table:

@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from sdpflow.report.plots import readings, style
 from sdpflow.report.plots.injections import NOTABLE_KW, converters
 from sdpflow.report.plots.profiles import limit_lines, unbalance_lines
+from sdpflow.report.settings import POSITIONS, moving_kinds
 from sdpflow.report.study_keys import ratio_tolerance, step_hours
 from sdpflow.results.plan import ReconfigureResult
 from sdpflow.results.results import Result
@@ -31,6 +32,8 @@ _PAGE_INCHES = 9.5
 """The height of a journal's text."""
 _MOST_THICK = 400
 """More steps are drawn with thin lines, which would otherwise run together."""
+_SET_OFF = 0.012
+"""Lines of positions lie this share of their panel's range apart."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +83,17 @@ class _Clock:
         if len(largest) < len(series):
             axes.plot([], [], " ", label=f"and {len(series) - len(largest):,} smaller")
         axes.set_ylabel(label)
+
+    def positions(self, axes: Axes, series: dict[str, Values], label: str) -> None:
+        """Draw whole numbers. Each line is set off a little, since elements often share a position."""
+        shown = list(_looks_of_largest(series, {}))
+        offsets = dict(zip(shown, _SET_OFF * (np.arange(len(shown)) - (len(shown) - 1) / 2), strict=True))
+        low, high = np.nanmin(list(series.values())), np.nanmax(list(series.values()))
+        span = max(high - low, 1.0)
+        moved = {name: values + span * offsets.get(name, 0.0) for name, values in series.items()}
+        self.devices(axes, moved, label, {})
+        axes.set_ylim(low - 0.15 * span, high + 0.15 * span)
+        axes.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
 
     def ratios(self, axes: Axes, result: Result, values: Values) -> None:
         floored = np.maximum(values, style.LEAST_RATIO)
@@ -142,6 +156,17 @@ def _device_panels(result: Result, answer: readings.Operated, losses: Values, cl
         yield partial(clock.devices, series=stored, label="Stored (kWh)", looks=looks, instants=True)
 
 
+def _setting_panels(result: Result, steps: Sequence[Any], clock: _Clock) -> Iterator[Panel]:
+    """The positions of the taps and of the capacitors. If some of a kind move, those that never do are left out."""
+    for kind, label in (("regulator", "Tap"), ("capacitor", "Capacitor\nsteps on")):
+        positions = [getattr(step, POSITIONS[kind]) for step in steps]
+        names = dict.fromkeys(name for each in positions for name in each if kind in moving_kinds(result))
+        series = {name: np.array([each.get(name) for each in positions], float) for name in names}
+        moving = {name: values for name, values in series.items() if np.nanmax(values) > np.nanmin(values)}
+        if series:
+            yield partial(clock.positions, series=moving or series, label=label)
+
+
 def _operated(result: Result) -> tuple[_Clock, list[Panel], str]:
     """The clock, the panels and the title."""
     answer = readings.single(result, "horizon")
@@ -151,6 +176,7 @@ def _operated(result: Result) -> tuple[_Clock, list[Panel], str]:
         raise readings.lacking(result, "horizon")
     clock = _Clock.of(result, len(steps))
     panels = list(_feeder_panels(result, steps, clock))
+    panels += _setting_panels(answer, steps, clock)
     if answer.kind != "pf":
         panels += _device_panels(result, answer, losses, clock)
     if np.isfinite(ratios := _column(steps, "max_ratio")).any():
@@ -185,7 +211,7 @@ def _legend(axes: Axes, width: float) -> None:
 
 @style.styled
 def day(result: Result, *, width: float = style.WIDE) -> Figure:
-    """A horizon step by step: loss, voltages, unbalance, curtailment, converter powers, stored energy and λ2/λ1.
+    """A horizon step by step: loss, voltages, unbalance, curtailment, taps, capacitors, powers, energy and λ2/λ1.
 
     Parameters
     ----------
