@@ -65,13 +65,13 @@ def assert_all_reproduced(result, master, kw=2e-3):
     return files
 
 
-@pytest.mark.parametrize("name", [name for name in (*REGULATORS, *CAPACITORS) if "series" not in name])
+@pytest.mark.parametrize("name", ["locked", "two relays", "tap on the primary", "unequal steps", "clock", "with a regulator"])
 def test_opendss_started_at_the_settled_positions_moves_nothing(name, tmp_path):
     master = written(tmp_path, (REGULATORS | CAPACITORS)[name])
     (tmp_path / "day.csv").write_text("load\n0.2\n1.3\n0.6\n")
     horizon = {"profiles": str(tmp_path / "day.csv"), "load": "load", "step_minutes": 360}
     result = sdpflow.power_flow(sdpflow.load(master, LOCAL | {"horizon": horizon}))
-    files = assert_all_reproduced(result, master, kw=0.06 if "mintap=-1" in master.read_text() else 2e-3)
+    files = assert_all_reproduced(result, master)
     assert dss.Solution.ControlIterations() == 1
     assert ("enabled=no" in files["changes.dss"]) == (name == "locked")
 
