@@ -1,10 +1,11 @@
 """The public functions that solve one study."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sdpflow._api.cases import Case, load, load_to_optimise
+from sdpflow._api.cases import Case, load, load_result, load_to_optimise
 from sdpflow._api.results import (
     CompareResult,
     EvaluateBatchResult,
@@ -155,9 +156,10 @@ def compare(
 @checked
 def evaluate(
     study: Case,
-    dispatch: Any,
+    dispatch: Any = None,
     solver: str = "auto",
     *,
+    settings: Any = None,
     rounding_kw: float | None = None,
     prove: bool = True,
     jobs: int = 1,
@@ -171,7 +173,12 @@ def evaluate(
         Or anything that `load` takes.
     dispatch : path, DataFrame, list of rows, result or complex array; or a list of those
         A table like `dispatch.csv`. An array holds `p_kw + 1j * q_kvar` in the order of a result's `dispatch`, with
-        the steps of a horizon before that. A list, a column `sample` or one more axis in front makes a batch.
+        the steps of a horizon before that. A list, a column `sample` or one more axis in front makes a batch. The
+        path may be that of a saved result. By default the devices are idle.
+    settings : dict, path, DataFrame, list of rows or result, optional
+        The taps, capacitor steps and open lines: a dictionary of `taps`, `capacitors` and `open`, a list of one for
+        each step, or a table like `settings.csv`. By default they are those of the result that is given as `dispatch`.
+        A local control that is given no position settles.
     rounding_kw : float, optional
         The unit that the powers are rounded to. A breach that this explains does not count. By default it is read from
         the figures, and is at most 0.1.
@@ -189,11 +196,13 @@ def evaluate(
     InputError
         Naming the row, if it fits no device of the study, is repeated, or holds no number; or if one is missing.
     """
+    from sdpflow.workflows.evaluate import inputs
     from sdpflow.workflows.evaluate import run as _evaluate
 
     loaded = load_to_optimise(study) if prove else load(study)
+    read = partial(inputs.read_dispatches, given=dispatch, settings=settings, load_result=load_result)
     with one_thread():
-        record = _evaluate.evaluate(loaded, dispatch, rounding_kw, RunSettings(solver, prove=prove), jobs, progress)
+        record = _evaluate.evaluate(loaded, read, rounding_kw, RunSettings(solver, prove=prove), jobs, progress)
     return published(record)
 
 

@@ -13,8 +13,13 @@ from sdpflow.cli.session import answer
 def evaluate(
     case: Case,
     dispatch: Annotated[
-        list[Path], Option("--dispatch", metavar="FILE", help="A table like dispatch.csv. May be repeated.")
-    ],
+        list[Path] | None,
+        Option("--dispatch", metavar="FILE", help="A table like dispatch.csv, or a saved result. May be repeated."),
+    ] = None,
+    positions: Annotated[
+        Path | None,
+        Option("--settings", metavar="FILE", help="Taps, capacitor steps and open lines, like settings.csv."),
+    ] = None,
     rounding: Annotated[
         float | None,
         Option(metavar="KW", help="The unit that the powers are rounded to; 0 if exact. By default as they appear."),
@@ -28,10 +33,10 @@ def evaluate(
     verbose: Verbose = False,
 ) -> None:
     """Replay your own dispatch, and measure it against the proven bound."""
-    given = dispatch[0] if len(dispatch) == 1 else dispatch
+    given = dispatch[0] if dispatch and len(dispatch) == 1 else dispatch or None
     answer(
         lambda study, bar: sdpflow.evaluate(
-            study, given, solver, rounding_kw=rounding, prove=not no_prove, jobs=jobs, progress=bar
+            study, given, solver, settings=positions, rounding_kw=rounding, prove=not no_prove, jobs=jobs, progress=bar
         ),
         case,
         settings,

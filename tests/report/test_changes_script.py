@@ -65,7 +65,9 @@ def assert_all_reproduced(result, master, kw=2e-3):
     return files
 
 
-@pytest.mark.parametrize("name", ["locked", "two relays", "tap on the primary", "unequal steps", "clock", "with a regulator"])
+@pytest.mark.parametrize(
+    "name", ["locked", "two relays", "tap on the primary", "unequal steps", "clock", "with a regulator"]
+)
 def test_opendss_started_at_the_settled_positions_moves_nothing(name, tmp_path):
     master = written(tmp_path, (REGULATORS | CAPACITORS)[name])
     (tmp_path / "day.csv").write_text("load\n0.2\n1.3\n0.6\n")

@@ -150,5 +150,7 @@ def unfollowed_notes(engine: Engine, followers: list[Follower], mode: Mode) -> l
             f"another step: {listed(storage)}"
         )
     if controls := [kind for kind in _TIME_CONTROLS if any(each.enabled for each in elements(engine, kind))]:
-        notes.append(f"these controls do not act during the horizon, as they would in OpenDSS: {', '.join(controls)}")
+        kinds = ", ".join(controls)
+        fact = "these controls do not act during the horizon, as they would in OpenDSS"
+        notes.append(f"unless the study lets them, {fact}: {kinds}")
     return notes

@@ -32,8 +32,10 @@ _PAGE_INCHES = 9.5
 """The height of a journal's text."""
 _MOST_THICK = 400
 """More steps are drawn with thin lines, which would otherwise run together."""
-_SET_OFF = 0.012
-"""Lines of positions lie this share of their panel's range apart."""
+_SET_OFF = 0.03
+"""Lines of positions lie this share of one position apart."""
+_POSITION_LOOKS = [*style.SERIES, {"color": style.INK, "linestyle": ":"}]
+"""There is one more than for devices, since IEEE 123 has seven regulators."""
 
 
 @dataclass(frozen=True)
@@ -85,15 +87,18 @@ class _Clock:
         axes.set_ylabel(label)
 
     def positions(self, axes: Axes, series: dict[str, Values], label: str) -> None:
-        """Draw whole numbers. Each line is set off a little, since elements often share a position."""
-        shown = list(_looks_of_largest(series, {}))
-        offsets = dict(zip(shown, _SET_OFF * (np.arange(len(shown)) - (len(shown) - 1) / 2), strict=True))
-        low, high = np.nanmin(list(series.values())), np.nanmax(list(series.values()))
-        span = max(high - low, 1.0)
-        moved = {name: values + span * offsets.get(name, 0.0) for name, values in series.items()}
-        self.devices(axes, moved, label, {})
-        axes.set_ylim(low - 0.15 * span, high + 0.15 * span)
-        axes.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
+        """Draw the positions of the elements that move most. Each line is set off a little, so that none hides
+        another."""
+        busiest = sorted(series, key=lambda name: -np.nansum(np.abs(np.diff(series[name]))))[: len(_POSITION_LOOKS)]
+        shown = [name for name in series if name in busiest]
+        for number, (name, look) in enumerate(zip(shown, _POSITION_LOOKS, strict=False)):
+            offset = _SET_OFF * (number - (len(shown) - 1) / 2)
+            self.line(axes, series[name] + offset, " " + style.literal(name), **look)
+        if len(shown) < len(series):
+            axes.plot([], [], " ", label=f"and {len(series) - len(shown):,} that move less")
+        axes.set_ylabel(label)
+        axes.margins(y=0.1)
+        axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
 
     def ratios(self, axes: Axes, result: Result, values: Values) -> None:
         floored = np.maximum(values, style.LEAST_RATIO)
@@ -157,14 +162,14 @@ def _device_panels(result: Result, answer: readings.Operated, losses: Values, cl
 
 
 def _setting_panels(result: Result, steps: Sequence[Any], clock: _Clock) -> Iterator[Panel]:
-    """The positions of the taps and of the capacitors. If some of a kind move, those that never do are left out."""
+    """The positions of the taps and of the capacitors. Those that never move are left out."""
     for kind, label in (("regulator", "Tap"), ("capacitor", "Capacitor\nsteps on")):
         positions = [getattr(step, POSITIONS[kind]) for step in steps]
         names = dict.fromkeys(name for each in positions for name in each if kind in moving_kinds(result))
         series = {name: np.array([each.get(name) for each in positions], float) for name in names}
         moving = {name: values for name, values in series.items() if np.nanmax(values) > np.nanmin(values)}
-        if series:
-            yield partial(clock.positions, series=moving or series, label=label)
+        if moving:
+            yield partial(clock.positions, series=moving, label=label)
 
 
 def _operated(result: Result) -> tuple[_Clock, list[Panel], str]:

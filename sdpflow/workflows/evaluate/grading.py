@@ -109,7 +109,7 @@ class Grader:
         forgiven = False
         excess = 0.0
         for k, state in enumerate(states):
-            on_network = check_limits(self._evaluator.cache.limits, state.V, state.I) if state.converged else ()
+            on_network = check_limits(self._evaluator.caches[k].limits, state.V, state.I) if state.converged else ()
             checks = [check for check in (*on_network, *on_devices[k]) if check.excess.max(initial=0.0) > 0]
             excess += max((check.worst for check in checks), default=0.0)
             strict = [check for check in checks if check.excess.max() > tolerance]

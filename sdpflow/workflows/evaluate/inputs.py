@@ -1,6 +1,8 @@
-"""Whatever `evaluate` is given, as named arrays of powers."""
+"""Whatever `evaluate` is given, as named arrays of powers, each with its settings."""
 
-from collections.abc import Mapping, Sequence
+import os
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -10,9 +12,12 @@ import numpy as np
 
 from sdpflow.errors import InputError
 from sdpflow.io import dispatch_table
+from sdpflow.io.settings_table import SettingRow, read_settings
 from sdpflow.results.records import Injection, Operation
+from sdpflow.study.decision import Configuration
 from sdpflow.study.problem import Problem
-from sdpflow.workflows.evaluate.matching import Matcher
+from sdpflow.workflows.evaluate.matching import Matcher, cell_text
+from sdpflow.workflows.evaluate.settings import SettingsMatcher, is_by_kind
 
 _KINDS = "a CSV file, a DataFrame, a list of rows, a result or a complex array, or a list of those"
 
@@ -22,6 +27,8 @@ class Dispatches:
     names: list[str] = field(default_factory=list)
     kva: list[np.ndarray] = field(default_factory=list)
     """Each is (steps, device phases), with NaN for a device that is left idle."""
+    settings: list[tuple[Configuration, ...]] = field(default_factory=list)
+    """Each has the positions that were given for every step, and the lines that are switched."""
     many: bool = False
     """Whether they were given as a batch, even one of a single dispatch."""
     files: list[Path] = field(default_factory=list)
@@ -40,8 +47,10 @@ def _rows_of(result: Operation) -> list[dict[str, Any]]:
 
 
 class _Reader:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, load_result: Callable[[Path], Any]) -> None:
         self.found = Dispatches()
+        self._load_result = load_result
+        self._settings = SettingsMatcher(problem, self.found.notes)
         self._matcher = Matcher(problem, self.found.notes)
         self._shape = (problem.study.steps, len(problem.demand.device_phases))
         self._has_horizon = problem.study.settings.horizon is not None
@@ -59,7 +68,6 @@ class _Reader:
 
     def _table(self, origin: str, given: Any) -> dispatch_table.DispatchTable:
         if isinstance(given, str | PathLike):
-            self.found.files.append(Path(given))
             return dispatch_table.read_dispatch(Path(given), self.found.notes)
         if isinstance(given, Operation):
             if not given.dispatch:
@@ -73,25 +81,75 @@ class _Reader:
             return dispatch_table.from_records(origin, given)
         raise InputError(f"{origin}: should be {_KINDS}, not {type(given).__name__}")
 
-    def add(self, origin: str, name: str, given: Any) -> None:
+    def _loaded(self, given: Any) -> Any:
+        """A saved result in place of its folder or its JSON file. Anything else stays as it is."""
+        if not isinstance(given, str | PathLike):
+            return given
+        path = Path(given)
+        is_folder = os.path.isdir(path)  # noqa: PTH112, since is_dir raises on a name that is too long
+        self.found.files.append(path / "result.json" if is_folder else path)
+        return self._load_result(path) if is_folder or path.suffix.lower() == ".json" else path
+
+    def _samples(self, origin: str, given: Any) -> dict[str, np.ndarray]:
         if isinstance(given, np.ndarray):
-            samples = self._from_array(origin, given)
-        else:
-            samples = self._matcher.dispatches(self._table(origin, given))
+            return self._from_array(origin, given)
+        has_only_settings = isinstance(given, Operation) and given.loss_kw is not None and not given.dispatch
+        if given is None or (has_only_settings and self._settings.has_decisions):
+            return {"": np.full(self._shape, np.nan + 0j)}
+        return self._matcher.dispatches(self._table(origin, given))
+
+    def setting_rows(self, origin: str, given: Any) -> list[SettingRow]:
+        given = self._loaded(given)
+        if isinstance(given, Operation):
+            return self._settings.rows_of_result(origin, getattr(given, "steps", None) or [given])
+        if is_by_kind(given):
+            return list(self._settings.rows_by_kind(origin, given))
+        return read_settings(origin, given, self.found.notes)
+
+    def _own_settings(self, origin: str, given: Any) -> list[SettingRow]:
+        """The settings that come with a dispatch: a result's own, or those that `--out` wrote beside it."""
+        if isinstance(given, Operation):
+            return self.setting_rows(origin, given)
+        if isinstance(given, Path) and given.name == "dispatch.csv" and self._settings.has_decisions:
+            beside = given.with_name("settings.csv")
+            if beside.is_file():
+                self.found.notes.append(f"The settings are those of {beside}.")
+                return self.setting_rows(origin, beside)
+        return []
+
+    def add(self, origin: str, name: str, given: Any, settings: list[SettingRow] | None) -> None:
+        """Add one entry's dispatches. With no dispatch, each sample of the settings is one."""
+        given = self._loaded(given)
+        samples = self._samples(origin, given)
+        by_sample = defaultdict(list)
+        for row in self._own_settings(origin, given) if settings is None else settings:
+            by_sample[cell_text(row.sample)].append(row)
+        common = by_sample.pop("", [])
+        if by_sample and list(samples) == [""]:
+            samples = dict.fromkeys(by_sample, samples[""])
+        for stray in by_sample.keys() - samples.keys():
+            raise InputError(f'{by_sample[stray][0].place}: the dispatch has no sample "{stray}"')
+        shared = None if by_sample else self._settings.configurations(common)
         self.found.many |= list(samples) != [""]
         self.found.names += [" ".join(filter(None, (name, sample))) for sample in samples]
         self.found.kva += samples.values()
+        self.found.settings += [shared or self._settings.configurations(common + by_sample[each]) for each in samples]
 
 
-def read_dispatches(problem: Problem, given: Any) -> Dispatches:
+def read_dispatches(problem: Problem, given: Any, settings: Any, load_result: Callable[[Path], Any]) -> Dispatches:
     """An entry of a list is named by its file, or else by its place in the list, counted from 0."""
-    reader = _Reader(problem)
+    if given is None and settings is None:
+        raise InputError("dispatch: give a dispatch, settings, or both")
+    reader = _Reader(problem, load_result)
+    rows = None if settings is None else reader.setting_rows("settings", settings)
     if isinstance(given, list | tuple) and not any(map(_is_row, given[:1])):
         reader.found.many = True
         for number, entry in enumerate(given):
-            reader.add(f"dispatch[{number}]", str(entry if isinstance(entry, str | PathLike) else number), entry)
+            if entry is None:
+                raise InputError(f"dispatch[{number}]: should be {_KINDS}, not NoneType")
+            reader.add(f"dispatch[{number}]", str(entry if isinstance(entry, str | PathLike) else number), entry, rows)
     else:
-        reader.add("dispatch", "", given)
+        reader.add("dispatch", "", given, rows)
     if not reader.found.kva:
         raise InputError("dispatch: is empty")
     return reader.found

@@ -14,7 +14,7 @@ from sdpflow.study.problem import Problem
 _PHASE_LETTERS = str.maketrans("123", "abc", " .-")
 
 
-def _text(cell: Any) -> str:
+def cell_text(cell: Any) -> str:
     """Undo what CSV files and pandas do to a name: a guarding apostrophe, or 18 turned into 18.0."""
     if cell is None or (isinstance(cell, float) and np.isnan(cell)):
         return ""
@@ -25,7 +25,7 @@ def _folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).lower().split())
 
 
-def _same_name(written: str, name: str) -> bool:
+def same_name(written: str, name: str) -> bool:
     """Compare names without regard to case, kinds of space, or the leading zeros that a spreadsheet drops."""
     both_numbers = written.isdigit() and name.isdigit()
     return written.lstrip("0") == name.lstrip("0") if both_numbers else _folded(written) == _folded(name)
@@ -51,7 +51,7 @@ class Matcher:
         """Keep the candidates with this bus or phase. An empty cell rules none out."""
         names = [getattr(self._device_phases.rows[index], key) for index in candidates]
         kept = [index for index, name in zip(candidates, names, strict=True) if written.lower() in ("", name)]
-        kept = kept or [index for index, name in zip(candidates, names, strict=True) if _same_name(written, name)]
+        kept = kept or [index for index, name in zip(candidates, names, strict=True) if same_name(written, name)]
         if not kept:
             device = self._device_phases.rows[candidates[0]].device
             raise LookupError(f'"{device}" has no {key} "{written}"; it has {listing(list(dict.fromkeys(names)))}')
@@ -59,7 +59,7 @@ class Matcher:
 
     def _device_phase(self, device: str, bus: str, phase: str) -> int:
         """Return the one device phase that a row means, or raise `LookupError` with the cause."""
-        names = [device] if device in self._of_device else [n for n in self._of_device if _same_name(device, n)]
+        names = [device] if device in self._of_device else [n for n in self._of_device if same_name(device, n)]
         if len(names) != 1:
             hint = suggestion(device, self._of_device) or f"; the study has {listing(list(self._of_device)) or 'none'}"
             raise LookupError(f'unknown device "{device}"{hint}')
@@ -76,7 +76,7 @@ class Matcher:
         for row, key in enumerate(keys):
             if key not in self._found:
                 try:
-                    self._found[key] = self._device_phase(*map(_text, key))
+                    self._found[key] = self._device_phase(*map(cell_text, key))
                 except LookupError as cause:
                     raise table.error(row, str(cause)) from None
         return [self._found[key] for key in keys]
@@ -99,7 +99,7 @@ class Matcher:
         samples = defaultdict(list)
         for row, sample in enumerate(table.columns.get("sample", [""] * len(table))):
             if closings[row] == 1:
-                samples[_text(sample)].append(row)
+                samples[cell_text(sample)].append(row)
         if not samples:
             raise InputError(f"{table.origin}: has no rows")
         return samples

@@ -53,9 +53,9 @@ class Allowances:
         self._link_drain = float(np.bincount(device_phases.link, drain).max(initial=0.0))
         self._network: dict[int, dict[str | None, np.ndarray]] = {}
 
-    def _of_network(self, state: FlowSolution) -> dict[str | None, np.ndarray]:
+    def _of_network(self, k: int, state: FlowSolution) -> dict[str | None, np.ndarray]:
         """To first order, by the name of the limit. A phasor's whole movement stands for that of its magnitude."""
-        cache = self._evaluator.cache
+        cache = self._evaluator.caches[k]
         dV, dI = cache.flow.sensitivity(state, self._given)
         found = {}
         for band in cache.limits:
@@ -67,7 +67,7 @@ class Allowances:
     def _of(self, limit: str, k: int, state: FlowSolution) -> np.ndarray | float:
         if any(limit in (band.lower_name, band.upper_name) for band in self._evaluator.cache.limits):
             if k not in self._network:  # the sensitivities of one dispatch serve for the others
-                self._network[k] = self._of_network(state)
+                self._network[k] = self._of_network(k, state)
             return self._network[k][limit]
         if limit.startswith("soc_"):
             return self._link_drain * self._evaluator.problem.study.step_hours * (k + 1)

@@ -2,7 +2,11 @@
 
 import logging
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -22,15 +26,16 @@ from sdpflow.results.provenance import header, topology
 from sdpflow.results.records import Proof
 from sdpflow.results.results import FlowStep
 from sdpflow.runtime.parallel import Progress, check_jobs
-from sdpflow.study.problem import build_problem
+from sdpflow.study.problem import Problem, build_problem
 from sdpflow.study.study import Study
 from sdpflow.wording.collapse import describe_collapse
 from sdpflow.wording.controls import with_frozen_controls
 from sdpflow.wording.remarks import remarks
 from sdpflow.workflows.evaluate.benchmark import Benchmark, benchmark
 from sdpflow.workflows.evaluate.grading import Graded, Grader
-from sdpflow.workflows.evaluate.inputs import Dispatches, read_dispatches
+from sdpflow.workflows.evaluate.inputs import Dispatches
 from sdpflow.workflows.evaluate.rounding import last_place
+from sdpflow.workflows.evaluate.settings import with_controls_settled
 from sdpflow.workflows.solve import horizon
 from sdpflow.workflows.solve.run import RunSettings
 
@@ -114,10 +119,9 @@ class _Evaluation:
 
     def single(self, graded: Graded, unit_kw: float) -> EvaluateResult:
         study = self.problem.study
-        replay = replace(
-            self.evaluator.judge(graded.states), violations=graded.violations(), unlisted=graded.unlisted()
-        )
-        describer = Describer(self.evaluator)
+        evaluator = self.evaluator.at(tuple(state.problem.configuration for state in graded.states))
+        replay = replace(evaluator.judge(graded.states), violations=graded.violations(), unlisted=graded.unlisted())
+        describer = Describer(evaluator)
         steps = [
             FlowStep(status="solved" if state.converged else "failed", **describer.operation(replay, k))
             for k, state in enumerate(replay.states)
@@ -129,13 +133,13 @@ class _Evaluation:
         self.notes += band_note(self.problem, replay.states) + remarks(self.problem, steps)
         if not graded.converged:
             index = [step.status for step in steps].index("failed")
-            self.notes += describe_collapse(self.evaluator.caches[index].flow, replay.states[index], index).notes
+            self.notes += describe_collapse(evaluator.caches[index].flow, replay.states[index], index).notes
         proof = self.proof_of(fields["objective"], fields["feasible"])
         return EvaluateResult(
             **self._shared_fields() | fields,
             status="solved" if graded.converged else "failed",
             summary=with_frozen_controls(self._summary(graded, proof), study, self._moving),
-            topology=topology(self.problem.grid.feeder, self.problem.grid),
+            topology=topology(evaluator.problem.grid.feeder, evaluator.problem.grid),
             gap=proof.gap,
             proof=proof,
             rounding_kw=unit_kw,
@@ -180,22 +184,36 @@ class _Evaluation:
         )
 
 
+def _grades(evaluator: Evaluator, given: Dispatches, units_kw: list[float]) -> Iterator[Graded]:
+    """Grade each dispatch at its own settings. Neighbours with the same settings are replayed as one batch."""
+    settled = map(partial(with_controls_settled, evaluator), given.kva, given.settings)
+    for configurations, group in groupby(zip(settled, given.kva, units_kw, strict=True), key=itemgetter(0)):
+        _, kva, units = zip(*group, strict=True)
+        yield from Grader(evaluator.at(configurations)).grade(list(kva), list(units))
+
+
 def evaluate(
-    study: Study, dispatch: Any, rounding_kw: float | None, settings: RunSettings, jobs: int, progress: Progress | None
+    study: Study,
+    read: Callable[[Problem], Dispatches],
+    rounding_kw: float | None,
+    settings: RunSettings,
+    jobs: int,
+    progress: Progress | None,
 ) -> EvaluateResult | EvaluateBatchResult:
+    """Grade the dispatches that `read` finds for the study's problem."""
     check_solver(settings.solver)
     check_jobs(jobs)
     if rounding_kw is not None and not (isinstance(rounding_kw, int | float) and 0 <= rounding_kw < math.inf):
         raise InputError(f"rounding_kw: should be a number of at least 0, but is {rounding_kw!r}")
     cache = ProblemCache(build_problem(study))
-    given = read_dispatches(cache.problem, dispatch)
+    given = read(cache.problem)
     units_kw = [last_place(kva) if rounding_kw is None else rounding_kw for kva in given.kva]
     evaluator = Evaluator(cache, list(range(study.steps)))
     evaluation = _Evaluation(evaluator, given, benchmark(cache, settings, jobs, progress))
 
     logger.info("Replaying %d dispatches", len(given.kva))
     rows = []
-    for name, graded, unit_kw in zip(given.names, Grader(evaluator).grade(given.kva, units_kw), units_kw, strict=True):
+    for name, graded, unit_kw in zip(given.names, _grades(evaluator, given, units_kw), units_kw, strict=True):
         evaluation.take_note(graded, unit_kw)
         rows.append(evaluation.row(name, graded, unit_kw))
         if progress is not None and given.many:
