@@ -7,6 +7,7 @@ from sdpflow.evaluation.replay import Replay
 from sdpflow.formulations.branch_currents import Loading
 from sdpflow.formulations.limits import bands
 from sdpflow.formulations.view import Band
+from sdpflow.network.cache import Cache
 from sdpflow.powerflow.enclosure import Enclosure
 from sdpflow.powerflow.flow import PowerFlow
 from sdpflow.study.decision import AS_STUDIED, Configuration
@@ -27,6 +28,7 @@ class ProblemCache:
         self.latest_idle: dict[tuple[int, ...], Replay] = {}
         """The idle replay that was last made, by its steps. Each model of a comparison asks for the same one."""
         self.problem = problem
+        self.cache = Cache()
         self.flow = PowerFlow(problem)
         self.enclosure = Enclosure(problem)
         self.limits: list[Band] = bands(problem)

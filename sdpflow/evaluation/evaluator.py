@@ -8,8 +8,10 @@ import numpy as np
 
 from sdpflow.conic.affine import Affine
 from sdpflow.evaluation.additions import UserAdditions
+from sdpflow.evaluation.at_rest import check_rest
 from sdpflow.evaluation.cache import ProblemCache
 from sdpflow.evaluation.gap import GapScale
+from sdpflow.evaluation.positions import OwnControls
 from sdpflow.evaluation.replay import Replay
 from sdpflow.evaluation.violations import count_unlisted, violations
 from sdpflow.formulations import objective
@@ -17,6 +19,8 @@ from sdpflow.formulations.devices import Devices, check_devices, realise, stored
 from sdpflow.formulations.limits import check_limits
 from sdpflow.formulations.linear.phasors import PhasorView
 from sdpflow.formulations.view import Context
+from sdpflow.network.cache import cached
+from sdpflow.powerflow.controls import local_relays
 from sdpflow.powerflow.flow import TOLERANCE
 from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.results.records import Violation
@@ -89,10 +93,17 @@ class Evaluator:
 
     @cached_property
     def before(self) -> Replay:
-        """The user's own feeder: the devices are idle, and each element that one takes over runs as it would alone."""
+        """The user's own feeder, with its local controls settled.
+
+        The devices are idle, and each element that one takes over runs as it would alone.
+        """
         if self._origin is not None:
             return self._origin.before
-        return self.left_alone(np.ones(len(self.problem.demand.device_phases), bool))
+        at_rest = self
+        if local_relays(self.problem):
+            controls = _controls_left_alone(self.study_cache)
+            at_rest = self.at(tuple(Configuration(controls.settled(index).positions) for index in self.indices))
+        return at_rest.left_alone(np.ones(len(self.problem.demand.device_phases), bool))
 
     def left_alone(self, chosen: np.ndarray) -> Replay:
         """The idle dispatch, but with the elements' own injections on the chosen device phases that stand for one.
@@ -188,8 +199,23 @@ class Evaluator:
                 excess = np.inf
                 continue
             checks = [*check_limits(self.caches[k].limits, state.V, state.I), *(check.at(k) for check in on_devices)]
+            worst = max(check.worst for check in checks)
+            if local_relays(state.problem):
+                at_rest, restless = check_rest(state, self.indices[k])
+                checks.append(at_rest)
+                worst = max(worst, restless)
             number = self.indices[k] + 1 if problem.study.settings.horizon else None
             found.append(violations(checks, problem.options.limit_tolerance, number))
             unlisted[k] = count_unlisted(checks, problem.options.limit_tolerance)
-            excess += max(check.worst for check in checks)
+            excess += worst
         return found, unlisted, excess
+
+
+def _flow_left_alone(cache: ProblemCache, index: int) -> FlowSolution:
+    return Evaluator(cache, [index]).left_alone(np.ones(len(cache.problem.demand.device_phases), bool)).states[0]
+
+
+@cached
+def _controls_left_alone(cache: ProblemCache) -> OwnControls:
+    """The steps of a study share these, since each step's controls start from where the step before left them."""
+    return OwnControls(cache, _flow_left_alone)

@@ -8,6 +8,7 @@ from sdpflow.errors import listing
 from sdpflow.formulations.checks import Check
 from sdpflow.formulations.devices.kinds import UNITS
 from sdpflow.formulations.limits import LIMITS
+from sdpflow.formulations.rest import CONTROL
 from sdpflow.results.records import Violation
 
 MOST_VIOLATIONS = 50
@@ -52,6 +53,9 @@ def unit_of(limit: str) -> str | None:
 
 def broken(breach: Violation) -> str:
     """Word a breach, as in: breaks v_min = 0.95 pu at bus "18" phase a (0.91309 pu)."""
+    if breach.limit == CONTROL:
+        when = f" in step {breach.step}" if breach.step else ""
+        return f'leaves the control of "{breach.element}" about to move{when}'
     if breach.limit == "constraint":
         return f'breaks the added constraint "{breach.element}" by {breach.value:.6g}'
     noun = LIMITS[breach.limit].element if breach.limit in LIMITS else ""

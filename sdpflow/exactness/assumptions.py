@@ -11,6 +11,7 @@ from sdpflow.formulations.branch_flow.tethers import adrift
 from sdpflow.formulations.limits import lines_limited_through_common_mode
 from sdpflow.formulations.objective import ANGLE_TERMS
 from sdpflow.network.sparse import GROUND
+from sdpflow.powerflow.compensation import free_elements
 from sdpflow.results.assumption import Assumption, AssumptionKind, kinds_of
 from sdpflow.study.curve_notes import units_with_one_reading
 from sdpflow.study.problem import Problem
@@ -36,7 +37,7 @@ def of_the_model(evaluator: Evaluator, enclosed: bool) -> list[Assumption]:
     """What the relaxation itself assumes. `enclosed` says whether every range of a load's voltage is proven."""
     problem = evaluator.problem
     net = sdp_network(evaluator.cache.flow)
-    found = []
+    found = [Assumption(kind="held_positions")] if free_elements(problem) else []
     if has_ungrounded_loop(net):
         found.append(Assumption(kind="ungrounded_loop"))
     elif net.approximations:
@@ -68,4 +69,4 @@ def of_the_solve(solution: Solution) -> list[Assumption]:
 
 def may_hide_a_better_dispatch(assumed: Iterable[Assumption]) -> bool:
     """Whether any assumption could be wrong by more than the allowance, so that even an exact answer needs a check."""
-    return bool(kinds_of(assumed) - MILD - {"simplified_network"})
+    return bool(kinds_of(assumed) - MILD - {"simplified_network", "held_positions"})

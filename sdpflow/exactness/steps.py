@@ -73,6 +73,7 @@ def sdp_steps(evidence: Evidence) -> list[SolveStep]:
     count = len(raw.evaluator.steps)
     if evidence.status != "solved":
         return [_unsolved_step(evidence, describer, k) for k in range(count)]
+    has_bound = count == 1 and not evidence.is_partial
     steps = []
     for k, value in enumerate(bounded_objectives(raw.relaxation, best)):
         fields = describer.operation(best, k)
@@ -86,8 +87,8 @@ def sdp_steps(evidence: Evidence) -> list[SolveStep]:
                 dispatch_from=evidence.origin,
                 true_objective=fields.get("objective"),
                 verdict=evidence.verdict,
-                lower_bound=evidence.lower_bound if count == 1 else None,
-                gap=finite(evidence.gap) if count == 1 else None,
+                lower_bound=evidence.lower_bound if has_bound else None,
+                gap=finite(evidence.gap) if has_bound else None,
                 before=describer.before(k),
                 stored=describer.stored(best, k),
             )

@@ -48,6 +48,11 @@ class Evidence:
     def assumes(self, kind: AssumptionKind) -> bool:
         return kind in kinds_of(self.assumptions)
 
+    @property
+    def is_partial(self) -> bool:
+        """Whether the relaxation holds a part of the decision still. No result then reports its bound as a bound."""
+        return self.assumes("held_positions")
+
     def value_of(self, replay: Replay) -> float:
         return sum(bounded_objectives(self.raw.relaxation, replay))
 

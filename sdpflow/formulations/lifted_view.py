@@ -114,7 +114,8 @@ class LiftedView(ABC):
         """The effort ‖moves‖². A relaxation that lifts the devices' powers overrides this with a tighter form."""
         return Cost(squares=moves)
 
-    def _squared_magnitudes(self, quantity: Quantity) -> Affine:
+    def squared_magnitudes(self, quantity: Quantity) -> Affine:
+        """As in `ControlView`."""
         if quantity.of == "voltage":
             return self.squared(quantity.rows)
         if quantity.shunts is None:
@@ -128,7 +129,7 @@ class LiftedView(ABC):
         small are divided by their bound, so that the solver's tolerance is a share of it.
         """
         quantity = band.quantity
-        squared = self._squared_magnitudes(quantity)
+        squared = self.squared_magnitudes(quantity)
         if quantity.near_one:
             return program.between(squared, band.squared_lower, band.upper**2)
         share = squared * band.upper**-2

@@ -22,6 +22,7 @@ from sdpflow.formulations.measures import (
     per_bus,
     reference_voltages,
 )
+from sdpflow.formulations.rest import certain_conditions
 from sdpflow.formulations.view import Band, Quantity, View
 from sdpflow.network.cache import cached
 from sdpflow.network.sparse import GROUND, assemble
@@ -203,6 +204,9 @@ def check_limits(limits: list[Band], V: np.ndarray, I: np.ndarray) -> Iterator[C
 def limited_conductors(problem: Problem) -> np.ndarray:
     """The conductors whose current some limit needs, so that no model may simplify it away."""
     used = [band.quantity.rows.indices for band in bands(problem) if band.quantity.of == "current"]
+    used += [
+        condition.phasors.conductors[condition.phasors.on_I.any(axis=0)] for condition in certain_conditions(problem)
+    ]
     return np.unique(np.concatenate([np.zeros(0, np.intp), *used]))
 
 

@@ -144,6 +144,13 @@ class View(Protocol):
         """Keep a quantity within its limits. Returns the number of the program's range."""
 
 
+class ControlView(Protocol):
+    """What a model offers if it can keep the local controls at rest."""
+
+    def squared_magnitudes(self, quantity: Quantity) -> Affine:
+        """The squared magnitude of each of a quantity's rows, or in a linear model its tangent."""
+
+
 @dataclass(frozen=True)
 class Context:
     """One step of one model, as an objective term sees it."""

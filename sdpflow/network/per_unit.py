@@ -12,12 +12,12 @@ from sdpflow.network.feeder import Feeder, Shunt
 from sdpflow.network.sparse import GROUND, assemble, differences, scaled
 from sdpflow.network.wiring import Wiring
 
-_OPEN_SHARE = 1e-10
+OPEN_SHARE = 1e-10
 """A bank that is switched off keeps this share of its admittance, so that its star point still has a voltage."""
 
 
 def _held_admittances(shunt: Shunt) -> np.ndarray:
-    share = max(shunt.share_at(shunt.position), _OPEN_SHARE)
+    share = max(shunt.share_at(shunt.position), OPEN_SHARE)
     return np.asarray(share * np.add(shunt.g_us or 0.0, 1j * np.array(shunt.b_us)))
 
 

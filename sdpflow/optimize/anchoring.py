@@ -1,4 +1,4 @@
-"""Anchor the moment relaxation at a dispatch, unless its blocks are too large or fail their check."""
+"""Anchor the moment relaxation at a decision, unless its blocks are too large or fail their check."""
 
 from dataclasses import replace
 
@@ -6,15 +6,23 @@ import numpy as np
 
 from sdpflow.conic import memory
 from sdpflow.evaluation import Evaluator, Replay
+from sdpflow.formulations.limits import bands
 from sdpflow.formulations.moment.model import AnchoredStep
 from sdpflow.formulations.moment.nearest_limits import nearest_rows
-from sdpflow.formulations.moment.network import Anchor, folded_network
+from sdpflow.formulations.moment.network import Anchor, FoldedNetwork, folded_network
 from sdpflow.formulations.moment.region import RANGED, Region, domain
-from sdpflow.formulations.view import Band
+from sdpflow.formulations.rest import requirements
 from sdpflow.optimize.box import Box
+from sdpflow.optimize.positions import moved_to, open_positions, positions_in, reference_positions
+from sdpflow.powerflow.compensation import compensation, free_elements
 from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.results.assumption import Assumption, AssumptionKind
+from sdpflow.study.decision import AS_STUDIED
 
+POSITION = "position"
+"""This family of a box's variables holds the position of each free tap and capacitor."""
+CASE = "case"
+"""This one holds, for each requirement of the local controls, the case in which it is met."""
 LARGEST_BLOCK = 28
 """A block of size n costs about n⁶ operations an iteration. Baran and Wu's feeder with its five loops needs 28."""
 _LARGEST_ERROR = 1e-8
@@ -32,11 +40,17 @@ def _anchor_at(state: FlowSolution, flat: np.ndarray) -> Anchor:
     return Anchor(state.V if state.converged else flat, np.nan_to_num(state.dispatch))
 
 
-def _anchored_step(state: FlowSolution, flat: np.ndarray, limits: list[Band]) -> AnchoredStep:
-    anchor = _anchor_at(state, flat)
+def _folded(evaluator: Evaluator, state: FlowSolution, anchor: Anchor, ranges: np.ndarray) -> FoldedNetwork:
+    """The network of a power flow, with sources for each tap and capacitor whose range has several positions."""
+    problem = state.problem
+    if len(ranges):
+        reference = reference_positions(problem, np.clip(positions_in(problem), *ranges.T), ranges)
+        problem = evaluator.study_cache.configured(moved_to(problem, reference)).at(state.step).problem
+    ends = zip(free_elements(problem), ranges.tolist(), strict=True)
+    spans = [(compensation(problem, element), first, last) for element, (first, last) in ends if first < last]
     try:
         with np.errstate(divide="raise", invalid="raise"):
-            network = folded_network(state.problem, state.step, anchor)
+            network = folded_network(problem, state.step, anchor, spans)
     except (np.linalg.LinAlgError, FloatingPointError, RuntimeError):
         raise NoMomentRelaxation("the network is singular with its loads and devices taken as admittances") from None
     if network.sizes.max() > LARGEST_BLOCK:
@@ -45,7 +59,7 @@ def _anchored_step(state: FlowSolution, flat: np.ndarray, limits: list[Band]) ->
         )
     if not (error := network.error()) <= _LARGEST_ERROR:
         raise NoMomentRelaxation(f"the network is so ill-conditioned that its blocks are off by {error:.1e} pu")
-    return AnchoredStep(network, anchor, flat, domain(network, flat, anchor), limits)
+    return network
 
 
 def _check_memory(evaluator: Evaluator, work_of_step: float) -> None:
@@ -56,11 +70,18 @@ def _check_memory(evaluator: Evaluator, work_of_step: float) -> None:
 
 
 def anchored(evaluator: Evaluator, replay: Replay) -> list[AnchoredStep]:
-    """Each step, folded and anchored at its power flow in the replay. Raises `NoMomentRelaxation`."""
-    cache = evaluator.cache
+    """Each step's whole domain, folded and anchored at its power flow in the replay. Raises `NoMomentRelaxation`.
+
+    The no-load voltages that the domain refers to are those at the study's own taps.
+    """
     steps: list[AnchoredStep] = []
-    for state in replay.states:
-        steps.append(_anchored_step(state, cache.flow.at(state.step).flat.V, cache.limits))
+    for index, state in zip(evaluator.indices, replay.states, strict=True):
+        own_taps = replace(state.problem.configuration, positions=AS_STUDIED.positions)
+        flat = evaluator.study_cache.configured(own_taps).flow.at(state.step).flat.V
+        anchor = _anchor_at(state, flat)
+        ranges = open_positions(state.problem, index)
+        network = _folded(evaluator, state, anchor, ranges)
+        steps.append(AnchoredStep(network, anchor, flat, domain(network, flat, anchor, ranges), bands(network.problem)))
         if len(steps) == 1:
             _check_memory(evaluator, work(steps))
     return steps
@@ -68,7 +89,12 @@ def anchored(evaluator: Evaluator, replay: Replay) -> list[AnchoredStep]:
 
 def root_box(steps: list[AnchoredStep]) -> Box:
     """The whole domain, as the box that a search starts from."""
-    return Box({(name, k): step.domain.region.of(name) for k, step in enumerate(steps) for name in RANGED})
+    ranges = {(name, k): step.domain.region.of(name) for k, step in enumerate(steps) for name in RANGED}
+    for k, step in enumerate(steps):
+        if len(step.domain.positions):
+            cases = [(0, len(requirement.cases) - 1) for requirement in requirements(step.network.problem)]
+            ranges |= {(POSITION, k): step.domain.positions, (CASE, k): np.array(cases, int).reshape(-1, 2)}
+    return Box(ranges, integers=frozenset({POSITION, CASE}))
 
 
 def regions_of(box: Box, steps: int) -> list[Region]:
@@ -95,26 +121,48 @@ def domain_assumptions(steps: list[AnchoredStep]) -> list[Assumption]:
     ]
 
 
-def _is_near(state: FlowSolution, region: Region) -> bool:
+def _is_near(state: FlowSolution, box: Box, k: int) -> bool:
+    """Whether step k's power flow has its positions in a box, and its dispatch in it or nearly."""
     phases = state.problem.demand.device_phases
     s = state.dispatch[phases.dispatched] / phases.rating[phases.dispatched]
-    nearest = np.clip(s.real, *region.p.T) + 1j * np.clip(s.imag, *region.q.T)
-    return bool((np.abs(nearest - s) <= _OUTSIDE).all())
+    nearest = np.clip(s.real, *box.of("p", k).T) + 1j * np.clip(s.imag, *box.of("q", k).T)
+    positions = positions_in(state.problem)
+    inside = not len(positions) or (np.clip(positions, *box.of(POSITION, k).T) == positions).all()
+    return bool(inside and (np.abs(nearest - s) <= _OUTSIDE).all())
 
 
-def reanchored(steps: list[AnchoredStep], box: Box, best: Replay, nearby: Replay | None) -> list[AnchoredStep]:
-    """The same blocks, with the cuts anchored at the best dispatch, or at `nearby` in a region far from it.
+def _refolded(evaluator: Evaluator, step: AnchoredStep, box: Box, k: int, state: FlowSolution) -> AnchoredStep:
+    """Step k, folded at the positions in a box that are nearest to those of a power flow, and anchored there."""
+    ranges = box.of(POSITION, k)
+    positions = np.clip(positions_in(state.problem), *ranges.T)
+    if (positions != positions_in(state.problem)).any():
+        flow = evaluator.study_cache.configured(moved_to(state.problem, positions)).flow
+        state = flow.solve(evaluator.steps[k], np.nan_to_num(state.dispatch))
+    anchor = _anchor_at(state, step.flat)
+    network = _folded(evaluator, state, anchor, ranges)
+    chosen = zip(requirements(network.problem), box.of(CASE, k).tolist(), strict=True)
+    conditions = [each for requirement, (first, last) in chosen if first == last for each in requirement.cases[first]]
+    return replace(step, network=network, anchor=anchor, limits=bands(network.problem), conditions=conditions)
 
-    Of the limits, the rows that are nearest to binding at either are kept.
+
+def reanchored(
+    evaluator: Evaluator, steps: list[AnchoredStep], box: Box, best: Replay, nearby: Replay | None
+) -> list[AnchoredStep]:
+    """The steps with their cuts anchored at the best decision, or at `nearby` in a box that is far from it.
+
+    Of the limits, the rows that are nearest to binding at either are kept. Raises `NoMomentRelaxation`.
     """
     moved = []
-    for k, (step, region) in enumerate(zip(steps, regions_of(box, len(steps)), strict=True)):
+    for k, step in enumerate(steps):
         state = best.states[k]
-        if nearby is not None and nearby.converged and not (best.converged and _is_near(state, region)):
+        if nearby is not None and nearby.converged and not (best.converged and _is_near(state, box, k)):
             state = nearby.states[k]
+        if (POSITION, k) in box.ranges:
+            step = _refolded(evaluator, step, box, k, state)
+        else:
+            step = replace(step, anchor=_anchor_at(state, step.flat))
         seen = [replay.states[k] for replay in (best, nearby) if replay is not None and replay.converged]
-        limits = [nearest_rows(step.network, band, seen) for band in step.limits]
-        moved.append(replace(step, anchor=_anchor_at(state, step.flat), limits=limits))
+        moved.append(replace(step, limits=[nearest_rows(step.network, band, seen) for band in step.limits]))
     return moved
 
 

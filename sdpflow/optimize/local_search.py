@@ -123,14 +123,23 @@ class _Search:
         return min(self.seen, key=lambda each: (not each.feasible, self.merit(each) if each.feasible else each.excess))
 
 
+def is_better(new: Replay, old: Replay, share: float) -> bool:
+    """Whether a decision is feasible and cheaper than another by a share, or nearer to feasible than one that is
+    not."""
+    if new.feasible and old.feasible:
+        return new.objective < old.objective - share * abs(old.objective)
+    return (not new.feasible, new.excess) < (not old.feasible, old.excess)
+
+
 def improve(evaluator: Evaluator, start: Replay) -> Replay:
-    """A local optimum of the true objective, reached from `start`; or, if none is feasible, the nearest dispatch.
+    """A local optimum of the true objective, at the configuration of `start`; or, if none is feasible, the nearest
+    dispatch.
 
     The result is `start` itself if nothing better is found, if it has no power flow or if nothing can be dispatched.
     """
     if not start.converged or not len(evaluator.problem.demand.device_phases.dispatched):
         return start
-    search = _Search(evaluator, start)
+    search = _Search(evaluator.at(start.decision.configurations), start)
     for _ in range(_MAX_STEPS):
         if not search.step():
             break

@@ -13,14 +13,18 @@ from sdpflow.conic.program import Program
 from sdpflow.conic.solution import Solution, SolverOptions
 from sdpflow.evaluation import Evaluator, Replay
 from sdpflow.exactness.assumptions import of_the_solve
-from sdpflow.formulations.moment.model import AnchoredStep, MomentModel, moment_model
+from sdpflow.formulations.moment.model import AnchoredStep, MomentModel, MomentStep, moment_model
 from sdpflow.formulations.moment.network import Anchor
+from sdpflow.formulations.moment.positions import PositionPrices
 from sdpflow.formulations.relaxation import solver_options
-from sdpflow.optimize.anchoring import domain_assumptions, regions_of
+from sdpflow.optimize.anchoring import POSITION, domain_assumptions, regions_of
 from sdpflow.optimize.box import Box, Variable
 from sdpflow.optimize.obbt import Tightener
+from sdpflow.optimize.positions import moved_to, positions_in
+from sdpflow.powerflow.compensation import free_elements
 from sdpflow.results.assumption import Assumption
 from sdpflow.results.records import finite
+from sdpflow.study.decision import Configuration
 
 _SCALED_COST = 0.1
 """The cost is scaled to about this, so that the solves depend neither on the power base nor on the weights' scale."""
@@ -59,6 +63,11 @@ class NodeSolution:
     """How the solver failed, as a clause."""
     resisted: Mapping[Variable, float] = field(default_factory=dict)
     """The variables whose ranges have resisted tightening above this node, each with the gap at that time."""
+    bound: Bound = field(default_factory=Bound)
+    """The bound of this solve alone, to which the positions' penalties add."""
+    positions: Mapping[Variable, PositionPrices] = field(default_factory=dict)
+    polished: frozenset[tuple[Configuration, ...]] = frozenset()
+    """The configurations at whose local optimum this node, or one above it with the same box, has been anchored."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +89,15 @@ def _branching_candidates(model: MomentModel, solution: Solution) -> tuple[Branc
                 if gains[k] > 0:
                     found.append(BranchingCandidate(Variable(name, k, number), float(gains[k]), float(values[k])))
     return tuple(sorted(found, key=lambda candidate: -candidate.gain))
+
+
+def _rounded(step: MomentStep, k: int, prices: Mapping[Variable, PositionPrices]) -> Configuration:
+    """The configuration of step k in which each free element stands nearest to its mean position."""
+    positions = positions_in(step.problem)
+    for variable, own in prices.items():
+        if variable.step == k:
+            positions[variable.number] = round(own.mean)
+    return moved_to(step.problem, positions) if len(positions) else step.problem.configuration
 
 
 class NodeSolver:
@@ -139,8 +157,21 @@ class NodeSolver:
         failure = f"the {solution.solver} solver stopped with status {answer.status}" if failed else None
         if answer.x is None or answer.y is None or not np.isfinite(answer.x).all():
             return bound, NodeSolution(failure=failure)
-        replay = self.evaluator.follow([step.devices for step in model.steps], solution.x)[0]
-        return bound, NodeSolution(replay, _branching_candidates(model, solution), failure)
+        positions = self._position_prices(model, solution)
+        rounded = tuple(_rounded(step, k, positions) for k, step in enumerate(model.steps))
+        replay = self.evaluator.at(rounded).follow([step.devices for step in model.steps], solution.x)[0]
+        return bound, NodeSolution(replay, _branching_candidates(model, solution), failure, {}, bound, positions)
+
+    def _position_prices(self, model: MomentModel, solution: Solution) -> dict[Variable, PositionPrices]:
+        """The weights of the free elements' positions, and their penalties in the objective's own unit."""
+        found = {}
+        for k, step in enumerate(model.steps):
+            elements = free_elements(step.problem)
+            for hull in step.hulls:
+                prices = hull.prices(solution)
+                variable = Variable(POSITION, elements.index(hull.free.compensation.element), k)
+                found[variable] = replace(prices, penalties=prices.penalties * (self.cost_size / _SCALED_COST))
+        return found
 
     def tighten(
         self, steps: list[AnchoredStep], box: Box, variable: Variable, sign: float, cutoff: float

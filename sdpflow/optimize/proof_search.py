@@ -12,11 +12,14 @@ import numpy as np
 from sdpflow.evaluation import Evaluator, Replay
 from sdpflow.formulations.moment.model import AnchoredStep
 from sdpflow.formulations.moment.network import FoldedNetwork
-from sdpflow.optimize.anchoring import reanchored, root_box
+from sdpflow.optimize.anchoring import NoMomentRelaxation, reanchored, root_box
 from sdpflow.optimize.box import Variable
-from sdpflow.optimize.branch_and_bound import BranchAndBound, Budget, Node, SolutionPool
+from sdpflow.optimize.branch_and_bound import BranchAndBound, Budget, SolutionPool
 from sdpflow.optimize.local_search import improve
 from sdpflow.optimize.node_solver import BranchingCandidate, NodeSolution, NodeSolver
+from sdpflow.optimize.position_branching import PositionBrancher, ProofNode
+from sdpflow.optimize.position_search import improve_decision
+from sdpflow.powerflow.compensation import free_elements
 
 logger = logging.getLogger(__name__)
 
@@ -38,8 +41,6 @@ _MOST_FAILURES = 2
 """The search ends when the solver fails on so many bounds in a row. Such solves are slow, and rarely recover."""
 _POLISH_SPACING = 4
 """The local search runs after solve 1, and again whenever the count of solves has grown by this factor."""
-
-ProofNode = Node[NodeSolution]
 
 
 def _split_point(network: FoldedNetwork, candidate: BranchingCandidate, low: float, high: float) -> float:
@@ -90,6 +91,8 @@ class ProofSearch:
         self._offer(start)
         self._first_cutoff = self._pool.cutoff
         self.tree = BranchAndBound(ProofNode(root_box(steps)), self, self._pool, budget)
+        self._is_discrete = bool(free_elements(evaluator.problem))
+        self._positions = PositionBrancher()
         self._is_finished = False
         self._next_polish = 1
         self._failures = 0
@@ -107,15 +110,25 @@ class ProofSearch:
         self._report()
 
     def _anchored_in(self, node: ProofNode) -> list[AnchoredStep]:
-        return reanchored(self._steps, node.box, self.best, node.found.replay if node.found else None)
+        return reanchored(self._evaluator, self._steps, node.box, self.best, node.found.replay if node.found else None)
+
+    def _solved(self, node: ProofNode) -> NodeSolution:
+        """Raise a node's bound by one solve. Without taps or capacitors, the whole domain is solved to the end."""
+        enough = None if node.box is self.tree.root.box and not self._is_discrete else self._pool.cutoff
+        try:
+            bound, found = self._solver.bound(self._anchored_in(node), node.box, enough)
+        except (NoMomentRelaxation, np.linalg.LinAlgError) as cause:  # at these positions; others may do
+            self._count_solve()
+            return NodeSolution(failure=str(cause))
+        node.raise_bound(bound)
+        return found
 
     def solve(self, nodes: list[ProofNode]) -> None:
-        """Bound each node, and look for a better decision near its solution. The whole domain is solved to the end."""
+        """Bound each node, and look for a better decision near its solution."""
         for node in nodes:
-            enough = None if node.box is self.tree.root.box else self._pool.cutoff
-            bound, found = self._solver.bound(self._anchored_in(node), node.box, enough)
-            node.raise_bound(bound)
-            node.found = replace(found, resisted=node.found.resisted if node.found else {})
+            inherited = node.found or NodeSolution()
+            node.found = found = replace(self._solved(node), resisted=inherited.resisted, polished=inherited.polished)
+            self._positions.learn(node, self._pool.cutoff)
             self._failures = self._failures + 1 if found.failure else 0
             if node is self.tree.root and found.failure:
                 self.failed_at_root = True
@@ -123,35 +136,63 @@ class ProofSearch:
             if found.replay is not None and node.bound.value < self._pool.cutoff:
                 self._look_near(found.replay, node.bound.value)
             incumbent = f"{self.best.objective:.9g}" if self.best.feasible else "missing"
-            logger.info(
-                "Solve %d: the bound is %.9g, the incumbent %s", self._budget.spent, node.bound.value, incumbent
-            )
+            logger.info("Solve %d: bound %.9g, incumbent %s", self._budget.spent, node.bound.value, incumbent)
 
     def _look_near(self, replay: Replay, bound: float) -> None:
         """Offer a solution's decision, and now and then a local optimum near it."""
         self._offer(replay)
-        if replay.converged and bound < self._pool.cutoff and self._budget.spent >= self._next_polish:
-            self._next_polish = _POLISH_SPACING * self._budget.spent
-            self._offer(improve(self._evaluator, replay))
+        is_due = self._budget.spent >= self._next_polish
+        if replay.converged and bound < self._pool.cutoff and (is_due or (self._is_discrete and self.best is replay)):
+            self._next_polish = _POLISH_SPACING * self._budget.spent if is_due else self._next_polish
+            self._offer(improve_decision(self._evaluator, replay))
 
     def _offer(self, replay: Replay) -> None:
         if replay.feasible and self._pool.offer(replay.objective, replay):
             self._solver.cost_size = self._evaluator.gap_scale.size(replay.objective)
 
     def branch(self, node: ProofNode) -> list[ProofNode]:
-        """Anchor the root anew if the incumbent has moved; else tighten the loosest ranges; else split the loosest."""
+        """Split the positions if the solution mixes them. Otherwise try a better anchor, then the continuous ranges."""
         found = node.found
         assert found is not None
-        if node is self.tree.root and self.best.feasible and self.best.objective < self._first_cutoff:
+        has_moved = self.best.feasible and self.best.objective < self._first_cutoff
+        if node is self.tree.root and has_moved and not self._is_discrete:
             return [node.child(node.box)]
         if self._budget.left < 2:
             self._is_finished = True
             return []
-        if not found.candidates or self._failures >= _MOST_FAILURES:
+        children = self._on_integers(node, found) or self._polished(node, found) or self._on_ranges(node, found)
+        if not children and (children := self._positions.on_widest(node)):
+            self.has_split = True
+        if not children:
             self.dead_end = found.failure or "no range is left that could be narrowed to any gain"
-            self._is_finished = True
+            self._is_finished = not self._is_discrete  # other positions may still hold a better decision
+        return children
+
+    def _on_integers(self, node: ProofNode, found: NodeSolution) -> list[ProofNode]:
+        if not self._is_discrete:
             return []
-        self.dead_end = None
+        children = self._positions.on_mixture(node, found, self._pool.cutoff) or self._positions.on_case(node, found)
+        self.has_split |= bool(children)
+        return children
+
+    def _polished(self, node: ProofNode, found: NodeSolution) -> list[ProofNode]:
+        """The node once more, anchored at the best dispatch for its solution's positions, unless it has been."""
+        if not self._is_discrete or found.replay is None or found.replay.decision.configurations in found.polished:
+            return []
+        local_optimum = improve(self._evaluator, found.replay)
+        self._offer(local_optimum)
+        child = node.child(node.box)
+        child.found = replace(
+            found, replay=local_optimum, polished=found.polished | {found.replay.decision.configurations}
+        )
+        return [child]
+
+    def _on_ranges(self, node: ProofNode, found: NodeSolution) -> list[ProofNode]:
+        """Tighten the loosest continuous ranges, or else split the loosest."""
+        if not found.candidates or self._failures >= _MOST_FAILURES:
+            return []
+        if not self._is_discrete:
+            self.dead_end = None
         chosen = self._worth_tightening(node, found)
         return self._tightened(node, found, chosen) if chosen else self._halves(node, found.candidates[0])
 

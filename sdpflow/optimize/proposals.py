@@ -122,8 +122,10 @@ class Proposer:
         for k, tangent in enumerate(self._tangents):
             z = tangent.expansion.at(changes[k])
             for number, rows in enumerate(tangent.limits):
-                new = rows_to_add(rows.excess(z), allowed[k], self._chosen[k][number])
-                self._chosen[k][number] = np.union1d(self._chosen[k][number], new)
+                chosen = self._chosen[k][number]
+                chosen = chosen[chosen < len(rows.linear)]  # the controls' rows depend on the case that they rest in
+                new = rows_to_add(rows.excess(z), allowed[k], chosen)
+                self._chosen[k][number] = np.union1d(chosen, new)
                 added |= bool(len(new))
         return added
 

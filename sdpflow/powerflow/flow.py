@@ -53,11 +53,11 @@ class PowerFlow:
         try:
             self._admittance = self._load_admittance()
             loads = problem.demand.across.T @ scaled(problem.demand.across, self._admittance)
-            self._circuit = Circuit(problem.grid, sp.csr_array(held_shunts(problem.grid) + loads))
+            self.circuit = Circuit(problem.grid, sp.csr_array(held_shunts(problem.grid) + loads))
         except RuntimeError:
             cause = "the network equations are singular; look for a loop of branches with no impedance"
             raise InputError(f"{problem.study.name}: {cause}") from None
-        self._into = self._circuit.port_columns(problem.demand.across)  # Pᵀ
+        self._into = self.circuit.port_columns(problem.demand.across)  # Pᵀ
         self._across = sp.csr_array(self._into.T)  # P
 
     def at(self, step: Step) -> "PowerFlow":
@@ -67,8 +67,8 @@ class PowerFlow:
             return self
         flow = copy.copy(self)
         flow.problem = problem
-        flow._circuit = copy.copy(self._circuit)
-        flow._circuit.right = np.concatenate([problem.grid.emf, self._circuit.right[len(problem.grid.emf) :]])
+        flow.circuit = copy.copy(self.circuit)
+        flow.circuit.right = np.concatenate([problem.grid.emf, self.circuit.right[len(problem.grid.emf) :]])
         flow.cache = Cache()
         return flow
 
@@ -98,7 +98,7 @@ class PowerFlow:
         m = np.abs(u)
         return np.asarray(((self.problem.demand.law(step.read_at(m), m) - injected) / u).conj())
 
-    def _port_voltages(self, w: np.ndarray) -> np.ndarray:
+    def port_voltages(self, w: np.ndarray) -> np.ndarray:
         return np.asarray((self._across @ w.T).T)
 
     def solve(self, step: Step, dispatch: np.ndarray | None = None) -> FlowSolution:
@@ -117,22 +117,28 @@ class PowerFlow:
         mismatch = max(state.mismatch for state in states)
         return FlowSolution(self.problem, batch, **arrays, iterations=iterations, mismatch=mismatch)
 
+    def injected(self, dispatch: np.ndarray) -> np.ndarray:
+        """The power that a dispatch injects at each port. The inverters' curves are left to the ports' laws."""
+        demand = self.problem.demand
+        given = dispatch.copy()
+        given[..., demand.volt_var] = 0
+        return np.asarray((demand.to_ports @ given.T).T)
+
     def _solve(self, step: Step, dispatch: np.ndarray | None) -> FlowSolution:
         demand = self.problem.demand
         dispatch = np.array(step.idle if dispatch is None else dispatch, complex)
-        dispatch[..., demand.volt_var] = 0  # the curves are part of the ports' laws
-        injected = (demand.to_ports @ dispatch.T).T
+        injected = self.injected(dispatch)
         with np.errstate(all="ignore"):
             w, change, iterations = self._iterate(step, injected)
             for index in map(tuple, np.argwhere(~(change < _SETTLED))):
                 w[index], change[index], newton_steps = self._rescue(step.instant(index), injected[index])
                 iterations += newton_steps
-            u = self._port_voltages(w)
+            u = self.port_voltages(w)
             currents = self._currents(step, injected, u)
             step = step.read_at(np.abs(u))
             if step.curves is not None:
                 dispatch[..., demand.volt_var] = step.curves.power(np.abs(u))
-        V, I = np.split(w, [self._circuit.nodes], axis=-1)
+        V, I = np.split(w, [self.circuit.nodes], axis=-1)
         converged = change < TOLERANCE
         return FlowSolution(self.problem, step, V, I, currents, dispatch, converged, iterations, float(change.max()))
 
@@ -140,18 +146,21 @@ class PowerFlow:
     @cached
     def _linear_solution(self) -> np.ndarray:
         """M⁻¹ b: the solution if every load were its admittance y."""
-        return np.asarray(self._circuit.solve(self._circuit.right))
+        return np.asarray(self.circuit.solve(self.circuit.right))
+
+    def sweep(self, step: Step, injected: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """One round of the fixed-point iteration: w = M⁻¹ (b − Pᵀ (i(u) − y u))."""
+        excess = self._currents(step, injected, u) - self._admittance * u
+        return np.asarray(self.circuit.solve((self.circuit.right - (self._into @ excess.T).T).T).T)
 
     def _iterate(self, step: Step, injected: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-        """Repeat w ← M⁻¹ (b − Pᵀ (i(u) − y u)). Returns w, each instant's last change in u, and the sweeps made."""
-        circuit = self._circuit
-        u = np.broadcast_to(self._port_voltages(self._linear_solution), injected.shape)
+        """Repeat `sweep`. Returns w, each instant's last change in u, and the sweeps made."""
+        u = np.broadcast_to(self.port_voltages(self._linear_solution), injected.shape)
         worst = np.inf
         for sweeps in range(1, _SWEEPS + 1):
-            excess = self._currents(step, injected, u) - self._admittance * u
-            w = circuit.solve((circuit.right - (self._into @ excess.T).T).T).T
+            w = self.sweep(step, injected, u)
             previous = u
-            u = self._port_voltages(w)
+            u = self.port_voltages(w)
             change = np.array(np.abs(u - previous).max(axis=-1, initial=0.0))
             last = worst
             worst = np.fmin(change.max(), np.inf)  # a NaN counts as infinite
@@ -170,9 +179,9 @@ class PowerFlow:
 
     def _residual(self, step: Step, injected: np.ndarray, w: np.ndarray) -> np.ndarray:
         """b − M w − Pᵀ (i(u) − y u)"""
-        u = self._port_voltages(w)
+        u = self.port_voltages(w)
         excess = self._currents(step, injected, u) - self._admittance * u
-        return np.asarray(self._circuit.right - self._circuit.matrix @ w - self._into @ excess)
+        return np.asarray(self.circuit.right - self.circuit.matrix @ w - self._into @ excess)
 
     def _shortened(self, step: Step, injected: np.ndarray, w: np.ndarray, move: np.ndarray) -> np.ndarray:
         """Halve a move until it lowers the residual. Whole ones can leap to and fro across a steep volt-var curve."""
@@ -189,13 +198,13 @@ class PowerFlow:
         steps = 0
         while steps < _NEWTON_STEPS and change > _SETTLED:
             steps += 1
-            u = self._port_voltages(w)
+            u = self.port_voltages(w)
             try:
                 jacobian = self._jacobian(step, self._currents(step, injected, u), u)
             except RuntimeError:  # it is singular
                 return w, np.inf, steps
             move = self._solve_real(jacobian, self._residual(step, injected, w))
-            change = float(np.nan_to_num(np.abs(self._port_voltages(move)).max(initial=0.0), nan=np.inf))
+            change = float(np.nan_to_num(np.abs(self.port_voltages(move)).max(initial=0.0), nan=np.inf))
             move *= min(1.0, _LONGEST_MOVE / max(change, _TARGET))
             has_corners = step.curves is not None and change > _SETTLED
             w = w + (self._shortened(step, injected, w, move) if has_corners else move)
@@ -211,7 +220,7 @@ class PowerFlow:
         step = step.read_at(m)
         alpha = self.problem.demand.slope(step, m).conj() / (2 * m)
         beta = (alpha * u - currents) / u.conj()
-        A = self._circuit.matrix + self._into @ scaled(self._across, alpha - self._admittance)
+        A = self.circuit.matrix + self._into @ scaled(self._across, alpha - self._admittance)
         B = self._into @ scaled(self._across, beta)
         if step.curves is not None and step.curves.readings.are_shared:  # a phase follows its unit's other ports too
             by_magnitude = self._into @ scaled(step.curves.coupling(m).conj(), -1 / u.conj())
@@ -243,4 +252,4 @@ class PowerFlow:
         by_active = self._into[:, ports].toarray() / u[ports].conj()
         step = replace(state.step, curves=None) if curves_held else state.step
         dw = self._solve_real(self._jacobian(step, state.port_currents, u), np.hstack([by_active, -1j * by_active]))
-        return dw[: self._circuit.nodes], dw[self._circuit.nodes :]
+        return dw[: self.circuit.nodes], dw[self.circuit.nodes :]

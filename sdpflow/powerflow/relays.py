@@ -155,7 +155,7 @@ class CapacitorRelay:
             return 0j
         return complex(self.volts.at(V, I) @ self.amps.at(V, I).conj()) / 1e3
 
-    def _by_clock(self, hour: float | None) -> tuple[float, float]:
+    def by_clock(self, hour: float | None) -> tuple[float, float]:
         """A study with no horizon has no time of day, so there the bank stays as the script left it."""
         on, off = self.control.on, self.control.off
         if hour is None:
@@ -170,7 +170,7 @@ class CapacitorRelay:
         """How far the reading is past the point where a step is added, and past that where one is taken out."""
         control = self.control
         if control.kind == "time":
-            return self._by_clock(hour)
+            return self.by_clock(hour)
         if control.kind == "voltage":
             volts = self.measure_voltage(V, I)
             return -_past(volts, control.on), _past(volts, control.off)

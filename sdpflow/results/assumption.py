@@ -22,6 +22,7 @@ AssumptionKind = Literal[
     "scaled_common_mode",
     "wide_ranges",
     "angle_stand_in",
+    "held_positions",
     "stated",
 ]
 """docs/proof.md says what each means. The kind "stated" holds a sentence that an earlier release saved."""

@@ -65,6 +65,10 @@ _SENTENCES: dict[AssumptionKind, str] = {
         "The SDP minimises a stand-in for the angles. In the JSON, objective, lower_bound and gap refer to that, and "
         "true_objective to the AC power flow."
     ),
+    "held_positions": (
+        "The SDP holds the taps and capacitors where they are returned. Its bound says nothing of other positions, so "
+        "lower_bound and gap are empty, and only proof.lower_bound bounds the study."
+    ),
     "stated": "{clauses}",
 }
 

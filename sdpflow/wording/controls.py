@@ -3,7 +3,10 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 from sdpflow.errors import listing
+from sdpflow.powerflow.compensation import free_elements
+from sdpflow.results.records import Proof
 from sdpflow.study.controls import find_regulators
+from sdpflow.study.problem import Problem
 from sdpflow.study.study import Controls, Study
 
 _MOST_NAMED = 8
@@ -64,3 +67,15 @@ def with_hunting(summary: str, hunting: Sequence[tuple[int, str]], *, in_steps: 
     where = f" in step {', '.join(map(str, steps[:_MOST_STEPS]))}{more}" * in_steps
     names = _named(_by_kind(name for _, name in hunting))
     return f"{summary} Controls hunt and never come to rest{where}: {names}. The figures are of a state that they pass."
+
+
+def with_scope(summary: str, problem: Problem, proof: Proof) -> str:
+    """A relaxation's headline, and then what its claims cover where taps or capacitors are free."""
+    modes = [element.mode for element in free_elements(problem)]
+    if not modes:
+        return summary
+    covered = ["every position of the remote taps and capacitors"] if "remote" in modes else []
+    covered += ["every state in which the local controls are at rest"] if "local" in modes else []
+    scope = [f"The proof covers {' and '.join(covered)}."] if proof.status != "none" else []
+    verdict = "The branch-flow relaxation's verdict, bound and λ2/λ1 are those of the returned settings alone."
+    return " ".join([summary, *scope, verdict])

@@ -1,5 +1,8 @@
 """The headline of a solve: first what is proven of the dispatch, and then how the paper's relaxation did."""
 
+import math
+
+from sdpflow.errors import counted
 from sdpflow.evaluation.gap import GapScale
 from sdpflow.exactness.verdict import Evidence
 from sdpflow.formulations.objective import ANGLE_TERMS
@@ -13,6 +16,12 @@ _FINEST = 1e-9
 
 def proven_to(gap: float | None) -> str:
     return f"proven to {max(gap or 0.0, _FINEST):.1e}"
+
+
+def search_status(nodes: int, incumbent: float | None, bound: float) -> str:
+    """How far a branch and bound is, for a progress bar."""
+    best = "no incumbent" if incumbent is None else f"incumbent {incumbent:.7g}"
+    return f"{counted(nodes, 'node')}, {best}, " + (f"bound {bound:.7g}" if math.isfinite(bound) else "no bound")
 
 
 def claim(proof: Proof, objective: float | None, scale: GapScale | None = None) -> str:

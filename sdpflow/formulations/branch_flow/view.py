@@ -25,6 +25,7 @@ from sdpflow.formulations.blocks.lifting import Lifted, natural_basis
 from sdpflow.formulations.blocks.twoports import BlockTerminals, TwoPorts
 from sdpflow.formulations.lifted_view import LiftedView
 from sdpflow.formulations.limits import add_limits
+from sdpflow.formulations.rest import add_rest
 from sdpflow.formulations.view import Band
 from sdpflow.network.sparse import scaled
 from sdpflow.powerflow.solution import FlowSolution
@@ -101,6 +102,7 @@ def add_operating_limits(program: Program, view: LiftedView) -> dict[Band, int]:
 
     `formulations/limits.py` says where each applies, and `LiftedView.add_band` writes the rows.
     """
+    add_rest(program, view.problem, view)
     return add_limits(program, view.problem, view)
 
 

@@ -11,6 +11,7 @@ from sdpflow.formulations.devices import Devices, add_devices, add_storage
 from sdpflow.formulations.limits import add_limits
 from sdpflow.formulations.linear.linearisation import Linearisation
 from sdpflow.formulations.linear.phasors import PhasorView
+from sdpflow.formulations.rest import add_rest
 from sdpflow.formulations.view import Context
 from sdpflow.study.demand import Step
 
@@ -73,6 +74,7 @@ def _add_step(
     source_power = _add_power_flow(program, model, y, devices, step, segment)
     view = _view(model, y, source_power, step)
     add_limits(program, problem, view)
+    add_rest(program, problem, view)
     terms = objective.terms(Context(problem, step, flat, view, devices.power, devices.apparent))
     return LinearStep(y, devices, objective.weighted(problem, terms))
 

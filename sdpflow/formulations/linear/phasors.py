@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.program import Program
-from sdpflow.formulations.view import Band
+from sdpflow.formulations.view import Band, Quantity
 from sdpflow.network.sparse import assemble, diagonal_blocks
 from sdpflow.powerflow.solution import FlowSolution
 
@@ -116,6 +116,12 @@ class PhasorView:
 
     def effort(self, moves: Affine) -> Cost:
         return Cost(squares=moves)
+
+    def squared_magnitudes(self, quantity: Quantity) -> Affine:
+        """Return the tangent 2 Re(f conj(f₀)) − |f₀|² of each row's |f|²."""
+        phasors = quantity.affine_phasors(self.dV + self.reference.V, self.dI + self.reference.I)
+        at_reference = quantity.phasors(self.reference.V, self.reference.I)
+        return (phasors * (2 * at_reference.conj())).real - np.abs(at_reference) ** 2
 
     def add_band(self, program: Program, band: Band) -> int:
         """A magnitude near 1 per unit is held through the tangent of its square, and any other by a cone."""

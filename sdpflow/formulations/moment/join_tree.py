@@ -7,7 +7,7 @@ rolled up from its ends, and every part has its terminals at one bus. On a loop 
 
 import heapq
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import count
 
@@ -36,7 +36,10 @@ class JoinTree:
 
 
 class _Joiner:
-    def __init__(self, pieces: Sequence[tuple[int, ...]], bus_of: Sequence[int], with_ports: int) -> None:
+    def __init__(
+        self, pieces: Sequence[tuple[int, ...]], bus_of: Sequence[int], with_ports: int, tapped: Collection[int]
+    ) -> None:
+        self.tapped = tapped
         self.bus_of = bus_of
         self.has_ports: list[bool] = []
         self.terminals: list[tuple[int, ...]] = []
@@ -75,11 +78,16 @@ class _Joiner:
         touched = dict.fromkeys(self.terminals[first] + self.terminals[second])
         terminals = tuple(node for node in touched if self.users[node])
         self.joins.append(Join(first, second, terminals))
-        return self._enter(terminals, has_ports=self.has_ports[first] or self.has_ports[second])
+        return self._enter(
+            terminals, has_ports=any(self.has_ports[part] or part in self.tapped for part in (first, second))
+        )
 
-    def _turn(self, part: int) -> tuple[bool, int, int, int]:
-        """Parts with ports go first, and of those the narrow ones, which keeps the blocks small."""
-        return not self.has_ports[part], len(self.buses[part]), len(self.terminals[part]), part
+    def _turn(self, part: int) -> tuple[bool, int, bool, int, int]:
+        """Parts with ports go first, and of those the narrow ones, which keeps the blocks small.
+
+        A branch with a free tap goes last, when the rest of its bus has the fewest terminals.
+        """
+        return not self.has_ports[part], len(self.buses[part]), part in self.tapped, len(self.terminals[part]), part
 
     def join_at(self, bus: int) -> None:
         parts = sorted(self.parts_at[bus], key=self._turn)
@@ -88,9 +96,14 @@ class _Joiner:
             whole = self._join(whole, part)
 
 
-def join_tree(pieces: Sequence[tuple[int, ...]], bus_of: Sequence[int], with_ports: int) -> JoinTree:
-    """`pieces` holds the nodes of each piece, and `bus_of` the bus of each node. The first pieces are `with_ports`."""
-    joiner = _Joiner(pieces, bus_of, with_ports)
+def join_tree(
+    pieces: Sequence[tuple[int, ...]], bus_of: Sequence[int], with_ports: int, tapped: Collection[int] = ()
+) -> JoinTree:
+    """`pieces` holds the nodes of each piece, and `bus_of` the bus of each node.
+
+    The first pieces are `with_ports`, and the `tapped` ones are branches with sources of their own.
+    """
+    joiner = _Joiner(pieces, bus_of, with_ports, tapped)
     # Among equals the bus that was touched last goes first, so that a loop is walked round and not cut into arcs.
     clock = count(0, -1)
     queue = [(len(joiner.neighbours(bus)), next(clock), bus) for bus in joiner.parts_at]

@@ -5,6 +5,7 @@ and `device_cuts.py` take that freedom away. The lift of every power flow in the
 its true cost. So the program's optimum is a lower bound on the true problem, with true angles and true load laws.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,19 +16,22 @@ from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.program import Program
 from sdpflow.conic.solution import Solution
 from sdpflow.formulations import objective
+from sdpflow.formulations.blocks.forms import LinearForms
 from sdpflow.formulations.devices import add_devices, add_storage
 from sdpflow.formulations.lifted_view import LiftedView
-from sdpflow.formulations.limits import port_voltage_limits
+from sdpflow.formulations.limits import port_voltage_limits, voltage_band
 from sdpflow.formulations.moment.angles import Angles
-from sdpflow.formulations.moment.cuts import PlacedCuts
+from sdpflow.formulations.moment.cuts import ROOM, PlacedCuts
 from sdpflow.formulations.moment.device_cuts import DeviceRanges, LiftedDevices, squared_distance
 from sdpflow.formulations.moment.laws import AnchoredLaws
 from sdpflow.formulations.moment.load_cuts import load_cuts, load_looseness
 from sdpflow.formulations.moment.moments import Moments
 from sdpflow.formulations.moment.network import Anchor, FoldedNetwork
 from sdpflow.formulations.moment.ports import lift_ports
+from sdpflow.formulations.moment.positions import PositionHull
 from sdpflow.formulations.moment.region import LEAST_SHARE, RANGED, Domain, Region
 from sdpflow.formulations.relaxation import LiftedModel
+from sdpflow.formulations.rest import Condition
 from sdpflow.formulations.view import Band, Context
 from sdpflow.powerflow.solution import FlowSolution
 
@@ -42,6 +46,8 @@ class AnchoredStep:
     """The node voltages with no load."""
     domain: Domain
     limits: list[Band]
+    conditions: Sequence[Condition] = ()
+    """These keep the local controls at rest."""
 
 
 class MomentStep(LiftedView):
@@ -58,13 +64,19 @@ class MomentStep(LiftedView):
         """Whether an angle term needs a voltage that no limit keeps from zero."""
         self._angles: list[Angles] = []
 
-        self.moments = Moments(program, network, self._reach())
+        reach = self._reach()
+        self.moments = Moments(program, network, reach)
+        self.hulls = [PositionHull(program, self.moments, element, 1 + reach) for element in network.free]
         self.devices = add_devices(program, problem.demand.device_phases, network.step.idle)
         self._add_loads()
         self._add_devices()
         self._add_region()
         for band in anchored.limits:
             self.add_band(program, band)
+        for hull in self.hulls:
+            self._limit_own_voltages(hull)
+        for condition in anchored.conditions:
+            self._add_rest(condition)
         context = Context(problem, network.step, anchored.flat, self, self.devices.power, self.devices.apparent)
         self.terms = objective.terms(context)
         self.cost = objective.weighted(problem, self.terms)
@@ -103,7 +115,8 @@ class MomentStep(LiftedView):
         drift = self.laws.current_slopes.max(axis=0) * (high - low)[ports.loads]
         loads = drift + (np.abs(self._y_star - ports.admittance) * high)[ports.loads]
         devices = self._rating / low[ports.devices] + (np.abs(ports.admittance) * high)[ports.devices]
-        return float(np.sum((np.concatenate([loads, devices]) / ports.size) ** 2))
+        of_ports = np.concatenate([loads, devices]) / ports.size
+        return float(np.sum(of_ports**2)) + self.network.source_reach(of_ports)
 
     def _add_loads(self) -> None:
         ports = self.network.ports
@@ -125,6 +138,43 @@ class MomentStep(LiftedView):
             s_star=self._s_star / self._rating,
         )
         self.lifted_devices = LiftedDevices(self.program, self.devices, ports, ranges)
+
+    def _limit_own_voltages(self, hull: PositionHull) -> None:
+        """Lay the voltage limits of a free element's terminals on each of its positions."""
+        band = voltage_band(self.problem)
+        rows = band.quantity.rows
+        own = np.isin(np.arange(rows.shape[1]), hull.free.compensation.nodes)
+        every = np.ones(len(hull.free.positions))
+        for row in np.flatnonzero(abs(rows) @ ~own == 0).tolist():
+            entries = slice(rows.indptr[row], rows.indptr[row + 1])
+            form = rows.data[None, entries] @ hull.free.voltages(rows.indices[entries].tolist())
+            hull.impose(form, np.ones(1), band.squared_lower[row] * every, band.upper[row] ** 2 * every)
+
+    def _add_rest(self, condition: Condition) -> None:
+        """Lay a condition on each position if it is the element's own, and else require what all its positions do."""
+        hull = next((hull for hull in self.hulls if hull.free.compensation.element == condition.element), None)
+        if hull is not None and hull.free.holds(condition):
+            hull.impose_rest(condition)
+            return
+        quantity = condition.quantity(self.problem.grid)
+        if self.network.depends_on_a_tap(quantity).any():
+            return
+        own = self.problem.configuration.positions[condition.element]
+        low, high = condition.limits(np.array([own]) if hull is None else hull.free.positions)
+        value = (self.squared_magnitudes(quantity) * condition.weights).sum()
+        self.program.between(value, low.min() - ROOM, high.max() + ROOM)
+
+    def network_loss(self) -> Cost:
+        """The core of a winding with a free tap loses g |e|², and not the g |e − b|² that the folded network counts."""
+        cost = super().network_loss()
+        for element in self.network.free:
+            coils = element.compensation.coils
+            if conductance := element.compensation.core_conductance:
+                block = np.full(coils, element.block)
+                e, b = element.own[:coils], element.sources[:coils]
+                change = self.moments.squared(LinearForms(block, e)) - self.moments.squared(LinearForms(block, e - b))
+                cost += Cost(change * conductance)
+        return cost
 
     @cached_property
     def ranged(self) -> dict[str, Affine]:
@@ -214,7 +264,11 @@ class MomentStep(LiftedView):
 
     def write(self, state: FlowSolution, x: np.ndarray) -> None:
         """Put the lift of a power flow into the program's variables x."""
-        self.moments.write(self.network.vectors(self.network.coordinates(state)), x)
+        vectors = self.network.vectors(self.network.coordinates(state))
+        self.moments.write(vectors, x)
+        for hull in self.hulls:
+            position = state.problem.configuration.positions[hull.free.compensation.element]
+            hull.write(vectors[hull.free.block], position, x)
         self.devices.write(self.problem.demand.device_phases, state.dispatch, x)
         self.lifted_devices.write(x)
         for angles in self._angles:

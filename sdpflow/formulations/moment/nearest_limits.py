@@ -42,4 +42,4 @@ def nearest_rows(network: FoldedNetwork, band: Band, states: list[FlowSolution])
     kept = _nearest(band, block, network.voltages.coef[:, 0], network.currents.coef[:, 0])
     for state in states:
         kept |= _nearest(band, block, state.V, state.I)
-    return band[np.flatnonzero(kept)]
+    return band[np.flatnonzero(kept & ~network.depends_on_a_tap(quantity))]

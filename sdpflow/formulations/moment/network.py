@@ -5,9 +5,11 @@ Each load and each dispatched device phase is a *free port*. It draws the curren
     i = y u + σ ξ,
 
 where y is its admittance at the anchor and σ its size. With the admittances folded into the network, every voltage and
-current is affine in ξ, and is the anchor's own at ξ = 0. Kirchhoff's laws then hold by construction.
+current is affine in ξ, and is the anchor's own at ξ = 0. Kirchhoff's laws then hold by construction. The sources of
+any free taps and capacitors are more entries of ξ.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, chain, pairwise
@@ -17,16 +19,21 @@ import scipy.sparse as sp
 
 from sdpflow.formulations.blocks.forms import LinearForms
 from sdpflow.formulations.moment.blocks import Block
+from sdpflow.formulations.moment.free_element import FreeElement, Span, typical_sizes
 from sdpflow.formulations.moment.laws import Laws, port_laws
 from sdpflow.formulations.moment.pieces import PieceForms, Pieces, place_pieces
+from sdpflow.formulations.view import Quantity
 from sdpflow.network.sparse import assemble, scaled
 from sdpflow.powerflow.circuit import Circuit, held_shunts
+from sdpflow.powerflow.compensation import Sources
 from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.study.demand import Step
 from sdpflow.study.problem import Problem
 
 _LOAD_SWING = 0.3
 """A load's σ as a share of its current: what a change of 15 % in its voltage does. It only scales the program."""
+_ROUNDING = 1e-12
+"""This is added to the bound on each source, so that one which is exactly 0 still counts as positive."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +51,7 @@ class FreePorts:
     port: np.ndarray
     """The number of each in the problem's ports. A load and a device may share one."""
     laws: Laws
-    """Of the loads."""
+    """The laws of the loads."""
     admittance: np.ndarray
     size: np.ndarray
 
@@ -77,9 +84,9 @@ class FoldedNetwork:
     ports: FreePorts
     blocks: list[Block]
     voltages: LinearForms
-    """Of the nodes. Those of one bus are in one block."""
+    """The voltages of the nodes. Those of one bus are in one block."""
     currents: LinearForms
-    """Of the conductors. Those of one branch are in one block."""
+    """The currents of the conductors. Those of one branch are in one block."""
     branch_ends: list[tuple[int, ...]]
     end_voltages: LinearForms
     """The nodes of each branch, and their voltages once more, branch after branch, in the blocks of the branches."""
@@ -88,6 +95,9 @@ class FoldedNetwork:
     """u and ξ of each free port, both in one block."""
     circuit: Circuit
     """The whole network, with the admittances folded in."""
+    free: list[FreeElement]
+    """The taps and capacitors whose positions are free. All others are part of the network."""
+    sources: Sources
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -116,19 +126,66 @@ class FoldedNetwork:
         coef[:, 0] = nodes @ self.voltages.coef[:, 0]
         return LinearForms(self.currents.combine(conductors).block, coef)
 
+    def depends_on_a_tap(self, quantity: Quantity) -> np.ndarray:
+        """Whether each row is a current of a transformer with a free tap. Such a row holds only at this grid's tap."""
+        tapped = np.zeros(len(self.problem.grid.amps))
+        tapped[[conductor for part in self.sources.parts for conductor in part.conductors]] = 1.0
+        return np.asarray(
+            abs(quantity.rows) @ tapped > 0 if quantity.of == "current" else np.zeros(len(quantity), bool)
+        )
+
+    @cached_property
+    def _port_columns(self) -> sp.csr_array:
+        """The currents that each ξ of the free ports draws, in the circuit's rows."""
+        across = self.problem.demand.across[self.ports.port]
+        return self.circuit.port_columns(sp.csr_array(scaled(across, self.ports.size)))
+
+    @cached_property
+    def _source_sizes(self) -> np.ndarray:
+        return np.concatenate([np.zeros(0), *(element.size for element in self.free)])
+
+    @cached_property
+    def _own_quantities(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The a₀, A and B in a = a₀ + A ξ + B b, for the own quantities of all the free elements."""
+        sources = self.sources
+        seen = self.circuit.solve(sources.on_w.T.toarray() + 0j, trans="T").T
+        return seen @ self.circuit.right, -(seen @ self._port_columns), sources.on_b - seen @ sources.columns
+
+    def source_reach(self, port_reach: np.ndarray) -> float:
+        """A bound on ‖ξ‖² of the sources, given one on each free port's |ξ|. It is ∞ if none follows.
+
+        It solves |b| ≤ |μ| (|a₀| + |A| |ξ| + |B| |b|), which gives a bound if that has a positive solution.
+        """
+        if not self.free:
+            return 0.0
+        a0, A, B = map(np.abs, self._own_quantities)
+        mu = np.concatenate([np.full(len(each.size), np.abs(each.multiples).max()) for each in self.free])
+        b = np.linalg.solve(np.eye(len(mu)) - mu[:, None] * B, mu * (a0 + A @ port_reach) + _ROUNDING)
+        return float(np.sum((b / self._source_sizes) ** 2)) if (b > 0).all() else np.inf
+
     def coordinates(self, state: FlowSolution) -> np.ndarray:
-        """ξ in a power flow of this step."""
+        """The ξ of the free ports and then of the sources, in a power flow of this step at any positions."""
         demand = self.problem.demand
         u = (demand.across @ state.V)[self.ports.port]
         loads = self.ports.laws.power(np.abs(u[self.ports.loads]))
         drawn = np.concatenate([loads, -state.dispatch[demand.device_phases.dispatched]])
-        return np.asarray(((drawn / u).conj() - self.ports.admittance * u) / self.ports.size)
+        xi = np.asarray(((drawn / u).conj() - self.ports.admittance * u) / self.ports.size)
+        if not self.free:
+            return xi
+        positions = state.problem.configuration.positions
+        mu = self.sources.multiples(np.array([positions[part.element] for part in self.sources.parts]))
+        a0, A, B = self._own_quantities
+        b = np.linalg.solve(np.eye(len(mu)) - mu[:, None] * B, mu * (a0 + A @ xi))
+        return np.concatenate([xi, b / self._source_sizes])
 
     def vectors(self, xi: np.ndarray) -> np.ndarray:
         """(blocks, width): every block's x. The maps are orthonormal, so going up needs only their adjoints."""
         x = np.zeros((len(self.blocks), self.voltages.coef.shape[1]), complex)
         x[:, 0] = 1.0
-        np.add.at(x, self.free_currents.block, self.free_currents.coef.conj() * xi[:, None])
+        of_ports, of_sources = np.split(xi, [len(self.ports.port)])
+        np.add.at(x, self.free_currents.block, self.free_currents.coef.conj() * of_ports[:, None])
+        for element, own in zip(self.free, self.sources.slices, strict=True):
+            x[element.block] += (of_sources[own] / element.size) @ element.sources.conj()
         below = [(number, block) for number, block in enumerate(self.blocks) if block.parent >= 0]
         for number, block in reversed(below):
             inner = slice(1 + block.outer, len(block.shared))
@@ -144,9 +201,10 @@ class FoldedNetwork:
         It is the largest difference in a port's or a monitored voltage, or in a current as a share of all the ports'.
         """
         demand = self.problem.demand
-        xi = np.exp(1j * np.arange(len(self.ports.port)) ** 2)
-        into = self.circuit.port_columns(sp.csr_array(demand.across[self.ports.port]))
-        V, I = np.split(self.circuit.solve(self.circuit.right - into @ (self.ports.size * xi)), [self.circuit.nodes])
+        ports = len(self.ports.port)
+        xi = np.exp(1j * np.arange(ports + len(self.sources)) ** 2)
+        drawn = self._port_columns @ xi[:ports] + self.sources.columns @ (self._source_sizes * xi[ports:])
+        V, I = np.split(self.circuit.solve(self.circuit.right - drawn), [self.circuit.nodes])
         x = self.vectors(xi)
         errors = (
             self.port_voltages.at(x) - (demand.across @ V)[self.ports.port],
@@ -181,7 +239,7 @@ def _runs(lists: list[tuple[int, ...]]) -> list[tuple[int, ...]]:
     return [tuple(range(*ends)) for ends in pairwise(accumulate(map(len, lists), initial=0))]
 
 
-def folded_network(problem: Problem, step: Step, anchor: Anchor) -> FoldedNetwork:
+def folded_network(problem: Problem, step: Step, anchor: Anchor, spans: Sequence[Span] = ()) -> FoldedNetwork:
     """Write every voltage and current as its value at ξ = 0, plus a linear form in the vector of one block.
 
     Time and memory grow linearly with the buses, as long as few loops cross any cut of the network.
@@ -195,12 +253,21 @@ def folded_network(problem: Problem, step: Step, anchor: Anchor) -> FoldedNetwor
     # The linear parts, piece by piece.
     across = sp.csr_array(problem.demand.across[ports.port])
     pieces = Pieces(problem, ports.port, ports.loads.stop)
-    placed = place_pieces(problem.grid, pieces, Y, across, ports.size)
+    parts = [part for part, _, _ in spans]
+    typical = [typical_sizes(part, V, I, ports.size.sum()) for part in parts]
+    sizes = [a * np.abs(part.between(*ends)).max() for a, (part, *ends) in zip(typical, spans, strict=True)]
+    placed = place_pieces(problem.grid, pieces, Y, across, ports.size, parts, sizes)
 
     # Both together, in the order of the nodes, the conductors and the ports.
     width = max(block.size for block in placed.blocks)
     conductors = [tuple(branch.conductors) for branch in problem.grid.branches]
     ends = pieces.branch_nodes
+    free = []
+    for span, a, size, (block, forms) in zip(spans, typical, sizes, placed.elements, strict=True):
+        part = span[0]
+        quantities = np.pad(forms, ((0, 0), (0, width - forms.shape[1])))
+        quantities[: -len(part), 0] = np.concatenate([V[list(part.nodes)], I[list(part.conductors)]])
+        free.append(FreeElement(*span, a, size, block, quantities))
     return FoldedNetwork(
         problem,
         step,
@@ -213,4 +280,6 @@ def folded_network(problem: Problem, step: Step, anchor: Anchor) -> FoldedNetwor
         port_voltages=_gather(across @ V, placed.port_voltages, pieces.groups, width),
         free_currents=_gather(np.zeros(len(ports.port)), placed.free_currents, pieces.groups, width),
         circuit=circuit,
+        free=free,
+        sources=Sources(problem.grid, parts),
     )

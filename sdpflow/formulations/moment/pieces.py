@@ -1,7 +1,7 @@
 """The network cut into small pieces, and the place of each piece among the blocks.
 
-A piece is a group of free ports, a branch, or a bus with its shunts. The join tree puts the pieces together two at a
-time, and so writes each one's feed a and free currents η as linear forms in the vector of one block.
+A piece is a group of free ports, a free capacitor, a branch, or a bus with its shunts. The join tree puts the pieces
+together two at a time, and so writes each one's feed a and free currents η as linear forms in the vector of one block.
 """
 
 from dataclasses import dataclass
@@ -11,8 +11,15 @@ import scipy.sparse as sp
 
 from sdpflow.formulations.moment.blocks import Block, Place, find_blocks
 from sdpflow.formulations.moment.join_tree import join_tree
-from sdpflow.formulations.moment.responses import Response, branch_responses, bus_responses, dense_pieces
+from sdpflow.formulations.moment.responses import (
+    Response,
+    branch_responses,
+    bus_responses,
+    dense_pieces,
+    response_with_sources,
+)
 from sdpflow.network.grid import Grid
+from sdpflow.powerflow.compensation import Compensation
 from sdpflow.study.problem import Problem
 
 _MATCHING_DROP = 0.1
@@ -74,6 +81,8 @@ class PlacedPieces:
     branch_currents: PieceForms
     port_voltages: PieceForms
     free_currents: PieceForms
+    elements: list[tuple[int, np.ndarray]]
+    """For each free tap or capacitor, its block and the forms of its [V; I; b]."""
 
 
 def _port_groups(
@@ -98,27 +107,87 @@ def _terminal_voltages(responses: list[Response], places: list[Place]) -> PieceF
     return PieceForms(places, rows)
 
 
-def place_pieces(grid: Grid, pieces: Pieces, Y: sp.csr_array, across: sp.csr_array, size: np.ndarray) -> PlacedPieces:
+@dataclass(frozen=True)
+class _Holder:
+    """The piece that holds the sources of some free elements: a capacitor's own, or a transformer's branch."""
+
+    members: list[int]
+    """The elements, by their number among the free ones. A transformer may have two tapped windings."""
+    nodes: tuple[int, ...]
+    response: Response
+    to_currents: np.ndarray
+
+    def quantities(self, place: Place, sizes: list[np.ndarray]) -> dict[int, np.ndarray]:
+        """For each member, the forms of [V; I; b] at the piece's place."""
+        inputs = np.vstack([place.feed, place.free])
+        shared = np.vstack([np.hstack([self.response.T, self.response.G]), self.to_currents]) @ inputs
+        own = np.split(place.free, np.cumsum([len(sizes[k]) for k in self.members])[:-1])
+        return {k: np.vstack([shared, sizes[k][:, None] * xi]) for k, xi in zip(self.members, own, strict=True)}
+
+
+def _holders(grid: Grid, free: list[Compensation], sizes: list[np.ndarray], z0: float) -> list[_Holder]:
+    by_piece: dict[tuple[int, ...] | int, list[int]] = {}
+    for number, part in enumerate(free):
+        by_piece.setdefault(part.conductors or number, []).append(number)
+    holders = []
+    for members in by_piece.values():
+        part = free[members[0]]
+        drawn = np.hstack([free[k].drawn * sizes[k] for k in members])
+        series = np.hstack([free[k].series * sizes[k] for k in members])
+        response, to_currents = response_with_sources(grid, part.nodes, part.conductors, drawn, series, z0)
+        holders.append(_Holder(members, part.nodes, response, to_currents))
+    return holders
+
+
+def place_pieces(
+    grid: Grid,
+    pieces: Pieces,
+    Y: sp.csr_array,
+    across: sp.csr_array,
+    size: np.ndarray,
+    free: list[Compensation],
+    source_sizes: list[np.ndarray],
+) -> PlacedPieces:
     """Find each piece's response, join the pieces into blocks, and write their quantities in the blocks' vectors.
 
     `Y` holds the shunts, `across` takes the nodes' voltages to the free ports', and `size` is each free port's σ.
+    `source_sizes` are the σ of the sources of each of the `free` taps and capacitors.
     """
     z0 = _MATCHING_DROP / (size.sum() or 1.0)
     groups, incidences = _port_groups(across, pieces, size, z0)
     branches, to_currents = branch_responses(grid, pieces.branch_nodes, z0)
     buses = bus_responses(Y, pieces.bus_nodes, z0)
 
-    tree = join_tree(pieces.group_nodes + pieces.branch_nodes + pieces.bus_nodes, pieces.bus_of, len(groups))
-    blocks, places = find_blocks(tree, groups + branches + buses)
-    at_groups = places[: len(groups)]
-    at_branches = places[len(groups) : len(groups) + len(branches)]
-    at_buses = places[len(groups) + len(branches) :]
+    # A free capacitor is one more piece with ports. A free tap gives its branch sources.
+    holders = _holders(grid, free, source_sizes, z0)
+    banks = [holder for holder in holders if not len(holder.to_currents)]
+    with_ports = len(groups) + len(banks)
+    holder_at = dict(enumerate(banks, start=len(groups)))
+    branch_from = {branch.conductors.start: number for number, branch in enumerate(grid.branches)}
+    for holder in holders:
+        if conductors := free[holder.members[0]].conductors:
+            number = branch_from[conductors[0]]
+            branches[number], to_currents[number] = holder.response, holder.to_currents
+            holder_at[with_ports + number] = holder
 
+    nodes = pieces.group_nodes + [bank.nodes for bank in banks] + pieces.branch_nodes + pieces.bus_nodes
+    tree = join_tree(nodes, pieces.bus_of, with_ports, tapped={piece for piece in holder_at if piece >= with_ports})
+    blocks, places = find_blocks(tree, groups + [bank.response for bank in banks] + branches + buses)
+    at_groups = places[: len(groups)]
+    at_branches = places[with_ports : with_ports + len(branches)]
+    at_buses = places[with_ports + len(branches) :]
+
+    elements = {}
+    for piece, holder in holder_at.items():
+        place = places[piece]
+        elements |= {k: (place.block, forms) for k, forms in holder.quantities(place, source_sizes).items()}
+    inputs = [np.vstack([place.feed, place.free]) if len(place.free) else place.feed for place in at_branches]
     return PlacedPieces(
         blocks,
         bus_voltages=_terminal_voltages(buses, at_buses),
         branch_voltages=_terminal_voltages(branches, at_branches),
-        branch_currents=PieceForms(at_branches, [place.feed for place in at_branches]).times(to_currents),
+        branch_currents=PieceForms(at_branches, inputs).times(to_currents),
         port_voltages=_terminal_voltages(groups, at_groups).times(incidences),
         free_currents=PieceForms(at_groups, [place.free for place in at_groups]),
+        elements=[elements[k] for k in range(len(free))],
     )

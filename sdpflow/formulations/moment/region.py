@@ -48,6 +48,8 @@ class Domain:
     """(ports, 2): whether each end of a voltage's range is an assumption, and not a limit."""
     widened: np.ndarray
     """(ports,): whether an assumed end was moved, so as to hold the anchor."""
+    positions: np.ndarray
+    """(free taps and capacitors, 2): the first and the last position of each."""
 
 
 def _voltage_ranges(network: FoldedNetwork, flat: np.ndarray, anchor: Anchor) -> tuple[np.ndarray, ...]:
@@ -82,8 +84,8 @@ def _power_ranges(network: FoldedNetwork) -> tuple[np.ndarray, np.ndarray]:
     return p, np.clip(np.stack([phases.q_min, phases.q_max], axis=1)[active] / rating, -room, room)
 
 
-def domain(network: FoldedNetwork, flat: np.ndarray, anchor: Anchor) -> Domain:
+def domain(network: FoldedNetwork, flat: np.ndarray, anchor: Anchor, positions: np.ndarray) -> Domain:
     """`flat` holds the node voltages with no load."""
     m, assumed, widened = _voltage_ranges(network, flat, anchor)
     p, q = _power_ranges(network)
-    return Domain(Region.covering(m, p, q), assumed, widened)
+    return Domain(Region.covering(m, p, q), assumed, widened, positions)

@@ -76,6 +76,20 @@ def branch_responses(grid: Grid, nodes: list[tuple[int, ...]], z0: float) -> tup
     )
 
 
+def response_with_sources(
+    grid: Grid, nodes: tuple[int, ...], conductors: tuple[int, ...], drawn: np.ndarray, series: np.ndarray, z0: float
+) -> tuple[Response, np.ndarray]:
+    """A branch or a capacitor with sources η draws J = C I + drawn η, and obeys Cᵀ V + series η = Z I.
+
+    Also returns the matrix that gives I from [a; η].
+    """
+    C = grid.C[list(nodes)][:, list(conductors)].toarray()
+    Z = grid.Z[list(conductors)][:, list(conductors)].toarray()
+    currents = np.linalg.solve(Z + z0 * C.T @ C, np.hstack([C.T, series - z0 * C.T @ drawn]))
+    voltages = np.hstack([np.eye(len(nodes)), -z0 * drawn]) - z0 * C @ currents
+    return Response(*np.split(voltages, [len(nodes)], axis=1)), currents
+
+
 @lru_cache(maxsize=1024)
 def _kirchhoff(nodes: tuple[int, ...], terminals: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Kirchhoff's laws where two parts meet, as `on_feeds w + on_voltages v = on_outside a`.

@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from sdpflow.conic.affine import Affine
 from sdpflow.formulations.limits import excess_unit
+from sdpflow.formulations.rest import CONTROL, nearest_conditions, rest_excess
 from sdpflow.formulations.tangent.view import TangentView
-from sdpflow.formulations.view import Band
+from sdpflow.formulations.view import Band, Quantity
 
 _BATCH = 12
 """How many of the worst rows join the program at a time, and how many others."""
@@ -48,6 +50,16 @@ def limit_rows(view: TangentView, band: Band) -> list[LimitRows]:
     over = view.magnitude(quantity.over)  # |a| / |b| − k is near (|a| − k |b|) / |b₀|
     scale = scale / over.const
     return [LimitRows(name, band, over * (-band.upper * scale), phasor * scale)]
+
+
+def rest_rows(view: TangentView) -> LimitRows:
+    """The rows that keep the local controls at rest, each in the case that it is nearest to. A band names them."""
+    problem = view.reference.problem
+    conditions = nearest_conditions(view.reference)
+    excesses = [rest_excess(problem, view, condition) for condition in conditions]
+    names = [each.element.name for each, rows in zip(conditions, excesses, strict=True) for _ in range(len(rows))]
+    quantity = Quantity("voltage", sp.csr_array((len(names), len(problem.grid.nodes))), lambda row: (names[row], ""))
+    return LimitRows(CONTROL, Band(quantity, np.zeros(len(names)), np.ones(len(names))), Affine.stack(excesses))
 
 
 def rows_to_add(excess: np.ndarray, allowed: float, chosen: np.ndarray) -> np.ndarray:

@@ -17,9 +17,10 @@ from sdpflow.conic.solution import Solution
 from sdpflow.formulations import objective
 from sdpflow.formulations.devices import add_devices
 from sdpflow.formulations.tangent.expansion import Expansion
-from sdpflow.formulations.tangent.limit_rows import LimitRows, limit_rows
+from sdpflow.formulations.tangent.limit_rows import LimitRows, limit_rows, rest_rows
 from sdpflow.formulations.tangent.view import TangentView
 from sdpflow.formulations.view import Band, Context
+from sdpflow.powerflow.controls import local_relays
 from sdpflow.powerflow.flow import PowerFlow
 from sdpflow.powerflow.solution import FlowSolution
 
@@ -34,6 +35,8 @@ class Tangent:
         self.expansion = expansion = Expansion(flow, state)
         self.view = view = TangentView.of(expansion)
         self.limits = [rows for band in limits for rows in limit_rows(view, band)]
+        if local_relays(state.problem):
+            self.limits.append(rest_rows(view))
         context = Context(state.problem, state.step, flow.flat.V, view, expansion.power, expansion.apparent)
         cost = objective.weighted(state.problem, objective.terms(context))
         self.moduli = cost.moduli

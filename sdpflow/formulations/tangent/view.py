@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from sdpflow.conic.affine import Affine, Cost
 from sdpflow.formulations.linear.phasors import PhasorView
 from sdpflow.formulations.tangent.expansion import Expansion
+from sdpflow.formulations.view import Quantity
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +45,10 @@ class TangentView(PhasorView):
     def squared(self, rows: sp.csr_array) -> Affine:
         voltage = self.voltage(rows)
         return self.product(voltage, voltage).real
+
+    def squared_magnitudes(self, quantity: Quantity) -> Affine:
+        phasors = quantity.affine_phasors(self.dV + self.reference.V, self.dI + self.reference.I)
+        return self.product(phasors, phasors).real
 
     def angle(self, rows: sp.csr_array, reference: np.ndarray) -> Affine:
         """The angles of `rows V` from `reference`, which move by Im log(1 + ξ) = Im(ξ − ξ² / 2) to second order."""

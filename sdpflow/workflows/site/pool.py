@@ -100,7 +100,7 @@ class Pool:
             assumed += of_the_model(evaluator, enclosed)
         self.assumptions = each_once(assumed)
         """What the bounds rest on."""
-        self.gives_bounds = not {"angle_stand_in", "ungrounded_loop"} & kinds_of(assumed)
+        self.gives_bounds = not {"angle_stand_in", "ungrounded_loop", "held_positions"} & kinds_of(assumed)
         """If not, the figures are only estimates of the true objective."""
 
     def _couple(self, program: Program, power: Affine, members: np.ndarray, z: Affine) -> _Coupling:

@@ -20,8 +20,10 @@ from sdpflow.formulations.moment.model import AnchoredStep
 from sdpflow.optimize.anchoring import NoMomentRelaxation, anchored, work
 from sdpflow.optimize.branch_and_bound import Budget
 from sdpflow.optimize.proof_search import ProofSearch
+from sdpflow.powerflow.compensation import free_elements
 from sdpflow.results.records import Proof
 from sdpflow.wording.assumptions import with_domain
+from sdpflow.wording.headline import search_status
 from sdpflow.workflows.solve.run import RunSettings
 
 logger = logging.getLogger(__name__)
@@ -31,6 +33,8 @@ _EFFORT = 6e6
 _FIXED_WORK = 5e4
 """Building and starting a solve costs this much, in the same units."""
 _MOST_BY_DEFAULT = 50
+_FOR_POSITIONS = 40
+"""Free taps and capacitors make the budget so many times as large, since even an easy study needs tens of nodes."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +68,8 @@ def _allowed_solves(evaluator: Evaluator, steps: list[AnchoredStep], solver: str
     if solver.lower() not in ("auto", "native"):
         return 1
     share = (len(steps) / study.steps) ** 0.5  # uncoupled steps share the effort, but few of them need any
-    return int(np.clip(share * _EFFORT / (work(steps) + _FIXED_WORK), 1, _MOST_BY_DEFAULT))
+    solves = min(share * _EFFORT / (work(steps) + _FIXED_WORK), _MOST_BY_DEFAULT)
+    return max(int(solves * (share * _FOR_POSITIONS if free_elements(evaluator.problem) else 1)), 1)
 
 
 def _cost_size(evidence: Evidence) -> float:
@@ -84,6 +89,9 @@ def _searched(evidence: Evidence, settings: RunSettings) -> ProofSearch:
     logger.info("Solving the moment relaxation, with a budget of %d solves", budget.solves)
 
     def report() -> None:
+        if settings.describe is not None:
+            incumbent = search.best.objective if search.best.feasible else None
+            settings.describe(search_status(search.tree.nodes_solved, incumbent, search.tree.bound.value))
         if settings.progress is not None and budget.spent > 1:
             settings.progress(budget.spent, int(budget.solves) + 1)
 

@@ -21,7 +21,10 @@ from sdpflow.exactness.assumptions import (
 from sdpflow.exactness.solution import Builder, SdpSolution, branch_flow_model, port_ranges, ranged_ports
 from sdpflow.exactness.verdict import Evidence
 from sdpflow.formulations.relaxation import solver_options
+from sdpflow.optimize.local_search import is_better
 from sdpflow.optimize.obbt import tightened_envelopes
+from sdpflow.optimize.position_search import improve_decision
+from sdpflow.powerflow.compensation import free_elements
 from sdpflow.results.assumption import Assumption, each_once, kinds_of
 from sdpflow.workflows.solve.recover import recover
 from sdpflow.workflows.solve.run import Stopwatch
@@ -42,15 +45,36 @@ class RelaxationStages:
     """The stages share the evaluator, the solver, the ranges of the load voltages and a stopwatch."""
 
     def __init__(self, evaluator: Evaluator, solver: str, build: Builder | None = None) -> None:
-        self.evaluator = evaluator
         self.solver = solver
         self.build = build or branch_flow_model
         self.watch = Stopwatch()
+        self._chosen: Replay | None = None
+        """The decision that set the taps and capacitors, where any are free."""
+        self._stand_at(evaluator)
+
+    def _stand_at(self, evaluator: Evaluator) -> None:
+        self.evaluator = evaluator
         with self.watch("build_s"):
             self.ranges, enclosed = port_ranges(evaluator)
             self._assumptions = of_the_model(evaluator, enclosed)
         simplified = "simplified_network" in kinds_of(self._assumptions)
         self._allowance = MODEL_ALLOWANCE if simplified else _ROUNDING_ALLOWANCE
+
+    def choose(self) -> None:
+        """Find good positions for the free taps and capacitors by local search. The relaxation holds them there."""
+        if free_elements(self.evaluator.problem):
+            logger.info("Choosing the taps and capacitors")
+            with self.watch("recover_s"):
+                self._chosen = improve_decision(self.evaluator, self.evaluator.idle)
+            self._stand_at(self.evaluator.at(self._chosen.decision.configurations))
+
+    def at_incumbent(self, evidence: Evidence) -> Evidence:
+        """The evidence at the positions of its own best decision: a new solve, if the proof has moved them."""
+        configurations = evidence.best.decision.configurations
+        if configurations == self.evaluator.configurations:
+            return evidence
+        self._stand_at(self.evaluator.at(configurations))
+        return replace(self.check(self.relax()), best=evidence.best, origin=evidence.origin, searched=True)
 
     def solve(self, program: Program, cost: Cost) -> Solution:
         return solvers.solve(program, cost, self.solver, solver_options(self.evaluator.problem.options))
@@ -80,8 +104,7 @@ class RelaxationStages:
         return True
 
     def relax(self) -> SdpSolution:
-        """Solve the relaxation. Tangents of load laws are moved to the replayed voltages until they stay where they
-        are."""
+        """Solve the relaxation. Tangents of load laws are moved to the replayed voltages until they stay put."""
         raw = self._relax_once()
         for _ in range(_TANGENT_MOVES if takes_tangents(self.evaluator.problem) else 0):
             with self.watch("check_s"):
@@ -113,6 +136,10 @@ class RelaxationStages:
 
     def recover(self, evidence: Evidence) -> Evidence:
         """Search for a better dispatch, or for the nearest to feasible, unless the relaxation's is beyond doubt."""
+        if self._chosen is not None and is_better(self._chosen, evidence.best, _NOTHING_TO_GAIN):
+            evidence = replace(evidence, best=self._chosen, origin="local", searched=True, others=(evidence.best,))
+            if self._chosen.feasible:
+                return evidence
         if evidence.raw.solution.answer.outcome == "failed":
             return evidence
         doubtful = may_hide_a_better_dispatch(evidence.assumptions)

@@ -1,7 +1,7 @@
 """A run of one model on one group of steps: its settings, what it leaves behind, and a stopwatch for it."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -26,6 +26,8 @@ class RunSettings:
     """Whether to follow recovery with a proof."""
     progress: Progress | None = None
     """It is told of the proof's solves, and is set only where a single run makes up the whole of the work."""
+    describe: Callable[[str], None] | None = None
+    """It is told in words, along with `progress`, how far the search is."""
 
     @property
     def proving(self) -> bool:

@@ -1,5 +1,7 @@
 """The method of `solve`, from start to finish."""
 
+from dataclasses import replace
+
 from sdpflow.evaluation import Evaluator
 from sdpflow.exactness.solution import Builder
 from sdpflow.workflows.solve.prove import prove
@@ -11,6 +13,9 @@ from sdpflow.workflows.solve.sdp_record import recorded
 def solve_sdp(evaluator: Evaluator, settings: RunSettings, build: Builder | None = None) -> Run:
     """Run a relaxation on the evaluator's steps: the branch-flow SDP, unless `build` makes another."""
     stages = RelaxationStages(evaluator, settings.solver, build)
+
+    # Choose: where taps or capacitors are free, find good positions for them.
+    stages.choose()
 
     # Relax: solve the semidefinite program.
     solution = stages.relax()
@@ -28,4 +33,5 @@ def solve_sdp(evaluator: Evaluator, settings: RunSettings, build: Builder | None
         return recorded(stages, evidence)
     with stages.watch("prove_s"):
         proven = prove(evidence, settings)
+    proven = replace(proven, evidence=stages.at_incumbent(proven.evidence))
     return recorded(stages, proven.evidence, proven)

@@ -6,7 +6,7 @@ from sdpflow.evaluation.describe import band_note
 from sdpflow.exactness.steps import sdp_steps
 from sdpflow.exactness.verdict import Evidence
 from sdpflow.optimize.marginal import marginals
-from sdpflow.results.records import finite
+from sdpflow.results.records import Proof, finite
 from sdpflow.wording.assumptions import worded
 from sdpflow.wording.headline import headline
 from sdpflow.wording.verdict import sentence
@@ -68,9 +68,11 @@ def recorded(stages: RelaxationStages, evidence: Evidence, proven: Proven | None
         stages.watch.seconds,
         notes,
         verdict=evidence.verdict,
-        lower_bound=evidence.lower_bound,
+        lower_bound=None if evidence.is_partial else evidence.lower_bound,
         predicted_objective=finite(solution.objective),
         decision=evidence.best.decision if evidence.status == "solved" else None,
         blocks=[measure.blocks for measure in evidence.raw.measures] if evidence.raw.solved else [],
     )
+    if proven is None and evidence.is_partial and evidence.status == "infeasible":  # other positions may be feasible
+        proven = Proven(Proof(), evidence, [])
     return run if proven is None else _with_proof(run, proven)

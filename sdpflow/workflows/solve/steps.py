@@ -25,7 +25,7 @@ from sdpflow.runtime.stages import StageCounter
 from sdpflow.study.problem import Problem, build_problem
 from sdpflow.study.study import Study, Switches
 from sdpflow.wording.collapse import describe_collapse
-from sdpflow.wording.controls import with_frozen_controls
+from sdpflow.wording.controls import with_frozen_controls, with_scope
 from sdpflow.wording.remarks import Customer, remarks
 from sdpflow.workflows.solve import horizon
 from sdpflow.workflows.solve.registry import ModelEntry
@@ -102,7 +102,7 @@ def only_run(cache: ProblemCache, model: ModelEntry, settings: RunSettings, prog
         report(done, total)
 
     report(0, 1)
-    run = _run(cache, [0], model, replace(settings, progress=counted))
+    run = _run(cache, [0], model, replace(settings, progress=counted, describe=getattr(progress, "describe", None)))
     report(most, most)
     return run
 
@@ -170,6 +170,8 @@ def solve_result(
         "timing": Timing(**seconds | {"build_s": seconds["build_s"] + setup_s}),
     }
     fields |= changes
+    if model.gives_bound:
+        fields["summary"] = with_scope(fields["summary"], problem, fields["proof"])
     moving = horizon.would_move([*steps, *fields.get("closings", ())])
     result = SolveResult(**fields | {"summary": with_frozen_controls(fields["summary"], study, moving)})
     result._source = study
