@@ -4,15 +4,19 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 
 # The matrices are small, and the tests run in two processes, so threads inside BLAS only get in each other's way.
-test coverage lowest: export OPENBLAS_NUM_THREADS = 1
+test test-numpy coverage lowest: export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo test coverage lowest lint docs experiments experiments-quick
+.PHONY: demo test test-numpy coverage lowest lint docs experiments experiments-quick
 
 demo: $(VENV)/installed
 	$(BIN)/sdpflow solve ieee123-sop
 
 test: $(VENV)/installed-dev
 	$(BIN)/pytest -q -n 2
+
+# A quick subset on the solver's NumPy algebra, which is what an install with no C compiler runs.
+test-numpy: $(VENV)/installed-dev
+	SDPFLOW_NO_KERNEL=1 $(BIN)/pytest -q -n 2 tests/conic/test_conic.py tests/papers/test_li.py tests/workflows/solve/test_small_cases.py
 
 coverage: $(VENV)/installed-dev
 	$(BIN)/pytest -q -n 2 --cov --cov-report=term

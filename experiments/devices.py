@@ -1,34 +1,20 @@
-"""The public feeders with devices to dispatch: the paper's gap, and the proven one.
+"""The public feeders with devices to dispatch: the branch-flow SDP's gap, and the proven one."""
 
-The studies are in `studies/`, and name their feeders within the folder of --feeders. `optima.csv` there has the best
-objective that SLSQP found over OpenDSS's power flow; an empty cell means that it found nothing feasible.
-"""
-
-import csv
-import tomllib
 from collections import Counter
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import sdpflow
+from experiments.public_studies import public_study, searched_optima
 from experiments.tools import save_table, timed
 from sdpflow.runtime.parallel import workers
 
-_STUDIES = Path(__file__).parent / "studies"
 _LONG_BUDGET = 400
 
 
-def _study(name: str, feeders: Path) -> sdpflow.Study:
-    settings = tomllib.loads((_STUDIES / f"{name}.toml").read_text())
-    settings["feeder"] = str(feeders / settings["feeder"])
-    if "horizon" in settings:
-        settings["horizon"]["profiles"] = str(_STUDIES / settings["horizon"]["profiles"])
-    return sdpflow.load(settings)
-
-
 def _row(feeders: Path, name: str, searched: str) -> dict[str, Any]:
-    study = _study(name, feeders)
+    study = public_study(name, feeders)
     seconds, result = timed(lambda: sdpflow.solve(study))
     proof = longer = result.proof
     if proof.status == "bounded":
@@ -47,8 +33,7 @@ def _row(feeders: Path, name: str, searched: str) -> dict[str, Any]:
 
 
 def run(out: Path, quick: bool, feeders: Path) -> dict[str, Any]:
-    with (_STUDIES / "optima.csv").open() as file:
-        optima = {row["study"]: row["best_objective"] for row in csv.DictReader(file)}
+    optima = searched_optima()
     names = [name for name in optima if not quick or name.startswith("ieee13-")]
     with workers(2) as pool:
         rows = save_table(pool.map(partial(_row, feeders), names, map(optima.get, names)), out / "studies.csv")

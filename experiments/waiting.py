@@ -24,16 +24,15 @@ from experiments.measuring import (
     with_one_joint_solve,
     without_kernel,
 )
+from experiments.public_studies import public_study
 from experiments.tools import LOSS_ONLY, Rows, copies, timed
 from sdpflow.conic.native import batched
-from sdpflow.optimize import spatial as search
+from sdpflow.optimize import proof_search
 from sdpflow.optimize.local_search import improve
 from sdpflow.runtime import long_horizon
 
 Figures = dict[str, Any]
 
-_LARGE_STUDY = Path("studies/large/ieee8500-60-der.toml")
-"""In the folder that holds the public feeders' folder."""
 _BOTH_TIES_CLOSED = {"switches": {"close": ["tie-731", "tie-725"]}} | LOSS_ONLY
 _YEAR = 8760
 
@@ -51,7 +50,7 @@ def _stages(study: sdpflow.Study) -> Figures:
         return found
 
     forget()
-    with mock.patch.object(search, "improve", timed_search):
+    with mock.patch.object(proof_search, "improve", timed_search):
         seconds, result = timed(lambda: with_one_joint_solve(study))
     timing = result.timing
     return {
@@ -64,9 +63,9 @@ def _stages(study: sdpflow.Study) -> Figures:
     }
 
 
-def large_feeder(path: Path) -> Figures:
+def large_feeder(feeders: Path) -> Figures:
     sdpflow.solve("ieee33-sop")
-    reading_s, study = timed(lambda: sdpflow.load(path))
+    reading_s, study = timed(lambda: public_study("ieee8500-60-der", feeders))
     figures = _medians([_stages(study) for _ in range(3)]) | {"reading_s": reading_s, "peak_mb": peak_mb()}
     with without_kernel():
         return figures | {"numpy": _stages(study)}
@@ -198,12 +197,12 @@ def _years(quick: bool) -> Rows:
 
 
 def run(quick: bool, feeders: Path | None) -> Figures:
-    large = None if feeders is None or quick else feeders.absolute().parent / _LARGE_STUDY
+    has_large = feeders is not None and not quick and (feeders / "ieee" / "8500-Node").is_dir()
     sizes: list[Any] = (
         [("devices", 1, 2, operator.call)] if quick else [("buses", 1, 10), ("devices", 6, 10), ("steps", 2, 10)]
     )
     return {
-        "large": in_fresh_process(large_feeder, large) if large is not None and large.is_file() else None,
+        "large": in_fresh_process(large_feeder, feeders) if has_large else None,
         "ties": closed_ties(quick),
         "points": points_and_steps("ieee33-sop", 2, 1) if quick else points_and_steps("ieee123-sop", 24, 3),
         "years": _years(quick),

@@ -58,10 +58,12 @@ def tightened_envelopes(
         high = old.high.copy()
         for port in ports:
             E = step.port_squared[np.array([port])]
-            squares, solutions = zip(tightener.end(E, 1), tightener.end(E, -1), strict=True)
-            least, most = np.sqrt(np.maximum(squares, 0.0)) + np.array([-1, 1]) * _ENVELOPE_MARGIN
+            ends = [tightener.end(E, 1), tightener.end(E, -1)]
+            least, most = (
+                np.sqrt(np.maximum([square for square, _ in ends], 0.0)) + np.array([-1, 1]) * _ENVELOPE_MARGIN
+            )
             if max(low[port], least) < min(high[port], most):
                 low[port], high[port] = np.clip([least, most], low[port], high[port])
-                rigorous &= all(solution.rigorous or solution.bound == -np.inf for solution in solutions)
+                rigorous &= all(solution.rigorous or solution.bound == -np.inf for _, solution in ends)
         narrowed.append(replace(old, low=low, high=high))
     return narrowed, rigorous

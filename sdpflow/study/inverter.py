@@ -17,7 +17,8 @@ _KEPT_LAWS = 4096
 
 
 def _on(curve: Curve, v: np.ndarray) -> np.ndarray:
-    return np.asarray(np.interp(v, *zip(*curve, strict=True)))
+    voltages, values = np.transpose(curve)
+    return np.asarray(np.interp(v, voltages, values))
 
 
 def _with_crossings(knots: np.ndarray, values: np.ndarray, levels: list[float]) -> np.ndarray:

@@ -77,5 +77,6 @@ def test_a_net_whose_frozen_generators_lead_to_another_solution_is_refused(read)
 
 def test_such_a_net_is_refused_as_a_file_too(tmp_path, capsys):
     pp.to_json(beyond_the_nose(), str(tmp_path / "net.json"))
-    assert main(["pf", str(tmp_path / "net.json")]) == 2
+    with pytest.raises(SystemExit, match="2"):
+        main(["pf", str(tmp_path / "net.json")])
     assert "net.json: the net needs its generators to hold their voltages" in capsys.readouterr().err

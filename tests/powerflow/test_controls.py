@@ -18,6 +18,7 @@ from controlled_feeders import (
 )
 
 import sdpflow
+from experiments.public_studies import public_study
 
 LOCAL = {"controls.regulators": "local", "controls.capacitors": "local"}
 
@@ -60,7 +61,7 @@ def test_the_ieee_feeders_settle_as_in_opendss(master, shared, tmp_path):
 
 
 def test_a_sunny_day_on_ieee_123_is_within_limits_once_its_regulators_act(shared):
-    day = shared / "studies" / "days" / "ieee123-day.toml"
+    day = public_study("ieee123-day", shared / "feeders")
     acting = sdpflow.power_flow(sdpflow.load(day, LOCAL))
     assert acting.energy_loss_kwh == pytest.approx(837, abs=0.5)  # as in OpenDSS
     assert acting.feasible

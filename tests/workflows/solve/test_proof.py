@@ -1,6 +1,5 @@
 """What a solve claims: against closed forms, Ipopt, and searches over OpenDSS."""
 
-import csv
 import json
 from dataclasses import replace
 
@@ -14,6 +13,7 @@ from scipy.optimize import minimize_scalar
 import sdpflow
 from experiments import claims
 from experiments.peers import ipopt
+from experiments.public_studies import public_study, searched_optima
 from sdpflow.certificate.bound import Bound
 from sdpflow.cli import main
 from sdpflow.optimize import anchoring, node_solver
@@ -245,8 +245,7 @@ def test_a_stressed_study_closes_with_no_false_claim(seed):
     ["aulv-curtail-unity-pf", "ieee123-amps", "ieee13-curtail", "ieee34-curtail", "ieee34-voltvar", "ieee37-sop-li"],
 )
 def test_public_feeders_close_at_the_optimum_found_over_opendss(name, shared):
-    with (shared / "studies" / "optima.csv").open() as file:
-        best = next(row["best_objective"] for row in csv.DictReader(file) if row["study"] == name)
-    proof = sdpflow.solve(shared / "studies" / f"{name}.toml").proof
+    best = searched_optima()[name]
+    proof = sdpflow.solve(public_study(name, shared / "feeders")).proof
     assert proof.status == ("optimal" if best else "infeasible")
     assert not best or float(best) * (1 - 2e-4) < proof.lower_bound <= float(best)
