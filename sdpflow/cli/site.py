@@ -36,7 +36,7 @@ def site(
     max_solves: Annotated[int, Option(metavar="N", help="The budget for a long list, at each rating.")] = 120,
     exhaustive: Annotated[bool, Option("--exhaustive", help="Solve every place, with no screening.")] = False,
     solver: Solver = "auto",
-    no_prove: Annotated[bool, Option("--no-prove", help="Use only the bounds of the paper's relaxation.")] = False,
+    no_prove: Annotated[bool, Option("--no-prove", help="Use only the bounds of the branch-flow SDP.")] = False,
     jobs: Jobs = 1,
     settings: Set = None,
     as_json: Json = False,

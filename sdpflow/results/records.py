@@ -195,7 +195,7 @@ class Proof(Part):
     """The gap is that of the true objective. A dispatch that is not feasible has none."""
     method: ProofMethod | None = None
     solves: int = 0
-    """How many programs were solved for it, beyond the paper's relaxation and recovery."""
+    """How many programs were solved for it, beyond the branch-flow SDP and recovery."""
     domain: list[str] = []
     """One sentence for each condition that the claim rests on."""
     assumptions: list[Assumption] = []

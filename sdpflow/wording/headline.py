@@ -1,4 +1,4 @@
-"""The headline of a solve: first what is proven of the dispatch, and then how the paper's relaxation did."""
+"""The headline of a solve: first what is proven of the dispatch, and then how the branch-flow SDP did."""
 
 import math
 

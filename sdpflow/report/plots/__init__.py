@@ -26,7 +26,7 @@ FIGURES: dict[Callable[..., Figure], str] = {
     inspection.labelled_map: "The feeder, with its phases and equipment. To read a large map, open labelled_map.pdf.",
     models.comparison: "The models side by side. Errors are each model's voltages against the AC power flow.",
     maps.exactness: "Exactness over the swept keys.",
-    gaps.gaps: "How far the dispatch lies above the bound of the paper's relaxation, and above the proven bound.",
+    gaps.gaps: "How far the dispatch lies above the bound of the branch-flow SDP, and above the proven bound.",
     siting.ranking: "The leading places for the soft open point.",
     switching.topologies: "The open lines before reconfiguration and in the plan.",
     network.feeder: "The feeder and its devices.",

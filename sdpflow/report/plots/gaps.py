@@ -1,4 +1,4 @@
-"""The paper's gap and the proven gap, side by side over a sweep."""
+"""The branch-flow SDP's gap and the proven gap, side by side over a sweep."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -154,7 +154,7 @@ def _sides(result: SweepResult) -> list[_Side]:
 
 @style.styled
 def gaps(result: Result, keys: str | Sequence[str] | None = None, *, width: float = style.WIDE) -> Figure:
-    """The gap of the paper's relaxation beside the proven gap, over one key of a sweep or as two maps over two.
+    """The gap of the branch-flow SDP beside the proven gap, over one key of a sweep or as two maps over two.
 
     Points that are proven infeasible, or where no feasible dispatch was found, are marked.
 

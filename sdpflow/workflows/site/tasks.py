@@ -42,7 +42,7 @@ class Solved:
     """This holds for the true problem with the soft open point at this place."""
     result: SolveResult | None
     relaxation_gap: float = np.inf
-    """How far the paper's relaxation lies under the dispatch, relative."""
+    """How far the branch-flow SDP lies under the dispatch, relative."""
 
     @property
     def objective(self) -> float:
