@@ -37,6 +37,7 @@ if TYPE_CHECKING:
         solve,
         sweep,
         to_pandapower,
+        verify,
     )
     from sdpflow._api.relaxation import Relaxation
 
@@ -69,6 +70,7 @@ __all__ = [
     "solve",
     "sweep",
     "to_pandapower",
+    "verify",
 ]
 
 # The log is silent, even about errors, until the application gives it a handler.

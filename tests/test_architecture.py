@@ -13,12 +13,12 @@ from sdpflow.study import weights
 
 ROOT = "sdpflow"
 LAYERS = (
-    *("_version", "errors", "verify", "network", "study", "conic", "io", "results", "powerflow", "formulations"),
+    *("_version", "errors", "checker", "network", "study", "conic", "io", "results", "powerflow", "formulations"),
     *("evaluation", "certificate", "exactness", "optimize", "wording", "runtime", "workflows", "report", "figures"),
     *("_api", "__init__", "cli", "__main__"),
 )
 """The packages and top-level modules, lowest first. Each may import only those before it."""
-MAY_IMPORT_ONLY = {"verify": set(), "conic": {"errors"}}
+MAY_IMPORT_ONLY = {"checker": set(), "conic": {"errors"}}
 """The checker trusts nothing of what it checks, and the solvers know nothing of power."""
 NOT_IMPORTS = {"getLogger", "PackageLoader"}
 """These functions take a module's name without importing anything."""
@@ -120,7 +120,7 @@ def test_no_import_runs_upward_or_in_a_circle():
 SOUND = {
     "__init__": "import_module('sdpflow._api')",
     "errors": "",
-    "verify.check": "import numpy",
+    "checker.check": "import numpy",
     "network.grid": "from sdpflow.errors import InputError",
     "conic.program": "",
     "io.a.high": "from sdpflow.io.b import low",
@@ -153,7 +153,7 @@ SOUND = {
         ("io.b.low", "import sdpflow.io.a.high", "circle in sdpflow.io:"),
         ("io.b.high", "import sdpflow.io.a.low", "circle in sdpflow.io:"),
         ("io.c.inner", "from sdpflow.io.c import other", "circle in sdpflow.io.c:"),
-        ("verify.check", "from sdpflow.errors import InputError", "forbidden"),
+        ("checker.check", "from sdpflow.errors import InputError", "forbidden"),
         ("conic.program", "import sdpflow.network.grid", "forbidden"),
         ("stray.module", "", "no place"),
     ],

@@ -17,7 +17,7 @@ from sdpflow._api.results import (
     SweepResult,
 )
 from sdpflow._api.searching import reconfigure, site, sweep
-from sdpflow._api.solving import compare, evaluate, power_flow, relax, solve
+from sdpflow._api.solving import compare, evaluate, power_flow, relax, solve, verify
 from sdpflow.network.feeder import Feeder
 from sdpflow.study.study import Study
 
@@ -47,4 +47,5 @@ __all__ = [
     "solve",
     "sweep",
     "to_pandapower",
+    "verify",
 ]

@@ -14,10 +14,12 @@ from sdpflow._api.results import (
     SolveResult,
     published,
 )
+from sdpflow.checker.claim import Verification
 from sdpflow.io.arguments import checked
 from sdpflow.runtime.parallel import Progress, one_thread
 from sdpflow.runtime.parts import Execution
 from sdpflow.workflows import power_flow as _power_flow
+from sdpflow.workflows import verify as _verify
 from sdpflow.workflows.solve import stored as _solve
 from sdpflow.workflows.solve.registry import SDP
 from sdpflow.workflows.solve.run import RunSettings
@@ -70,6 +72,7 @@ def solve(
     *,
     recover: bool = True,
     prove: bool = True,
+    certificate: Path | str | None = None,
     jobs: int = 1,
     scheduler: str | None = None,
     out: Path | str | None = None,
@@ -86,6 +89,9 @@ def solve(
         As `--model` and `--solver` name them.
     recover, prove : bool
         Without `recover`, an inexact relaxation returns its own dispatch, and there is no proof.
+    certificate : path, optional
+        Write the proof to this file, for `verify`. It is gzipped if its name ends in `.gz`. If the checker would not
+        accept one, none is written: `result.certificate` is then None, and a note says why.
     jobs : int
         So many processes share the steps of a horizon that no storage couples.
     scheduler : str, optional
@@ -109,8 +115,34 @@ def solve(
         If the case cannot be read, `out` cannot be written, or coupled steps would not fit in memory.
     """
     how = Execution(jobs, scheduler, None if out is None else Path(out), summary_only, progress)
+    settings = RunSettings(solver, recover, prove, certificate=None if certificate is None else Path(certificate))
     with one_thread():
-        return published(_solve.solve(load_to_optimise(study), model, RunSettings(solver, recover, prove), how))
+        return published(_solve.solve(load_to_optimise(study), model, settings, how))
+
+
+@checked
+def verify(path: Path | str, study: Case | None = None) -> Verification:
+    """Check a certificate in rigorous arithmetic, with no solver.
+
+    Parameters
+    ----------
+    path : path
+        A file that `solve` wrote as its `certificate`.
+    study : Study, optional
+        Or anything that `load` takes. The certificate is then valid only if its problem is this study's.
+
+    Returns
+    -------
+    Verification
+        It has `valid`, `status`, `lower_bound`, `objective`, `assumptions`, `summary` and `sha256`. A file that is
+        damaged or forged is not `valid`, and `summary` says why.
+
+    Raises
+    ------
+    InputError
+        If the file or the study cannot be read.
+    """
+    return _verify.verify(Path(path), None if study is None else load(study))
 
 
 @checked

@@ -28,6 +28,7 @@ from sdpflow.cli.options import (
 from sdpflow.cli.session import answer
 from sdpflow.cli.site import site
 from sdpflow.cli.streams import emit, exit_status, output_reserved, tell
+from sdpflow.cli.verify import verify
 from sdpflow.errors import InputError
 from sdpflow.workflows.solve.registry import MODELS, SDP
 
@@ -117,6 +118,9 @@ def solve(
     solver: Solver = "auto",
     no_recover: NoRecover = False,
     no_prove: NoProve = False,
+    certificate: Annotated[
+        Path | None, Option(metavar="FILE", help="Write the proof here, for verify; gzipped if it ends in .gz.")
+    ] = None,
     jobs: Jobs = 1,
     scheduler: Scheduler = None,
     summary_only: SummaryOnly = False,
@@ -133,6 +137,7 @@ def solve(
             solver,
             recover=not no_recover,
             prove=not no_prove,
+            certificate=certificate,
             jobs=jobs,
             scheduler=scheduler,
             out=out,
@@ -145,6 +150,9 @@ def solve(
         out,
         activity="Solving",
     )
+
+
+app.command()(verify)
 
 
 @app.command()

@@ -75,6 +75,7 @@ class Program:
         self.integers: list[np.ndarray] = []
         self.equalities: list[Affine] = []
         self.ranges: list[tuple[Affine, np.ndarray, np.ndarray]] = []
+        self.named: dict[str, list[tuple[slice, np.ndarray | float]]] = {}
         self._rows = 0
 
     def copy(self) -> "Program":
@@ -137,6 +138,10 @@ class Program:
             self.equalities.append(part.compact())
             self._rows += len(part)
         return slice(first, self._rows)
+
+    def name(self, name: str, rows: slice, factor: np.ndarray | float = 1.0) -> None:
+        """Record that some equations are `factor` times those that a certificate knows by this name."""
+        self.named = {**self.named, name: [*self.named.get(name, ()), (rows, factor)]}
 
     def between(self, expression: Affine, lower: Any = -np.inf, upper: Any = np.inf) -> int:
         """Require `lower ≤ expression ≤ upper`, entry by entry. Returns the range's number, for its multipliers."""
@@ -226,10 +231,19 @@ def _matrix_form(equalities: list[Affine], width: int) -> tuple[sp.csr_array, np
     return A, -np.concatenate([np.zeros(0), *(part.const for part in equalities)])
 
 
-def real_parts(squares: Affine) -> Affine:
-    """Real residuals with the same sum of squares, each real part beside its imaginary one."""
+def _side_by_side(squares: Affine) -> Affine:
     n = len(squares)
-    both = squares.real.scattered(2 * np.arange(n), 2 * n) + squares.imag.scattered(2 * np.arange(n) + 1, 2 * n)
+    return squares.real.scattered(2 * np.arange(n), 2 * n) + squares.imag.scattered(2 * np.arange(n) + 1, 2 * n)
+
+
+def used_parts(squares: Affine) -> np.ndarray:
+    """Whether the real part of each residual is other than zero, and beside it whether its imaginary part is."""
+    both = _side_by_side(squares)
     used = both.const != 0
     used[both.rows[both.vals != 0]] = True
-    return both[np.flatnonzero(used)] if n else squares.real
+    return np.asarray(used)
+
+
+def real_parts(squares: Affine) -> Affine:
+    """Real residuals with the same sum of squares, each real part beside its imaginary one."""
+    return _side_by_side(squares)[np.flatnonzero(used_parts(squares))] if len(squares) else squares.real

@@ -47,9 +47,13 @@ class GapScale:
         idle = sum(weights.get(name, 1.0) * value for name, value in idle_terms.items())
         return cls(min(sizes), abs(idle), settings.options.gap_tolerance)
 
+    @property
+    def resolution(self) -> float:
+        return _RESOLVED_SHARE * self.lightest
+
     def is_nothing(self, objective: float) -> bool:
         """Whether an objective is so near 0 that no bound could come within a share of it."""
-        return abs(objective) <= _RESOLVED_SHARE * self.lightest
+        return abs(objective) <= self.resolution
 
     def size(self, objective: float) -> float:
         """What a gap is relative to: the objective itself, unless that counts as 0."""

@@ -148,10 +148,15 @@ def _coils(grid: Grid) -> Iterator[_Coil]:
                 yield coil
 
 
+def limited_coils(grid: Grid) -> list[_Coil]:
+    """The coil of each row of `winding_currents`."""
+    return sorted(_coils(grid), key=lambda coil: not coil.has_own_rating)
+
+
 @cached
 def winding_currents(grid: Grid) -> Quantity:
     """The current in each coil of each transformer, over its rated current."""
-    coils = sorted(_coils(grid), key=lambda coil: not coil.has_own_rating)
+    coils = limited_coils(grid)
     row_of = {(coil.branch.name, coil.winding, coil.phase): row for row, coil in enumerate(coils)}
     subject = []
     series: list[_Entry] = []

@@ -70,14 +70,19 @@ def _magnitude_balance(c: Context) -> Cost:
     return Cost(squares=E[monitored.pairs[:, 0]] - E[monitored.pairs[:, 1]])
 
 
+def nominal_angles(grid: Grid, flat: np.ndarray) -> np.ndarray:
+    """The angle between each pair of phases of a bus with no load, to the nearest 60°."""
+    first, second = (grid.monitored.rows @ flat)[grid.monitored.pairs.T]
+    return np.asarray(np.round(np.angle(first * second.conj()) * 3 / np.pi) * np.pi / 3)
+
+
 def _angle_balance(c: Context) -> Cost:
     """The second term of Brady's (10): Σ (θ_φ − θ_ψ − balance)² at each bus.
 
     Balance is 120° between phases, and 180° on a centre-tapped service.
     """
     first, second = map(c.monitored, c.problem.grid.monitored.pairs.T)
-    nominal = np.round(np.angle((first @ c.flat) * (second @ c.flat).conj()) * 3 / np.pi) * np.pi / 3
-    return Cost(squares=c.view.angle_between(first, second, nominal))
+    return Cost(squares=c.view.angle_between(first, second, nominal_angles(c.problem.grid, c.flat)))
 
 
 def _magnitude_match(c: Context) -> Cost:

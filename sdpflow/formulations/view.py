@@ -100,9 +100,13 @@ class Band:
     lower_name: str | None = None
     upper_name: str | None = None
     """A side that limits no row has no name."""
+    index: np.ndarray | None = None
+    """If this is a part of a band, these are the numbers that its rows have in the whole."""
 
     def __getitem__(self, index: np.ndarray) -> "Band":
-        return replace(self, quantity=self.quantity[index], lower=self.lower[index], upper=self.upper[index])
+        ends = self.lower[index], self.upper[index]
+        whole = index if self.index is None else self.index[index]
+        return replace(self, quantity=self.quantity[index], lower=ends[0], upper=ends[1], index=whole)
 
     @property
     def squared_lower(self) -> np.ndarray:

@@ -3,10 +3,12 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from sdpflow.certificate.bound import Bound
+from sdpflow.certificate.multipliers import multipliers_of
 from sdpflow.conic import solvers
 from sdpflow.conic.affine import Cost
 from sdpflow.conic.program import Program
@@ -14,7 +16,6 @@ from sdpflow.conic.solution import Solution, SolverOptions
 from sdpflow.evaluation import Evaluator, Replay
 from sdpflow.exactness.assumptions import of_the_solve
 from sdpflow.formulations.moment.model import AnchoredStep, MomentModel, MomentStep, moment_model
-from sdpflow.formulations.moment.network import Anchor
 from sdpflow.formulations.moment.positions import PositionPrices
 from sdpflow.formulations.relaxation import solver_options
 from sdpflow.optimize.anchoring import POSITION, domain_assumptions, regions_of
@@ -70,15 +71,6 @@ class NodeSolution:
     """The configurations at whose local optimum this node, or one above it with the same box, has been anchored."""
 
 
-@dataclass(frozen=True)
-class Multipliers:
-    """The dual solution y of the moment relaxation over a box, with its cuts at these anchors."""
-
-    box: Box
-    anchors: list[Anchor]
-    y: np.ndarray | None
-
-
 def _branching_candidates(model: MomentModel, solution: Solution) -> tuple[BranchingCandidate, ...]:
     found = []
     for number, step in enumerate(model.steps):
@@ -113,6 +105,8 @@ class NodeSolver:
         """A bound holds however early the solver stops, so `auto` does not try its slower second solver."""
         self._options = solver_options(evaluator.problem.options)
         self._counted = counted
+        self.keeps_multipliers = False
+        """Whether each bound carries its multipliers, as a certificate needs."""
 
     def _model(self, steps: list[AnchoredStep], box: Box) -> MomentModel:
         model = moment_model(steps, regions_of(box, len(steps)))
@@ -132,13 +126,13 @@ class NodeSolver:
         """What the scaled program's bound must reach, for the true one to reach `cost`."""
         return (cost / self.cost_size + _ROUNDING) * _SCALED_COST
 
-    @staticmethod
-    def _proven(value: float, model: MomentModel, box: Box, solution: Solution) -> Bound:
+    def _proven(self, value: float, model: MomentModel, solution: Solution, **of_tightening: Any) -> Bound:
         steps = [step.anchored for step in model.steps]
         assumptions = domain_assumptions(steps)
         if any(step.assumes_angle_magnitudes for step in model.steps):
             assumptions.append(Assumption(kind="angle_magnitudes"))
-        multipliers = Multipliers(box, [step.anchor for step in steps], solution.answer.y)
+        scale = _SCALED_COST / self.cost_size
+        multipliers = multipliers_of(model, solution, scale, **of_tightening) if self.keeps_multipliers else None
         return Bound(value, (*assumptions, *of_the_solve(solution)), multipliers)
 
     def bound(self, steps: list[AnchoredStep], box: Box, enough: float | None = None) -> tuple[Bound, NodeSolution]:
@@ -149,7 +143,7 @@ class NodeSolver:
             tolerance = options.tolerance or _NODE_TOLERANCE * self.evaluator.problem.options.gap_tolerance
             options = replace(options, tolerance=tolerance, enough=finite(self._scaled(enough)))
         solution = self._solve(model.program, model.cost, options)
-        bound = self._proven((solution.bound / _SCALED_COST - _ROUNDING) * self.cost_size, model, box, solution)
+        bound = self._proven((solution.bound / _SCALED_COST - _ROUNDING) * self.cost_size, model, solution)
         answer = solution.answer
         if answer.outcome == "infeasible" or (enough is not None and bound.value >= enough):
             return bound, NodeSolution()
@@ -188,4 +182,5 @@ class NodeSolver:
         end -= sign * _RANGE_MARGIN
         if variable.name == "m":  # the program has m²
             end = float(np.sqrt(max(end, 0.0)))
-        return end, self._proven(cutoff, model, box, solution)
+        by_E = {(variable.step, variable.number): sign} if variable.name == "m" else None
+        return end, self._proven(cutoff, model, solution, mu=tightener.cost_multiplier(solution), by_E=by_E)

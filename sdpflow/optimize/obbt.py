@@ -30,8 +30,14 @@ class Tightener:
     def __init__(self, program: Program, cost: Cost, cutoff: float, solve: Solve) -> None:
         self._program = program.copy()
         self._solve = solve
+        self._scale = 1 / (abs(cutoff) or 1.0)
+        self._row = None
         if np.isfinite(cutoff):
-            self._program.between((self._program.epigraph(cost) - cutoff) * (1 / (abs(cutoff) or 1.0)), upper=0.0)
+            self._row = self._program.between((self._program.epigraph(cost) - cutoff) * self._scale, upper=0.0)
+
+    def cost_multiplier(self, solution: Solution) -> float:
+        """The coefficient of the cost in the Lagrangian of one of this tightener's solves."""
+        return 0.0 if self._row is None else float(solution.multipliers(self._row)[1][0] * self._scale)
 
     def end(self, quantity: Affine, sign: float) -> tuple[float, Solution]:
         """A quantity's least value for `sign` 1, or its greatest for −1, and the solve that proves it.

@@ -75,6 +75,8 @@ class ProofSearch:
         budget: Budget,
         cost_size: float,
         report: Callable[[], None] = lambda: None,
+        *,
+        keeps_multipliers: bool = False,
     ) -> None:
         """`start` is the decision in hand, `cost_size` the size of the optimum, and `report` is told of each solve."""
         self.has_split = False
@@ -82,12 +84,14 @@ class ProofSearch:
         """Why the search had nothing to go on, as a clause. It is None if it closed or spent its budget."""
         self.failed_at_root = False
         self._evaluator = evaluator
-        self._steps = steps
+        self.steps = steps
         self._start = start
         self._budget = budget
         self._report = report
         self._solver = NodeSolver(evaluator, solver, cost_size, self._count_solve)
-        self._pool = SolutionPool[Replay](lambda objective: _CUTOFF_SHARE * evaluator.gap_scale.allowed(objective))
+        self._solver.keeps_multipliers = keeps_multipliers
+        self._goal = -np.inf
+        self._pool = SolutionPool[Replay](self._allowed_gap)
         self._offer(start)
         self._first_cutoff = self._pool.cutoff
         self.tree = BranchAndBound(ProofNode(root_box(steps)), self, self._pool, budget)
@@ -105,12 +109,21 @@ class ProofSearch:
     def run(self) -> None:
         self.tree.run(until=lambda: self._is_finished)
 
+    def run_to(self, goal: float) -> None:
+        """Go on until the bound reaches a goal, even if that lies above the usual cut-off."""
+        self._goal = goal
+        self.tree.run(until=lambda: self._is_finished or self.tree.bound.value >= goal)
+
+    def _allowed_gap(self, objective: float) -> float:
+        usual = _CUTOFF_SHARE * self._evaluator.gap_scale.allowed(objective)
+        return min(usual, _CUTOFF_SHARE * (objective - self._goal)) if objective > self._goal else usual
+
     def _count_solve(self) -> None:
         self._budget.spent += 1
         self._report()
 
     def _anchored_in(self, node: ProofNode) -> list[AnchoredStep]:
-        return reanchored(self._evaluator, self._steps, node.box, self.best, node.found.replay if node.found else None)
+        return reanchored(self._evaluator, self.steps, node.box, self.best, node.found.replay if node.found else None)
 
     def _solved(self, node: ProofNode) -> NodeSolution:
         """Raise a node's bound by one solve. Without taps or capacitors, the whole domain is solved to the end."""
@@ -238,7 +251,7 @@ class ProofSearch:
 
     def _halves(self, node: ProofNode, candidate: BranchingCandidate) -> list[ProofNode]:
         low, high = node.box.ends(candidate.variable)
-        at = _split_point(self._steps[candidate.variable.step].network, candidate, low, high)
+        at = _split_point(self.steps[candidate.variable.step].network, candidate, low, high)
         logger.info("Splitting %s, %.5g..%.5g, at %.5g", candidate.variable, low, high, at)
         self.has_split = True
         return [node.child(half) for half in node.box.split(candidate.variable, at)]

@@ -202,6 +202,15 @@ class Proof(Part):
     """The same conditions, as values that a program can compare."""
 
 
+class CertificateFile(Part):
+    """A certificate that was written, with its checksum and what it claims."""
+
+    file: str
+    sha256: str
+    status: ProofStatus
+    lower_bound: float | None = None
+
+
 class Iteration(Part):
     objective: float
     magnitude_error_pu: float

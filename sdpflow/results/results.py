@@ -11,6 +11,7 @@ from pydantic import PrivateAttr, WrapSerializer
 from sdpflow.results import blocks
 from sdpflow.results.records import (
     Cause,
+    CertificateFile,
     Diagnosis,
     DispatchFrom,
     Iteration,
@@ -131,6 +132,7 @@ class SolveResult(Answer, Result):
     peak_step: int | None = None
     energy_loss_kwh: float | None = None
     closings: list[Closing] = []
+    certificate: CertificateFile | None = None
 
     _blocks: blocks.Blocks = PrivateAttr(default_factory=dict)
 

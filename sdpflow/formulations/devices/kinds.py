@@ -185,7 +185,8 @@ class SoftOpenPoint(_OnLinks):
     """Li's (1), on each link: Σ (p + A |s|) = 0. His links join the two converters of one phase."""
 
     def constrain(self, program: Program, shares: Shares, idle: np.ndarray) -> None:
-        program.equal(drain(shares.p, shares.t, self.loss).scattered(self.link, self.link_count))
+        rows = program.equal(drain(shares.p, shares.t, self.loss).scattered(self.link, self.link_count))
+        program.name("dc_balance", rows, np.bincount(self.link) / self._link_sums(self.rating))
 
     def realise(self, planned: np.ndarray, drained: np.ndarray, idle: np.ndarray) -> np.ndarray:
         """Balance each link: the converter that draws the most draws what the others need, on all its balanced phases.
@@ -229,7 +230,8 @@ class Storage(_OnLinks):
         energies = [Affine.constant(start), *inner, Affine.constant(start)]
         for (before, after), devices in zip(pairwise(energies), steps, strict=True):
             drained = drain(devices.power.real[self.index], devices.apparent[self.index], self.loss)
-            program.equal(after - before + drained.scattered(self.link, self.link_count) * hours)
+            rows = program.equal(after - before + drained.scattered(self.link, self.link_count) * hours)
+            program.name("energy", rows, -1.0)
 
     def realise(self, planned: np.ndarray, drained: np.ndarray, idle: np.ndarray) -> np.ndarray:
         """Each converter keeps its planned drain, so that the stored energy keeps to its plan."""

@@ -59,7 +59,7 @@ def _power_ceilings(ranges: DeviceRanges) -> list[Cut]:
     """M = t² = p² + q², and each square lies under its chord."""
     return [
         Cut("power", M - _chord_of_square(t, ranges.t)),
-        Cut("power", M - _chord_of_square(p, ranges.p) - _chord_of_square(q, ranges.q)),
+        Cut("box", M - _chord_of_square(p, ranges.p) - _chord_of_square(q, ranges.q)),
     ]
 
 
@@ -160,10 +160,17 @@ class LiftedDevices:
         prices = self.cuts.prices(solution)
         burning_price = prices["modulus"] + np.abs(solution.reduced_costs[self._square[:, 2]])
         burning_price[self._ranges.lossy] += np.abs(solution.reduced_costs[self._ceiling[:, 2]])
-        spread = (prices["current"] + prices["power"]) * np.abs(at["M"] - modulus**2)
+        spread = (prices["current"] + prices["power"] + prices["box"]) * np.abs(at["M"] - modulus**2)
         burning = burning_price * np.abs(at["t"] - modulus)
         extra_current = self._current_squared.value(solution.x) - at["M"] / np.abs(at["E"])
         return prices["current"] * np.maximum(extra_current, 0.0), spread + burning
+
+    def ceiling_form(self, solution: Solution) -> Form:
+        """What the cone t² ≤ E |i|² adds to the Lagrangian in E and |i|²."""
+        mean, half_difference = np.zeros((2, len(self._square)))
+        lossy = self._ranges.lossy
+        mean[lossy], half_difference[lossy] = solution.reduced_costs[self._ceiling[:, :2]].T
+        return (E * (mean + half_difference) + L * ((mean - half_difference) * self._ranges.rating**-2)) * -0.5
 
     def write(self, x: np.ndarray) -> None:
         """Fill in this class's own variables, where x already holds the lift of a power flow."""

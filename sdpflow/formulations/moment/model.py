@@ -63,6 +63,8 @@ class MomentStep(LiftedView):
         self.assumes_angle_magnitudes = False
         """Whether an angle term needs a voltage that no limit keeps from zero."""
         self._angles: list[Angles] = []
+        self.angle_rows: list[sp.csr_array] = []
+        self.region_ranges: dict[str, int] = {}
 
         reach = self._reach()
         self.moments = Moments(program, network, reach)
@@ -71,8 +73,7 @@ class MomentStep(LiftedView):
         self._add_loads()
         self._add_devices()
         self._add_region()
-        for band in anchored.limits:
-            self.add_band(program, band)
+        self.band_ranges = [self.add_band(program, band) for band in anchored.limits]
         for hull in self.hulls:
             self._limit_own_voltages(hull)
         for condition in anchored.conditions:
@@ -94,7 +95,7 @@ class MomentStep(LiftedView):
         return AnchoredLaws(ports.laws, low, high, np.clip(np.abs(self.u_star[ports.loads]), low, high))
 
     @cached_property
-    def _rating(self) -> np.ndarray:
+    def rating(self) -> np.ndarray:
         phases = self.problem.demand.device_phases
         return phases.rating[phases.dispatched]
 
@@ -103,7 +104,7 @@ class MomentStep(LiftedView):
         return self.anchored.anchor.dispatch[self.problem.demand.device_phases.dispatched]
 
     @cached_property
-    def _y_star(self) -> np.ndarray:
+    def y_star(self) -> np.ndarray:
         """Each free port's admittance at the anchor."""
         drawn = np.concatenate([self.laws.laws.power(self.laws.anchor), -self._s_star])
         return np.asarray(drawn.conj() / np.abs(self.u_star) ** 2)
@@ -113,29 +114,29 @@ class MomentStep(LiftedView):
         ports = self.network.ports
         low, high = self._m.T
         drift = self.laws.current_slopes.max(axis=0) * (high - low)[ports.loads]
-        loads = drift + (np.abs(self._y_star - ports.admittance) * high)[ports.loads]
-        devices = self._rating / low[ports.devices] + (np.abs(ports.admittance) * high)[ports.devices]
+        loads = drift + (np.abs(self.y_star - ports.admittance) * high)[ports.loads]
+        devices = self.rating / low[ports.devices] + (np.abs(ports.admittance) * high)[ports.devices]
         of_ports = np.concatenate([loads, devices]) / ports.size
         return float(np.sum(of_ports**2)) + self.network.source_reach(of_ports)
 
     def _add_loads(self) -> None:
         ports = self.network.ports
         which = ports.loads
-        self.loads = lift_ports(self.network, self.moments, which, self.u_star[which], self._y_star[which])
+        self.loads = lift_ports(self.network, self.moments, which, self.u_star[which], self.y_star[which])
         self.load_cuts = PlacedCuts(self.program, load_cuts(self.laws, ports.size[which]), self.loads)
 
     def _add_devices(self) -> None:
         which = self.network.ports.devices
         phases = self.problem.demand.device_phases
-        ports = lift_ports(self.network, self.moments, which, self.u_star[which], self._y_star[which])
+        ports = lift_ports(self.network, self.moments, which, self.u_star[which], self.y_star[which])
         ranges = DeviceRanges(
-            rating=self._rating,
+            rating=self.rating,
             lossy=phases.loss[phases.dispatched] > 0,
             m=self._m[which],
             p=self.region.p,
             q=self.region.q,
             m_star=np.abs(self.u_star[which]),
-            s_star=self._s_star / self._rating,
+            s_star=self._s_star / self.rating,
         )
         self.lifted_devices = LiftedDevices(self.program, self.devices, ports, ranges)
 
@@ -191,7 +192,7 @@ class MomentStep(LiftedView):
             moved = ends != self.anchored.domain.region.of(variable)
             if moved.any():
                 bounds = np.where(moved, ends**2 if variable == "m" else ends, [-np.inf, np.inf])
-                self.program.between(self.ranged[variable], *bounds.T)
+                self.region_ranges[variable] = self.program.between(self.ranged[variable], *bounds.T)
 
     def looseness(self, solution: Solution) -> dict[str, np.ndarray]:
         """For each range, an estimate of what narrowing it could add to the bound.
@@ -234,7 +235,7 @@ class MomentStep(LiftedView):
     def effort(self, moves: Affine) -> Cost:
         """The effort is written through M, so that spreading a device's current is not free."""
         idle = self.network.step.idle[self.problem.demand.device_phases.dispatched]
-        return Cost(squared_distance(idle / self._rating).at(self.lifted_devices.lifted) * self._rating**2)
+        return Cost(squared_distance(idle / self.rating).at(self.lifted_devices.lifted) * self.rating**2)
 
     def _least_magnitudes(self, rows: sp.csr_array) -> np.ndarray:
         """The least magnitude of some monitored voltages: the lower limit if one applies, or else the domain's."""
@@ -246,6 +247,7 @@ class MomentStep(LiftedView):
     def _from_anchor(self, rows: sp.csr_array, widest: np.ndarray) -> Affine:
         if not rows.shape[0]:
             return Affine.constant([])
+        self.angle_rows.append(rows)
         u = self.network.voltages.combine(rows)
         u_star = rows @ self.anchored.anchor.V
         self._angles.append(Angles(self.program, self.moments, u, u_star, self._least_magnitudes(rows), widest))

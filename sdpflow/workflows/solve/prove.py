@@ -43,6 +43,7 @@ class Proven:
     evidence: Evidence
     """It holds a better decision than before, if the proof found one."""
     notes: list[str]
+    search: ProofSearch | None = None
 
 
 def _claims_of_relaxation(evidence: Evidence) -> list[Claim]:
@@ -81,8 +82,8 @@ def _cost_size(evidence: Evidence) -> float:
     return float(sizes[np.isfinite(sizes)].max(initial=0.0)) or sum(evaluator.problem.weights.values())
 
 
-def _searched(evidence: Evidence, settings: RunSettings) -> ProofSearch:
-    """Run the branch and bound from the decision in hand. Raises `NoMomentRelaxation`."""
+def _new_search(evidence: Evidence, settings: RunSettings) -> ProofSearch:
+    """A branch and bound from the decision in hand. Raises `NoMomentRelaxation`."""
     evaluator = evidence.raw.evaluator
     steps = anchored(evaluator, evidence.best)
     budget = Budget(_allowed_solves(evaluator, steps, settings.solver))
@@ -95,8 +96,21 @@ def _searched(evidence: Evidence, settings: RunSettings) -> ProofSearch:
         if settings.progress is not None and budget.spent > 1:
             settings.progress(budget.spent, int(budget.solves) + 1)
 
-    search = ProofSearch(evaluator, steps, evidence.best, settings.solver, budget, _cost_size(evidence), report)
-    search.run()
+    keeps = settings.certificate is not None
+    size = _cost_size(evidence)
+    search = ProofSearch(
+        evaluator, steps, evidence.best, settings.solver, budget, size, report, keeps_multipliers=keeps
+    )
+    return search
+
+
+def search_to(proven: Proven, settings: RunSettings, goal: float) -> ProofSearch:
+    """The proof's own search if its bound reaches a goal. Otherwise another that aims for it, for a certificate."""
+    if proven.search is not None and proven.search.tree.bound.value >= goal:
+        return proven.search
+    search = _new_search(proven.evidence, replace(settings, progress=None, describe=None))
+    search.tree.budget.solves = max(search.tree.budget.solves, 1)
+    search.run_to(goal)
     return search
 
 
@@ -123,7 +137,7 @@ def _after_search(evidence: Evidence, claims: list[Claim], search: ProofSearch) 
     elif proof.status in ("bounded", "none"):
         spent = f"its budget of {counted(int(budget.solves), 'solve')} is spent; options.proof_solves sets it"
         notes.append(f"The proof stopped short: {search.dead_end or spent}.")
-    return Proven(proof, evidence, notes)
+    return Proven(proof, evidence, notes, search)
 
 
 def prove(evidence: Evidence, settings: RunSettings) -> Proven:
@@ -134,7 +148,9 @@ def prove(evidence: Evidence, settings: RunSettings) -> Proven:
     settled = proven.proof.status in ("optimal", "infeasible") and not proven.proof.assumptions
     if not settled and evaluator.problem.options.proof_solves != 0:
         try:
-            proven = _after_search(evidence, claims, _searched(evidence, settings))
+            search = _new_search(evidence, settings)
+            search.run()
+            proven = _after_search(evidence, claims, search)
         except NoMomentRelaxation as cause:
             proven.notes.append(f"The moment relaxation was not solved, since {cause}. Any bound is the weaker one.")
     if proven.proof.status == "none":

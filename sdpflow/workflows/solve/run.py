@@ -4,6 +4,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +30,8 @@ class RunSettings:
     """It is told of the proof's solves, and is set only where a single run makes up the whole of the work."""
     describe: Callable[[str], None] | None = None
     """It is told in words, along with `progress`, how far the search is."""
+    certificate: Path | None = None
+    """Where to write a certificate, if one is wanted."""
 
     @property
     def proving(self) -> bool:
@@ -49,6 +53,20 @@ class Stopwatch:
 
 
 @dataclass
+class Share:
+    """What one run adds to a certificate, in the certificate's own format."""
+
+    part: Any = None
+    bound: float = -np.inf
+    """What the checker finds that the part proves."""
+    assumed: dict[int, Any] = field(default_factory=dict)
+    points: list[Any] = field(default_factory=list)
+    """The steps of the point, if the run's decision is feasible."""
+    failure: str | None = None
+    """Why the run has nothing to add, as a clause."""
+
+
+@dataclass
 class Run:
     """Plain data, so that it can come back from another process."""
 
@@ -65,6 +83,7 @@ class Run:
     proof: Proof = field(default_factory=Proof)
     blocks: list[dict[str, np.ndarray]] = field(default_factory=list)
     """For each step of a solved relaxation, the raw blocks by line."""
+    share: Share | None = None
 
 
 def solver_report(solution: Solution) -> SolverReport:

@@ -1,10 +1,12 @@
 """The method of `solve`, from start to finish."""
 
 from dataclasses import replace
+from functools import partial
 
 from sdpflow.evaluation import Evaluator
 from sdpflow.exactness.solution import Builder
-from sdpflow.workflows.solve.prove import prove
+from sdpflow.workflows.solve.certify import share_of_run
+from sdpflow.workflows.solve.prove import prove, search_to
 from sdpflow.workflows.solve.relax import RelaxationStages
 from sdpflow.workflows.solve.run import Run, RunSettings
 from sdpflow.workflows.solve.sdp_record import recorded
@@ -34,4 +36,10 @@ def solve_sdp(evaluator: Evaluator, settings: RunSettings, build: Builder | None
     with stages.watch("prove_s"):
         proven = prove(evidence, settings)
     proven = replace(proven, evidence=stages.at_incumbent(proven.evidence))
-    return recorded(stages, proven.evidence, proven)
+    run = recorded(stages, proven.evidence, proven)
+
+    # Certify: put the proof in a form that others can check.
+    if settings.certificate is not None:
+        with stages.watch("prove_s"):
+            run.share = share_of_run(proven.evidence, proven.proof, partial(search_to, proven, settings))
+    return run

@@ -28,6 +28,7 @@ from sdpflow.wording.collapse import describe_collapse
 from sdpflow.wording.controls import with_frozen_controls, with_scope
 from sdpflow.wording.remarks import Customer, remarks
 from sdpflow.workflows.solve import horizon
+from sdpflow.workflows.solve.certify import with_certificate
 from sdpflow.workflows.solve.registry import ModelEntry
 from sdpflow.workflows.solve.run import Run, RunSettings
 
@@ -197,8 +198,18 @@ def solve_steps(
     cache: ProblemCache, model: ModelEntry, settings: RunSettings, how: Execution, setup_s: float
 ) -> SolveResult:
     """Solve every step of a study, and every stage of its sequence of closings, in memory."""
-    study = cache.problem.study
     runs = run_all(cache, model, settings, how.jobs, how.progress, how.scheduler)
+    result = _with_closings(cache, model, replace(settings, certificate=None), runs, setup_s)
+    if settings.certificate is None:
+        return result
+    return with_certificate(cache.problem, result, runs, settings.certificate)
+
+
+def _with_closings(
+    cache: ProblemCache, model: ModelEntry, settings: RunSettings, runs: list[Run], setup_s: float
+) -> SolveResult:
+    """The result of the runs, with the later stages of any sequence of closings."""
+    study = cache.problem.study
     names = study.settings.switches.sequence
     if not names:
         return solve_result(cache.problem, model, runs, setup_s)

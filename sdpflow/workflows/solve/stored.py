@@ -7,13 +7,15 @@ from itertools import islice
 from typing import Any
 
 from sdpflow.conic.solvers import check_solver
+from sdpflow.errors import InputError
 from sdpflow.evaluation import ProblemCache
 from sdpflow.results.records import Proof, SolverReport
 from sdpflow.results.results import SolveResult, SolveStep
-from sdpflow.runtime.long_horizon import Piece, is_stored, on_disk
+from sdpflow.runtime.long_horizon import LONG, Piece, is_stored, on_disk
 from sdpflow.runtime.parts import Execution
 from sdpflow.study.problem import build_problem
 from sdpflow.study.study import Study
+from sdpflow.workflows.solve.certify import check_request
 from sdpflow.workflows.solve.registry import ModelEntry, find_model
 from sdpflow.workflows.solve.run import Run, RunSettings
 from sdpflow.workflows.solve.steps import blocks_of, is_coupled, only_run, separate_runs, solve_result, solve_steps
@@ -71,6 +73,18 @@ def _solve_on_disk(
     return result.model_copy(update={"steps": steps})
 
 
+def _refuse_without_proof(cache: ProblemCache, model: ModelEntry, settings: RunSettings, how: Execution) -> None:
+    """A certificate needs a proof, with all of its steps in memory."""
+    name = cache.problem.study.name
+    if not model.gives_bound:
+        raise InputError(f"{name}: a certificate needs a proof, which {model.title} does not give")
+    if not settings.proving:
+        raise InputError(f"{name}: a certificate needs a proof, so it cannot go with --no-prove or --no-recover")
+    if is_stored(cache.problem, how):
+        cause = "go with --summary-only" if how.summary_only else f"hold more than {LONG:,} nodes times steps"
+        raise InputError(f"{name}: horizon: a certificate cannot {cause}")
+
+
 def solve(study: Study, model: str, settings: RunSettings, how: Execution | None = None) -> SolveResult:
     """Solve a study with the model of this name, in memory or on disk as its length requires."""
     how = how or Execution()
@@ -79,6 +93,9 @@ def solve(study: Study, model: str, settings: RunSettings, how: Execution | None
     start = time.perf_counter()
     cache = ProblemCache(build_problem(study, stored=how.plans_for_length))
     setup_s = time.perf_counter() - start
+    if settings.certificate is not None:
+        _refuse_without_proof(cache, entry, settings, how)
+        check_request(cache.problem, settings.certificate)
     if is_stored(cache.problem, how):
         return _solve_on_disk(cache, entry, settings, how, setup_s)
     return solve_steps(cache, entry, settings, how, setup_s)

@@ -1,0 +1,82 @@
+"""What a certificate can state. Anything else is refused by name, so nothing is ever left out of one in silence.
+
+To cover a new feature, state it in `statement.py`, teach it to the checker, and only then list it here.
+"""
+
+from collections.abc import Iterator
+from dataclasses import fields
+
+from pydantic import BaseModel
+
+from sdpflow.checker.model import TERMS
+from sdpflow.errors import InputError
+from sdpflow.study.controls import discrete_elements
+from sdpflow.study.curve_notes import units_with_one_reading
+from sdpflow.study.device_phases import DevicePhase
+from sdpflow.study.problem import Problem
+
+_CONVERTER = "name phases connection q_min_kvar q_max_kvar kva"
+_KEYS = {
+    "": "format feeder description base_kva limits objective scale match switches sop dg der ess volt_var regulator "
+    "capacitor controls horizon reconfiguration options",
+    "limits": "v_min v_max voltage i_max_a line_ratings line_amps reference vuf_max neutral_v_max transformer_ratings",
+    "limits.voltage": "buses kv_ln v_min v_max",
+    "objective": " ".join([*TERMS, "ahp"]),
+    "scale": "load pv load_spread pv_spread seed",
+    "match": "tie buses bus v_pu angle_deg",
+    "switches": "open close sequence",
+    "sop": f"{_CONVERTER} buses loss_coefficient dc_link",
+    "dg": f"{_CONVERTER} bus element kw power_factor control profile kvar watt_var",
+    "der": f"{_CONVERTER} bus element control",
+    "ess": f"{_CONVERTER} bus element kwh soc_min soc_max soc_start loss_coefficient dc_link",
+    "volt_var": "name phases connection bus element kvar v_low v_high dead_band curve volt_watt",
+    "regulator": "name tap control v_ref bandwidth",
+    "capacitor": "name steps_on control",
+    "controls": "regulators capacitors inverters",
+    "horizon": "profiles step_minutes steps start_hour mode average load loads price seed",
+}
+"""The keys of each table of a study that a certificate covers."""
+_WHOLE_TABLES = ("options", "reconfiguration", "objective.ahp", "horizon.profiles")
+"""No key of these adds to the problem that `solve` proves things of."""
+_DEVICE_FIELDS = (
+    "device bus phase nodes control rating q_min q_max p_min p_max q_above_p loss power profile day element restated "
+    "link energy curve inverter"
+)
+"""A device may bring these from the feeder's own element, with no key in the study."""
+_CONTROLS = ("fixed", "watt-var", "volt-var", "pq", "q", "curtail", "sop", "ess")
+
+
+def _uncovered_keys(table: BaseModel, path: str = "") -> Iterator[str]:
+    for key, declared in type(table).model_fields.items():
+        value = getattr(table, key)
+        whole_key = f"{path}.{key}".lstrip(".")
+        if whole_key in _WHOLE_TABLES or value == declared.get_default(call_default_factory=True):
+            continue
+        if key not in _KEYS.get(path, "").split():
+            yield f"the key {whole_key}"
+        for inner in value if isinstance(value, tuple) else [value]:
+            if isinstance(inner, BaseModel):
+                yield from _uncovered_keys(inner, whole_key)
+
+
+def _uncovered(problem: Problem) -> Iterator[str]:
+    yield from _uncovered_keys(problem.study.settings)
+    yield from (f"the term {name}" for name in problem.weights if name not in TERMS)
+    later_fields = [each for each in fields(DevicePhase) if each.name not in _DEVICE_FIELDS.split()]
+    for row in problem.demand.device_phases.rows:
+        if row.control not in _CONTROLS:
+            yield f'the control "{row.control}" of device "{row.device}"'
+        for each in later_fields:
+            if getattr(row, each.name) != each.default:
+                yield f'the {each.name} of device "{row.device}"'
+    for name in units_with_one_reading(problem.demand):
+        yield f'the inverter "{name}", whose phases all follow one reading of their voltages'
+    for element in discrete_elements(problem.study):
+        if element.mode != "fixed":
+            yield f'the {element.mode} control of {element.kind} "{element.name}"'
+
+
+def refuse_uncovered(problem: Problem) -> None:
+    """Raise an `InputError` that names the first thing in a problem that a certificate cannot state."""
+    for thing in _uncovered(problem):
+        raise InputError(f"{problem.study.name}: a certificate cannot state {thing}; solve without one")

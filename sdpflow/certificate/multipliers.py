@@ -1,0 +1,220 @@
+"""A dual solution of the moment relaxation in physical terms, as a certificate gives it.
+
+The program's Lagrangian is  μ × cost + Σ λ × cut + …,  where the rows that tie neighbouring blocks vanish at every real
+point. So only the multipliers of the cuts, the limits, the links and the cost's cones are kept. The cuts of a port add
+up to one Hermitian form, and the checker never learns what they were.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sdpflow.certificate.statement import complex_pairs, limit_names, node_names
+from sdpflow.checker.schema import Json
+from sdpflow.conic.duality import least_eigenvalues
+from sdpflow.conic.program import used_parts
+from sdpflow.conic.solution import Solution
+from sdpflow.formulations.limits import bands
+from sdpflow.formulations.moment.cuts import Form, PlacedCuts
+from sdpflow.formulations.moment.model import MomentModel, MomentStep
+from sdpflow.formulations.objective import ANGLE_TERMS
+
+_CORNER_FAMILIES = ("modulus", "box")
+"""These cuts of a device hold because a concave function is least at a corner of the box of p and q."""
+_LEAST_COST_MULTIPLIER = 1e-12
+"""With a smaller μ, a solve that tightened a range counts as a proof that nothing lies beyond it."""
+_ACCURACY = 1e-7
+"""The checker's small problems may lose this much in all, in the units of the program, where a cost is about 0.1."""
+_PINNED = -1e15
+"""This β holds the current of a port at zero, where its loads cancel and the relaxation has left it out."""
+
+
+def _port_form(form: Form, u_star: np.ndarray, y_star: np.ndarray) -> np.ndarray:
+    """(ports, 6): the λ, α, β and γ of the checker's H, which is minus the part of a form that is in u and i."""
+    w = {name: np.broadcast_to(form.weights.get(name, 0.0), len(u_star)) for name in ("P", "Q", "E", "l", "D", "drift")}  # type: ignore[call-overload]
+    by_power = w["P"] + 1j * w["Q"] - 2 * w["drift"] * y_star.conj()
+    by_voltage = -2 * w["D"] * u_star
+    alpha = w["E"] + w["D"] + w["drift"] * np.abs(y_star) ** 2
+    return -np.stack(
+        [by_power.real, by_power.imag, alpha, w["l"] + w["drift"], by_voltage.real, by_voltage.imag], axis=1
+    )
+
+
+def _summed(cuts: PlacedCuts, solution: Solution, *families: str) -> Form:
+    """Σ λ × form over some families of cuts, or over all."""
+    pairs = zip(cuts.cuts, cuts.multipliers(solution), strict=True)
+    return sum((cut.form * values for cut, values in pairs if not families or cut.family in families), Form({}))
+
+
+@dataclass(frozen=True)
+class StepMultipliers:
+    """The arrays have a row for each free port: the loads, and then the device phases."""
+
+    forms: np.ndarray
+    stiffening: np.ndarray
+    """The forms that add ‖ξ‖² to the network's part of the Lagrangian."""
+    load_ports: np.ndarray
+    port_count: int
+    slopes: np.ndarray
+    concave: np.ndarray
+    others: Json
+
+    def written(self, stiffness: float) -> Json:
+        forms = self.forms + stiffness * self.stiffening + 0.0
+        loads = np.tile([0.0, 0.0, 0.0, _PINNED, 0.0, 0.0], (self.port_count, 1))
+        loads[self.load_ports] = forms[: len(self.load_ports)]
+        own = zip(
+            forms[len(self.load_ports) :].tolist(), complex_pairs(self.slopes), self.concave.tolist(), strict=True
+        )
+        converters = [{"form": form, "slope": slope, "concave": concave} for form, slope, concave in own]
+        return {"loads": loads.tolist(), "converters": converters, **self.others}
+
+
+@dataclass(frozen=True, eq=False)
+class Multipliers:
+    """One solve's multipliers, in the units of the study's objective."""
+
+    has_objective: bool
+    unit: float
+    """What 1 of the program's Lagrangian is in these units."""
+    shortfall: float
+    """The blocks' multipliers fall short of their cones by this much in all, so this × ‖ξ‖² makes the form convex."""
+    steps: list[StepMultipliers]
+
+    def written(self, margin: float) -> Json:
+        """The certificate's entry, stiffened by the shortfall and by a `margin` in the program's units."""
+        ports = sum(len(step.forms) for step in self.steps)
+        steps = [step.written(self.shortfall + margin * self.unit) for step in self.steps]
+        return {"has_objective": self.has_objective, "accuracy": _ACCURACY * self.unit / max(ports, 1), "steps": steps}
+
+
+def _limit_multipliers(step: MomentStep, solution: Solution, unit: float) -> dict[str, float]:
+    """The program divides some rows by the square of their bound, and the checker does so only for currents."""
+    found = {}
+    for whole, band, number in zip(bands(step.problem), step.anchored.limits, step.band_ranges, strict=True):
+        names = np.array(limit_names(step.problem, whole))[slice(None) if band.index is None else band.index].tolist()
+        lower, upper = (side * unit for side in solution.multipliers(number))
+        if band.quantity.of == "voltage" and not band.quantity.near_one:
+            upper = upper / band.upper**2
+        found |= {name.replace("v_max", "v_min", 1): float(y) for name, y in zip(names, lower, strict=True) if y > 0}
+        found |= {name: float(y) for name, y in zip(names, upper, strict=True) if y > 0}
+    return found
+
+
+def _cone_multipliers(solution: Solution, epigraph: str) -> np.ndarray:
+    """The multiplier of each residual of the cost's squares or moduli, from the last two entries of their cones."""
+    cones = [each for each in solution.form.cones if each.epigraph == epigraph]
+    return -solution.reduced_costs[cones[0].index[:, -2:]].ravel() if cones else np.zeros(0)
+
+
+def _tangents(model: MomentModel, solution: Solution, mu: float, scale: float) -> Iterator[Json]:
+    """For each step, the r₀ of each square and the y of each modulus. The program's cost is `scale` × the study's."""
+    used = used_parts(model.cost.squares)
+    of_parts = np.zeros(len(used))
+    of_parts[used] = _cone_multipliers(solution, "squares")[: used.sum()]
+    squares = iter(of_parts[::2] / (2 * mu))
+    moduli = _cone_multipliers(solution, "modulus").view(complex) / mu
+    within_disc = iter(complex_pairs(moduli / np.maximum(np.abs(moduli) * (1 + 1e-15), 1.0)))
+    for step in model.steps:
+        found: Json = {"squares": {}, "moduli": {}}
+        for name, term in step.terms.items():
+            root = (step.problem.weights[name] * scale) ** 0.5
+            if len(term.squares):
+                found["squares"][name] = [float(next(squares) / root) for _ in range(len(term.squares))]
+            if len(term.moduli):
+                found["moduli"][name] = [next(within_disc) for _ in range(len(term.moduli))]
+        yield found
+
+
+def _link_prices(model: MomentModel, solution: Solution) -> list[list[float]]:
+    """For each step, the price of each link's equation: the soft open points', and then the stores'."""
+    prices: list[list[float]] = [[] for _ in model.steps]
+    for name in ("dc_balance", "energy"):
+        for own, (rows, factor) in zip(prices, model.program.named.get(name, ()), strict=False):
+            own += (-solution.y[rows] * factor).tolist()
+    return prices
+
+
+def _of_step(step: MomentStep, solution: Solution, unit: float, by_E: np.ndarray, others: Json) -> StepMultipliers:
+    """`by_E` is the coefficient of each port's |u|² in the program's own objective."""
+    ports, devices = step.network.ports, step.lifted_devices
+    u_star, y_star = step.u_star, step.y_star
+    all_cuts = _summed(devices.cuts, solution) + devices.ceiling_form(solution)
+    at_corners = _summed(devices.cuts, solution, *_CORNER_FAMILIES)
+    forms = np.vstack(
+        [
+            _port_form(_summed(step.load_cuts, solution), u_star[ports.loads], y_star[ports.loads]),
+            _port_form(all_cuts, u_star[ports.devices], y_star[ports.devices]),
+        ]
+    )
+
+    # What is not concave of a device's own Lagrangian is its disc's multiplier less its other cuts, with S = −rating s.
+    others_cuts = all_cuts - at_corners
+    by_power = forms[ports.devices, 0] + 1j * forms[ports.devices, 1]
+    disc = solution.reduced_costs[step.devices.variables[:, 1:]] @ np.array([1, 1j])
+    slopes = disc - others_cuts.weights["p"] - 1j * others_cuts.weights["q"] - step.rating * by_power
+    concave = np.stack([np.broadcast_to(at_corners.weights[name], len(slopes)) for name in ("t", "M")], axis=1)  # type: ignore[index]
+
+    if (number := step.region_ranges.get("m")) is not None:
+        lower, upper = solution.multipliers(number)
+        by_E = by_E + upper - lower
+    port, first = np.unique(ports.port, return_index=True)
+    forms[first, 2] -= by_E[port]
+
+    grid = step.problem.grid
+    anchor = {}
+    if step.problem.weights.keys() & set(ANGLE_TERMS):
+        nodes = np.unique(np.concatenate([rows.indices for rows in step.angle_rows] or [np.zeros(0, np.intp)]))
+        anchor = dict(zip(node_names(grid, nodes), complex_pairs(step.anchored.anchor.V[nodes]), strict=True))
+    return StepMultipliers(
+        forms * unit,
+        _port_form(Form({"drift": ports.size**-2}), u_star, ports.admittance),
+        ports.port[ports.loads],
+        len(by_E),
+        slopes * unit,
+        np.maximum(concave, 0.0) * unit,
+        others | {"limits": _limit_multipliers(step, solution, unit), "anchor": anchor, "settings": []},
+    )
+
+
+def multipliers_of(
+    model: MomentModel,
+    solution: Solution,
+    scale: float,
+    mu: float | None = None,
+    by_E: dict[tuple[int, int], float] | None = None,
+) -> Multipliers | None:
+    """The multipliers of a solve whose cost is `scale` × the study's, or None if it left none.
+
+    A solve that tightens a range has the cost in a row, whose multiplier is `mu`. If its own objective is a port's
+    |u|², then `by_E` gives that coefficient by step and port.
+    """
+    if solution.answer.y is None or solution.bound == -np.inf:
+        return None
+    unit = 1.0
+    if solution.answer.outcome == "infeasible":  # y is a ray, for the program with no objective
+        solution = replace(solution, form=replace(solution.form, c=np.zeros_like(solution.form.c)))
+        unit = 1 / float(solution.form.b @ solution.y)
+        by_E, mu = None, mu or 0.0
+    mu = 1.0 if mu is None else mu
+    has_objective = mu * unit > _LEAST_COST_MULTIPLIER
+    tangents: list[Json] = [{"squares": {}, "moduli": {}}] * len(model.steps)
+    factor = unit
+    if has_objective:
+        tangents = list(_tangents(model, solution, mu, scale))
+        factor = 1 / (mu * scale)
+
+    own_objective: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(len(model.steps[0].region.m)))
+    for (k, port), coefficient in (by_E or {}).items():
+        own_objective[k][port] = coefficient
+    steps = [
+        _of_step(
+            step, solution, factor, own_objective[k], tangents[k] | {"links": [price * factor for price in prices]}
+        )
+        for k, (step, prices) in enumerate(zip(model.steps, _link_prices(model, solution), strict=True))
+    ]
+    blocks = [cones for cones in solution.form.cones if cones.kind == "hermitian"]
+    shortfall = sum(np.maximum(-least_eigenvalues(cones, solution.reduced_costs), 0.0).sum() for cones in blocks)
+    return Multipliers(has_objective, factor / unit, float(shortfall) * factor, steps)

@@ -1,0 +1,324 @@
+"""A study's problem as a certificate states it: the live elements in engineering units. See
+docs/certificate-format.md."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from sdpflow.checker.circuit import GROUND as GROUND_NAME
+from sdpflow.checker.schema import Json
+from sdpflow.formulations.branch_currents import limited_coils
+from sdpflow.formulations.devices.kinds import kinds
+from sdpflow.formulations.limits import bands
+from sdpflow.formulations.objective import ANGLE_TERMS, nominal_angles
+from sdpflow.formulations.view import Band
+from sdpflow.network.cache import cached
+from sdpflow.network.feeder import CONSTANT_POWER, Line, Load, Matrix, Shunt, Transformer
+from sdpflow.network.grid import Branch, Grid
+from sdpflow.network.per_unit import OPEN_SHARE
+from sdpflow.network.sparse import GROUND
+from sdpflow.powerflow.circuit import held_shunts
+from sdpflow.powerflow.flow import PowerFlow
+from sdpflow.study.demand import Step
+from sdpflow.study.problem import Problem
+
+
+def complex_pairs(values: Sequence[complex] | np.ndarray) -> Json:
+    """Complex numbers as the lists [real, imaginary]."""
+    array = np.asarray(values, complex)
+    return (np.stack([array.real, array.imag], axis=-1) + 0.0).tolist()
+
+
+def node_names(grid: Grid, nodes: Sequence[int] | np.ndarray) -> list[str]:
+    """Names such as "632.1". A dead node counts as the ground, as it does in the grid."""
+    return [GROUND_NAME if node == GROUND else "{}.{}".format(*grid.terminals[node]) for node in nodes]
+
+
+def pairs_of(grid: Grid, rows: sp.csr_array) -> list[list[str]]:
+    """The two nodes of each row that gives the voltage from a node to the ground or to another node."""
+    pairs = []
+    for start, stop in zip(rows.indptr, rows.indptr[1:], strict=False):
+        ends = rows.indices[start:stop][np.argsort(-rows.data[start:stop].real)]
+        pairs.append(node_names(grid, [*ends, GROUND][:2]))
+    return pairs
+
+
+def _live_part(matrix: Matrix | None, places: list[int]) -> Json:
+    return None if matrix is None else [[matrix[i][j] for j in places] for i in places]
+
+
+def _branches(grid: Grid, kind: str) -> list[Branch]:
+    return [branch for branch in grid.branches if branch.kind == kind]
+
+
+def _line(grid: Grid, branch: Branch, line: Line) -> Json:
+    names = node_names(grid, branch.nodes)
+    matrices = {key: _live_part(getattr(line, key), branch.places) for key in ("r_ohm", "x_ohm", "g_us", "b_us")}
+    return {"name": line.name, "conductors": [names[k :: len(names) // 2] for k in branch.places], **matrices}
+
+
+def _live_phases(branch: Branch, transformer: Transformer) -> list[int]:
+    return sorted({place % len(transformer.windings[0].coils) for place in branch.places})
+
+
+def _transformer(grid: Grid, branch: Branch, transformer: Transformer) -> Json:
+    phases = len(transformer.windings[0].coils)
+    coils = np.reshape(node_names(grid, branch.nodes[: 2 * phases * len(transformer.windings)]), (-1, phases, 2))
+    windings = [
+        {"coils": own.tolist(), "kv": winding.kv, "r_pct": winding.r_pct, "tap": winding.ratio, "setting": None}
+        for winding, own in zip(transformer.windings, coils[:, _live_phases(branch, transformer)], strict=True)
+    ]
+    return {
+        "name": transformer.name,
+        "kva": transformer.kva / phases,
+        "windings": windings,
+        "x_pct": list(transformer.x_pct),
+        "core_pct": [transformer.no_load_loss_pct, 0.0 - transformer.magnetising_pct],
+    }
+
+
+def _shunt(grid: Grid, name: str, ports: list[tuple[int | None, int | None, complex]], is_loss: bool = False) -> Json:
+    """Each port has two nodes, which are None if dead, and an admittance in microsiemens."""
+    live = [([i, j], y) for i, j, y in ports if i is not None and j is not None and i != j]
+    pairs = [node_names(grid, pair) for pair, _ in live]
+    return {
+        "name": name,
+        "ports": pairs,
+        "y_us": complex_pairs([y for _, y in live]),
+        "is_loss": is_loss,
+        "setting": None,
+    }
+
+
+def _node(grid: Grid, bus: str, number: int) -> int | None:
+    return grid.nodes.get((bus, number)) if number else GROUND
+
+
+def _bank(grid: Grid, shunt: Shunt) -> Json:
+    share = max(shunt.share_at(shunt.position), OPEN_SHARE)
+    admittances = share * np.add(shunt.g_us or 0.0, 1j * np.array(shunt.b_us))
+    ports = zip(shunt.ports, admittances, strict=True)
+    return _shunt(grid, shunt.name, [(_node(grid, shunt.bus, i), _node(grid, shunt.bus, j), y) for (i, j), y in ports])
+
+
+def _shunts(grid: Grid) -> Iterator[Json]:
+    """The feeder's shunts, the transformers' groundings, and the leak that holds a floating section."""
+    yield from (_bank(grid, shunt) for shunt in grid.feeder.shunts)
+    for transformer in (each for each in grid.feeder.transformers if each.enabled):
+        groundings = transformer.grounding_us
+        ports = [(_node(grid, transformer.windings[w - 1].bus, n), GROUND, complex(g, b)) for w, n, g, b in groundings]
+        yield _shunt(grid, f"grounding of {transformer.name}", [*ports], is_loss=True)
+    leak = (held_shunts(grid) - grid.Y).diagonal() * 1e9 * grid.base_kva / grid.volts**2
+    yield _shunt(grid, "leak", [(node, GROUND, leak[node]) for node in np.flatnonzero(leak).tolist()])
+
+
+def _network(grid: Grid) -> Json:
+    feeder = grid.feeder
+    lines = {line.name: line for line in feeder.lines}
+    transformers = {transformer.name: transformer for transformer in feeder.transformers}
+    kv = {bus.name: bus.kv_ln for bus in feeder.buses}
+    nodes = range(len(grid.emf), len(grid.nodes))
+    phases = pairs_of(grid, grid.monitored.rows)
+    return {
+        "nodes": {name: kv[grid.terminals[node][0]] for node, name in zip(nodes, node_names(grid, nodes), strict=True)},
+        "buses": [
+            {"name": bus, "phases": [phases[row] for row in rows.values()]}
+            for bus, rows in grid.monitored.at_bus.items()
+        ],
+        "sources": [
+            {"name": source.name, "nodes": [f"{source.bus}.{number}" for number in source.nodes]}
+            | {key: _live_part(getattr(source, key), list(range(len(source.nodes)))) for key in ("r_ohm", "x_ohm")}
+            for source in feeder.sources
+        ],
+        "lines": [_line(grid, branch, lines[branch.name]) for branch in _branches(grid, "line")],
+        "transformers": [_transformer(grid, each, transformers[each.name]) for each in _branches(grid, "transformer")],
+        "shunts": [shunt for shunt in _shunts(grid) if shunt["ports"]],
+        "settings": [],
+    }
+
+
+def _given_phases(problem: Problem) -> np.ndarray:
+    """The device phases that nobody dispatches. The certificate states them as loads."""
+    phases = problem.demand.device_phases
+    return np.setdiff1d(np.arange(len(phases)), phases.dispatched)
+
+
+def _phase_name(problem: Problem, index: int) -> str:
+    row = problem.demand.device_phases.rows[index]
+    return f"{row.device} at {row.bus} {row.phase}"
+
+
+def _loads(problem: Problem) -> Iterator[Json]:
+    demand = problem.demand
+    ports: list[list[int]] = [[] for _ in demand.elements]
+    for element, port in demand.element_ports.tolist():
+        ports[element].append(port)
+
+    def load(name: str, ports: list[int], kv: float, *laws: Sequence[Sequence[float]]) -> Json:
+        p_law, q_law = ([list(term) for term in law] for law in laws)
+        return {"name": name, "ports": ports, "kv": kv, "p_law": p_law, "q_law": q_law}
+
+    for each, own in zip(demand.elements, ports, strict=True):
+        yield load(each.name, own, each.kv, each.p_law, each.q_law)
+    for k in _given_phases(problem).tolist():
+        yield load(_phase_name(problem, k), [int(demand.device_port[k])], 1.0, CONSTANT_POWER, CONSTANT_POWER)
+
+
+def _devices(problem: Problem) -> Json:
+    phases, base_kva = problem.demand.device_phases, problem.grid.base_kva
+    converters = [
+        {
+            "name": _phase_name(problem, k),
+            "port": int(problem.demand.device_port[k]),
+            "kva": phases.rows[k].rating * base_kva,
+            "loss": phases.rows[k].loss,
+            "curtailable": phases.rows[k].control == "curtail",
+        }
+        for k in phases.dispatched.tolist()
+    ]
+    links = []
+    for control in ("sop", "ess"):
+        index = phases.of(control)
+        for first in np.unique(phases.link[index]).tolist():
+            members = index[phases.link[index] == first]
+            least, most, start = (phases.energy[members].sum(axis=0) * base_kva).tolist()
+            links.append(
+                {
+                    "name": f"{phases.rows[first].device} link {phases.rows[first].link}",
+                    "converters": np.searchsorted(phases.dispatched, members).tolist(),
+                    "kwh": {"range": [least, most], "start": start, "end": start} if control == "ess" else None,
+                }
+            )
+    return {"converters": converters, "links": links}
+
+
+def _converter_ranges(problem: Problem, step: Step) -> Json:
+    phases, base_kva = problem.demand.device_phases, problem.grid.base_kva
+    p = np.stack([phases.p_min, phases.p_max], axis=1).reshape(-1, 2)
+    q = np.stack([np.maximum(phases.q_min, -phases.rating), np.minimum(phases.q_max, phases.rating)], axis=1)
+    for kind in kinds(phases):
+        low, high = kind.active_range(step.idle[kind.index])
+        p[kind.index] = np.stack([np.maximum(p[kind.index, 0], low), np.minimum(p[kind.index, 1], high)], axis=1)
+    q[step.idle.real <= phases.q_above_p] = 0.0
+    return [
+        {
+            "kw": (p[k] * base_kva).tolist(),
+            "kvar": (q[k] * base_kva).tolist(),
+            "idle": complex_pairs(step.idle[k] * base_kva),
+        }
+        for k in phases.dispatched
+    ]
+
+
+def _step(problem: Problem, index: int) -> Json:
+    demand, grid = problem.demand, problem.grid
+    step = demand.step(index)
+    live_ports = np.bincount(demand.element_ports[:, 0], minlength=len(demand.elements))
+    drawn = [
+        complex(each.kw * p, each.kvar * q) * (1 if isinstance(each, Load) else -1) * live / len(each.ports)
+        for each, (p, q), live in zip(demand.elements, demand.factors[index], live_ports, strict=True)
+    ]
+    injected = step.idle.copy()
+    hinges = []
+    if (curves := step.curves) is not None:
+        injected[demand.volt_var] += curves.base
+        for phase, hinge in np.argwhere(curves.gains):
+            gain = complex_pairs(-curves.gains[phase, hinge] * grid.base_kva)
+            hinges.append([int(curves.readings.port[phase]), float(curves.knots[phase, hinge]), gain])
+    emf_kv = problem.at(step).grid.emf * grid.volts[: len(grid.emf)] / 1e3
+    starts = np.cumsum([len(source.nodes) for source in grid.feeder.sources])[:-1]
+    return {
+        "emf_kv": [complex_pairs(own) for own in np.split(emf_kv, starts)],
+        "price": float(step.price),
+        "loads": complex_pairs([*drawn, *(-injected[_given_phases(problem)] * grid.base_kva)]),
+        "hinges": hinges,
+        "converters": _converter_ranges(problem, step),
+    }
+
+
+def limit_names(problem: Problem, band: Band) -> list[str]:
+    """The checker's name for the upper limit on each row of a whole band. A lower one has "v_min" for "v_max"."""
+    grid, quantity = problem.grid, band.quantity
+    if band.upper_name == "vuf_max":
+        return [f"vuf_max {quantity.label(row)[0]}" for row in range(len(quantity))]
+    if band.upper_name == "transformer_ratings":
+        return [
+            f"rating {coil.branch.name} {coil.winding} {_live_phases(coil.branch, coil.transformer).index(coil.phase)}"
+            for coil in limited_coils(grid)
+        ]
+    if band.upper_name == "i_max":
+        conductors = [(grid.branch_of[k], k) for k in quantity.rows.indices.tolist()]
+        ends = (np.arange(len(quantity)) >= quantity.subject_count).astype(int)
+        return [
+            f"i_max {each.name} {k - each.conductors[0]} {end}" for (each, k), end in zip(conductors, ends, strict=True)
+        ]
+    return ["v_max {} {}".format(*pair) for pair in pairs_of(grid, quantity.rows)]
+
+
+def _limits(problem: Problem) -> Json:
+    grid = problem.grid
+    stated: Json = {"voltage": [], "unbalance": problem.study.settings.limits.vuf_max, "lines": [], "windings": []}
+    for band in bands(problem):
+        rows = band.quantity.rows
+        if band.quantity.of == "voltage" and band.quantity.over is None:
+            between = ~np.isclose(np.abs(rows.data[rows.indptr[:-1]]), 1.0)
+            ends = zip(pairs_of(grid, rows), band.lower.tolist(), band.upper.tolist(), between.tolist(), strict=True)
+            stated["voltage"] += [
+                {"nodes": pair, "min": low or None, "max": high if high < np.inf else None, "line_to_line": scaled}
+                for pair, low, high, scaled in ends
+            ]
+    amps = dict(
+        zip(problem.limited_conductors.tolist(), problem.i_max * grid.amps[problem.limited_conductors], strict=True)
+    )
+    for number, branch in enumerate(_branches(grid, "line")):
+        if branch.conductors[0] in amps:
+            stated["lines"].append({"line": number, "amps": float(f"{amps[branch.conductors[0]]:.15g}")})
+    transformers = {transformer.name: transformer for transformer in grid.feeder.transformers}
+    for number, branch in enumerate(
+        _branches(grid, "transformer") if problem.study.settings.limits.transformer_ratings else ()
+    ):
+        transformer = transformers[branch.name]
+        for k, winding in enumerate(transformer.windings):
+            kva = winding.rated_kva or transformer.windings[0].rated_kva or transformer.kva
+            stated["windings"].append({"transformer": number, "winding": k, "kva": kva / len(winding.coils)})
+    return stated
+
+
+def _objective(problem: Problem) -> Json:
+    """The references of the angles come from the voltages with no load."""
+    grid, weights, matching = problem.grid, problem.weights, problem.matching
+    flat = PowerFlow(problem).flat.V if weights.keys() & set(ANGLE_TERMS) else np.zeros(len(grid.nodes))
+    phases = pairs_of(grid, grid.monitored.rows)
+    match = []
+    if matching is not None and weights.keys() & {"magnitude_match", "angle_match"}:
+        references = matching.target if matching.far is None else (grid.monitored.rows @ flat)[matching.near]
+        for k, (near, reference) in enumerate(zip(matching.near, references.tolist(), strict=True)):
+            far = None if matching.far is None else phases[matching.far[k]]
+            target = {"v_pu": 0.0 if far else abs(reference), "angle_deg": float(np.angle(reference, deg=True))}
+            match.append({"near": phases[near], "far": far, **target})
+    balance = np.round(np.degrees(nominal_angles(grid, flat))).tolist() if "angle_balance" in weights else []
+    return {
+        "objective": {name: float(weight) for name, weight in weights.items()},
+        "balance_deg": balance,
+        "match": match,
+    }
+
+
+@cached
+def statement(problem: Problem) -> Json:
+    """The `problem` of a certificate, for a study's own problem."""
+    grid = problem.grid
+    return {
+        "base_kva": grid.base_kva,
+        "step_hours": problem.study.step_hours,
+        "limit_tolerance": problem.options.limit_tolerance,
+        "gap_tolerance": problem.options.gap_tolerance,
+        **_network(grid),
+        "ports": [node_names(grid, pair) for pair in problem.demand.ports.tolist()],
+        "loads": list(_loads(problem)),
+        **_devices(problem),
+        "limits": _limits(problem),
+        **_objective(problem),
+        "steps": [_step(problem, index) for index in range(problem.study.steps)],
+    }

@@ -1,0 +1,174 @@
+"""From a run's proof to its share of a certificate, and from the shares of all the runs to the file."""
+
+import gzip
+import hashlib
+import json
+import math
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from sdpflow.certificate.coverage import refuse_uncovered
+from sdpflow.certificate.point import stated_step
+from sdpflow.certificate.statement import node_names, statement
+from sdpflow.certificate.tree import part_of_tree
+from sdpflow.checker import claim as checker
+from sdpflow.checker.bound import Domain, is_never_negative
+from sdpflow.checker.schema import FORMAT, MOST_BYTES, Invalid, Json, checksum
+from sdpflow.errors import InputError
+from sdpflow.evaluation.gap import GapScale
+from sdpflow.exactness.verdict import Evidence
+from sdpflow.formulations.moment.model import AnchoredStep
+from sdpflow.formulations.moment.region import LEAST_SHARE
+from sdpflow.io.atomic import make_folder, write_atomically
+from sdpflow.optimize.anchoring import NoMomentRelaxation
+from sdpflow.optimize.proof_search import ProofSearch
+from sdpflow.results.records import CertificateFile, Proof
+from sdpflow.results.results import SolveResult
+from sdpflow.study.problem import Problem
+from sdpflow.workflows.solve.run import Run, Share
+
+_NEAR = 1e-5
+"""A certificate aims for a bound within this share of the reported one, and a note says if it is twice as far."""
+_ROUNDING = 1e-12
+"""The claim lies this share under what the checker found, since the bounds of the parts are added as floats."""
+_OPENING = b'{"format":'
+"""With the key "problem" after it, this tells an earlier certificate from a file that must not be overwritten."""
+
+
+def check_request(problem: Problem, path: Path) -> None:
+    """Refuse, before any work, a study that no certificate can state or a file that cannot take one."""
+    refuse_uncovered(problem)
+    make_folder(path.parent)
+    if not os.access(path.parent, os.W_OK):
+        raise InputError(f"{path}: cannot be written: Permission denied")
+    opening = b""
+    with suppress(OSError, EOFError), (gzip.open if path.suffix == ".gz" else open)(path, "rb") as file:
+        opening = file.read(30)
+    is_certificate = opening.startswith(_OPENING) and b',"problem":' in opening
+    if os.path.exists(path) and not is_certificate and not (path.is_file() and path.stat().st_size == 0):  # noqa: PTH110
+        raise InputError(f"{path}: exists and is not a certificate, so it is left as it is")
+
+
+def _assumed(domain: Domain, index: int, anchored: AnchoredStep) -> Json:
+    """The ends of the ranges that the proof needs and that no limit gives."""
+    step = domain.step(index)
+    problem = anchored.network.problem
+    ranges = []
+    for port in sorted({port.number for port in (*step.circuit.loads, *step.circuit.converters)}):
+        ends = zip(anchored.domain.region.m[port].tolist(), anchored.domain.assumed[port], strict=True)
+        low, high = (end if is_assumed else None for end, is_assumed in ends)
+        if low or high:
+            ranges.append({"nodes": domain.problem["ports"][port], "min": low, "max": high})
+    flat = dict(zip(node_names(problem.grid, range(-1, len(anchored.flat))), [0, *anchored.flat], strict=True))
+    for first, second in dict.fromkeys((first, second) for angle in step.angles for first, second in angle.pairs):
+        if not domain.magnitude(index, (first, second))[0] > 0:
+            low = float(LEAST_SHARE * abs(flat[first] - flat[second]))
+            ranges.append({"nodes": [first, second], "min": low, "max": None})
+    return ranges
+
+
+def _share(evidence: Evidence, search: ProofSearch | None, goal: float) -> Share:
+    """Without a search, the bound is 0 because no term of the objective can be negative."""
+    indices = evidence.raw.evaluator.indices
+    stated = statement(evidence.raw.evaluator.study_cache.problem)
+    domain = Domain(stated, [[]] * len(stated["steps"]))
+    share = Share({"steps": indices, "nodes": [["zero"]], "multipliers": []}, 0.0)
+    if search is not None:
+        assumed = {index: _assumed(domain, index, step) for index, step in zip(indices, search.steps, strict=True)}
+        domain = Domain(stated, [assumed.get(index, []) for index in range(len(stated["steps"]))])
+        share = Share(*part_of_tree(domain, search.tree.root, indices, goal), assumed)
+    if evidence.best.feasible:
+        states = zip(indices, evidence.best.states, strict=True)
+        share.points = [stated_step(domain.step(index), state) for index, state in states]
+    return share
+
+
+def share_of_run(evidence: Evidence, proof: Proof, search_to: Callable[[float], ProofSearch]) -> Share:
+    """What a run adds to a certificate. `search_to` gives a search whose bound reaches a goal, if it can."""
+    evaluator = evidence.raw.evaluator
+    if proof.status == "none":
+        return Share(failure="nothing is proven")
+    bound = proof.lower_bound
+    goal = math.inf if bound is None else bound - _NEAR * evaluator.gap_scale.size(bound)
+    is_trivial = goal <= 0 and is_never_negative(statement(evaluator.study_cache.problem), evaluator.indices)
+    try:
+        search = None if is_trivial else search_to(goal)
+        return checker.rigorously(lambda: _share(evidence, search, goal))
+    except (Invalid, NoMomentRelaxation) as cause:
+        return Share(failure=str(cause))
+
+
+def _assembled(problem: Problem, result: SolveResult, shares: list[Share]) -> Json:
+    """The certificate that claims what the result does, or as much of it as the shares prove."""
+    stated = statement(problem)
+    resolution = GapScale.of(problem.study.settings, result.before.terms if result.before else {}).resolution
+    claim: Json = {
+        "study": ascii(Path(problem.study.name).name)[1:-1][-200:],
+        "problem_sha256": checksum(stated),
+        "status": "infeasible",
+        "lower_bound": None,
+        "resolution": min(resolution, checker.LARGEST_RESOLUTION * min(problem.weights.values())),
+    }
+    point = None
+    if infeasible := [share for share in shares if share.bound == math.inf]:
+        shares = infeasible[:1]
+    else:
+        for share in shares:
+            if share.failure is not None:
+                raise Invalid(share.failure)
+        bound = math.fsum(share.bound for share in shares) - _ROUNDING * sum(abs(share.bound) for share in shares)
+        reported = result.proof.lower_bound
+        claim |= {"status": "bounded", "lower_bound": bound if reported is None else min(bound, reported)}
+        if all(share.points for share in shares) and result.true_objective is not None:
+            objective = result.true_objective
+            point = {"objective": objective, "steps": [step for share in shares for step in share.points]}
+            claim["lower_bound"] = min(claim["lower_bound"], objective)
+            if result.proof.status == "optimal" and objective - claim["lower_bound"] < checker.allowed_gap(
+                stated, claim, objective
+            ):
+                claim["status"] = "optimal"
+    assumed = {index: ranges for share in shares for index, ranges in share.assumed.items()}
+    claim["assumed"] = [assumed.get(index, []) for index in range(problem.study.steps)]
+    tree = {"parts": [share.part for share in shares]}
+    return {"format": FORMAT, "problem": stated, "claim": claim, "point": point, "tree": tree}
+
+
+def _notes(result: SolveResult, written: CertificateFile) -> list[str]:
+    proof = result.proof
+    notes = []
+    bounds = [np.inf if each.lower_bound is None else each.lower_bound for each in (written, proof)]
+    if written.status != proof.status or bounds[0] < bounds[1] - 2 * _NEAR * abs(bounds[1]):
+        claim = (
+            "infeasible"
+            if written.lower_bound is None
+            else f"{written.status}, with the bound {written.lower_bound:.7g}"
+        )
+        notes.append(f"The certificate's claim is not this result's, but only what the checker confirms: {claim}.")
+    if len(result.closings) > 1:
+        notes.append(
+            "The certificate covers the first closing. For a later one, list those before it in switches.close."
+        )
+    return notes
+
+
+def with_certificate(problem: Problem, result: SolveResult, runs: list[Run], path: Path) -> SolveResult:
+    """Write a certificate if the checker accepts it as a whole, and name it in the result; or else say why not."""
+    try:
+        certificate = _assembled(problem, result, [run.share or Share(failure="nothing is proven") for run in runs])
+        content = json.dumps(certificate, separators=(",", ":")).encode()
+        if len(content) > MOST_BYTES:
+            raise Invalid(f"it would be larger than {MOST_BYTES // 2**20} MiB")
+        found = checker.verify(json.loads(content))
+        if not found.valid:
+            raise Invalid(found.summary.removeprefix("Not valid: ").rstrip("."))
+        content = gzip.compress(content, mtime=0) if path.suffix == ".gz" else content
+        write_atomically(path, content)
+    except (Invalid, InputError) as cause:
+        return result.model_copy(update={"notes": [f"No certificate was written: {cause}.", *result.notes]})
+    sha256 = hashlib.sha256(content).hexdigest()
+    written = CertificateFile(file=str(path), sha256=sha256, status=found.status, lower_bound=found.lower_bound)
+    return result.model_copy(update={"certificate": written, "notes": [*_notes(result, written), *result.notes]})
