@@ -33,6 +33,8 @@ class Devices:
     """The indices of each dispatched device phase's apparent, active and reactive power, each over its rating."""
     rating_rows: int
     """The program's range that holds the ratings."""
+    idle: np.ndarray
+    """The step's idle dispatch."""
 
     def write(self, device_phases: DevicePhases, dispatch: np.ndarray, x: np.ndarray) -> None:
         """Put a dispatch into the program's variables x."""

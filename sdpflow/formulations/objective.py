@@ -118,6 +118,11 @@ def _energy_cost(c: Context) -> Cost:
     return c.view.energy_cost(float(c.step.price))
 
 
+def _plant(c: Context) -> Cost:
+    """−Σ p over the plant whose size `host` chooses. It is that command's objective, and no study can weigh it."""
+    return Cost(-c.power.real[c.problem.demand.device_phases.of("plant")])
+
+
 TERMS: dict[str, Callable[[Context], Cost]] = {
     "loss": _loss,
     "voltage_unbalance": _voltage_unbalance,
@@ -137,7 +142,7 @@ TERMS: dict[str, Callable[[Context], Cost]] = {
 
 def terms(context: Context) -> dict[str, Cost]:
     """Build each of the study's objective terms in one model, without its weight."""
-    return {name: TERMS[name](context) for name in context.problem.weights}
+    return {name: (TERMS | {"plant": _plant})[name](context) for name in context.problem.weights}
 
 
 def weighted(problem: Problem, costs: dict[str, Cost]) -> Cost:

@@ -97,7 +97,7 @@ class Scenario:
         output = np.ones((study.steps, 2))
         if self._scale.pv_spread and element is not None:
             output *= self._uncut_share(element)
-        elif self._scale.pv_spread:
+        elif self._scale.pv_spread and row.control != "plant":
             own_stream = np.random.default_rng([self._scale.seed, zlib.crc32(row.device.encode())])
             output *= 1 - self._scale.pv_spread * own_stream.uniform()
 

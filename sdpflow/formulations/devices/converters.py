@@ -81,7 +81,7 @@ def add_converters(
     given[active] = 0
     power = (s * rating).scattered(active, len(device_phases)) + given
     apparent = (t * rating).scattered(active, len(device_phases))
-    return Devices(power, apparent, variables, rating_rows), Shares(p, q, t)
+    return Devices(power, apparent, variables, rating_rows, idle), Shares(p, q, t)
 
 
 def check_converters(device_phases: DevicePhases, dispatch: np.ndarray, base_kva: float) -> Iterator[Check]:

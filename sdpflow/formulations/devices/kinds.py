@@ -150,6 +150,55 @@ class Curtailable(_Inverter):
         return super().realise(p + 1j * self._reactive_power(planned, idle), drained, idle)
 
 
+class Plant(Kind):
+    """The plant whose size `host` chooses: s = g × idle, with the same growth g in every step.
+
+    Idle, it has the least size that is considered, and its rating sets the greatest. The phases of a plant that is
+    not balanced each have their own g, and only their sum is held to those sizes.
+    """
+
+    @cached_property
+    def _power(self) -> np.ndarray:
+        return np.asarray(self.device_phases.power[self.index])
+
+    @cached_property
+    def _is_balanced(self) -> bool:
+        return bool(self.device_phases.balanced[self.index].all())
+
+    def active_range(self, idle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return idle.real * self._is_balanced, idle.real * self.rating / np.abs(self._power)
+
+    def is_free(self, idle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return super().is_free(idle)[0], np.zeros(idle.shape, bool)
+
+    def constrain(self, program: Program, shares: Shares, idle: np.ndarray) -> None:
+        least, most = (end / self.rating for end in self.active_range(idle))
+        if (least >= most).all():
+            program.equal(shares.p - least)
+        else:
+            program.between(shares.p, least, most)
+            if not self._is_balanced:
+                program.between(shares.p.sum(), (idle.real / self.rating).sum(), most[0])
+        if self._power.imag.any():  # otherwise its reactive limits hold q at 0
+            program.equal(shares.q - shares.p * (self._power.imag / self._power.real))
+
+    def couple(self, program: Program, steps: list[Devices], hours: float) -> None:
+        index = self.index[:1] if self._is_balanced else self.index
+        lit = [step for step in steps if step.idle.real[index].all()]
+        full = self._power.real[0] / self.rating[0]
+        for before, after in pairwise(step.power.real[index] * (full / step.idle.real[index]) for step in lit):
+            program.equal(after - before)
+
+    def realise(self, planned: np.ndarray, drained: np.ndarray, idle: np.ndarray) -> np.ndarray:
+        return np.asarray(np.clip(planned.real, *self.active_range(idle)) * self._power / self._power.real)
+
+    def check(self, dispatch: np.ndarray, idle: np.ndarray, hours: float) -> Iterator[Check]:
+        """The growth of the step with the most output must hold in them all."""
+        peak = idle.real[:, 0].argmax()
+        growth = dispatch.real[peak] / np.where(idle.real[peak] > 0, idle.real[peak], 1.0)
+        yield from self._check_active_power(dispatch, growth * idle.real, growth * idle.real)
+
+
 class _OnLinks(Kind):
     """Converters on DC links. All the converters on one link have the same rating."""
 
@@ -260,6 +309,7 @@ KINDS: dict[str, type[Kind]] = {
     "pq": Kind,
     "q": ReactiveOnly,
     "curtail": Curtailable,
+    "plant": Plant,
     "sop": SoftOpenPoint,
     "ess": Storage,
 }
