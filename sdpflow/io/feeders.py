@@ -9,7 +9,8 @@ from sdpflow.network.feeder import Feeder
 
 
 def read_feeder(path: Path) -> Feeder:
-    """`.toml` is our own format, `.m` a MATPOWER case, `.json` a pandapower net, and anything else OpenDSS."""
+    """Read a feeder by its file's suffix. `.toml` is our own format, `.m` a MATPOWER case, `.json` a pandapower net,
+    and anything else OpenDSS."""
     feeder, _ = read_with_reference(path)
     return feeder
 

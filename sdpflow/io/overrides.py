@@ -14,7 +14,7 @@ _NOT_FILES = ("feeder", "synthetic")
 
 
 def _chosen_devices(tables: list[Any], which: str, where: str, kind: str) -> list[dict[str, Any]]:
-    """`which` is a name, a number from 0, or `*`; or it is empty."""
+    """Pick the device tables that a key refers to. `which` is a name, a number from 0, or `*`; or it is empty."""
     tables = [table for table in tables if isinstance(table, dict)]  # validation will name any other entry
     names = [str(table.get("name")) for table in tables]
     chosen = [table for table, name in zip(tables, names, strict=True) if which in (name, "*", "")]
@@ -43,7 +43,7 @@ def assign(data: dict[str, Any], key: str, value: Any, origin: str) -> None:
 
 
 def map_tables(profiles: Any, change: Callable[[Any], Any]) -> Any:
-    """`horizon.profiles` with each of its tables changed, in whichever of its forms they stand."""
+    """Return `horizon.profiles` with each of its tables changed, in whichever of its forms they stand."""
     if isinstance(profiles, list | tuple):
         return [map_tables(entry, change) for entry in profiles]
     if isinstance(profiles, Mapping) and "file" in profiles:

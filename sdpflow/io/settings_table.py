@@ -28,7 +28,8 @@ class SettingRow:
 
 
 def _rows(origin: str, records: Sequence[Mapping[Any, Any]], places: Sequence[str]) -> list[SettingRow]:
-    """As in a dispatch, a comparison's models are samples, and only the first closing of a sequence counts."""
+    """Turn a table's records into rows of settings. As in a dispatch, a comparison's models are samples, and only the
+    first closing of a sequence counts."""
     rows = []
     for record, place in zip(records, places, strict=True):
         cells = {str(key).strip().lower(): value for key, value in record.items()}

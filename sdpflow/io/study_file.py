@@ -126,7 +126,7 @@ def read_study(case: str | Path, overrides: Mapping[str, Any], read: FeederReade
 
 
 def make_study(case: Any, overrides: Mapping[str, Any], read: FeederReader = read_feeder) -> Study:
-    """From a feeder that is a Python object, or from a dictionary with the keys of a study file."""
+    """Make a study from a feeder that is a Python object, or from a dictionary with the keys of a study file."""
     if (feeder := as_feeder(case)) is not None:
         case = {"feeder": feeder}
     data = {"format": FORMAT} | plain_data(dict(case))
@@ -151,7 +151,8 @@ def _input_files(study: Study) -> dict[str, tuple[str, str]]:
 
 
 def companion_files(study: Study) -> dict[str, str]:
-    """What must be written beside `study_text`, by file name. It is empty for a study that was read from files."""
+    """Return what must be written beside `study_text`, by file name. It is empty for a study that was read from
+    files."""
     return dict(_input_files(study).values())
 
 

@@ -28,7 +28,7 @@ _FILE_SUFFIX = re.compile(r"\.(dss|txt|toml|m|csv|tsv|dat)$", re.IGNORECASE)
 
 
 def _as_windows(error: UnicodeError) -> tuple[str, int]:
-    """Only the bytes that are not UTF-8, so that one pasted character does not garble all the others."""
+    """Decode as Windows-1252 only the bytes that are not UTF-8, so that one pasted character garbles no others."""
     assert isinstance(error, UnicodeDecodeError)
     return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
 

@@ -6,7 +6,7 @@ from typing import Any
 
 _PART = re.compile(r"""'[^']*'|"[^"]*"|.""", re.DOTALL)
 _LINE_NAME = re.compile(r"\d+(_\d+)+")
-"""Such as 7_8, which TOML and Python would both read as the number 78."""
+"""This matches a name such as 7_8, which TOML and Python would both read as the number 78."""
 
 
 def split_values(text: str) -> list[str]:
@@ -31,7 +31,8 @@ def _table(text: str) -> Any:
 
 
 def parse_value(text: str) -> Any:
-    """TOML if it reads as TOML, else a number, else text. Names need no quotes, in lists and tables too."""
+    """Read text as TOML if it is TOML, else as a number, else as it stands. Names need no quotes, in lists and tables
+    too."""
     text = text.strip()
     if text.startswith("[") and text.endswith("]"):
         return [parse_value(item) for item in split_values(text[1:-1])]

@@ -62,14 +62,14 @@ def combine(operator: str, left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def span(first: np.ndarray, step: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """`first:step:last`. As in MATLAB, round-off does not cost the last value."""
+    """Return MATLAB's range `first:step:last`. As in MATLAB, round-off does not cost the last value."""
     steps = (_number(last) - _number(first)) / _number(step) if _number(step) else -1.0
     (count,) = _checked([np.floor(max(steps, -1.0) + 1e-10) + 1])
     return np.asarray(first + step * np.arange(count, dtype=float))
 
 
 def concatenate(rows: list[list[np.ndarray]]) -> np.ndarray:
-    """`[a b; c d]`. Empty parts count for nothing."""
+    """Join arrays as `[a b; c d]` does. Empty parts count for nothing."""
     filled = [parts for row in rows if (parts := [part for part in row if part.size])]
     _checked([sum(part.size for parts in filled for part in parts)])
     joined: list[np.ndarray] = []
@@ -87,7 +87,7 @@ def check_width(row: int, width: int, first_width: int) -> None:
 
 
 def _positions(subscript: Subscript, length: int, *, may_grow: bool = False) -> np.ndarray:
-    """Counted from 0."""
+    """Turn a subscript into positions that count from 0."""
     if subscript is None:
         return np.arange(length)
     wanted = subscript.ravel(order="F")
@@ -100,7 +100,7 @@ def _positions(subscript: Subscript, length: int, *, may_grow: bool = False) -> 
 
 
 def select(array: np.ndarray, subscripts: list[Subscript]) -> np.ndarray:
-    """`array(rows, columns)`, or `array(k)`, which counts down each column in turn."""
+    """Return `array(rows, columns)`, or `array(k)`, which counts down each column in turn."""
     if len(subscripts) == 2:
         rows, columns = map(_positions, subscripts, array.shape)
         _checked((len(rows), len(columns)))
@@ -117,7 +117,7 @@ def select(array: np.ndarray, subscripts: list[Subscript]) -> np.ndarray:
 
 
 def without(array: np.ndarray, subscripts: list[Subscript]) -> np.ndarray:
-    """`array(rows, :) = []`, or the same for columns."""
+    """Delete rows as `array(rows, :) = []` does, or columns likewise."""
     if len(subscripts) != 2 or (subscripts[0] is not None and subscripts[1] is not None):
         raise ValueError("only whole rows or columns can be deleted")
     axis = 0 if subscripts[1] is None else 1
@@ -125,7 +125,8 @@ def without(array: np.ndarray, subscripts: list[Subscript]) -> np.ndarray:
 
 
 def replaced(array: np.ndarray, subscripts: list[Subscript], value: np.ndarray) -> np.ndarray:
-    """`array(rows, columns) = value`, which pads the array with zeros as far as it must; or `array(k) = value`."""
+    """Assign as `array(k) = value` does, or `array(rows, columns) = value`, which pads the array with zeros as
+    needed."""
     if len(subscripts) == 1:
         flat = array.astype(float).ravel(order="F")
         positions = _positions(subscripts[0], array.size)
@@ -164,7 +165,7 @@ def _find(array: np.ndarray) -> np.ndarray:
 
 
 def _reduction(function: Callable[..., np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
-    """Down each column, or along a single row."""
+    """Make a function reduce as MATLAB's do: down each column, or along a single row."""
     return lambda array: function(array.astype(float), axis=int(len(array) == 1), keepdims=True)
 
 

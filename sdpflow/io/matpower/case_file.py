@@ -28,7 +28,7 @@ class _CaseFile:
     def __init__(self) -> None:
         self.workspace = Workspace()
         self.prefix = "mpc."
-        """Of the tables' names. Version 1 of the format has none: it returns the tables one by one."""
+        """The tables' names start with this. Version 1 of the format has none: it returns the tables one by one."""
         self.extra_fields: dict[str, None] = {}
 
     def read_header(self, outputs: str) -> None:
@@ -61,7 +61,7 @@ class _CaseFile:
             self.workspace.values[name] = scalar(length)
 
     def _assign(self, target: str, expression: str) -> None:
-        """What the network does not depend on may be anything: text, a cell array, a call."""
+        """Follow one assignment. What the network does not depend on may be anything: text, a cell array, a call."""
         found = _NAME.match(target)
         if found is None:
             raise ValueError(f'cannot assign to "{target}"')
@@ -81,7 +81,8 @@ class _CaseFile:
             self.workspace.give_up(name, str(error))
 
     def _start_case(self, target: str, expression: str) -> None:
-        """Only `mpc = struct()` and `mpc = []` can be followed. Anything else calls code that is not in the file."""
+        """Follow an assignment to the whole case. Only `mpc = struct()` and `mpc = []` can be followed. Anything else
+        calls code that is not in the file."""
         if f"{target}." != self.prefix or not re.fullmatch(r"struct(\s*\(\s*\))?|\[\s*\]", expression):
             self.workspace.evaluate(expression)  # its message names the function
             raise ValueError("the case must be set field by field")
@@ -89,7 +90,7 @@ class _CaseFile:
 
 
 def read_tables(path: Path, notes: list[str]) -> dict[str, np.ndarray]:
-    """`baseMVA`, `bus`, `branch` and `gen`."""
+    """Read a case file's tables `baseMVA`, `bus`, `branch` and `gen`."""
     case = _CaseFile()
     for count, (line, statement) in enumerate(statements(read_text(path, notes))):
         header = _HEADER.match(statement)

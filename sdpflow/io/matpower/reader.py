@@ -21,7 +21,8 @@ _NEEDED = {
 }
 _WYE = ((1, 0), (2, 0), (3, 0))
 _USUAL_KV = 12.47
-"""For a case that is in per unit alone. It decides the amperes in results, and nothing else."""
+"""This base voltage is assumed for a case that is in per unit alone. It decides the amperes in results, and nothing
+else."""
 
 Row = dict[str, float]
 
@@ -45,7 +46,7 @@ def _name(number: float) -> str:
 
 
 def _rounded(value: float) -> float:
-    """Without the round-off of a change of units."""
+    """Round away the noise that a change of units leaves."""
     return float(f"{value:.14g}")
 
 
@@ -58,7 +59,7 @@ def _is_isolated(bus: Row) -> bool:
 
 
 def _fill_bases(buses: list[Row], notes: list[str]) -> None:
-    """MATPOWER works in per unit and lets baseKV be 0."""
+    """Give a base voltage to each bus whose baseKV is 0, which MATPOWER allows since it works in per unit."""
     missing = [bus for bus in buses if bus["BASE_KV"] == 0]
     if not missing:
         return
@@ -71,7 +72,7 @@ def _fill_bases(buses: list[Row], notes: list[str]) -> None:
 
 
 def _ensure_reference(buses: list[Row], running: dict[float, list[Row]], notes: list[str]) -> None:
-    """As in MATPOWER, the first PV bus stands in where no reference bus has a generator in service."""
+    """Make the first PV bus the reference if no reference bus has a generator in service, as MATPOWER does."""
     supplied = [bus for bus in buses if running[bus["BUS_I"]]]
     held = [bus for bus in supplied if bus["BUS_TYPE"] == BUS_TYPES["PV"]]
     if held and not any(bus["BUS_TYPE"] == BUS_TYPES["REF"] for bus in supplied):
@@ -102,14 +103,15 @@ class _Builder:
         self.parts[kind].append(place | {"kw": _rounded(1e3 * mw), "kvar": _rounded(1e3 * mvar)})
 
     def _add_shunt(self, name: str, bus: Row, mw: float, mvar: float) -> None:
-        """It consumes `mw` and injects `mvar` at 1 pu."""
+        """Add a shunt that consumes `mw` and injects `mvar` at 1 pu."""
         g_us = [1e6 * mw / bus["BASE_KV"] ** 2] * 3
         b_us = [1e6 * mvar / bus["BASE_KV"] ** 2] * 3
         place = {"name": name, "bus": _name(bus["BUS_I"]), "ports": _WYE}
         self.parts["shunts"].append(place | {"b_us": b_us, "g_us": g_us if mw else None})
 
     def _add_source(self, bus: Row, generators: list[Row]) -> None:
-        """MATPOWER writes each generator's VG to its bus in turn, so the last one holds."""
+        """Add the source at a reference bus. MATPOWER writes each generator's VG to its bus in turn, so the last one
+        holds."""
         name = _name(bus["BUS_I"])
         v_pu = generators[-1]["VG"]
         if any(generator["VG"] != v_pu for generator in generators):
@@ -175,7 +177,7 @@ class _Builder:
         self.parts["transformers"].append(transformer | {"windings": windings})
 
     def running_generators(self, generators: list[Row]) -> dict[float, list[Row]]:
-        """By bus number."""
+        """Group the generators in service by the number of their bus."""
         running: dict[float, list[Row]] = {number: [] for number in self.buses}
         for generator in generators:
             self._bus(generator["GEN_BUS"], "a generator")

@@ -36,7 +36,7 @@ class Token(NamedTuple):
 
 
 def statements(text: str) -> Iterator[tuple[int, str]]:
-    """Each statement without its comments, and the line on which it starts."""
+    """Yield each statement without its comments, and the line on which it starts."""
     text = _BLOCK_COMMENT.sub(lambda block: "\n" * block[0].count("\n"), text)
     pieces: list[str] = []
     line = 1

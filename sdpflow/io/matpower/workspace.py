@@ -203,7 +203,7 @@ class _Parser:
         return arrays.concatenate(rows)
 
     def _has_two_subscripts(self) -> bool:
-        """Looks ahead, from inside the parenthesis, for a comma at this depth."""
+        """Whether a comma follows at this depth, inside the parenthesis that has just opened."""
         depth = 0
         for token in reversed(self._tokens):
             depth += (token.text in ("(", "[")) - (token.text in (")", "]"))
@@ -214,7 +214,7 @@ class _Parser:
         return False
 
     def subscripts(self, array: np.ndarray) -> list[Subscript]:
-        """`(rows, columns)` or `(k)`, after the name of `array`."""
+        """Parse `(rows, columns)` or `(k)`, after the name of `array`."""
         self.expect("(")
         self._openers.append("(")
         lengths = array.shape if self._has_two_subscripts() else (array.size,)

@@ -50,7 +50,7 @@ def _impedance(element: Element, admittance: np.ndarray) -> Fields:
 
 
 def read_sources(engine: Engine, frequency_hz: float) -> Iterator[tuple[Fields, float]]:
-    """Each source, with the voltage base of its bus."""
+    """Yield each source, with the voltage base of its bus."""
     for element in elements(engine, "vsource"):
         if not element.enabled or element.has_open_terminal():
             continue
@@ -90,7 +90,7 @@ def _corrects_long_lines(engine: Engine) -> bool:
 
 
 def _length_km(line: Element) -> float | None:
-    """None if the script gives the length no unit."""
+    """Return a line's length in km, or None if the script gives it no unit."""
     properties = line.engine.Properties
     unit = _KILOMETRES.get(properties.Value("units").lower())
     return None if unit is None else abs(tidy(unit * float(properties.Value("length"))))

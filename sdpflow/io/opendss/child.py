@@ -35,7 +35,8 @@ class _ChildEnded(Exception):
 
 
 def _import_paths() -> list[str]:
-    """Where the child finds this very package. The working directory is left out: it may hold anybody's files."""
+    """List the paths on which the child finds this very package. The working directory is left out: it may hold
+    anybody's files."""
     paths = [str(Path(entry).absolute()) for entry in sys.path if entry]
     home = str(Path(__file__).absolute().parents[3])
     return paths if home in paths else [home, *paths]
@@ -118,7 +119,7 @@ def stop_child() -> None:
 
 
 def _leave_child_to_parent() -> None:
-    """After a fork, the child and the lock belong to the process that was copied."""
+    """Forget the child after a fork, since it and the lock belong to the process that was copied."""
     global _child, _lock
     _lock = threading.Lock()
     child, _child = _child, None

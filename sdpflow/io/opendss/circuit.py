@@ -49,7 +49,7 @@ def _engine_bases(engine: Engine, notes: list[str]) -> dict[str, float]:
 
 
 def _read_shunts(engine: Engine, notes: list[str]) -> dict[str, Fields | None]:
-    """Each enabled shunt as it stands, or None if it is switched off."""
+    """Return each enabled shunt as it stands, or None if it is switched off."""
     shunts = {str(e): read_shunt(e) for e in elements(engine, *_PASSIVE) if e.enabled and not is_series(e)}
     off = []
     for element in elements(engine, *_PASSIVE, "load", "vsource", *GENERATORS):

@@ -72,7 +72,7 @@ class _Translator:
         self.in_snapshot_mode = True
         self.solves = 0
         self.named_the_active_object = True
-        """False after a line that leaves some other object active than the one that it names."""
+        """This is false after a line that leaves some other object active than the one that it names."""
         self.stray_continuations: list[str] = []
 
     def translate(self, statement: Statement) -> None:
@@ -153,7 +153,7 @@ class _Translator:
         self._emit_properties(statement, "new" if is_new else "edit", target, given)
 
     def _switch(self, statement: Statement, command: str, target: str, given: list[Parameter]) -> None:
-        """`Open`, `Close`, `Enable` or `Disable`."""
+        """Pass on an `Open`, `Close`, `Enable` or `Disable` command."""
         if target.partition(".")[0] not in self.unused_classes:
             self._emit(statement, f"{command} {enclosed(target)}", given)
 
@@ -168,7 +168,7 @@ class _Translator:
         self._emit_properties(statement, "edit", target, given)
 
     def _assign(self, statement: Statement) -> None:
-        """`Class.name.property=value`, where the class, or the class and the name, may be left out."""
+        """Pass on `Class.name.property=value`, where the class, or the class and the name, may be left out."""
         first, *others = statement.parameters
         target, _, name = first.name.rpartition(".")
         given = [first._replace(name=name), *others]
@@ -254,7 +254,7 @@ class _Translator:
 
 
 def _extent(statements: list[Statement], circuits: list[int]) -> tuple[int, int]:
-    """Where the statements of the last circuit start and end. Line codes and the like may come before it."""
+    """Find where the statements of the last circuit start and end. Line codes and the like may come before it."""
     last = circuits[-1]
     clears = [i for i, statement in enumerate(statements) if statement.command in ("clear", "clearall")]
     start = max((i + 1 for i in clears if i < last), default=0)

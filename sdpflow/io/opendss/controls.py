@@ -17,7 +17,8 @@ _WHOLE_MATRIX = 2
 
 
 def _remote_probe(data: dict[str, Any], delta: bool) -> Fields:
-    """A regulated bus is watched from its first node: to the ground, or to its second if the winding is a delta."""
+    """Describe the probe of a regulator that watches another bus. A regulated bus is watched from its first node: to
+    the ground, or to its second if the winding is a delta."""
     bus, *nodes = data["bus"].lower().split(".")
     first, second, *_ = [int(node) if node.isdigit() else 0 for node in nodes or ["1"]] + [0]
     return {"bus": bus, "ports": [(first, second if delta else 0)], "pt_ratio": data["remoteptratio"]}

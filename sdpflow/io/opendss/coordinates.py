@@ -11,7 +11,7 @@ COORDINATE_COMMANDS = ("buscoords", "latlongcoords", "setbusxy")
 
 
 def _one_bus(statement: Statement) -> Coordinates:
-    """`SetBusXY bus=a x=1 y=2`, by name or by position."""
+    """Read `SetBusXY bus=a x=1 y=2`, by name or by position."""
     given = {}
     for initial, item in zip("bxy", statement.parameters, strict=False):
         given[item.name[:1].lower() or initial] = item.value

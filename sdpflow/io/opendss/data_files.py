@@ -68,14 +68,14 @@ def _binary_columns(path: Path, dtype: np.dtype, count: int) -> list[list[float]
 
 
 def _cells(line: str) -> list[str]:
-    """A row is split as a line of a script is: at a comma or at spaces, but not inside quotes."""
+    """Split a row as a line of a script is split: at a comma or at spaces, but not inside quotes."""
     if _SYNTAX.search(line):
         return [item.value.strip() for item in split(line)]
     return _SEPARATOR.split(line.strip())
 
 
 def _column(path: Path, rows: list[list[str]], index: int, first_line: int, notes: list[str]) -> list[float]:
-    """As in OpenDSS, a cell that is empty or missing is 0, even in an empty row."""
+    """Read one column of numbers. As in OpenDSS, a cell that is empty or missing is 0, even in an empty row."""
     cells = [row[index] if index < len(row) else "" for row in rows]
     if not any(cells):
         raise InputError(f"{path}: has nothing in column {index + 1}")

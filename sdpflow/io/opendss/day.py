@@ -41,7 +41,7 @@ _DIGITS = 9
 
 @dataclass(frozen=True)
 class Clock:
-    """As in OpenDSS, step k is the instant `start_s + k × step_s`, with k from 1."""
+    """The instants of a run. As in OpenDSS, step k is the instant `start_s + k × step_s`, with k from 1."""
 
     start_s: float
     step_s: float
@@ -65,7 +65,7 @@ class Day:
     kv: dict[str, np.ndarray] = field(default_factory=dict)
     """The voltage to ground of each source that has a shape."""
     remembering: list[str] = field(default_factory=list)
-    """In a recorded run, the elements whose power depends on earlier steps."""
+    """These are the elements whose power in a recorded run depends on earlier steps."""
 
 
 def _rounded(values: np.ndarray) -> np.ndarray:
@@ -93,7 +93,7 @@ class _Bench:
                 self._connect(element, data[str(element)])
 
     def _isolate(self, source: Element) -> None:
-        """With nothing on it, its bus shows its ideal voltage."""
+        """Move a source to a bus with nothing on it, which then shows the source's ideal voltage."""
         bus = self._source_buses[str(source)] = f"bench_source_{len(self._source_buses)}"
         self._engine.CktElement.BusNames([bus, bus + ".0" * self._engine.CktElement.NumPhases()])
 

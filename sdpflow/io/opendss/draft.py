@@ -38,7 +38,7 @@ class Draft:
         raise InputError(f"the name {text!r} cannot be quoted in an OpenDSS command")
 
     def unique(self, kind: str, name: str) -> str:
-        """`name`, with a number added if an element of this kind has it already."""
+        """Return `name`, with a number added if an element of this kind has it already."""
         candidate = name
         count = 1
         while (kind.lower(), candidate.lower()) in self._taken:
@@ -75,7 +75,8 @@ class Draft:
         self.lines[-1] += f"  ! {remark}" if remark else ""
 
     def command(self, start: str, **properties: Any) -> None:
-        """`pct_` in a property's name stands for `%`, and a value of None leaves the property out."""
+        """Append a command with its properties. `pct_` in a property's name stands for `%`, and a value of None leaves
+        the property out."""
         given = (
             f"{key.replace('pct_', '%')}={_value(value)}" for key, value in properties.items() if value is not None
         )

@@ -85,7 +85,7 @@ class Element:
         return bool(self.engine.CktElement.Enabled())
 
     def properties(self) -> dict[str, Any]:
-        """Every property at full precision, by its name in lower case and with `pct` for `%`."""
+        """Return every property at full precision, by its name in lower case and with `pct` for `%`."""
         text = re.sub(r"(?<=[:,\[])\s*[+-]?(?:Nan|Inf)(?=[,\]}])", "NaN", self.engine.Element.ToJSON(1))
         data = {key.lower(): value for key, value in json.loads(text).items()}
         for key in sorted(_NUMBERS & data.keys()):
@@ -97,12 +97,12 @@ class Element:
         return [bus.partition(".")[0].strip().lower() for bus in self.engine.CktElement.BusNames()]
 
     def nodes(self) -> list[list[int]]:
-        """For each terminal, the node of each conductor."""
+        """List the node of each conductor, terminal by terminal."""
         order, size = self.engine.CktElement.NodeOrder(), self.engine.CktElement.NumConductors()
         return [[int(node) for node in order[start : start + size]] for start in range(0, len(order), size)]
 
     def open_conductors(self) -> list[tuple[int, int]]:
-        """`(terminal, conductor)`, both counted from 1."""
+        """List the open conductors as `(terminal, conductor)`, both counted from 1."""
         element = self.engine.CktElement
         terminals = [end + 1 for end in range(element.NumTerminals()) if element.IsOpen(end + 1, 0)]
         return [(end, i + 1) for end in terminals for i in range(element.NumConductors()) if element.IsOpen(end, i + 1)]

@@ -24,7 +24,7 @@ class _Part(NamedTuple):
 
 
 def _connections(draft: Draft, element: Load | Generator) -> list[dict[str, Any]]:
-    """One three-phase connection where OpenDSS has it, and otherwise one for each port."""
+    """Return one three-phase connection where OpenDSS has it, and otherwise one for each port."""
     starts, ends = zip(*element.ports, strict=True)
     if len(starts) == 3 and len(set(ends)) == 1:
         return [{"phases": 3, "bus1": draft.bus(element.bus, [*starts, ends[0]]), "kv": element.kv * math.sqrt(3)}]
@@ -37,7 +37,7 @@ def _connections(draft: Draft, element: Load | Generator) -> list[dict[str, Any]
 
 
 def _load_models(element: Load | Generator) -> Iterator[tuple[float, float, dict[str, Any]]]:
-    """OpenDSS loads that together follow the element's laws, each with its shares of kW and kvar."""
+    """Yield the openDSS loads that together follow the element's laws, each with its shares of kW and kvar."""
     laws = element.p_law, element.q_law
     terms = max(map(len, laws))
     if terms > 1 and all(exponent in (0, 1, 2) for law in laws for _, exponent in law):
@@ -70,7 +70,8 @@ def _parts(draft: Draft, element: Load | Generator) -> Iterator[_Part]:
 
 
 def _write_actual_shape(draft: Draft, shape: Shape, part: _Part) -> str:
-    """Actual powers are not scaled by an element's rating, so each part needs its own."""
+    """Write the load shape of one part of an element, and return its name. Actual powers are not scaled by an element's
+    rating, so each part needs its own."""
     p = (part.p_share * np.array(shape.p)).tolist()
     q = (part.q_share * np.array(shape.q or np.zeros(len(p)))).tolist()
     return draft.new("LoadShape", shape.name, npts=len(p), minterval=shape.minutes, mult=p, qmult=q, useactual="yes")

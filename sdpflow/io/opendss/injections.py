@@ -22,11 +22,13 @@ ZIP_MODEL = 8
 _EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}
 """The exponents of voltage in active and reactive power, by OpenDSS's model number."""
 _NO_BAND = (0.01, 10.0)
-"""Per unit. A band as wide as this was written to turn it off."""
+"""A voltage band as wide as this, in per unit, was written to turn it off. A band as wide as this was written to turn
+it off."""
 
 
 def read_connection(element: Element, data: dict[str, Any]) -> Fields:
-    """Its bus, its ports, their rated voltage and its band. A phase from a node to the same node is left out."""
+    """Read an element's bus, its ports, their rated voltage and its voltage band. A phase from a node to the same node
+    is left out."""
     (nodes,) = element.nodes()
     delta = data["conn"] == "delta"
     ports = [(nodes[i], nodes[(i + 1) % len(nodes)] if delta else nodes[-1]) for i in range(data["phases"])]
@@ -42,7 +44,7 @@ def read_connection(element: Element, data: dict[str, Any]) -> Fields:
 
 
 def _zip_law(shares: Sequence[float]) -> Law:
-    """From the shares of constant impedance, current and power."""
+    """Make a voltage law from the shares of constant impedance, current and power."""
     return tuple((share, exponent) for share, exponent in zip(shares, (2, 1, 0), strict=True) if share) or ((0, 0),)
 
 
@@ -57,7 +59,7 @@ def _laws(element: Element, data: dict[str, Any]) -> tuple[Law, Law]:
 
 
 def _growth(engine: Engine) -> dict[str | None, float]:
-    """How much loads have grown by the script's year, for each growth shape and for loads without one."""
+    """Return how much loads have grown by the script's year, for each growth shape and for loads without one."""
     year = engine.Solution.Year()
     if not year:
         return {None: 1.0}
@@ -72,7 +74,7 @@ def _growth(engine: Engine) -> dict[str | None, float]:
 
 
 def _rated_power(data: dict[str, Any], growth: dict[str | None, float], multiplier: float) -> tuple[float, float]:
-    """kW and kvar after growth and the load multiplier, which only a variable load follows."""
+    """Return a load's kW and kvar after growth and the load multiplier, which only a variable load follows."""
     factor = growth.get((data["growth"] or "").lower(), growth[None])
     if data["status"].lower() == "variable":
         factor *= multiplier
@@ -80,7 +82,7 @@ def _rated_power(data: dict[str, Any], growth: dict[str | None, float], multipli
 
 
 def load_gains(engine: Engine) -> dict[str, tuple[complex, complex]]:
-    """What one kW + j one kvar of each load's own properties draws, at a load multiplier of 0 and of 1."""
+    """Return what one kW + j one kvar of each load's own properties draws, at a load multiplier of 0 and of 1."""
     growth = _growth(engine)
     gains = {}
     for element in elements(engine, "load"):
@@ -95,7 +97,7 @@ def load_gains(engine: Engine) -> dict[str, tuple[complex, complex]]:
 
 
 def read_loads(engine: Engine, shapes: ShapeLibrary, notes: list[str]) -> Iterator[Fields]:
-    """Each load in service."""
+    """Yield the fields of each load in service."""
     growth = _growth(engine)
     multiplier = engine.Solution.LoadMult()
     as_admittances = engine.Solution.LoadModel() == AS_ADMITTANCES

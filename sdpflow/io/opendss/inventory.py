@@ -27,7 +27,8 @@ class Inventory:
 
 
 def read_inventory(engine: Engine, script: Script) -> Inventory:
-    """This runs in the engine's process, through `ask_engine`."""
+    """List the properties, load gains and names of a script's elements. This runs in the engine's process, through
+    `ask_engine`."""
     properties: dict[str, dict[str, dict[str, Any]]] = {kind: {} for kind in _KINDS}
     for element in elements(engine, *_KINDS):
         if element.enabled:

@@ -54,7 +54,8 @@ def _kw_base(axis: str, unit: dict[str, Any]) -> float:
 
 
 def available_kw(engine: Engine, unit: dict[str, Any]) -> float:
-    """What the active PV system would inject if no curve and no limit cut its power. `unit` holds its properties."""
+    """Return what the active PV system would inject if no curve and no limit cut its power. `unit` holds its
+    properties."""
     variables = dict(zip(engine.CktElement.AllVariableNames(), engine.CktElement.AllVariableValues(), strict=True))
     panel = variables["PanelkW"]
     is_off = panel < unit["pctcutout"] * unit["kva"] / 100

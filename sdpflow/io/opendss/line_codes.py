@@ -25,7 +25,7 @@ def _is_from_sequences(line: Line) -> bool:
 
 
 def indefinite_notes(engine: Engine, lines: list[Fields]) -> list[str]:
-    """One note for each remedy."""
+    """Write the notes on lines whose matrices are indefinite, one for each remedy."""
     unchecked = [Line.model_construct(**line) for line in lines]
     by_remedy: dict[str, list[str]] = defaultdict(list)
     for line in indefinite_lines(unchecked):

@@ -69,11 +69,11 @@ class Objects:
         self._active.pop(self.kind, None)
 
     def select_newest(self, kind: str) -> None:
-        """`BatchEdit` runs through a whole class, and so leaves its last object active."""
+        """Make the newest object of a class the active one, as `BatchEdit` does by running through them all."""
         self.kind = kind
         if kind in self._newest:
             self._active[kind] = self._newest[kind]
 
     def expect_equivalent_load(self, removed: str) -> None:
-        """`Remove Line.x` puts `Load.Eq_x_BUS` in the place of what it removes."""
+        """Expect the `Load.Eq_x_BUS` that `Remove Line.x` puts in the place of what it removes."""
         self._equivalent_loads += (f"load.eq_{removed.partition('.')[2].lower()}_",)

@@ -35,7 +35,7 @@ def _set_frequencies(statements: list[Statement]) -> _Found:
 
 
 def _source_frequencies(statements: list[Statement]) -> _Found:
-    """From `New Circuit` and the lines straight after it that go on describing its source."""
+    """Yield the frequencies given in `New Circuit` and in the lines straight after it that describe its source."""
     for statement in statements:
         if statement.command == "set":
             continue

@@ -37,7 +37,7 @@ class SlipFinder:
     _sized_geometries: set[str] = field(default_factory=set)
 
     def fault_in(self, kind: str, name: str, item: Parameter) -> str | None:
-        """What is wrong with a property that the engine would not survive, if anything."""
+        """Say what is wrong with a property that the engine would not survive, if anything."""
         if item.name in _RANGES and (count := number(item.value)) is not None:
             least, most = (1, 3) if item.name == "phases" and kind in _THREE_PHASES_AT_MOST else _RANGES[item.name]
             if not least <= count <= most:

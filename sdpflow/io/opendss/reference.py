@@ -8,10 +8,12 @@ from sdpflow.io.opendss.engine import Engine, complex_array
 
 _SOLVER_SETTINGS = "set controlmode=off algorithm=normal tolerance=1e-8 maxiterations=150"
 _ROUND_OFF = 1e-6
-"""Relative. On an ungrounded section the engine's voltages can jitter by this much, and never meet the tolerance."""
+"""Voltages that change by less than this share have come to rest. On an ungrounded section the engine's voltages can
+jitter by this much, and never meet the tolerance."""
 _NEGLIGIBLE_VOLTS = 1e-3
 _LARGEST_RESIDUAL = 1e-3
-"""Of Y V = I, as a share of the largest injection. A singular Y leaves about 1, and a sound one under 1e-6."""
+"""The residual of Y V = I may be this share of the largest injection. A singular Y leaves about 1, and a sound one
+under 1e-6."""
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,7 @@ class ReferenceSolution:
     """A power flow by OpenDSS under sdpflow's conventions: controls frozen, and each law holding at any voltage."""
 
     nodes: list[str]
-    """As `bus.node`."""
+    """Each node is named as `bus.node`."""
     volts: np.ndarray
     """The complex voltage to ground of each node."""
 
@@ -48,7 +50,7 @@ def _meets_own_equations(engine: Engine) -> bool:
 
 
 def solve_for_reference(engine: Engine, solves_with_bands: bool, notes: list[str]) -> ReferenceSolution | None:
-    """Freeze the controls, turn the voltage bands off and solve. None, with a note, if the engine finds no solution."""
+    """Freeze the controls, turn the voltage bands off and solve. Return None, with a note, if there is no solution."""
     command = engine.Text.Command
     command(_SOLVER_SETTINGS)
     command("batchedit load..* vlowpu=0.0001 vminpu=0.001 vmaxpu=1000")

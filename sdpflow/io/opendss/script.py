@@ -191,7 +191,8 @@ def _command(word: str) -> str:
 
 
 def _next_folder(statement: Statement) -> Path:
-    """`CD` and `Set DataPath` move the base of later file names, if their folder is on this computer."""
+    """Return the folder from which file names start after a statement. `CD` and `Set DataPath` move the base of later
+    file names, if their folder is on this computer."""
     for item in statement.parameters if statement.command in ("cd", "set") else ():
         if statement.command == "cd" or option_names().find(item.name) == "datapath":
             found = find_path(item.value, statement.folder)

@@ -79,7 +79,7 @@ def _run(engine: Engine, script: Script) -> None:
 
 
 def _settle(engine: Engine, notes: list[str]) -> None:
-    """One last snapshot, after which taps, capacitors and switches stay where they are."""
+    """Solve one last snapshot, after which taps, capacitors and switches stay where they are."""
     for element in elements(engine, *_UNSUPPORTED):
         if element.enabled:
             raise Unsupported(element, "sdpflow has no model of this kind of element; disable or replace it")

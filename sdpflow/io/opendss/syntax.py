@@ -19,9 +19,9 @@ _PLAIN = re.compile(r"""[^\s,=!/"'(\[{@][^\s,=!/]*""")
 
 class Parameter(NamedTuple):
     name: str
-    """Empty for a parameter that is given by position."""
+    """The name is empty for a parameter that is given by position."""
     value: str
-    """Without its quotes or brackets."""
+    """The value has lost its quotes or brackets."""
     quoted: bool = False
     """A quoted number is evaluated as reverse Polish notation."""
 
@@ -31,7 +31,7 @@ class Parameter(NamedTuple):
 
 
 def enclosed(value: str) -> str:
-    """`value` as a single token, inside a pair of quotes that it does not hold itself."""
+    """Write `value` as a single token, inside a pair of quotes that it does not hold itself."""
     for opener, closer in _CLOSERS.items():
         if closer not in value:
             return opener + value + closer
@@ -39,7 +39,7 @@ def enclosed(value: str) -> str:
 
 
 def _tokens(line: str) -> Iterator[tuple[str, bool, str]]:
-    """Each token, whether it was quoted, and the delimiter after it."""
+    """Yield each token, whether it was quoted, and the delimiter after it."""
     for match in _TOKEN.finditer(line):
         token, delimiter = match.groups()
         if not token and not delimiter:  # a comment or the end of the line

@@ -20,7 +20,7 @@ _OPEN_SIEMENS = 1e-12
 
 
 def _grounding_us(data: dict[str, Any], w: int, coils: list[tuple[int, int]], kv: float) -> dict[int, complex]:
-    """Admittance to ground by conductor: the reactors against floating, and the neutral impedance."""
+    """Return each conductor's admittance to ground: the reactors against floating, and the neutral impedance."""
     wye = data["conns"][w] == "wye"
     neutral = complex(data["rneut"][w], data["xneut"][w])  # a negative resistance stands for none
     per_ppm = antifloat_us(coils, data["kvas"][0], kv, open_neutral=wye and neutral.real < 0)
@@ -74,7 +74,8 @@ def read_transformer(element: Element, frequency_hz: float, enabled: bool, origi
 
 
 def _verify(element: Element, transformer: Transformer) -> None:
-    """Our admittance C Z⁻¹ Cᵀ + Y must equal the engine's, each entry measured against its two diagonal ones."""
+    """Refuse a transformer whose C Z⁻¹ Cᵀ + Y is not the engine's, each entry measured against its two diagonal
+    ones."""
     theirs = [(bus, node) for bus, nodes in zip(element.buses(), element.nodes(), strict=True) for node in nodes]
     live = [terminal for terminal in dict.fromkeys(theirs) if terminal[1]]
 

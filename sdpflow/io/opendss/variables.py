@@ -19,7 +19,8 @@ class Variables:
     _values: dict[str, str] = field(default_factory=dict)
 
     def define(self, item: Parameter) -> None:
-        """As in OpenDSS, `@b=@a` copies the present value, while `@b=(@a 2 *)` is worked out wherever it is used."""
+        """Define a variable. As in OpenDSS, `@b=@a` copies the present value, while `@b=(@a 2 *)` is worked out
+        wherever it is used."""
         name = item.name.lower()
         mentioned = [word.lower() for word in _WORD.findall(item.value)]
         is_copy = len(item.value.split()) == 1

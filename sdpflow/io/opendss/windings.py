@@ -20,7 +20,7 @@ def coil_conductors(phases: int, delta: bool, step: int) -> list[tuple[int, int]
 
 
 def rated_over_coil_voltage(phases: int, delta: bool) -> float:
-    """A wye of two or three phases is rated line to line. This holds for loads and generators too."""
+    """Return the rated voltage over the coil's: √3 for a wye of two or three phases, also in a load or a generator."""
     return math.sqrt(3) if not delta and phases in (2, 3) else 1.0
 
 

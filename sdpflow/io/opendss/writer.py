@@ -26,7 +26,7 @@ def _impedance(r_ohm: Matrix | None, x_ohm: Matrix | None, size: int) -> np.ndar
 
 
 def _sequence_impedances(Z: np.ndarray) -> dict[str, complex] | None:
-    """For a single phase, or three that differ only by rotation."""
+    """Return the sequence impedances of one phase, or of three that differ only by rotation; otherwise None."""
     if len(Z) == 1:
         return {"z1": complex(Z[0, 0]), "z0": complex(Z[0, 0])}
     if len(Z) != 3 or np.abs(Z - np.roll(Z, (1, 1), (0, 1))).max() > _SAME * np.abs(Z).max():
@@ -58,7 +58,7 @@ def _new_source(draft: Draft, feeder: Feeder, source: Source, pu: float, **prope
 
 
 def _write_source(draft: Draft, feeder: Feeder, source: Source, kv_base: float) -> None:
-    """As one Vsource if it is balanced. Otherwise as an ideal one for each phase, behind a line for its impedance."""
+    """Write a balanced source as one Vsource, and any other as an ideal one for each phase behind a line."""
     size = len(source.nodes)
     pu = source.kv_ln / kv_base
     Z = _impedance(source.r_ohm, source.x_ohm, size)
@@ -80,7 +80,7 @@ def _write_source(draft: Draft, feeder: Feeder, source: Source, kv_base: float) 
 
 
 def _as_switch(Z: np.ndarray, c_nf: np.ndarray) -> dict[str, Any] | None:
-    """On a switch the engine discards matrices, so only one that sequence values describe can be written as such."""
+    """Return the properties of a line as a switch, or None if it needs matrices, which the engine discards on one."""
     z = _positive_and_zero(Z)
     c = _positive_and_zero(c_nf)
     if z is None or c is None:
@@ -115,7 +115,7 @@ def _write_line(draft: Draft, feeder: Feeder, line: Line) -> None:
 
 
 def _write_conductance(draft: Draft, line: Line) -> None:
-    """A Line has no property for it, so half of it goes on each end as resistors."""
+    """Write half of a line's conductance on each end as resistors, since a Line has no property for it."""
     draft.comment("The next elements are the line's conductance.")
     half_us = np.array(line.g_us) / 2
     for bus, nodes in zip(line.buses, line.nodes, strict=True):
@@ -138,7 +138,8 @@ def _write_shunt(draft: Draft, feeder: Feeder, shunt: Shunt) -> None:
 
 
 def _write_buses(draft: Draft, feeder: Feeder) -> None:
-    """OpenDSS knows a bus only if an enabled element touches it, and gives each the listed base nearest its voltage."""
+    """Write the voltage bases and the coordinates. OpenDSS knows a bus only if an enabled element touches it, and gives
+    each the listed base nearest its voltage."""
     present = {bus for line in feeder.lines if line.enabled for bus in line.buses}
     present |= {winding.bus for item in feeder.transformers if item.enabled for winding in item.windings}
     present |= {source.bus for source in feeder.sources} | {item.bus for item in (*feeder.loads, *feeder.generators)}

@@ -32,7 +32,7 @@ _FORTESCUE = np.array([[1, 1, 1], [1, _A**2, _A], [1, _A, _A**2]])
 
 
 def phase_matrix(zero: complex, positive: complex, negative: complex | None = None) -> np.ndarray:
-    """Z_abc = A diag(z₀, z₁, z₂) A⁻¹. With z₂ = z₁ that is z₁ on the diagonal, plus (z₀ − z₁)/3 everywhere."""
+    """Return Z_abc = A diag(z₀, z₁, z₂) A⁻¹. With z₂ = z₁ that is z₁ on the diagonal, plus (z₀ − z₁)/3 everywhere."""
     if negative is None:
         return positive * np.eye(3) + (zero - positive) / 3
     return np.asarray(_FORTESCUE @ np.diag([zero, positive, negative]) @ _FORTESCUE.conj() / 3)
@@ -103,7 +103,7 @@ class Switch:
     bus: str
     closed: bool
     amps: float
-    """Its rating, which is infinite if it has none."""
+    """The switch's rating is infinite if it has none."""
 
 
 class Draft:

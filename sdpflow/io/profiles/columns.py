@@ -158,7 +158,8 @@ class _Profiles:
         self._steps_from = "`steps` is"
 
     def add(self, name: str, columns: Columns, *, timed: bool) -> None:
-        """An entry is `timed` if it says how far apart its rows are."""
+        """Add the columns of one entry of `horizon.profiles`. An entry is `timed` if it says how far apart its rows
+        are."""
         steps = len(next(iter(columns.values())))
         if self._steps is None:
             self._steps = steps

@@ -20,7 +20,8 @@ Columns = dict[str, np.ndarray]
 _Element = TypeVar("_Element", Source, Load, Generator)
 
 _SAME = 2e-8
-"""Of an element's peak. The engine's values are rounded to nine digits, so closer ones are the same."""
+"""Two powers count as the same within this share of the element's peak. The engine's values are rounded to nine digits,
+so closer ones are the same."""
 
 
 def _shape_columns(feeder: Feeder, edges: np.ndarray, averaged: dict[str, bool]) -> Columns:
@@ -52,7 +53,7 @@ def _differs(values: np.ndarray, by_shape: np.ndarray | None, snapshot: complex)
 
 
 def _departures(feeder: Feeder, day: "Day", columns: Columns) -> Iterator[tuple[Source | Load | Generator, np.ndarray]]:
-    """Each element that in the engine's run is not its snapshot times its shape, with its kV or its powers."""
+    """Yield each element that in the engine's run is not its snapshot times its shape, with its kV or its powers."""
     for source in feeder.sources:
         kv = day.kv.get(f"vsource.{source.name}")
         if kv is not None and _differs(kv, None, source.kv_ln):

@@ -41,7 +41,7 @@ def _site(rng: np.random.Generator, clouds: int) -> np.ndarray:
 
 
 def synthetic_day(seed: int = 0) -> dict[str, np.ndarray]:
-    """`load` and `pv` for a whole feeder, `load-N` for single homes and `pv-N` for single sites.
+    """Make the profiles `load` and `pv` for a whole feeder, `load-N` for single homes and `pv-N` for single sites.
 
     The homes are scaled so that the 80th percentile of their mean is 1, as in Singh et al.; the rest peak at 1.
     """

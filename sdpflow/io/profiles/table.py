@@ -175,7 +175,8 @@ def _delimiter(lines: list[str]) -> str:
 
 
 def _delimiter_without_commas(header: str, row: str) -> str:
-    """The header has no comma, so one in a row is a decimal mark, unless there are several and no blanks."""
+    """Choose the delimiter of a table. The header has no comma, so one in a row is a decimal mark, unless there are
+    several and no blanks."""
     if len(header.split()) == len(row.split()) > 1:
         return " "
     return "," if row.count(",") > 1 else "\n"
@@ -254,7 +255,8 @@ def _without_totals(path: Path, body: list[Row], notes: list[str]) -> list[Row]:
 
 
 def _cells_by_column(path: Path, body: list[Row], width: int, delimiter: str) -> list[tuple[str, ...]]:
-    """A row may end in empty cells, and may stop before columns of remarks. Any other width is refused."""
+    """Split the rows into cells, and return them column by column. A row may end in empty cells, and may stop before
+    columns of remarks. Any other width is refused."""
     columns = list(zip(*((row.cells + [""] * width)[:width] for row in body), strict=True))
     needed = next((i + 1 for i in reversed(range(width)) if any(map(_is_value, columns[i]))), 0)
     for row in body:

@@ -234,7 +234,7 @@ def _mean_gap(values: np.ndarray) -> float | None:
 
 
 def _check_counter(table: Table, column: int, step_minutes: float, stated_minutes: float | None) -> None:
-    """A column with no unit must count the rows, or rise by one step in some unit of time."""
+    """Refuse a column with no unit unless it counts the rows, or rises by one step in some unit of time."""
     (counts,) = table.numbers([column])
     if not table.names[column] and not np.array_equal(counts, counts.round()):
         raise table.error(0, f"column {column + 1} has no name")
@@ -278,7 +278,8 @@ def _check_no_unread_time(table: Table, roles: dict[int, Role]) -> None:
 
 
 def _check_untimed(table: Table, candidates: Collection[int], notes: list[str]) -> None:
-    """With nothing to count the rows, an empty one may be a step whose values are missing."""
+    """Check a table that has no time column. With nothing to count the rows, an empty one may be a step whose values
+    are missing."""
     for row in table.empty_rows:
         if row.cells and (row.line < table.lines[-1] or len(row.cells) == 1):  # spreadsheets pad the end with `,,`
             cause = (
