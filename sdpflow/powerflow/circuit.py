@@ -36,7 +36,7 @@ class Circuit:
         self.solve = splu(self.matrix, panel_size=1, relax=1).solve
 
     def port_columns(self, across: sp.csr_array) -> sp.csr_array:
-        """Port currents to the rows of the equations."""
+        """Return Pᵀ, which takes port currents to the rows of the equations."""
         return sp.csr_array((across.data, across.indices, across.indptr), (across.shape[0], len(self.right))).T.tocsr()
 
 
@@ -53,7 +53,8 @@ def held_shunts(grid: Grid) -> sp.csr_array:
 
 @cached
 def no_load(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """Voltages and currents with no load and no shunt: the flat profile, carried through taps and phase shifts."""
+    """Return the voltages and currents with no load and no shunt: the flat profile, carried through taps and phase
+    shifts."""
     circuit = Circuit(grid, LEAK * sp.eye_array(len(grid.nodes), format="csr"))
     w = circuit.solve(circuit.right)
     w.flags.writeable = False

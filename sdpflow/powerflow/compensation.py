@@ -62,7 +62,8 @@ class Compensation:
 
 
 def _tap_compensation(grid: Grid, changer: TapChanger) -> Compensation:
-    """With w = c·V the coil's voltage at t*, the coil has e = w + b_e and takes in J = s·I + g e + b_J."""
+    """Express a moving tap as sources on the network at its own tap t*. With w = c·V the coil's voltage at t*, the coil
+    has e = w + b_e and takes in J = s·I + g e + b_J."""
     branch = branches_by_name(grid)[f"transformer.{changer.transformer.name}"]
     transformer = next(each for each in grid.feeder.transformers if each.name == branch.name)
     number = changer.key[1] - 1
@@ -169,7 +170,7 @@ class Sources:
         self.parts = parts
         starts = np.cumsum([0, *map(len, parts)])
         self.slices = [slice(start, stop) for start, stop in pairwise(starts)]
-        """Where each element's sources lie in b."""
+        """These say where each element's sources lie in b."""
         size = len(grid.nodes) + len(grid.amps)
         columns = [sp.csr_array((size, 0))]
         rows = [sp.csr_array((0, size))]

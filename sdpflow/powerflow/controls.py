@@ -20,7 +20,8 @@ _MOST_ROUNDS = 2000
 
 @dataclass(frozen=True)
 class Settled:
-    """Where the controls have come to, with the power flow there. If that did not converge, they stopped there."""
+    """The positions at which the controls have come to rest, and the power flow there. If that did not converge, they
+    stopped there."""
 
     positions: Positions
     state: FlowSolution
@@ -45,7 +46,7 @@ def hour_of(study: Study, index: int) -> float | None:
 def responses(
     relays: Sequence[Relay], state: FlowSolution, positions: Positions, hour: float | None = None
 ) -> list[Response]:
-    """What each relay makes of a power flow at these positions. All are at rest if no response has a `move`."""
+    """Return what each relay makes of a power flow at these positions. All are at rest if no response has a `move`."""
     return [relay.respond(state.V, state.I, positions[relay.element], hour) for relay in relays]
 
 

@@ -13,7 +13,7 @@ from sdpflow.powerflow.solution import FlowSolution
 
 
 class FlowDerivatives:
-    """By n real changes δ. Change j adds `directions[j] δ_j` to the injection of `device_phases[j]`."""
+    """The derivatives of a power flow by n real changes δ. Change j adds `directions[j] δ_j` to `device_phases[j]`."""
 
     def __init__(self, flow: PowerFlow, state: FlowSolution, device_phases: np.ndarray, directions: np.ndarray) -> None:
         demand = state.problem.demand
@@ -31,7 +31,7 @@ class FlowDerivatives:
         entries = np.concatenate([currents.real, currents.imag]), (rows, np.tile(injected.row, 2))
         right = sp.csc_array(entries, shape=(2 * size, len(directions)))
         self.first = solve_many(self._jacobian, right)
-        """(2 × size of w, n): the derivatives of [Re w; Im w]."""
+        """These (2 × size of w, n) values are the derivatives of [Re w; Im w]."""
 
     def _at_ports(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The real and the imaginary parts of P w, from [Re w; Im w]."""
@@ -51,7 +51,7 @@ class FlowDerivatives:
         return np.asarray(-(ports @ adjoint) / (ports @ V)).conj()
 
     def curvature(self, gradient: np.ndarray) -> np.ndarray:
-        """(n, n): the Hessian of `gradient · [Re w; Im w]`.
+        """Return the (n, n) Hessian of `gradient · [Re w; Im w]`.
 
         A port draws the power N = f(m) − s at the magnitude m. With du / u = a + jb, the second-order part of
         u conj(i) is

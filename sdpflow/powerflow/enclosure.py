@@ -21,13 +21,14 @@ _CHUNK = 128
 _ROUNDS = 200
 _NARROWEST = 1e-3
 _WIDEST = 0.3
-"""Of the port's voltage. A range that would be wider is cut here, and is then an assumption."""
+"""A range reaches at most this share of the port's voltage to each side. A range that would be wider is cut here, and
+is then an assumption."""
 _USUAL = 0.1
 """An assumed range also reaches this far from the no-load voltage, where a good dispatch may bring the port."""
 _GROWTH = 1.01
 """Each round asks for a little more than it needs, so that the rounds end."""
 _ENERGISED = 0.1
-"""Of its nominal voltage: a port with less at no load is fed through other loads."""
+"""A port with less than this share of its nominal voltage at no load is fed through other loads."""
 
 
 class Enclosure:
@@ -36,7 +37,7 @@ class Enclosure:
 
     @cached_property
     def _impedance(self) -> np.ndarray:
-        """|Z| between ports."""
+        """The magnitudes |Z| of the impedances between ports."""
         grid = self._problem.grid
         circuit = Circuit(grid, sp.csr_array(grid.Y + LEAK * sp.eye_array(len(grid.nodes))))
         into = circuit.port_columns(self._problem.demand.across).tocsc()
@@ -44,21 +45,21 @@ class Enclosure:
         return np.hstack([np.abs(into.T @ circuit.solve(chunk)).astype(np.float32) for chunk in chunks])
 
     def _reach(self, state: FlowSolution) -> np.ndarray:
-        """r: how far the devices can change each port's injection."""
+        """Return r, which is how far the devices can change each port's injection."""
         demand = self._problem.demand
         active = demand.device_phases.dispatched
         return np.asarray(demand.to_ports[:, active] @ (demand.device_phases.rating + np.abs(state.dispatch))[active])
 
     @staticmethod
     def _curve_swing(state: FlowSolution, radius: np.ndarray) -> np.ndarray | float:
-        """How far the inverters' curves can change each port's injection within the radius."""
+        """Return how far the inverters' curves can change each port's injection within the radius."""
         curves = state.step.curves
         return (
             0.0 if curves is None else curves.at_ports(curves.steepness * radius[curves.readings.watched].max(axis=1))
         )
 
     def _radius(self, state: FlowSolution, u: np.ndarray) -> tuple[np.ndarray, bool]:
-        """ρ about the magnitudes u, grown until it holds or meets its cap; and whether it holds.
+        """Grow the radius ρ about the magnitudes u until it holds or meets its cap. Return it, and whether it holds.
 
         A load c |u|ᵉ draws a current whose slope is at most |c| max(1, |e − 1|) |u|ᵉ⁻².
         """

@@ -35,13 +35,14 @@ _PATIENCE = 20
 """After so many sweeps, one that gains nothing means that the iteration diverges."""
 _NEWTON_STEPS = 40
 _LONGEST_MOVE = 0.2
-"""Per unit, in one Newton step. A longer one could jump to the low-voltage solution."""
+"""One Newton step moves a voltage by at most this much, in per unit. A longer one could jump to the low-voltage
+solution."""
 _HALVINGS = 10
-"""Of a Newton step. They bring the longest one inside the steepest volt-var curve in use."""
+"""A Newton step is halved at most so many times, which brings the longest inside the steepest volt-var curve."""
 _LEAST_GAIN = 1e-4
 """Armijo's share of the fall in the residual that a step promises."""
 _ENERGISED = 0.05
-"""Per unit. A port with less at no load lies on a neutral, or is fed only through other loads."""
+"""A port with less than this per-unit voltage at no load lies on a neutral, or is fed only through other loads."""
 
 
 class PowerFlow:
@@ -88,13 +89,14 @@ class PowerFlow:
         return np.asarray(np.abs(self.problem.demand.across @ self.flat.V))
 
     def _load_admittance(self) -> np.ndarray:
-        """y = conj(s) / |u|² at the first step. |u| is the no-load voltage, since a rated one can be mistyped."""
+        """Return y = conj(s) / |u|² at the first step. |u| is the no-load voltage, since a rated one can be
+        mistyped."""
         demand = self.problem.demand
         magnitude = np.where(self._no_load_magnitude > _ENERGISED, self._no_load_magnitude, demand.nominal_voltage)
         return np.asarray(demand.law(demand.step(0), magnitude).conj() / magnitude**2)
 
     def _currents(self, step: Step, injected: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """i(u): what each port draws, less the power that its devices inject."""
+        """Return i(u), the current that each port draws net of its devices' injection."""
         m = np.abs(u)
         return np.asarray(((self.problem.demand.law(step.read_at(m), m) - injected) / u).conj())
 
@@ -102,7 +104,8 @@ class PowerFlow:
         return np.asarray((self._across @ w.T).T)
 
     def solve(self, step: Step, dispatch: np.ndarray | None = None) -> FlowSolution:
-        """`dispatch` is (device phases,), or (batch, device phases) for a batch of steps. By default it is idle."""
+        """Solve the power flow of a step. `dispatch` is (device phases,), or (batch, device phases) for a batch of
+        steps. By default it is idle."""
         if step.emf is not None and step.emf.ndim > 1:
             return self._one_by_one(step, step.idle if dispatch is None else dispatch)
         return self.at(step)._solve(step, dispatch)
@@ -145,11 +148,11 @@ class PowerFlow:
     @property
     @cached
     def _linear_solution(self) -> np.ndarray:
-        """M⁻¹ b: the solution if every load were its admittance y."""
+        """The solution M⁻¹ b, which would hold if every load were its admittance y."""
         return np.asarray(self.circuit.solve(self.circuit.right))
 
     def sweep(self, step: Step, injected: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """One round of the fixed-point iteration: w = M⁻¹ (b − Pᵀ (i(u) − y u))."""
+        """Make one round of the fixed-point iteration: w = M⁻¹ (b − Pᵀ (i(u) − y u))."""
         excess = self._currents(step, injected, u) - self._admittance * u
         return np.asarray(self.circuit.solve((self.circuit.right - (self._into @ excess.T).T).T).T)
 
@@ -170,7 +173,7 @@ class PowerFlow:
         return w, change, sweeps
 
     def _rescue(self, step: Step, injected: np.ndarray) -> tuple[np.ndarray, float, int]:
-        """Newton's method from no load. Where that fails, as on a port with no voltage there, from M⁻¹ b."""
+        """Solve by Newton's method from no load. Where that fails, as on a port with no voltage there, from M⁻¹ b."""
         w, change, steps = self._newton(step, injected, np.concatenate([self.flat.V, self.flat.I]))
         if change < TOLERANCE:
             return w, change, steps
@@ -178,7 +181,7 @@ class PowerFlow:
         return w, change, steps + more_steps
 
     def _residual(self, step: Step, injected: np.ndarray, w: np.ndarray) -> np.ndarray:
-        """b − M w − Pᵀ (i(u) − y u)"""
+        """Return b − M w − Pᵀ (i(u) − y u)."""
         u = self.port_voltages(w)
         excess = self._currents(step, injected, u) - self._admittance * u
         return np.asarray(self.circuit.right - self.circuit.matrix @ w - self._into @ excess)
@@ -193,7 +196,7 @@ class PowerFlow:
         return move * 0.5**_HALVINGS if before > TOLERANCE else move  # over a corner; or only round-off is left
 
     def _newton(self, step: Step, injected: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, float, int]:
-        """Returns w, the last change in u that a whole step would make, and the steps made."""
+        """Run Newton's method. Return w, the last change in u that a whole step would make, and the steps made."""
         change = np.inf
         steps = 0
         while steps < _NEWTON_STEPS and change > _SETTLED:

@@ -44,7 +44,7 @@ class Phasors:
         return Phasors(self.nodes, weights @ self.on_V, self.conductors, weights @ self.on_I)
 
     def only(self, rows: Sequence[int]) -> "Phasors":
-        """Some of the phasors, counted from 0."""
+        """Pick some of the phasors, counted from 0."""
         return self.combined(np.eye(len(self.on_V))[list(rows)])
 
 
@@ -87,7 +87,7 @@ def _inflows(grid: Grid, branch: Branch, C: np.ndarray, Y: np.ndarray | None) ->
 
 
 def _winding_conductors(transformer: Transformer, winding: int, rows: int) -> tuple[np.ndarray, list[int]]:
-    """How the primitive's terminals add up to a winding's conductors, and one terminal of each conductor.
+    """Return how the primitive's terminals add up to a winding's conductors, and one terminal of each conductor.
 
     The conductors are the starts of the coils, in order, and then any other node, such as the neutral.
     """

@@ -41,7 +41,7 @@ def _leaves_its_set_point(unit: Generator, voltage: float, kvar: float, toleranc
 
 @cached
 def _controlled(problem: Problem) -> list[tuple[int, Generator, np.ndarray]]:
-    """Each generator that has a control and that no device has taken over, with its number and its ports."""
+    """List each generator that has a control and that no device has taken over, with its number and its ports."""
     demand = problem.demand
     owner, port = demand.element_ports.T
     return [

@@ -24,7 +24,8 @@ class PositionFlows:
 
 
 class OtherPositions:
-    """With w₀ a sweep of the usual iteration, a flow is w = w₀ + W b, where b = μ a is solved for exactly."""
+    """Power flows at other taps and capacitor steps, on one factorisation. With w₀ a sweep of the usual iteration, a
+    flow is w = w₀ + W b, where b = μ a is solved for exactly."""
 
     def __init__(self, flow: PowerFlow, step: Step, dispatch: np.ndarray) -> None:
         problem = flow.problem
@@ -36,7 +37,8 @@ class OtherPositions:
         self._a_from_b = self.sources.on_w @ self._W + self.sources.on_b
 
     def solve(self, positions: np.ndarray, near: np.ndarray) -> PositionFlows:
-        """`positions` is (batch, free elements), and the iteration starts from the [V; I] of `near`."""
+        """Solve a power flow for each row of positions. `positions` is (batch, free elements), and the iteration starts
+        from the [V; I] of `near`."""
         mu = self.sources.multiples(positions)
         b_from_a0 = np.linalg.pinv(np.eye(len(self.sources)) - mu[:, :, None] * self._a_from_b) * mu[:, None, :]
         u = np.tile(self._flow.port_voltages(near), (len(positions), 1))

@@ -114,7 +114,7 @@ def _power_factor_scale(power_factor: float, leading: bool) -> float:
 
 
 def _past(reading: float, setting: float) -> float:
-    """How far a reading is above a setting, as a share of that setting or of one unit, whichever is larger."""
+    """Return how far a reading is above a setting, as a share of that setting or of one unit, whichever is larger."""
     return (reading - setting) / max(abs(setting), 1.0)
 
 
@@ -156,7 +156,8 @@ class CapacitorRelay:
         return complex(self.volts.at(V, I) @ self.amps.at(V, I).conj()) / 1e3
 
     def by_clock(self, hour: float | None) -> tuple[float, float]:
-        """A study with no horizon has no time of day, so there the bank stays as the script left it."""
+        """Return the urges of a time control to close and to open. A study with no horizon has no time of day, so there
+        the bank stays as the script left it."""
         on, off = self.control.on, self.control.off
         if hour is None:
             return -1.0, -1.0
@@ -167,7 +168,7 @@ class CapacitorRelay:
         return (1.0 if closes else -1.0), (1.0 if opens else -1.0)
 
     def _urges(self, V: np.ndarray, I: np.ndarray, position: int, hour: float | None) -> tuple[float, float]:
-        """How far the reading is past the point where a step is added, and past that where one is taken out."""
+        """Return how far the reading is past the point where a step is added, and past that where one is taken out."""
         control = self.control
         if control.kind == "time":
             return self.by_clock(hour)

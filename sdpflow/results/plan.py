@@ -13,7 +13,7 @@ from sdpflow.study.switching import operated
 
 
 class Tap(Part):
-    """Where a controlled regulator stands during a period, in OpenDSS's tap numbers."""
+    """The position of a controlled regulator during a period, in OpenDSS's tap numbers."""
 
     regulator: str
     control: Literal["local", "remote"]
@@ -66,7 +66,7 @@ class Period(Part):
     bound_kw: float | None = None
     """These are the linear model's least loss found, and its lower bound. `mip_gap` lies between them."""
     chosen_by: Literal["linear model", "ranking", "repair"] | None = None
-    """In the AC power flow the linear model's best plan was the best, or lost more, or broke a limit."""
+    """This says whether the linear model's best plan was the best in the AC power flow, lost more, or broke a limit."""
     plans_replayed: int = 0
     loss_kw: float | None = None
     energy_loss_kwh: float | None = None

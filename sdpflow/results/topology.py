@@ -24,7 +24,8 @@ def _ohms(line: Line) -> float:
 
 
 def _lengths(feeder: Feeder) -> tuple[dict[str, float], LengthUnit]:
-    """Each line's length; or where few are known, its impedance, referred to the voltage that most buses have."""
+    """Return each line's length; or where few are known, its impedance, referred to the voltage that most buses
+    have."""
     measured = {line.name: line.length_km for line in feeder.lines if line.length_km is not None}
     conductors = [line for line in feeder.lines if not line.switch]
     known = sum(line.name in measured for line in conductors)
@@ -64,7 +65,7 @@ def _coils(feeder: Feeder) -> dict[Terminal, list[tuple[list[Terminal], list[Ter
 
 
 def _joint_phase(phases: Iterable[str]) -> str:
-    """What a coil is fed from: "a" between phase a and the neutral, and "ab" between two phases."""
+    """Name what a coil is fed from: "a" between phase a and the neutral, and "ab" between two phases."""
     letters = frozenset("".join(phases)) - {NEUTRAL}
     return _PAIRS.get(letters) or min(letters, default=NEUTRAL)
 
@@ -121,7 +122,8 @@ def _spare_nodes(grid: Grid) -> dict[str, list[str]]:
 
 
 def topology(feeder: Feeder, grid: Grid | None = None) -> Topology:
-    """Without the feeder's `grid`, no bus is listed as ungrounded, and no node as a neutral or a spare."""
+    """Describe a feeder's buses and branches for the figures. Without the feeder's `grid`, no bus is listed as
+    ungrounded, and no node as a neutral or a spare."""
     branches = [(line.name, *line.buses) for line in feeder.lines if not line.is_open]
     for transformer in (each for each in feeder.transformers if each.enabled):
         first, *others = dict.fromkeys(winding.bus for winding in transformer.windings)

@@ -27,7 +27,7 @@ class TapChanger:
     """The name of its first control."""
     mode: Mode
     position: int
-    """Where the study holds it, or where it starts."""
+    """The study holds the tap at this number, or starts it there."""
     stated: bool
     """Whether the study gives that position."""
     transformer: Transformer
@@ -67,7 +67,7 @@ class Bank:
     """The script's name for it, without "capacitor."."""
     mode: Mode
     position: int
-    """Where the study holds it, or where it starts."""
+    """The study holds so many steps on, or starts with them."""
     stated: bool
     """Whether the study gives that position."""
     shunt: Shunt
@@ -205,7 +205,7 @@ def _banks(study: Study, default: Mode, hold_stated: bool) -> Iterator[Discrete]
 
 
 def discrete_elements(study: Study, *, hold_stated: bool = True) -> list[Discrete]:
-    """Every tap changer and then every capacitor bank, with the mode and the position that the study gives it.
+    """List every tap changer and then every capacitor bank, with the mode and the position that the study gives it.
 
     An element whose position the study states is fixed. Without `hold_stated`, it only starts there. One that cannot
     move is fixed too: a locked tap, a transformer that is out of service, or a "local" bank with no control.

@@ -19,7 +19,7 @@ OWN_UNITS = (":kw", ":kvar", ":kv")
 
 
 def full_name(element: Load | Generator | Source) -> str:
-    """With its class, which a generator's name has already."""
+    """Return an element's name with its class, which a generator's name has already."""
     return element.name if isinstance(element, Generator) else f"{type(element).__name__.lower()}.{element.name}"
 
 
@@ -42,7 +42,7 @@ def day_factors(profiles: Mapping[str, np.ndarray], element: _Element) -> tuple[
 
 
 def powers_in_day(profiles: Mapping[str, np.ndarray], element: Load | Generator) -> np.ndarray | None:
-    """(steps,) kW + j kvar at rated voltage; None if it has no day of its own."""
+    """Return each step's kW + j kvar at rated voltage, or None if the element has no day of its own."""
     if (day := day_factors(profiles, element)) is None:
         return None
     rated, factors = day
@@ -50,7 +50,7 @@ def powers_in_day(profiles: Mapping[str, np.ndarray], element: Load | Generator)
 
 
 def kv_in_day(profiles: Mapping[str, np.ndarray], source: Source) -> np.ndarray | None:
-    """(steps,) kV to ground, from its own column or its shape; None if it has neither."""
+    """Return each step's kV to ground, from the source's own column or its shape, or None if it has neither."""
     if (own := profiles.get(f"{full_name(source)}:kv")) is not None:
         return own
     return source.kv_ln * profiles[source.shape or ""] if source.shape in profiles else None

@@ -12,9 +12,10 @@ from sdpflow.study.study import Study
 from sdpflow.study.switching import find_line
 
 _VOLTAGES = (0.5, 1.6)
-"""Per unit. No feeder is run outside this, and a value in volts, kV or per cent nearly always lies there."""
+"""A plausible voltage lies in this range, in per unit. No feeder is run outside this, and a value in volts, kV or per
+cent nearly always lies there."""
 _WIDEST_BAND = 0.2
-"""Per unit. A regulator's whole range of taps; a bandwidth in volts on the 120 V scale is ten times as much."""
+"""No bandwidth is wider than a regulator's whole range, in per unit. One in volts on the 120 V scale is far more."""
 _LARGEST_MULTIPLIER = 20.0
 """Studies of hosting capacity multiply by up to ten or so; a percentage or a power in kW is usually more."""
 _LOOSEST_TOLERANCE = 0.1
@@ -93,7 +94,7 @@ def _idle_keys(study: Study) -> Iterator[str]:
 
 
 def _lines_taken_for_ties(study: Study) -> Iterator[tuple[str, str]]:
-    """Each key that names a tie, with that line."""
+    """Yield each key that names a tie, with that line."""
     settings = study.settings
     for name in settings.switches.close:
         yield "switches.close", find_line(study, name, "switches.close").name
@@ -110,7 +111,8 @@ def _buses_taken_for_tie_ends(study: Study) -> Iterator[tuple[str, str]]:
 
 
 def _dummy_ties(study: Study) -> Iterator[str]:
-    """`inspect` and `site` call a line to a dummy bus a tie, but closing or matching it reaches no other bus."""
+    """Warn of a tie whose far end is a dummy bus. `inspect` and `site` call a line to a dummy bus a tie, but closing or
+    matching it reaches no other bus."""
     for tie in dummy_ties(study.feeder):
         yield from (unreached_note(tie, key) for key, line in _lines_taken_for_ties(study) if line == tie.name)
         for key, bus in _buses_taken_for_tie_ends(study):
@@ -150,7 +152,8 @@ def _unused_profiles(study: Study) -> Iterator[str]:
 
 
 def _nominal_kv(element: Load | Generator, kv_ln: float) -> tuple[float, ...]:
-    """What a bus with this base puts across the element's first port. Two legs of a centre tap give twice the base."""
+    """Return what a bus with this base puts across the element's first port. Two legs of a centre tap give twice the
+    base."""
     between_phases = all(node in PHASE_NAMES for node in element.ports[0])
     return (3**0.5 * kv_ln, 2 * kv_ln) if between_phases else (kv_ln,)
 
@@ -197,6 +200,7 @@ def network_notes(study: Study, grid: Grid, device_phases: DevicePhases) -> Iter
 
 
 def slip_notes(study: Study) -> list[str]:
-    """One note for each likely slip. None is refused, since each could be meant."""
+    """Return a warning for each value that is valid but probably a mistake. None is refused, since each could be
+    meant."""
     checks = (_wrong_units, _odd_ratings, _idle_keys, _dummy_ties, _unused_profiles, _misfit_voltages)
     return [note for check in checks for note in check(study)]

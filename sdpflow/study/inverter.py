@@ -60,7 +60,7 @@ class Inverter:
         return cls(control, rated_voltage, kw, kva * kw, q_min * kw, q_max * kw, q_above_p)
 
     def _room(self, taken: np.ndarray | float) -> np.ndarray:
-        """What the rating leaves of one kind of power beside so much of the other."""
+        """Return what the rating leaves of one kind of power beside so much of the other."""
         return np.asarray(np.sqrt(np.maximum(self.rating**2 - np.square(taken), 0.0)))
 
     def _ceiling(self, v: np.ndarray, available: float) -> np.ndarray:
@@ -95,7 +95,8 @@ class Inverter:
         return np.clip(self._ceiling(v, available), min(most, 0.0), most)
 
     def power(self, v: np.ndarray, own: complex) -> np.ndarray:
-        """p + jq at voltages in per unit of the rated one. `own` is what the unit would inject with no curves."""
+        """Return p + jq at voltages in per unit of the rated one. `own` is what the unit would inject with no
+        curves."""
         p = self._active(v, own.real)
         q = np.clip(self._asked(v, p, own), self.q_min, self.q_max)
         if self.control.watt_priority:

@@ -38,7 +38,7 @@ class Site:
     """The feeder's generators that devices stand for. All the sites of a study share it."""
 
     def per_unit(self, kilo: float) -> float:
-        """From kW, kvar, kVA or kWh."""
+        """Convert kW, kvar, kVA or kWh to per unit."""
         return kilo / self.grid.base_kva
 
     def refuse(self, cause: str) -> NoReturn:
@@ -63,7 +63,8 @@ class Site:
         return ports
 
     def _on_phases(self, ports: PortsByPhase, bus: str, wanted: str) -> PortsByPhase:
-        """Between phases, "ab" is the one pair, and "a" is the pair that starts at a."""
+        """Keep the ports on the wanted phases. Between phases, "ab" is the one pair, and "a" is the pair that starts at
+        a."""
         present = "".join(self.grid.phase_ports(bus, delta=False))
         if missing := set(wanted) - set(present):
             self.refuse(f'bus "{bus}" has only phase {", ".join(present)}, not {", ".join(sorted(missing))}')

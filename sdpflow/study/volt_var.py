@@ -106,7 +106,8 @@ class VoltVar(Device):
         return InverterControl(name="study", volt_var=points, kvar_base="limit", **fields)
 
     def _on_element(self, unit: Generator) -> InverterControl:
-        """Unless `kvar` is given, the curve reaches IEEE 1547's share of the unit's rating."""
+        """Make the control that this table gives one of the feeder's inverters. Unless `kvar` is given, the curve
+        reaches IEEE 1547's share of the unit's rating."""
         kva = unit.kva or 0.0
         kvar = _IEEE_1547[self.curve or "ieee1547-b"][1] * kva if self.kvar is None else self.kvar * len(unit.ports)
         volt_watt = self.volt_watt and ((self.volt_watt[0], kva), (self.volt_watt[1], 0.0))

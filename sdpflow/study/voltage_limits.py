@@ -18,7 +18,7 @@ def _is_at_level(kv_ln: float, level: float | None) -> bool:
 
 
 def limits_at(limits: Limits, kv_ln: float, bus: str | None = None) -> tuple[float, float]:
-    """v_min and v_max at a bus, or else at a voltage level. They are 0 and infinity where there is no limit."""
+    """Return v_min and v_max at a bus, or else at a voltage level. They are 0 and infinity where there is no limit."""
     v_min = limits.v_min or 0.0
     v_max = limits.v_max or math.inf
     if not limits.voltage:
