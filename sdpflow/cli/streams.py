@@ -47,7 +47,8 @@ def _refuse(cause: object) -> NoReturn:
 
 @contextmanager
 def exit_status() -> Iterator[None]:
-    """End without a traceback on bad input, Ctrl-C, a closed pipe, or a machine that is out of memory or space."""
+    """Make a command end without a traceback on bad input, Ctrl-C, a closed pipe, or a machine that is out of memory or
+    space."""
     try:
         yield
     except InputError as error:

@@ -10,7 +10,7 @@ from sdpflow.report.text import encodable
 
 
 class _Elapsed(logging.Formatter):
-    """Each line starts with the seconds since the command began."""
+    """A formatter that starts each line with the seconds since the command began."""
 
     def __init__(self) -> None:
         super().__init__()

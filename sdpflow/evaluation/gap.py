@@ -40,7 +40,8 @@ class GapScale:
 
     @classmethod
     def of(cls, settings: Settings, idle_terms: Mapping[str, float]) -> Self:
-        """`idle_terms` are unweighted. One that the study does not weigh is a user's own."""
+        """Make a study's scale from its idle terms. `idle_terms` are unweighted. One that the study does not weigh is a
+        user's own."""
         weights = settings.objective.weights
         sizes = [weight * max(abs(idle_terms.get(name, 0.0)), _LEAST_IDLE_TERM) for name, weight in weights.items()]
         sizes += [abs(value) for name, value in idle_terms.items() if name not in weights and value]
@@ -56,14 +57,14 @@ class GapScale:
         return abs(objective) <= self.resolution
 
     def size(self, objective: float) -> float:
-        """What a gap is relative to: the objective itself, unless that counts as 0."""
+        """Return what a gap is relative to: the objective itself, unless that counts as 0."""
         return _SCALE_OF_NOTHING * self.lightest if self.is_nothing(objective) else abs(objective)
 
     def gap(self, objective: float, bound: float) -> float:
         return (objective - bound) / self.size(objective)
 
     def allowed(self, objective: float) -> float:
-        """How far under an objective a bound may lie, for the gap to count as closed."""
+        """Return how far under an objective a bound may lie, for the gap to count as closed."""
         return self.tolerance * self.size(objective)
 
     def verdict_gap(self, objective: float, bound: float) -> float:

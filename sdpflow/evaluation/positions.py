@@ -29,7 +29,8 @@ class OwnControls:
         self._next = 0
 
     def settled(self, index: int) -> Settled:
-        """Steps are best asked for in order, since any that are skipped must be settled first."""
+        """Settle the controls in one step. Steps are best asked for in order, since any that are skipped must be
+        settled first."""
         if index < self._next:
             self._start, self._next = self._first, 0
         while self._next < index:
@@ -64,7 +65,7 @@ def settings_of(problem: Problem) -> dict[str, Any]:
 
 
 def configuration_of(problem: Problem, step: Operation) -> Configuration:
-    """How an operating point's network differs from that of the study's own problem. It undoes `settings_of`."""
+    """Return how an operating point's network differs from that of the study's own problem. It undoes `settings_of`."""
     own = settings_of(problem)
     if step.loss_kw is None or not (step.taps or step.capacitors or step.open):  # no power flow, or saved without them
         return Configuration()

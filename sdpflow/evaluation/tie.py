@@ -32,7 +32,7 @@ class TieDescriber:
         return None if any(None in end for end in ends) else [np.array(end) for end in ends]
 
     def _open_kva(self, line: Line, ends: list[np.ndarray], state: FlowSolution) -> np.ndarray | None:
-        """Sankur et al.'s "steady state line power", V₁ conj(Z⁻¹ (V₁ − V₂)), at the voltages of the open tie."""
+        """Return sankur et al.'s "steady state line power", V₁ conj(Z⁻¹ (V₁ − V₂)), at the voltages of the open tie."""
         Z = complex_matrix(line.r_ohm, line.x_ohm, len(line.r_ohm))
         if np.linalg.matrix_rank(Z) < len(Z):
             return None
@@ -40,7 +40,7 @@ class TieDescriber:
         return np.asarray(V1 * np.linalg.solve(Z, V1 - V2).conj() / 1e3)
 
     def _closed_kva(self, line: Line, state: FlowSolution, index: int) -> np.ndarray | None:
-        """What enters the tie once it is closed, under the same dispatch."""
+        """Return what enters the tie once it is closed, under the same dispatch."""
         flow = _closed_flow(self._problem)
         grid = flow.problem.grid
         closed = flow.solve(flow.problem.demand.step(index), state.dispatch)
@@ -63,7 +63,7 @@ class TieDescriber:
         return flows
 
     def at(self, state: FlowSolution, index: int) -> Tie:
-        """`state` is a power flow of the study's step `index`."""
+        """Describe the tie in one step. `state` is a power flow of the study's step `index`."""
         match = self._match
         near = state.monitored[match.near]
         far = match.target if match.far is None else state.monitored[match.far]

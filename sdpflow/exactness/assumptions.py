@@ -34,7 +34,7 @@ def has_ungrounded_loop(net: TwoPorts) -> bool:
 
 
 def of_the_model(evaluator: Evaluator, enclosed: bool) -> list[Assumption]:
-    """What the relaxation itself assumes. `enclosed` says whether every range of a load's voltage is proven."""
+    """List what the relaxation itself assumes. `enclosed` says whether every range of a load's voltage is proven."""
     problem = evaluator.problem
     net = sdp_network(evaluator.cache.flow)
     found = [Assumption(kind="held_positions")] if free_elements(problem) else []
@@ -61,7 +61,7 @@ def of_the_model(evaluator: Evaluator, enclosed: bool) -> list[Assumption]:
 
 
 def of_the_solve(solution: Solution) -> list[Assumption]:
-    """What a solver's bound or certificate assumes about the size of the program's variables."""
+    """List what a solver's bound or certificate assumes about the size of the program's variables."""
     if solution.rigorous or solution.answer.outcome == "failed":
         return []
     return [Assumption(kind="guessed_size" if solution.answer.outcome == "infeasible" else "guessed_trace")]

@@ -34,7 +34,8 @@ class Evidence:
 
     @property
     def status(self) -> Status:
-        """A relaxation with no solution is overruled by a feasible dispatch."""
+        """Whether the relaxation is solved, infeasible or failed. A relaxation with no solution is overruled by a
+        feasible dispatch."""
         if self.raw.solved or (self.searched and self.best.feasible):
             return "solved"
         infeasible = self.raw.solution.answer.outcome == "infeasible"
@@ -62,7 +63,7 @@ class Evidence:
 
     @cached_property
     def least_value(self) -> float:
-        """Of all the feasible dispatches seen; infinite if there is none."""
+        """The least value of any feasible dispatch seen, which is infinite if there is none."""
         seen = [self.best, *self.others, *([self.raw.replay] if self.raw.solved else [])]
         return min((self.value_of(replay) for replay in seen if replay.feasible), default=np.inf)
 
@@ -85,7 +86,7 @@ class Evidence:
 
     @property
     def lower_bound(self) -> float | None:
-        """Never above a feasible dispatch, and withdrawn if one disproves it."""
+        """The bound to report. It is never above a feasible dispatch, and is withdrawn if one disproves it."""
         return None if self.undercut else finite(min(self.bound, self.least_value))
 
     @property
@@ -101,7 +102,7 @@ class Evidence:
 
     @cached_property
     def verdict(self) -> Verdict | None:
-        """None unless the status is `solved`."""
+        """The verdict on the relaxation, which is None unless the status is `solved`."""
         raw = self.raw
         options = raw.evaluator.problem.options
         if self.status != "solved":

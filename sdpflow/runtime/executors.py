@@ -69,7 +69,8 @@ def in_this_process(function: Callable[[Any], Any], tasks: Iterator[Task]) -> It
 
 
 def in_processes(function: Callable[[Any], Any], tasks: Iterator[Task], jobs: int) -> Iterator[Finished]:
-    """If a process dies, the tasks that were in flight are run again one at a time to find the culprit."""
+    """Run tasks in local processes, and yield each as it finishes. If a process dies, the tasks that were in flight are
+    run again one at a time to find the culprit."""
     suspects: list[Task] = []
     while True:
         with workers(jobs) as pool:
@@ -88,7 +89,8 @@ def in_processes(function: Callable[[Any], Any], tasks: Iterator[Task], jobs: in
 
 
 def on_dask(function: Callable[[Any], Any], tasks: Iterator[Task], address: str) -> Iterator[Finished]:
-    """Dask itself runs a lost worker's tasks again elsewhere."""
+    """Run tasks on a Dask cluster, and yield each as it finishes. Dask itself runs a lost worker's tasks again
+    elsewhere."""
     try:
         from distributed import Client, KilledWorker
     except ImportError:

@@ -56,7 +56,7 @@ def totals_of(problem: Problem, piece: Piece, first: int) -> Totals:
 
 
 def is_stored(problem: Problem, how: Execution) -> bool:
-    """A horizon goes to disk if it is long, or if only its summary is wanted."""
+    """Whether a horizon goes to disk, as it does if it is long or if only its summary is wanted."""
     study = problem.study
     is_long = study.steps * len(problem.grid.nodes) > LONG
     return study.settings.horizon is not None and (is_long or how.summary_only)
@@ -118,7 +118,7 @@ def _how_to_resume(done: int, total: int, out: Path | None) -> str:
 def on_disk(
     cache: ProblemCache, work: Work, kind: type, identity: Any, how: Execution, *, coupled: bool = False
 ) -> tuple[StoredSteps, list[Any], Totals]:
-    """Do the parts that the folder lacks. Returns the steps, their outlines and the totals.
+    """Do the parts that the folder lacks, and return the steps, their outlines and the totals.
 
     `work` gives a `Piece` whose steps are of the type `kind`. `identity` is JSON that holds whatever they depend on
     besides the study. Coupled steps make a single part.

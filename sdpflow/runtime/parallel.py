@@ -51,7 +51,8 @@ def _start_worker() -> None:
 
 @contextmanager
 def workers(jobs: int) -> Iterator[ProcessPoolExecutor]:
-    """On Linux workers are forked: they start at once, and a script needs no `__main__` guard."""
+    """Start a pool of worker processes. On Linux workers are forked: they start at once, and a script needs no
+    `__main__` guard."""
     context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     pool = ProcessPoolExecutor(jobs, context, _start_worker)
     try:

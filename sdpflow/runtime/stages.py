@@ -17,7 +17,8 @@ _STAGES = {
 
 
 class StageCounter(Listener):
-    """Each stage and each iteration counts as one unit of work. The total is a guess, which is revised as it goes.
+    """A listener that turns stages and iterations into progress. Each stage and each iteration counts as one unit of
+    work. The total is a guess, which is revised as it goes.
 
     A `progress` that has a method `describe` is also told in words where the run is.
     """

@@ -155,7 +155,7 @@ class StoredSteps(Sequence[StepT]):
         return f"<{len(self):,} steps in {self.folder.path}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A pickle holds the steps themselves, since it may outlive the folder."""
+        """Pickle the steps themselves, since a pickle may outlive the folder."""
         return list, (), None, iter(self)
 
     def only(self, tables: Collection[str]) -> "StoredSteps[StepT]":

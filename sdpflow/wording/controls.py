@@ -15,7 +15,7 @@ _MOST_STEPS = 5
 
 
 def _by_kind(names: Iterable[str]) -> dict[str, list[str]]:
-    """Names of the form KIND.NAME, each once, grouped by their kind."""
+    """Group names of the form KIND.NAME by their kind, each once."""
     groups: dict[str, list[str]] = {}
     for kind, _, name in (each.partition(".") for each in sorted(set(names))):
         groups.setdefault(kind, []).append(name)

@@ -19,13 +19,14 @@ def proven_to(gap: float | None) -> str:
 
 
 def search_status(nodes: int, incumbent: float | None, bound: float) -> str:
-    """How far a branch and bound is, for a progress bar."""
+    """Say how far a branch and bound is, for a progress bar."""
     best = "no incumbent" if incumbent is None else f"incumbent {incumbent:.7g}"
     return f"{counted(nodes, 'node')}, {best}, " + (f"bound {bound:.7g}" if math.isfinite(bound) else "no bound")
 
 
 def claim(proof: Proof, objective: float | None, scale: GapScale | None = None) -> str:
-    """What a proof says of a feasible dispatch with this objective, or that there is none. The domain is not in it."""
+    """Say what a proof says of a feasible dispatch with this objective, or that there is none. The domain is not in
+    it."""
     if proof.status == "infeasible":
         return "Infeasible: no dispatch can meet the limits, and a certificate proves it."
     if proof.status == "optimal" and objective is not None and scale and scale.is_nothing(objective):
@@ -41,7 +42,7 @@ def claim(proof: Proof, objective: float | None, scale: GapScale | None = None) 
 
 
 def _weaker_bound(evidence: Evidence, proof: Proof) -> str:
-    """How the relaxation's bound compares with the proven one, as a clause."""
+    """Say how the relaxation's bound compares with the proven one, as a clause."""
     evaluator = evidence.raw.evaluator
     if set(ANGLE_TERMS) & set(evaluator.problem.weights):
         return ", and it bounds only a stand-in for the angles"
@@ -65,7 +66,8 @@ def _relaxation(evidence: Evidence, proof: Proof) -> str:
 
 
 def headline(evidence: Evidence, proof: Proof) -> str:
-    """Without a proof it is the relaxation's own sentence, which claims nothing of the true problem."""
+    """Word the headline of a solve. Without a proof it is the relaxation's own sentence, which claims nothing of the
+    true problem."""
     if evidence.status == "infeasible" and proof.status != "infeasible":
         return (
             "Failed: no feasible dispatch was found, and it is not proven that there is none. "

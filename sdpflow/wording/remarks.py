@@ -12,7 +12,7 @@ from sdpflow.study.problem import Problem
 from sdpflow.study.voltage_limits import limits_at
 
 _MUCH_CURTAILED = 0.01
-"""Of what the curtailable generators have available."""
+"""Curtailment gets a remark above this share of what the curtailable generators have available."""
 _WORSE = 1.01
 """An unbalance factor must grow by this factor to be worth a note."""
 _LEAST_UNBALANCE = 1e-5
@@ -84,7 +84,7 @@ def _phasor(step: Operation, bus: str, node: str) -> complex:
 
 
 def worst_customer(problem: Problem, steps: Sequence[Operation], first: int = 0) -> Customer | None:
-    """Of consecutive steps, the first of which has the index `first`."""
+    """Find the customer furthest outside the limits in consecutive steps, the first of which has the index `first`."""
     limits = problem.study.settings.limits
     if limits.reference == "neutral" or not (limits.v_min or limits.v_max or limits.voltage):
         return None
@@ -120,7 +120,8 @@ def remarks(
     before: Sequence[Operation] | None = None,
     customer: Customer | None = None,
 ) -> list[str]:
-    """Notes on an operating point for each of the study's steps. `before` has the same steps with no dispatch.
+    """Write the notes on an operating point for each of the study's steps. `before` has the same steps with no
+    dispatch.
 
     The outlines of stored steps have no voltages, so their worst `customer` must be given.
     """

@@ -10,7 +10,7 @@ from sdpflow.exactness.verdict import Evidence
 
 
 def fault(replay: Replay) -> str:
-    """What is wrong with a dispatch that is not feasible."""
+    """Say what is wrong with a dispatch that is not feasible."""
     if not replay.converged:
         return "has no AC power flow solution"
     return broken(max((v for step in replay.violations for v in step), key=lambda violation: violation.excess))
@@ -29,7 +29,7 @@ def nearest(evidence: Evidence) -> str:
 
 
 def cause(raw: SdpSolution) -> str:
-    """Why a solved relaxation is not exact, as a clause."""
+    """Say why a solved relaxation is not exact, as a clause."""
     problem = raw.evaluator.problem
     if not raw.rank_one:
         worst = max((line for step in raw.measures for line in step.lines), key=lambda line: line.ratio)
@@ -58,7 +58,7 @@ def _the_bound(evidence: Evidence) -> str:
 
 
 def _dispatch(evidence: Evidence) -> str:
-    """What the dispatch returned does in the AC power flow."""
+    """Say what the dispatch returned does in the AC power flow."""
     best = evidence.best
     if best.feasible:
         return f"The dispatch returned is feasible, with objective {best.objective:.7g}"
@@ -110,7 +110,7 @@ def _undecided(evidence: Evidence) -> str:
 
 
 def sentence(evidence: Evidence) -> str:
-    """It starts with the verdict, or with the status if there is none."""
+    """Word the relaxation's own sentence, which starts with the verdict, or with the status if there is none."""
     raw = evidence.raw
     if not raw.solved:
         return _without_solution(evidence)
