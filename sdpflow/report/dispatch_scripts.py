@@ -90,7 +90,7 @@ def _changes_script(inventory: Inventory, problem: Problem, step: int, point: Op
 
 
 def _points(result: Operated, *, each_step: bool) -> Iterator[tuple[str, int, Operation]]:
-    """Each operating point that has a power flow, after the end of its file's name and its step, counted from 0."""
+    """Yield the end of the file's name, the step from 0 and the record of each operating point with a power flow."""
 
     def numbered(stem: str, number: int, count: int) -> str:
         return f"/{stem}-{number:0{len(str(count))}}.dss"

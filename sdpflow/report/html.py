@@ -36,7 +36,8 @@ class Picture:
 
 
 def _shown(tables: Iterable[Table], most_rows: int | None = None) -> list[tuple[Table, int, str]]:
-    """Each table, how many of its rows to show, and its footer. Without `most_rows`, as many as in a terminal."""
+    """Return each table, how many of its rows to show, and its footer. Without `most_rows`, as many as in a
+    terminal."""
     return [(table, most_rows or table.brief, footer(table, most_rows or table.brief)) for table in tables]
 
 
@@ -58,7 +59,7 @@ def fragment(result: Result) -> str:
 
 
 def report(result: Result, pictures: Iterable[Picture]) -> str:
-    """One file with no scripts that asks nothing of the network."""
+    """Write the report as one HTML file, with no scripts, that asks nothing of the network."""
     page = content.page(result)
     later_tables = [table for table in page.tables if not table.leading]
     pictures = list(pictures)

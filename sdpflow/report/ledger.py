@@ -29,7 +29,8 @@ _ENTRY = re.compile(r"^([0-9a-f]{64})  ((?:[\w-]+/)?[\w-]+\.\w+)$", re.MULTILINE
 
 
 def _is_there(path: Path) -> bool:
-    """Raises OSError for a name that the system refuses. From Python 3.14 on, `Path.exists` calls that absent."""
+    """Whether a path exists. It raises OSError for a name that the system refuses. From Python 3.14 on, `Path.exists`
+    calls that absent."""
     try:
         path.lstat()
     except (FileNotFoundError, NotADirectoryError):
@@ -144,7 +145,8 @@ class Ledger:
                     self._aside(name).replace(self.folder / name)
 
     def commit(self) -> None:
-        """During the swap the list names the files of both results, so that the next run knows them after a crash."""
+        """Put the new result in the place of the old. During the swap the list names the files of both results, so that
+        the next run knows them after a crash."""
         listed = "".join(f"{checksum}  {name}\n" for name, checksum in self._checksums.items()).encode()
         self._write_aside(LEDGER, listed)
         for subfolder in {(self.folder / name).parent for name in self.names}:

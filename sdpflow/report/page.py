@@ -20,7 +20,7 @@ class Table:
     """The rows that a terminal shows."""
     caption: str = ""
     rest: str = "the JSON"
-    """Where to find the rows that are not shown."""
+    """This says where to find the rows that are not shown."""
     total: int | None = None
     """If the result keeps only the leading rows, this is how many there really are."""
     detail: bool = False
@@ -39,7 +39,7 @@ class Highlight:
 
     label: str
     value: str
-    """With its unit."""
+    """The value is text, with its unit."""
     aside: str = ""
 
 
@@ -52,7 +52,7 @@ class Page:
     tables: list[Table] = field(default_factory=list)
     notes: Sequence[str] = ()
     summary_last: bool = False
-    """In a terminal the summary closes the page."""
+    """This says whether the summary closes the page in a terminal."""
     title: str = ""
     highlights: Sequence[Highlight] = ()
     """These two are for HTML alone."""
@@ -81,7 +81,7 @@ def _known(fields: Iterable[Field], records: Sequence[Any]) -> list[Field]:
 
 
 def down(title: str, records: Sequence[Any], labels: Sequence[Field], figures: Sequence[Field], **rest: Any) -> Table:
-    """One row for each record. A column with nothing in it is left out."""
+    """Make a table with one row for each record. A column with nothing in it is left out."""
     labels = _known(labels, records)
     fields = [*labels, *_known(figures, records)]
     rows = [[each.shown(record) for each in fields] for record in records]
@@ -89,21 +89,21 @@ def down(title: str, records: Sequence[Any], labels: Sequence[Field], figures: S
 
 
 def numbered(title: str, records: Sequence[Any], label: str, figures: Sequence[Field], **rest: Any) -> Table:
-    """One row for each record, counted from 1."""
+    """Make a table with one row for each record, counted from 1."""
     table = down(title, records, (), figures, **rest)
     rows = [[str(number), *row] for number, row in enumerate(table.rows, start=1)]
     return replace(table, header=[label, *table.header], rows=rows, labels=1)
 
 
 def across(title: str, records: dict[str, Any], figures: Sequence[Field], **rest: Any) -> Table:
-    """One column for each record. A row with nothing in it is left out."""
+    """Make a table with one column for each record. A row with nothing in it is left out."""
     fields = _known(figures, list(records.values()))
     rows = [[each.label, *map(each.shown, records.values())] for each in fields]
     return Table(title, ["", *records], rows, **rest)
 
 
 def footer(table: Table, shown: int) -> str:
-    """What to say under a table of which at most so many rows are shown."""
+    """Return what to say under a table of which at most so many rows are shown."""
     kept = len(table.rows)
     total = max(table.total or 0, kept)
     shown = min(shown, kept)

@@ -27,7 +27,7 @@ class Bar:
     """
 
     def __init__(self, activity: str, *, counted: bool = True) -> None:
-        """Unless the work is `counted` in steps or points, its progress is a percentage."""
+        """Start the display. Unless the work is `counted` in steps or points, its progress is a percentage."""
         self._activity, self._counted, console = activity, counted, Console(file=sys.stderr)
         verbose = logging.getLogger("sdpflow").isEnabledFor(logging.INFO)  # its lines would tear the bar
         self._live = console.is_terminal and not console.is_dumb_terminal and not verbose

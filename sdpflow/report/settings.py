@@ -11,7 +11,7 @@ POSITIONS = {"regulator": "taps", "capacitor": "capacitors"}
 
 
 def moving_kinds(result: Result) -> list[str]:
-    """Those of "regulator", "capacitor" and "line" of which the study lets some move."""
+    """List those of the kinds "regulator", "capacitor" and "line" of which the study lets some move."""
     study = result.study
     kinds = [
         kind
@@ -23,7 +23,7 @@ def moving_kinds(result: Result) -> list[str]:
 
 
 def setting_rows(point: Operation, kinds: list[str]) -> Iterator[dict[str, Any]]:
-    """Each element's `kind`, `name` and `position`, and its `before_position` if the point has a "before".
+    """Yield each element's `kind`, `name` and `position`, and its `before_position` if the point has a "before".
 
     A line's position is 0 if it is open and 1 if it is closed. Lines that are closed throughout have no row.
     """

@@ -41,7 +41,7 @@ def _figures(operation: Operation) -> Record:
 
 
 def _by_node(**sources: Mapping[str, Mapping[str, Mapping[str, Any]]]) -> Iterator[Record]:
-    """One record for each bus and phase. Every source but the first lends its name to its columns."""
+    """Yield one record for each bus and phase. Every source but the first lends its name to its columns."""
     records: dict[tuple[str, str], Record] = {}
     for number, (name, buses) in enumerate(sources.items()):
         for bus, phases in buses.items():
@@ -136,7 +136,7 @@ def _reconfigure(result: ReconfigureResult) -> Named:
 
 
 def _inspected(entry: Part) -> Record:
-    """A list takes a column for each entry, as `buses_1` and `buses_2`."""
+    """Flatten an entry of `inspect` into a record. A list takes a column for each entry, as `buses_1` and `buses_2`."""
     record: Record = {}
     for key, value in entry:
         is_list = isinstance(value, list | tuple)
@@ -193,6 +193,7 @@ def tables(result: Result) -> dict[str, pd.DataFrame]:
 
 
 def csv_tables(result: Result) -> dict[str, pd.DataFrame]:
-    """Those that are saved as CSV. What stored steps have for each node, line and limit is in their own files."""
+    """Return the tables that are saved as CSV. What stored steps have for each node, line and limit is in their own
+    files."""
     stored = stored_steps(result)
     return tables(result if stored is None else result.model_copy(update={"steps": outlines(stored, "dispatch")}))

@@ -20,7 +20,7 @@ _NARROWEST = 40
 _WIDEST = 120
 _LEAST_LABEL = 12
 _KEY_WIDTH = 8
-"""As wide as most figures."""
+"""A key is broken to this width, which is that of most figures."""
 _RULED = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
 
 _KEY_PIECE = re.compile(r"[^._]*[._]+|[^._]+")
@@ -41,7 +41,7 @@ def _broken(key: str) -> str:
 
 
 def _least_widths(table: Table) -> list[int]:
-    """Headers wrap between words, but every cell keeps its full width."""
+    """Return each column's least width. Headers wrap between words, but every cell keeps its full width."""
     return [
         max(map(cell_len, ["-", *name.split(), *(row[index] for row in table.rows)]))
         for index, name in enumerate(table.header)
@@ -57,7 +57,8 @@ def _narrowed(labels: list[int], allowed: int) -> list[int]:
 
 
 def _widths(table: Table, room: int) -> list[int]:
-    """Labels wrap if that keeps the table in one piece. If it must be split anyway, they take up to half the room."""
+    """Share the room among the columns. Labels wrap if that keeps the table in one piece. If it must be split anyway,
+    they take up to half the room."""
     widths = _least_widths(table)
     labels = widths[: table.labels]
     figures = widths[table.labels :]
@@ -88,7 +89,7 @@ def _parts(table: Table, room: int) -> list[list[int]]:
 
 
 def _fitted(table: Table, room: int) -> Table:
-    """With its study keys broken over lines, if it is too wide with them whole."""
+    """Break a table's study keys over lines, if it is too wide with them whole."""
     if _span(_least_widths(table)) <= room:
         return table
     return replace(table, header=[_broken(name) if name in table.keys else name for name in table.header])

@@ -22,7 +22,7 @@ def printable(text: str) -> str:
 
 
 def encodable(text: str, encoding: str | None) -> str:
-    """Printable text in which whatever the encoding lacks is spelled out."""
+    """Return printable text in which whatever the encoding lacks is spelled out."""
 
     def spelled(char: str) -> str:
         return char if char.encode(encoding or "utf-8", "ignore") else _SPELLED.get(char) or _escaped(char)
@@ -48,7 +48,8 @@ def percent(share: float | None) -> float | None:
 
 
 def csv_text(header: Iterable[str], rows: Iterable[Sequence[Any]]) -> str:
-    """Numbers keep every digit. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Write rows as CSV. Numbers keep every digit. Text that a spreadsheet would run as a formula gets a leading
+    apostrophe."""
 
     def inert(value: Any) -> Any:
         if not isinstance(value, str):

@@ -124,7 +124,7 @@ def _predicted_objective(result: SolveResult) -> float | None:
 
 
 def _model(result: SolveResult) -> Table:
-    """What the model says of its own answer, and how well the solver did."""
+    """Tabulate what the model says of its own answer, and how well the solver did."""
 
     def of(part: object, field: Field) -> Field:
         return Field(field.label, lambda _: field.value(part), field.spec)

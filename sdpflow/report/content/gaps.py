@@ -7,7 +7,7 @@ from sdpflow.report.text import cell
 _FINEST_PERCENT = 0.001
 """The digits of a smaller gap are the solver's noise."""
 _NOISE = 1e-9
-"""Of the largest objective on the page. A smaller one is a zero with the solver's rounding."""
+"""An objective below this share of the largest on the page is a zero with the solver's rounding."""
 
 
 def without_noise(objective: float | None, others: Iterable[float | None]) -> float | None:

@@ -95,7 +95,7 @@ def _proven(proof: Proof) -> Iterator[Highlight]:
 
 
 def highlights(result: Result) -> list[Highlight]:
-    """Every figure is from the AC power flow."""
+    """Pick the headline figures of a result, all from the AC power flow."""
     if isinstance(result, ReconfigureResult):
         return list(_planned(result)) if result.periods else []
     answer = _answer(result)
@@ -110,7 +110,8 @@ def _rise(now: float | None, before: float | None) -> str | None:
 
 
 def _why_loss_rose(result: Result, now: Operation, before: Operation) -> str:
-    """A limit is blamed only where the objective rose too: nothing else would make a dispatch accept that."""
+    """Say why the loss rose. A limit is blamed only where the objective rose too: nothing else would make a dispatch
+    accept that."""
     objective = getattr(now, "true_objective", now.objective)
     dearer = objective is not None and before.objective is not None and objective > before.objective
     broken = ", ".join(dict.fromkeys(violation.limit for violation in before.violations))
@@ -127,7 +128,8 @@ def _why_loss_rose(result: Result, now: Operation, before: Operation) -> str:
 
 
 def _unproven_claim(result: Result) -> list[str]:
-    """A result saved before there were proofs may claim in its summary what only a proof can show."""
+    """Qualify the summary of an old result. A result saved before there were proofs may claim in its summary what only
+    a proof can show."""
     proof = getattr(result, "proof", None)
     if proof is None or proof.status != "none" or not _CLAIM.search(result.summary):
         return []
@@ -139,7 +141,7 @@ def remarks(result: Result) -> list[str]:
 
 
 def _on_loss(result: Result) -> list[str]:
-    """Why the loss rose, if it did."""
+    """Say why the loss rose, if it did."""
     if isinstance(result, ReconfigureResult):
         rise = _rise(result.loss_kw, result.loss_before_kw)
         mended = result.feasible and any(period.violated_steps_before for period in result.periods)

@@ -15,7 +15,8 @@ from sdpflow.runtime.stored_steps import StoredSteps, outlines
 
 OUTCOME = Field("Result", lambda record: getattr(record, "verdict", None) or record.status)
 OBJECTIVE = Field("Objective (pu)", lambda record: getattr(record, "true_objective", record.objective), ".7g")
-"""In the AC power flow. An answer's own `objective` may hold the SDP's stand-in for the angles."""
+"""This is the objective in the AC power flow. An answer's own `objective` may hold the SDP's stand-in for the
+angles."""
 WITHIN_LIMITS = Field("Within limits", "feasible")
 LOSS = Field("Loss (kW)", "loss_kw", ".3f")
 ENERGY_LOSS = Field("Energy loss (kWh)", "energy_loss_kwh", ".2f")
@@ -43,7 +44,7 @@ def curtailed(records: Iterable[Any]) -> list[Field]:
 
 
 def figures(title: str, operations: dict[str, Operation], hours: float | None = None, caption: str = "") -> Table:
-    """`hours` is the length of the horizon, if there is one."""
+    """Tabulate the main figures of some operating points. `hours` is the length of the horizon, if there is one."""
     terms = dict.fromkeys(name for operation in operations.values() for name in operation.terms)
     converters = any(operation.converter_loss_kw for operation in operations.values())
     phases = max(len(operation.head_current_a) for operation in operations.values())
@@ -68,7 +69,7 @@ def figures(title: str, operations: dict[str, Operation], hours: float | None = 
 
 
 def dispatch(title: str, injections: Sequence[Injection]) -> Table:
-    """One row for each converter, with its phases side by side."""
+    """Tabulate the injections, with one row for each converter and its phases side by side."""
     converters: dict[tuple[str, str], dict[str, Injection]] = {}
     for injection in injections:
         converters.setdefault((injection.device, injection.bus), {})[injection.phase] = injection
@@ -83,7 +84,7 @@ def dispatch(title: str, injections: Sequence[Injection]) -> Table:
 
 
 def settings(title: str, result: Any) -> Table:
-    """One row for each tap, capacitor and open line of the kinds that may move. A horizon adds how each has moved."""
+    """Tabulate the taps, capacitors and open lines of the kinds that may move. A horizon adds how each has moved."""
     kinds = moving_kinds(result)
     rows = list(setting_rows(result, kinds))
     steps = [step for step in outlines(result.steps) if step.loss_kw is not None] if rows else []
@@ -112,7 +113,7 @@ def settings(title: str, result: Any) -> Table:
 
 
 def violations(title: str, record: Operation | Period) -> Table:
-    """One row for each broken limit, the worst first."""
+    """Tabulate the broken limits, the worst first."""
     fields = [Field("Value", "value", ".7g"), Field("Bound", "bound"), Field("Unit", lambda v: unit_of(v.limit))]
     return down(title, record.violations, LIMIT_PLACE, fields, brief=8, total=record.violation_count)
 
@@ -143,7 +144,7 @@ def tie(operations: dict[str, Operation]) -> list[Table]:
 
 
 def steps(operations: Sequence[Any]) -> Table:
-    """One row for each step of a horizon."""
+    """Tabulate the steps of a horizon."""
     rest = "steps.csv of --out" if isinstance(operations, StoredSteps) else "the JSON"
     operations = list(outlines(operations))
     fields = [

@@ -25,7 +25,8 @@ def _is_telling(gaps: Sequence[float | None]) -> bool:
 
 
 def _distance_from_best(result: CompareResult) -> Field:
-    """Against the proven bound, or else the SDP's. Where neither tells the models apart, against the best of them."""
+    """Make the column of each model's gap to the proven bound, or else to the SDP's. Where neither tells the models
+    apart, against the best of them."""
     if _is_telling([row.proof_gap for row in result.rows]):
         return _PROVEN_GAP
     if _is_telling([row.gap for row in result.rows]) and not has_stand_in(result):
@@ -95,7 +96,7 @@ def compare(result: CompareResult) -> Iterator[Table]:
 
 
 def failures(rows: list[Row]) -> list[str]:
-    """Why models failed, each reason once."""
+    """List why models failed, each reason once."""
     return list(dict.fromkeys(f"{row.model}: {row.message}" for row in rows if row.status == "failed" and row.message))
 
 
@@ -104,7 +105,7 @@ def _value(key: str) -> Field:
 
 
 def _counted(title: str, result: SweepResult, words: list[str], caption: str = "") -> Table:
-    """How many of each model's rows have each word. `words` has one for every row."""
+    """Count how many of each model's rows have each word. `words` has one for every row."""
     counts = Counter(zip((row.model for row in result.rows), words, strict=True))
     columns = list(dict.fromkeys(words))
     rows = [[model, *(cell(counts[model, word]) for word in columns)] for model in result.models]
@@ -128,7 +129,8 @@ def _boundaries(result: SweepResult) -> Table:
 
 
 def _points(result: SweepResult) -> Table:
-    """First the relaxation, then the dispatch and its proof. A narrow terminal splits the table between the two."""
+    """Tabulate a sweep's points: first the relaxation, then the dispatch and its proof. A narrow terminal splits the
+    table between the two."""
     labels = [Field("Point", "point"), *([Field("Model", "model")] if len(result.models) > 1 else ())]
     values = list(map(_value, result.keys))
     if len(values) <= _MOST_REPEATED_KEYS:

@@ -38,7 +38,7 @@ FIGURES: dict[Callable[..., Figure], str] = {
     ratios.ratios: "The second eigenvalue of each line's block over the first, in the raw relaxation.",
     models.convergence: "The iterative model's approach to the AC power flow.",
 }
-"""With their captions, in the order of the report."""
+"""These are the figures with their captions, in the order of the report."""
 
 
 def drawable(result: Result, width: float | None = None) -> Iterator[tuple[str, str, Figure]]:

@@ -16,7 +16,7 @@ _MOST_LABELS = 6
 
 
 def _device(axes: Axes, curves: dict[int, Curve]) -> None:
-    """Periods whose curves cannot be told apart share one line."""
+    """Draw one generator's curves. Periods whose curves cannot be told apart share one line."""
     alike = defaultdict(list)
     for number, curve in curves.items():
         alike[tuple(round(breakpoint, 3) for breakpoint in curve.watt_var)].append(number)
@@ -34,7 +34,7 @@ def _device(axes: Axes, curves: dict[int, Curve]) -> None:
 
 @style.styled
 def watt_var(result: Result, *, width: float | None = None) -> Figure:
-    """Each generator's curve in every period, with the samples that the program saw.
+    """Draw each generator's curve in every period, with the samples that the program saw.
 
     Parameters
     ----------

@@ -22,7 +22,8 @@ class Distances:
 
 
 def distances(topology: Topology, opened: Collection[str] | None = None) -> Distances:
-    """Along the way of fewest closed branches. `opened` names the open lines; by default they are the topology's.
+    """Measure each bus's distance from the source, along the way of fewest closed branches. `opened` names the open
+    lines; by default they are the topology's.
 
     Transformers have no length. A result that records no lengths counts the branches instead.
     """

@@ -52,7 +52,8 @@ class Drawing:
             self.axes.add_collection(LineCollection(segments, label=label, capstyle="round", **look))
 
     def links(self, branches: list[Branch], label: str, **look: Any) -> None:
-        """Lines that are no part of the tree. In a tidy layout long ones bow, so as not to hide what lies between."""
+        """Draw lines that are no part of the tree. In a tidy layout long ones bow, so as not to hide what lies
+        between."""
         straight = []
         for _, first, second in branches:
             start, end = sorted((self.places[first], self.places[second]))
@@ -69,12 +70,12 @@ class Drawing:
         return x, y
 
     def is_tiny(self, branch: Branch) -> bool:
-        """As a switch is on the map of a real feeder."""
+        """Whether a branch is too short to see, as a switch is on the map of a real feeder."""
         reach = np.abs(np.subtract(self.places[branch[1]], self.places[branch[2]]))
         return bool((reach <= self._least_visible).all())
 
     def open_lines(self, branches: list[Branch], **look: Any) -> None:
-        """Those that are too short to see get a cross."""
+        """Draw the open lines. Those that are too short to see get a cross."""
         self.links([branch for branch in branches if not self.is_tiny(branch)], "Open line", **look)
         self.mark_tiny(branches, "Open point", "X", look["color"])
 
@@ -95,7 +96,7 @@ class Drawing:
         self.axes.plot(*zip(*points, strict=True), marker, color=colour, label=label, zorder=4, **look)
 
     def sources(self, buses: Iterable[str]) -> None:
-        """Large enough to show behind the substation's transformer or regulator, which is drawn later."""
+        """Mark the sources, large enough to show behind a transformer or regulator that is drawn later."""
         self.mark(buses, "Source", "s", style.INK, 9)
 
     def ring(self, bus: str, label: str) -> None:
@@ -104,7 +105,7 @@ class Drawing:
             self.axes.plot(*self.places[bus], "o", label=label, **look)
 
     def transformers(self, topology: Topology) -> None:
-        """Marked halfway along their branches. The units of a bank share one mark."""
+        """Mark transformers and regulators halfway along their branches. The units of a bank share one mark."""
         middles: dict[bool, dict[Point, None]] = {False: {}, True: {}}
         for branch in self.drawn(topology.branches):
             if branch[0].startswith("transformer."):

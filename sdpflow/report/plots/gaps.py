@@ -44,7 +44,7 @@ class _Side:
 
     @property
     def limits(self) -> tuple[float, float]:
-        """Of the scale, in percent. A useless bound has a gap far above 100 %, and is drawn at 100 %."""
+        """The ends of the scale, in percent. A useless bound has a gap far above 100 %, and is drawn at 100 %."""
         return min(100 * self.tolerance, 1.0) / 10**_DECADES_BELOW, 100.0
 
     def percent(self, row: SweepRow) -> float:
@@ -56,7 +56,7 @@ class _Side:
         return gap is not None and gap <= self.tolerance
 
     def reason(self, row: SweepRow) -> str | None:
-        """Why the row has no gap here. Only the proof's panel speaks of what is proven."""
+        """Say why the row has no gap here. Only the proof's panel speaks of what is proven."""
         if getattr(row, self.key) is not None:
             return None
         if self.proven and row.proof_status == "infeasible":
@@ -92,7 +92,7 @@ def _percent_ticks(side: _Side) -> FuncFormatter:
 
 
 def _points(axes: Axes, side: _Side, rows: Sequence[SweepRow], places: Sequence[float]) -> None:
-    """Gaps on a log scale, and in a strip above it the points that have none."""
+    """Draw the gaps on a log scale, and in a strip above it the points that have none."""
     x = np.array(places)
     size = 1.3 * style.marker_size(len(rows))
     percent = np.array([side.percent(row) for row in rows])
@@ -115,7 +115,7 @@ def _points(axes: Axes, side: _Side, rows: Sequence[SweepRow], places: Sequence[
 
 
 def _ranked(axes: Axes, side: _Side, rows: Sequence[SweepRow]) -> None:
-    """Scenarios have no order of their own, so each panel sorts them by its gap."""
+    """Draw random scenarios, which have no order of their own, sorted by their gaps."""
     shares = 100 * np.arange(1, len(rows) + 1) / len(rows)
     _points(axes, side, sorted(rows, key=side.badness), shares.tolist())
     axes.set(xlabel="Share of the scenarios, sorted by gap (%)", xlim=(0, 103))

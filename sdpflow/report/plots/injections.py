@@ -40,13 +40,13 @@ def converters(result: Result, dispatch: list[Injection]) -> Converters:
 
 
 def _short_names(names: list[str]) -> list[str]:
-    """`table:class.element` is called by its element, if the names then still differ."""
+    """Shorten each `table:class.element` to its element, if the names then still differ."""
     short = [name.rpartition(":")[2].partition(".")[2] or name if ":" in name else name for name in names]
     return short if len(set(short)) == len(names) else names
 
 
 def _curtailed(result: Result, now: Operation) -> dict[Injection, float]:
-    """Each row's curtailed kW: its output before, less that now. Empty unless they add up to the result's total."""
+    """Return each row's curtailed kW, its output before less that now; or nothing if they miss the result's total."""
     before = getattr(now, "before", None)
     if before is None or len(before.dispatch) != len(now.dispatch) or (now.curtailed_kw or 0.0) < NOTABLE_KW:
         return {}
@@ -65,7 +65,7 @@ def _largest(every: Converters, curtailed: dict[Injection, float]) -> Converters
 
 
 def _places(shown: Converters) -> Iterator[tuple[float, Injection]]:
-    """Each converter's phases stand side by side around its number."""
+    """Yield the place of each bar. A converter's phases stand side by side around its number."""
     for number, rows in enumerate(shown.values(), start=1):
         for k, row in enumerate(rows):
             yield number + _BAR * (k - (len(rows) - 1) / 2), row
@@ -96,7 +96,7 @@ def _curtailed_bars(axes: Axes, shown: Converters, curtailed: dict[Injection, fl
 
 @style.styled
 def dispatch(result: Result, *, width: float = style.WIDE) -> Figure:
-    """Active and reactive injection of each controllable converter by phase, with the curtailed power.
+    """Draw the active and reactive injection of each controllable converter by phase, with the curtailed power.
 
     Parameters
     ----------

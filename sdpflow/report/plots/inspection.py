@@ -17,7 +17,7 @@ from sdpflow.results.results import Result
 _WIDEST = 16.0
 """Inches. A large feeder's map is for the screen, and its PDF can be enlarged."""
 _CROWDED = 300
-"""With more buses, ordinary names keep their distance and loads get no mark, so that the lines stay in sight."""
+"""Above so many buses, ordinary names keep their distance and loads get no mark, so that the lines stay in sight."""
 _LEAST_WEIGHT = 1.4
 """Points, for a three-phase line. This map is larger than the other figures, so its lines can be wider."""
 _PHASE_LOOKS = {
@@ -79,7 +79,7 @@ def _notable_buses(result: InspectResult, topology: Topology) -> Iterator[str]:
 
 
 def _labels(layout: Layout, result: InspectResult, topology: Topology) -> Iterator[Label]:
-    """Notable buses, then the open ties, then junctions before other buses, and on more phases before fewer."""
+    """Yield the labels by priority: notable buses, open ties, junctions, then other buses, on more phases first."""
     notable = dict.fromkeys(bus for bus in _notable_buses(result, topology) if bus in layout.places)
     yield from (Label(bus, layout.places[bus]) for bus in notable)
     for name, first, second in topology.open if layout.geographic else ():  # elsewhere a tie bows off its middle

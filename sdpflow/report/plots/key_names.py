@@ -46,7 +46,7 @@ _DEVICE_KEYS = {
 
 
 def key_label(key: str) -> str:
-    """For example, "sop.kva" becomes "SOP rating (kVA)", and "objective.loss" becomes "Weight of loss"."""
+    """Word a study key for an axis: "sop.kva" becomes "SOP rating (kVA)", and "objective.loss" "Weight of loss"."""
     if key in _LABELS:
         return _LABELS[key]
     table, _, rest = key.partition(".")

@@ -62,13 +62,14 @@ class _Marks:
         self._radii = np.array(radii)
 
     def clearance(self, anchor: np.ndarray) -> float:
-        """How far along each axis a name's corner must stand from a point, to be off the marks that cover it."""
+        """Return how far along each axis a name's corner must stand from a point, to be off the marks that cover it."""
         distances = np.hypot(*(self._centres - anchor).T)
         reach = (distances + self._radii)[distances < self._radii].max(initial=0.0)
         return max(_CLEAR, (reach + _GAP) / np.sqrt(2))
 
     def corners(self, anchor: np.ndarray) -> np.ndarray:
-        """First those that face away from the marks nearby, which the name would otherwise seem to belong to."""
+        """Order a point's corners, first those that face away from marks nearby, to which a name would seem to
+        belong."""
         offsets = self._centres - anchor
         crowd = offsets[np.hypot(*offsets.T) < _NEARBY].sum(axis=0)
         corners = np.array(_CORNERS)

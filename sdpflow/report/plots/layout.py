@@ -78,7 +78,8 @@ def bus_order(topology: Topology) -> dict[str, int]:
 
 
 def _tidy(children: dict[str, list[str]], source: str) -> dict[str, Point]:
-    """Depth runs to the right, and each path takes the nearest free row. Far laterals go first, so that none cross."""
+    """Lay a feeder out as a tidy tree. Depth runs to the right, and each path takes the nearest free row. Far laterals
+    go first, so that none cross."""
     places: dict[str, Point] = {}
     taken = {side: np.zeros(len(children) + 1, int) for side in (1, -1)}
     waiting = [(source, 0, 0)]
@@ -97,7 +98,7 @@ def _tidy(children: dict[str, list[str]], source: str) -> dict[str, Point]:
 
 
 def _completed(topology: Topology, known: dict[str, Point], count: int) -> dict[str, Point]:
-    """A bus with no coordinates stands a short step from the nearest that has some."""
+    """Place each bus with no coordinates a short step from the nearest that has some."""
     neighbours = _neighbours([*topology.branches, *topology.open])
     places = dict(known)
     waiting = deque(known)
@@ -112,7 +113,8 @@ def _completed(topology: Topology, known: dict[str, Point], count: int) -> dict[
 
 
 def arrange(topology: Topology, opened: Collection[str] | None = None) -> Layout:
-    """`opened` names the lines that a tidy tree should do without; by default those that are open."""
+    """Place the buses, by their coordinates or else as a tidy tree. `opened` names the lines that a tidy tree should do
+    without; by default those that are open."""
     children = _children(topology, opened)
     known = {bus: xy for bus, xy in topology.xy.items() if bus in children}
     if len(set(known.values())) >= max(_LEAST_KNOWN * len(children), 2):

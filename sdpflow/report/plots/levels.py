@@ -9,7 +9,8 @@ from sdpflow.results.records import Operation, Topology, Voltage
 from sdpflow.results.topology import NEUTRAL
 
 Magnitudes = dict[str, dict[str, float]]
-"""{bus: {node: per unit}}. A voltage between two phases stands under both letters, as in "ab"."""
+"""Magnitudes are kept as {bus: {node: per unit}}. A voltage between two phases stands under both letters, as in
+"ab"."""
 
 _TURNS = np.exp(2j * np.pi / 3 * np.arange(3))
 
@@ -19,7 +20,7 @@ def _phasor(voltage: Voltage) -> complex:
 
 
 def feeding_phase(topology: Topology, bus: str, node: str) -> str:
-    """One of a, b and c; of a voltage between two phases, the first; or `NEUTRAL`."""
+    """Name the phase that feeds a node: a, b, c or `NEUTRAL`. A voltage between two phases takes the first."""
     return topology.fed_from.get(bus, {}).get(node[0], node)[0]
 
 
@@ -63,7 +64,7 @@ class Meter:
         }
 
     def unbalance(self, operation: Operation) -> dict[str, float]:
-        """|V₋| / |V₊| at each three-phase bus. It is the same whether measured to ground or line to line."""
+        """Return |V₋| / |V₊| at each three-phase bus. It is the same whether measured to ground or line to line."""
         factors = {}
         for bus, nodes in operation.voltages.items():
             V = np.array(list(self._phasors(bus, nodes).values()))

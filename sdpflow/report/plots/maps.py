@@ -140,7 +140,8 @@ def _frontier(axes: Axes, result: SweepResult, x_key: str, y_key: str) -> None:
 
 
 def _mark_outcomes(axes: Axes, plane: Plane, tolerance: float) -> None:
-    """On a grid the cells have the colours, and an exact one has no mark. Scattered marks are coloured themselves."""
+    """Mark each point's outcome. On a grid the cells have the colours, and an exact one has no mark. Scattered marks
+    are coloured themselves."""
     for outcome, some in _by_outcome(plane.rows, tolerance).items():
         label, marker, _ = _LOOKS[outcome]
         if outcome == "exact" and plane.gridded:

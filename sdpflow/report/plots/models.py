@@ -52,7 +52,8 @@ def _bound(axes: Axes, bound: float | None, name: str, span: ObjectiveScale, **l
 
 
 def _objectives(axes: Axes, result: CompareResult) -> None:
-    """With angle terms the SDP predicts and bounds only a stand-in, which has no place among true objectives."""
+    """Draw each model's objective. With angle terms the SDP predicts and bounds only a stand-in, which has no place
+    among true objectives."""
     span = ObjectiveScale.of(row.objective for row in result.rows)
     stand_in = has_stand_in(result)
     for y, row in enumerate(result.rows):
@@ -80,7 +81,7 @@ def _errors(axes: Axes, rows: list[Row], key: str) -> None:
 
 @style.styled
 def comparison(result: Result, *, width: float = style.WIDE) -> Figure:
-    """Each model's true and predicted objective against the proven bound, and the errors of its voltages.
+    """Draw each model's true and predicted objective against the proven bound, and the errors of its voltages.
 
     Parameters
     ----------

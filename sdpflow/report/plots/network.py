@@ -91,7 +91,7 @@ def _by_loading(answer: readings.Operated, branches: list[Branch]) -> _Colouring
 
 
 def _by_voltage(answer: readings.Operated, branches: list[Branch]) -> _Colouring:
-    """Each branch takes the voltage of its worse end. High is worse only where voltages rise and hardly drop."""
+    """Colour each branch by the voltage of its worse end. High is worse only where voltages rise and hardly drop."""
     magnitudes = Meter.of(answer).magnitudes(_known_state(answer))
     levels = {bus: list(nodes.values()) for bus, nodes in magnitudes.items() if nodes}
     every = [pu for some in levels.values() for pu in some] or [1.0]
@@ -148,7 +148,7 @@ def _draw_open_lines(drawing: Drawing, result: Result, topology: Topology) -> No
 
 
 def _mark_devices(drawing: Drawing, result: Result, dispatch: list[Injection]) -> list[str]:
-    """Returns the buses of those that are worth naming."""
+    """Mark the devices, and return the buses of those that are worth naming."""
     buses: dict[str, dict[str, None]] = defaultdict(dict)
     for row in dispatch:
         buses[device_kind(result, row.device)][row.bus] = None
@@ -166,7 +166,8 @@ def _labels(layout: Layout, ringed: str | None, notable: list[str]) -> list[Labe
 
 
 def _answer_and_colour(result: Result, colour: Colour | None) -> tuple[readings.Operated, Colour]:
-    """Of a comparison, the ratios are the SDP's, and everything else is the trusted model's."""
+    """Pick the answer to draw, and what to colour it by. Of a comparison, the ratios are the SDP's, and everything else
+    is the trusted model's."""
     if colour is not None and colour not in _COLOURINGS:
         raise InputError(f"colour: should be one of {', '.join(get_args(Colour))}, but is {colour!r}")
     relaxed = readings.single(result, "feeder", SDP.name)

@@ -22,7 +22,7 @@ USUAL_UNBALANCE_LIMIT = 0.02
 _LIMIT_PATTERNS = (":", "-.", (0, (6, 2, 1, 2, 1, 2)))
 """The legend tells this many `[[limits.voltage]]` tables apart. Any more share one name and one pattern."""
 _MOST_HOLLOW = 300
-"""With more points, marks are too small to be drawn hollow."""
+"""Above so many points, marks are too small to be drawn hollow."""
 
 
 class _Point(NamedTuple):
@@ -73,7 +73,7 @@ def _profile(axes: Axes, name: str, points: list[_Point], way: Distances) -> Non
 
 
 def _single_out(axes: Axes, point: _Point, way: Distances, marker: str, label: str) -> None:
-    """The name goes in the legend, where it can hide no data."""
+    """Mark one point, with its name in the legend, where it can hide no data."""
     look: dict[str, Any] = {"markersize": 8, "fillstyle": "none", "color": style.INK, "mew": 0.8, "zorder": 4}
     axes.plot(way.to.get(point.bus, 0.0), point.value, marker, label=label, **look)
 
@@ -117,7 +117,8 @@ def _operated_states(result: Result) -> tuple[list[_State], str]:
 
 
 def _planned_states(result: ReconfigureResult) -> tuple[list[_State], str]:
-    """Of the period with the lowest voltage. Each state has its own distances, since the switches differ."""
+    """Return the states before and after in the period with the lowest voltage. Each state has its own distances, since
+    the switches differ."""
     periods = [period for period in result.periods if period.voltages_pu]
     if not periods:
         return [], ""
@@ -145,7 +146,7 @@ def _name_extremes(panels: dict[str, Axes], state: _State, topology: Topology) -
 
 @style.styled
 def voltages(result: Result, *, width: float = style.WIDE) -> Figure:
-    """Each phase's voltage against the distance from the source, before and after, with the limits.
+    """Draw each phase's voltage against the distance from the source, before and after, with the limits.
 
     A customer is drawn on the phase that feeds it. The buses with the lowest and the highest voltage are named.
 

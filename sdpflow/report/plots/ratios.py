@@ -27,7 +27,7 @@ def _outwards(lines: list[LineRank], topology: Topology) -> list[LineRank]:
 
 
 def _why_inexact(answer: readings.Operated, rank_one: bool) -> str:
-    """What the ratios themselves do not show."""
+    """Say why an answer is inexact, where the ratios themselves do not show it."""
     if getattr(answer, "verdict", None) != "inexact":
         return ""
     cause = getattr(getattr(answer, "diagnosis", None), "cause", None)
@@ -38,7 +38,7 @@ def _why_inexact(answer: readings.Operated, rank_one: bool) -> str:
 
 @style.styled
 def ratios(result: Result, *, width: float = style.WIDE) -> Figure:
-    """λ2/λ1 of every line on a log scale, with the threshold. Over a horizon, each line's worst.
+    """Draw λ2/λ1 of every line on a log scale, with the threshold. Over a horizon each line shows its worst.
 
     Parameters
     ----------

@@ -75,7 +75,7 @@ def states(answer: Operated, by: str = "loss_kw") -> dict[str, Operation]:
 
 
 def title(result: Result, shown: Operated, *remarks: str, instant: bool = True, by: str = "loss_kw") -> str:
-    """Which model of a comparison a figure shows, and which instant of a result that has several."""
+    """Say which model of a comparison a figure shows, and which instant of a result that has several."""
     parts = []
     if isinstance(result, SiteResult):
         parts.append("At the best place")

@@ -21,7 +21,7 @@ from sdpflow.results.results import Result
 from sdpflow.runtime.stored_steps import outlines
 
 Values = np.ndarray
-"""One for each step; NaN where there is none."""
+"""A series has one value for each step, which is NaN where there is none."""
 Panel = Callable[[Axes], None]
 Looks = dict[str, dict[str, Any]]
 """The colour and dashes of each device."""
@@ -56,7 +56,7 @@ class _Clock:
         axes.stairs(values, self.edges, baseline=None, label=label, linewidth=linewidth, **look)
 
     def amount(self, axes: Axes, states: dict[str, Values], label: str) -> None:
-        """Something that is never negative."""
+        """Draw a quantity that is never negative."""
         for name, values in states.items():
             self.line(axes, values, name, **_look(name))
         axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
@@ -74,7 +74,8 @@ class _Clock:
         self.amount(axes, {name: 100 * values for name, values in states.items()}, "Worst voltage\nunbalance (%)")
 
     def devices(self, axes: Axes, series: dict[str, Values], label: str, looks: Looks, instants: bool = False) -> None:
-        """`instants` is for values at the ends of the steps, the last of which is also the first."""
+        """Draw one series for each device. `instants` is for values at the ends of the steps, the last of which is also
+        the first."""
         largest = _looks_of_largest(series, looks)
         for name, look in largest.items():
             text = " " + style.literal(name)  # matplotlib drops a label that starts with an underscore

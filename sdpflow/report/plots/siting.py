@@ -26,7 +26,7 @@ def _name(row: SiteRow) -> str:
 
 
 def _draw_place(drawing: Drawing, row: SiteRow, number: int) -> None:
-    """`number` counts from 0."""
+    """Draw one place on the map. Its `number` counts from 0."""
     colour = _COLOURS[number]
     width = 2.4 if number == 0 else 1.2
     points = sorted(drawing.places[bus] for bus in row.buses if bus in drawing.places)
@@ -41,7 +41,7 @@ def _draw_place(drawing: Drawing, row: SiteRow, number: int) -> None:
 
 
 def _chart(axes: Axes, result: SiteResult, leading: list[SiteRow]) -> None:
-    """Each rating's objective at the leading places, and the lowest bound of all that were only screened."""
+    """Draw each rating's objective at the leading places, and the lowest bound of all that were only screened."""
     names = [_name(row) for row in leading]
     for ranking, look in zip(result.rankings, style.SERIES * len(result.rankings), strict=False):
         rows = [row for row in result.rows if row.kva == ranking.kva]

@@ -30,7 +30,7 @@ GREEN = "#009E73"
 RED = "#D55E00"
 PURPLE = "#CC79A7"
 SKY = "#56B4E9"
-"""From Okabe and Ito's palette, which readers with any common colour blindness can tell apart."""
+"""The colours are from Okabe and Ito's palette, which readers with any common colour blindness can tell apart."""
 YELLOW = "#F0E442"
 GREY = "#999999"
 INK = "#222222"
@@ -129,7 +129,7 @@ def is_narrow(width: float) -> bool:
 
 
 def pair(height: float, width: float, **sharing: Any) -> tuple[Figure, list[Axes]]:
-    """Two panels side by side, or in a narrow figure one above the other."""
+    """Make two panels side by side, or in a narrow figure one above the other."""
     if is_narrow(width):
         return panels(1.65 * height, 2, 1, width, **sharing)
     return panels(height, 1, 2, width, **sharing)
@@ -182,7 +182,7 @@ def marker_size(count: int) -> float:
 
 
 def model_name(model: str) -> str:
-    """For a legend: "sdp recovered" becomes "SDP recovered"."""
+    """Word a model's name for a legend: "sdp recovered" becomes "SDP recovered"."""
     name, space, rest = model.partition(" ")
     return MODELS[name].label + space + rest if name in MODELS else model.capitalize()
 
@@ -208,7 +208,7 @@ def _legend_columns(labels: Sequence[str], inches: float) -> int:
 
 
 def legend(figure: Figure, *sources: Axes, columns: int = 8) -> None:
-    """One legend above the panels, in at most so many columns."""
+    """Put one legend above the panels, in at most so many columns."""
     handles, labels = entries(*sources)
     if not labels:
         return

@@ -36,7 +36,8 @@ class Scale:
         return float(row.values[self.key] if self.numeric else self.rank(row))
 
     def label(self, axes: Axes, axis: str, inches: float, *, ranked: bool = False) -> None:
-        """`inches` is about the axis's length. `ranked` is for a grid, whose cells have one size."""
+        """Label and scale one axis. `inches` is about the axis's length. `ranked` is for a grid, whose cells have one
+        size."""
         line = axes.xaxis if axis == "x" else axes.yaxis
         line.set_label_text("Scenario" if self.key == SEED else style.literal(key_label(self.key), 60))
         if ranked or not self.numeric:

@@ -31,7 +31,7 @@ def _plans(result: ReconfigureResult) -> dict[str, list[str]]:
 
 
 def _draw_plan(axes: Axes, topology: Topology, layout: Layout, opened: list[str], result: ReconfigureResult) -> Drawing:
-    """Switches stand out only where most lines are none."""
+    """Draw one plan's topology. Switches stand out only where most lines are none."""
     switches = result.switches
     drawing = Drawing(axes, layout, topology.source)
     branches = drawing.drawn([*topology.branches, *topology.open])
@@ -54,7 +54,8 @@ def _heading(title: str, opened: list[str]) -> str:
 
 
 def _labels(drawing: Drawing, topology: Topology, opened: list[str], *, every_bus: bool) -> list[Label]:
-    """An open line is known by its two buses, or by its own name if they are too close to tell apart."""
+    """Label the open lines. An open line is known by its two buses, or by its own name if they are too close to tell
+    apart."""
     branches = drawing.drawn([*topology.branches, *topology.open]) if len(opened) <= _MOST_OPEN_NAMES else []
     open_lines = [branch for branch in branches if branch[0] in opened]
     points = [Label(branch[0], drawing.middle(branch), style.RED) for branch in open_lines if drawing.is_tiny(branch)]
