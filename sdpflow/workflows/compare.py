@@ -216,7 +216,8 @@ class Comparison:
 
 
 def _model_notes(comparison: Comparison) -> Iterator[str]:
-    """Remarks on a dispatch differ from model to model only in their figures, so the first model's stand for all."""
+    """Yield the notes of the models' own results. Remarks on a dispatch differ from model to model only in their
+    figures, so the first model's stand for all."""
     for number, (model, result) in enumerate(comparison.results.items()):
         steps: list[Answer] = [*result.steps] or [result]
         on_dispatch = remarks(comparison.cache.problem, steps, [step.before or Operation() for step in steps])

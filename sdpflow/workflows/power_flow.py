@@ -63,7 +63,7 @@ def _described(evaluator: Evaluator, replay: Replay) -> list[FlowStep]:
 
 
 def _facts(problem: Problem, states: list[FlowSolution]) -> dict[str, Any]:
-    """What the result needs of some steps beyond their records."""
+    """Return what the result needs of some steps beyond their records."""
     return {
         "iterations": int(max(state.iterations for state in states)),
         "mismatch": finite(np.max([state.mismatch for state in states])),
@@ -72,7 +72,7 @@ def _facts(problem: Problem, states: list[FlowSolution]) -> dict[str, Any]:
 
 
 def _piece(cache: ProblemCache, part: range, told: Callable[[int], None]) -> Piece:
-    """Some steps in which no control acts."""
+    """Solve some steps in which no control acts."""
     evaluator, replay = _replayed(cache, part)
     piece = Piece(_described(evaluator, replay), [_facts(cache.problem, replay.states)])
     told(len(part))
@@ -80,7 +80,7 @@ def _piece(cache: ProblemCache, part: range, told: Callable[[int], None]) -> Pie
 
 
 def _settled_piece(controls: OwnControls, cache: ProblemCache, part: range, told: Callable[[int], None]) -> Piece:
-    """Some steps, in each of which the local controls settle from where the step before left them."""
+    """Solve some steps, in each of which the local controls settle from where the step before left them."""
     steps = []
     states = []
     hunting = []

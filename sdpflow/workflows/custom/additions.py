@@ -60,7 +60,7 @@ class _Condition:
     breach: Any
     """A convex vector that is at most 0 where the condition holds."""
     unit: np.ndarray
-    """For each entry, the breach that counts as an excess of 1."""
+    """A breach of this size counts as an excess of 1, entry by entry."""
 
     @cached_property
     def _clipped(self) -> Any:
@@ -133,7 +133,7 @@ class Additions:
         return self._soft.place(program, self._given(steps) | {self._excess.id: excess})
 
     def add_softly(self, program: Program, steps: Sequence[Quantities], excess: Affine) -> Cost:
-        """As `place`, but each constraint may be broken by `excess`, a share of its size."""
+        """Add the constraints as `place` does, but let each be broken by `excess`, a share of its size."""
         return self._place_softly(program, steps, excess).cost
 
     def _settle_own_variables(self, steps: Sequence[Quantities]) -> None:

@@ -79,7 +79,7 @@ def _probes(typical: Sequence[tuple[cp.Variable, Any]]) -> Iterator[None]:
 def sizes(
     expressions: Sequence[Any], typical: Sequence[tuple[cp.Variable, Any]]
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each entry of each expression, the size of its constant term and that of its other terms.
+    """Return the size of the constant term and that of the other terms, for each entry of each expression.
 
     `typical` pairs each variable with its typical size.
     """
@@ -91,6 +91,6 @@ def sizes(
 
 
 def excess_unit(constant: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    """What counts as an excess of 1: the bound, as in `x <= 0.3`, or with none the terms, as in `x <= y`."""
+    """Return what counts as an excess of 1: the bound, as in `x <= 0.3`, or with none the terms, as in `x <= y`."""
     unit = np.where(constant > 0, np.maximum(constant, _LEAST_SHARE * terms), terms)
     return np.where(unit > 0, unit, 1.0)

@@ -28,7 +28,7 @@ _known: dict[str, Benchmark] = {}
 
 
 def _fingerprint(study: Study, solver: str) -> str:
-    """Of everything that the bound depends on."""
+    """Hash everything that the bound depends on."""
     digest = hashlib.sha256(json.dumps([header(study), solver, list(study.profiles)], default=str).encode())
     for values in study.profiles.values():
         digest.update(values.tobytes())

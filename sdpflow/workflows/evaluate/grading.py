@@ -34,7 +34,7 @@ class Graded:
     forgiven: bool
     """Whether rounding explains any."""
     excess: float
-    """As in a `Replay`, before any allowance."""
+    """This is the excess of a `Replay`, before any allowance."""
 
     @cached_property
     def converged(self) -> bool:
@@ -57,7 +57,7 @@ class Graded:
 
     @cached_property
     def worst(self) -> Violation | None:
-        """All that a batch needs, and far cheaper than `violations`."""
+        """The worst violation. It is all that a batch needs, and far cheaper than `violations`."""
         places = [(k, check) for k, checks in enumerate(self.failed) for check in checks]
         if not places:
             return None
@@ -72,7 +72,7 @@ class Grader:
         self._idle = np.array([step.idle for step in evaluator.steps])
 
     def _flows(self, k: int, dispatches: np.ndarray) -> FlowSolution:
-        """Step k under each of the dispatches, (batch, device phases)."""
+        """Solve step k under each of the dispatches, which are (batch, device phases)."""
         step = self._evaluator.steps[k]
         coefficients = np.broadcast_to(step.coefficients, (len(dispatches), *step.coefficients.shape))
         batch = replace(step, coefficients=coefficients, idle=np.broadcast_to(step.idle, dispatches.shape))
@@ -85,7 +85,8 @@ class Grader:
         return FlowSolution(flows.problem, step, V, I, port_currents, dispatch, converged, flows.iterations, 0.0)
 
     def _device_checks(self, dispatches: np.ndarray) -> Iterator[list[list[Check]]]:
-        """For each dispatch, each step's checks. Unless storage couples the steps, a batch is one long horizon."""
+        """Yield the devices' checks in each step, for each dispatch. Unless storage couples the steps, a batch is one
+        long horizon."""
         problem = self._evaluator.problem
         count, steps, phases = dispatches.shape
         if couples_steps(problem.demand.device_phases):
@@ -136,7 +137,8 @@ class Grader:
             yield Graded(states, float(objectives[number]), float(losses[number]), *standing)
 
     def grade(self, kva: list[np.ndarray], units_kw: list[float]) -> Iterator[Graded]:
-        """`kva` holds the dispatches, with NaN for idle, and `units_kw` what each is rounded to."""
+        """Replay and grade dispatches. `kva` holds the dispatches, with NaN for idle, and `units_kw` what each is
+        rounded to."""
         grid = self._evaluator.problem.grid
         size = max(_BATCH_NODES // (len(self._idle) * len(grid.nodes)), 1)
         for start in range(0, len(kva), size):

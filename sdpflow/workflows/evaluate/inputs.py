@@ -137,7 +137,8 @@ class _Reader:
 
 
 def read_dispatches(problem: Problem, given: Any, settings: Any, load_result: Callable[[Path], Any]) -> Dispatches:
-    """An entry of a list is named by its file, or else by its place in the list, counted from 0."""
+    """Read the dispatches to grade. An entry of a list is named by its file, or else by its place in the list, counted
+    from 0."""
     if given is None and settings is None:
         raise InputError("dispatch: give a dispatch, settings, or both")
     reader = _Reader(problem, load_result)

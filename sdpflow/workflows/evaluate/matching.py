@@ -105,7 +105,7 @@ class Matcher:
         return samples
 
     def _check_whole(self, origin: str, powers: np.ndarray) -> None:
-        """A device may be left out altogether, but a gap in one is a slip."""
+        """Refuse a device whose rows have a gap. One may be left out altogether."""
         missing = np.isnan(powers)
         if not missing.any():
             return

@@ -54,7 +54,8 @@ class Allowances:
         self._network: dict[int, dict[str | None, np.ndarray]] = {}
 
     def _of_network(self, k: int, state: FlowSolution) -> dict[str | None, np.ndarray]:
-        """To first order, by the name of the limit. A phasor's whole movement stands for that of its magnitude."""
+        """Estimate, to first order, how far rounding can move each limit's quantity. A phasor's whole movement stands
+        for that of its magnitude."""
         cache = self._evaluator.caches[k]
         dV, dI = cache.flow.sensitivity(state, self._given)
         found = {}

@@ -46,7 +46,7 @@ _WITHDRAWN = "A feasible dispatch contradicts the study's proof, which is withdr
 
 
 def _fault(graded: Graded) -> str:
-    """What is wrong with a dispatch; empty if it is feasible."""
+    """Say what is wrong with a dispatch, or nothing if it is feasible."""
     if not graded.converged:
         return _NO_FLOW
     return "" if graded.worst is None else broken(graded.worst)
@@ -146,7 +146,8 @@ class _Evaluation:
         )
 
     def row(self, name: str, graded: Graded, unit_kw: float) -> Grade:
-        """Its gap comes later, since any dispatch of the batch may yet disprove the bound."""
+        """Make a dispatch's row of the batch. Its gap comes later, since any dispatch of the batch may yet disprove the
+        bound."""
         if not graded.converged:
             return Grade(name=name, status="failed", feasible=False, rounding_kw=unit_kw, message=_NO_FLOW)
         voltages = np.abs([self._limited @ state.V for state in graded.states])

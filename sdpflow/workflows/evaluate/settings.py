@@ -88,7 +88,8 @@ class SettingsMatcher:
                 yield from (SettingRow(place, _KEYS[key], name, position, step) for name, position in value.items())
 
     def rows_of_result(self, origin: str, steps: Sequence[Operation]) -> list[SettingRow]:
-        """A result may be of another study, so it lends only the settings that this one lets move."""
+        """Take the settings from a saved result. A result may be of another study, so it lends only the settings that
+        this one lets move."""
         own = settings_of(self._problem)
         moving = {(each.kind, each.name) for each in self._moving}
         rows = []
@@ -133,7 +134,7 @@ class SettingsMatcher:
         raise InputError(f"{where}: the study does not let line {listing(sorted(opened | closed))} be switched")
 
     def _configuration(self, stated: _Stated, where: str) -> Configuration:
-        """If any line is given, the open lines are just those that are given as open."""
+        """Make one step's configuration. If any line is given, the open lines are just those that are given as open."""
         lines = stated.of_kind("line")
         now_open = frozenset(name for name, closed in lines.items() if not closed) if lines else self._own_open
         opened, closed = now_open - self._own_open, self._own_open - now_open
@@ -144,7 +145,7 @@ class SettingsMatcher:
         return Configuration(Positions({}, {}).moved(moves), opened, closed)
 
     def configurations(self, rows: Sequence[SettingRow]) -> tuple[Configuration, ...]:
-        """One for each step. Its positions are just those that the rows give."""
+        """Make a configuration for each step. Its positions are just those that the rows give."""
         count = self._study.steps
         steps = [_Stated() for _ in range(count)]
         for row in rows:
@@ -165,7 +166,7 @@ class SettingsMatcher:
 def _settled(
     evaluator: Evaluator, index: int, powers: np.ndarray, given: Configuration, latest: Positions
 ) -> Positions:
-    """Where the local controls come to in one step, from `latest`, while the given positions are held."""
+    """Find where the local controls come to in one step, from `latest`, while the given positions are held."""
     held = {"regulator": given.positions.taps, "capacitor": given.positions.capacitors}
 
     def flow(positions: Positions) -> FlowSolution:

@@ -12,7 +12,7 @@ _LINK_OHMS = 2e-3
 
 
 class _Way(NamedTuple):
-    """From the source to a bus."""
+    """The way from the source to a bus."""
 
     parent: str | None
     depth: int
@@ -22,7 +22,7 @@ class _Way(NamedTuple):
 
 
 def _links(feeder: Feeder, bases: dict[str, float]) -> dict[str, list[tuple[str, float | None, float]]]:
-    """For each bus, its neighbours over closed branches, each with the length and the per-unit |z| between."""
+    """Map each bus to its neighbours over closed branches, each with the length and the per-unit |z| between."""
     links = defaultdict(list)
 
     def join(one: str, other: str, km: float | None, z: float) -> None:
@@ -43,7 +43,7 @@ def _links(feeder: Feeder, bases: dict[str, float]) -> dict[str, list[tuple[str,
 
 
 def _ways(feeder: Feeder, bases: dict[str, float]) -> dict[str, _Way]:
-    """Breadth first, so in a mesh each bus takes the way of fewest branches."""
+    """Find each bus's way from the source, breadth first, so that in a mesh it has the fewest branches."""
     links = _links(feeder, bases)
     ways = {source.bus: _Way(None, 0, 0.0, 0.0) for source in feeder.sources}
     waiting = deque(ways)

@@ -102,7 +102,7 @@ def power_entry(element: Load | Generator) -> PowerEntry:
 
 
 def shunt_entry(shunt: Shunt, kv_ln: float) -> PowerEntry:
-    """It injects (−g + jb) |u|² at each port, taken here at the bus's base voltage."""
+    """Describe a shunt, which injects (−g + jb) |u|² at each port, at the bus's base voltage."""
     squared_kv = np.array([3.0 if _between_phases(port) else 1.0 for port in shunt.ports]) * kv_ln**2
     power = 1e-3 * complex(squared_kv @ shunt.admittances_us)
     kw, kvar = -power.real, power.imag

@@ -50,7 +50,7 @@ def _matches(name: str, text: str) -> bool:
 
 
 def _search(lists: Lists, text: str) -> Lists:
-    """What has a matching name, with or without its class, and whatever is connected to a matching bus."""
+    """Keep what has a matching name, with or without its class, and whatever is connected to a matching bus."""
     found: Lists = {}
     for kind, items in lists.items():
         prefix = "line." if kind == "open_ties" else f"{_SINGULAR[kind]}."

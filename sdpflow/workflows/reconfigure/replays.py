@@ -46,23 +46,23 @@ class PeriodFlow:
     """Each step that converged has checks on the network's limits."""
     positions: list[Positions] = field(default_factory=list)
     hunting: list[tuple[int, str]] = field(default_factory=list)
-    """In these steps, counted from 1, these local controls never came to rest."""
+    """Each entry is a step, counted from 1, and a local control that never came to rest in it."""
     would_move: set[str] = field(default_factory=set)
     """These frozen controls would have moved in some step."""
 
     @cached_property
     def loss(self) -> float:
-        """This is the mean over the steps. It is infinite, as is `violation`, if some step has no power flow."""
+        """The mean loss over the steps. It is infinite, as is `violation`, if some step has no power flow."""
         return float(np.nan_to_num(self.step_loss.mean(), nan=np.inf))
 
     @cached_property
     def violation(self) -> float:
-        """This is the worst excess over any limit, or 0."""
+        """The worst excess over any limit, or 0."""
         return max((each.excess for each in self.violations()[0]), default=0.0) if self.loss < np.inf else np.inf
 
     @cached_property
     def excess(self) -> np.ndarray:
-        """This is the worst excess over v_min, v_max and a current limit, as in a `Plan`."""
+        """The worst excess over v_min, over v_max and over a current limit, as in a `Plan`."""
         worst = dict.fromkeys(("v_min", "v_max", "i_max"), -1.0)
         for check in (check for step in self.checks.values() for check in step if check.limit in worst):
             worst[check.limit] = check.excess.max(initial=worst[check.limit])
@@ -154,7 +154,7 @@ class Replays:
 
     @property
     def feasible(self) -> bool:
-        """This says whether some plan meets every limit."""
+        """Whether some plan meets every limit."""
         return self.best is not None and self.best.flow.violation == 0
 
     def loss_to_beat(self, margin: float) -> float:

@@ -82,7 +82,7 @@ class TopologyRules:
 
     @cached_property
     def _few_topologies(self) -> list[np.ndarray] | None:
-        """These are all the topologies, if each may get a program. Screening is faster beyond a few."""
+        """List all the topologies, if they are so few that each may get a program. Screening is faster beyond a few."""
         wanted = self.settings.enumerate_up_to
         most = _FEW if wanted is None else min(wanted, _FEW) if self.network.only_switches else wanted
         most = most if len(self.network.start) else 1
@@ -95,7 +95,7 @@ class TopologyRules:
 
     @cached_property
     def screen(self) -> Screen | None:
-        """This is None unless the switches are the only decision, and their tables fit in memory."""
+        """The fast screen of topologies. There is one only if switches are the only decision and their tables fit."""
         applies = len(self.network.start) and self.network.only_switches and self._tables_fit
         return Screen(self.flow, self.samples) if applies else None
 

@@ -54,7 +54,7 @@ def _refuse(study: Study, cause: str) -> NoReturn:
 
 
 def ratings(study: Study, kva: str | float | Sequence[float] | None) -> list[float]:
-    """From a number, a list or text with commas; rising, each once."""
+    """Read the ratings from a number, a list or text with commas, and return them rising, each once."""
     if kva is None:
         return []
     entries: Any = kva.split(",") if isinstance(kva, str) else np.atleast_1d(np.asarray(kva, object))
@@ -121,7 +121,7 @@ class CandidateGenerator:
         self._is_balancer = len(sop.buses) == 1 and sop.dc_link == "shared"
 
     def converters(self, candidate: Candidate) -> list[DevicePhase]:
-        """Raises `InputError` if the soft open point cannot stand there."""
+        """Place the soft open point at a candidate, or raise `InputError` if it cannot stand there."""
         sop = placed(self.sop, candidate)
         return place_device(self.study, self.grid, sop, set())
 
@@ -129,7 +129,8 @@ class CandidateGenerator:
         return set(self.grid.phase_ports(bus, delta=False)) if bus in self.grid.bus_nodes else set()
 
     def _on_phases(self, buses: Sequence[str], allowed: set[str], tie: str | None = None) -> Candidate:
-        """Unless its table names them, it takes the `allowed` phases that all its buses have."""
+        """Make the candidate at some buses. Unless its table names them, it takes the `allowed` phases that all its
+        buses have."""
         common = allowed.intersection(*map(self._phases_at, buses))
         whole = all(self._phases_at(bus) == common for bus in buses)
         phases = self.sop.phases or (None if whole or not common else "".join(sorted(common)))
@@ -171,7 +172,7 @@ class CandidateGenerator:
         return [bus for bus in buses if self._fits(Candidate((bus,), self.sop.phases))]
 
     def _coordinates(self, hosts: list[str]) -> np.ndarray:
-        """(hosts, 2), with NaN for a bus that has none."""
+        """Return the (hosts, 2) coordinates, with NaN for a bus that has none."""
         xy = {bus.name: bus.xy for bus in self.grid.feeder.buses}
         lacking = [bus for bus in hosts if xy[bus] is None]
         if len(lacking) == len(hosts):
@@ -214,7 +215,7 @@ class CandidateGenerator:
         return self._by_default()
 
     def candidates(self, places: Places) -> list[Candidate]:
-        """Each set of buses once, with the name of any open tie between them."""
+        """Make one candidate for each set of buses, with the name of any open tie between them."""
         for key, value in (("within", places.within), ("hops", places.hops)):
             if value is not None and not (isinstance(value, int | float) and value > 0):
                 _refuse(self.study, f"{key}: should be a number above 0, but is {value!r}")

@@ -10,7 +10,7 @@ from sdpflow.network.grid import Grid
 from sdpflow.network.sparse import GROUND
 
 _SHORTEST = 1e-9
-"""Per unit. A switch still parts its two buses, if only just."""
+"""No branch is shorter than this impedance, in per unit, so that a switch still parts its two buses."""
 
 
 class Geography:
@@ -42,12 +42,13 @@ class Geography:
         return np.asarray(np.isfinite(steps))
 
     def _impedance_from(self, bus: int) -> np.ndarray:
-        """Along the shortest path. A bus on another source's feeder is further than any on this one."""
+        """Return the impedance from a bus to each other one, along the shortest path. A bus on another source's feeder
+        is further than any on this one."""
         distance = dijkstra(self._graph, directed=False, indices=bus)
         return np.asarray(np.minimum(distance, 2 * self._graph.sum() + 1))
 
     def distances(self, place: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """From one place to each of (count, terminals): how far the ends of the one are from those of the other."""
+        """Return how far the ends of one place are from those of each of `places`, which is (count, terminals)."""
         between = np.array([self._impedance_from(bus)[places] for bus in place])  # (its ends, count, their ends)
         return np.asarray(between.min(axis=0).sum(axis=1) + between.min(axis=2).sum(axis=0))
 

@@ -13,7 +13,8 @@ import numpy as np
 from sdpflow.workflows.site.pool import NO_CONVERTER, Pool, Screening
 
 _HALVINGS = 14
-"""Of the range of μ. The bound then errs, on the safe side, by 1e-4 of what the difference in prices is worth."""
+"""The range of μ is halved so many times. The bound then errs, on the safe side, by 1e-4 of what the difference in
+prices is worth."""
 _BLENDS = (1.0, 0.5, 0.2, 0.05)
 """The weights at which new prices are tried against a candidate's best so far."""
 _CHUNK = 500_000

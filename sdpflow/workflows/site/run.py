@@ -47,7 +47,7 @@ def _how_to_resume(done: int, out: Path | None) -> str:
 
 
 def _solve_the_winner(searches: list[Siting], work: Worklist) -> SolveResult | None:
-    """Its proof may find it a better dispatch."""
+    """Solve the best place with the whole proof, which may find it a better dispatch."""
     firsts = [(search, place) for search in searches for place in search.standings.ranked[:1]]
     if not firsts:
         return None
@@ -127,7 +127,8 @@ def site(
     out: Path | None,
     progress: Progress | None,
 ) -> SiteResult:
-    """`changes` are keys of the soft open point's table, and `ratings` take the place of its own."""
+    """Rank the places for a soft open point, at each rating. `changes` are keys of the soft open point's table, and
+    `ratings` take the place of its own."""
     check_solver(settings.solver)
     check_jobs(jobs)
     _check(effort)

@@ -26,7 +26,7 @@ _LOOSE_GAP = 0.03
 _LOOSE_SHARE = 0.1
 """A loose relaxation gets only this share of the budget, to point out likely places."""
 _CHEAP_TO_PRICE = 20_000
-"""With fewer places × steps than this, even those that are ruled out get each new set of prices."""
+"""Below so many places × steps, even the places that are ruled out get each new set of prices."""
 
 
 Group = Node[np.ndarray]
@@ -34,7 +34,8 @@ Group = Node[np.ndarray]
 
 
 def _box_of(places: np.ndarray, count: int) -> Box:
-    """Each of `count` places has a variable that is 1 if it is chosen. Only those of `places` may be."""
+    """Make the box of a group of places. Each of `count` places has a variable that is 1 if it is chosen. Only those of
+    `places` may be."""
     ranges = np.zeros((count, 2), np.int8)
     ranges[places, 1] = 1
     return Box({("place", 0): ranges}, integers=frozenset({"place"}))
@@ -45,7 +46,7 @@ def _places_in(group: Group) -> np.ndarray:
 
 
 def _converter_table(generator: CandidateGenerator, candidates: list[Candidate], shared: Pool) -> np.ndarray:
-    """(candidates, links, converters on a link): the numbers of each candidate's converters in the pool."""
+    """Return the numbers in the pool of each candidate's converters, as (candidates, links, converters on a link)."""
     links: dict[str, int] = {}
     entries = []
     for number, candidate in enumerate(candidates):
@@ -177,14 +178,16 @@ class Screener:
         return []
 
     def _solve_likely_places(self) -> None:
-        """Each round has the favourite of one group, each group in turn, and the places nearest the best."""
+        """Solve the places that are likely to lead. Each round has the favourite of one group, each group in turn, and
+        the places nearest the best."""
         turn = 0
         while (groups := self._open_groups()) and self._spent < self._effort.max_solves:
             self._solve_places([self._favourite(groups[turn % len(groups)]), *self._nearest_the_best()][:_ROUND])
             turn += 1
 
     def run(self) -> None:
-        """A favourite from each half of the first screening is solved at once, to see how tight the relaxation is."""
+        """Search the places by branch and bound. A favourite from each half of the first screening is solved at once,
+        to see how tight the relaxation is."""
         standings = self._standings
         halves = self._search_within(min(1, self._effort.max_solves - 1))
         self._solve_places([self._favourite(group) for group in halves])

@@ -38,7 +38,8 @@ class Siting:
         self.standings = standings
 
     def solve_task(self, place: int, proof_solves: int | None = 0) -> Solve:
-        """Reading a bound from the relaxation is free, so it is done even where no proof is wanted."""
+        """Make the task that solves one place. Reading a bound from the relaxation is free, so it is done even where no
+        proof is wanted."""
         settings = replace(self.settings, prove=True) if proof_solves == 0 else self.settings
         return Solve(self.generator.study, placed(self.sop, self.candidates[place]), settings, proof_solves)
 
@@ -48,7 +49,8 @@ class Siting:
             self.standings.record(place, solved)
 
     def settle_rivals(self, most: int) -> None:
-        """One solve of the moment relaxation for each rival to the first place, if that could settle the matter."""
+        """Make one solve of the moment relaxation for each rival to the first place, if that could settle the
+        matter."""
         if not self.settings.prove or self.generator.study.settings.options.proof_solves == 0:
             return
         tried: set[int] = set()

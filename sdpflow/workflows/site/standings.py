@@ -43,7 +43,7 @@ class Standings:
 
     @property
     def bounds(self) -> np.ndarray:
-        """For each place, the higher of the screening's bound and its own."""
+        """Each place's bound, which is the higher of the screening's and its own."""
         trusted = self.screen_bounds and not self.disproved
         bounds = self.screen.copy() if trusted else np.full(len(self.screen), -np.inf)
         for place, solved in self.solved.items():
@@ -61,7 +61,7 @@ class Standings:
 
     @property
     def assumptions(self) -> tuple[Assumption, ...]:
-        """What the bounds that are in use rest on."""
+        """The assumptions that the bounds in use rest on."""
         bounds = self.bounds
         own = np.full(len(bounds), -np.inf)
         own[list(self.solved)] = [solved.bound.value for solved in self.solved.values()]

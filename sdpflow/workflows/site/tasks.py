@@ -57,7 +57,8 @@ class Solve:
     sop: Sop | None
     settings: RunSettings
     proof_solves: int | None
-    """With 0, the only bound is the relaxation's own. None is the study's own budget, and keeps the whole result."""
+    """With 0 solves, the only bound is the relaxation's own. None stands for the study's budget, and keeps the
+    result."""
 
     @property
     def identity(self) -> str:
@@ -118,7 +119,7 @@ class Screen:
         return repr((self.sop.model_dump(), self.buses, self.members.tolist()))
 
     def run(self) -> Entry:
-        """JSON has no infinity, so the two figures are text."""
+        """Solve the screening, and return its journal entry. JSON has no infinity, so the two figures are text."""
         logger.info("Screening a group of %d places", len(self.members))
         found = pool(self.bare, self.sop, self.buses).screen(self.members, self.solver)
         entry: Entry = {"bound": repr(float(found.bound)), "intercept": repr(float(found.intercept))}
@@ -128,7 +129,8 @@ class Screen:
         return entry
 
     def read(self, entry: Entry) -> Screening:
-        """Release 0.2.0 did not note whether a bound was rigorous, so its bounds are taken not to be."""
+        """Read a screening from its journal entry. Release 0.2.0 did not note whether a bound was rigorous, so its
+        bounds are taken not to be."""
         rigorous = entry.get("rigorous", "failure" in entry)
         if "use" not in entry:
             return Screening(float(entry.get("bound", -np.inf)), rigorous=rigorous)

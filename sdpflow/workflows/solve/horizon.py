@@ -47,7 +47,8 @@ def over_steps(steps: Sequence[Operation], shown: int | None = None) -> dict[str
 
 
 def combined(steps: Sequence[Operation], peak: Operation, violations: list[Violation]) -> dict[str, Any]:
-    """As `over_steps`, from the outlines of the steps, the whole step that is shown, and the worst violations."""
+    """Combine steps as `over_steps` does, from their outlines, the whole step that is shown and the worst
+    violations."""
     fields = {key: getattr(peak, key) for key in Operation.model_fields}
     if len(steps) == 1:
         return fields
@@ -137,7 +138,7 @@ def answer(runs: list[Run], settings: Settings, highlights: Highlights | None = 
 
 
 def _kind(run: Run) -> str:
-    """One word or phrase for how a step ended."""
+    """Say in a word or phrase how a step ended."""
     if run.status != "solved":
         return run.status
     return run.verdict or ("solved" if run.steps[0].feasible else "solved but not feasible")
@@ -158,7 +159,7 @@ def _proven_summary(runs: list[Run], fields: dict[str, Any], counts: str, settin
 
 
 def summary(runs: list[Run], fields: dict[str, Any], settings: Settings) -> str:
-    """One run speaks for itself. Of many, what is proven of them all; failing that, the worst is quoted."""
+    """Word the summary of a horizon: what is proven of all its runs, or failing that the worst run's own summary."""
     if len(runs) == 1:
         return runs[0].summary
     kinds = [_kind(run) for run in runs]

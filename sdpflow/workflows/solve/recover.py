@@ -64,7 +64,8 @@ def _is_better(new: Replay, old: Replay, scale: GapScale) -> bool:
 
 
 def _searched_from(evidence: Evidence, start: Replay, origin: DispatchFrom) -> Evidence:
-    """`origin` names the start, and the dispatch too unless the local method betters it."""
+    """Search locally from a start, and add what is found to the evidence. `origin` names the start, and the dispatch
+    too unless the local method betters it."""
     evaluator = evidence.raw.evaluator
     found = improve(evaluator, start)
     others = (*evidence.others, evidence.best, start, found)

@@ -18,9 +18,9 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class ModelEntry:
     name: str
-    """As in `--model NAME`."""
+    """This is the NAME of `--model NAME`."""
     label: str
-    """At the start of a sentence, and in a legend."""
+    """This names the model at the start of a sentence, and in a legend."""
     title: str
     """Within a sentence."""
     function: str
@@ -70,7 +70,7 @@ SOCP = ModelEntry(
 )
 
 MODELS = {model.name: model for model in (SDP, LINEAR, ITERATIVE, SOCP)}
-"""In the order of the rows of `compare` and `sweep`."""
+"""The models stand in the order of the rows of `compare` and `sweep`."""
 
 
 def find_model(name: str) -> ModelEntry:
@@ -81,7 +81,8 @@ def find_model(name: str) -> ModelEntry:
 
 
 def find_models(names: str | Sequence[str]) -> list[ModelEntry]:
-    """In the registry's order. An entry may hold several names with commas between."""
+    """Look models up by name, and return them in the registry's order. An entry may hold several names with commas
+    between."""
     entries = [names] if isinstance(names, str) else names
     wanted = [find_model(name.strip()) for entry in entries for name in str(entry).split(",")]
     return [model for model in MODELS.values() if model in wanted]

@@ -21,7 +21,8 @@ _SLACK_ENVELOPES = "Delta and voltage-dependent loads loosen the bound; more rou
 
 
 def _notes(evidence: Evidence) -> list[str]:
-    """The assumption of a normal power flow is so mild that only a proof states it."""
+    """Write the notes on the relaxation's bound. The assumption of a normal power flow is so mild that only a proof
+    states it."""
     raw = evidence.raw
     notes = worded(each for each in evidence.assumptions if each.kind != "normal_solution")
     if raw.solution.note:

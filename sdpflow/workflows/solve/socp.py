@@ -29,7 +29,8 @@ _PHASOR_TERMS = ("voltage_unbalance", "negative_sequence", *ANGLE_TERMS)
 
 
 def _solve(evaluator: Evaluator, net: SinglePhases, solver: str, watch: Stopwatch) -> tuple[SocpModel, Solution]:
-    """Curved load laws are linearised again at the model's own voltages, until those stay where they are."""
+    """Solve the SOCP. Curved load laws are linearised again at the model's own voltages, until those stay where they
+    are."""
     problem = evaluator.problem
     idle = evaluator.idle
     size = max(abs(idle.objective), _LEAST_SIZE) if idle.converged else _LEAST_SIZE

@@ -65,7 +65,8 @@ def _spaced(key: str, spec: str) -> list[float]:
 
 
 def _listed(key: str, spec: str) -> list[Any]:
-    """`[1,2],[3,4]` is two values. So is `[[1,2],[3,4]]`, but for the one key that takes a list of lists."""
+    """Read a key's list of values. `[1,2],[3,4]` is two values. So is `[[1,2],[3,4]]`, but for the one key that takes a
+    list of lists."""
     values = [parse_value(part) for part in split_values(spec)]
     only = values[0] if len(values) == 1 else None
     is_nested = isinstance(only, list) and only and all(isinstance(item, list) for item in only)
