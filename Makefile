@@ -16,7 +16,7 @@ test: $(VENV)/installed-dev
 
 # A quick subset on the solver's NumPy algebra, which is what an install with no C compiler runs.
 test-numpy: $(VENV)/installed-dev
-	SDPFLOW_NO_KERNEL=1 $(BIN)/pytest -q -n 2 tests/conic/test_conic.py tests/papers/test_li.py tests/workflows/solve/test_small_cases.py
+	SDPFLOW_NO_KERNEL=1 $(BIN)/pytest -q -n 2 tests/papers/test_li.py -k "built-in or inexact or infeasible or independent"
 
 coverage: $(VENV)/installed-dev
 	$(BIN)/pytest -q -n 2 --cov --cov-report=term

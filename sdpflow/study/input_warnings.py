@@ -199,7 +199,7 @@ def network_notes(study: Study, grid: Grid, device_phases: DevicePhases) -> Iter
         )
 
 
-def slip_notes(study: Study) -> list[str]:
+def input_warnings(study: Study) -> list[str]:
     """Return a warning for each value that is valid but probably a mistake. None is refused, since each could be
     meant."""
     checks = (_wrong_units, _odd_ratings, _idle_keys, _dummy_ties, _unused_profiles, _misfit_voltages)

@@ -18,7 +18,7 @@ from sdpflow.study.decision import AS_STUDIED, Configuration
 from sdpflow.study.demand import Demand, Step, build_demand
 from sdpflow.study.device_base import Device
 from sdpflow.study.device_phases import DevicePhase, DevicePhases
-from sdpflow.study.input_warnings import network_notes, slip_notes
+from sdpflow.study.input_warnings import input_warnings, network_notes
 from sdpflow.study.placement import Site
 from sdpflow.study.scenario import follows_feeder
 from sdpflow.study.study import Options, Study
@@ -178,7 +178,7 @@ def build_problem(study: Study, feeder: Feeder | None = None, *, stored: bool = 
         more = "" if stored else ', though "pf" and "solve" take more with --out or --summary-only'
         raise InputError(f"{study.name}: horizon: {cause}; the limit is {limit:,} for the two multiplied{more}")
     demand = build_demand(study, grid, *_place_devices(study, grid))
-    notes = [*grid.feeder.notes, *study.notes, *slip_notes(study), *_notes_on_dead_parts(study, grid, demand)]
+    notes = [*grid.feeder.notes, *study.notes, *input_warnings(study), *_notes_on_dead_parts(study, grid, demand)]
     notes += network_notes(study, grid, demand.device_phases)
     notes += check_voltage_limits(study)
     notes += position_notes(study)

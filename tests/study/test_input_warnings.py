@@ -4,7 +4,7 @@ import pytest
 
 import sdpflow
 from sdpflow.io import catalog
-from sdpflow.study.input_warnings import slip_notes
+from sdpflow.study.input_warnings import input_warnings
 
 PV = {"name": "pv", "bus": "18", "kw": 50}
 
@@ -31,20 +31,20 @@ PV = {"name": "pv", "bus": "18", "kw": 50}
     ],
 )
 def test_a_slip_is_noted(overrides, words):
-    assert words in " ".join(slip_notes(sdpflow.load("ieee33-sop", overrides)))
+    assert words in " ".join(input_warnings(sdpflow.load("ieee33-sop", overrides)))
 
 
 def test_a_table_is_checked_column_by_column(tmp_path):
     (tmp_path / "day.csv").write_text("Homes,sun\n55,0\n100,1\n")
     horizon = {"profiles": str(tmp_path / "day.csv"), "load": "homes"}
-    unused, in_per_cent = slip_notes(sdpflow.load("ieee33-sop", {"horizon": horizon}))
+    unused, in_per_cent = input_warnings(sdpflow.load("ieee33-sop", {"horizon": horizon}))
     assert unused.startswith('Nothing uses the profile "sun";')
     assert in_per_cent.startswith('The profile "Homes" reaches 100')
 
 
 @pytest.mark.parametrize("case", catalog.case_names())
 def test_no_built_in_case_has_one(case):
-    assert slip_notes(sdpflow.load(case)) == []
+    assert input_warnings(sdpflow.load(case)) == []
 
 
 @pytest.mark.parametrize(

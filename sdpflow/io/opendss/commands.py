@@ -45,8 +45,8 @@ class Script:
     """The `New` of each `class.name`."""
     sets_bases: bool = False
     notes: list[str] = field(default_factory=list)
-    slips: list[str] = field(default_factory=list)
-    """These are the notes that quote a likely typing slip."""
+    warnings: list[str] = field(default_factory=list)
+    """These are the input warnings: the notes that quote a likely typing mistake."""
     solves_with_bands: bool = False
     """This says whether OpenDSS's own power flow of the script converged, once it has been run."""
 
@@ -193,9 +193,9 @@ class _Translator:
                 self.objects.select(kind, name)
 
     def _set(self, statement: Statement) -> None:
-        self.filter.silent_slips.check_typing(statement, statement.parameters)
+        self.filter.warnings.check_typing(statement, statement.parameters)
         items = list(spelt_out(statement, statement.parameters, option_names(), "Set"))
-        self.filter.silent_slips.check(statement, "set", "", [item for item in items if item.name != "hour"])
+        self.filter.warnings.check(statement, "set", "", [item for item in items if item.name != "hour"])
         for item in items:
             self._set_option(statement, item)
 
@@ -237,7 +237,7 @@ class _Translator:
         if not self.in_snapshot_mode:
             self._emit(last, _SNAPSHOT_MODE, [])
         notes = self.script.notes
-        self.script.slips = notes[:0] = self.filter.silent_slips.finish()
+        self.script.warnings = notes[:0] = self.filter.warnings.finish()
         if self.skipped:
             counts = (name if count == 1 else f"{name} ({count})" for name, count in self.skipped.items())
             notes.append("skipped, as they do not define the circuit: " + ", ".join(counts))
@@ -288,6 +288,6 @@ def read_script(master: Path) -> Script:
             translator.translate(statement)
         except ValueError as error:
             refusal = error if isinstance(error, InputError) else statement.error(str(error))
-            raise with_likely_cause(refusal, translator.filter.silent_slips.found) from None
+            raise with_likely_cause(refusal, translator.filter.warnings.found) from None
     translator.finish(kept[-1])
     return script

@@ -33,7 +33,7 @@ def buses_in(item: Parameter) -> list[str]:
 
 
 @dataclass
-class SlipFinder:
+class PitfallFinder:
     _sized_geometries: set[str] = field(default_factory=set)
 
     def fault_in(self, kind: str, name: str, item: Parameter) -> str | None:

@@ -8,9 +8,9 @@ from sdpflow.errors import suggestion
 from sdpflow.io.opendss.arithmetic import number
 from sdpflow.io.opendss.engine import property_names
 from sdpflow.io.opendss.file_properties import FileProperties, Owner, names_a_file
-from sdpflow.io.opendss.pitfalls import SlipFinder, buses_in, curve_arrays, fuse_state
+from sdpflow.io.opendss.input_warnings import InputWarnings
+from sdpflow.io.opendss.pitfalls import PitfallFinder, buses_in, curve_arrays, fuse_state
 from sdpflow.io.opendss.script import Statement
-from sdpflow.io.opendss.silent_slips import SilentSlips
 from sdpflow.io.opendss.syntax import Names, Parameter
 from sdpflow.network.caps import MAX_BUSES
 
@@ -48,8 +48,8 @@ class PropertyFilter:
     def __init__(self, notes: list[str], skipped: Counter[str]) -> None:
         self.skipped = skipped
         self.files = FileProperties(notes)
-        self.silent_slips = SilentSlips()
-        self._slips = SlipFinder()
+        self.warnings = InputWarnings()
+        self._pitfalls = PitfallFinder()
         self._buses: set[str] = set()
 
     def clean(self, statement: Statement, kind: str, name: str, given: list[Parameter]) -> list[Parameter]:
@@ -58,9 +58,9 @@ class PropertyFilter:
             self.skipped[f"what follows an empty value in a {kind}"] += 1
         owner = (kind, name)
         kept = []
-        self.silent_slips.check_typing(statement, given)
+        self.warnings.check_typing(statement, given)
         items = list(spelt_out(statement, given, property_names(kind), f'{kind} "{name}"'))
-        self.silent_slips.check(statement, kind, name, items)
+        self.warnings.check(statement, kind, name, items)
         for item in items:
             for plain in self._without_files(statement, owner, item):
                 self._check(statement, owner, plain)
@@ -82,7 +82,7 @@ class PropertyFilter:
 
     def _check(self, statement: Statement, owner: Owner, item: Parameter) -> None:
         kind, name = owner
-        if fault := self._slips.fault_in(kind, name, item):
+        if fault := self._pitfalls.fault_in(kind, name, item):
             raise statement.error(f'{kind} "{name}": {fault}')
         if item.name == "model" and kind in _USER_MODELS and number(item.value) == _USER_MODELS[kind]:
             raise statement.error(f'{kind} "{name}": its model is a user\'s library, which is never loaded')

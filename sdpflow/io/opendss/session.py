@@ -52,10 +52,10 @@ def settled_circuit(path: Path) -> Iterator[tuple[Engine, Script]]:
     except Unsupported as error:
         definition = script.definitions.get(error.element)
         refusal = InputError(f"{definition.place if definition else path}: {error}")
-        raise with_likely_cause(refusal, script.slips) from None
+        raise with_likely_cause(refusal, script.warnings) from None
     except (DSSException, InputError) as error:
         refusal = error if isinstance(error, InputError) else _refusal(str(path), error)
-        raise with_likely_cause(refusal, script.slips) from None
+        raise with_likely_cause(refusal, script.warnings) from None
     finally:
         engine.Basic.ClearAll()
 

@@ -8,7 +8,7 @@ from sdpflow.network.feeder import Feeder
 from sdpflow.network.open_ties import dummy_notes, open_ties
 from sdpflow.results.inspection import InspectResult
 from sdpflow.results.provenance import header, topology
-from sdpflow.study.input_warnings import slip_notes
+from sdpflow.study.input_warnings import input_warnings
 from sdpflow.study.study import Study
 from sdpflow.study.switching import operated
 from sdpflow.workflows.inspection import entries
@@ -87,7 +87,7 @@ def _search_summary(lists: Lists, found: Lists, text: str) -> str:
 
 
 def inspect(study: Study, find: str | None) -> InspectResult:
-    notes = [*study.feeder.notes, *study.notes, *slip_notes(study)]
+    notes = [*study.feeder.notes, *study.notes, *input_warnings(study)]
     try:
         feeder = operated(study)
     except InputError as error:  # the right name is what the user has come to look up

@@ -1,4 +1,4 @@
-"""Typing slips that OpenDSS accepts without a word. The script is read as OpenDSS reads it, and a note quotes each.
+"""Input warnings for typing slips that OpenDSS accepts in silence. The script is read as OpenDSS reads it.
 
 `pitfalls.py` has the slips that the engine does not survive, which are refused.
 """
@@ -151,8 +151,8 @@ class _Sizes:
 
 
 @dataclass
-class SilentSlips:
-    """Collects the slips of one statement after another."""
+class InputWarnings:
+    """A collector of the warnings on one statement after another."""
 
     found: list[str] = field(default_factory=list)
     _sizes: dict[tuple[str, str], _Sizes] = field(default_factory=dict)
