@@ -9,7 +9,7 @@ from sdpflow.formulations.limits import port_voltage_limits
 from sdpflow.network.cache import cached
 from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.results.assumption import Assumption, AssumptionKind
-from sdpflow.study.curve_notes import units_on_chords, units_with_one_reading
+from sdpflow.study.curve_notes import units_on_chords
 from sdpflow.study.problem import Problem
 
 _ROUNDING = 1e-9
@@ -47,6 +47,5 @@ def bands_assumed_off(problem: Problem) -> tuple[Assumption, ...]:
     subjects: dict[AssumptionKind, list[str]] = {
         "load_bands_off": affected,
         "inverter_chords": units_on_chords(problem.demand),
-        "shared_reading": units_with_one_reading(problem.demand),
     }
     return tuple(Assumption.on(kind, names) for kind, names in subjects.items() if names)

@@ -3,8 +3,8 @@
 A device phase on a curve injects  s(r) = base + Σ gₕ max(r − rₕ, 0),  where r is the voltage that its unit reads. That
 is the magnitude m of its own port, or else the mean, the greatest or the least of those of the unit's ports.
 
-Models hold laws of one port. So r is written as m + offset, and a model takes the offset of the power flow that it is
-built on. The power flow itself finds the offsets anew at every iteration, and is exact.
+Most models hold laws of one port. So r is written as m + offset, and they take the offset of the power flow that they
+are built on. The power flow itself finds the offsets anew at every iteration, and the moment relaxation needs none.
 """
 
 import math
@@ -30,6 +30,8 @@ class Readings:
     """The ports of the phase's unit, repeated to fill the row."""
     sign: np.ndarray
     """1 for the greatest of their voltages, −1 for the least, and 0 for the mean."""
+    unit: np.ndarray
+    """The number of the first of the phases that share the reading."""
 
     @classmethod
     def of(cls, rows: Sequence[DevicePhase], port: np.ndarray, port_count: int) -> "Readings":
@@ -40,7 +42,10 @@ class Readings:
         ports = [units[row.element] if row.element else [own] for row, own in zip(rows, port, strict=True)]
         width = math.lcm(*map(len, ports))
         signs = [{"max": 1, "min": -1, "avg": 0}[row.inverter.control.reading] for row in rows if row.inverter]
-        return cls(port, port_count, np.array([np.resize(each, width) for each in ports]), np.array(signs))
+        first: dict[str, int] = {}
+        unit = [first.setdefault(row.element, k) if row.element else k for k, row in enumerate(rows)]
+        watched = np.array([np.resize(each, width) for each in ports])
+        return cls(port, port_count, watched, np.array(signs), np.array(unit))
 
     @property
     def are_shared(self) -> bool:
@@ -92,8 +97,15 @@ class Curves:
         own = index[: self.base.ndim - 1]
         return Curves(self.readings, self.base[own], self.knots[own], self.gains[own], np.zeros(self.base.shape[-1]))
 
-    def scaled(self, factor: float) -> "Curves":
-        return replace(self, base=factor * self.base, gains=factor * self.gains)
+    def scaled(self, factor: float | np.ndarray) -> "Curves":
+        """The laws times one factor, or times one for each phase."""
+        return replace(self, base=factor * self.base, gains=np.asarray(factor)[..., None] * self.gains)
+
+    @property
+    def are_coupled(self) -> np.ndarray:
+        """Whether each phase's injection depends on other ports than its own."""
+        unit = self.readings.unit
+        return np.asarray((np.bincount(unit)[unit] > 1) & self.gains.any(axis=-1))
 
     def read_at(self, m: np.ndarray) -> "Curves":
         """The laws with the offsets that these port magnitudes give."""

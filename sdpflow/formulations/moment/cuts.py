@@ -98,10 +98,10 @@ class PlacedCuts:
             found.append(values / cut.scale)
         return found
 
-    def prices(self, solution: Solution) -> dict[str, np.ndarray]:
+    def prices(self, solution: Solution, *, with_equations: bool = False) -> dict[str, np.ndarray]:
         """For each family and port, what easing all its inequalities by one would take off the bound."""
         prices = {cut.family: np.zeros(self._count) for cut in self.cuts}
         for cut, values in zip(self.cuts, self.multipliers(solution), strict=True):
-            if not cut.is_equation:
+            if with_equations or not cut.is_equation:
                 prices[cut.family] += np.abs(values)
         return prices

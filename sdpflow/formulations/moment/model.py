@@ -29,6 +29,7 @@ from sdpflow.formulations.moment.moments import Moments
 from sdpflow.formulations.moment.network import Anchor, FoldedNetwork
 from sdpflow.formulations.moment.ports import lift_ports
 from sdpflow.formulations.moment.positions import PositionHull
+from sdpflow.formulations.moment.readings import AnchoredUnit, LiftedReadings, with_units_at
 from sdpflow.formulations.moment.region import LEAST_SHARE, RANGED, Domain, Region
 from sdpflow.formulations.relaxation import LiftedModel
 from sdpflow.formulations.rest import Condition
@@ -92,7 +93,14 @@ class MomentStep(LiftedView):
     def laws(self) -> AnchoredLaws:
         ports = self.network.ports
         low, high = self._m[ports.loads].T
-        return AnchoredLaws(ports.laws, low, high, np.clip(np.abs(self.u_star[ports.loads]), low, high))
+        anchor = np.clip(np.abs(self.u_star[ports.loads]), low, high)
+        return AnchoredLaws(with_units_at(ports.laws, ports.units, anchor), low, high, anchor)
+
+    @cached_property
+    def _units(self) -> list[AnchoredUnit]:
+        return [
+            AnchoredUnit(unit, self.laws.low, self.laws.high, self.laws.anchor) for unit in self.network.ports.units
+        ]
 
     @cached_property
     def rating(self) -> np.ndarray:
@@ -114,6 +122,8 @@ class MomentStep(LiftedView):
         ports = self.network.ports
         low, high = self._m.T
         drift = self.laws.current_slopes.max(axis=0) * (high - low)[ports.loads]
+        for each in self._units:
+            drift[each.unit.loads] += each.swing / low[each.unit.loads]
         loads = drift + (np.abs(self.y_star - ports.admittance) * high)[ports.loads]
         devices = self.rating / low[ports.devices] + (np.abs(ports.admittance) * high)[ports.devices]
         of_ports = np.concatenate([loads, devices]) / ports.size
@@ -122,7 +132,9 @@ class MomentStep(LiftedView):
     def _add_loads(self) -> None:
         ports = self.network.ports
         which = ports.loads
-        self.loads = lift_ports(self.network, self.moments, which, self.u_star[which], self.y_star[which])
+        lifted = lift_ports(self.network, self.moments, which, self.u_star[which], self.y_star[which])
+        self.readings = LiftedReadings(self.program, self._units, lifted, self.laws.current_slopes.max(axis=0))
+        self.loads = self.readings.lifted
         self.load_cuts = PlacedCuts(self.program, load_cuts(self.laws, ports.size[which]), self.loads)
 
     def _add_devices(self) -> None:
@@ -202,6 +214,7 @@ class MomentStep(LiftedView):
         x = solution.x
         by_voltage, by_power = self.lifted_devices.looseness(solution)
         by_load = load_looseness(self.laws, self.loads, x, self.load_cuts.prices(solution))
+        by_load += self.readings.looseness(x, self.load_cuts.prices(solution, with_equations=True))
         by_port = np.concatenate([by_load, by_voltage])
         room: dict[str, np.ndarray] = {}
         for variable in RANGED[1:]:
@@ -273,6 +286,8 @@ class MomentStep(LiftedView):
             hull.write(vectors[hull.free.block], position, x)
         self.devices.write(self.problem.demand.device_phases, state.dispatch, x)
         self.lifted_devices.write(x)
+        for unit in self.readings.units:
+            unit.write(np.sqrt(self.loads["E"].value(x)), x)
         for angles in self._angles:
             angles.write(x)
 

@@ -10,7 +10,7 @@ any free taps and capacitors are more entries of ξ.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, chain, pairwise
 
@@ -22,6 +22,7 @@ from sdpflow.formulations.moment.blocks import Block
 from sdpflow.formulations.moment.free_element import FreeElement, Span, typical_sizes
 from sdpflow.formulations.moment.laws import Laws, port_laws
 from sdpflow.formulations.moment.pieces import PieceForms, Pieces, place_pieces
+from sdpflow.formulations.moment.readings import SharedUnit, injected, shared_units
 from sdpflow.formulations.view import Quantity
 from sdpflow.network.sparse import assemble, scaled
 from sdpflow.powerflow.circuit import Circuit, held_shunts
@@ -54,6 +55,12 @@ class FreePorts:
     """The laws of the loads."""
     admittance: np.ndarray
     size: np.ndarray
+    units: list[SharedUnit]
+    """The inverters whose phases share a reading. `laws` leaves them out."""
+
+    def load_power(self, m: np.ndarray) -> np.ndarray:
+        """What the loads' ports draw at their magnitudes m."""
+        return np.asarray(self.laws.power(m) - injected(self.units, m))
 
     @property
     def loads(self) -> slice:
@@ -74,7 +81,10 @@ def free_ports(problem: Problem, step: Step, anchor: Anchor) -> FreePorts:
     port = np.concatenate([loads, demand.device_port[phases.dispatched]])
     drawn = np.concatenate([laws.power(m)[loads], -anchor.dispatch[phases.dispatched]])
     size = np.concatenate([_LOAD_SWING * load_size[loads], phases.rating[phases.dispatched]])
-    return FreePorts(port, laws[loads], drawn.conj() / m[port] ** 2, size / m[port])
+    if units := shared_units(step.curves, loads):
+        assert step.curves is not None
+        laws = port_laws(demand, replace(step, curves=step.curves.scaled(~step.curves.are_coupled)))
+    return FreePorts(port, laws[loads], drawn.conj() / m[port] ** 2, size / m[port], units)
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +177,7 @@ class FoldedNetwork:
         """The ξ of the free ports and then of the sources, in a power flow of this step at any positions."""
         demand = self.problem.demand
         u = (demand.across @ state.V)[self.ports.port]
-        loads = self.ports.laws.power(np.abs(u[self.ports.loads]))
+        loads = self.ports.load_power(np.abs(u[self.ports.loads]))
         drawn = np.concatenate([loads, -state.dispatch[demand.device_phases.dispatched]])
         xi = np.asarray(((drawn / u).conj() - self.ports.admittance * u) / self.ports.size)
         if not self.free:

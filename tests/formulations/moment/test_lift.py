@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from inverter_feeders import ON_CURVES, UNITS, feeder_with
 from lifts import any_dispatch, evaluator_of, study_of
 from random_feeders import small_study
 
@@ -137,3 +138,17 @@ def test_blocks_stay_small(closed, largest):
     assert network.sizes.max() <= largest
     assert len(network.blocks) < len(network.problem.grid.bus_nodes)
     assert network.error() < 1e-12
+
+
+@pytest.mark.parametrize("name", ["both curves", "var priority", "highest phase", "lowest phase", "one phase"])
+def test_the_lift_holds_where_inverters_follow_their_curves(name, tmp_path):
+    second = "new pvsystem.second bus1=b kv=12.47 kva=300 pmpp=100" * (name == "both curves")
+    study = sdpflow.load(feeder_with(tmp_path, *UNITS[name], more=second), ON_CURVES | {"der.kva": 600})
+    evaluator, rng = evaluator_of(study), np.random.default_rng(0)
+    for _ in range(6):
+        (setting,) = anchored(evaluator, evaluator.dispatched(any_dispatch(evaluator, rng)))
+        replay = evaluator.dispatched(any_dispatch(evaluator, rng))
+        narrow = region_about(setting, replay.states[0], rng)
+        assert_holds(moment_model([setting], [setting.domain.region]), replay)
+        assert_holds(moment_model([setting], [narrow]), replay)
+        assert_holds(moment_model([anywhere(setting, rng)], [narrow]), replay)
