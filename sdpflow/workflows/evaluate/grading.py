@@ -7,11 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from sdpflow.evaluation import Evaluator
+from sdpflow.evaluation.at_rest import check_rest
 from sdpflow.evaluation.violations import count_unlisted, violation, violations
 from sdpflow.formulations.batch_view import batch_objectives
 from sdpflow.formulations.checks import Check
 from sdpflow.formulations.devices import check_devices, couples_steps
 from sdpflow.formulations.limits import check_limits
+from sdpflow.powerflow.controls import local_relays
 from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.results.records import Violation
 from sdpflow.workflows.evaluate.rounding import Allowances
@@ -111,7 +113,8 @@ class Grader:
         excess = 0.0
         for k, state in enumerate(states):
             on_network = check_limits(self._evaluator.caches[k].limits, state.V, state.I) if state.converged else ()
-            checks = [check for check in (*on_network, *on_devices[k]) if check.excess.max(initial=0.0) > 0]
+            at_rest = check_rest(state, k)[:1] if state.converged and local_relays(state.problem) else ()
+            checks = [check for check in (*on_network, *at_rest, *on_devices[k]) if check.excess.max(initial=0.0) > 0]
             excess += max((check.worst for check in checks), default=0.0)
             strict = [check for check in checks if check.excess.max() > tolerance]
             lenient = strict

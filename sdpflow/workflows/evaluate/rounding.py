@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from sdpflow.evaluation import Evaluator
+from sdpflow.evaluation.at_rest import CONTROL
 from sdpflow.formulations.checks import Check
 from sdpflow.formulations.limits import excess_unit
 from sdpflow.powerflow.solution import FlowSolution
@@ -76,6 +77,8 @@ class Allowances:
 
     def forgiving(self, check: Check, k: int, state: FlowSolution, unit_kw: float) -> Check:
         """The check of step k, with no excess where rounding to `unit_kw` explains it."""
+        if check.limit == CONTROL:  # a control that is about to move does so, however little it strays
+            return check
         problem = self._evaluator.problem
         allowed = self._of(check.limit, k, state) * unit_kw / 2 / problem.grid.base_kva
         explained = check.excess <= allowed + problem.options.limit_tolerance

@@ -1,5 +1,6 @@
 """`evaluate` takes taps and capacitor steps with a dispatch, in each form in which results give them."""
 
+import opendssdirect as dss
 import pandas as pd
 import pytest
 from controlled_feeders import CAPACITORS
@@ -108,3 +109,24 @@ def test_each_sample_has_its_own_settings(study):
 def test_bad_settings_are_refused_by_name(changes, settings, cause, study):
     with pytest.raises(sdpflow.InputError, match=cause):
         graded(study, changes, ROWS, settings=settings)
+
+
+@pytest.mark.parametrize("mode", [REMOTE, LOCAL])
+def test_what_solve_returns_is_feasible_at_its_own_objective_in_opendss_too(mode, study, tmp_path):
+    limited = sdpflow.load(study, mode | {"limits.v_min": 0.95, "limits.v_max": 1.05})
+    best = sdpflow.solve(limited)
+    best.save(tmp_path)
+    again = sdpflow.evaluate(limited, tmp_path, prove=False)
+    assert again.feasible
+    assert again.objective == pytest.approx(best.true_objective, rel=1e-9)
+    assert best.tables()["settings"].before_position.tolist() == [best.before.taps["r"], best.before.capacitors["k"]]
+    for scripts in ([study.folder / "master.dss", tmp_path / "changes.dss"], [tmp_path / "dispatch.dss"]):
+        for line in ["clear", *(line for script in scripts for line in script.read_text().splitlines())]:
+            dss.Text.Command(line)
+        assert dss.Circuit.Losses()[0] / 1e3 == pytest.approx(best.loss_kw, rel=1e-6)
+
+
+def test_a_local_control_that_would_leave_its_given_position_is_a_broken_limit(study):
+    result = graded(study, LOCAL, ROWS, settings={"taps": {"r": -16}})
+    assert result.taps == {"r": -16}
+    assert [(each.limit, each.element) for each in result.violations] == [("control", "regulator.r")]
