@@ -164,5 +164,12 @@ def test_each_kind_of_breach_is_found(module, text, breach):
     assert violations(sound | {f"{ROOT}.{module}": text})[0].startswith(breach)
 
 
+def test_the_manual_lists_the_packages_in_their_order():
+    page = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text(encoding="utf-8")
+    rows = page.partition("| Package |")[2].partition("\n\n")[0].splitlines()[2:]
+    listed = [name for row in rows for name in re.findall(r"`(\w+)`", row.split("|")[1])]
+    assert listed == [layer for layer in LAYERS if layer not in ("_version", "errors", "__init__", "__main__")]
+
+
 def test_every_weight_has_a_term():
     assert set(objective.TERMS) == set(weights.TERMS)
