@@ -22,6 +22,7 @@ def _discard(stream: TextIO) -> None:
 
 
 def emit(text: str) -> None:
+    """Write to standard output at once, so that a failure to write is reported."""
     try:
         sys.stdout.write(text)
         sys.stdout.flush()

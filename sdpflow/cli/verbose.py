@@ -21,6 +21,7 @@ class _Elapsed(logging.Formatter):
 
 
 def show_log(context: Context, wanted: bool) -> bool:
+    """Send the log to standard error for the length of the command, if it is wanted."""
     if not wanted:
         return False
     logger = logging.getLogger("sdpflow")

@@ -38,6 +38,7 @@ class OwnControls:
         return self._advance()
 
     def _advance(self) -> Settled:
+        """Settle the controls in the next step, from where the last left them."""
         index = self._next
         hour = hour_of(self._study, index)
         settled = settle(

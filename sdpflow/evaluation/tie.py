@@ -51,6 +51,7 @@ class TieDescriber:
         return np.asarray(closed.V[sending] * closed.I[branch.conductors].conj() * grid.base_kva)
 
     def _flows(self, state: FlowSolution, index: int) -> dict[str, list[float]]:
+        """Return the power through the tie, as predicted while it is open and as it is once closed."""
         line = self._match.tie
         ends = None if line is None else self._ends(line)
         if line is None or ends is None:

@@ -90,6 +90,7 @@ def _conformed(value: Any, annotation: Any) -> Any:
 
 
 def _in_words(annotation: Any) -> str:
+    """Word the types that an annotation allows, for a message."""
     words = []
     for choice in _choices(annotation):
         kind = get_origin(choice) or choice

@@ -92,6 +92,7 @@ def _number(value: Any) -> float:
 
 
 def _from_cells(origin: str, headers: Sequence[Any], rows: Sequence[Sequence[Any]]) -> DispatchTable:
+    """Make a dispatch table from headers and rows, with its numeric columns as numbers."""
     known = _known_columns(origin, headers)
     columns = {key: [row[number] for row in rows] for key, number in known.items()}
     table = DispatchTable(origin, columns, lambda row: f"row {row + 1}")

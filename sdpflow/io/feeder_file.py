@@ -37,6 +37,7 @@ def _lower_triangle(rows: Any) -> Any:
 
 
 def _toml(value: Any) -> str:
+    """Write a value as inline TOML."""
     if isinstance(value, dict):
         fields = {key: _lower_triangle(item) if key in _MATRICES else item for key, item in value.items()}
         return "{ " + ", ".join(f"{key} = {_toml(item)}" for key, item in fields.items()) + " }"

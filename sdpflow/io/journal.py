@@ -32,6 +32,7 @@ class Journal:
         self._file = file
 
     def add(self, number: Key, entry: Any) -> None:
+        """Keep an entry, and append it to the file on disk before returning."""
         self.entries[number] = entry
         if self._file is None:
             return

@@ -45,6 +45,7 @@ def _rows(origin: str, records: Sequence[Mapping[Any, Any]], places: Sequence[st
 
 
 def _from_file(path: Path, notes: list[str]) -> list[SettingRow]:
+    """Read the rows of a file of settings."""
     table = read_table(path, notes, expected=_COLUMNS)
     columns: list[Sequence[Any]] = list(table.columns)
     for number, name in enumerate(table.names):

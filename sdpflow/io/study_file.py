@@ -29,6 +29,7 @@ _NOT_SCRIPTS = (".toml", ".m", ".json")
 
 
 def _feeder(settings: Settings, folder: Path, origin: str, read: FeederReader) -> Feeder:
+    """Read the feeder that a study names, from a file or from the built-in ones."""
     path = find_file(settings.feeder, folder)
     path = path if path is not None and path.is_file() else catalog.feeder_path(settings.feeder)
     if path is None:
@@ -65,6 +66,7 @@ def _on_curves(settings: Settings, feeder: Feeder) -> list[str]:
 
 
 def _with_profiles(study: Study) -> Study:
+    """Return the study with its horizon's profiles read."""
     horizon = study.settings.horizon
     if horizon is None:
         return study

@@ -57,6 +57,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def _marked_encoding(data: bytes) -> str | None:
+    """Recognise an encoding by its byte-order mark, or UTF-16 by its zero bytes."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -134,6 +135,7 @@ def _keep_backslashes(token: re.Match[str]) -> str:
 
 
 def _toml_advice(line: str) -> str:
+    """Suggest how to mend a line that is not valid TOML."""
     if re.search("[“”‘’]", line):
         return '; use straight quotes (")'
     if "\\" in line:

@@ -42,6 +42,7 @@ def parse_value(text: str) -> Any:
 
 
 def _single(text: str) -> Any:
+    """Read one value that is no list or table."""
     if _LINE_NAME.fullmatch(text):
         return text
     try:

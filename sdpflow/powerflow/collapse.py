@@ -39,6 +39,8 @@ class Collapse:
 
 
 def _nose(flow: PowerFlow, failed: FlowSolution) -> tuple[float, FlowSolution] | None:
+    """Find by bisection the highest share of the load at which the power flow converges, and the flow there."""
+
     def solved(loading: float) -> FlowSolution:
         curves = failed.step.curves and failed.step.curves.scaled(loading)
         step = replace(failed.step, coefficients=loading * failed.step.coefficients, curves=curves)

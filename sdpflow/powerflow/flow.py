@@ -128,6 +128,7 @@ class PowerFlow:
         return np.asarray((demand.to_ports @ given.T).T)
 
     def _solve(self, step: Step, dispatch: np.ndarray | None) -> FlowSolution:
+        """Solve by fixed-point iteration, and by Newton's method in each instant where that does not settle."""
         demand = self.problem.demand
         dispatch = np.array(step.idle if dispatch is None else dispatch, complex)
         injected = self.injected(dispatch)

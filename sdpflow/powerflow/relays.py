@@ -88,6 +88,7 @@ class RegulatorRelay:
         return float(abs(self.compensated.at(V, I)[phase])), local
 
     def respond(self, V: np.ndarray, I: np.ndarray, position: int, hour: float | None = None) -> Response:
+        """Return how many taps the regulator would move, how far it is outside its band, and its delay."""
         control = self.control
         reading, local = self.measure(V, I)
         low, high = self.band(position)
@@ -184,6 +185,7 @@ class CapacitorRelay:
         return _past(flow, control.on), -_past(flow, control.off)
 
     def respond(self, V: np.ndarray, I: np.ndarray, position: int, hour: float | None = None) -> Response:
+        """Return whether the bank would add or take out a step, how far past its setting it is, and its delay."""
         control = self.control
         to_add, to_take = self._urges(V, I, position, hour)
         if control.override is not None:
@@ -203,6 +205,7 @@ Relay = RegulatorRelay | CapacitorRelay
 
 
 def _regulator_relay(grid: Grid, changer: TapChanger, control: Regulator) -> RegulatorRelay:
+    """Build a regulator's relay: what it measures, and its band in the relay's volts."""
     number = control.watched_winding or control.winding
     watched = changer.transformer.windings[number - 1]
     pt_ratio = control.pt_ratio or 1e3 * watched.kv / _RELAY_VOLTS

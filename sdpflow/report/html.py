@@ -42,6 +42,7 @@ def _shown(tables: Iterable[Table], most_rows: int | None = None) -> list[tuple[
 
 
 def _embedded(pictures: list[Picture], first_number: int) -> list[dict[str, Any]]:
+    """Number the pictures, and encode each for embedding in the HTML."""
     return [
         {
             "number": number,

@@ -30,6 +30,7 @@ def _nearly_equal(one: Any, other: Any) -> bool:
 
 
 def _study_of(result: Result, net: Any) -> Study:
+    """Return a result's study, and refuse a net on which it was not computed."""
     study = result._source
     if study is None:
         raise InputError(f"{result.case}: a loaded result has no feeder; solve the study again")
@@ -156,6 +157,7 @@ def _write_devices(net: Any, dispatch: list[Injection]) -> None:
 
 
 def net_with_dispatch(result: Result, net: Any, step: int | None) -> Any:
+    """Return a copy of the net in the state of one step of a result."""
     index, operation = _operation_at(result, step)
     study = _study_of(result, net)
     problem = problem_at(build_problem(study), operation)

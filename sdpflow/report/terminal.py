@@ -96,6 +96,7 @@ def _fitted(table: Table, room: int) -> Table:
 
 
 def _grids(table: Table, room: int) -> Iterator[Grid]:
+    """Lay a table out in as many parts as the terminal's width needs."""
     table = _fitted(table, room)
     widths = _widths(table, room)
     for part in _parts(table, room):
@@ -122,6 +123,7 @@ class _Writer:
         return [Text(self._plain(text), style)] if text else []
 
     def table(self, table: Table) -> list[Block]:
+        """Lay a table out, with its title above and its footer below."""
         header = list(map(self._plain, table.header))
         rows = [list(map(self._plain, row)) for row in table.rows[: table.brief]]
         blocks: list[Block] = [[grid] for grid in _grids(replace(table, header=header, rows=rows), self._console.width)]
@@ -130,6 +132,7 @@ class _Writer:
         return blocks
 
     def notes(self, notes: Sequence[str]) -> Block:
+        """Lay the notes out as a list."""
         block = self.prose("Notes", "bold") if notes else []
         for note in notes:
             item = Grid.grid()
@@ -141,6 +144,7 @@ class _Writer:
 
 
 def _blocks(page: Page, writer: _Writer) -> list[Block]:
+    """Lay a page out as blocks, in the order in which they are printed."""
     summary = writer.prose(page.summary, _STYLES[page.tone])
     remarks = writer.prose(" ".join(page.remarks))
     subject = writer.prose(page.subject, "dim")

@@ -18,6 +18,7 @@ _PACKAGES = ("numpy", "scipy", "qdldl", "clarabel", "scs", "cvxpy", "picos", "py
 
 @cache
 def versions() -> dict[str, str]:
+    """Return the versions of sdpflow, Python and the numerical libraries that are installed."""
     found = {"sdpflow": __version__, "python": platform.python_version()}
     for package in _PACKAGES:
         try:

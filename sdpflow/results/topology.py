@@ -113,6 +113,7 @@ def _fed_from(feeder: Feeder, grid: Grid | None) -> dict[str, dict[str, str]]:
 
 
 def _spare_nodes(grid: Grid) -> dict[str, list[str]]:
+    """List each bus's nodes that are neither a phase nor a neutral."""
     is_spare = ~grid.is_phase & ~grid.is_neutral
     spare = {
         bus: [node_name(number) for number, index in nodes.items() if is_spare[index]]

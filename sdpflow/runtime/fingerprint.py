@@ -8,6 +8,7 @@ from sdpflow.study.study import Study
 
 
 def study_fingerprint(study: Study) -> dict[str, Any]:
+    """Return the study's settings, with checksums of its feeder and its profiles."""
     facts = header(study)
     profiles = [(name, values.tolist()) for name, values in study.profiles.items()]
     return {

@@ -40,6 +40,7 @@ def worst_violations(lists: Iterable[list[Violation]]) -> list[Violation]:
 
 
 def _of_step(index: int, step: SolveStep | FlowStep) -> Highlights:
+    """Return the highlights of a single step."""
     if isinstance(step, FlowStep):
         return Highlights(index, step, step.violations)
     before = step.before.violations if step.before else []
@@ -66,6 +67,7 @@ def _dearest(lists: Iterable[list[Binding]]) -> list[Binding]:
 
 
 def _merged_marginal(parts: list[Marginal]) -> Marginal | None:
+    """Keep the dearest limits of several steps' marginal values."""
     if not parts:
         return None
     return Marginal(

@@ -86,6 +86,7 @@ def _is_finished(folder: StepFolder, part: range) -> bool:
 
 
 def _added_up(folder: StepFolder) -> Totals:
+    """Add up the totals of all the parts in a folder."""
     first, *rest = folder.files.parts()
     whole = _read_totals(folder, first)
     for part in rest:
@@ -100,6 +101,7 @@ def _added_up(folder: StepFolder) -> Totals:
 
 
 def _folder(problem: Problem, identity: Any, how: Execution, coupled: bool) -> StepFolder:
+    """Name the folder of a run's steps by a hash of all that they depend on."""
     study = problem.study
     size = study.steps if coupled else part_steps(problem)
     everything = json.dumps([study_fingerprint(study), identity, size, how.summary_only, __version__])

@@ -38,6 +38,8 @@ def check_jobs(jobs: int) -> None:
 
 
 def _start_worker() -> None:
+    """Make a worker ignore Ctrl-C, use one thread, and end when its parent does."""
+
     def leave_with_parent() -> None:
         parent = multiprocessing.parent_process()
         if parent is not None:

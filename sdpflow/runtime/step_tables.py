@@ -69,6 +69,7 @@ def _parent(step: Record, detail: Detail) -> Record:
 
 
 def _rows(value: Any, keys: tuple[str, ...], labels: Record) -> Iterator[Record]:
+    """Flatten nested dictionaries into rows, with a column for each level's key."""
     if keys:
         for key, inner in value.items():
             yield from _rows(inner, keys[1:], labels | {keys[0]: key})
@@ -91,6 +92,7 @@ def unpacked(entries: Sequence[float]) -> np.ndarray:
 
 
 def _parquet(rows: list[Record], metadata: Mapping[bytes, str] | None = None) -> bytes:
+    """Encode rows as a Parquet file with page checksums."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -133,6 +135,7 @@ def rows_of(table: "pa.Table", number: int) -> list[Record]:
 
 
 def _put_back(step: Record, detail: Detail, row: Record) -> None:
+    """Put one row of a table back where it stood in its step's JSON."""
     if not detail.stepped:
         del row["step"]
     *outer, last = detail.path[-1], *(row.pop(key) for key in detail.keys)

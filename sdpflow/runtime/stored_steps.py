@@ -93,6 +93,7 @@ class StepFolder:
             yield from ((table, part) for part in self.files.parts() if self.file(table, part).is_file())
 
     def copy_to(self, parent: Path) -> None:
+        """Copy the steps into another folder, after checking that every part can be read."""
         target = StepFolder(parent, self.files)
         if target.path.resolve() == self.path.resolve():
             return
@@ -125,6 +126,7 @@ class StoredSteps(Sequence[StepT]):
         return self._parts[index // self.folder.files.part_steps]
 
     def _step(self, index: int) -> StepT:
+        """Decode one step, and read its part from disk unless that is the one in memory."""
         part, tables = self._open
         if index not in part:
             part = self._part_of(index)

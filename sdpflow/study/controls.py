@@ -161,6 +161,7 @@ def _configured(element: Discrete, mode: Mode, position: int | None, where: str,
 
 
 def _tap_changers(study: Study, default: Mode, hold_stated: bool) -> Iterator[Discrete]:
+    """Yield each tapped winding, with the mode and the position that the study gives it."""
     controls = {regulator.name: regulator for regulator in study.feeder.regulators}
     settings: dict[tuple[str, int], list[RegulatorSetting]] = defaultdict(list)
     for setting in study.settings.regulator:
@@ -185,6 +186,7 @@ def _tap_changers(study: Study, default: Mode, hold_stated: bool) -> Iterator[Di
 
 
 def _banks(study: Study, default: Mode, hold_stated: bool) -> Iterator[Discrete]:
+    """Yield each capacitor bank, with the mode and the position that the study gives it."""
     shunts = {bank_name(shunt): shunt for shunt in study.feeder.shunts if shunt.is_capacitor}
     settings: dict[str, list[CapacitorSetting]] = defaultdict(list)
     for setting in study.settings.capacitor:

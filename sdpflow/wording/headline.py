@@ -53,6 +53,7 @@ def _weaker_bound(evidence: Evidence, proof: Proof) -> str:
 
 
 def _relaxation(evidence: Evidence, proof: Proof) -> str:
+    """Say how the branch-flow SDP did, beside the proof."""
     raw = evidence.raw
     if evidence.verdict == "exact":
         return f"{_SUBJECT} is exact: every line is rank one (worst λ2/λ1 = {raw.max_ratio:.1e})."

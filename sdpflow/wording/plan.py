@@ -118,6 +118,7 @@ def period_summary(period: Period, found: Findings, open_before: list[str]) -> s
 
 
 def _mean_losses(solved: list[Period], totals: dict[str, Any]) -> str:
+    """Say what the plans lose on average, against the loss before."""
     text = f"The plans' AC loss is {totals['loss_kw']:.6g} kW on average"
     if totals["loss_before_kw"] is not None:
         text += f", against {totals['loss_before_kw']:.6g} kW before"

@@ -28,6 +28,7 @@ class Customer:
 
 
 def _curtailment(problem: Problem, steps: Sequence[Operation]) -> Iterator[str]:
+    """Remark on curtailment, if there is much of it."""
     demand = problem.demand
     curtailable = demand.device_phases.of("curtail")
     known = [k for k, step in enumerate(steps) if step.curtailed_kw is not None]
@@ -48,6 +49,7 @@ def _curtailment(problem: Problem, steps: Sequence[Operation]) -> Iterator[str]:
 
 
 def _worse_unbalance(problem: Problem, steps: Sequence[Operation], before: Sequence[Operation]) -> Iterator[str]:
+    """Remark if the dispatch has made the negative-sequence unbalance worse."""
     if "voltage_unbalance" not in problem.weights:
         return
     known = [

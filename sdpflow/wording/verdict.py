@@ -68,6 +68,7 @@ def _dispatch(evidence: Evidence) -> str:
 
 
 def _dispatch_and_bound(evidence: Evidence) -> str:
+    """Say what the dispatch does, and how far it lies from the relaxation's bound."""
     dispatch = _dispatch(evidence)
     if evidence.lower_bound is None:
         return f"{dispatch}."
@@ -79,6 +80,7 @@ def _dispatch_and_bound(evidence: Evidence) -> str:
 
 
 def _without_solution(evidence: Evidence) -> str:
+    """Word the verdict on a relaxation that is infeasible, or on which the solver failed."""
     solution = evidence.raw.solution
     if solution.answer.outcome == "infeasible":
         why = "the relaxation is infeasible, but a feasible dispatch shows that it is wrong here; see the notes."
@@ -95,6 +97,7 @@ def _without_solution(evidence: Evidence) -> str:
 
 
 def _undecided(evidence: Evidence) -> str:
+    """Say why the verdict is undecided, and what to try."""
     if evidence.assumes("ungrounded_loop"):
         return "the relaxation gives no bound where a loop closes on an ungrounded section."
     if evidence.undercut:

@@ -39,6 +39,7 @@ def failure_message(error: Exception) -> str:
 
 
 def _figures(operation: Operation, hours: float | None) -> dict[str, Any]:
+    """Pick the figures of an operating point that a row of the comparison shows."""
     tie = operation.tie
     loss = operation.loss_kw
     return {
@@ -70,6 +71,7 @@ class Comparison:
     def run(
         self, models: Sequence[ModelEntry], settings: RunSettings, jobs: int = 1, progress: Progress | None = None
     ) -> None:
+        """Solve with each model in turn, and then withdraw any bound that another's dispatch disproves."""
         for number, model in enumerate(models):
             start = time.perf_counter()
             share = (
@@ -101,6 +103,7 @@ class Comparison:
         return applied(self.proof, true_objective if feasible else None, self._evaluator.gap_scale)
 
     def _proof_figures(self, feasible: bool, true_objective: float | None) -> dict[str, Any]:
+        """Return a row's fields on the proof, for a dispatch with this objective."""
         proof = self._proof_of(feasible, true_objective)
         return {
             "proof_status": proof.status,
@@ -110,6 +113,7 @@ class Comparison:
         }
 
     def _withdraw_disproved_proof(self) -> None:
+        """Withdraw the proof if some model's feasible dispatch, or the idle one, contradicts it."""
         idle = self._evaluator.idle
         rivals = [(TITLES[IDLE], idle.objective)] if idle.feasible else []
         rivals += [(TITLES[name], each.true_objective or 0.0) for name, each in self.results.items() if each.feasible]
@@ -123,6 +127,7 @@ class Comparison:
                 self.results[SDP.name] = sdp.model_copy(update=withdrawn | {"summary": summary, "steps": steps})
 
     def _withdraw_disproved_bound(self) -> None:
+        """Withdraw the SDP's bound if another model's feasible dispatch lies below it."""
         for name in list(self.results):
             gap = None if name == SDP.name else self._model_gap(name)
             if gap is None or not disproves(gap):
@@ -152,6 +157,7 @@ class Comparison:
         return self._gap(self.results[model], lambda: self._decisions[model])
 
     def idle_row(self) -> Row:
+        """Make the row of the feeder with no control."""
         describer = Describer(self._evaluator)
         replay = self._evaluator.idle
         idle = Operation(
@@ -238,6 +244,7 @@ def _compared_models(names: Sequence[str]) -> list[ModelEntry]:
 def compare(
     study: Study, settings: RunSettings, jobs: int = 1, progress: Progress | None = None, names: Sequence[str] = ()
 ) -> CompareResult:
+    """Solve a study with each model, and say which answer to trust."""
     models = _compared_models(names)
     check_solver(settings.solver)
     check_jobs(jobs)

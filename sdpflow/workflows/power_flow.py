@@ -108,6 +108,7 @@ def _all_steps(cache: ProblemCache, how: Execution) -> tuple[Sequence[FlowStep],
 
 
 def _summary(study: Study, steps: list[FlowStep], fields: dict[str, Any]) -> str:
+    """Word the headline of a power flow."""
     failed = [str(k + 1) for k, step in enumerate(steps) if step.status == "failed"]
     if failed:
         where = f" in step {', '.join(failed[:10])}" if study.settings.horizon else ""
@@ -140,6 +141,7 @@ def _notes(problem: Problem, steps: list[FlowStep], totals: Totals) -> list[str]
 
 
 def power_flow(study: Study, how: Execution | None = None, *, linear: bool = False) -> PowerFlowResult:
+    """Run the AC power flow in each of a study's steps, with its devices idle."""
     how = how or Execution()
     cache = ProblemCache(build_problem(study, stored=how.plans_for_length))
     steps, outlines, totals = _all_steps(cache, how)

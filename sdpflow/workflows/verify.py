@@ -32,6 +32,7 @@ def _compare(ours: Json, theirs: Json, where: str = "problem") -> None:
 
 
 def verify(path: Path, study: Study | None) -> Verification:
+    """Check a certificate, and if a study is given, that it states that study's problem."""
     stated = None
     if study is not None:
         problem = build_problem(study)

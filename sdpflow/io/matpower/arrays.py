@@ -48,6 +48,7 @@ def _number(value: np.ndarray) -> float:
 
 
 def combine(operator: str, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Apply one of MATLAB's binary operators to two arrays."""
     left = left.astype(float)
     if operator == "*" and left.size != 1 and right.size != 1 and left.shape[1] == right.shape[0]:
         _checked((left.shape[0], right.shape[1]))

@@ -37,6 +37,7 @@ class _CaseFile:
             self.prefix = "" if len(names) >= len(_TABLES) else f"{names[0]}."
 
     def apply(self, statement: str) -> None:
+        """Follow one statement of the case file."""
         sides = split_assignment(statement)
         if statement.removesuffix("()") == "define_constants":
             self.workspace.values |= {name: scalar(number) for name, number in CONSTANTS.items()}
@@ -53,6 +54,7 @@ class _CaseFile:
             self._assign(*sides)
 
     def _assign_several(self, names: list[str], expression: str) -> None:
+        """Follow an assignment to a list of names, as in `[rows, columns] = size(table)`."""
         if len(names) == 1:
             return self._assign(names[0], expression)
         if len(names) != 2 or not re.fullmatch(r"size\s*\([\w.\s]+\)", expression):

@@ -28,6 +28,7 @@ Row = dict[str, float]
 
 
 def _rows(path: Path, field: str, table: np.ndarray) -> list[Row]:
+    """Turn a table into rows that hold the columns needed, by MATPOWER's names."""
     if not table.size:
         return []
     columns = {name: CONSTANTS[name] - 1 for name in _NEEDED[field]}

@@ -40,6 +40,7 @@ class Workspace:
         """Variables that could not be evaluated, with the cause. That is a fault only if they are used."""
 
     def evaluate(self, expression: str) -> np.ndarray:
+        """Return the value of a MATLAB expression."""
         if (table := _plain_table(expression)) is not None:
             return table
         parser = _Parser(expression, self)
@@ -49,6 +50,7 @@ class Workspace:
         return value
 
     def assign(self, target: str, expression: str) -> None:
+        """Assign an expression's value to a variable, or to a subscripted part of one."""
         value = self.evaluate(expression)
         parser = _Parser(target, self)
         name = parser.take()
@@ -125,6 +127,7 @@ class _Parser:
         return self._chain(self._range, *_COMPARISONS)
 
     def _range(self) -> np.ndarray:
+        """Parse a sum, or a range `first:last` or `first:step:last`."""
         parts = [self._sum()]
         while self.peek() == ":" and len(parts) < 3:
             self.take()
@@ -155,6 +158,7 @@ class _Parser:
         return value
 
     def _atom(self) -> np.ndarray:
+        """Parse a number, a matrix, a call, a variable with its subscripts, or an expression in parentheses."""
         if self.peek() == "(":
             (value,) = self._arguments(most=1)
             return value
@@ -180,6 +184,7 @@ class _Parser:
             raise ValueError(f'"{name}" is not supported with {len(arguments)} arguments') from None
 
     def _arguments(self, most: int) -> list[np.ndarray]:
+        """Parse at most `most` expressions between parentheses."""
         self.expect("(")
         self._openers.append("(")
         values = [self.expression()]
@@ -191,6 +196,7 @@ class _Parser:
         return values
 
     def _matrix(self) -> np.ndarray:
+        """Parse a matrix, up to its closing bracket."""
         self._openers.append("[")
         rows: list[list[np.ndarray]] = [[]]
         while self.peek() not in ("]", ""):

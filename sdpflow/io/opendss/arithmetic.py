@@ -36,6 +36,7 @@ def _words(text: str) -> list[str]:
 
 
 def _press(key: str, stack: list[float]) -> None:
+    """Apply one key of OpenDSS's reverse Polish calculator to the stack."""
     if key in _BINARY:
         x = stack.pop()
         stack.append(_BINARY[key](stack.pop(), x))

@@ -41,6 +41,7 @@ def _rows(matrix: np.ndarray, noise: float) -> list[list[float]]:
 
 
 def _impedance(element: Element, admittance: np.ndarray) -> Fields:
+    """Invert a series admittance into the fields `r_ohm` and `x_ohm`."""
     try:
         Z = np.linalg.inv(admittance)
     except np.linalg.LinAlgError:

@@ -98,6 +98,7 @@ _child: _Child | None = None
 
 
 def _running_child(origin: Path) -> _Child:
+    """Return the engine's process, after starting a new one if there is none or the last is spent."""
     global _child
     if _child is not None and (_child.calls >= MAX_CALLS or _child.process.poll() is not None):
         stop_child()
@@ -133,6 +134,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def _last_words(child: _Child, origin: Path) -> InputError:
+    """Make the error that says where and why the engine's process ended."""
     place = child.place() or str(origin)
     if "Traceback (most recent call last)" in place:
         return InputError(f"{origin}: the OpenDSS engine did not start: {place.splitlines()[-1]}")

@@ -76,6 +76,7 @@ class _Translator:
         self.stray_continuations: list[str] = []
 
     def translate(self, statement: Statement) -> None:
+        """Turn one statement into commands for the engine, or skip or refuse it."""
         command = statement.command
         if command in OBJECT_COMMANDS:
             if not statement.target or not "object".startswith(_first_name(statement)):
@@ -113,6 +114,7 @@ class _Translator:
             self.skipped[f"New {class_names().spelling[kind]}"] += 1
 
     def _on_object(self, statement: Statement, command: str, target: str, given: list[Parameter]) -> None:
+        """Translate a command that names an object, such as `New` or `Edit`."""
         kind, name = self.objects.parse(statement, target)
         if not name:
             raise statement.error("there is no named object for this line to apply to")
@@ -136,6 +138,7 @@ class _Translator:
             self.objects.deselect()
 
     def _on_circuit(self, statement: Statement, command: str, name: str, given: list[Parameter]) -> None:
+        """Translate `New Circuit` or `Edit Circuit`."""
         if command == "new":
             properties = self.filter.clean(statement, "vsource", "source", given)
             self._emit(statement, f"new {enclosed('circuit.' + name.lower())}", properties)
@@ -158,6 +161,7 @@ class _Translator:
             self._emit(statement, f"{command} {enclosed(target)}", given)
 
     def _continue(self, statement: Statement, given: list[Parameter]) -> None:
+        """Translate a line that gives more properties to the active object."""
         target = self.objects.active
         if target is None and not self.objects.kind:
             raise statement.error("there is no named object for this line to apply to")
@@ -178,6 +182,7 @@ class _Translator:
             self._continue(statement, given)
 
     def _pass(self, statement: Statement) -> None:
+        """Pass a command to the engine as it is, and note what it does to the objects and the bases."""
         self.script.sets_bases |= statement.command == "setkvbase"
         if statement.command == "remove":
             for item in statement.parameters:
@@ -200,6 +205,7 @@ class _Translator:
             self._set_option(statement, item)
 
     def _set_option(self, statement: Statement, item: Parameter) -> None:
+        """Pass on, replace or skip one option of a `Set` command."""
         value = item.value.lower()
         if item.name == "mode":  # setting any mode resets the clock, the controls and the faults
             self.in_snapshot_mode = value.startswith("s")
@@ -219,6 +225,7 @@ class _Translator:
             self.skipped[f"Set {option_names().spelling[item.name]}"] += 1
 
     def _solve(self, statement: Statement) -> None:
+        """Translate a command that solves the circuit, up to the limit on their number."""
         if statement.command == "solve":
             self._set(statement)
         command = _SOLVES[statement.command]

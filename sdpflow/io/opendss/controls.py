@@ -123,6 +123,7 @@ def _watched_flow(engine: Engine, data: dict[str, Any], bank: dict[str, Any]) ->
 
 
 def _capacitor_control(engine: Engine, name: str, data: dict[str, Any], bank: dict[str, Any]) -> Fields:
+    """Read a CapControl into the fields of a `CapacitorControl`."""
     kind = _KINDS.get(data["type"].lower())
     fields: Fields = {"name": name, "kind": kind or "time", "on": data["onsetting"], "off": data["offsetting"]}
     if kind is None or data["usermodel"]:

@@ -59,6 +59,7 @@ def read_columns(
 
 
 def _binary_columns(path: Path, dtype: np.dtype, count: int) -> list[list[float]]:
+    """Read a binary file of rows with `count` numbers each, and return its columns."""
     data = read_bytes(path)
     whole_rows = len(data) // dtype.itemsize // count
     values = np.frombuffer(data, dtype, whole_rows * count)

@@ -98,6 +98,7 @@ class _Bench:
         self._engine.CktElement.BusNames([bus, bus + ".0" * self._engine.CktElement.NumPhases()])
 
     def _connect(self, element: Element, data: dict) -> None:
+        """Prepare a load or generator to have its power recorded during the run."""
         connection = read_connection(element, data)
         sign = 1 if element.kind == "load" else -1
         self._shares[str(element)] = sign * len(connection["ports"]) / data["phases"]
@@ -117,6 +118,7 @@ class _Bench:
             self._engine.Properties.Value("model", "1")
 
     def _start(self, mode: Mode, clock: Clock) -> None:
+        """Set the run's mode and clock, and disable every element that is not recorded."""
         command = self._engine.Text.Command
         kept = {*self._shares, *self._source_buses}
         others = [name for name in self._engine.Circuit.AllElementNames() if name.lower() not in kept]

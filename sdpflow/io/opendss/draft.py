@@ -84,6 +84,7 @@ class Draft:
 
 
 def _value(value: Any) -> str:
+    """Write a value in OpenDSS's syntax, and a matrix as its lower triangle."""
     if isinstance(value, str):
         return value
     if isinstance(value, complex):

@@ -59,6 +59,7 @@ def class_names() -> Names:
 
 @cache
 def property_names(kind: str) -> Names:
+    """Ask the engine for the names of a class's properties."""
     from opendssdirect import DSSException
 
     engine = _sample()

@@ -91,6 +91,7 @@ class FileProperties:
         return ["hour", *values] if owner in self._timed else values
 
     def _read(self, statement: Statement, owner: Owner, item: Parameter) -> list[Parameter]:
+        """Read the file that a property names, and return properties that hold its values inline."""
         file_kind, file_name, first_column, header = array_file(item.value) or (item.name, item.value, 1, False)
         path = locate(file_name, statement.folder, self.notes)
         if path is None:

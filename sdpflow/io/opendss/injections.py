@@ -49,6 +49,7 @@ def _zip_law(shares: Sequence[float]) -> Law:
 
 
 def _laws(element: Element, data: dict[str, Any]) -> tuple[Law, Law]:
+    """Return a load's active and reactive voltage laws, from its OpenDSS model."""
     model = data["model"]
     if model == ZIP_MODEL:
         return _zip_law(data["zipv"][:3]), _zip_law(data["zipv"][3:6])

@@ -81,6 +81,7 @@ def _split_values(statement: Statement, given: list[Parameter]) -> Iterator[_Sli
 
 
 def _fault_in_nodes(bus: str) -> str | None:
+    """Say what is probably mistyped in a bus's name or nodes, if anything."""
     if re.search("[“”‘’]", bus):
         return "OpenDSS takes curly quotes for part of the name"
     for node in bus.strip("\"' ").split(".")[1:]:
@@ -183,6 +184,7 @@ class InputWarnings:
             self._remember(statement, sizes, item, is_file)
 
     def _remember(self, statement: Statement, sizes: _Sizes, item: Parameter, is_file: bool) -> None:
+        """Keep the counts and buses that a property gives, against which later properties are checked."""
         if item.name in ("phases", "nphases", "windings", "npts"):
             count = number(item.value)
             setattr(sizes, "phases" if item.name == "nphases" else item.name, None if count is None else round(count))

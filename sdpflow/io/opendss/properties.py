@@ -69,6 +69,7 @@ class PropertyFilter:
         return kept
 
     def _without_files(self, statement: Statement, owner: Owner, item: Parameter) -> list[Parameter]:
+        """Return what stands for a property that may name a file: itself, the file's values, or nothing."""
         kind = owner[0]
         if _reaches_outside(kind, item):
             self.skipped[f"{kind} {item.name}"] += 1
@@ -81,6 +82,7 @@ class PropertyFilter:
         return self.files.written_out(statement, owner, item)
 
     def _check(self, statement: Statement, owner: Owner, item: Parameter) -> None:
+        """Refuse a property that would crash the engine, or that names one bus too many."""
         kind, name = owner
         if fault := self._pitfalls.fault_in(kind, name, item):
             raise statement.error(f'{kind} "{name}": {fault}')
@@ -92,6 +94,7 @@ class PropertyFilter:
                 raise statement.error(f"too many buses; the limit is {MAX_BUSES:,}")
 
     def _safe_for_engine(self, owner: Owner, item: Parameter) -> list[Parameter]:
+        """Rewrite the properties that the engine mishandles into others that mean the same."""
         kind = owner[0]
         if kind == "fuse" and item.name == "action":
             return [fuse_state(item)]

@@ -125,6 +125,7 @@ class _Walk:
                 self.statements.append(statement)
 
     def _text(self, chain: tuple[Path, ...]) -> str:
+        """Read the last script of a chain of redirects, within the limits on size."""
         text = read_text(chain[-1], self.notes)
         self.scripts.append(chain[-1])
         self.characters += len(text)
@@ -164,6 +165,7 @@ class _Walk:
         return target.parent if statement.command == "compile" else statement.folder
 
     def _target(self, statement: Statement) -> Path:
+        """Find the file that a `Redirect` or `Compile` names."""
         words = [item.value for item in statement.parameters]
         if not words:
             raise statement.error(f"{statement.command} needs a file name")

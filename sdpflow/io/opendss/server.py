@@ -95,6 +95,7 @@ def _watch(main_thread: int) -> None:
 
 
 def _answer(function: Callable[..., Any], origin: Path, arguments: tuple[Any, ...]) -> tuple[Any, Exception | None]:
+    """Call a function, and return its result and its error, of which one is None."""
     allow(PATIENCE_S)
     working_on(str(origin))
     try:

@@ -68,6 +68,7 @@ def _refusal(place: str, error: DSSException) -> InputError:
 
 
 def _run(engine: Engine, script: Script) -> None:
+    """Run a script's commands in the engine, and refuse the first that fails."""
     engine.Text.Command(f"set defaultbasefrequency={script.frequency_hz}")
     for statement, command in script.commands:
         working_on(statement.place)

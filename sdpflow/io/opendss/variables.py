@@ -36,6 +36,7 @@ class Variables:
         return item._replace(value=self._expand(item.value), quoted=True)
 
     def _expand(self, text: str, depth: int = 0) -> str:
+        """Put each variable's value in the place of its name."""
         if depth > _MAX_DEPTH:
             raise ValueError(f'the variables in "{text[:40]}" are defined by one another')
         length = len(text)

@@ -34,6 +34,7 @@ def _data_only(value: Any) -> Any:
 
 
 def _document(path: Path) -> dict[str, Any]:
+    """Read a JSON file, and refuse it unless pandapower wrote it."""
     try:
         document = json.loads(read_text(path))
     except json.JSONDecodeError as error:
@@ -50,6 +51,7 @@ def _document(path: Path) -> dict[str, Any]:
 
 
 def _net(pandapower: Any, document: dict[str, Any]) -> Any:
+    """Let pandapower build a net from the document's data tables alone."""
     content = document["_object"]
     content = json.loads(content) if isinstance(content, str) else content
     kept = _data_only({key: value for key, value in content.items() if not key.startswith("res_")})

@@ -43,6 +43,7 @@ class Options:
 
     @classmethod
     def read(cls, given: Any, origin: str) -> Self:
+        """Read a net's `user_pf_options`, and list those that are not followed."""
         if not isinstance(given, Mapping | None):
             raise InputError(f"{origin}: user_pf_options should be a dictionary, but is {given!r}")
         defaults = {field.name: field.default for field in fields(cls) if field.name != "not_followed"}

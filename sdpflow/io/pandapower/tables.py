@@ -57,6 +57,7 @@ class Row:
         raise InputError(f"{self.origin}: {self.table} {self.index}{own_name}: {cause}")
 
     def number(self, column: str, default: float | None = None) -> float:
+        """Return a cell as a finite number. An empty one gives `default`, or is refused if there is none."""
         value = self.cells.get(column, default)
         if value is None:
             self.refuse(f"{column} is missing")
@@ -130,6 +131,7 @@ class Draft:
         return self._rows[table]
 
     def _read(self, table: str) -> Iterator[Row]:
+        """Yield the rows of one table, each without its empty cells."""
         frame = self.net.get(table)
         if not isinstance(frame, pd.DataFrame):
             return

@@ -47,6 +47,7 @@ def _rated_kva(draft: Draft, row: Row, side: str, mva: float) -> float:
 
 
 def _winding(draft: Draft, row: Row, side: str, clock: int, r_pu: float) -> dict[str, Any]:
+    """Return the fields of the winding on one side of a transformer."""
     kv = row.positive(f"vn_{side}_kv")
     return {
         "bus": draft.bus(row, f"{side}_bus"),

@@ -77,6 +77,7 @@ def _engine_columns(
     notes: list[str],
     uncut: Collection[str],
 ) -> Columns:
+    """Run the day in OpenDSS, and return a column for each element that does not simply follow its shape."""
     from sdpflow.io.opendss.day import Clock, run_day  # loading the script reader takes a while
     from sdpflow.io.opendss.reader import ask_engine
 

@@ -111,6 +111,7 @@ class Table:
         return [self._column_values(column, decimal) for column in wanted]
 
     def _column_values(self, column: int, decimal: str) -> np.ndarray:
+        """Read one column as numbers, or refuse its first cell that is none."""
         cells = self.columns[column]
         value_of = {cell: _number(cell, decimal) for cell in set(cells)}
         values = np.array([value_of[cell] for cell in cells])
@@ -183,6 +184,7 @@ def _delimiter_without_commas(header: str, row: str) -> str:
 
 
 def _split_rows(path: Path, text: str, delimiter: str) -> list[Row]:
+    """Split a table's text into rows of cells, each with its line number."""
     if delimiter in " \n":
         lines = text.split("\n")
         cells = (line.split() if delimiter == " " or not line else [line.rstrip(";")] for line in lines)

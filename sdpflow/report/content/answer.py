@@ -28,6 +28,7 @@ _ERRORS = (
 def figures(
     title: str, result: PowerFlowResult | SolveResult | EvaluateResult, operations: dict[str, Operation]
 ) -> Table:
+    """Tabulate the main figures of a result's operating points, with a caption that explains them."""
     sentences = []
     if result.steps:
         sentences.append(
@@ -48,6 +49,7 @@ def at_peak(title: str, result: PowerFlowResult | SolveResult | EvaluateResult) 
 
 
 def power_flow(result: PowerFlowResult) -> Iterator[Table]:
+    """Yield the tables of a power flow."""
     yield figures("AC power flow", result, {"Value": result})
     yield operation.violations("Broken limits", result)
     yield from operation.tie({"Idle": result})
@@ -68,6 +70,7 @@ def _before_and_after(answer: Answer) -> dict[str, Operation]:
 
 
 def _proof(result: SolveResult) -> Table:
+    """Tabulate the proof, with whatever it assumes that the summary does not state."""
     proof = result.proof
     fields = [
         Field("Status", "status"),
@@ -81,6 +84,7 @@ def _proof(result: SolveResult) -> Table:
 
 
 def _lines(result: SolveResult) -> Table:
+    """Tabulate the lines that are furthest from rank one."""
     fields = [Field("λ2/λ1", "ratio", ".2e")]
     if result.verdict != "exact":
         fields.append(Field("Fictitious loss (kW)", "fictitious_loss_kw", ".3f"))
@@ -150,6 +154,7 @@ def _model(result: SolveResult) -> Table:
 
 
 def _history(answer: Answer, title: str = "Iterations") -> Table:
+    """Tabulate the iterations of the iterative model."""
     fields = [
         Field("Objective (pu)", "objective", ".7g"),
         *_ERRORS,
@@ -160,6 +165,7 @@ def _history(answer: Answer, title: str = "Iterations") -> Table:
 
 
 def _closings(result: SolveResult) -> Iterator[Table]:
+    """Yield the tables of a sequence of tie closings."""
     fields = [
         operation.OUTCOME,
         operation.RATIO,
@@ -178,6 +184,7 @@ def _closings(result: SolveResult) -> Iterator[Table]:
 
 
 def solve(result: SolveResult) -> Iterator[Table]:
+    """Yield the tables of a solve."""
     unsolved = result.status != "solved"
     if operations := _before_and_after(result):
         yield figures("In the AC power flow", result, operations)

@@ -16,6 +16,7 @@ _BENCHMARK = (
 
 
 def single(result: EvaluateResult) -> Iterator[Table]:
+    """Yield the tables of one evaluated dispatch."""
     yield figures("In the AC power flow", result, {"Value": result})
     yield operation.violations("Broken limits", result)
     yield across("Against the study's optimum", {"Value": result}, [*_BENCHMARK, _GAP])
@@ -26,6 +27,7 @@ def single(result: EvaluateResult) -> Iterator[Table]:
 
 
 def batch(result: EvaluateBatchResult) -> Iterator[Table]:
+    """Yield the tables of a batch of evaluated dispatches."""
     best_first = sorted(result.rows, key=lambda row: (not row.feasible, row.objective is None, row.objective))
     fields = [operation.OBJECTIVE, _GAP, operation.LOSS, operation.LOWEST, operation.HIGHEST, operation.WITHIN_LIMITS]
     yield down("Dispatches, the best first", best_first, [Field("Name", "name")], fields, brief=20)

@@ -16,6 +16,7 @@ def without_noise(objective: float | None, others: Iterable[float | None]) -> fl
 
 
 def gap_percent(gap: float | None) -> str | None:
+    """Write a gap in per cent, to three digits."""
     if gap is None:
         return None
     percent = 100 * gap

@@ -56,6 +56,7 @@ _REGULATOR_FIGURES = [
 
 
 def inspection(result: InspectResult) -> Iterator[Table]:
+    """Yield a table for each kind of element."""
     caption = "The base is phase to ground. Depth, km and ohms are counted from the source."
     labels = [_NAME, _PHASES, Field("Fed from", "parent")]
     yield down("Buses", result.buses, labels, _BUS_FIGURES, brief=2 * _BRIEF, caption=caption)

@@ -14,6 +14,7 @@ def hours(period: Period) -> str:
 
 
 def _periods(periods: list[Period]) -> Table:
+    """Tabulate the plan, with one column for each period."""
     fields = [
         *([Field("Hours", hours)] if len(periods) > 1 else ()),
         Field("Result", lambda period: "time limit" if period.timed_out else period.status),
@@ -37,6 +38,7 @@ def _periods(periods: list[Period]) -> Table:
 
 
 def reconfigure(result: ReconfigureResult) -> Iterator[Table]:
+    """Yield the tables of a reconfiguration."""
     periods = result.periods
     yield _periods(periods)
     opened = [

@@ -61,6 +61,7 @@ def _outcome(row: Row) -> str:
 
 
 def _caption(result: CompareResult) -> str:
+    """Say how a comparison's dispatches were judged, and what bounds them."""
     sentences = ["Every dispatch is judged by its replay in the AC power flow."]
     if result.proof.lower_bound is not None:
         sentences.append(f"The proven bound is {result.proof.lower_bound:.7g} pu.")
@@ -72,6 +73,7 @@ def _caption(result: CompareResult) -> str:
 
 
 def compare(result: CompareResult) -> Iterator[Table]:
+    """Yield the table of a comparison, with one column for each model."""
     rows = result.rows
     fields = [
         Field("Result", _outcome),

@@ -25,6 +25,7 @@ def _standing(row: SiteRow) -> str:
 
 
 def siting(result: SiteResult) -> Iterator[Table]:
+    """Yield the tables of the places that were solved, and of those that were only screened."""
     several = len(result.rankings) > 1
     baseline = result.without.objective
     every_phase = "all" if any(row.phases for row in result.rows) else None  # None leaves the column out

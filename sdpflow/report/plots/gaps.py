@@ -82,6 +82,7 @@ class _Side:
 
 
 def _percent_ticks(side: _Side) -> FuncFormatter:
+    """Make the formatter of a scale of gaps, whose ends read as at most and at least."""
     low, high = side.limits
 
     def label(value: float, _: int | None) -> str:
@@ -122,6 +123,7 @@ def _ranked(axes: Axes, side: _Side, rows: Sequence[SweepRow]) -> None:
 
 
 def _map(axes: Axes, side: _Side, plane: Plane, colours: ScalarMappable) -> None:
+    """Draw one kind of gap as a map over two keys."""
     size = plane.marker_size
     measured = [row for row in plane.rows if side.reason(row) is None]
     if plane.gridded:
@@ -135,6 +137,7 @@ def _map(axes: Axes, side: _Side, plane: Plane, colours: ScalarMappable) -> None
 
 
 def _maps(figure: Figure, sides: dict[Axes, _Side], rows: list[SweepRow], keys: list[str], inches: float) -> None:
+    """Draw a map of each kind of gap, with one colour bar for all."""
     first = next(iter(sides.values()))
     colours = ScalarMappable(LogNorm(*first.limits), style.SHADES)
     for axes, side in sides.items():

@@ -72,6 +72,7 @@ def _places(shown: Converters) -> Iterator[tuple[float, Injection]]:
 
 
 def _bars(axes: Axes, shown: Converters, key: str, topology: Topology) -> None:
+    """Draw a bar of active or reactive power for each converter's phase."""
     by_phase = defaultdict(list)
     for x, row in _places(shown):
         phase = feeding_phase(topology, row.bus, row.phase) if row.bus in topology.fed_from else row.phase
@@ -86,6 +87,7 @@ def _bars(axes: Axes, shown: Converters, key: str, topology: Topology) -> None:
 
 
 def _curtailed_bars(axes: Axes, shown: Converters, curtailed: dict[Injection, float]) -> None:
+    """Draw the curtailed power on top of each bar of active power."""
     bars = [(x, curtailed[row], row.p_kw) for x, row in _places(shown) if curtailed.get(row, 0.0) >= NOTABLE_KW]
     if bars:
         x_values, heights, bottoms = np.transpose(bars)

@@ -66,6 +66,7 @@ def _mark_elements(drawing: Drawing, result: InspectResult) -> None:
 
 
 def _notable_buses(result: InspectResult, topology: Topology) -> Iterator[str]:
+    """Yield the buses whose names come first on the map."""
     if result.find is not None:
         yield from (bus.name for bus in result.buses)
         yield from (bus for line in result.lines for bus in line.buses)

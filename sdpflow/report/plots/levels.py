@@ -46,6 +46,7 @@ class Meter:
         return ". ".join(remarks + (["Line to line over √3 where ungrounded"] if self.ungrounded else []))
 
     def _phasors(self, bus: str, nodes: dict[str, Voltage]) -> dict[str, complex]:
+        """Return the voltages that are shown for a bus: of its nodes, or between its phases."""
         nodes = {node: voltage for node, voltage in nodes.items() if node not in self.topology.spare.get(bus, ())}
         named = [node for node in "abc" if node in nodes]
         V = {node: _phasor(nodes[node]) for node in named if feeding_phase(self.topology, bus, node) != NEUTRAL}

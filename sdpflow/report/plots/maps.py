@@ -49,6 +49,7 @@ def _ratio(row: SweepRow) -> float:
 
 
 def _ratios_along(axes: Axes, result: SweepResult, scale: Scale, rows: list[SweepRow]) -> None:
+    """Draw each point's worst λ2/λ1 along one key."""
     tolerance = ratio_tolerance(result)
     size = 1.3 * style.marker_size(len(rows))
     for outcome, some in _by_outcome(rows, tolerance).items():
@@ -69,6 +70,7 @@ def _ratios_along(axes: Axes, result: SweepResult, scale: Scale, rows: list[Swee
 
 
 def _replays_along(axes: Axes, result: SweepResult, scale: Scale, rows: list[SweepRow], joined: bool) -> None:
+    """Draw each model's replayed objective along one key, and cross the points that break a limit."""
     size = style.marker_size(len(rows))
     for model, series, marker in zip(result.models, style.SERIES[::-1], "vo*sD", strict=False):
         some = [row for row in rows if row.model == model]
@@ -97,6 +99,7 @@ def _bound_along(axes: Axes, x: list[float], bounds: list[float | None], span: O
 
 
 def _objectives_along(axes: Axes, result: SweepResult, scale: Scale) -> None:
+    """Draw the objectives and the bound along one key."""
     rows = sorted(result.rows, key=scale.place)
     joined = scale.numeric and len(rows) == len(scale.levels) * len(result.models) and len(result.keys) == 1
     _replays_along(axes, result, scale, rows, joined)
@@ -114,6 +117,7 @@ def _objectives_along(axes: Axes, result: SweepResult, scale: Scale) -> None:
 
 
 def _one_key(result: SweepResult, key: str, relaxed: list[SweepRow], width: float) -> Figure:
+    """Draw a sweep over one key."""
     scale = Scale(key, result.rows)
     figure, grid = style.pair(3.3, width, sharex=True) if relaxed else style.panels(3.1, width=width)
     if relaxed:
@@ -154,6 +158,7 @@ def _mark_outcomes(axes: Axes, plane: Plane, tolerance: float) -> None:
 
 
 def _two_keys(result: SweepResult, keys: Sequence[str], rows: list[SweepRow], width: float) -> Figure:
+    """Draw a sweep over two keys, as a map of the worst λ2/λ1."""
     tolerance = ratio_tolerance(result)
     plane = Plane(keys, rows, lambda row: (list(_LOOKS).index(_outcome(row, tolerance)), row.max_ratio or 0.0))
     figure, (axes,) = style.panels(1.0 + 0.56 * width, width=width)

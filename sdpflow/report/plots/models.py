@@ -27,6 +27,7 @@ def _row_name(row: Row) -> str:
 
 
 def _replay(axes: Axes, row: Row, y: int) -> None:
+    """Mark the objective that one model's dispatch has in its replay."""
     if row.objective is None:
         return
     marker, colour = ("o", style.BLUE) if row.feasible else ("X", style.RED)

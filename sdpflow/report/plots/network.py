@@ -73,6 +73,7 @@ def _worst_above(values: dict[Branch, float], limit: float) -> str | None:
 
 
 def _by_ratio(answer: readings.Operated, branches: list[Branch]) -> _Colouring:
+    """Colour each line by its λ2/λ1."""
     tolerance = ratio_tolerance(answer)
     ratios = {line.name: max(line.ratio, style.LEAST_RATIO) for line in getattr(answer, "lines", ())}
     label = f"Worst {style.RATIO} of any step" if answer.steps else style.RATIO

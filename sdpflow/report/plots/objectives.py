@@ -19,6 +19,7 @@ class ObjectiveScale:
 
     @classmethod
     def of(cls, objectives: Iterable[float | None]) -> "ObjectiveScale":
+        """Choose a linear or a logarithmic scale for these objectives, and its lower end."""
         known = [value for value in objectives if value is not None]
         if not known:
             return cls(logarithmic=False, least=-np.inf)

@@ -39,6 +39,7 @@ class _State:
     distances: Distances
 
     def on_phase(self, phase: str, topology: Topology) -> list[_Point]:
+        """List the voltages that are fed from one phase."""
         return [
             _Point(bus, pu)
             for bus, nodes in self.magnitudes.items()
@@ -61,6 +62,7 @@ def _joins(points: list[_Point], way: Distances) -> list[list[tuple[float, float
 
 
 def _profile(axes: Axes, name: str, points: list[_Point], way: Distances) -> None:
+    """Draw one state's voltages on one phase against the distance from the source."""
     before = name == "Before"
     few = len(points) <= _MOST_HOLLOW
     colour = style.GREY if before else style.BLUE
@@ -135,6 +137,7 @@ def _planned_states(result: ReconfigureResult) -> tuple[list[_State], str]:
 
 
 def _name_extremes(panels: dict[str, Axes], state: _State, topology: Topology) -> None:
+    """Mark the lowest and the highest voltage, and name their buses."""
     every = [(point, phase) for phase in panels for point in state.on_phase(phase, topology)]
     limited = [(point, phase) for point, phase in every if point.bus != topology.source] or every
     for word, pick, marker in (("Lowest", min, "o"), ("Highest", max, "s")):

@@ -129,6 +129,7 @@ def _column(records: Sequence[Any], key: str) -> Values:
 
 
 def _feeder_panels(result: Result, steps: Sequence[Any], clock: _Clock) -> Iterator[Panel]:
+    """Yield the panels that show the whole feeder over the horizon."""
     solved = hasattr(steps[0], "before")
     states = {"Before": [step.before for step in steps], "After": steps} if solved else {"": steps}
 
@@ -144,6 +145,7 @@ def _feeder_panels(result: Result, steps: Sequence[Any], clock: _Clock) -> Itera
 
 
 def _device_panels(result: Result, answer: readings.Operated, losses: Values, clock: _Clock) -> Iterator[Panel]:
+    """Yield the panels that show the devices' powers and stored energy over the horizon."""
     blank = np.where(np.isfinite(losses), 0.0, np.nan)
     active: dict[str, Values] = defaultdict(blank.copy)
     reactive: dict[str, Values] = defaultdict(blank.copy)
@@ -191,6 +193,7 @@ def _operated(result: Result) -> tuple[_Clock, list[Panel], str]:
 
 
 def _planned(result: ReconfigureResult) -> tuple[_Clock, list[Panel], str]:
+    """Return the clock, the panels and the title of a reconfiguration's day."""
     if result.loss_kw is None or (steps := result.periods[-1].last_step) < 2:
         raise readings.lacking(result, "horizon")
 

@@ -117,6 +117,7 @@ def checked_width(width: float) -> float:
 def panels(
     height: float, rows: int = 1, columns: int = 1, width: float = WIDE, **sharing: Any
 ) -> tuple[Figure, list[Axes]]:
+    """Make a figure with a grid of panels."""
     figure = Figure((checked_width(width), height), layout="constrained")
     grid = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
     for axes in grid:

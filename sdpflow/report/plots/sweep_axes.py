@@ -52,6 +52,7 @@ class Scale:
                 set_scale("log")
 
     def _tick_labels(self, ranks: range) -> list[str]:
+        """Label the levels of these ranks, with enough digits to tell them apart."""
         if self.key == SEED:
             return [str(rank + 1) for rank in ranks]
         labels = [cell(self.levels[rank], ".3g") for rank in ranks]

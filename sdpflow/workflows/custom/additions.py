@@ -109,6 +109,7 @@ class Additions:
         """The steps of the relaxation whose solution is reported, these additions' place in it, and that solution."""
 
     def _conditions(self, named: list[tuple[str, cp.Constraint]]) -> list[_Condition]:
+        """Turn named constraints into conditions that the replay can check."""
         breaches = [breach(name, constraint) for name, constraint in named]
         units = [excess_unit(*size) for size in sizes(breaches, self._typical)]
         return [

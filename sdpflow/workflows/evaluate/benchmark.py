@@ -36,6 +36,7 @@ def _fingerprint(study: Study, solver: str) -> str:
 
 
 def benchmark(cache: ProblemCache, settings: RunSettings, jobs: int, progress: Progress | None) -> Benchmark:
+    """Solve a study for its proof and its best objective, unless they are already known."""
     if not settings.proving:
         return Benchmark()
     key = _fingerprint(cache.problem.study, settings.solver)

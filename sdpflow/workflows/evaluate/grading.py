@@ -125,6 +125,7 @@ class Grader:
         return failed, forgiven, excess
 
     def _batch(self, dispatches: np.ndarray, units_kw: list[float]) -> Iterator[Graded]:
+        """Replay a batch of dispatches together, and grade each."""
         evaluator = self._evaluator
         flows = [self._flows(k, dispatches[:, k]) for k in range(len(evaluator.steps))]
         objectives = np.zeros(len(dispatches))

@@ -56,6 +56,7 @@ class _Reader:
         self._has_horizon = problem.study.settings.horizon is not None
 
     def _from_array(self, origin: str, array: np.ndarray) -> dict[str, np.ndarray]:
+        """Split an array into the dispatches that it holds, and refuse one of the wrong shape."""
         one = self._shape if self._has_horizon else self._shape[1:]
         if array.dtype.kind != "c" or one not in (array.shape, array.shape[1:]):
             wanted = f"hold p_kw + 1j * q_kvar in the shape {one}, with one more axis in front for a batch"
@@ -67,6 +68,7 @@ class _Reader:
         return {str(number): each.reshape(self._shape).astype(complex) for number, each in enumerate(array)}
 
     def _table(self, origin: str, given: Any) -> dispatch_table.DispatchTable:
+        """Make a dispatch table of a file, a result, a DataFrame or records."""
         if isinstance(given, str | PathLike):
             return dispatch_table.read_dispatch(Path(given), self.found.notes)
         if isinstance(given, Operation):
@@ -91,6 +93,7 @@ class _Reader:
         return self._load_result(path) if is_folder or path.suffix.lower() == ".json" else path
 
     def _samples(self, origin: str, given: Any) -> dict[str, np.ndarray]:
+        """Return the dispatches in one input, by the names of its samples."""
         if isinstance(given, np.ndarray):
             return self._from_array(origin, given)
         has_only_settings = isinstance(given, Operation) and given.loss_kw is not None and not given.dispatch
@@ -99,6 +102,7 @@ class _Reader:
         return self._matcher.dispatches(self._table(origin, given))
 
     def setting_rows(self, origin: str, given: Any) -> list[SettingRow]:
+        """Read the settings of taps, capacitors and lines in one input."""
         given = self._loaded(given)
         if isinstance(given, Operation):
             return self._settings.rows_of_result(origin, getattr(given, "steps", None) or [given])

@@ -93,6 +93,7 @@ class Matcher:
         return [int(step) - 1 for step in steps]
 
     def _rows_by_sample(self, table: DispatchTable) -> dict[str, list[int]]:
+        """Group a table's rows by their sample, keeping only the first closing of a sequence."""
         closings = table.columns.get("closing", [1.0] * len(table))
         if any(closing != 1 for closing in closings):
             self._notes.append("Only the dispatch before the first closing of the sequence is evaluated.")

@@ -67,6 +67,7 @@ class Allowances:
         return found
 
     def _of(self, limit: str, k: int, state: FlowSolution) -> np.ndarray | float:
+        """Return how far one unit of rounding can move the quantity of a limit in step k."""
         if any(limit in (band.lower_name, band.upper_name) for band in self._evaluator.cache.limits):
             if k not in self._network:  # the sensitivities of one dispatch serve for the others
                 self._network[k] = self._of_network(k, state)

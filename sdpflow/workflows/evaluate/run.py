@@ -70,6 +70,7 @@ class _Evaluation:
         return {name for index, state in enumerate(states) if state.converged for name in would_move(state, index)}
 
     def _contradicts_proof(self, graded: Graded) -> bool:
+        """Whether a feasible dispatch lies below the proven bound, or exists where none was proven to."""
         proof = self.against.proof
         if not graded.feasible or graded.forgiven:
             return False
@@ -78,6 +79,7 @@ class _Evaluation:
         return disproves(self.evaluator.gap_scale.gap(graded.objective, proof.lower_bound), graded.excess)
 
     def take_note(self, graded: Graded, unit_kw: float) -> None:
+        """Note what a graded dispatch shows: controls that would move, a disproved proof, or a forgiven limit."""
         self._moving |= self._would_move(graded.states)
         if self._contradicts_proof(graded):
             self.against = replace(self.against, proof=Proof())
@@ -105,6 +107,7 @@ class _Evaluation:
         return [] if proof.lower_bound is None else [f"The proven bound is {proof.lower_bound:.7g}.", *proof.domain]
 
     def _summary(self, graded: Graded, proof: Proof) -> str:
+        """Word the headline of one graded dispatch."""
         if not graded.converged:
             return f"Failed: the dispatch {_NO_FLOW}."
         if not graded.feasible:
@@ -118,6 +121,7 @@ class _Evaluation:
         return " ".join([first, *self._bound_sentences()])
 
     def single(self, graded: Graded, unit_kw: float) -> EvaluateResult:
+        """Make the result of one dispatch."""
         study = self.problem.study
         evaluator = self.evaluator.at(tuple(state.problem.configuration for state in graded.states))
         replay = replace(evaluator.judge(graded.states), violations=graded.violations(), unlisted=graded.unlisted())
@@ -165,6 +169,7 @@ class _Evaluation:
         )
 
     def batch(self, rows: list[Grade]) -> EvaluateBatchResult:
+        """Make the result of a batch, with each row's gap to the bound that still stands."""
         rows = [row.model_copy(update={"gap": self.proof_of(row.objective, row.feasible).gap}) for row in rows]
         feasible = [row for row in rows if row.feasible]
         given = counted(len(rows), "dispatch", "dispatches")

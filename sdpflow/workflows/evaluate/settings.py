@@ -30,6 +30,7 @@ def is_by_kind(given: Any) -> bool:
 
 
 def _whole_number(row: SettingRow, key: str, allowed: range) -> int:
+    """Return a row's setting as an integer, or refuse it if it is outside `allowed`."""
     value = getattr(row, key)
     if not isinstance(value, int | float | np.number) or value not in allowed:
         shown = f"{value:g}" if isinstance(value, float) else repr(value)

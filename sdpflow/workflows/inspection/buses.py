@@ -76,6 +76,7 @@ def _supplied_nodes(feeder: Feeder) -> dict[str, set[int]]:
 
 
 def bus_entries(feeder: Feeder, bases: dict[str, float]) -> list[BusEntry]:
+    """Describe each bus, with its way from the source and the power connected to it."""
     ways = _ways(feeder, bases)
     nodes = _supplied_nodes(feeder)
     kw: dict[tuple[str, str], float] = defaultdict(float)

@@ -30,6 +30,7 @@ _SINGULAR = {
 
 
 def _lists(feeder: Feeder) -> Lists:
+    """Describe the feeder's elements, in one list for each kind."""
     bases = {bus.name: bus.kv_ln for bus in feeder.buses}
     lines = list(map(entries.line_entry, feeder.lines))
     return {
@@ -87,6 +88,7 @@ def _search_summary(lists: Lists, found: Lists, text: str) -> str:
 
 
 def inspect(study: Study, find: str | None) -> InspectResult:
+    """List a study's buses and elements, or only those that match `find`."""
     notes = [*study.feeder.notes, *study.notes, *input_warnings(study)]
     try:
         feeder = operated(study)

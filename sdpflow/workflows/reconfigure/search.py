@@ -122,6 +122,7 @@ class TopologyRules:
         return [node.child(node.box.with_ranges("closed", np.column_stack([closed, closed]))) for closed in ordered]
 
     def _relax(self, node: Node) -> None:
+        """Bound one topology by the continuous relaxation of its program."""
         node.found = model = self.model_of(_topology(node))
         if model.impossible:
             node.raise_bound(Bound(np.inf))
@@ -223,6 +224,7 @@ class TopologyRules:
         return closed
 
     def _solve_all_at_once(self) -> Bound:
+        """Solve one mixed-integer program over all the topologies, started from branch exchange."""
         self.method = "all topologies in one program"
         budget = self.tree.budget
         closed = self._branch_exchange()

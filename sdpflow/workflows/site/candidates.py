@@ -137,6 +137,7 @@ class CandidateGenerator:
         return Candidate(tuple(buses), phases, tie)
 
     def _given(self, entry: str | Sequence[str]) -> Candidate:
+        """Make the candidate at buses that the user has named."""
         names = entry.split(",") if isinstance(entry, str) else np.atleast_1d(np.asarray(entry, object))
         buses = [str(name).strip().lower() for name in names]
         if len(set(buses)) < len(buses) or not all(buses) or len(buses) < 2 - (self.sop.dc_link == "shared"):
@@ -147,6 +148,7 @@ class CandidateGenerator:
         return candidate
 
     def _ties(self) -> Iterator[Candidate]:
+        """Yield a candidate for each open tie at which the soft open point can stand."""
         unfit = []
         for tie in self._open_ties:
             candidate = self._on_phases(tie.buses, set(tie.phases), tie.name)
@@ -182,6 +184,7 @@ class CandidateGenerator:
         return np.array([xy[bus] or (np.nan, np.nan) for bus in hosts])
 
     def _pairs(self, places: Places) -> Iterator[Candidate]:
+        """Yield the pairs of buses, all of them or those that are close enough."""
         hosts = self._hosts()
         numbers = [self.geography.number[bus] for bus in hosts]
         if places.within is None and places.hops is None:
@@ -202,6 +205,7 @@ class CandidateGenerator:
         return list(islice(self._pairs(Places()), MOST_CANDIDATES + 1))
 
     def _asked_for(self, places: Places) -> list[Candidate]:
+        """List the candidates that the arguments ask for, or else the default ones."""
         given = [self._given(entry) for entry in places.given]
         if given and not places.by_distance:
             return given

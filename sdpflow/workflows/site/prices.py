@@ -50,6 +50,7 @@ class PriceBounds:
         self._prices = np.zeros((len(converters), pool.problem.study.steps, *converters.shape[1:]), complex)
 
     def _blend(self, which: np.ndarray, intercept: float, prices: np.ndarray) -> None:
+        """Blend new prices with those that each place has, and keep the blend where it bounds the place higher."""
         pool = self._pool
         present = (self._converters[which] != NO_CONVERTER)[:, None]
         new = prices[:, self._converters[which]].swapaxes(0, 1)

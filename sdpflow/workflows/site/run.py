@@ -90,6 +90,7 @@ def _result(
     notes: list[str],
     assumed: tuple[Assumption, ...],
 ) -> SiteResult:
+    """Make the result of the searches at all the ratings."""
     rankings = [summary.ranking(search) for search in searches]
     rows = sorted((row for search in searches for row in summary.rows(search, baseline)), key=summary.best_first)
     domain = worded(each_once(*(search.standings.assumptions for search in searches), assumed))

@@ -106,6 +106,7 @@ class Screener:
         self._tree.budget.spent = self._spent
 
     def _learn(self, group: Group, screening: Screening) -> None:
+        """Raise the bounds of the places by what a group's screening has shown."""
         standings = self._standings
         standings.screenings += 1
         if not screening.rigorous:

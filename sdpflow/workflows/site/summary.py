@@ -12,6 +12,7 @@ _SCREENED_OUT = Trial(status="screened", feasible=False, message="The screening 
 
 
 def rows(search: Siting, without: Trial) -> list[SiteRow]:
+    """Make a row for each place of one search."""
     standings = search.standings
     ranks = {place: rank for rank, place in enumerate(standings.ranked, start=1)}
     rivals = set(standings.rivals().tolist())
@@ -43,6 +44,7 @@ def best_first(row: SiteRow) -> tuple[int, float]:
 
 
 def ranking(search: Siting) -> Ranking:
+    """Summarise one search: its best place, and how much of the ranking is proven."""
     standings = search.standings
     first = next(iter(standings.ranked), None)
     return Ranking(
@@ -64,6 +66,7 @@ def status(rankings: list[Ranking]) -> Status:
 
 
 def _against(objective: float, without: Trial, tolerance: float) -> str:
+    """Compare an objective with that without the soft open point, as a clause."""
     if without.objective is None:
         return "no feasible dispatch was found without it"
     gain = without.objective - objective
@@ -74,6 +77,7 @@ def _against(objective: float, without: Trial, tolerance: float) -> str:
 
 
 def _outcome(each: Ranking, without: Trial, tolerance: float) -> str:
+    """Say which place is the best at one rating, and how sure that is."""
     places = counted(each.solved + each.screened, "place")
     if each.buses is None or each.objective is None:
         if each.undecided:
@@ -88,6 +92,7 @@ def _outcome(each: Ranking, without: Trial, tolerance: float) -> str:
 
 
 def summary(rankings: list[Ranking], without: Trial, tolerance: float, *, conditional: bool) -> str:
+    """Word the headline of a siting."""
     sentences = []
     for each in rankings:
         outcome = _outcome(each, without, tolerance)
@@ -101,6 +106,7 @@ def summary(rankings: list[Ranking], without: Trial, tolerance: float, *, condit
 
 
 def notes(search: Siting) -> list[str]:
+    """Write the notes on one search, such as on places that no bound rules out."""
     standings = search.standings
     found = []
     if standings.disproved:

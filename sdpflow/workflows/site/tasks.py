@@ -72,6 +72,7 @@ class Solve:
         return replace(study, settings=study.settings.model_copy(update={"options": options}))
 
     def run(self) -> Entry:
+        """Solve the study with the soft open point at this place, and return the journal entry."""
         logger.info("Solving %s", f"the place {self.sop.buses}" if self.sop else "without the soft open point")
         result = solve(self._study(), SDP.name, self.settings)
         proof = result.proof
@@ -90,6 +91,7 @@ class Solve:
         }
 
     def read(self, entry: Entry) -> Solved:
+        """Read a solved place from its journal entry."""
         if "failure" in entry:
             return Solved(Trial(status="failed", message=entry["failure"]), Bound(), None)
         trial = Trial(**entry["trial"])

@@ -138,6 +138,7 @@ def _assembled(problem: Problem, result: SolveResult, shares: list[Share]) -> Js
 
 
 def _notes(result: SolveResult, written: CertificateFile) -> list[str]:
+    """Write the notes on where a certificate claims less than its result."""
     proof = result.proof
     notes = []
     bounds = [np.inf if each.lower_bound is None else each.lower_bound for each in (written, proof)]

@@ -74,6 +74,7 @@ def _largest(values: Sequence[float | None]) -> float | None:
 
 
 def _diagnosis(steps: list[SolveStep], highlights: Highlights) -> Diagnosis | None:
+    """Combine the diagnoses of a horizon's steps."""
     shown = highlights.diagnosed_peak
     if shown is None or shown.diagnosis is None:
         return None

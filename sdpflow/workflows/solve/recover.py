@@ -75,6 +75,8 @@ def _searched_from(evidence: Evidence, start: Replay, origin: DispatchFrom) -> E
 
 
 def _wants_another_start(evidence: Evidence) -> bool:
+    """Whether another local search is worth its time: none has found a feasible dispatch, or a small study has a
+    gap."""
     if not evidence.best.feasible:
         return True
     evaluator = evidence.raw.evaluator

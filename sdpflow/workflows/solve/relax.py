@@ -53,6 +53,7 @@ class RelaxationStages:
         self._stand_at(evaluator)
 
     def _stand_at(self, evaluator: Evaluator) -> None:
+        """Take an evaluator's network as the one to relax, with its voltage ranges and its assumptions."""
         self.evaluator = evaluator
         with self.watch("build_s"):
             self.ranges, enclosed = port_ranges(evaluator)
@@ -80,6 +81,7 @@ class RelaxationStages:
         return solvers.solve(program, cost, self.solver, solver_options(self.evaluator.problem.options))
 
     def _relax_once(self) -> SdpSolution:
+        """Build the relaxation with the present ranges, and solve it."""
         with self.watch("build_s"):
             relaxation = self.build(self.evaluator, self.ranges)
             additions = self.evaluator.additions

@@ -87,6 +87,7 @@ class Run:
 
 
 def solver_report(solution: Solution) -> SolverReport:
+    """Record how the solver did."""
     answer = solution.answer
     return SolverReport(
         name=solution.solver,

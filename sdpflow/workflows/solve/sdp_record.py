@@ -54,6 +54,7 @@ def _with_proof(run: Run, proven: Proven) -> Run:
 
 
 def recorded(stages: RelaxationStages, evidence: Evidence, proven: Proven | None = None) -> Run:
+    """Turn the evidence, and the proof if there is one, into a `Run`."""
     solution = evidence.raw.solution
     with stages.watch("check_s"):
         steps = sdp_steps(evidence)

@@ -50,6 +50,7 @@ def _solve(evaluator: Evaluator, net: SinglePhases, solver: str, watch: Stopwatc
 
 
 def _study_notes(problem: Problem) -> list[str]:
+    """Write the notes on what the SOCP only approximates in this study."""
     notes = []
     names = [name for name in _PHASOR_TERMS if name in problem.weights]
     if problem.study.settings.limits.vuf_max is not None:
@@ -69,6 +70,7 @@ def _slack_notes(model: SocpModel, x: np.ndarray, replay: Replay, burnt: np.ndar
 
 
 def _unsolved(evaluator: Evaluator, solution: Solution, watch: Stopwatch, notes: list[str]) -> Run:
+    """Make the run of an SOCP that has no solution."""
     status = solution.answer.outcome
     summary = f"Failed: the {solution.solver} solver stopped with status {solution.answer.status}. Try another solver."
     if status == "infeasible":
@@ -79,6 +81,7 @@ def _unsolved(evaluator: Evaluator, solution: Solution, watch: Stopwatch, notes:
 
 
 def _summary(replay: Replay, monitored: np.ndarray) -> str:
+    """Word the headline of a solved SOCP."""
     if not replay.converged:
         return f"Failed: the SOCP's dispatch {fault(replay)}."
     magnitude, angle = phasor_errors(monitored, np.array([state.monitored for state in replay.states]))
@@ -90,6 +93,7 @@ def _summary(replay: Replay, monitored: np.ndarray) -> str:
 
 
 def _replayed(evaluator: Evaluator, model: SocpModel, solution: Solution, watch: Stopwatch) -> Run:
+    """Replay the SOCP's dispatch, and make its run."""
     x = solution.x
     replay, burnt = evaluator.follow([step.devices for step in model.steps], x)
     status: Status = "solved" if replay.converged else "failed"
@@ -124,6 +128,7 @@ def _replayed(evaluator: Evaluator, model: SocpModel, solution: Solution, watch:
 
 
 def solve_socp(evaluator: Evaluator, settings: RunSettings) -> Run:
+    """Solve the SOCP of Li's Remark 1, and replay its dispatch."""
     watch = Stopwatch()
     with watch("build_s"):
         net = single_phases(evaluator.problem, evaluator.cache.flow.flat.V)

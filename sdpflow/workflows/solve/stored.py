@@ -25,6 +25,7 @@ _RUN_FACTS = ("status", "summary", "seconds", "notes", "verdict", "lower_bound",
 
 
 def _as_piece(runs: list[Run]) -> Piece:
+    """Pack some runs into the piece of a horizon that is stored."""
     facts = [
         {key: getattr(run, key) for key in _RUN_FACTS}
         | {"steps": len(run.steps), "solver": run.solver.model_dump(), "proof": run.proof.model_dump()}
@@ -56,6 +57,7 @@ def _separate_piece(
 def _solve_on_disk(
     cache: ProblemCache, model: ModelEntry, settings: RunSettings, how: Execution, setup_s: float
 ) -> SolveResult:
+    """Solve a horizon part by part, with its steps kept on disk."""
     identity = [model.name, settings.solver, settings.recover, settings.proving]
     if is_coupled(cache.problem):
         steps, outlines, totals = on_disk(

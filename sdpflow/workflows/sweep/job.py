@@ -44,6 +44,7 @@ class Job:
         return revise(self.study, {"options.proof_solves": 1} | values if brief else values)
 
     def _visit(self, values: dict[str, Any]) -> Visit:
+        """Solve one point with each model. An error there fails that point alone."""
         logger.info("Sweeping the point %s", values)
         try:
             comparison = Comparison(self._study_at(values), figures_only=True)

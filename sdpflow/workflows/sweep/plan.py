@@ -89,6 +89,7 @@ def _plain(key: str, value: Any) -> Any:
 
 
 def _values(key: str, spec: Values) -> list[Any]:
+    """Return the values of one axis, from a range, a list or text."""
     if isinstance(spec, str) and _RANGE.match(spec):
         return _spaced(key, spec)
     values = _plain(key, _listed(key, spec) if isinstance(spec, str) else list(spec))
@@ -129,6 +130,7 @@ class SweepPlan:
 def make_plan(
     vary: Mapping[str, Values], random: Mapping[str, Bounds], samples: int, seed: int, bisect: Mapping[str, Bounds]
 ) -> SweepPlan:
+    """Check a sweep's arguments, and make the plan of its points."""
     keys = [*vary, *random, *bisect]
     if not keys and not samples:
         raise InputError("sweep: nothing to sweep; give --vary, --random with --samples, or --bisect")

@@ -71,6 +71,7 @@ def _feeder_notes(study: Study, plan: SweepPlan) -> list[str]:
 
 
 def _fingerprint(job: Job, plan: SweepPlan) -> Fingerprint:
+    """Return all that must be the same for a sweep's journal to be resumed."""
     return study_fingerprint(job.study) | {
         "set of points": hashlib.sha256(repr(asdict(plan)).encode()).hexdigest(),
         "choice of models": job.models,
@@ -88,6 +89,7 @@ def _how_to_resume(done: int, total: int, out: Path | None) -> str:
 
 
 def _result(job: Job, plan: SweepPlan, journal: Journal, notes: list[str]) -> SweepResult:
+    """Make a sweep's result from its finished journal."""
     searches = [journal.entries[number] for number in range(len(plan))]
     visits = [visit for search in searches for visit in search]
     rows = [SweepRow(point=n, values=visit["values"], **row) for n, visit in enumerate(visits) for row in visit["rows"]]
@@ -120,6 +122,7 @@ def sweep(
     out: Path | None,
     progress: Progress | None,
 ) -> SweepResult:
+    """Solve each point of the plan that the journal lacks, and return the rows of all."""
     job = Job(study, _chosen_models(models, plan), settings, plan.bisect)
     check_solver(settings.solver)
     check_jobs(jobs)

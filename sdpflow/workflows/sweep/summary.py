@@ -53,6 +53,7 @@ def _where_exactness_changes(boundaries: list[Boundary]) -> str:
 
 
 def summary(rows: list[SweepRow], models: Sequence[str], boundaries: list[Boundary]) -> str:
+    """Word the headline of a sweep."""
     sentences = [f"Swept {len(rows) // len(models)} points.", *_proofs(rows)]
     for model in models:
         counts = _tally(_outcome(row) for row in rows if row.model == model)
