@@ -8,9 +8,10 @@ from dataclasses import fields
 
 from pydantic import BaseModel
 
+from sdpflow.certificate.controls import uncovered_part
 from sdpflow.checker.model import TERMS
 from sdpflow.errors import InputError
-from sdpflow.study.controls import discrete_elements
+from sdpflow.powerflow.controls import local_relays
 from sdpflow.study.curve_notes import units_with_one_reading
 from sdpflow.study.device_phases import DevicePhase
 from sdpflow.study.problem import Problem
@@ -71,9 +72,9 @@ def _uncovered(problem: Problem) -> Iterator[str]:
                 yield f'the {each.name} of device "{row.device}"'
     for name in units_with_one_reading(problem.demand):
         yield f'the inverter "{name}", whose phases all follow one reading of their voltages'
-    for element in discrete_elements(problem.study):
-        if element.mode != "fixed":
-            yield f'the {element.mode} control of {element.kind} "{element.name}"'
+    for relay in local_relays(problem):
+        if part := uncovered_part(relay):
+            yield f'the {part} of the local control "{relay.control.name}"'
 
 
 def refuse_uncovered(problem: Problem) -> None:

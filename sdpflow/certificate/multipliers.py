@@ -11,7 +11,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sdpflow.certificate.statement import complex_pairs, limit_names, node_names
+from sdpflow.certificate.hulls import SettingMultipliers, rest_multipliers, setting_multipliers
+from sdpflow.certificate.names import complex_pairs, limit_names, node_names
 from sdpflow.checker.schema import Json
 from sdpflow.conic.duality import least_eigenvalues
 from sdpflow.conic.program import used_parts
@@ -59,6 +60,7 @@ class StepMultipliers:
     port_count: int
     slopes: np.ndarray
     concave: np.ndarray
+    settings: list[SettingMultipliers | None]
     others: Json
 
     def written(self, stiffness: float) -> Json:
@@ -69,7 +71,8 @@ class StepMultipliers:
             forms[len(self.load_ports) :].tolist(), complex_pairs(self.slopes), self.concave.tolist(), strict=True
         )
         converters = [{"form": form, "slope": slope, "concave": concave} for form, slope, concave in own]
-        return {"loads": loads.tolist(), "converters": converters, **self.others}
+        settings = [setting and setting.written(stiffness) for setting in self.settings]
+        return {"loads": loads.tolist(), "converters": converters, "settings": settings, **self.others}
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,7 +178,13 @@ def _of_step(step: MomentStep, solution: Solution, unit: float, by_E: np.ndarray
         len(by_E),
         slopes * unit,
         np.maximum(concave, 0.0) * unit,
-        others | {"limits": _limit_multipliers(step, solution, unit), "anchor": anchor, "settings": []},
+        setting_multipliers(step, solution, unit),
+        others
+        | {
+            "limits": _limit_multipliers(step, solution, unit),
+            "rest": rest_multipliers(step, solution, unit),
+            "anchor": anchor,
+        },
     )
 
 

@@ -7,12 +7,13 @@ import scipy.sparse as sp
 from flint import acb
 from scipy.sparse.linalg import splu
 
-from sdpflow.certificate.statement import complex_pairs
+from sdpflow.certificate.names import complex_pairs
 from sdpflow.checker.forms import CONSTANT, Linear
 from sdpflow.checker.model import Step
 from sdpflow.checker.point import ports_at, power_flow, tangent, ties_at
 from sdpflow.checker.schema import Invalid, Json
 from sdpflow.network.sparse import assemble
+from sdpflow.powerflow.compensation import free_elements
 from sdpflow.powerflow.solution import FlowSolution
 
 _NEWTON_STEPS = 3
@@ -61,7 +62,8 @@ def stated_step(step: Step, state: FlowSolution) -> Json:
     """One step of a certificate's point. Raises `Invalid` if the checker finds no power flow there."""
     grid, circuit = state.problem.grid, step.circuit
     dispatch = state.dispatch[state.problem.demand.device_phases.dispatched] * grid.base_kva
-    stated: Json = {"dispatch": complex_pairs(dispatch), "positions": []}
+    positions = [state.problem.configuration.positions[element] for element in free_elements(state.problem)]
+    stated: Json = {"dispatch": complex_pairs(dispatch), "positions": positions}
     voltages = state.V[len(grid.emf) :]
     try:
         z = _refined(step, stated, np.append(voltages, np.zeros(circuit.size - len(voltages))))

@@ -4,44 +4,24 @@ docs/certificate-format.md."""
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import scipy.sparse as sp
 
-from sdpflow.checker.circuit import GROUND as GROUND_NAME
+from sdpflow.certificate.controls import controls, settings
+from sdpflow.certificate.names import complex_pairs, live_phases, live_ports, node_at, node_names, pairs_of
 from sdpflow.checker.schema import Json
-from sdpflow.formulations.branch_currents import limited_coils
 from sdpflow.formulations.devices.kinds import kinds
 from sdpflow.formulations.limits import bands
 from sdpflow.formulations.objective import ANGLE_TERMS, nominal_angles
-from sdpflow.formulations.view import Band
 from sdpflow.network.cache import cached
-from sdpflow.network.feeder import CONSTANT_POWER, Line, Load, Matrix, Shunt, Transformer
+from sdpflow.network.feeder import CONSTANT_POWER, Line, Load, Matrix, Transformer
 from sdpflow.network.grid import Branch, Grid
 from sdpflow.network.per_unit import OPEN_SHARE
 from sdpflow.network.sparse import GROUND
 from sdpflow.powerflow.circuit import held_shunts
+from sdpflow.powerflow.compensation import free_elements, open_positions
 from sdpflow.powerflow.flow import PowerFlow
+from sdpflow.study.controls import Bank
 from sdpflow.study.demand import Step
 from sdpflow.study.problem import Problem
-
-
-def complex_pairs(values: Sequence[complex] | np.ndarray) -> Json:
-    """Complex numbers as the lists [real, imaginary]."""
-    array = np.asarray(values, complex)
-    return (np.stack([array.real, array.imag], axis=-1) + 0.0).tolist()
-
-
-def node_names(grid: Grid, nodes: Sequence[int] | np.ndarray) -> list[str]:
-    """Names such as "632.1". A dead node counts as the ground, as it does in the grid."""
-    return [GROUND_NAME if node == GROUND else "{}.{}".format(*grid.terminals[node]) for node in nodes]
-
-
-def pairs_of(grid: Grid, rows: sp.csr_array) -> list[list[str]]:
-    """The two nodes of each row that gives the voltage from a node to the ground or to another node."""
-    pairs = []
-    for start, stop in zip(rows.indptr, rows.indptr[1:], strict=False):
-        ends = rows.indices[start:stop][np.argsort(-rows.data[start:stop].real)]
-        pairs.append(node_names(grid, [*ends, GROUND][:2]))
-    return pairs
 
 
 def _live_part(matrix: Matrix | None, places: list[int]) -> Json:
@@ -58,17 +38,23 @@ def _line(grid: Grid, branch: Branch, line: Line) -> Json:
     return {"name": line.name, "conductors": [names[k :: len(names) // 2] for k in branch.places], **matrices}
 
 
-def _live_phases(branch: Branch, transformer: Transformer) -> list[int]:
-    return sorted({place % len(transformer.windings[0].coils) for place in branch.places})
-
-
-def _transformer(grid: Grid, branch: Branch, transformer: Transformer) -> Json:
+def _transformer(grid: Grid, branch: Branch, transformer: Transformer, free: dict[object, int]) -> Json:
     phases = len(transformer.windings[0].coils)
     coils = np.reshape(node_names(grid, branch.nodes[: 2 * phases * len(transformer.windings)]), (-1, phases, 2))
-    windings = [
-        {"coils": own.tolist(), "kv": winding.kv, "r_pct": winding.r_pct, "tap": winding.ratio, "setting": None}
-        for winding, own in zip(transformer.windings, coils[:, _live_phases(branch, transformer)], strict=True)
-    ]
+    windings = []
+    for number, winding in enumerate(transformer.windings, start=1):
+        setting = free.get((transformer.name, number))
+        groundings = [(node_at(grid, winding.bus, n), [g, b]) for w, n, g, b in transformer.grounding_us if w == number]
+        windings.append(
+            {
+                "coils": coils[number - 1, live_phases(branch, transformer)].tolist(),
+                "kv": winding.kv,
+                "r_pct": winding.r_pct,
+                "tap": winding.ratio if setting is None else None,
+                "setting": setting,
+                "groundings_us": [[*node_names(grid, [node]), y] for node, y in groundings if node is not None],
+            }
+        )
     return {
         "name": transformer.name,
         "kva": transformer.kva / phases,
@@ -78,42 +64,24 @@ def _transformer(grid: Grid, branch: Branch, transformer: Transformer) -> Json:
     }
 
 
-def _shunt(grid: Grid, name: str, ports: list[tuple[int | None, int | None, complex]], is_loss: bool = False) -> Json:
-    """Each port has two nodes, which are None if dead, and an admittance in microsiemens."""
-    live = [([i, j], y) for i, j, y in ports if i is not None and j is not None and i != j]
-    pairs = [node_names(grid, pair) for pair, _ in live]
-    return {
-        "name": name,
-        "ports": pairs,
-        "y_us": complex_pairs([y for _, y in live]),
-        "is_loss": is_loss,
-        "setting": None,
-    }
+def _shunts(grid: Grid, free: dict[object, int]) -> Iterator[Json]:
+    """The feeder's shunts, and the leak that holds a section with no admittance to ground."""
 
+    def stated(name: str, ports: list[tuple[int, int, complex]], share: float, setting: int | None) -> Json:
+        y_us = complex_pairs([share * y for *_, y in ports])
+        return {"name": name, "ports": [node_names(grid, port[:2]) for port in ports], "y_us": y_us, "setting": setting}
 
-def _node(grid: Grid, bus: str, number: int) -> int | None:
-    return grid.nodes.get((bus, number)) if number else GROUND
-
-
-def _bank(grid: Grid, shunt: Shunt) -> Json:
-    share = max(shunt.share_at(shunt.position), OPEN_SHARE)
-    admittances = share * np.add(shunt.g_us or 0.0, 1j * np.array(shunt.b_us))
-    ports = zip(shunt.ports, admittances, strict=True)
-    return _shunt(grid, shunt.name, [(_node(grid, shunt.bus, i), _node(grid, shunt.bus, j), y) for (i, j), y in ports])
-
-
-def _shunts(grid: Grid) -> Iterator[Json]:
-    """The feeder's shunts, the transformers' groundings, and the leak that holds a floating section."""
-    yield from (_bank(grid, shunt) for shunt in grid.feeder.shunts)
-    for transformer in (each for each in grid.feeder.transformers if each.enabled):
-        groundings = transformer.grounding_us
-        ports = [(_node(grid, transformer.windings[w - 1].bus, n), GROUND, complex(g, b)) for w, n, g, b in groundings]
-        yield _shunt(grid, f"grounding of {transformer.name}", [*ports], is_loss=True)
+    for shunt in grid.feeder.shunts:
+        share = 1.0 if shunt.name in free else max(shunt.share_at(shunt.position), OPEN_SHARE)
+        yield stated(shunt.name, live_ports(grid, shunt), share, free.get(shunt.name))
     leak = (held_shunts(grid) - grid.Y).diagonal() * 1e9 * grid.base_kva / grid.volts**2
-    yield _shunt(grid, "leak", [(node, GROUND, leak[node]) for node in np.flatnonzero(leak).tolist()])
+    yield stated("leak", [(node, GROUND, leak[node]) for node in np.flatnonzero(leak).tolist()], 1.0, None)
 
 
-def _network(grid: Grid) -> Json:
+def _network(problem: Problem) -> Json:
+    grid = problem.grid
+    keys = (each.shunt.name if isinstance(each, Bank) else each.key for each in free_elements(problem))
+    free: dict[object, int] = {key: number for number, key in enumerate(keys)}
     feeder = grid.feeder
     lines = {line.name: line for line in feeder.lines}
     transformers = {transformer.name: transformer for transformer in feeder.transformers}
@@ -132,9 +100,12 @@ def _network(grid: Grid) -> Json:
             for source in feeder.sources
         ],
         "lines": [_line(grid, branch, lines[branch.name]) for branch in _branches(grid, "line")],
-        "transformers": [_transformer(grid, each, transformers[each.name]) for each in _branches(grid, "transformer")],
-        "shunts": [shunt for shunt in _shunts(grid) if shunt["ports"]],
-        "settings": [],
+        "transformers": [
+            _transformer(grid, each, transformers[each.name], free) for each in _branches(grid, "transformer")
+        ],
+        "shunts": [shunt for shunt in _shunts(grid, free) if shunt["ports"]],
+        "settings": list(settings(problem)),
+        "controls": controls(problem),
     }
 
 
@@ -233,27 +204,9 @@ def _step(problem: Problem, index: int) -> Json:
         "price": float(step.price),
         "loads": complex_pairs([*drawn, *(-injected[_given_phases(problem)] * grid.base_kva)]),
         "hinges": hinges,
+        "positions": open_positions(problem, index).tolist(),
         "converters": _converter_ranges(problem, step),
     }
-
-
-def limit_names(problem: Problem, band: Band) -> list[str]:
-    """The checker's name for the upper limit on each row of a whole band. A lower one has "v_min" for "v_max"."""
-    grid, quantity = problem.grid, band.quantity
-    if band.upper_name == "vuf_max":
-        return [f"vuf_max {quantity.label(row)[0]}" for row in range(len(quantity))]
-    if band.upper_name == "transformer_ratings":
-        return [
-            f"rating {coil.branch.name} {coil.winding} {_live_phases(coil.branch, coil.transformer).index(coil.phase)}"
-            for coil in limited_coils(grid)
-        ]
-    if band.upper_name == "i_max":
-        conductors = [(grid.branch_of[k], k) for k in quantity.rows.indices.tolist()]
-        ends = (np.arange(len(quantity)) >= quantity.subject_count).astype(int)
-        return [
-            f"i_max {each.name} {k - each.conductors[0]} {end}" for (each, k), end in zip(conductors, ends, strict=True)
-        ]
-    return ["v_max {} {}".format(*pair) for pair in pairs_of(grid, quantity.rows)]
 
 
 def _limits(problem: Problem) -> Json:
@@ -314,7 +267,7 @@ def statement(problem: Problem) -> Json:
         "step_hours": problem.study.step_hours,
         "limit_tolerance": problem.options.limit_tolerance,
         "gap_tolerance": problem.options.gap_tolerance,
-        **_network(grid),
+        **_network(problem),
         "ports": [node_names(grid, pair) for pair in problem.demand.ports.tolist()],
         "loads": list(_loads(problem)),
         **_devices(problem),

@@ -16,8 +16,21 @@ from functools import lru_cache
 
 from flint import acb, arb
 
-from .circuit import Port, Setting
-from .forms import ONE, Quantity, Symbol, constant, least, matrix_of, penalty, product, squared, total
+from .circuit import Port
+from .forms import (
+    ONE,
+    Matrix,
+    Quantity,
+    Symbol,
+    combination,
+    constant,
+    least,
+    matrix_of,
+    penalty,
+    product,
+    squared,
+    total,
+)
 from .minima import angle_constant, floor, least_of, least_of_converter, least_of_load
 from .model import NEVER_NEGATIVE, Range, Step, energy_range
 from .schema import Json, require
@@ -87,8 +100,10 @@ class Domain:
 
     def positions(self, box: Box, step: int, number: int) -> list[int]:
         setting = self.problem["settings"][number]
+        first, last = self.problem["steps"][step]["positions"][number]
         low, high = box.get(("position", step, number), _UNSPLIT)
-        return [k for k in range(setting["first"], setting["first"] + len(setting["values"])) if low <= k <= high]
+        every = range(setting["first"], setting["first"] + len(setting["values"]))
+        return [position for position in every if max(first, low) <= position <= min(last, high)]
 
 
 def _within(ends: Range, whole: Range) -> Range:
@@ -103,15 +118,30 @@ def _port_form(form: Sequence[float], port: Port) -> Quantity:
     return Quantity([(by_power, u, i), (form[2], u, u), (form[3], i, i), (by_voltage, u, ONE)])
 
 
-def _setting_form(form: Json, setting: Setting) -> Quantity:
-    """Σ Re(form[i][j] × x[i] × conj x[j]) for x = (1, a, b)."""
-    x = [ONE, *setting.a, *setting.b]
-    return Quantity([(acb(*c), x[i], x[j]) for i, row in enumerate(form) for j, c in enumerate(row)])
+def _setting_form(step: Step, number: int, given: Json) -> Quantity:
+    """Σ weight × |row · x|², where x holds a 1, some nodes' voltages, and the setting's currents, a and b."""
+    setting = step.circuit.settings[number]
+    x = [ONE, *(step.circuit.voltages[node] for node in given["nodes"]), *setting.currents, *setting.a, *setting.b]
+    return total(squared(combination([acb(*c) for c in row], x)) * weight for weight, row in given["squares"])
 
 
-def _priced_limits(step: Step, multipliers: dict[str, float]) -> Quantity:
-    """Σ multiplier × room, which is not negative at any feasible point."""
-    return total(step.limit_named[name](arb(0)) * multiplier for name, multiplier in multipliers.items())
+def _priced_limits(step: Step, given: Json) -> Quantity:
+    """Σ multiplier × room, over some limits and some ends of the controls' bands."""
+    rooms = [step.limit_named[name](arb(0)) * multiplier for name, multiplier in given["limits"].items()]
+    for number, side, position, multiplier in given["rest"]:
+        control = step.problem["controls"][number]
+        rooms.append(step.room_in_band(control, side, arb(step.band(control, position)[side])) * multiplier)
+    return total(rooms)
+
+
+def _check_bands(step: Step, given: Json, positions: dict[int, list[int]]) -> None:
+    """The end of a band that is priced must hold at all the positions that are open."""
+    for number, side, position, _ in given["rest"]:
+        control = step.problem["controls"][number]
+        priced = step.band(control, position)[side]
+        ends = [step.band(control, other)[side] for other in positions[control["setting"]]]
+        holds = all(end is not None and (end <= priced if side else end >= priced) for end in ends)
+        require(holds, "a control's band is priced at a position where it does not apply")
 
 
 def _under_cost(step: Step, given: Json) -> Quantity:
@@ -159,13 +189,19 @@ class Multipliers:
         self._prices: dict[Symbol, arb] = defaultdict(arb)
         """The coefficient of each symbol in L."""
         self._networks = {index: self._network_part(domain.step(index), self._given[index]) for index in steps}
+        self._settings = {
+            (index, number): matrix_of(_setting_form(domain.step(index), number, own))
+            for index in steps
+            for number, own in enumerate(self._given[index]["settings"])
+            if own
+        }
         self._known: dict[tuple[object, ...], arb] = {}
 
-    def _network_part(self, step: Step, given: Json) -> Quantity:
-        """L − Σ H without its symbols, whose coefficients go to the prices."""
+    def _network_part(self, step: Step, given: Json) -> Matrix:
+        """L less the ports' H, without its symbols, whose coefficients go to the prices."""
         circuit = step.circuit
         parts = [_under_cost(step, given) if self._has_objective else Quantity()]
-        parts.append(_priced_limits(step, given["limits"]) * -1)
+        parts.append(_priced_limits(step, given) * -1)
         for number, (link, price) in enumerate(zip(step.links, given["links"], strict=True)):
             parts.append((link.level - step.own("energy", number)) * price)
         for price, name in total(parts).symbols:
@@ -179,17 +215,18 @@ class Multipliers:
         forms += [
             _port_form(own["form"], port) for own, port in zip(given["converters"], circuit.converters, strict=True)
         ]
-        forms += [
-            _setting_form(own["form"], each)
-            for own, each in zip(given["settings"], circuit.settings, strict=True)
-            if own
-        ]
-        return total(parts) - total(forms)
+        return matrix_of(total(parts) - total(forms))
 
     def _least_of_network(self, step: Step, held: tuple[tuple[int, int], ...]) -> arb:
         """The settings that are `held` at one position are part of the network."""
         ties = [tie for number, position in held for tie in step.circuit.settings[number].ties(position)]
-        return least(matrix_of(self._networks[step.index] + penalty(ties), step.kirchhoff))
+        matrix = matrix_of(penalty(ties), step.kirchhoff)
+        for key, value in self._networks[step.index].items():
+            matrix[key] += value
+        for number, given in enumerate(self._given[step.index]["settings"]):
+            for key, value in self._settings[step.index, number].items() if given else ():
+                matrix[key] -= value
+        return least(matrix)
 
     def _least_of_load(self, step: Step, number: int, m: Range) -> arb:
         port = step.circuit.loads[number]
@@ -202,9 +239,10 @@ class Multipliers:
 
     def _least_of_setting(self, step: Step, number: int, position: int) -> arb:
         """The minimum of H at one position, with multipliers of its own on any limits."""
-        setting, given = step.circuit.settings[number], self._given[step.index]["settings"][number]
-        own = _setting_form(given["form"], setting) - _priced_limits(step, given["limits"].get(str(position), {}))
-        return least(matrix_of(own + penalty([*setting.equations, *setting.ties(position)])))
+        given = self._given[step.index]["settings"][number]["positions"][str(position)]
+        _check_bands(step, given, {number: [position]})
+        own = penalty(step.circuit.settings[number].ties(position)) - _priced_limits(step, given)
+        return least(matrix_of(own, self._settings[step.index, number]))
 
     def _minimum(self, kind: str, index: int, *arguments: object) -> arb:
         key = (kind, index, *arguments)
@@ -218,13 +256,14 @@ class Multipliers:
         circuit = domain.step(index).circuit
         value = arb(0)
         held = []
-        for number, given in enumerate(self._given[index]["settings"]):
-            positions = domain.positions(box, index, number)
+        positions = {number: domain.positions(box, index, number) for number in range(len(circuit.settings))}
+        _check_bands(domain.step(index), self._given[index], positions)
+        for (number, own), given in zip(positions.items(), self._given[index]["settings"], strict=True):
             if given is None:
-                require(len(positions) == 1, "a tap or a capacitor with several positions has no form")
-                held.append((number, positions[0]))
+                require(len(own) == 1, "a tap or a capacitor with several positions has no form")
+                held.append((number, own[0]))
             else:
-                value += least_of([self._minimum("setting", index, number, position) for position in positions])
+                value += least_of([self._minimum("setting", index, number, position) for position in own])
         value += self._minimum("network", index, tuple(held))
         for number, port in enumerate(circuit.loads):
             value += self._minimum("load", index, number, domain.range(box, ("m", index, port.number)))

@@ -47,12 +47,15 @@ class Setting:
     exponents: list[int] = field(default_factory=list)
     a: list[Linear] = field(default_factory=list)
     b: list[Linear] = field(default_factory=list)
-    equations: list[Linear] = field(default_factory=list)
-    """The voltage laws of its transformer, which hold at every position."""
+    currents: list[Linear] = field(default_factory=list)
+    """The series currents of its transformer."""
+
+    def index(self, position: int) -> int:
+        require(0 <= position - self.first < len(self.values), "a tap or a capacitor has no such position")
+        return position - self.first
 
     def ties(self, position: int) -> list[Linear]:
-        require(0 <= position - self.first < len(self.values), "a tap or a capacitor has no such position")
-        value = arb(self.values[position - self.first])
+        value = arb(self.values[self.index(position)])
         return [b - a * value**exponent for a, b, exponent in zip(self.a, self.b, self.exponents, strict=True)]
 
 
@@ -78,13 +81,15 @@ class Circuit:
         self.settings = [Setting(each["first"], each["values"]) for each in problem["settings"]]
         self._drawn = {node: Linear() for node in (GROUND, *self.voltages)}
         self._losses: list[Quantity] = []
+        self.inflows: dict[tuple[str, int, int, str], Linear] = defaultdict(Linear)
+        """The amperes that enter a line or a transformer, by its kind and number, its terminal, and the node."""
 
         sources = zip(problem["sources"], step["emf_kv"], strict=True)
         self.sources = [self._add_source(source, emf) for source, emf in sources]
         """The voltage and the current that each conductor of each source delivers, in per unit."""
-        self.line_amps = [self._add_line(line) for line in problem["lines"]]
+        self.line_amps = [self._add_line(*line) for line in enumerate(problem["lines"])]
         """The amperes at the two ends of each conductor of each line."""
-        self.coil_amps = [self._add_transformer(transformer) for transformer in problem["transformers"]]
+        self.coil_amps = [self._add_transformer(*each) for each in enumerate(problem["transformers"])]
         """The amperes in each coil of each winding of each transformer."""
         for shunt in problem["shunts"]:
             self._add_shunt(shunt)
@@ -124,6 +129,10 @@ class Circuit:
         self._drawn[start].add(amps)
         self._drawn[end].add(amps * -1)
 
+    def _enters(self, terminal: tuple[str, int, int], amps: Linear, node: str) -> None:
+        self._flows(amps, node)
+        self.inflows[*terminal, node].add(amps)
+
     def _add_source(self, source: Json, emf_kv: Json) -> list[tuple[Linear, Linear]]:
         """emf − V = Z I."""
         nodes = source["nodes"]
@@ -136,14 +145,13 @@ class Circuit:
             delivered.append((self.across([node, GROUND]), current * (self.base_volts([node]) / self.watts)))
         return delivered
 
-    def _add_line(self, line: Json) -> list[tuple[Linear, Linear]]:
+    def _add_line(self, number: int, line: Json) -> list[tuple[Linear, Linear]]:
         """V₁ − V₂ = Z I, with half of the shunt admittance at each end."""
         pairs = line["conductors"]
         amps = [self._current(pair) for pair in pairs]
         drops = _times(_matrix(line["r_ohm"], line["x_ohm"], len(pairs)), amps)
         for pair, current, drop in zip(pairs, amps, drops, strict=True):
             self.equations.append(self.volts(*pair) - drop)
-            self._flows(current, *pair)
             self._losses.append(product(drop, current))
 
         microsiemens = _matrix(line["g_us"], line["b_us"], len(pairs))
@@ -151,8 +159,8 @@ class Circuit:
         for end in (0, 1):
             volts = [self.volts(pair[end]) for pair in pairs]
             charging.append(_times(microsiemens, [each * (1 / arb(2_000_000)) for each in volts]))
-            for pair, voltage, current in zip(pairs, volts, charging[end], strict=True):
-                self._flows(current, pair[end])
+            for pair, voltage, current, series in zip(pairs, volts, charging[end], amps, strict=True):
+                self._enters(("line", number, end), current + series * (-1) ** end, pair[end])
                 self._losses.append(product(voltage, current))
         return [(series + near, series - far) for series, near, far in zip(amps, *charging, strict=True)]
 
@@ -179,33 +187,36 @@ class Circuit:
             z[i, j] = z[j, i] = acb(r[i] + r[j], x) / 100
         return [[(z[0, i] + z[0, j] - z[i, j]) / 2 for j in range(1, len(r))] for i in range(1, len(r))]
 
-    def _add_transformer(self, transformer: Json) -> list[list[Linear]]:
+    def _add_transformer(self, number: int, transformer: Json) -> list[list[Linear]]:
         """With e a coil's voltage over kv × tap, each phase has e₁ − eᵢ = Σ Z_ij I_j, and a core across e₂."""
         windings = transformer["windings"]
         rating = transformer["kva"] / arb(self.problem["base_kva"])
         leakage = self._leakage(transformer)
         core = acb(*transformer["core_pct"]) * rating / 100
         amps: list[list[Linear]] = [[] for _ in windings]
-        laws = []
         for coils in zip(*(winding["coils"] for winding in windings), strict=True):
             series = [self._variable() for _ in leakage]
             rated_volts = [1000 * arb(winding["kv"]) for winding in windings]
             shares = [self.volts(*coil) * (1 / volts) for coil, volts in zip(coils, rated_volts, strict=True)]
             e = [self._over_tap(winding, share) for winding, share in zip(windings, shares, strict=True)]
             drops = [drop * (1 / rating) for drop in _times(leakage, series)]
-            laws += [e[0] - later - drop for later, drop in zip(e[1:], drops, strict=True)]
+            self.equations += [e[0] - later - drop for later, drop in zip(e[1:], drops, strict=True)]
 
             inflows = [sum(series, Linear()), *(current * -1 for current in series)]
             inflows[1] += e[1] * core
             for n, inflow in enumerate(inflows):
                 amps[n].append(self._over_tap(windings[n], inflow) * (self.watts / rated_volts[n]))
-                self._flows(amps[n][-1], *coils[n])
+                for node, sign in zip(coils[n], (1, -1), strict=True):
+                    self._enters(("transformer", number, n), amps[n][-1] * sign, node)
+                if windings[n]["setting"] is not None:
+                    self.settings[windings[n]["setting"]].currents += series
             lost = [product(drop, current) for drop, current in zip(drops, series, strict=True)]
             self._losses.append(total([*lost, product(e[1], e[1], core)]) * self.watts)
-        self.equations += laws
-        for winding in windings:
-            if winding["setting"] is not None:
-                self.settings[winding["setting"]].equations += laws
+        for n, winding in enumerate(windings):
+            for node, microsiemens in winding["groundings_us"]:
+                to_ground = self.volts(node) * (acb(*microsiemens) / 1_000_000)
+                self._enters(("transformer", number, n), to_ground, node)
+                self._losses.append(product(self.volts(node), to_ground))
         return amps
 
     def _add_shunt(self, shunt: Json) -> None:
@@ -214,10 +225,7 @@ class Circuit:
             volts = self.volts(*pair)
             if number is not None:
                 volts = self._set_by(number, 1, self.across(pair)) * self.base_volts(pair)
-            amps = volts * (acb(*microsiemens) / 1_000_000)
-            self._flows(amps, *pair)
-            if shunt["is_loss"]:
-                self._losses.append(product(self.volts(*pair), amps))
+            self._flows(volts * (acb(*microsiemens) / 1_000_000), *pair)
 
     def _add_port(self, number: int, law: Law) -> Port:
         pair = self.problem["ports"][number]

@@ -145,6 +145,21 @@ class Step:
             for coil, amps in enumerate(self.circuit.coil_amps[limit["transformer"]][winding]):
                 yield f"rating {transformer['name']} {winding} {coil}", partial(_at_most, amps * per_amp, arb(1), ONE)
 
+    def band(self, control: Json, position: int) -> Sequence[float | None]:
+        """The lowest and the highest reading at which a control rests at a position."""
+        return list(control["bands"][self.circuit.settings[control["setting"]].index(position)])
+
+    def room_in_band(self, control: Json, side: int, end: arb) -> Quantity:
+        """A quantity that is not negative if a control's reading is at least `end` (side 0) or at most (side 1)."""
+        circuit = self.circuit
+        amps = [(node, circuit.inflows[*terminal, node] * acb(*gain)) for *terminal, node, gain in control["amps"]]
+        if control["reads"] == "kvar":
+            above = total(product(circuit.volts(node), own, acb(0, -1) / 1000) for node, own in amps) - constant(end)
+        else:
+            volts = [circuit.volts(*pair) * gain for pair, gain in control["volts"]]
+            above = squared(sum([*volts, *(own for _, own in amps)], Linear())) - constant(end * abs(end))
+        return above * (-1) ** side
+
     def _link(self, number: int, link: Json) -> Link:
         """Each converter drains p + loss × |s| from its link. A store starts each step where the last one left it."""
         drain = total((self.own("p", k) + self.converter_loss(k)) * self.ratings[k] for k in link["converters"])

@@ -108,6 +108,17 @@ def _check_converters(step: Step, stated: Json, tolerance: arb, symbols: dict[Sy
         require(link.range[0] - tolerance <= level <= link.range[1] + tolerance, f"{name} is out of balance {where}")
 
 
+def _check_settings(domain: Domain, step: Step, positions: list[int], z: dict[int, acb], tolerance: arb) -> None:
+    where = f"in step {step.index + 1}"
+    for number, position in enumerate(positions):
+        require(position in domain.positions({}, step.index, number), f"a position is not open {where}")
+    for control in step.problem["controls"]:
+        for side, end in enumerate(step.band(control, positions[control["setting"]])):
+            if end is not None:
+                room = step.room_in_band(control, side, end - (-1) ** side * tolerance * max(abs(end), 1))
+                require(room.at(z, {}) >= 0, f"the control {control['name']} is not at rest {where}")
+
+
 def _cost(step: Step, z: dict[int, acb], symbols: dict[Symbol, arb]) -> arb:
     for number, angle in enumerate(step.angles):
         symbols["angle", step.index, number] = angle.of([step.phase(pair).at(z) for pair in angle.pairs])
@@ -132,6 +143,7 @@ def cost_of_point(domain: Domain, point: Json) -> arb:
         step = domain.step(index)
         _check_converters(step, stated, tolerance, symbols)
         z = power_flow(step, stated)
+        _check_settings(domain, step, stated["positions"], z, tolerance)
         for name, limit in step.limits:
             require(limit(tolerance).at(z, symbols) >= 0, f"the point breaks the limit {name} in step {index + 1}")
         cost += _cost(step, z, symbols)

@@ -77,12 +77,17 @@ MATRIX = Nullable([[NUMBER]])
 LAW = [(NUMBER, EXPONENT)]
 ENDS = {"nodes": PAIR, "min": Nullable(POSITIVE), "max": Nullable(POSITIVE)}
 
-WINDING = {"coils": [PAIR], "kv": POSITIVE, "r_pct": NUMBER, "tap": NUMBER, "setting": Nullable(INDEX)}
+SETTING = {"setting": Nullable(INDEX)}
+WINDING = SETTING | {"coils": [PAIR], "kv": POSITIVE, "r_pct": NUMBER, "tap": Nullable(NUMBER)}
+WINDING |= {"groundings_us": [(TEXT, COMPLEX)]}
+CONTROL = {"name": TEXT, "setting": INDEX, "reads": _one_of("magnitude", "kvar"), "bands": [(Nullable(NUMBER),) * 2]}
+CONTROL |= {"volts": [(PAIR, NUMBER)], "amps": [(_one_of("line", "transformer"), INDEX, INDEX, TEXT, COMPLEX)]}
 STEP = {
     "emf_kv": [[COMPLEX]],
     "price": NUMBER,
     "loads": [COMPLEX],
     "hinges": [(INDEX, NUMBER, COMPLEX)],
+    "positions": [(WHOLE, WHOLE)],
     "converters": [{"kw": RANGE, "kvar": RANGE, "idle": COMPLEX}],
 }
 PROBLEM = {
@@ -99,8 +104,9 @@ PROBLEM = {
     "transformers": [
         {"name": TEXT, "kva": POSITIVE, "windings": [WINDING], "x_pct": [NUMBER], "core_pct": COMPLEX},
     ],
-    "shunts": [{"name": TEXT, "ports": [PAIR], "y_us": [COMPLEX], "is_loss": FLAG, "setting": Nullable(INDEX)}],
+    "shunts": [{"name": TEXT, "ports": [PAIR], "y_us": [COMPLEX]} | SETTING],
     "settings": [{"name": TEXT, "first": WHOLE, "values": [NUMBER]}],
+    "controls": [CONTROL],
     "ports": [PAIR],
     "loads": [{"name": TEXT, "ports": [INDEX], "kv": POSITIVE, "p_law": LAW, "q_law": LAW}],
     "converters": [{"name": TEXT, "port": INDEX, "kva": POSITIVE, "loss": NOT_NEGATIVE, "curtailable": FLAG}],
@@ -137,15 +143,15 @@ POINT = {
     ],
 }
 PORT_FORM = (NUMBER,) * 6
-STEP_MULTIPLIERS = {
+PRICED = {"limits": Table(NOT_NEGATIVE), "rest": [(INDEX, INDEX, WHOLE, NOT_NEGATIVE)]}
+STEP_MULTIPLIERS = PRICED | {
     "loads": [PORT_FORM],
     "converters": [{"form": PORT_FORM, "slope": COMPLEX, "concave": (NOT_NEGATIVE, NOT_NEGATIVE)}],
     "links": [NUMBER],
-    "limits": Table(NOT_NEGATIVE),
     "squares": Table([NUMBER]),
     "moduli": Table([COMPLEX]),
     "anchor": Table(COMPLEX),
-    "settings": [Nullable({"form": [[COMPLEX]], "limits": Table(Table(NOT_NEGATIVE))})],
+    "settings": [Nullable({"nodes": [TEXT], "squares": [(NUMBER, [COMPLEX])], "positions": Table(PRICED)})],
 }
 PART = {
     "steps": [INDEX],

@@ -13,8 +13,8 @@ from sdpflow.formulations.moment.network import Anchor, FoldedNetwork, folded_ne
 from sdpflow.formulations.moment.region import RANGED, Region, domain
 from sdpflow.formulations.rest import requirements
 from sdpflow.optimize.box import Box
-from sdpflow.optimize.positions import moved_to, open_positions, positions_in, reference_positions
-from sdpflow.powerflow.compensation import compensation, free_elements
+from sdpflow.optimize.positions import moved_to, positions_in, reference_positions
+from sdpflow.powerflow.compensation import compensation, free_elements, open_positions
 from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.results.assumption import Assumption, AssumptionKind
 from sdpflow.study.decision import AS_STUDIED

@@ -15,8 +15,8 @@ from sdpflow.formulations.batch_view import batch_objectives
 from sdpflow.formulations.limits import excess_unit
 from sdpflow.formulations.rest import MARGIN, Condition, requirements_near
 from sdpflow.optimize.local_search import improve, is_better
-from sdpflow.optimize.positions import moved_to, open_positions, positions_in, reference_positions
-from sdpflow.powerflow.compensation import free_elements
+from sdpflow.optimize.positions import moved_to, positions_in, reference_positions
+from sdpflow.powerflow.compensation import free_elements, open_positions
 from sdpflow.powerflow.controls import hour_of, local_relays, settle
 from sdpflow.powerflow.other_positions import OtherPositions, PositionFlows
 from sdpflow.powerflow.solution import FlowSolution

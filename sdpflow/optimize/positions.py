@@ -5,8 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from sdpflow.powerflow.compensation import free_elements
-from sdpflow.powerflow.controls import hour_of, local_relays
-from sdpflow.powerflow.relays import CapacitorRelay
 from sdpflow.study.controls import Positions, TapChanger
 from sdpflow.study.decision import Configuration
 from sdpflow.study.problem import Problem
@@ -25,18 +23,6 @@ def moved_to(problem: Problem, positions: np.ndarray) -> Configuration:
     moves = zip(free_elements(problem), positions.tolist(), strict=True)
     away = Positions({}, {}).moved((element, position) for element, position in moves if position != element.position)
     return replace(problem.configuration, positions=away)
-
-
-def open_positions(problem: Problem, index: int) -> np.ndarray:
-    """(elements, 2): the first and the last position open to each in a step. A clock leaves its bank only one."""
-    elements = free_elements(problem)
-    ranges = np.array([(each.positions[0], each.positions[-1]) for each in elements], int).reshape(-1, 2)
-    for relay in local_relays(problem):
-        if isinstance(relay, CapacitorRelay) and relay.control.kind == "time" and relay.element in elements:
-            closes, opens = relay.by_clock(hour_of(problem.study, index))
-            if closes > 0 or opens > 0:
-                ranges[elements.index(relay.element)] = relay.element.positions[-1 if closes > 0 else 0]
-    return ranges
 
 
 def reference_positions(problem: Problem, near: np.ndarray, ranges: np.ndarray) -> np.ndarray:

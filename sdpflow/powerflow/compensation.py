@@ -25,7 +25,9 @@ from sdpflow.network.cache import cached
 from sdpflow.network.grid import Grid
 from sdpflow.network.per_unit import OPEN_SHARE
 from sdpflow.network.sparse import GROUND, assemble
+from sdpflow.powerflow.controls import hour_of, local_relays
 from sdpflow.powerflow.instruments import branches_by_name
+from sdpflow.powerflow.relays import CapacitorRelay
 from sdpflow.study.controls import Bank, Discrete, TapChanger, discrete_elements
 from sdpflow.study.problem import Problem
 
@@ -158,6 +160,18 @@ def free_elements(problem: Problem) -> list[Discrete]:
         return element.shunt.bus in problem.grid.bus_nodes and len(_bank_compensation(problem, element)) > 0
 
     return [element for element in discrete_elements(problem.study) if element.mode != "fixed" and is_live(element)]
+
+
+def open_positions(problem: Problem, index: int) -> np.ndarray:
+    """(elements, 2): the first and the last position open to each in a step. A clock leaves its bank only one."""
+    elements = free_elements(problem)
+    ranges = np.array([(each.positions[0], each.positions[-1]) for each in elements], int).reshape(-1, 2)
+    for relay in local_relays(problem):
+        if isinstance(relay, CapacitorRelay) and relay.control.kind == "time" and relay.element in elements:
+            closes, opens = relay.by_clock(hour_of(problem.study, index))
+            if closes > 0 or opens > 0:
+                ranges[elements.index(relay.element)] = relay.element.positions[-1 if closes > 0 else 0]
+    return ranges
 
 
 class Sources:

@@ -59,6 +59,7 @@ class RegulatorRelay:
     """The relay takes one step of the tap to be worth so much."""
     direction: int
     """This is 1 if the relay raises the tap number to raise its voltage, and −1 if it lowers it."""
+    pt_ratio: float
 
     @cached_property
     def compensated(self) -> Phasors:
@@ -233,6 +234,7 @@ def _regulator_relay(grid: Grid, changer: TapChanger, control: Regulator) -> Reg
         bandwidth=control.bandwidth * rated_volts,
         step_volts=changer.winding.tap_step * rated_volts,
         direction=1 if number == control.winding else -1,
+        pt_ratio=pt_ratio,
     )
 
 

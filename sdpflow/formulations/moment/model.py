@@ -66,6 +66,8 @@ class MomentStep(LiftedView):
         self._angles: list[Angles] = []
         self.angle_rows: list[sp.csr_array] = []
         self.region_ranges: dict[str, int] = {}
+        self.rest_ranges: dict[int, tuple[int, np.ndarray]] = {}
+        """A certificate reads these. For each condition on the whole network, the last has its range and positions."""
 
         reach = self._reach()
         self.moments = Moments(program, network, reach)
@@ -77,8 +79,8 @@ class MomentStep(LiftedView):
         self.band_ranges = [self.add_band(program, band) for band in anchored.limits]
         for hull in self.hulls:
             self._limit_own_voltages(hull)
-        for condition in anchored.conditions:
-            self._add_rest(condition)
+        for index, condition in enumerate(anchored.conditions):
+            self._add_rest(index, condition)
         context = Context(problem, network.step, anchored.flat, self, self.devices.power, self.devices.apparent)
         self.terms = objective.terms(context)
         self.cost = objective.weighted(problem, self.terms)
@@ -161,21 +163,24 @@ class MomentStep(LiftedView):
         for row in np.flatnonzero(abs(rows) @ ~own == 0).tolist():
             entries = slice(rows.indptr[row], rows.indptr[row + 1])
             form = rows.data[None, entries] @ hull.free.voltages(rows.indices[entries].tolist())
-            hull.impose(form, np.ones(1), band.squared_lower[row] * every, band.upper[row] ** 2 * every)
+            hull.impose(
+                ("voltage", row), form, np.ones(1), band.squared_lower[row] * every, band.upper[row] ** 2 * every
+            )
 
-    def _add_rest(self, condition: Condition) -> None:
+    def _add_rest(self, index: int, condition: Condition) -> None:
         """Lay a condition on each position if it is the element's own, and else require what all its positions do."""
         hull = next((hull for hull in self.hulls if hull.free.compensation.element == condition.element), None)
         if hull is not None and hull.free.holds(condition):
-            hull.impose_rest(condition)
+            hull.impose_rest(("rest", index), condition)
             return
         quantity = condition.quantity(self.problem.grid)
         if self.network.depends_on_a_tap(quantity).any():
             return
         own = self.problem.configuration.positions[condition.element]
-        low, high = condition.limits(np.array([own]) if hull is None else hull.free.positions)
+        positions = np.array([own]) if hull is None else hull.free.positions
+        low, high = condition.limits(positions)
         value = (self.squared_magnitudes(quantity) * condition.weights).sum()
-        self.program.between(value, low.min() - ROOM, high.max() + ROOM)
+        self.rest_ranges[index] = self.program.between(value, low.min() - ROOM, high.max() + ROOM), positions
 
     def network_loss(self) -> Cost:
         """The core of a winding with a free tap loses g |e|², and not the g |e − b|² that the folded network counts."""

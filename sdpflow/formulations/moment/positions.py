@@ -31,6 +31,9 @@ _SINGULAR = 1e-9
 _DUAL_NOISE = 1e-11
 """This share of a dual block's largest eigenvalue is taken off all of them, for rounding."""
 
+Label = tuple[str, int]
+"""What an imposed limit is, for a certificate: "voltage" and its row, or "rest" and the number of its condition."""
+
 
 @dataclass(frozen=True)
 class PositionPrices:
@@ -71,8 +74,9 @@ class PositionHull:
         row, column = hermitian.entries(len(self._basis))
         y = LinearForms(np.full(len(self._basis), free.block), self._basis)
         difference = moments.product(y[row], y[column]) - self._summed(row, column)
-        program.equal(difference.real)
-        program.equal(difference.imag[np.flatnonzero(row != column)])
+        self._ties = program.equal(difference.real), program.equal(difference.imag[np.flatnonzero(row != column)])
+        self.imposed: list[tuple[Label, int, np.ndarray, int]] = []
+        """Each side of each imposed limit: its label, 0 for lower or 1 for upper, its positions, and its range."""
 
     def _own_coordinates(self) -> np.ndarray:
         """The rows that give y from the block's vector."""
@@ -80,6 +84,22 @@ class PositionHull:
         scaled[:, 0] = 0.0
         _, strength, directions = np.linalg.svd(scaled, full_matrices=False)
         return np.vstack([np.eye(1, scaled.shape[1]), directions[strength > _ROUNDING]])
+
+    def coordinates_of_moves(self) -> tuple[np.ndarray, np.ndarray]:
+        """From a change in the scaled quantities: the rows that give y but for its 1, and those that the network holds
+        at 0."""
+        by_y = self.free.quantities / self.free.scales[:, None] @ self._basis[1:].conj().T
+        left, strength, right = np.linalg.svd(by_y)
+        return right.conj().T / strength @ left[:, : len(strength)].conj().T, left[:, len(strength) :].conj().T
+
+    def priced_form(self, solution: Solution) -> np.ndarray:
+        """The Hermitian Y for which the ties of lift(y) to the hull take yᴴ Y y off the Lagrangian."""
+        row, column = hermitian.entries(len(self._basis))
+        prices = solution.y[self._ties[0]] + 0j
+        prices[row != column] += 1j * solution.y[self._ties[1]]
+        Y = np.zeros((len(self._basis),) * 2, complex)
+        Y[row, column] = prices / 2
+        return Y + Y.conj().T
 
     def _subspaces(self) -> np.ndarray:
         """The Nₖ, (positions, length of y, size of Xₖ). Raises `LinAlgError` if the network is singular at some k."""
@@ -108,17 +128,18 @@ class PositionHull:
         position = np.repeat(np.arange(len(values)), values.shape[1])
         return Affine(position, self._blocks.ravel(), values.ravel(), np.zeros(len(values)))
 
-    def impose(self, forms: np.ndarray, weights: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+    def impose(self, label: Label, forms: np.ndarray, weights: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
         """Require low[k] ≤ Σ wⱼ |fⱼ|² ≤ high[k] at each position k, for forms in the element's own quantities."""
         value = self._each_position(forms, weights)
-        for limit, sign in ((low, -1.0), (high, 1.0)):
+        for side, (limit, sign) in enumerate(((low, -1.0), (high, 1.0))):
             asked = np.isfinite(limit)
             excess = (value - self._weights * np.where(asked, limit, 0.0)) * sign
-            self._program.between(excess[np.flatnonzero(asked)], upper=ROOM)
+            number = self._program.between(excess[np.flatnonzero(asked)], upper=ROOM)
+            self.imposed.append((label, side, self.free.positions[asked], number))
 
-    def impose_rest(self, condition: Condition) -> None:
+    def impose_rest(self, label: Label, condition: Condition) -> None:
         """Require a condition of the element's own control, which `FreeElement.holds` must allow."""
-        self.impose(self.free.forms_of(condition), condition.weights, *condition.limits(self.free.positions))
+        self.impose(label, self.free.forms_of(condition), condition.weights, *condition.limits(self.free.positions))
 
     def prices(self, solution: Solution) -> PositionPrices:
         """A point at position k has Xₖ = z zᴴ with nₖ·z = 1, where nₖ is the first row of Nₖ.

@@ -12,8 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from sdpflow.certificate.coverage import refuse_uncovered
+from sdpflow.certificate.names import node_names
 from sdpflow.certificate.point import stated_step
-from sdpflow.certificate.statement import node_names, statement
+from sdpflow.certificate.statement import statement
 from sdpflow.certificate.tree import part_of_tree
 from sdpflow.checker import claim as checker
 from sdpflow.checker.bound import Domain, is_never_negative
