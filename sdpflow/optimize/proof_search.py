@@ -54,6 +54,8 @@ def _split_point(network: FoldedNetwork, candidate: BranchingCandidate, low: flo
         ports = network.ports
         laws = ports.laws[ports.port[ports.loads] == variable.number]
         kinks = [corner for corner in laws.corners[laws.gains != 0].tolist() if low < corner < high]
+    elif variable.name == "r":
+        kinks = [corner for corner in network.ports.units[variable.number].corners.tolist() if low < corner < high]
     else:
         well_inside = min(-low, high) > _NEAR_END * (high - low)
         kinks = [0.0] if well_inside and phases.loss[phases.dispatched[variable.number]] else []

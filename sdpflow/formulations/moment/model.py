@@ -100,9 +100,9 @@ class MomentStep(LiftedView):
 
     @cached_property
     def _units(self) -> list[AnchoredUnit]:
-        return [
-            AnchoredUnit(unit, self.laws.low, self.laws.high, self.laws.anchor) for unit in self.network.ports.units
-        ]
+        laws = self.laws
+        pairs = zip(self.network.ports.units, self.region.r, strict=True)
+        return [AnchoredUnit(unit, laws.low, laws.high, laws.anchor, ends) for unit, ends in pairs]
 
     @cached_property
     def rating(self) -> np.ndarray:
@@ -200,7 +200,7 @@ class MomentStep(LiftedView):
         devices = self.lifted_devices.lifted
         ports, first = np.unique(self.network.ports.port, return_index=True)
         E = Affine.stack([self.loads["E"], devices["E"]])[first].scattered(ports, len(self.region.m))
-        return {"m": E, "p": devices["p"], "q": devices["q"]}
+        return {"m": E, "p": devices["p"], "q": devices["q"], "r": self.readings.r}
 
     def _add_region(self) -> None:
         """The ends that tightening or branching has moved. The domain's own are limits, or too wide to bind."""
@@ -219,14 +219,14 @@ class MomentStep(LiftedView):
         x = solution.x
         by_voltage, by_power = self.lifted_devices.looseness(solution)
         by_load = load_looseness(self.laws, self.loads, x, self.load_cuts.prices(solution))
-        by_load += self.readings.looseness(x, self.load_cuts.prices(solution, with_equations=True))
-        by_port = np.concatenate([by_load, by_voltage])
+        by_magnitude, by_reading = self.readings.looseness(x, self.load_cuts.prices(solution, with_equations=True))
+        by_port = np.concatenate([by_load + by_magnitude, by_voltage])
         room: dict[str, np.ndarray] = {}
-        for variable in RANGED[1:]:
+        for variable in ("p", "q"):
             room[variable] = np.abs(np.prod(self.region.of(variable) - self.ranged[variable].value(x)[:, None], axis=1))
         per_room = by_power / np.maximum(room["p"] + room["q"], np.finfo(float).tiny)
         m = np.bincount(self.network.ports.port, by_port, len(self.region.m))
-        return {"m": m, "p": per_room * room["p"], "q": per_room * room["q"]}
+        return {"m": m, "p": per_room * room["p"], "q": per_room * room["q"], "r": by_reading}
 
     def voltage_product(self, left: sp.csr_array, right: sp.csr_array) -> Affine:
         voltages = self.network.voltages

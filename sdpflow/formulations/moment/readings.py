@@ -84,6 +84,8 @@ class AnchoredUnit:
     low: np.ndarray
     high: np.ndarray
     anchor: np.ndarray
+    ends: np.ndarray
+    """The least and the greatest reading that the region allows, whatever the magnitudes."""
 
     @cached_property
     def r_star(self) -> float:
@@ -92,7 +94,7 @@ class AnchoredUnit:
     @cached_property
     def points(self) -> np.ndarray:
         """The rₖ: the ends of the reading's range, and the corners between them."""
-        least, most = self.unit.read(self.low), self.unit.read(self.high)
+        least, most = np.clip([self.unit.read(self.low), self.unit.read(self.high)], *self.ends)
         corners = self.unit.corners
         return np.concatenate([[least], corners[(least < corners) & (corners < most)], [most]])
 
@@ -112,7 +114,7 @@ class AnchoredUnit:
 
 
 class LiftedUnit:
-    """One unit's variables and cuts. It gives `change`, which stands for Δ, and `squared`, for |Δ|²."""
+    """One unit's variables and cuts. It gives `r`, `change` for Δ, and `squared` for |Δ|²."""
 
     def __init__(self, program: Program, anchored: AnchoredUnit, lifted: Lifted) -> None:
         self.anchored = anchored
@@ -125,6 +127,7 @@ class LiftedUnit:
         self._share = program.unit_interval(1)
         program.equal(self._weights.sum() - 1.0)
 
+        self.r = (self._weights * anchored.points).sum()
         m = self._place * (self._high - self._low) + self._low
         distances = self._add_magnitudes(m, lifted["D"][own])
         distance = self._add_reading(m, distances)
@@ -132,7 +135,7 @@ class LiftedUnit:
         changes = anchored.change(anchored.points)
         self.change = (self._weights * changes).sum()
         self.squared = self._share * anchored.swing**2
-        scale = 1 / (anchored.swing**2 or 1.0)
+        scale = 1 / np.abs(anchored.unit.powers).max() ** 2  # the swing may be no more than round-off
         self._at_most_zero((self.squared - (self._weights * np.abs(changes) ** 2).sum()) * scale)
         self._at_most_zero((self.squared - distance * anchored.steepness**2) * scale)
 
@@ -156,7 +159,7 @@ class LiftedUnit:
         gains on it, x − γ, where γ is the lead; and x − γ ≤ x² / 4γ. The least is the mirror image.
         """
         count = len(m)
-        r = (self._weights * self.anchored.points).sum()
+        r = self.r
         sign = self.anchored.unit.sign
         if not sign:
             self._program.equal(r - m.sum() * (1 / count))
@@ -180,17 +183,12 @@ class LiftedUnit:
             past = 4 * np.maximum((corners - self.anchored.r_star) * (points - corners), 0.0)
             self._at_most_zero(self._weights.mapped(past) - distance[np.zeros(len(corners), np.intp)])
 
-    def errors(self, x: np.ndarray, m: np.ndarray) -> tuple[complex, float]:
-        """How far a solution's Δ and |Δ|² are from their true values at the magnitudes m of all the loads' ports."""
-        true = complex(self.anchored.change(self.anchored.unit.read(m)))
-        return self.change.value(x)[0] - true, abs(self.squared.value(x)[0] - abs(true) ** 2)
-
     def write(self, m: np.ndarray, x: np.ndarray) -> None:
         """Put into the program's variables x their values at the magnitudes m of all the loads' ports."""
         anchored = self.anchored
         r = anchored.unit.read(m)
         place = (m[anchored.unit.loads] - self._low) / (self._high - self._low)
-        share = abs(anchored.change(r)) ** 2 / (anchored.swing**2 or 1.0)
+        share = min(abs(anchored.change(r)) ** 2 / (anchored.swing**2 or 1.0), 1.0)
         for variables, values in ((self._place, place), (self._share, share)):
             x[variables.cols] = values
             x[variables.cols + len(variables)] = 1 - values  # `unit_interval` declares the slacks next
@@ -210,6 +208,7 @@ class LiftedReadings:
     def __init__(self, program: Program, units: list[AnchoredUnit], lifted: Lifted, own_slope: np.ndarray) -> None:
         self.units = [LiftedUnit(program, unit, lifted) for unit in units]
         self.lifted = lifted
+        self.r = Affine.stack([Affine.constant([]), *(unit.r for unit in self.units)])
         if not units:
             return
         count = len(own_slope)
@@ -225,14 +224,24 @@ class LiftedReadings:
         drift = lifted["drift"] * np.where(n > 0, 1 / (1 + t), 1.0) - squared * self._gain
         self.lifted = {**lifted, "P": lifted["P"] + change.real, "Q": lifted["Q"] + change.imag, "drift": drift}
 
-    def looseness(self, x: np.ndarray, prices: dict[str, np.ndarray]) -> np.ndarray:
-        """For each load's port, an estimate of what the bound would gain if the units there followed their curves."""
+    def looseness(self, x: np.ndarray, prices: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Estimates of what the bound would gain from narrowing each load's magnitude, and each unit's reading.
+
+        The reading answers for a solution that lies off the curve, and the magnitudes for one that misreads them.
+        """
         m = np.sqrt(np.abs(self.lifted["E"].value(x)))
-        gains = np.zeros(len(m))
-        for unit in self.units:
-            own = unit.anchored.unit.loads
-            change, squared = unit.errors(x, m)
-            of_power = prices["active"][own] * abs(change.real) + prices["reactive"][own] * abs(change.imag)
-            widths = (unit.anchored.high - unit.anchored.low)[own]
-            gains[own] += (of_power + prices["current"][own] * self._gain[own] * squared).sum() * widths / widths.max()
-        return gains
+        by_magnitude = np.zeros(len(m))
+        by_reading = np.zeros(len(self.units))
+        for number, unit in enumerate(self.units):
+            anchored = unit.anchored
+            own = anchored.unit.loads
+            on_curve = anchored.change(unit.r.value(x)[0])
+            errors = np.array([unit.change.value(x)[0] - on_curve, on_curve - anchored.change(anchored.unit.read(m))])
+            gains = prices["active"][own].sum() * np.abs(errors.real) + prices["reactive"][own].sum() * np.abs(
+                errors.imag
+            )
+            gains += (prices["current"] * self._gain)[own].sum() * abs(unit.squared.value(x)[0] - abs(on_curve) ** 2)
+            widths = (anchored.high - anchored.low)[own]
+            by_reading[number] = gains[0]
+            by_magnitude[own] += gains[1] * widths / widths.max()
+        return by_magnitude, by_reading

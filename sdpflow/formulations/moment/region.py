@@ -19,8 +19,8 @@ sides."""
 _SLIVER = 1e-6
 """No range of voltage is narrower than this share of itself: the cuts divide by its width."""
 
-RANGED = ("m", "p", "q")
-"""A port's voltage magnitude, and a dispatched device phase's active and reactive power as shares of its rating."""
+RANGED = ("m", "p", "q", "r")
+"""A port's voltage magnitude, a dispatched device phase's powers as shares of its rating, and an inverter's reading."""
 
 
 @dataclass(frozen=True)
@@ -31,11 +31,13 @@ class Region:
     """There is one row for each of the problem's ports. The others have one for each dispatched device phase."""
     p: np.ndarray
     q: np.ndarray
+    r: np.ndarray
+    """There is one row for each inverter whose phases share a reading."""
 
     @classmethod
-    def covering(cls, m: np.ndarray, p: np.ndarray, q: np.ndarray) -> "Region":
+    def covering(cls, m: np.ndarray, p: np.ndarray, q: np.ndarray, r: np.ndarray) -> "Region":
         """The region of these ranges, with any range of voltage widened that is too narrow for the cuts."""
-        return cls(np.stack([m[:, 0], np.maximum(m[:, 1], m[:, 0] * (1 + _SLIVER))], axis=1), p, q)
+        return cls(np.stack([m[:, 0], np.maximum(m[:, 1], m[:, 0] * (1 + _SLIVER))], axis=1), p, q, r)
 
     def of(self, name: str) -> np.ndarray:
         return np.asarray(getattr(self, name))
@@ -88,4 +90,6 @@ def domain(network: FoldedNetwork, flat: np.ndarray, anchor: Anchor, positions: 
     """`flat` holds the node voltages with no load."""
     m, assumed, widened = _voltage_ranges(network, flat, anchor)
     p, q = _power_ranges(network)
-    return Domain(Region.covering(m, p, q), assumed, widened, positions)
+    ports = network.ports
+    r = np.array([[unit.read(end) for end in m[ports.port[ports.loads]].T] for unit in ports.units]).reshape(-1, 2)
+    return Domain(Region.covering(m, p, q, r), assumed, widened, positions)

@@ -54,6 +54,11 @@ def region_about(setting, state, rng):
             value = values[number]
             below, above = rng.choice([0, 0.003, 0.03, 0.3, 3], 2) + 1e-9
             box = box.narrowed(Variable(variable, number), value - below, value + above)
+    ports = setting.network.ports
+    for number, unit in enumerate(ports.units):
+        value = unit.read(np.abs(demand.across @ state.V)[ports.port])
+        below, above = rng.choice([0, 0.003, 0.03, 3], 2) + 1e-9
+        box = box.narrowed(Variable("r", number), value - below, value + above)
     return regions_of(box, 1)[0]
 
 
