@@ -13,6 +13,7 @@ from sdpflow.io.atomic import make_folder, write_atomically
 from sdpflow.report.plots import drawable
 from sdpflow.report.plots.curves import watt_var
 from sdpflow.report.plots.gaps import gaps
+from sdpflow.report.plots.hosting import hosting
 from sdpflow.report.plots.injections import dispatch
 from sdpflow.report.plots.inspection import labelled_map
 from sdpflow.report.plots.maps import exactness
@@ -37,6 +38,7 @@ __all__ = [
     "exactness",
     "feeder",
     "gaps",
+    "hosting",
     "labelled_map",
     "ranking",
     "ratios",

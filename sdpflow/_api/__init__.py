@@ -4,10 +4,12 @@ Those that a solve does not need are imported when they are first called, so tha
 """
 
 from sdpflow._api.cases import from_pandapower, inspect, load, load_result, to_pandapower
+from sdpflow._api.hosting import host
 from sdpflow._api.results import (
     CompareResult,
     EvaluateBatchResult,
     EvaluateResult,
+    HostResult,
     InspectResult,
     PowerFlowResult,
     ReconfigureResult,
@@ -26,6 +28,7 @@ __all__ = [
     "EvaluateBatchResult",
     "EvaluateResult",
     "Feeder",
+    "HostResult",
     "InspectResult",
     "PowerFlowResult",
     "ReconfigureResult",
@@ -37,6 +40,7 @@ __all__ = [
     "compare",
     "evaluate",
     "from_pandapower",
+    "host",
     "inspect",
     "load",
     "load_result",

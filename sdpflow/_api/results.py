@@ -11,7 +11,7 @@ from pydantic import ConfigDict
 
 from sdpflow.errors import InputError, suggestion
 from sdpflow.io.arguments import checked
-from sdpflow.results import blocks, evaluation, inspection, plan, siting
+from sdpflow.results import blocks, evaluation, hosting, inspection, plan, siting
 from sdpflow.results import results as records
 from sdpflow.runtime.stored_steps import outlines, stored_steps
 
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 class Result(records.Result):
     """Every result derives from this class. It is frozen, and its attributes are the keys of its JSON."""
 
-    model_config = ConfigDict(defer_build=True)  # a command needs the schema of one class, not of all nine
+    model_config = ConfigDict(defer_build=True)  # a command needs the schema of one class, not of them all
 
     def tables(self) -> "dict[str, pd.DataFrame]":
         """The result as tables.
@@ -144,6 +144,10 @@ class SiteResult(siting.SiteResult, Result):
     """`site` returns a row for each place and rating, the best first."""
 
     best: SolveResult | None = None
+
+
+class HostResult(hosting.HostResult, Result):
+    """`host` returns a row for each bus, with its capacity, a bound, and the limit that stops the plant."""
 
 
 class ReconfigureResult(plan.ReconfigureResult, Result):

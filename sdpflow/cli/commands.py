@@ -9,6 +9,7 @@ from typer import Argument, Context, Exit, Option, Typer
 
 import sdpflow
 from sdpflow.cli.evaluate import evaluate
+from sdpflow.cli.host import host
 from sdpflow.cli.inspect import inspect
 from sdpflow.cli.options import (
     Case,
@@ -246,6 +247,7 @@ def sweep(
 
 
 app.command()(site)
+app.command()(host)
 
 
 @app.command()

@@ -7,6 +7,7 @@ import pandas as pd
 
 from sdpflow.report.settings import moving_kinds, setting_rows
 from sdpflow.results.evaluation import EvaluateBatchResult, EvaluateResult
+from sdpflow.results.hosting import HostResult
 from sdpflow.results.inspection import LISTS, InspectResult
 from sdpflow.results.plan import ReconfigureResult
 from sdpflow.results.records import Operation, Part
@@ -161,6 +162,12 @@ def _site(result: SiteResult) -> Named:
         )
 
 
+def _host(result: HostResult) -> Named:
+    scalars = [{key: value for key, value in row if not isinstance(value, list | dict)} for row in result.rows]
+    yield "host", (each | {"phases": " ".join(row.phases)} for each, row in zip(scalars, result.rows, strict=True))
+    yield "host_dispatch", ({"host_bus": row.bus} | dict(each) for row in result.rows for each in row.dispatch)
+
+
 _KINDS: dict[str, Callable[[Any], Named]] = {
     "pf": _operated,
     "solve": _operated,
@@ -170,6 +177,7 @@ _KINDS: dict[str, Callable[[Any], Named]] = {
     "sweep": _sweep,
     "inspect": _inspect,
     "site": _site,
+    "host": _host,
     "reconfigure": _reconfigure,
 }
 

@@ -3,8 +3,9 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from sdpflow.report.content import answer, evaluation, headline, inspection, plan, rows, siting
+from sdpflow.report.content import answer, evaluation, headline, hosting, inspection, plan, rows, siting
 from sdpflow.report.page import Page, Table, Tone
+from sdpflow.results.hosting import HostResult
 from sdpflow.results.results import CompareResult, Result, SolveResult, SweepResult
 
 _TABLES: dict[str, Callable[[Any], Iterable[Table]]] = {
@@ -16,6 +17,7 @@ _TABLES: dict[str, Callable[[Any], Iterable[Table]]] = {
     "sweep": rows.sweep,
     "inspect": inspection.inspection,
     "site": siting.siting,
+    "host": hosting.hosting,
     "reconfigure": plan.reconfigure,
 }
 _MOST_FAILURES = 5
@@ -27,6 +29,9 @@ def _tone(result: Result) -> Tone:
         return "bad"
     if any(ranking.undecided for ranking in getattr(result, "rankings", ())):
         return "warning"
+    if isinstance(result, HostResult):
+        is_plain = all(row.kw and row.bound_kw and not row.covers_kw and row.breaks_kw is None for row in result.rows)
+        return "good" if is_plain else "warning"
     proof = None if result.kind.startswith("evaluate") else getattr(result, "proof", None)
     if proof is not None and proof.status != "none":
         return _PROOF_TONES[proof.status]

@@ -19,6 +19,7 @@ _TITLES = {
     "sweep": "Sweep of {}",
     "inspect": "The feeder of {}",
     "site": "Places for a soft open point in {}",
+    "host": "Hosting capacity of {}",
     "reconfigure": "Reconfiguration of {}",
     "evaluate": "A given dispatch for {}",
     "evaluate-batch": "Given dispatches for {}",

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from sdpflow.report.plots import (
     curves,
     gaps,
+    hosting,
     injections,
     inspection,
     maps,
@@ -28,6 +29,7 @@ FIGURES: dict[Callable[..., Figure], str] = {
     maps.exactness: "Exactness over the swept keys.",
     gaps.gaps: "How far the dispatch lies above the bound of the branch-flow SDP, and above the proven bound.",
     siting.ranking: "The leading places for the soft open point.",
+    hosting.hosting: "The largest plant that each bus can take, with no other added.",
     switching.topologies: "The open lines before reconfiguration and in the plan.",
     network.feeder: "The feeder and its devices.",
     profiles.voltages: "Voltages from the AC power flow. Each customer is drawn on the phase that feeds it.",
