@@ -15,6 +15,7 @@ import sdpflow
 from experiments import pages
 from sdpflow.cli import main
 from sdpflow.report import plots
+from sdpflow.results.assumption import AssumptionKind
 from sdpflow.study.study import Settings
 
 ROOT = Path(__file__).parent.parent
@@ -112,6 +113,7 @@ def test_everything_public_is_documented():
     assert not missing(sdpflow.__all__, text("python.md"))
     assert missing(sdpflow.__all__, text("api.md")) == ["__version__"]
     assert not missing(sdpflow.figures.__all__, text("figures.md"))
+    assert not missing(get_args(AssumptionKind), text("proof.md"))
     assert not missing(keys(Settings), study_pages)
     assert not missing(result_keys, text("json.md", "reconfiguration.md", "evaluate.md", "siting.md"))
 

@@ -98,7 +98,7 @@ class _Bench:
         self._engine.CktElement.BusNames([bus, bus + ".0" * self._engine.CktElement.NumPhases()])
 
     def _connect(self, element: Element, data: dict) -> None:
-        """Prepare a load or generator to have its power recorded during the run."""
+        """Move a load or generator to a bus at its rated voltage, where its power can be recorded."""
         connection = read_connection(element, data)
         sign = 1 if element.kind == "load" else -1
         self._shares[str(element)] = sign * len(connection["ports"]) / data["phases"]
