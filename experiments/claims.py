@@ -31,7 +31,9 @@ def _random_dispatch(evaluator: Evaluator, rng: np.random.Generator) -> np.ndarr
     shape = len(evaluator.steps), len(phases)
     wishes = phases.rating * rng.random(shape) * np.exp(2j * np.pi * rng.random(shape))
     wishes[:, phases.of("ess")] = 0
-    return np.array([realise(phases, s.idle, w, np.abs(w)) for s, w in zip(evaluator.steps, wishes, strict=True)])
+    return np.array(
+        [realise(phases, s.idle, w, phases.converter_loss(w)) for s, w in zip(evaluator.steps, wishes, strict=True)]
+    )
 
 
 def rivals(study: sdpflow.Study, seed: int) -> tuple[float, float]:

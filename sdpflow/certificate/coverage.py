@@ -41,7 +41,7 @@ _WHOLE_TABLES = ("options", "reconfiguration", "objective.ahp", "horizon.profile
 """No key of these adds to the problem that `solve` proves things of."""
 _DEVICE_FIELDS = (
     "device bus phase nodes control rating q_min q_max p_min p_max q_above_p loss power profile day element restated "
-    "link energy curve inverter"
+    "link energy final_energy capacity cycle_steps curve inverter"
 )
 """A device may bring these from the feeder's own element, with no key in the study."""
 _CONTROLS = ("fixed", "watt-var", "volt-var", "pq", "q", "curtail", "sop", "ess")

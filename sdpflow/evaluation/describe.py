@@ -14,7 +14,7 @@ from sdpflow.formulations.measures import reference_voltages
 from sdpflow.network.feeder import node_name
 from sdpflow.network.wiring import HIDDEN
 from sdpflow.powerflow.solution import FlowSolution
-from sdpflow.results.records import Injection, Operation, Prediction, Stored, finite
+from sdpflow.results.records import Injection, Operation, Prediction, Size, Stored, finite
 from sdpflow.study.decision import Decision
 from sdpflow.study.problem import Problem
 
@@ -68,6 +68,19 @@ class Describer:
             for row, s in zip(self.problem.demand.device_phases.rows, powers.tolist(), strict=True)
         ]
 
+    def _sizes(self, state: FlowSolution) -> list[Size]:
+        phases = self.problem.demand.device_phases
+        kva = phases.installed(state.sizes) * self.grid.base_kva
+        kwh = phases.capacity * phases.size_shares(state.sizes)[:, 1] * self.grid.base_kva
+        return [
+            Size(
+                device=phases.rows[first].device,
+                kva=kva[first],
+                kwh=kwh[phases.size_number == number].sum() if phases.rows[first].control == "ess" else None,
+            )
+            for number, first in enumerate(phases.sized)
+        ]
+
     def _powers(self, state: FlowSolution) -> dict[str, Any]:
         kva = self.grid.base_kva
         source = state.head_power.sum() * kva
@@ -113,6 +126,7 @@ class Describer:
             "violation_count": len(replay.violations[k]) + replay.unlisted[k],
             "tie": None if self._tie is None else self._tie.at(state, self.evaluator.indices[k]),
             "dispatch": self._injections(state),
+            "sizes": self._sizes(state),
             "loading": self._loading(state) if with_loading else {},
             "would_move": would_move(state, self.evaluator.indices[k]),
             **settings_of(state.problem),
@@ -126,7 +140,7 @@ class Describer:
     def stored(self, replay: Replay, k: int) -> list[Stored]:
         device_phases = self.problem.demand.device_phases
         if self._energy is None or self._energy[0] is not replay:  # it is worked out for all the steps at once
-            self._energy = (replay, self.evaluator.stored(replay.dispatch))
+            self._energy = (replay, self.evaluator.stored(replay))
         energy = self._energy[1][k] * self.grid.base_kva
         return [
             Stored(device=device_phases.rows[c].device, phase=device_phases.rows[c].phase, kwh=energy[c])
@@ -159,10 +173,23 @@ class Describer:
         return by_bus(labels, p=prices[self._nodes[known]].real, q=prices[self._nodes[known]].imag)
 
 
+def sizes_of(problem: Problem, sizes: Sequence[Size]) -> np.ndarray:
+    """The array of a `Decision` for the sizes of a result. It has NaN for a sized device that they leave out."""
+    phases = problem.demand.device_phases
+    by_device = {size.device: (size.kva, np.nan if size.kwh is None else size.kwh) for size in sizes}
+    shares = np.full((len(phases.sized), 2), np.nan)
+    for number, first in enumerate(phases.sized):
+        largest = np.array([phases.rating[first], phases.capacity[phases.size_number == number].sum()])
+        given = np.array(by_device.get(phases.rows[first].device, np.nan)) / problem.grid.base_kva
+        shares[number] = given / np.where(largest > 0, largest, np.nan)
+    return np.clip(shares, phases.least_size[phases.sized], 1.0)
+
+
 def decision_of(problem: Problem, steps: Sequence[Operation]) -> Decision:
     """The decision that some operating points of a study's own problem describe: the inverse of `Describer`."""
     kva = np.array([[each.p_kw + 1j * each.q_kvar for each in step.dispatch] for step in steps])
-    return Decision(kva / problem.grid.base_kva, tuple(configuration_of(problem, step) for step in steps))
+    configurations = tuple(configuration_of(problem, step) for step in steps)
+    return Decision(kva / problem.grid.base_kva, configurations, sizes_of(problem, steps[0].sizes))
 
 
 def band_note(problem: Problem, states: list[FlowSolution]) -> list[str]:

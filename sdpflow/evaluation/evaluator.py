@@ -15,10 +15,11 @@ from sdpflow.evaluation.positions import OwnControls
 from sdpflow.evaluation.replay import Replay
 from sdpflow.evaluation.violations import count_unlisted, violations
 from sdpflow.formulations import objective
-from sdpflow.formulations.devices import Devices, check_devices, realise, stored_energy
+from sdpflow.formulations.checks import Check
+from sdpflow.formulations.devices import Devices, Plan, check_devices, completed_sizes, stored_energy
 from sdpflow.formulations.limits import check_limits
 from sdpflow.formulations.linear.phasors import PhasorView
-from sdpflow.formulations.view import Context
+from sdpflow.formulations.view import Context, DeviceView
 from sdpflow.network.cache import cached
 from sdpflow.powerflow.controls import local_relays
 from sdpflow.powerflow.flow import TOLERANCE
@@ -113,10 +114,11 @@ class Evaluator:
         demand = self.problem.demand
         phases = np.intersect1d(demand.taken_over.phases, np.flatnonzero(chosen))
         if not len(phases):
-            return self.idle
+            must_move = (demand.device_phases.final_energy != demand.device_phases.energy[:, 2]).any()
+            return self.judge(self.idle.states, checked=self.idle.dispatch) if must_move else self.idle
         rows = list(demand.device_phases.rows)
         for phase in phases:
-            rows[phase] = replace(rows[phase], loss=0.0)
+            rows[phase] = replace(rows[phase], loss=0.0, idle_loss=0.0, quadratic_loss=0.0)
         lossless = replace(demand, device_phases=DevicePhases(rows))
         states = [self._own_flow(k, phases) for k in range(len(self.steps))]
         states = [replace(state, problem=replace(state.problem, demand=lossless)) for state in states]
@@ -139,57 +141,68 @@ class Evaluator:
         return state
 
     def follow(self, devices: list[Devices], x: np.ndarray) -> tuple[Replay, np.ndarray]:
-        """Replay a model's solution. Also returns the slack in each loss cone as power, (steps, device phases)."""
-        device_phases = self.problem.demand.device_phases
-        power = np.array([step.power.value(x) for step in devices])
-        apparent = np.array([step.apparent.value(x) for step in devices])
-        dispatch = [
-            realise(device_phases, step.idle, *plan) for step, *plan in zip(self.steps, power, apparent, strict=True)
-        ]
-        return self.dispatched(np.array(dispatch)), np.maximum(apparent - np.abs(power), 0.0) * device_phases.loss
+        """Replay a model's solution. Also returns the power that it burns, (steps, device phases)."""
+        plan = Plan.of(self.problem.demand.device_phases, devices, x)
+        return self.dispatched(*plan.realised(np.array([step.idle for step in self.steps]))), plan.burnt
 
     def replay(self, decision: Decision) -> Replay:
         """Judge any decision."""
-        return self.at(decision.configurations).dispatched(decision.dispatch)
+        return self.at(decision.configurations).dispatched(decision.dispatch, decision.sizes)
 
-    def dispatched(self, dispatch: np.ndarray) -> Replay:
+    def dispatched(self, dispatch: np.ndarray, sizes: np.ndarray | None = None) -> Replay:
         """Judge a dispatch, (steps, device phases), on the network as it stands here."""
         rows = zip(self.caches, self.steps, dispatch, strict=True)
-        return self.judge([cache.flow.solve(step, row) for cache, step, row in rows])
+        return self.judge([cache.flow.solve(step, row) for cache, step, row in rows], sizes=sizes)
 
-    def judge(self, states: list[FlowSolution], checked: np.ndarray | None = None) -> Replay:
+    def judge(
+        self, states: list[FlowSolution], checked: np.ndarray | None = None, sizes: np.ndarray | None = None
+    ) -> Replay:
         """The objective and the violations of a power flow for each step.
 
         `checked` is the dispatch that is held against the devices' own limits; by default that of the power flows.
+        If it is given, nobody runs the stores, so they need not reach their `soc_end`.
         """
+        is_dispatch = checked is None
         if checked is None:
             checked = np.array([state.dispatch for state in states])
+        if (sizes := self._completed(checked, states[0].sizes if sizes is None else sizes)) is not None:
+            states = [replace(state, sizes=sizes) for state in states]
+        on_devices = check_devices(self.problem, np.array([step.idle for step in self.steps]), checked, sizes)
+        checks = [check for check in on_devices if is_dispatch or check.limit != "soc_end"]
         terms = [self._terms(state) if state.converged else {} for state in states]
         objectives = [self._weighted(values) if values else np.inf for values in terms]
-        replay = Replay(states, terms, objectives, *self._violations(states, checked))
+        replay = Replay(states, terms, objectives, *self._violations(states, checks))
         return replay if self.additions is None else self.additions.amend(replay)
 
-    def stored(self, dispatch: np.ndarray) -> np.ndarray:
+    def _completed(self, dispatch: np.ndarray, sizes: np.ndarray | None) -> np.ndarray | None:
+        """The sizes of a dispatch. If it covers only some of the steps, the devices are idle in the others."""
+        demand = self.problem.demand
+        if len(demand.device_phases.sized) and len(dispatch) < len(demand.idle):
+            own = dispatch
+            dispatch = demand.idle.copy()
+            dispatch[self.indices] = own
+        return completed_sizes(self.problem, np.nan_to_num(dispatch), sizes)
+
+    def stored(self, replay: Replay) -> np.ndarray:
         """The energy in each device phase at the end of each step."""
-        return stored_energy(self.problem, dispatch)
+        return stored_energy(self.problem, replay.dispatch, replay.sizes)
 
     def _weighted(self, terms: dict[str, float]) -> float:
         return sum(self.problem.weights[name] * value for name, value in terms.items())
 
     def _terms(self, state: FlowSolution) -> dict[str, float]:
         flat = self.cache.flow.flat.V if set(objective.ANGLE_TERMS) & set(self.problem.weights) else state.V
-        power = Affine.constant(state.dispatch)
-        apparent = Affine.constant(np.abs(state.dispatch))
-        costs = objective.terms(Context(state.problem, state.step, flat, PhasorView.exact(state), power, apparent))
+        phases = state.problem.demand.device_phases
+        figures = (state.dispatch, phases.converter_loss(state.dispatch, state.sizes), phases.capital(state.sizes))
+        devices = DeviceView(*map(Affine.constant, figures))
+        costs = objective.terms(Context(state.problem, state.step, flat, PhasorView.exact(state), devices))
         return {name: cost.value(_NO_VARIABLES) for name, cost in costs.items()}
 
     def _violations(
-        self, states: list[FlowSolution], dispatch: np.ndarray
+        self, states: list[FlowSolution], on_devices: list[Check]
     ) -> tuple[list[list[Violation]], list[int], float]:
         """Return each step's violations, how many more it has, and the excess of them all."""
         problem = self.problem
-        idle = np.array([step.idle for step in self.steps])
-        on_devices = list(check_devices(problem, idle, dispatch))
         found: list[list[Violation]] = []
         unlisted = [0] * len(states)
         excess = 0.0

@@ -48,5 +48,10 @@ class Replay:
         return np.array([state.dispatch for state in self.states])
 
     @property
+    def sizes(self) -> np.ndarray | None:
+        """The sizes, as `Decision` describes them; None if the study sizes nothing."""
+        return self.states[0].sizes
+
+    @property
     def decision(self) -> Decision:
-        return Decision(self.dispatch, tuple(state.problem.configuration for state in self.states))
+        return Decision(self.dispatch, tuple(state.problem.configuration for state in self.states), self.sizes)

@@ -13,7 +13,7 @@ from sdpflow.formulations.branch_flow.load_laws import Ranges
 from sdpflow.formulations.branch_flow.model import SdpModel, relax
 from sdpflow.formulations.branch_flow.network import sdp_network
 from sdpflow.formulations.branch_flow.port_blocks import needs_block
-from sdpflow.formulations.devices.converters import BURNING
+from sdpflow.formulations.devices.losses import BURNING
 from sdpflow.formulations.limits import port_voltage_limits
 from sdpflow.formulations.objective import ANGLE_TERMS
 from sdpflow.formulations.relaxation import RankReport, RelaxedModel

@@ -18,7 +18,7 @@ def _burnt_kw(raw: SdpSolution, k: int) -> dict[str, float]:
     problem = raw.evaluator.problem
     device_phases = problem.demand.device_phases
     burnt: dict[str, float] = defaultdict(float)
-    for index in np.flatnonzero(device_phases.loss > 0):
+    for index in np.flatnonzero(device_phases.lossy):
         burnt[device_phases.rows[index].device] += raw.cone_slack_loss[k, index] * problem.grid.base_kva
     return dict(burnt)
 

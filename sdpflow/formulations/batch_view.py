@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.program import Program
 from sdpflow.formulations import objective
-from sdpflow.formulations.view import Band, Context
+from sdpflow.formulations.view import Band, Context, DeviceView
 from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.study.demand import Step
 
@@ -78,10 +78,14 @@ class BatchView:
         raise NotImplementedError("a power flow is checked against limits, not constrained by them")
 
 
-def batch_objectives(flows: FlowSolution, step: Step, flat: np.ndarray) -> np.ndarray:
-    """Evaluate the objective in each power flow of `step`. `flat` holds the node voltages with no load."""
+def batch_objectives(
+    flows: FlowSolution, step: Step, flat: np.ndarray, converter_loss: np.ndarray, capital: np.ndarray
+) -> np.ndarray:
+    """Evaluate the objective in each power flow of `step`. `flat` holds the node voltages with no load.
+
+    `converter_loss` is (batch, device phases), and `capital` has the cost of each dispatch's sizes.
+    """
     view = BatchView(flows)
-    power = view.variables(flows.dispatch.T)
-    apparent = view.variables(np.abs(flows.dispatch.T))
-    terms = objective.terms(Context(flows.problem, step, flat, view, power, apparent))
+    devices = DeviceView(*map(view.variables, (flows.dispatch.T, converter_loss.T, capital[None])))
+    terms = objective.terms(Context(flows.problem, step, flat, view, devices))
     return view.values(objective.weighted(flows.problem, terms))

@@ -7,7 +7,7 @@ import numpy as np
 from sdpflow.conic.affine import Affine
 from sdpflow.conic.solution import Solution
 from sdpflow.formulations.checks import LimitPrices
-from sdpflow.formulations.view import Labeller
+from sdpflow.formulations.view import DeviceView, Labeller
 from sdpflow.study.device_phases import DevicePhases
 
 
@@ -22,24 +22,51 @@ def terminal_labels(device_phases: DevicePhases, index: np.ndarray) -> Labeller:
 
 
 @dataclass(frozen=True)
-class Devices:
-    """One step's device variables, as the rest of a model sees them."""
+class Losses:
+    """One step's losses, and the variables that only they need."""
 
-    power: Affine
-    """The complex injection of every device phase; 0 for volt-var curves, which models treat as part of the load."""
-    apparent: Affine
-    """What stands for |power| in the loss of a dispatched device phase; 0 on the others."""
+    converter: Affine
+    """What each device phase's converter loses."""
+    store: Affine
+    """Each device phase's equal share of what its store loses in charging or discharging."""
+    squares: np.ndarray
+    """(converters with a quadratic loss, 3): the indices of the cone ((u + z) / 2, (u − z) / 2, t), or u z ≥ t²."""
+    charging: Affine
+    discharging: Affine
+    """The DC power into and out of each store that has a loss, as shares of the rating of its link."""
+
+
+@dataclass(frozen=True)
+class Devices(DeviceView):
+    """One step's device variables. A volt-var curve has no power here, since models treat it as part of the load."""
+
     variables: np.ndarray
     """The indices of each dispatched device phase's apparent, active and reactive power, each over its rating."""
     rating_rows: int
     """The program's range that holds the ratings."""
     idle: np.ndarray
     """The step's idle dispatch."""
+    sizes: Affine
+    """The array of sizes that `Decision` describes, row after row. Each entry has one variable at most."""
+    losses: Losses
 
-    def write(self, device_phases: DevicePhases, dispatch: np.ndarray, x: np.ndarray) -> None:
-        """Put a dispatch into the program's variables x."""
-        share = dispatch[device_phases.dispatched] / device_phases.rating[device_phases.dispatched]
+    def write(self, device_phases: DevicePhases, dispatch: np.ndarray, sizes: np.ndarray | None, x: np.ndarray) -> None:
+        """Put a dispatch and its sizes into the program's variables x."""
+        active = device_phases.dispatched
+        share = dispatch[active] / device_phases.rating[active]
         x[self.variables] = np.stack([np.abs(share), share.real, share.imag], axis=1)
+        chosen = np.ones(len(self.sizes)) if sizes is None else sizes.ravel()
+        x[self.sizes.cols] = (chosen - self.sizes.const)[self.sizes.rows] / self.sizes.vals
+
+        quadratic = device_phases.quadratic_loss[active] > 0
+        t = np.abs(share[quadratic])
+        z = device_phases.size_shares(sizes)[active[quadratic], 0]
+        u = np.divide(t**2, z, out=np.zeros(len(t)), where=z > 0)
+        x[self.losses.squares] = np.stack([(u + z) / 2, (u - z) / 2, t], axis=1)
+
+        d = device_phases.to_lossy_stores @ (dispatch.real + device_phases.converter_loss(dispatch, sizes))
+        x[self.losses.charging.cols] = np.maximum(-d, 0.0)
+        x[self.losses.discharging.cols] = np.maximum(d, 0.0)
 
     def rating_prices(self, device_phases: DevicePhases, solution: Solution) -> LimitPrices:
         """What each converter's rating costs in a solved program."""

@@ -21,11 +21,13 @@ _D = _DEVIATION * np.exp(2j * np.pi / 3 * np.arange(3))
 """The matrix D does the same for phasors, after it has turned phases b and c onto a."""
 
 ANGLE_TERMS = ("angle_balance", "angle_match")
+_ONCE = ("capital", "plant")
+"""These terms measure a size, so the steps' weights do not multiply them."""
 
 
 def _loss(c: Context) -> Cost:
-    """Li's (9): the loss in the network, and A |s| in each converter."""
-    return c.view.network_loss() + Cost(c.apparent * c.problem.demand.device_phases.loss)
+    """Li's (9): the loss in the network, and that in each converter."""
+    return c.view.network_loss() + Cost(c.devices.loss)
 
 
 @cached
@@ -105,12 +107,12 @@ def _angle_match(c: Context) -> Cost:
 
 def _effort(c: Context) -> Cost:
     """Sankur's (40): Σ |s − idle s|² over the dispatched device phases."""
-    return c.view.effort((c.power - c.step.idle)[c.problem.demand.device_phases.dispatched])
+    return c.view.effort((c.devices.power - c.step.idle)[c.problem.demand.device_phases.dispatched])
 
 
 def _curtailment(c: Context) -> Cost:
     """Σ (available − dispatched active power) over the curtailable generators."""
-    return Cost((c.step.idle - c.power).real[c.problem.demand.device_phases.of("curtail")])
+    return Cost((c.step.idle - c.devices.power).real[c.problem.demand.device_phases.of("curtail")])
 
 
 def _energy_cost(c: Context) -> Cost:
@@ -118,9 +120,14 @@ def _energy_cost(c: Context) -> Cost:
     return c.view.energy_cost(float(c.step.price))
 
 
+def _capital(c: Context) -> Cost:
+    """Σ kva_cost × kVA + kwh_cost × kWh over the sized devices. It counts once, so each step bears an equal part."""
+    return Cost(c.devices.capital * (1 / c.problem.study.steps))
+
+
 def _plant(c: Context) -> Cost:
     """−Σ p over the plant whose size `host` chooses. It is that command's objective, and no study can weigh it."""
-    return Cost(-c.power.real[c.problem.demand.device_phases.of("plant")])
+    return Cost(-c.devices.power.real[c.problem.demand.device_phases.of("plant")])
 
 
 TERMS: dict[str, Callable[[Context], Cost]] = {
@@ -137,12 +144,15 @@ TERMS: dict[str, Callable[[Context], Cost]] = {
     "negative_sequence": _negative_sequence,
     "curtailment": _curtailment,
     "energy_cost": _energy_cost,
+    "capital": _capital,
 }
 
 
 def terms(context: Context) -> dict[str, Cost]:
-    """Build each of the study's objective terms in one model, without its weight."""
-    return {name: (TERMS | {"plant": _plant})[name](context) for name in context.problem.weights}
+    """Build each of the study's objective terms in one model: times the step's weight, but not times its own."""
+    weight = float(context.step.weight)
+    costs = {name: (TERMS | {"plant": _plant})[name](context) for name in context.problem.weights}
+    return {name: cost if weight == 1 or name in _ONCE else cost * weight for name, cost in costs.items()}
 
 
 def weighted(problem: Problem, costs: dict[str, Cost]) -> Cost:

@@ -156,6 +156,18 @@ class ControlView(Protocol):
 
 
 @dataclass(frozen=True)
+class DeviceView:
+    """One step's devices, as an objective term sees them."""
+
+    power: Affine
+    """Each device phase's complex injection."""
+    loss: Affine
+    """What each device phase's converter loses."""
+    capital: Affine
+    """One entry: what the sizes cost."""
+
+
+@dataclass(frozen=True)
 class Context:
     """One step of one model, as an objective term sees it."""
 
@@ -164,10 +176,7 @@ class Context:
     flat: np.ndarray
     """Node voltages with no load."""
     view: View
-    power: Affine
-    """Each device phase's complex injection."""
-    apparent: Affine
-    """The variable that stands for |power| in each converter's loss."""
+    devices: DeviceView
 
     def monitored(self, index: np.ndarray) -> sp.csr_array:
         """The rows that give some of the monitored voltages."""

@@ -20,6 +20,7 @@ from sdpflow.network.record import plain_data
 from sdpflow.study.device_base import Unit
 from sdpflow.study.magnitudes import check_feeder_magnitudes
 from sdpflow.study.placement import is_named
+from sdpflow.study.shared import check_shared_names
 from sdpflow.study.study import FORMAT, Settings, Study
 from sdpflow.study.volt_var import VoltVar
 
@@ -70,6 +71,7 @@ def _with_profiles(study: Study) -> Study:
     horizon = study.settings.horizon
     if horizon is None:
         return study
+    check_shared_names(study)
     notes: list[str] = []
     script = script_path(study.settings, study.folder)
     followed = _followed(study.settings)
@@ -103,7 +105,9 @@ def _assemble(
             (each.horizon, _followed(each), _on_curves(each, earlier.feeder)) for each in (settings, earlier.settings)
         )
         if new == old:
-            return replace(earlier, settings=settings)
+            revised = replace(earlier, settings=settings)
+            check_shared_names(revised)
+            return revised
         feeder = earlier.feeder
     feeder = feeder or _feeder(settings, folder, name, read)
     check_feeder_magnitudes(feeder, name)

@@ -280,6 +280,10 @@ class Load(_Connected):
     """A fixed load follows neither the study's load scale nor a profile."""
 
 
+LEAST_EFFICIENCY = 1e-3
+"""A store's efficiency is at least this, since it divides a power."""
+
+
 class Generator(_Connected, Extended):
     """A generator, PV system or storage unit, named with its class (`pvsystem.roof`). Positive power is injected."""
 
@@ -299,8 +303,22 @@ class Generator(_Connected, Extended):
     control: InverterControl | None = None
     holds_pu: Positive | None = None
     """The voltage that it holds with its reactive power, in per unit of `kv`. `kvar` is where it has settled."""
+    charge_efficiency: Annotated[float, Field(ge=LEAST_EFFICIENCY, le=1)] | None = None
+    discharge_efficiency: Annotated[float, Field(ge=LEAST_EFFICIENCY, le=1)] | None = None
 
-    _LATER_KEYS = ("kw_max", "kw_min", "kvar_min", "kvar_max", "kvar_above_kw", "soc", "soc_min", "control", "holds_pu")
+    _LATER_KEYS = (
+        "kw_max",
+        "kw_min",
+        "kvar_min",
+        "kvar_max",
+        "kvar_above_kw",
+        "soc",
+        "soc_min",
+        "control",
+        "holds_pu",
+        "charge_efficiency",
+        "discharge_efficiency",
+    )
 
 
 class Shape(Extended):

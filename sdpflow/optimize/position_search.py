@@ -144,7 +144,7 @@ class _Descent:
 def descended(evaluator: Evaluator, start: Replay) -> Replay:
     """The replay's dispatch at the positions where the descent ends in each step."""
     configurations = tuple(_Descent(evaluator, k, state).run() for k, state in enumerate(start.states))
-    return evaluator.replay(Decision(start.dispatch, configurations))
+    return evaluator.replay(Decision(start.dispatch, configurations, start.sizes))
 
 
 def settled(evaluator: Evaluator, start: Replay) -> Replay:
@@ -163,7 +163,7 @@ def settled(evaluator: Evaluator, start: Replay) -> Replay:
     if not local_relays(evaluator.problem):
         return start
     configurations = tuple(rest_in_step(k, state) for k, state in enumerate(start.states))
-    return evaluator.replay(Decision(start.dispatch, configurations))
+    return evaluator.replay(Decision(start.dispatch, configurations, start.sizes))
 
 
 def improve_decision(evaluator: Evaluator, start: Replay) -> Replay:

@@ -46,7 +46,7 @@ _POLISH_SPACING = 4
 def _split_point(network: FoldedNetwork, candidate: BranchingCandidate, low: float, high: float) -> float:
     """A kink of the true problem if the range has one, and otherwise a point near the solution.
 
-    The kinks are the corners of an inverter's curves, and zero power in a converter with a loss.
+    The kinks are the corners of an inverter's curves, and zero power in a converter or a store with a loss.
     """
     phases = network.problem.demand.device_phases
     variable = candidate.variable
@@ -56,6 +56,8 @@ def _split_point(network: FoldedNetwork, candidate: BranchingCandidate, low: flo
         kinks = [corner for corner in laws.corners[laws.gains != 0].tolist() if low < corner < high]
     elif variable.name == "r":
         kinks = [corner for corner in network.ports.units[variable.number].corners.tolist() if low < corner < high]
+    elif variable.name == "d":
+        kinks = [0.0] if low < 0 < high else []
     else:
         well_inside = min(-low, high) > _NEAR_END * (high - low)
         kinks = [0.0] if well_inside and phases.loss[phases.dispatched[variable.number]] else []

@@ -1,7 +1,6 @@
 """Solve the tangent model about a replay, for the next dispatch to try."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +9,8 @@ from sdpflow.conic.backends import clarabel
 from sdpflow.conic.program import Program, StandardForm
 from sdpflow.conic.solution import Solution, SolverOptions
 from sdpflow.evaluation import Evaluator, Replay
-from sdpflow.formulations.devices import add_storage
+from sdpflow.formulations.devices import Plan, add_storage
+from sdpflow.formulations.devices.losses import touching_points
 from sdpflow.formulations.tangent.limit_rows import rows_to_add
 from sdpflow.formulations.tangent.model import Tangent, TangentStep, convex_root
 
@@ -21,11 +21,8 @@ _ROW_TOLERANCE = 1e-9
 """A limit that was left out may be broken by this much more than those that were in."""
 _BURNING_SHARE = 1e-7
 """A converter that loses this share of its rating more than it should is burning power."""
-
-
-def loss_directions(dispatch: np.ndarray, burning: np.ndarray) -> np.ndarray:
-    """Where each device phase that has been caught burning power takes the tangent of its loss; NaN for the others."""
-    return np.where(burning, dispatch / np.maximum(np.abs(dispatch), 1e-12), np.nan)
+_RESTING_SHARE = 1e-6
+"""A store that takes or gives less than this share of its rating is at rest."""
 
 
 def _solved(form: StandardForm, changes: int) -> Solution | None:
@@ -53,13 +50,6 @@ class Proposal:
     def solved_again(self, b: np.ndarray) -> Solution | None:
         """The solution of the same program with another right-hand side. None if the solver fails."""
         return _solved(replace(self.solution.form, b=b), len(self.steps[0].change))
-
-    @cached_property
-    def plan(self) -> tuple[np.ndarray, np.ndarray]:
-        """The complex and the apparent powers, (steps, device phases)."""
-        power = np.array([step.devices.power.value(self.solution.x) for step in self.steps])
-        apparent = np.array([step.devices.apparent.value(self.solution.x) for step in self.steps])
-        return power, apparent
 
 
 class Proposer:
@@ -93,27 +83,34 @@ class Proposer:
         pairs = zip(self._tangents, self._curvature, strict=True)
         roots = [convex_root(tangent.gauss_newton + curvature) for tangent, curvature in pairs]
         self._choose_rows([np.zeros(len(curvature)) for curvature in self._curvature], 0.0)
-        directions = loss_directions(self.about.dispatch, self._burning)
+        phases = self._evaluator.problem.demand.device_phases
+        at_rest = self._at_rest()
+        self._burning &= ~at_rest
+        touching = touching_points(phases, self.about.dispatch, self.about.sizes, self._burning)
         while True:
-            solved = self._solve(radius, price, roots, directions)
+            solved = self._solve(radius, price, roots, touching)
             if solved is None:
                 return None
             proposal, excess = solved
             changes = [step.change.value(proposal.solution.x) for step in proposal.steps]
             more_rows = self._choose_rows(changes, excess)
-            caught = self._caught_burning(proposal)
+            plan = Plan.of(phases, [step.devices for step in proposal.steps], proposal.solution.x)
+            caught = phases.whole_links(plan.burnt > _BURNING_SHARE * phases.rating) & ~self._burning
             if not (more_rows or caught.any()):
                 return proposal
             self._burning |= caught
-            at_rest = np.abs(self.about.dispatch) == 0
-            touching = np.where(at_rest, proposal.plan[0], self.about.dispatch)
-            directions = np.where(caught, loss_directions(touching, caught), directions)
+            here = touching_points(phases, self.about.dispatch, self.about.sizes, caught)
+            planned = touching_points(phases, plan.power, plan.sizes, caught)
+            touching = np.where(caught, np.where(at_rest, planned, here), touching)
 
-    def _caught_burning(self, proposal: Proposal) -> np.ndarray:
-        device_phases = self._evaluator.problem.demand.device_phases
-        power, apparent = proposal.plan
-        burnt = (apparent - np.abs(power)) * device_phases.loss
-        return np.asarray(device_phases.whole_links(burnt > _BURNING_SHARE * device_phases.rating) & ~self._burning)
+    def _at_rest(self) -> np.ndarray:
+        """Whether each device phase is at a kink of its loss, from which it may leave in any direction."""
+        phases = self._evaluator.problem.demand.device_phases
+        dispatch = self.about.dispatch
+        at_rest = np.abs(dispatch) == 0
+        drain = dispatch.real + phases.converter_loss(dispatch, self.about.sizes)
+        at_rest[:, phases.lossy_stores] |= np.abs(drain @ phases.to_lossy_stores.T) < _RESTING_SHARE
+        return np.asarray(at_rest | (np.isin(phases.link, phases.lossy_stores) & at_rest[:, phases.link]))
 
     def _choose_rows(self, changes: list[np.ndarray], excess: np.ndarray | float) -> bool:
         """Add limits that each step's change breaks by more than its `excess`. Returns whether there were any."""
@@ -130,12 +127,12 @@ class Proposer:
         return added
 
     def _solve(
-        self, radius: float, price: float, roots: list[np.ndarray], directions: np.ndarray
+        self, radius: float, price: float, roots: list[np.ndarray], touching: np.ndarray
     ) -> tuple[Proposal, np.ndarray] | None:
         """Also returns each step's excess. The cost is over `scale`, and a slack variable is in the cost's units."""
         evaluator = self._evaluator
         program = Program()
-        steps = [TangentStep(program, tangent, radius, directions[k]) for k, tangent in enumerate(self._tangents)]
+        steps = [TangentStep(program, tangent, radius, touching[k]) for k, tangent in enumerate(self._tangents)]
         add_storage(program, evaluator.problem, [step.devices for step in steps])
         slack = Affine.variables(program.declare("nonneg", len(steps) + 1)[:, 0])  # the last is for the user's own
         priced = bool(np.isfinite(price))

@@ -26,6 +26,8 @@ class FlowSolution:
     iterations: int
     mismatch: float
     """The last change in any port voltage."""
+    sizes: np.ndarray | None = None
+    """The sizes of a `Decision`, on which the converters' loss may depend. None stands for the largest."""
 
     @cached_property
     def monitored(self) -> np.ndarray:
@@ -38,7 +40,7 @@ class FlowSolution:
 
     @property
     def converter_loss(self) -> np.ndarray:
-        return np.asarray(np.abs(self.dispatch) @ self.problem.demand.device_phases.loss)
+        return np.asarray(self.problem.demand.device_phases.converter_loss(self.dispatch, self.sizes).sum(axis=-1))
 
     @property
     def loss(self) -> np.ndarray:

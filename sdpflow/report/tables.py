@@ -93,6 +93,7 @@ def _tagged(tag: Record, tables: Named) -> Named:
 
 def _operated(result: PowerFlowResult | SolveResult | EvaluateResult) -> Named:
     yield "summary", [{key: getattr(result, key) for key in _HEADING} | _figures(result)]
+    yield "sizes", map(dict, result.sizes)
     moving = moving_kinds(result)
     closings: Sequence[Any] = getattr(result, "closings", ())
     for number, step in enumerate(result.steps, start=1):

@@ -60,6 +60,12 @@ def _frozen(feeder: Feeder, settings: Settings) -> Feeder:
     return feeder.model_copy(update=parts)
 
 
+def _without_efficiencies(feeder: Feeder) -> Feeder:
+    """Drop the efficiencies of storage, which count only for an `ess` that takes it over."""
+    lossless = {"charge_efficiency": None, "discharge_efficiency": None}
+    return feeder.model_copy(update={"generators": tuple(g.model_copy(update=lossless) for g in feeder.generators)})
+
+
 def feeder_checksum(study: Study) -> str:
     """Hash the feeder. The data of its controls count only if the study moves a control or lets one act."""
     settings = study.settings
@@ -69,4 +75,6 @@ def feeder_checksum(study: Study) -> str:
     on_curves = any(table.element for table in settings.volt_var)
     if settings.controls or on_curves or settings.capacitor or acting or (settings.regulator and has_own_taps):
         feeder = study.feeder
+    if not any(ess.element for ess in settings.ess):
+        feeder = _without_efficiencies(feeder)
     return hashlib.sha256(feeder.model_dump_json(exclude=_LABELS).encode()).hexdigest()

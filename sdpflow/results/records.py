@@ -59,6 +59,14 @@ class Injection(Part):
     q_kvar: float
 
 
+class Size(Part):
+    """The rating that is chosen for a device with a cost: its kVA on each phase, and for storage its kWh in all."""
+
+    device: str
+    kva: float
+    kwh: float | None = None
+
+
 class Stored(Part):
     """A store holds this energy at the end of a step."""
 
@@ -117,6 +125,7 @@ class Operation(Part):
     v_max_pu: float | None = None
     tie: Tie | None = None
     dispatch: list[Injection] = []
+    sizes: list[Size] = []
     taps: dict[str, int] = {}
     """Each regulator's position, as OpenDSS's tap number."""
     capacitors: dict[str, int] = {}

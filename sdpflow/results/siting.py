@@ -28,6 +28,8 @@ class Trial(Part):
     worst_vuf: float | None = None
     v_min_pu: float | None = None
     v_max_pu: float | None = None
+    sized_kva: float | None = None
+    """The rating that is built, if the soft open point has a `kva_cost`."""
     would_move: list[str] = []
     """The frozen controls that would have moved, before or after the dispatch."""
     message: str = ""
@@ -106,7 +108,7 @@ class SiteResult(Result):
         if not -len(self.rows) <= row < len(self.rows):
             raise InputError(f"{self.case}: there is no row {row}; they run from 0 to {len(self.rows) - 1}")
         chosen = self.rows[row]
-        sop = self.sop.model_copy(update={"buses": tuple(chosen.buses), "phases": chosen.phases, "kva": chosen.kva})
+        sop = self.sop.rated(chosen.kva).model_copy(update={"buses": tuple(chosen.buses), "phases": chosen.phases})
         settings = self._source.settings
         others = [other for other in settings.sop if other.name != sop.name]
         return replace(self._source, settings=settings.model_copy(update={"sop": (*others, sop)}))

@@ -40,6 +40,11 @@ class Decision:
     dispatch: np.ndarray
     """(steps, device phases): the complex injections, in per unit."""
     configurations: tuple[Configuration, ...]
+    sizes: np.ndarray | None = None
+    """(sized devices, 2): the shares of their largest kVA and kWh that are built, for all the steps.
+
+    None, or an entry that is NaN, stands for the least that the dispatch needs.
+    """
 
     @classmethod
     def of_devices(cls, dispatch: np.ndarray) -> "Decision":
@@ -48,6 +53,6 @@ class Decision:
 
     @classmethod
     def joined(cls, parts: Sequence["Decision"]) -> "Decision":
-        """The decisions of consecutive groups of steps, as one."""
+        """The decisions of consecutive groups of steps, as one. Sized devices join all the steps into one group."""
         configurations = tuple(each for part in parts for each in part.configurations)
-        return cls(np.concatenate([part.dispatch for part in parts]), configurations)
+        return cls(np.concatenate([part.dispatch for part in parts]), configurations, parts[0].sizes)

@@ -15,7 +15,7 @@ from sdpflow.network.grid import Grid
 from sdpflow.network.sparse import GROUND, assemble, differences
 from sdpflow.study.curves import Curves, Readings
 from sdpflow.study.device_phases import DevicePhases
-from sdpflow.study.scenario import Scenario, energy_prices, source_voltages
+from sdpflow.study.scenario import Scenario, energy_prices, source_voltages, step_weights
 from sdpflow.study.study import Study
 from sdpflow.study.takeover import TakenOver, taken_over
 
@@ -34,6 +34,8 @@ class Step:
     """The price of the sources' energy."""
     curves: Curves | None = None
     """The laws of the device phases `Demand.volt_var`, if there are any."""
+    weight: np.ndarray | float = 1.0
+    """What multiplies the step's terms in the objective."""
 
     def instant(self, index: tuple[int, ...]) -> "Step":
         """One instant of a batch, as the power flow needs it."""
@@ -77,6 +79,8 @@ class Demand:
     taken_over: TakenOver
     prices: np.ndarray
     """(steps,): `Step.price`."""
+    weights: np.ndarray
+    """(steps,): `Step.weight`."""
 
     def step(self, index: int | np.ndarray) -> Step:
         """One step, counted from 0, or a batch of them."""
@@ -85,7 +89,9 @@ class Demand:
         q = (self.q_terms @ factors[..., 1].T).T
         coefficients = (p + 1j * q).reshape(*np.shape(index), len(self.ports), len(self.exponents))
         emf = None if self.emf is None else self.emf[index]
-        return Step(coefficients, self.idle[index].copy(), emf, self.prices[index], self._curves(index))
+        return Step(
+            coefficients, self.idle[index].copy(), emf, self.prices[index], self._curves(index), self.weights[index]
+        )
 
     def own_powers(self, index: int | np.ndarray | slice) -> np.ndarray:
         """What the device phases `volt_var` would inject without their curves, in a step or in several."""
@@ -224,4 +230,5 @@ def build_demand(study: Study, grid: Grid, device_phases: DevicePhases, replaced
         emf=source_voltages(study, grid),
         taken_over=taken_over(study, grid, device_phases, scenario),
         prices=energy_prices(study),
+        weights=step_weights(study),
     )

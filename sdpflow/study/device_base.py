@@ -12,6 +12,9 @@ from sdpflow.network.record import Extended, Label, Name, NonNegative, Number
 from sdpflow.study.device_phases import DevicePhase
 from sdpflow.study.placement import PortsByPhase, Site
 
+_ROUNDING = 1e-12
+"""Two ratings that differ by this share are the same one, converted to per unit and back."""
+
 
 def _phases(value: Any) -> Any:
     if isinstance(value, list | tuple):
@@ -46,22 +49,43 @@ class Converter(Device):
     q_max_kvar: Number | None = None
     balanced: bool = False
     """Whether its phases inject the same power; at each end, for a soft open point."""
+    kva_cost: NonNegative | None = None
+    """The cost of a kVA on each phase. With it the rating is a decision, from `kva_min` or 0 up to `kva`."""
+    kva_min: NonNegative | None = None
 
-    _LATER_KEYS = ("balanced",)
+    _LATER_KEYS: ClassVar[tuple[str, ...]] = ("balanced", "kva_cost", "kva_min")
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
         if self.q_min_kvar is not None and self.q_max_kvar is not None and self.q_min_kvar > self.q_max_kvar:
             raise ValueError("q_min_kvar is above q_max_kvar")
+        if self.kva_min is not None and self.kva_cost is None:
+            raise ValueError("kva_min needs kva_cost, which makes the rating a decision")
         return self
 
+    def _sizing(
+        self, site: Site, rating: float, capacity: float = 0.0, kwh_cost: float | None = None
+    ) -> dict[str, Any]:
+        """A device phase's `full_cost` and `least_size`, from its rating and its whole device's capacity."""
+        if self.kva_cost is None and kwh_cost is None:
+            return {}
+        kva = rating * site.grid.base_kva
+        kwh = capacity * site.grid.base_kva
+        if (self.kva_min or 0.0) > kva * (1 + _ROUNDING):
+            site.refuse(f"kva_min is above its rating of {kva:g} kVA")
+        least_kva = 1.0 if self.kva_cost is None or not kva else (self.kva_min or 0.0) / kva
+        least_kwh = 1.0 if kwh_cost is None or not kwh else 0.0
+        full_cost = ((self.kva_cost or 0.0) * kva, (kwh_cost or 0.0) * kwh)
+        return {"full_cost": full_cost, "least_size": (1.0 if least_kva > 1 - _ROUNDING else least_kva, least_kwh)}
+
     def _ratings(self, site: Site, rating: float) -> dict[str, Any]:
-        """A device phase's `rating`, `q_min`, `q_max` and `balanced`."""
+        """A device phase's rating, its reactive limits, whether it is balanced, and how it is sized."""
         q_min = -np.inf if self.q_min_kvar is None else site.per_unit(self.q_min_kvar)
         q_max = np.inf if self.q_max_kvar is None else site.per_unit(self.q_max_kvar)
         if q_min > rating or q_max < -rating:
             site.refuse("its reactive limits lie outside its rating")
-        return {"rating": rating, "q_min": q_min, "q_max": q_max, "balanced": self.balanced}
+        values = {"rating": rating, "q_min": q_min, "q_max": q_max, "balanced": self.balanced}
+        return values | self._sizing(site, rating)
 
 
 @dataclass(frozen=True)

@@ -24,12 +24,20 @@ _DEFAULT_SOC = {"soc_min": 0.0, "soc_max": 1.0, "soc_start": 0.5}
 
 Fraction = Annotated[Number, Field(ge=0, le=1)]
 LossCoefficient = Annotated[Number, Field(ge=0, lt=0.5)]
+Efficiency = Annotated[Number, Field(gt=0, le=1)]
 DcLink = Literal["per-phase", "shared"]
 
 
 def _link(device: "Sop | Ess", phase: str) -> str:
     """The label of a phase's DC link. The links of a balanced device all carry the same, so one stands for them."""
     return "all" if device.dc_link == "shared" or device.balanced else phase
+
+
+def _losses(device: "Sop | Ess", site: Site) -> dict[str, float]:
+    """A device phase's three coefficients of loss."""
+    if device.idle_loss + device.loss_coefficient + 2 * device.quadratic_loss >= 0.5:
+        site.refuse("idle_loss + loss_coefficient + 2 × quadratic_loss should be below 0.5; each is a fraction")
+    return {"loss": device.loss_coefficient, "idle_loss": device.idle_loss, "quadratic_loss": device.quadratic_loss}
 
 
 class Sop(Converter):
@@ -42,6 +50,12 @@ class Sop(Converter):
     loss_coefficient: LossCoefficient = 0.0
     dc_link: DcLink | None = None
     """By default each phase has a link of its own: Li et al.'s three single-phase modules."""
+    idle_loss: LossCoefficient = 0.0
+    """Each converter loses this share of its rating, whatever its power."""
+    quadratic_loss: LossCoefficient = 0.0
+    """Each converter loses this share of its rating at full power, and a quarter of that at half power."""
+
+    _LATER_KEYS = (*Converter._LATER_KEYS, "idle_loss", "quadratic_loss")
 
     @model_validator(mode="after")
     def _different_buses(self) -> Self:
@@ -49,6 +63,10 @@ class Sop(Converter):
         if count > 1:
             raise ValueError(f'names bus "{bus}" twice, but a link joins two different buses')
         return self
+
+    def rated(self, kva: float) -> Self:
+        """The same device with another rating. If its size was held at the old one, it is held at the new."""
+        return self.model_copy(update={"kva": kva, "kva_min": kva if self.kva_min == self.kva else self.kva_min})
 
     def place(self, site: Site) -> Iterator[DevicePhase]:
         ends = {bus: site.ports(bus) for bus in self.buses}
@@ -58,11 +76,11 @@ class Sop(Converter):
                 f'bus "{bus}" has only phase {", ".join(ends[bus])}, but a soft open point needs the same phases at '
                 'every end; choose them with "phases", or set dc_link = "shared"'
             )
-        ratings = self._ratings(site, site.per_unit(self.kva))
+        ratings = self._ratings(site, site.per_unit(self.kva)) | _losses(self, site)
         for bus, ports in ends.items():
             for phase, nodes in ports.items():
                 link = _link(self, phase[0])  # "ab" at a delta end goes with "a" at a wye end
-                yield DevicePhase(self.name, bus, phase, nodes, "sop", loss=self.loss_coefficient, link=link, **ratings)
+                yield DevicePhase(self.name, bus, phase, nodes, "sop", link=link, **ratings)
 
 
 class Der(Unit):
@@ -99,6 +117,8 @@ class Dg(Unit):
             raise ValueError('power_factor needs control = "fixed"')
         if self.watt_var and (self.control != "watt-var" or self.watt_var[0] >= self.watt_var[1]):
             raise ValueError('watt_var needs control = "watt-var" and two rising breakpoints')
+        if self.kva_cost is not None and self.control not in ("q", "curtail"):
+            raise ValueError('kva_cost needs control = "q" or "curtail"')
         return self
 
     def place(self, site: Site) -> Iterator[DevicePhase]:
@@ -184,6 +204,17 @@ class Ess(Unit):
     loss_coefficient: LossCoefficient = 0.0
     dc_link: DcLink | None = None
     """By default each phase has its own link and its own store."""
+    idle_loss: LossCoefficient = 0.0
+    quadratic_loss: LossCoefficient = 0.0
+    soc_end: Fraction | None = None
+    """By default the store ends as it starts."""
+    charge_efficiency: Efficiency | None = None
+    discharge_efficiency: Efficiency | None = None
+    """By default these are the element's own, or else 1."""
+    kwh_cost: NonNegative | None = None
+    """The cost of a kWh. With it the capacity is a decision, from 0 up to `kwh`."""
+
+    _LATER_KEYS = (*Sop._LATER_KEYS, "soc_end", "charge_efficiency", "discharge_efficiency", "kwh_cost")
 
     @model_validator(mode="before")
     @classmethod
@@ -192,27 +223,36 @@ class Ess(Unit):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        stated = [soc for soc in (self.soc_min, self.soc_start, self.soc_max) if soc is not None]
-        if stated != sorted(stated):
-            raise ValueError("needs soc_min <= soc_start <= soc_max")
+        for key in ("soc_start", "soc_end"):
+            stated = [soc for soc in (self.soc_min, getattr(self, key), self.soc_max) if soc is not None]
+            if stated != sorted(stated):
+                raise ValueError(f"needs soc_min <= {key} <= soc_max")
         return self
 
-    def _states_of_charge(self, element: Generator | None) -> tuple[float, float, float]:
-        """The least, the most and the first. What the table states wins, and the element's values give way to it."""
+    def _states_of_charge(self, element: Generator | None) -> tuple[float, float, float, float]:
+        """The least, the most, the first and the last state of charge. The element's give way to the table's."""
         own = {"soc_min": element.soc_min, "soc_start": element.soc} if element else {}
         default = _DEFAULT_SOC | {key: soc for key, soc in own.items() if soc is not None}
         most = default["soc_max"] if self.soc_max is None else self.soc_max
         first = self.soc_start
         if first is None:
             first = min(max(default["soc_start"], self.soc_min or 0.0), most)
-        least = min(default["soc_min"], first) if self.soc_min is None else self.soc_min
-        return least, most, first
+        last = first if self.soc_end is None else self.soc_end
+        least = min(default["soc_min"], first, last) if self.soc_min is None else self.soc_min
+        return least, most, first, last
+
+    def _efficiencies(self, element: Generator | None) -> tuple[float, ...]:
+        """The efficiencies in charging and in discharging: the table's, or else the element's, or else 1."""
+        keys = ("charge_efficiency", "discharge_efficiency")
+        return tuple(getattr(self, key) or getattr(element, key, None) or 1.0 for key in keys)
 
     def place(self, site: Site) -> Iterator[DevicePhase]:
         for spot in self._spots(site):
             values = self._kept_limits(site, spot, self._size(site, spot, "kva"))
             capacity = self._size(site, spot, "kwh") if self.kwh is None else site.per_unit(self.kwh) / len(spot.ports)
-            values["energy"] = tuple(soc * capacity for soc in self._states_of_charge(spot.element))
-            values["loss"] = self.loss_coefficient
+            least, most, first, last = (soc * capacity for soc in self._states_of_charge(spot.element))
+            values |= {"energy": (least, most, first), "final_energy": last, "capacity": capacity}
+            values |= {"efficiency": self._efficiencies(spot.element)} | _losses(self, site)
+            values |= self._sizing(site, values["rating"], capacity * len(spot.ports), self.kwh_cost)
             for phase, nodes in spot.ports.items():
                 yield DevicePhase(spot.name, spot.bus, phase, nodes, "ess", link=_link(self, phase), **values)

@@ -23,6 +23,7 @@ _LARGEST_UNBALANCE = 0.1
 """Standards allow 1 to 3 %, so a limit this high was probably typed in per cent."""
 _LEAST_AMPS = 2.0
 """Below any conductor's rating, and above most ratings typed in kA or per unit."""
+IDLE_CAPITAL = "objective.capital has no effect: no device has a kva_cost or a kwh_cost."
 _SOP_SHARES = (1e-3, 100.0)
 """A converter's rating over the feeder's load. MVA and VA both fall outside."""
 _KV_RATIOS = (0.75, 1.3)
@@ -88,6 +89,11 @@ def _idle_keys(study: Study) -> Iterator[str]:
         yield 'objective.curtailment has no effect: no [[dg]] has control = "curtail".'
     if settings.horizon and settings.horizon.price and "energy_cost" not in weights:
         yield "horizon.price has no effect without a weight for objective.energy_cost."
+    costs = [getattr(device, key, None) for device in settings.devices for key in ("kva_cost", "kwh_cost")]
+    if "capital" in weights and all(cost is None for cost in costs):
+        yield IDLE_CAPITAL
+    if "capital" not in weights and any(costs):
+        yield "kva_cost and kwh_cost count for nothing without a weight for objective.capital, so ratings are free."
     for dg in settings.dg:
         if dg.kvar is not None and dg.control != "watt-var":
             yield f'dg.{dg.name}.kvar has no effect without control = "watt-var"; power_factor sets a fixed kvar.'

@@ -28,6 +28,8 @@ _RANGES = {
     # These divide other numbers.
     "vuf_max": (1e-9, LARGEST),
     "neutral_v_max": (1e-9, LARGEST),
+    "charge_efficiency": (1e-3, 1.0),
+    "discharge_efficiency": (1e-3, 1.0),
     "power_factor": (1e-6, LARGEST),
     "step_minutes": (1e-3, LARGEST),
     "minutes": (1e-6, LARGEST),

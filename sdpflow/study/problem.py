@@ -21,6 +21,7 @@ from sdpflow.study.device_phases import DevicePhase, DevicePhases
 from sdpflow.study.input_warnings import input_warnings, network_notes
 from sdpflow.study.placement import Site
 from sdpflow.study.scenario import follows_feeder
+from sdpflow.study.shared import check_shared, cycle_notes, cycle_steps, shared_names
 from sdpflow.study.study import Options, Study
 from sdpflow.study.switching import find_line, operated, with_switches
 from sdpflow.study.takeover import takeover_notes
@@ -77,7 +78,10 @@ def place_device(study: Study, grid: Grid, device: Device, taken: set[str]) -> l
     """A device's phases on the grid. The names of the feeder's generators that it stands for are added to `taken`."""
     where = f'{study.name}: {device.table} "{device.name}"'
     days = study.profiles if follows_feeder(study) else None
-    return list(device.place(Site(grid, where, device.connection, device.phases, study.settings.scale.pv, days, taken)))
+    rows = device.place(Site(grid, where, device.connection, device.phases, study.settings.scale.pv, days, taken))
+    return [
+        replace(row, shared=device.name.lower() in shared_names(study), cycle_steps=cycle_steps(study)) for row in rows
+    ]
 
 
 def _place_devices(study: Study, grid: Grid) -> tuple[DevicePhases, set[str]]:
@@ -182,6 +186,8 @@ def build_problem(study: Study, feeder: Feeder | None = None, *, stored: bool = 
     notes += network_notes(study, grid, demand.device_phases)
     notes += check_voltage_limits(study)
     notes += position_notes(study)
+    check_shared(study, demand.device_phases)
+    notes += cycle_notes(study, demand.device_phases)
     notes += curve_notes(study, demand)
     notes += passivity_notes(grid.feeder)
     notes += takeover_notes(study, demand.device_phases, demand.taken_over)

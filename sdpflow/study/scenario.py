@@ -10,6 +10,7 @@ from sdpflow.network.feeder import Generator, Load
 from sdpflow.network.grid import Grid
 from sdpflow.study.days import day_factors, kv_in_day
 from sdpflow.study.device_phases import DevicePhase
+from sdpflow.study.magnitudes import LARGEST
 from sdpflow.study.study import Study
 
 _ROUNDING = 1e-9
@@ -130,6 +131,20 @@ def energy_prices(study: Study) -> np.ndarray:
     if horizon is None or horizon.price is None:
         return np.ones(study.steps)
     return _column(study, horizon.price, "horizon.price")
+
+
+def step_weights(study: Study) -> np.ndarray:
+    """What multiplies each step's terms: the column `horizon.weight`, or else 1."""
+    horizon = study.settings.horizon
+    if horizon is None or horizon.weight is None:
+        return np.ones(study.steps)
+    weights = _column(study, horizon.weight, "horizon.weight")
+    where = f'{study.name}: horizon.weight: column "{horizon.weight}"'
+    for step in np.flatnonzero((weights < 0) | (weights > LARGEST)):
+        raise InputError(f"{where} should lie between 0 and {LARGEST:g}, but is {weights[step]:g} at step {step + 1}")
+    if not weights.any():
+        raise InputError(f"{where} is 0 at every step")
+    return weights
 
 
 def source_voltages(study: Study, grid: Grid) -> np.ndarray | None:

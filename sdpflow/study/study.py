@@ -178,6 +178,12 @@ class Horizon(Record):
     price: Label | None = None
     """The column that prices the sources' energy in the term `energy_cost`."""
     seed: Seed = 0
+    weight: Label | None = None
+    """The column that multiplies each step's terms: the hours that the step stands for, or its probability."""
+    shared: tuple[Label, ...] | None = None
+    """The devices, regulators and capacitors whose setting is the same in every step."""
+    cycle_steps: Count | None = None
+    """Storage starts afresh after so many steps."""
 
 
 class Reconfiguration(Record):
@@ -284,6 +290,9 @@ class Settings(Extended):
                     raise ValueError(f'dg "{dg.name}": a profile needs a [horizon]')
         elif self.switches.sequence:
             raise ValueError("switches: a sequence of closings cannot be combined with a [horizon]")
+        for device in self.devices if len(self.switches.sequence) > 1 else ():
+            if getattr(device, "kva_cost", None) is not None:
+                raise ValueError(f'{device.table} "{device.name}": kva_cost cannot be combined with several closings')
         matched = {"magnitude_match", "angle_match"} & set(self.objective.weights)
         if matched and self.match is None and not self.switches.sequence:
             raise ValueError(f"objective: {min(matched)} needs a [match] table or switches.sequence")

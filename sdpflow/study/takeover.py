@@ -59,7 +59,7 @@ def takeover_notes(study: Study, device_phases: DevicePhases, taken: TakenOver) 
     kva_per_unit = study.settings.base_kva / (study.settings.scale.pv or 1.0)
     overrated: dict[str, None] = {}  # used as ordered sets
     silenced: dict[str, None] = {}
-    lossless: dict[str, None] = {}
+    idling: dict[str, None] = {}
     switching_off: dict[str, None] = {}
     always_on: dict[str, None] = {}
     for index, element, power in zip(taken.phases, taken.elements, taken.power.T, strict=True):
@@ -72,8 +72,8 @@ def takeover_notes(study: Study, device_phases: DevicePhases, taken: TakenOver) 
             overrated[element.name] = None
         if row.control == "q" and not row.power and not row.restated and power.real.any():
             silenced[element.name] = None
-        if row.control == "ess" and not row.loss and element.name.startswith("storage."):
-            lossless[element.name] = None
+        if row.control == "ess" and not row.idle_loss and element.name.startswith("storage."):
+            idling[element.name] = None
         if element.kvar_above_kw is not None and row.control != "fixed":
             is_kept = row.control in ("q", "curtail") and np.isfinite(row.q_above_p)
             (switching_off if is_kept else always_on)[element.name] = None
@@ -82,6 +82,6 @@ def takeover_notes(study: Study, device_phases: DevicePhases, taken: TakenOver) 
         "OpenDSS's {} gives no reactive power at low output, but its device may; a dg keeps that rule.": always_on,
         "The feeder runs {} above its own kVA, so its device is rated for that output.": overrated,
         'A der with control = "q" drops the active power of {}; a dg with control = "q" keeps it.': silenced,
-        "The efficiencies and idling loss of {} are not taken over; give its ess a loss_coefficient.": lossless,
+        "Any idling or inverter loss of {} is not taken over; idle_loss and loss_coefficient stand for them.": idling,
     }
     return [note.format(listing(list(names))) for note, names in notes.items() if names]

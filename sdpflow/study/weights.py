@@ -63,6 +63,7 @@ class Objective(Record):
     negative_sequence: NonNegative | None = None
     curtailment: NonNegative | None = None
     energy_cost: NonNegative | None = None
+    capital: NonNegative | None = None
     ahp: Ahp | None = None
 
     @property

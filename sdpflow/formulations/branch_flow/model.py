@@ -70,7 +70,7 @@ class SdpStep(LiftedView):
         self.limit_ranges = branch_flow.add_operating_limits(program, self)  # (17), (18)
         self._add_tethers(tethers)
 
-        context = Context(self.problem, self.step, flat.V, self, self.devices.power, self.devices.apparent)
+        context = Context(self.problem, self.step, flat.V, self, self.devices)
         self.terms = {name: term.gathered() for name, term in objective.terms(context).items()}  # (9)-(11)
         self.cost = objective.weighted(self.problem, self.terms).gathered()  # (8)
 
@@ -148,7 +148,7 @@ class SdpStep(LiftedView):
 
     def current_cost(self) -> Cost:
         """A cost that rises with every current that the relaxation is free to invent."""
-        converters = Cost(self.devices.apparent * self.problem.demand.device_phases.loss)
+        converters = Cost(self.devices.loss) + Cost(self.devices.losses.store)
         return self.network_loss() + converters + Cost(self.port_blocks.squared_current * _PORT_RESISTANCE)
 
     def measure(self, x: np.ndarray) -> RankReport:
@@ -168,7 +168,7 @@ class SdpStep(LiftedView):
         self.blocks.write(self.net.vectors(state), x)
         self.port_blocks.write(state, x)
         self.loads.write(np.abs(self.problem.demand.across @ state.V), x)
-        self.devices.write(self.problem.demand.device_phases, state.dispatch, x)
+        self.devices.write(self.problem.demand.device_phases, state.dispatch, state.sizes, x)
 
 
 SdpModel = LiftedModel[SdpStep]

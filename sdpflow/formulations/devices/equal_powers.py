@@ -1,15 +1,17 @@
-"""Powers that a study holds equal: those of the phases of a `balanced` device.
+"""Powers that a study holds equal: across the phases of a `balanced` device, and across the steps for a `shared` one.
 
-Only a power that is free to choose takes part. An inverter's available power, say, is alike on its phases anyway.
+Only a power that is free to choose takes part. An inverter with `control = "q"` shares its reactive power, say, while
+its active power follows the weather.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from sdpflow.conic.affine import Affine
 from sdpflow.conic.program import Program
 from sdpflow.formulations.checks import Check, equal_to
-from sdpflow.formulations.device_variables import terminal_labels
+from sdpflow.formulations.device_variables import Devices, terminal_labels
 from sdpflow.formulations.devices.converters import Shares
 from sdpflow.formulations.devices.kinds import kinds
 from sdpflow.study.device_phases import DevicePhases
@@ -36,7 +38,19 @@ def add_balance(program: Program, device_phases: DevicePhases, shares: Shares, i
         program.equal(share[others] - share[first[others]])
 
 
-def balanced(device_phases: DevicePhases, values: np.ndarray) -> np.ndarray:
+def add_sharing(program: Program, device_phases: DevicePhases, steps: list[Devices], idle: np.ndarray) -> None:
+    """Require that each free power of a shared device is what it was when it was last free."""
+    active = device_phases.dispatched
+    shared = np.flatnonzero(device_phases.shared[active] & (device_phases.first_phase[active] == active))
+    if not len(shared):
+        return
+    for column, free in enumerate(free_powers(device_phases, idle), start=1):
+        for place in shared:
+            variables = np.array([step.variables[place, column] for step in steps])[free[:, active[place]]]
+            program.equal(Affine.variables(variables[1:]) - Affine.variables(variables[:-1]))
+
+
+def phase_means(device_phases: DevicePhases, values: np.ndarray) -> np.ndarray:
     """Values (..., device phases), with those of each balanced converter's phases replaced by their mean."""
     first = device_phases.first_phase
     sums = np.zeros(values.T.shape, values.dtype)
@@ -44,9 +58,22 @@ def balanced(device_phases: DevicePhases, values: np.ndarray) -> np.ndarray:
     return np.asarray(sums[first].T / np.bincount(first)[first])
 
 
-def check_balance(device_phases: DevicePhases, dispatch: np.ndarray) -> Iterator[Check]:
-    """Check how far each phase of a balanced converter is from their mean."""
-    index = np.flatnonzero(device_phases.balanced)
-    if len(index):
-        apart = np.abs(dispatch - balanced(device_phases, dispatch))[:, index]
+def step_means(device_phases: DevicePhases, powers: np.ndarray, idle: np.ndarray) -> np.ndarray:
+    """Powers (steps, device phases), with the free ones of each shared device replaced by their mean over the steps."""
+    if not device_phases.shared.any():
+        return powers
+    parts = []
+    for part, free in zip((powers.real, powers.imag), free_powers(device_phases, idle), strict=True):
+        mean = (part * free).sum(axis=0) / np.maximum(free.sum(axis=0), 1)
+        parts.append(np.where(free & device_phases.shared, mean, part))
+    return parts[0] + 1j * parts[1] if np.iscomplexobj(powers) else parts[0]
+
+
+def check_equal_powers(device_phases: DevicePhases, dispatch: np.ndarray, idle: np.ndarray) -> Iterator[Check]:
+    """Check how far each power that should equal others is from their mean."""
+    if len(index := np.flatnonzero(device_phases.balanced)):
+        apart = np.abs(dispatch - phase_means(device_phases, dispatch))[:, index]
         yield equal_to("balanced", apart, 0.0, terminal_labels(device_phases, index), device_phases.rating[index])
+    if len(index := np.flatnonzero(device_phases.shared)):
+        apart = np.abs(dispatch - step_means(device_phases, dispatch, idle))[:, index]
+        yield equal_to("shared", apart, 0.0, terminal_labels(device_phases, index), device_phases.rating[index])

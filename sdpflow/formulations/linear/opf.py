@@ -64,18 +64,18 @@ def _add_step(
     model: Linearisation,
     step: Step,
     segment: np.ndarray,
-    loss_direction: np.ndarray,
+    touching: np.ndarray,
 ) -> LinearStep:
     """Add one step's devices, power flow and limits to the program."""
     problem = model.net.problem
     y = program.free(model.size)
     sides = problem.options.polygon_sides
-    devices = add_devices(program, problem.demand.device_phases, step.idle, sides, loss_direction)
+    devices = add_devices(program, problem.demand.device_phases, step.idle, sides, touching)
     source_power = _add_power_flow(program, model, y, devices, step, segment)
     view = _view(model, y, source_power, step)
     add_limits(program, problem, view)
     add_rest(program, problem, view)
-    terms = objective.terms(Context(problem, step, flat, view, devices.power, devices.apparent))
+    terms = objective.terms(Context(problem, step, flat, view, devices))
     return LinearStep(y, devices, objective.weighted(problem, terms))
 
 
@@ -84,10 +84,11 @@ def linear_model(
     flat: np.ndarray,
     steps: list[Step],
     segments: list[np.ndarray],
-    loss_direction: np.ndarray,
+    touching: np.ndarray,
 ) -> LinearModel:
-    """Build the program. Each step has its own linearisation, pieces of volt-var curves, and loss directions."""
+    """Build the program. Each step has its own linearisation, pieces of volt-var curves, and points at which its losses
+    touch."""
     program = Program()
-    built = [_add_step(program, flat, *each) for each in zip(models, steps, segments, loss_direction, strict=True)]
+    built = [_add_step(program, flat, *each) for each in zip(models, steps, segments, touching, strict=True)]
     add_storage(program, models[0].net.problem, [step.devices for step in built])
     return LinearModel(program, built, Cost.total([step.cost for step in built]))

@@ -25,6 +25,7 @@ from sdpflow.formulations.moment.cuts import ROOM, PlacedCuts
 from sdpflow.formulations.moment.device_cuts import DeviceRanges, LiftedDevices, squared_distance
 from sdpflow.formulations.moment.laws import AnchoredLaws
 from sdpflow.formulations.moment.load_cuts import load_cuts, load_looseness
+from sdpflow.formulations.moment.loss_cuts import LossCuts
 from sdpflow.formulations.moment.moments import Moments
 from sdpflow.formulations.moment.network import Anchor, FoldedNetwork
 from sdpflow.formulations.moment.ports import lift_ports
@@ -81,7 +82,7 @@ class MomentStep(LiftedView):
             self._limit_own_voltages(hull)
         for index, condition in enumerate(anchored.conditions):
             self._add_rest(index, condition)
-        context = Context(problem, network.step, anchored.flat, self, self.devices.power, self.devices.apparent)
+        context = Context(problem, network.step, anchored.flat, self, self.devices)
         self.terms = objective.terms(context)
         self.cost = objective.weighted(problem, self.terms)
 
@@ -145,7 +146,7 @@ class MomentStep(LiftedView):
         ports = lift_ports(self.network, self.moments, which, self.u_star[which], self.y_star[which])
         ranges = DeviceRanges(
             rating=self.rating,
-            lossy=phases.loss[phases.dispatched] > 0,
+            lossy=phases.lossy[phases.dispatched],
             m=self._m[which],
             p=self.region.p,
             q=self.region.q,
@@ -153,6 +154,8 @@ class MomentStep(LiftedView):
             s_star=self._s_star / self.rating,
         )
         self.lifted_devices = LiftedDevices(self.program, self.devices, ports, ranges)
+        M = self.lifted_devices.lifted["M"]
+        self._loss_cuts = LossCuts(self.program, phases, self.devices.losses, M, self.region.d)
 
     def _limit_own_voltages(self, hull: PositionHull) -> None:
         """Lay the voltage limits of a free element's terminals on each of its positions."""
@@ -200,7 +203,7 @@ class MomentStep(LiftedView):
         devices = self.lifted_devices.lifted
         ports, first = np.unique(self.network.ports.port, return_index=True)
         E = Affine.stack([self.loads["E"], devices["E"]])[first].scattered(ports, len(self.region.m))
-        return {"m": E, "p": devices["p"], "q": devices["q"], "r": self.readings.r}
+        return {"m": E, "p": devices["p"], "q": devices["q"], "r": self.readings.r, "d": self._loss_cuts.d}
 
     def _add_region(self) -> None:
         """The ends that tightening or branching has moved. The domain's own are limits, or too wide to bind."""
@@ -226,7 +229,8 @@ class MomentStep(LiftedView):
             room[variable] = np.abs(np.prod(self.region.of(variable) - self.ranged[variable].value(x)[:, None], axis=1))
         per_room = by_power / np.maximum(room["p"] + room["q"], np.finfo(float).tiny)
         m = np.bincount(self.network.ports.port, by_port, len(self.region.m))
-        return {"m": m, "p": per_room * room["p"], "q": per_room * room["q"], "r": by_reading}
+        by_store = self._loss_cuts.looseness(solution)
+        return {"m": m, "p": per_room * room["p"], "q": per_room * room["q"], "r": by_reading, "d": by_store}
 
     def voltage_product(self, left: sp.csr_array, right: sp.csr_array) -> Affine:
         voltages = self.network.voltages
@@ -289,7 +293,7 @@ class MomentStep(LiftedView):
         for hull in self.hulls:
             position = state.problem.configuration.positions[hull.free.compensation.element]
             hull.write(vectors[hull.free.block], position, x)
-        self.devices.write(self.problem.demand.device_phases, state.dispatch, x)
+        self.devices.write(self.problem.demand.device_phases, state.dispatch, state.sizes, x)
         self.lifted_devices.write(x)
         for unit in self.readings.units:
             unit.write(np.sqrt(self.loads["E"].value(x)), x)

@@ -19,8 +19,9 @@ sides."""
 _SLIVER = 1e-6
 """No range of voltage is narrower than this share of itself: the cuts divide by its width."""
 
-RANGED = ("m", "p", "q", "r")
-"""A port's voltage magnitude, a dispatched device phase's powers as shares of its rating, and an inverter's reading."""
+RANGED = ("m", "p", "q", "r", "d")
+"""These have ranges: a port's voltage magnitude, a dispatched device phase's active and reactive power, an inverter's
+reading, and the DC power of a store with a loss. The powers are shares of their ratings."""
 
 
 @dataclass(frozen=True)
@@ -28,16 +29,18 @@ class Region:
     """One step's ranges. Each is (count, 2), the least and the greatest value."""
 
     m: np.ndarray
-    """There is one row for each of the problem's ports. The others have one for each dispatched device phase."""
+    """There is one row for each of the problem's ports. p and q have one for each dispatched device phase."""
     p: np.ndarray
     q: np.ndarray
     r: np.ndarray
     """There is one row for each inverter whose phases share a reading."""
+    d: np.ndarray
+    """There is one row for each store with a loss."""
 
     @classmethod
-    def covering(cls, m: np.ndarray, p: np.ndarray, q: np.ndarray, r: np.ndarray) -> "Region":
+    def covering(cls, m: np.ndarray, p: np.ndarray, q: np.ndarray, r: np.ndarray, d: np.ndarray) -> "Region":
         """The region of these ranges, with any range of voltage widened that is too narrow for the cuts."""
-        return cls(np.stack([m[:, 0], np.maximum(m[:, 1], m[:, 0] * (1 + _SLIVER))], axis=1), p, q, r)
+        return cls(np.stack([m[:, 0], np.maximum(m[:, 1], m[:, 0] * (1 + _SLIVER))], axis=1), p, q, r, d)
 
     def of(self, name: str) -> np.ndarray:
         return np.asarray(getattr(self, name))
@@ -86,10 +89,18 @@ def _power_ranges(network: FoldedNetwork) -> tuple[np.ndarray, np.ndarray]:
     return p, np.clip(np.stack([phases.q_min, phases.q_max], axis=1)[active] / rating, -room, room)
 
 
+def _store_ranges(network: FoldedNetwork, p: np.ndarray) -> np.ndarray:
+    """What the ranges p allow of each lossy store's DC power, with its converters' loss between 0 and its most."""
+    phases = network.problem.demand.device_phases
+    active = phases.dispatched
+    drain = p * phases.rating[active, None] + np.outer(phases.converter_loss(phases.rating)[active], [0.0, 1.0])
+    return np.asarray(phases.to_lossy_stores[:, active] @ drain)
+
+
 def domain(network: FoldedNetwork, flat: np.ndarray, anchor: Anchor, positions: np.ndarray) -> Domain:
     """`flat` holds the node voltages with no load."""
     m, assumed, widened = _voltage_ranges(network, flat, anchor)
     p, q = _power_ranges(network)
     ports = network.ports
     r = np.array([[unit.read(end) for end in m[ports.port[ports.loads]].T] for unit in ports.units]).reshape(-1, 2)
-    return Domain(Region.covering(m, p, q, r), assumed, widened, positions)
+    return Domain(Region.covering(m, p, q, r, _store_ranges(network, p)), assumed, widened, positions)

@@ -118,7 +118,7 @@ def _add_step(program: Program, net: SinglePhases, idle: FlowSolution, tangent_a
     source_power = add_power_balance(program, net, flows, drawn)
     view = SocpView(net, flows, problem.grid.emf, source_power)
     add_limits(program, problem, view)  # (17), (18)
-    terms = objective.terms(Context(problem, step, net.flat, view, devices.power, devices.apparent))
+    terms = objective.terms(Context(problem, step, net.flat, view, devices))
     return SocpStep(view, devices, E, objective.weighted(problem, terms))
 
 

@@ -4,15 +4,16 @@ A quantity is first written as a sparse `Affine` in
 
     z = [Re dw; Im dw; δ; t; r]
 
-where w = [V; I], δ holds the changes of the devices' powers over their ratings, t stands for their apparent powers, and
-r holds the products that a tangent leaves out. Only the few rows that enter a program are then made dense in δ, through
-dw = (dw/dδ) δ. The products count for nothing there, but they make the second derivatives exact.
+where w = [V; I], δ holds the changes of the devices' powers over their ratings, t stands for their losses and then
+their capital, and r holds the products that a tangent leaves out. Only the few rows that enter a program are then made
+dense in δ, through dw = (dw/dδ) δ. The products count for nothing there, but they make the second derivatives exact.
 """
 
 import numpy as np
 import scipy.sparse as sp
 
 from sdpflow.conic.affine import Affine
+from sdpflow.formulations.view import DeviceView
 from sdpflow.powerflow.derivatives import FlowDerivatives
 from sdpflow.powerflow.flow import PowerFlow
 from sdpflow.powerflow.solution import FlowSolution
@@ -48,15 +49,15 @@ class Expansion:
         nodes = len(state.V)
         size = nodes + len(state.I)
         changes = 2 * size + np.arange(len(moved))
-        apparent = 2 * size + len(moved) + np.arange(len(device_phases))
-        self._width = 2 * size + len(moved) + len(device_phases)
+        self._spent = 2 * size + len(moved) + np.arange(len(device_phases) + 1)
+        self._width = int(self._spent[-1]) + 1
         self._products: list[tuple[int, Affine, Affine]] = []
 
         self.dV = _complex_variables(0, size, nodes)
         self.dI = _complex_variables(nodes, size + nodes, len(state.I))
         moves = Affine.variables(changes) * directions
         self.power = moves.scattered(moved, len(device_phases)) + state.dispatch
-        self.apparent = Affine.variables(apparent)
+        self.devices = DeviceView(self.power, Affine.variables(self._spent[:-1]), Affine.variables(self._spent[-1:]))
 
     def product(self, left: Affine, right: Affine) -> Affine:
         """Make variables r that stand for `left × right`, entry by entry. Both must vanish at the power flow."""
@@ -75,9 +76,9 @@ class Expansion:
         np.add.at(slopes, (direct.row, direct.col), direct.data)
         return np.asarray(slopes)
 
-    def on_apparent(self, quantity: Affine) -> sp.coo_array:
-        """The derivatives of a quantity's entries by t, with a column for each device phase."""
-        return _columns(quantity, len(self._derivatives.first) + len(self.converter), len(self.apparent))
+    def on_spending(self, quantity: Affine) -> sp.coo_array:
+        """The derivatives of a quantity's entries by t, with a column for each device phase and one for capital."""
+        return _columns(quantity, len(self._derivatives.first) + len(self.converter), len(self._spent))
 
     def at(self, change: np.ndarray) -> np.ndarray:
         """The vector z after a change δ, with t and r at 0."""

@@ -37,7 +37,7 @@ class Tangent:
         self.limits = [rows for band in limits for rows in limit_rows(view, band)]
         if local_relays(state.problem):
             self.limits.append(rest_rows(view))
-        context = Context(state.problem, state.step, flow.flat.V, view, expansion.power, expansion.apparent)
+        context = Context(state.problem, state.step, flow.flat.V, view, expansion.devices)
         cost = objective.weighted(state.problem, objective.terms(context))
         self.moduli = cost.moduli
         self.squares = real_parts(cost.squares)
@@ -50,9 +50,10 @@ class Tangent:
     def variation(self) -> float:
         """About how much the devices can change the objective: its scale, even where its value is 0."""
         expansion = self.expansion
-        ratings = expansion.state.problem.demand.device_phases.rating
+        phases = expansion.state.problem.demand.device_phases
+        most_spent = np.append(phases.converter_loss(phases.rating), phases.capital(None))
         first = np.abs(expansion.slopes(self.linear)).sum() + np.abs(expansion.slopes(self.moduli)).sum()
-        converters = (abs(expansion.on_apparent(self.linear)) @ ratings).sum()
+        converters = (abs(expansion.on_spending(self.linear)) @ most_spent).sum()
         return float(first + converters + np.trace(self.gauss_newton) / 2)
 
 
@@ -66,7 +67,7 @@ def convex_root(hessian: np.ndarray) -> np.ndarray:
 class TangentStep:
     """One step's variables and constraints in one program. It supplies `Quantities` too, to first order."""
 
-    def __init__(self, program: Program, tangent: Tangent, radius: float, loss_direction: np.ndarray) -> None:
+    def __init__(self, program: Program, tangent: Tangent, radius: float, touching: np.ndarray) -> None:
         self._program = program
         self._tangent = tangent
         self._expansion = tangent.expansion
@@ -77,7 +78,7 @@ class TangentStep:
         """The indices of the variables whose moduli are in the cost. At 0 it has no derivative by them."""
         state = tangent.expansion.state
         device_phases = state.problem.demand.device_phases
-        self.devices = add_devices(program, device_phases, state.step.idle, loss_direction=loss_direction)
+        self.devices = add_devices(program, device_phases, state.step.idle, touching=touching)
         self.change = self._add_trust_region(radius)
         """The change δ in the devices' powers, over their ratings."""
 
@@ -105,8 +106,10 @@ class TangentStep:
     def _in_variables(self, quantity: Affine) -> Affine:
         """Rewrite a quantity from the expansion's z in the program's variables."""
         moved = self._times_change(self._expansion.slopes(quantity)) + quantity.const
-        by_apparent = self._expansion.on_apparent(quantity)
-        return moved + self.devices.apparent.mapped(by_apparent.tocsr()) if by_apparent.nnz else moved
+        by_spending = self._expansion.on_spending(quantity)
+        if not by_spending.nnz:
+            return moved
+        return moved + Affine.stack([self.devices.loss, self.devices.capital]).mapped(by_spending.tocsr())
 
     def _define(self, variables: Affine, quantity: Affine) -> None:
         """Add the equations variables = quantity. Their multipliers weigh the quantity in the Lagrangian."""

@@ -9,6 +9,7 @@ from sdpflow.io.opendss.engine import Element, Engine, elements
 from sdpflow.io.opendss.injections import AS_ADMITTANCES, read_connection
 from sdpflow.io.opendss.inverter_controls import read_inverter_controls
 from sdpflow.io.opendss.shapes import ShapeLibrary
+from sdpflow.network.elements import LEAST_EFFICIENCY
 
 GENERATORS = ("generator", "pvsystem", "storage")
 HOLDS_VOLTAGE = 3
@@ -58,6 +59,10 @@ def _limits(element: Element, data: dict[str, Any]) -> Fields:
     if element.kind == "pvsystem" and (data["varfollowinverter"] or data["pctpminnovars"] > 0):
         # Below its cut-in the inverter's active power is 0.
         limits["kvar_above_kw"] = tidy(max(data["pctpminnovars"], 0) * data["pmpp"] / 100)
+    if element.kind == "storage":
+        for key, own in (("charge_efficiency", "pcteffcharge"), ("discharge_efficiency", "pcteffdischarge")):
+            if data[own] < 100:
+                limits[key] = tidy(max(data[own] / 100, LEAST_EFFICIENCY))
     if element.kind == "storage" and data["kwhrated"] > 0:
         for key, percentage in (("soc", data["pctstored"]), ("soc_min", data["pctreserve"])):
             limits[key] = tidy(min(max(percentage / 100, 0.0), 1.0))

@@ -9,6 +9,7 @@ import numpy as np
 from sdpflow.errors import InputError
 from sdpflow.io.pandapower.profiles import shape_of
 from sdpflow.io.pandapower.tables import DELTA, WYE, Draft, Row, phase_matrix
+from sdpflow.network.elements import LEAST_EFFICIENCY
 from sdpflow.network.feeder import CONSTANT_POWER, Law
 
 _VOLTAGE_FACTOR = 1.1
@@ -183,12 +184,26 @@ def _stored_energy(row: Row) -> dict[str, Any]:
     return {"kwh": kwh, "soc": soc, "soc_min": reserve / kwh if kwh and reserve else None}
 
 
+def _efficiencies(draft: Draft, row: Row) -> dict[str, float]:
+    """Return a store's efficiencies, from a column that SimBench's networks add. They give it as a fraction."""
+    if "efficiency_percent" not in row.cells:
+        return {}
+    stated = row.number("efficiency_percent")
+    efficiency = stated if stated <= 1 else stated / 100
+    if not LEAST_EFFICIENCY <= efficiency <= 1:
+        draft.remark(row, "efficiency_percent is no efficiency, so a device that takes it over has no loss")
+        return {}
+    draft.remark(row, "efficiency_percent holds in charging and again in discharging, and up to 1 it is a fraction")
+    return {"charge_efficiency": efficiency, "discharge_efficiency": efficiency}
+
+
 def _add_generators(draft: Draft) -> None:
     generators = draft.parts["generators"]
     for row in draft.live("sgen"):
         generators.append(_element(draft, row, _sgen_power(draft, row)) | _dispatch_limits(draft, row))
     for row in draft.live("storage"):  # positive power charges it
-        generators.append(_element(draft, row, -_power(row)) | _dispatch_limits(draft, row, -1) | _stored_energy(row))
+        store = _stored_energy(row) | _efficiencies(draft, row)
+        generators.append(_element(draft, row, -_power(row)) | _dispatch_limits(draft, row, -1) | store)
 
 
 def _is_fed(draft: Draft, row: Row) -> bool:

@@ -206,7 +206,7 @@ def read_profiles(
     entries = (horizon.profiles,) if isinstance(horizon.profiles, str) else horizon.profiles
     _check_keys(horizon, entries, script, origin)
     profiles = _Profiles(horizon.steps, origin)
-    named = (horizon.load, horizon.price, *horizon.loads.values(), *device_columns)
+    named = (horizon.load, horizon.price, horizon.weight, *horizon.loads.values(), *device_columns)
     used = {name.strip().lower() for name in named if name}
     timings: dict[str, Timing] = {}
     for entry in entries:

@@ -55,6 +55,7 @@ def power_flow(result: PowerFlowResult) -> Iterator[Table]:
     yield from operation.tie({"Idle": result})
     if result.predicted:
         yield across(at_peak("Linear power flow", result), {"Worst": result.predicted}, _ERRORS)
+    yield operation.sizes(result.sizes)
     yield operation.settings(at_peak("Settings", result), result)
     if any(row.p_kw or row.q_kvar for row in result.dispatch):
         yield operation.dispatch(at_peak("Devices", result), result.dispatch)
@@ -188,6 +189,7 @@ def solve(result: SolveResult) -> Iterator[Table]:
     unsolved = result.status != "solved"
     if operations := _before_and_after(result):
         yield figures("In the AC power flow", result, operations)
+    yield operation.sizes(result.sizes)
     yield operation.settings(at_peak("Settings", result), result)
     if result.closings:
         yield from _closings(result)

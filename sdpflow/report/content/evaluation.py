@@ -20,6 +20,7 @@ def single(result: EvaluateResult) -> Iterator[Table]:
     yield figures("In the AC power flow", result, {"Value": result})
     yield operation.violations("Broken limits", result)
     yield across("Against the study's optimum", {"Value": result}, [*_BENCHMARK, _GAP])
+    yield operation.sizes(result.sizes)
     yield operation.settings(at_peak("Settings", result), result)
     yield operation.dispatch(at_peak("Dispatch", result), result.dispatch)
     yield from operation.tie({"Given": result})

@@ -10,7 +10,7 @@ from sdpflow.report.page import Field, Table, across, down, numbered
 from sdpflow.report.settings import POSITIONS, moving_kinds, setting_rows
 from sdpflow.report.text import cell, percent
 from sdpflow.results.plan import Period
-from sdpflow.results.records import Injection, Operation, Tie
+from sdpflow.results.records import Injection, Operation, Size, Tie
 from sdpflow.runtime.stored_steps import StoredSteps, outlines
 
 OUTCOME = Field("Result", lambda record: getattr(record, "verdict", None) or record.status)
@@ -81,6 +81,13 @@ def dispatch(title: str, injections: Sequence[Injection]) -> Table:
     ]
     header = ["Device", "Bus", *(f"{unit} {phase}" for _, unit, phase in columns)]
     return Table(title, header, rows, labels=2, brief=30, caption="Injection into the network is positive.")
+
+
+def sizes(chosen: Sequence[Size]) -> Table:
+    """Tabulate the ratings that were chosen."""
+    fields = [Field("kVA a phase", "kva", ",.2f")]
+    fields += [Field("kWh", "kwh", ",.2f")] * any(size.kwh is not None for size in chosen)
+    return down("Sizes", chosen, [Field("Device", "device")], fields, brief=30)
 
 
 def settings(title: str, result: Any) -> Table:

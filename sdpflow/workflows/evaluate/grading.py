@@ -1,6 +1,6 @@
 """Replay many dispatches as a batch, and hold each against the limits."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,7 +11,7 @@ from sdpflow.evaluation.at_rest import check_rest
 from sdpflow.evaluation.violations import count_unlisted, violation, violations
 from sdpflow.formulations.batch_view import batch_objectives
 from sdpflow.formulations.checks import Check
-from sdpflow.formulations.devices import check_devices, couples_steps
+from sdpflow.formulations.devices import check_devices, completed_sizes, couples_steps
 from sdpflow.formulations.limits import check_limits
 from sdpflow.powerflow.controls import local_relays
 from sdpflow.powerflow.solution import FlowSolution
@@ -20,6 +20,9 @@ from sdpflow.workflows.evaluate.rounding import Allowances
 
 _BATCH_NODES = 30_000
 """Dispatches × steps × nodes that are replayed at a time. Larger batches fall out of the processor's cache."""
+
+Sizes = Sequence[np.ndarray | None]
+"""The sizes of each of some dispatches, as `Decision` describes them."""
 
 
 @dataclass(frozen=True)
@@ -80,20 +83,20 @@ class Grader:
         batch = replace(step, coefficients=coefficients, idle=np.broadcast_to(step.idle, dispatches.shape))
         return self._evaluator.caches[k].flow.solve(batch, dispatches)
 
-    def _one_of(self, k: int, flows: FlowSolution, number: int) -> FlowSolution:
+    def _one_of(self, k: int, flows: FlowSolution, number: int, sizes: np.ndarray | None) -> FlowSolution:
         arrays = (flows.V, flows.I, flows.port_currents, flows.dispatch, flows.converged)
         V, I, port_currents, dispatch, converged = (array[number] for array in arrays)
         step = self._evaluator.steps[k]
-        return FlowSolution(flows.problem, step, V, I, port_currents, dispatch, converged, flows.iterations, 0.0)
+        return FlowSolution(flows.problem, step, V, I, port_currents, dispatch, converged, flows.iterations, 0.0, sizes)
 
-    def _device_checks(self, dispatches: np.ndarray) -> Iterator[list[list[Check]]]:
-        """Yield the devices' checks in each step, for each dispatch. Unless storage couples the steps, a batch is one
+    def _device_checks(self, dispatches: np.ndarray, sizes: Sizes) -> Iterator[list[list[Check]]]:
+        """Yield the devices' checks in each step, for each dispatch. Unless a device couples the steps, a batch is one
         long horizon."""
         problem = self._evaluator.problem
         count, steps, phases = dispatches.shape
         if couples_steps(problem.demand.device_phases):
-            for dispatch in dispatches:
-                checks = list(check_devices(problem, self._idle, dispatch))
+            for dispatch, own_sizes in zip(dispatches, sizes, strict=True):
+                checks = list(check_devices(problem, self._idle, dispatch, own_sizes))
                 yield [[check.at(k) for check in checks] for k in range(steps)]
             return
         checks = list(
@@ -124,23 +127,28 @@ class Grader:
             forgiven |= len(failed[-1]) < len(strict)
         return failed, forgiven, excess
 
-    def _batch(self, dispatches: np.ndarray, units_kw: list[float]) -> Iterator[Graded]:
+    def _batch(self, dispatches: np.ndarray, given: Sizes, units_kw: list[float]) -> Iterator[Graded]:
         """Replay a batch of dispatches together, and grade each."""
         evaluator = self._evaluator
         flows = [self._flows(k, dispatches[:, k]) for k in range(len(evaluator.steps))]
+        followed = np.nan_to_num(np.stack([each.dispatch for each in flows], axis=1))
+        phases = evaluator.problem.demand.device_phases
+        sizes = [completed_sizes(evaluator.problem, *each) for each in zip(followed, given, strict=True)]
+        in_converters = np.stack(list(map(phases.converter_loss, followed, sizes)), axis=1)
+        capital = np.array(list(map(phases.capital, sizes)))
         objectives = np.zeros(len(dispatches))
         losses = np.zeros(len(dispatches))
-        for each, step, cache in zip(flows, evaluator.steps, evaluator.caches, strict=True):
+        for each, step, cache, lost in zip(flows, evaluator.steps, evaluator.caches, in_converters, strict=True):
             with np.errstate(all="ignore"):  # a power flow that diverged holds anything
-                objectives += np.where(each.converged, batch_objectives(each, step, cache.flow.flat.V), np.inf)
-                losses += each.loss / len(flows)
-        followed = np.nan_to_num(np.stack([each.dispatch for each in flows], axis=1))
-        for number, on_devices in enumerate(self._device_checks(followed)):
-            states = [self._one_of(k, each, number) for k, each in enumerate(flows)]
+                values = batch_objectives(each, step, cache.flow.flat.V, lost, capital)
+                objectives += np.where(each.converged, values, np.inf)
+                losses += (each.network_loss + lost.sum(axis=1)) / len(flows)
+        for number, on_devices in enumerate(self._device_checks(followed, sizes)):
+            states = [self._one_of(k, each, number, sizes[number]) for k, each in enumerate(flows)]
             standing = self._held_to_limits(states, on_devices, units_kw[number])
             yield Graded(states, float(objectives[number]), float(losses[number]), *standing)
 
-    def grade(self, kva: list[np.ndarray], units_kw: list[float]) -> Iterator[Graded]:
+    def grade(self, kva: list[np.ndarray], sizes: Sizes, units_kw: list[float]) -> Iterator[Graded]:
         """Replay and grade dispatches. `kva` holds the dispatches, with NaN for idle, and `units_kw` what each is
         rounded to."""
         grid = self._evaluator.problem.grid
@@ -148,5 +156,7 @@ class Grader:
         for start in range(0, len(kva), size):
             dispatches = np.array(kva[start : start + size]) / grid.base_kva
             yield from self._batch(
-                np.where(np.isnan(dispatches), self._idle, dispatches), units_kw[start : start + size]
+                np.where(np.isnan(dispatches), self._idle, dispatches),
+                sizes[start : start + size],
+                units_kw[start : start + size],
             )

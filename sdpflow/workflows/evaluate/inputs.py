@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 
 from sdpflow.errors import InputError
+from sdpflow.evaluation.describe import sizes_of
 from sdpflow.io import dispatch_table
+from sdpflow.io.profiles.table import read_table
 from sdpflow.io.settings_table import SettingRow, read_settings
-from sdpflow.results.records import Injection, Operation
+from sdpflow.results.records import Injection, Operation, Size
 from sdpflow.study.decision import Configuration
 from sdpflow.study.problem import Problem
 from sdpflow.workflows.evaluate.matching import Matcher, cell_text
@@ -29,6 +31,8 @@ class Dispatches:
     """Each is (steps, device phases), with NaN for a device that is left idle."""
     settings: list[tuple[Configuration, ...]] = field(default_factory=list)
     """Each has the positions that were given for every step, and the lines that are switched."""
+    sizes: list[np.ndarray | None] = field(default_factory=list)
+    """A result brings its own sizes. Any other dispatch has None, and gets the least that it needs."""
     many: bool = False
     """Whether they were given as a batch, even one of a single dispatch."""
     files: list[Path] = field(default_factory=list)
@@ -49,6 +53,7 @@ def _rows_of(result: Operation) -> list[dict[str, Any]]:
 class _Reader:
     def __init__(self, problem: Problem, load_result: Callable[[Path], Any]) -> None:
         self.found = Dispatches()
+        self._problem = problem
         self._load_result = load_result
         self._settings = SettingsMatcher(problem, self.found.notes)
         self._matcher = Matcher(problem, self.found.notes)
@@ -121,6 +126,26 @@ class _Reader:
                 return self.setting_rows(origin, beside)
         return []
 
+    def _read_sizes(self, path: Path) -> list[Size]:
+        table = read_table(path, self.found.notes, expected=tuple(Size.model_fields))
+        try:
+            rows = [dict(zip(table.names, cells, strict=True)) for cells in zip(*table.columns, strict=True)]
+            return [Size(device=row["device"], kva=row["kva"], kwh=row.get("kwh") or None) for row in rows]
+        except (KeyError, ValueError):
+            raise InputError(f"{path}: each row should have a device, its kva, and for storage its kwh") from None
+
+    def _own_sizes(self, given: Any) -> np.ndarray | None:
+        """The sizes that come with a dispatch: a result's own, or those that `--out` wrote beside it."""
+        if not len(self._problem.demand.device_phases.sized):
+            return None
+        if isinstance(given, Path) and given.name == "dispatch.csv" and given.with_name("sizes.csv").is_file():
+            self.found.notes.append(f"The sizes are those of {given.with_name('sizes.csv')}.")
+            return sizes_of(self._problem, self._read_sizes(given.with_name("sizes.csv")))
+        if isinstance(given, Operation) and given.sizes:
+            return sizes_of(self._problem, given.sizes)
+        self.found.notes.append("No sizes are given, so each sized device has the least that the dispatch needs.")
+        return None
+
     def add(self, origin: str, name: str, given: Any, settings: list[SettingRow] | None) -> None:
         """Add one entry's dispatches. With no dispatch, each sample of the settings is one."""
         given = self._loaded(given)
@@ -137,6 +162,7 @@ class _Reader:
         self.found.many |= list(samples) != [""]
         self.found.names += [" ".join(filter(None, (name, sample))) for sample in samples]
         self.found.kva += samples.values()
+        self.found.sizes += [self._own_sizes(given)] * len(samples)
         self.found.settings += [shared or self._settings.configurations(common + by_sample[each]) for each in samples]
 
 

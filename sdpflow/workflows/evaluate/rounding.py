@@ -50,7 +50,8 @@ class Allowances:
         self._evaluator = evaluator
         device_phases = evaluator.problem.demand.device_phases
         self._given = np.setdiff1d(np.arange(len(device_phases)), evaluator.problem.demand.volt_var)
-        drain = 1 + np.sqrt(2) * device_phases.loss  # of p + A |s|
+        drain = 1 + np.sqrt(2) * (device_phases.loss + 2 * device_phases.quadratic_loss)  # the slope of p + loss
+        drain /= device_phases.efficiency[:, 1]
         self._link_drain = float(np.bincount(device_phases.link, drain).max(initial=0.0))
         self._network: dict[int, dict[str | None, np.ndarray]] = {}
 
@@ -74,7 +75,9 @@ class Allowances:
             return self._network[k][limit]
         if limit.startswith("soc_"):
             return self._link_drain * self._evaluator.problem.study.step_hours * (k + 1)
-        return {"dc_balance": self._link_drain, "kva": np.sqrt(2)}.get(limit, 1.0)
+        return {"dc_balance": self._link_drain, "kva": np.sqrt(2), "balanced": np.sqrt(8), "shared": np.sqrt(8)}.get(
+            limit, 1.0
+        )
 
     def forgiving(self, check: Check, k: int, state: FlowSolution, unit_kw: float) -> Check:
         """The check of step k, with no excess where rounding to `unit_kw` explains it."""

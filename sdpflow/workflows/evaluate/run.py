@@ -193,9 +193,10 @@ class _Evaluation:
 def _grades(evaluator: Evaluator, given: Dispatches, units_kw: list[float]) -> Iterator[Graded]:
     """Grade each dispatch at its own settings. Neighbours with the same settings are replayed as one batch."""
     settled = map(partial(with_controls_settled, evaluator), given.kva, given.settings)
-    for configurations, group in groupby(zip(settled, given.kva, units_kw, strict=True), key=itemgetter(0)):
-        _, kva, units = zip(*group, strict=True)
-        yield from Grader(evaluator.at(configurations)).grade(list(kva), list(units))
+    rows = zip(settled, given.kva, given.sizes, units_kw, strict=True)
+    for configurations, group in groupby(rows, key=itemgetter(0)):
+        _, kva, sizes, units = zip(*group, strict=True)
+        yield from Grader(evaluator.at(configurations)).grade(list(kva), sizes, list(units))
 
 
 def evaluate(

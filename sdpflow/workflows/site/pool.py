@@ -25,7 +25,6 @@ from sdpflow.exactness.assumptions import MODEL_ALLOWANCE, of_the_model
 from sdpflow.exactness.solution import branch_flow_model, port_ranges
 from sdpflow.formulations.branch_flow.model import SdpModel
 from sdpflow.formulations.branch_flow.network import sdp_network
-from sdpflow.formulations.devices.converters import drain
 from sdpflow.formulations.relaxation import solver_options
 from sdpflow.network.sparse import assemble
 from sdpflow.results.assumption import Assumption, each_once, kinds_of
@@ -83,6 +82,7 @@ class Pool:
         self.problem = problem = build_problem(study)
         self.rating = sop.kva / problem.grid.base_kva
         self.loss_weight = problem.weights.get("loss", 0.0)
+        self._least_capital = problem.weights.get("capital", 0.0) * (sop.kva_cost or 0.0) * (sop.kva_min or 0.0)
         free = {der.name for der in study.settings.der[len(bare.settings.der) :]}
         rows = problem.demand.device_phases.rows
         self._device_phases = np.flatnonzero([row.device in free for row in rows])
@@ -101,6 +101,7 @@ class Pool:
         self.assumptions = each_once(assumed)
         """What the bounds rest on."""
         self.gives_bounds = not {"angle_stand_in", "ungrounded_loop", "held_positions"} & kinds_of(assumed)
+        self.gives_bounds &= not (sop.idle_loss or sop.quadratic_loss)
         """If not, the figures are only estimates of the true objective."""
 
     def _couple(self, program: Program, power: Affine, members: np.ndarray, z: Affine) -> _Coupling:
@@ -115,7 +116,7 @@ class Pool:
         if self.sop.q_max_kvar is not None:
             program.between(sigma.imag - share * (self.sop.q_max_kvar / self.sop.kva), upper=0.0)
         links = np.unique(link[first], return_inverse=True)[1]
-        program.equal(drain(sigma.real, t, self.sop.loss_coefficient).scattered(links, links.max() + 1))
+        program.equal((sigma.real + t * self.sop.loss_coefficient).scattered(links, links.max() + 1))
 
         count = len(self.converter)
         rows = program.equal(power[self._device_phases] * (1 / self.rating) - sigma.scattered(used, count))
@@ -127,7 +128,8 @@ class Pool:
         z = Affine.variables(program.declare("nonneg", len(members), trace=1.0)[:, 0])
         whole = program.equal(z.sum() - 1.0)
         couplings = [self._couple(program, step.devices.power, members, z) for step in model.steps]
-        loss = Affine.stack([each.through for each in couplings]) * (self.sop.loss_coefficient * self.loss_weight)
+        weighted = [each.through * step.step.weight for each, step in zip(couplings, model.steps, strict=True)]
+        loss = Affine.stack(weighted) * (self.sop.loss_coefficient * self.loss_weight)
         solution = solvers.solve(program, model.cost + Cost(loss), solver, solver_options(self.problem.options))
         if not solution.rigorous and solution.answer.outcome != "solved":  # there is no solution to guess a size from
             return Screening(-np.inf)
@@ -148,13 +150,14 @@ class Pool:
             parts.append(self._screen_steps(model, members, "native" if solver.lower() == "auto" else solver))
             if parts[-1].bound == np.inf:
                 return parts[-1]
-        bound = sum(part.bound for part in parts)
+        bound = self._least_capital + sum(part.bound for part in parts)
         prices = [part.prices for part in parts if part.prices is not None]
         rigorous = all(part.rigorous for part in parts)
         if len(prices) < len(parts):
             return Screening(bound, rigorous=rigorous)
         use = np.sum([part.use for part in parts if part.use is not None], axis=0)
-        return Screening(bound, sum(part.intercept for part in parts), np.concatenate(prices), use, rigorous)
+        intercept = self._least_capital + sum(part.intercept for part in parts)
+        return Screening(bound, intercept, np.concatenate(prices), use, rigorous)
 
 
 @lru_cache(maxsize=1)

@@ -21,7 +21,9 @@ _CHUNK = 500_000
 """The prices that are worked on at once."""
 
 
-def least_change(y: np.ndarray, present: np.ndarray, rating: float, A: float, loss_weight: float) -> np.ndarray:
+def least_change(
+    y: np.ndarray, present: np.ndarray, rating: float, A: float, loss_weight: np.ndarray | float
+) -> np.ndarray:
     """The formula above for each link. The last axis of y, and of the mask `present`, is the link's converters."""
     peaks = A / np.sqrt(1 - A**2) * np.abs(y.imag) - y.real  # the best μ for each converter alone
     low = np.where(present, peaks, peaks[..., :1]).min(axis=-1, keepdims=True)
@@ -54,13 +56,14 @@ class PriceBounds:
         pool = self._pool
         present = (self._converters[which] != NO_CONVERTER)[:, None]
         new = prices[:, self._converters[which]].swapaxes(0, 1)
+        loss_weights = pool.loss_weight * pool.problem.demand.weights[:, None, None]
         seen = np.isfinite(self.bounds[which])
         old = np.where(seen[:, None, None, None], self._prices[which], new)
         old_intercepts = np.where(seen, self._intercepts[which], intercept)
         for weight in _BLENDS if seen.any() else (1.0,):
             y = old + weight * (new - old)
             intercepts = old_intercepts + weight * (intercept - old_intercepts)
-            changes = least_change(y, present, pool.rating, pool.sop.loss_coefficient, pool.loss_weight)
+            changes = least_change(y, present, pool.rating, pool.sop.loss_coefficient, loss_weights)
             bounds = intercepts + changes.sum(axis=(1, 2))
             better = bounds > self.bounds[which]
             self.bounds[which[better]] = bounds[better]

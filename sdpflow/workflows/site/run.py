@@ -16,6 +16,7 @@ from sdpflow.results.results import SolveResult
 from sdpflow.results.siting import SiteResult, Trial
 from sdpflow.runtime.fingerprint import study_fingerprint
 from sdpflow.runtime.parallel import Progress, check_jobs
+from sdpflow.study.input_warnings import IDLE_CAPITAL
 from sdpflow.study.problem import build_problem
 from sdpflow.study.study import Study
 from sdpflow.wording.assumptions import worded
@@ -70,7 +71,7 @@ def _search_all(
     (baseline,) = work.run([Solve(generator.study, None, RunSettings(settings.solver), proof_solves=0)])
     searches = []
     for kva in ratings:
-        sop = generator.sop.model_copy(update={"kva": kva})
+        sop = generator.sop.rated(kva)
         search = Siting(generator, sop, candidates, settings, work, Standings(len(candidates), scale, effort.top))
         if effort.exhaustive or len(candidates) <= max(_SHORT_LIST, effort.top):
             search.solve(list(range(len(candidates))))
@@ -129,16 +130,21 @@ def site(
     progress: Progress | None,
 ) -> SiteResult:
     """Rank the places for a soft open point, at each rating. `changes` are keys of the soft open point's table, and
-    `ratings` take the place of its own."""
+    `ratings` take the place of its own.
+
+    With a `kva_cost`, each of the `ratings` is built and paid for. Without any, every place is sized up to `kva`.
+    """
     check_solver(settings.solver)
     check_jobs(jobs)
     _check(effort)
     sop, notes = chosen_sop(study, name, changes | ({"kva": ratings[0]} if ratings else {}))
+    if ratings and sop.kva_cost is not None:
+        sop = sop.model_copy(update={"kva_min": sop.kva})
     bare = without(study, sop)
     problem = build_problem(bare)
     generator = CandidateGenerator(bare, problem.grid, sop)
     candidates = generator.candidates(places)
-    notes += [*generator.notes, *problem.notes]
+    notes += [*generator.notes, *(note for note in problem.notes if sop.kva_cost is None or note != IDLE_CAPITAL)]
     if len(study.settings.switches.sequence) > 1:
         notes.append("Places are ranked for the first closing of the sequence only.")
 

@@ -114,7 +114,10 @@ def notes(search: Siting) -> list[str]:
             "A feasible dispatch lies below the screening's bound, so all the screening's bounds are withdrawn."
         )
     elif not standings.screen_bounds:
-        found.append("With angle terms, or a loop on an ungrounded section, the screening guides but bounds nothing.")
+        found.append(
+            "With angle terms, a loop on an ungrounded section, or an idle or quadratic loss in the soft open point, "
+            "the screening guides but bounds nothing."
+        )
     if not standings.solved.keys() >= set(standings.rivals().tolist()):
         found.append(
             "Some places that were only screened may be better. Raise --max-solves, or solve all with --exhaustive; "

@@ -81,6 +81,9 @@ class Solve:
             | {
                 "objective": result.true_objective if result.feasible else None,
                 "lower_bound": proof.lower_bound,
+                "sized_kva": next(
+                    (size.kva for size in result.sizes if self.sop and size.device == self.sop.name), None
+                ),
                 "would_move": would_move([result]),
                 "message": "" if result.feasible else result.summary,
             },

@@ -98,16 +98,16 @@ class LinearSolver:
         )
 
     def solve(
-        self, models: list[Linearisation], loss_direction: np.ndarray | None = None, damping: float = 0.0
+        self, models: list[Linearisation], touching: np.ndarray | None = None, damping: float = 0.0
     ) -> tuple[Solution, LinearPass | None]:
         """The solve is repeated until each inverter's curve is on the piece assumed."""
         evaluator = self.evaluator
-        if loss_direction is None:
-            loss_direction = np.full((len(models), len(evaluator.problem.demand.device_phases)), np.nan + 0j)
+        if touching is None:
+            touching = np.full((len(models), len(evaluator.problem.demand.device_phases)), np.nan + 0j)
         assumed = [model.port_magnitude for model in models]
         for _ in range(_PIECE_ROUNDS):
             with self.watch("build_s"):
-                built = linear_model(models, evaluator.cache.flow.flat.V, evaluator.steps, assumed, loss_direction)
+                built = linear_model(models, evaluator.cache.flow.flat.V, evaluator.steps, assumed, touching)
                 cost = self._cost(built, models, damping)
             solution = self._solve(built, cost)
             if solution.answer.outcome != "solved":

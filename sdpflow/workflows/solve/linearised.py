@@ -8,9 +8,8 @@ import numpy as np
 from sdpflow.conic.solution import Solution
 from sdpflow.evaluation import Evaluator, Replay
 from sdpflow.evaluation.describe import Describer, band_note, phasor_errors
-from sdpflow.formulations.devices.converters import BURNING
+from sdpflow.formulations.devices.losses import BURNING, touching_points
 from sdpflow.formulations.linear.linearisation import Linearisation, flat_model
-from sdpflow.optimize.proposals import loss_directions
 from sdpflow.results.records import DispatchFrom, Iteration, Status
 from sdpflow.results.results import SolveStep
 from sdpflow.wording.verdict import fault
@@ -166,9 +165,10 @@ class _Iterator:
             if self._is_finished(last):
                 break
             self._damp_any_oscillation(last)
-            self._burning |= self._problem.demand.device_phases.whole_links(last.cone_slack_loss > BURNING)
-            directions = loss_directions(last.replay.dispatch, self._burning)
-            solution, last = self._solver.solve(self._about(last.replay), directions, self._damping)
+            phases = self._problem.demand.device_phases
+            self._burning |= phases.whole_links(last.cone_slack_loss > BURNING)
+            touching = touching_points(phases, last.replay.dispatch, last.replay.sizes, self._burning)
+            solution, last = self._solver.solve(self._about(last.replay), touching, self._damping)
         return solution, last
 
 

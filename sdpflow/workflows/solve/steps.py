@@ -71,7 +71,7 @@ def memory_needed(cache: ProblemCache, model: ModelEntry) -> float:
 
 
 def _too_many_steps(study: Study, needs: str) -> InputError:
-    cause = f"storage joins its {study.steps:,} steps into one program, which needs {needs}"
+    cause = f"storage, a size or a shared setting joins its {study.steps:,} steps into one program, which needs {needs}"
     return InputError(f"{study.name}: horizon: {cause}; use fewer horizon.steps, or a longer horizon.step_minutes")
 
 
