@@ -27,6 +27,8 @@ class ProblemCache:
         self.figures_only = figures_only
         self.latest_idle: dict[tuple[int, ...], Replay] = {}
         """The idle replay that was last made, by its steps. Each model of a comparison asks for the same one."""
+        self.chosen_topology: dict[tuple[int, ...], Configuration] = {}
+        """The topology that the SDP chose for some steps. The other models of a comparison dispatch in it."""
         self.problem = problem
         self.cache = Cache()
         self.flow = PowerFlow(problem)

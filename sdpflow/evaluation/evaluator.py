@@ -12,6 +12,7 @@ from sdpflow.evaluation.at_rest import check_rest
 from sdpflow.evaluation.cache import ProblemCache
 from sdpflow.evaluation.gap import GapScale
 from sdpflow.evaluation.positions import OwnControls
+from sdpflow.evaluation.radial import check_radial
 from sdpflow.evaluation.replay import Replay
 from sdpflow.evaluation.violations import count_unlisted, violations
 from sdpflow.formulations import objective
@@ -48,9 +49,13 @@ class Evaluator:
         self.steps: list[Step] = [cache.problem.demand.step(index) for index in indices]
         self.study_cache = cache
         self._origin: Evaluator | None = None
-        self._stand_at((AS_STUDIED,) * len(indices))
+        self.configurations = (AS_STUDIED,) * len(indices)
+        self._stand_at(self.configurations)
 
     def _stand_at(self, configurations: tuple[Configuration, ...]) -> None:
+        if any(each.switches_lines for each in (*configurations, *self.configurations)):  # other loads may be served
+            demands = (self.study_cache.configured(each).problem.demand for each in configurations)
+            self.steps = [demand.step(index) for demand, index in zip(demands, self.indices, strict=True)]
         pairs = zip(configurations, self.steps, strict=True)
         self.configurations = configurations
         self.caches = [self.study_cache.configured(configuration).at(step) for configuration, step in pairs]
@@ -217,6 +222,8 @@ class Evaluator:
                 at_rest, restless = check_rest(state, self.indices[k])
                 checks.append(at_rest)
                 worst = max(worst, restless)
+            if problem.study.settings.switches.choose:
+                checks.append(check_radial(self.study_cache.problem, state.problem.configuration))
             number = self.indices[k] + 1 if problem.study.settings.horizon else None
             found.append(violations(checks, problem.options.limit_tolerance, number))
             unlisted[k] = count_unlisted(checks, problem.options.limit_tolerance)

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from sdpflow.errors import listing
+from sdpflow.evaluation.radial import RADIAL
 from sdpflow.formulations.checks import Check
 from sdpflow.formulations.devices.kinds import UNITS
 from sdpflow.formulations.limits import LIMITS
@@ -56,6 +57,8 @@ def broken(breach: Violation) -> str:
     if breach.limit == CONTROL:
         when = f" in step {breach.step}" if breach.step else ""
         return f'leaves the control of "{breach.element}" about to move{when}'
+    if breach.limit == RADIAL:
+        return "leaves a loop closed or a bus unsupplied, which switches.choose does not allow"
     if breach.limit == "constraint":
         return f'breaks the added constraint "{breach.element}" by {breach.value:.6g}'
     noun = LIMITS[breach.limit].element if breach.limit in LIMITS else ""

@@ -84,6 +84,8 @@ class SolutionPool(Generic[Candidate]):
         """
         self._allowed_gap = allowed_gap
         self._wanted = wanted
+        self.ceiling = np.inf
+        """The cut-off of a larger search that this one is part of."""
         self.objectives: dict[Hashable, float] = {}
         self.points: dict[Hashable, Candidate] = {}
         self.ranked: list[Hashable] = []
@@ -111,7 +113,7 @@ class SolutionPool(Generic[Candidate]):
 
     @property
     def cutoff(self) -> float:
-        return self.to_beat(self._wanted)
+        return min(self.to_beat(self._wanted), self.ceiling)
 
 
 class Rules(Protocol[Found]):

@@ -23,6 +23,8 @@ AssumptionKind = Literal[
     "wide_ranges",
     "angle_stand_in",
     "held_positions",
+    "switched_voltages",
+    "switched_currents",
     "stated",
 ]
 """docs/proof.md says what each means. The kind "stated" holds a sentence that an earlier release saved."""

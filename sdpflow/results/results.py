@@ -132,6 +132,10 @@ class SolveResult(Answer, Result):
     peak_step: int | None = None
     energy_loss_kwh: float | None = None
     closings: list[Closing] = []
+    switches: list[str] = []
+    """With `switches.choose`, the lines that are open in some radial topology."""
+    open_before: list[str] = []
+    """With `switches.choose`, the lines that are open as the study has the feeder."""
     certificate: CertificateFile | None = None
 
     _blocks: blocks.Blocks = PrivateAttr(default_factory=dict)

@@ -115,6 +115,17 @@ class Switches(Record):
     close: tuple[Name, ...] = ()
     sequence: tuple[Name, ...] = ()
     """Open ties to close in turn, with a dispatch before each."""
+    choose: Literal["all", "switches"] | tuple[Name, ...] | None = None
+    """The lines among which `solve` chooses a radial topology. "switches" are those that are open or marked so."""
+
+    @field_validator("choose", mode="before")
+    @classmethod
+    def _lines_or_a_word(cls, value: Any) -> Any:
+        if value is None or (isinstance(value, str) and value in ("all", "switches")):
+            return value
+        if not isinstance(value, list | tuple):
+            raise ValueError(f'should be "all", "switches" or a list of lines, but is {value!r}')
+        return value or None
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:
@@ -219,6 +230,8 @@ class Options(Record):
     """Rounds of bound tightening for the load envelopes."""
     proof_solves: Annotated[int, Field(ge=0, le=10**6)] | None = None
     """The most programs that one proof may solve. By default it suits the size of the study."""
+    proof_seconds: Positive | None = None
+    """The time after which a proof starts no more solves. Unlike `proof_solves`, it gives no repeatable result."""
     polygon_sides: Annotated[int, Field(ge=4, le=1000)] | None = None
     """Ratings as Brady's polygon in the linear and iterative models; cones by default."""
     agreement: Positive = 1e-7

@@ -16,7 +16,18 @@ def find_line(study: Study, name: str, where: str) -> Line:
     return line
 
 
+def switchable_lines(study: Study, wanted: str | Collection[str], where: str) -> set[str]:
+    """The names of the lines that the key `where` sets free: "all", the "switches", or those that it lists."""
+    lines = operated(study).lines
+    if wanted == "all":
+        return {line.name for line in lines}
+    if wanted == "switches":
+        return {line.name for line in lines if line.switch or line.is_open}
+    return {find_line(study, name, where).name for name in wanted}
+
+
 def with_switches(feeder: Feeder, opened: Collection[str], closed: Collection[str]) -> Feeder:
+    """The feeder with some lines taken out of service, and others closed on every conductor."""
     if not opened and not closed:
         return feeder
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from sdpflow.errors import listing
 from sdpflow.exactness.assumptions import MODEL_ALLOWANCE
 from sdpflow.formulations.moment.region import GREATEST_SHARE, LEAST_SHARE
+from sdpflow.formulations.topologies.domain import CURRENT_MARGIN
 from sdpflow.results.assumption import Assumption, AssumptionKind
 from sdpflow.results.records import Proof
 from sdpflow.study.inverter import CHORD_ERROR
@@ -68,6 +69,14 @@ _SENTENCES: dict[AssumptionKind, str] = {
     "held_positions": (
         "The SDP holds the taps and capacitors where they are returned. Its bound says nothing of other positions, so "
         "lower_bound and gap are empty, and only proof.lower_bound bounds the study."
+    ),
+    "switched_voltages": (
+        "To rule out other topologies, the proof takes each voltage that the limits do not bound (at bus {names}) to "
+        f"be at most {GREATEST_SHARE:g} times its no-load value, and across a load or device at least {LEAST_SHARE:g}."
+    ),
+    "switched_currents": (
+        f"To rule out other topologies, the proof takes no current in per unit to exceed {CURRENT_MARGIN:g} times the "
+        "most that all the loads, devices and shunts could draw together."
     ),
     "stated": "{clauses}",
 }

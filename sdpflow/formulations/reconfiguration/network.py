@@ -21,7 +21,7 @@ from sdpflow.study.controls import Bank, Discrete, Positions, TapChanger, discre
 from sdpflow.study.decision import Configuration
 from sdpflow.study.problem import Problem, build_problem, listing
 from sdpflow.study.study import Study
-from sdpflow.study.switching import find_line, operated, with_switches
+from sdpflow.study.switching import operated, switchable_lines, with_switches
 
 _MOST_MISMATCH = 0.3
 """The no-load voltages at the ends of an open switch may differ by this, in per unit. A shift of 30° gives 0.52."""
@@ -100,16 +100,6 @@ class Network:
             raise InputError(f"{self.problem.study.name}: {cause}") from None
         V = factor.solve(circuit.right)[:nodes]
         return replace(PowerFlow(self.problem).flat, V=V, I=np.zeros(conductors, complex))
-
-
-def _switch_names(study: Study, feeder: Feeder) -> set[str]:
-    """Name the lines that the study allows to switch."""
-    wanted = study.settings.reconfiguration.switches
-    if wanted is None:
-        return {line.name for line in feeder.lines if line.switch or line.is_open}
-    if wanted == "all":
-        return {line.name for line in feeder.lines}
-    return {find_line(study, name, "reconfiguration.switches").name for name in wanted}
 
 
 def _boosting(study: Study, elements: list[Discrete], grid: Grid) -> list[TapChanger]:
@@ -202,7 +192,9 @@ def _starting_topology(radial: Radiality, was_open: set[str]) -> np.ndarray:
 def build_network(study: Study) -> Network:
     """Find a study's switches, regulators and inverters."""
     feeder = operated(study)
-    names, problem = _without_dead_ends(study, feeder, _switch_names(study, feeder))
+    wanted = study.settings.reconfiguration.switches
+    names = switchable_lines(study, "switches" if wanted is None else wanted, "reconfiguration.switches")
+    names, problem = _without_dead_ends(study, feeder, names)
     elements: list[Discrete] = [each for each in discrete_elements(study) if isinstance(each, Bank)]
     elements += [each for each in discrete_elements(study, hold_stated=False) if isinstance(each, TapChanger)]
     changers = _boosting(study, elements, problem.grid)

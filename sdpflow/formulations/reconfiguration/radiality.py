@@ -24,6 +24,8 @@ class Graph:
     ends: np.ndarray
     switch: np.ndarray
     """Each edge has two vertices in `ends`, and the number of its switch here."""
+    vertex_of: np.ndarray
+    """This is the vertex into which each bus or node was contracted, or −1 if the sources cannot reach it."""
 
     def pieces(self, closed: np.ndarray) -> int:
         """Count the connected components that the closed switches leave."""
@@ -196,7 +198,7 @@ class _Wiring:
         number = np.cumsum(live & (np.arange(len(live)) != root))
         number[root] = 0
         kept = live[ends[:, 0]]
-        return Graph(int(live.sum()), number[ends[kept]], owner[kept])
+        return Graph(int(live.sum()), number[ends[kept]], owner[kept], np.where(live, number, -1)[label])
 
     def has_fixed_loop(self, switches: list[int]) -> bool:
         """Say whether the other branches have more edges than a forest with the same components."""
@@ -231,7 +233,7 @@ def _switchable(grid: Grid, names: set[str], buses: _Wiring, phases: _Wiring) ->
     return [branch for k, branch in enumerate(named) if graph.pieces(np.arange(len(named)) != k) == 1]
 
 
-def radiality(grid: Grid, names: set[str], origin: str) -> Radiality:
+def radiality(grid: Grid, names: set[str], origin: str, key: str = "reconfiguration.switches") -> Radiality:
     """Find the radial topologies that the lines in `names` allow. They are all closed in `grid`."""
     buses = _over_buses(grid)
     phases = _over_phases(grid)
@@ -246,5 +248,5 @@ def radiality(grid: Grid, names: set[str], origin: str) -> Radiality:
     )
     if next(found.topologies(np.argsort([len(switch.conductors) for switch in found.switches])), None) is None:
         names_shown = listing([switch.name for switch in found.switches])
-        raise InputError(f"{origin}: reconfiguration.switches: no radial state of {names_shown} supplies every phase")
+        raise InputError(f"{origin}: {key}: no radial state of {names_shown} supplies every phase")
     return found

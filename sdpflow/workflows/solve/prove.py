@@ -12,7 +12,6 @@ import numpy as np
 from sdpflow.certificate.bound import Bound
 from sdpflow.certificate.claims import Claim, strongest
 from sdpflow.conic.floor import cost_floor
-from sdpflow.errors import counted
 from sdpflow.evaluation import Evaluator
 from sdpflow.evaluation.voltage_bands import bands_assumed_off
 from sdpflow.exactness.verdict import Evidence
@@ -24,7 +23,7 @@ from sdpflow.powerflow.compensation import free_elements
 from sdpflow.results.records import Proof
 from sdpflow.wording.assumptions import with_domain
 from sdpflow.wording.headline import search_status
-from sdpflow.workflows.solve.run import RunSettings
+from sdpflow.workflows.solve.run import RunSettings, stopped_short
 
 logger = logging.getLogger(__name__)
 
@@ -86,7 +85,8 @@ def _new_search(evidence: Evidence, settings: RunSettings) -> ProofSearch:
     """A branch and bound from the decision in hand. Raises `NoMomentRelaxation`."""
     evaluator = evidence.raw.evaluator
     steps = anchored(evaluator, evidence.best)
-    budget = Budget(_allowed_solves(evaluator, steps, settings.solver))
+    outer = settings.budget or Budget(seconds=evaluator.problem.options.proof_seconds or np.inf)
+    budget = Budget(min(_allowed_solves(evaluator, steps, settings.solver), outer.solves), outer.seconds)
     logger.info("Solving the moment relaxation, with a budget of %d solves", budget.solves)
 
     def report() -> None:
@@ -101,6 +101,7 @@ def _new_search(evidence: Evidence, settings: RunSettings) -> ProofSearch:
     search = ProofSearch(
         evaluator, steps, evidence.best, settings.solver, budget, size, report, keeps_multipliers=keeps
     )
+    search.tree.pool.ceiling = settings.cutoff
     return search
 
 
@@ -124,7 +125,7 @@ def _with_incumbent(evidence: Evidence, search: ProofSearch) -> Evidence:
     return evidence
 
 
-def _after_search(evidence: Evidence, claims: list[Claim], search: ProofSearch) -> Proven:
+def _after_search(evidence: Evidence, claims: list[Claim], search: ProofSearch, settings: RunSettings) -> Proven:
     """The strongest of the earlier claims and the search's, with a note if the search's does not settle the study."""
     scale = evidence.raw.evaluator.gap_scale
     budget = search.tree.budget
@@ -134,10 +135,19 @@ def _after_search(evidence: Evidence, claims: list[Claim], search: ProofSearch) 
     notes = []
     if claim.is_disproved_by(search.best, scale):
         notes.append("A feasible dispatch lies below the moment relaxation's bound, which is withdrawn.")
-    elif proof.status in ("bounded", "none"):
-        spent = f"its budget of {counted(int(budget.solves), 'solve')} is spent; options.proof_solves sets it"
-        notes.append(f"The proof stopped short: {search.dead_end or spent}.")
+    elif proof.status in ("bounded", "none") and settings.budget is None:
+        notes.append(stopped_short(budget, search.dead_end))
     return Proven(proof, evidence, notes, search)
+
+
+def _run(search: ProofSearch, settings: RunSettings) -> None:
+    """The tree's bound holds at every moment, so an interrupt loses nothing."""
+    try:
+        search.run()
+    except KeyboardInterrupt:
+        if not settings.survives_interrupt:
+            raise
+        search.dead_end = "it was interrupted"
 
 
 def prove(evidence: Evidence, settings: RunSettings) -> Proven:
@@ -146,11 +156,12 @@ def prove(evidence: Evidence, settings: RunSettings) -> Proven:
     claims = _claims_of_relaxation(evidence)
     proven = Proven(strongest(claims, evidence.best, evaluator.gap_scale), evidence, [])
     settled = proven.proof.status in ("optimal", "infeasible") and not proven.proof.assumptions
+    settled |= any(settings.cutoff <= each.bound.value < np.inf and not each.bound.assumptions for each in claims)
     if not settled and evaluator.problem.options.proof_solves != 0:
         try:
             search = _new_search(evidence, settings)
-            search.run()
-            proven = _after_search(evidence, claims, search)
+            _run(search, settings)
+            proven = _after_search(evidence, claims, search, settings)
         except NoMomentRelaxation as cause:
             proven.notes.append(f"The moment relaxation was not solved, since {cause}. Any bound is the weaker one.")
     if proven.proof.status == "none":

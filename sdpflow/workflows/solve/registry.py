@@ -32,7 +32,10 @@ class ModelEntry:
 
     def run(self, evaluator: "Evaluator", settings: "RunSettings") -> "Run":
         module, name = self.function.split(":")
-        return getattr(import_module(module), name)(evaluator, settings)
+        model = getattr(import_module(module), name)
+        if evaluator.problem.study.settings.switches.choose:
+            return import_module("sdpflow.workflows.solve.topology").solve_with_switches(model, evaluator, settings)
+        return model(evaluator, settings)
 
 
 SDP = ModelEntry(

@@ -11,10 +11,14 @@ import numpy as np
 
 from sdpflow.conic.progress import listener
 from sdpflow.conic.solution import Solution
+from sdpflow.errors import counted
+from sdpflow.formulations.devices import couples_steps
+from sdpflow.optimize.branch_and_bound import Budget
 from sdpflow.results.records import Proof, SolverReport, Status, Verdict, finite
 from sdpflow.results.results import SolveStep
 from sdpflow.runtime.parallel import Progress
 from sdpflow.study.decision import Decision
+from sdpflow.study.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -32,10 +36,29 @@ class RunSettings:
     """It is told in words, along with `progress`, how far the search is."""
     certificate: Path | None = None
     """Where to write a certificate, if one is wanted."""
+    survives_interrupt: bool = False
+    """Whether Ctrl-C only ends the proof, so that the run returns its best decision and the gap that is left."""
+    cutoff: float = np.inf
+    budget: Budget | None = None
+    """A run that is part of a larger search need not prove a bound above its cut-off, nor spend more than its
+    budget."""
 
     @property
     def proving(self) -> bool:
         return self.recover and self.prove
+
+
+def joins_steps(problem: Problem) -> bool:
+    """Whether the steps make one program even in a given topology."""
+    return couples_steps(problem.demand.device_phases)
+
+
+def stopped_short(budget: Budget, cause: str | None) -> str:
+    """The note on a proof that did not close. With no other cause, its budget is spent."""
+    if cause is None and budget.seconds_left <= 0:
+        cause = f"its {budget.seconds:g} s are up; options.proof_seconds sets them"
+    spent = f"its budget of {counted(int(budget.solves), 'solve')} is spent; options.proof_solves sets it"
+    return f"The proof stopped short: {cause or spent}."
 
 
 class Stopwatch:

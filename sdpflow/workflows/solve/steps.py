@@ -11,8 +11,9 @@ from sdpflow.conic.progress import heard_by
 from sdpflow.errors import InputError
 from sdpflow.evaluation import Evaluator, ProblemCache
 from sdpflow.evaluation.describe import each_note_once
+from sdpflow.evaluation.positions import configuration_of, settings_of
 from sdpflow.formulations.branch_flow.network import sdp_network
-from sdpflow.formulations.devices import couples_steps
+from sdpflow.formulations.topologies.arcs import arcs_of
 from sdpflow.powerflow.flow import PowerFlow
 from sdpflow.results.blocks import stacked
 from sdpflow.results.provenance import header, topology
@@ -22,7 +23,8 @@ from sdpflow.runtime.highlights import Highlights
 from sdpflow.runtime.parallel import Progress
 from sdpflow.runtime.parts import Execution, in_memory
 from sdpflow.runtime.stages import StageCounter
-from sdpflow.study.problem import Problem, build_problem
+from sdpflow.study.decision import Configuration
+from sdpflow.study.problem import Problem, build_problem, configured
 from sdpflow.study.study import Study, Switches
 from sdpflow.wording.collapse import describe_collapse
 from sdpflow.wording.controls import with_frozen_controls, with_scope
@@ -30,14 +32,14 @@ from sdpflow.wording.remarks import Customer, remarks
 from sdpflow.workflows.solve import horizon
 from sdpflow.workflows.solve.certify import with_certificate
 from sdpflow.workflows.solve.registry import ModelEntry
-from sdpflow.workflows.solve.run import Run, RunSettings
+from sdpflow.workflows.solve.run import Run, RunSettings, joins_steps
 
 logger = logging.getLogger(__name__)
 
 
 def is_coupled(problem: Problem) -> bool:
-    """Whether all the steps make one program."""
-    return problem.study.steps == 1 or couples_steps(problem.demand.device_phases)
+    """Whether all the steps are solved in one run, as they are if they share a topology that is to be chosen."""
+    return problem.study.steps == 1 or joins_steps(problem) or problem.study.settings.switches.choose is not None
 
 
 def groups(problem: Problem) -> list[list[int]]:
@@ -71,7 +73,8 @@ def memory_needed(cache: ProblemCache, model: ModelEntry) -> float:
 
 
 def _too_many_steps(study: Study, needs: str) -> InputError:
-    cause = f"storage, a size or a shared setting joins its {study.steps:,} steps into one program, which needs {needs}"
+    joiner = "switches.choose" if study.settings.switches.choose else "storage, a size or a shared setting"
+    cause = f"{joiner} joins its {study.steps:,} steps into one program, which needs {needs}"
     return InputError(f"{study.name}: horizon: {cause}; use fewer horizon.steps, or a longer horizon.step_minutes")
 
 
@@ -151,6 +154,11 @@ def solve_result(
     study = problem.study
     fields = horizon.answer(runs, study.settings, highlights)
     steps = [step for run in runs for step in run.steps]
+    if study.settings.switches.choose:
+        fields["switches"] = [switch.name for switch in arcs_of(problem).radial.switches]
+        fields["open_before"] = settings_of(problem)["open"]
+        chosen = configuration_of(problem, steps[0])
+        problem = configured(problem, Configuration(opened=chosen.opened, closed=chosen.closed))
     if study.settings.horizon is not None:
         fields |= {
             "steps": steps,
@@ -211,7 +219,7 @@ def _with_closings(
     """The result of the runs, with the later stages of any sequence of closings."""
     study = cache.problem.study
     names = study.settings.switches.sequence
-    if not names:
+    if not names or study.settings.switches.choose:
         return solve_result(cache.problem, model, runs, setup_s)
     stages = [
         runs,

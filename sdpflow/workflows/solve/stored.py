@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -100,4 +101,6 @@ def solve(study: Study, model: str, settings: RunSettings, how: Execution | None
         check_request(cache.problem, settings.certificate)
     if is_stored(cache.problem, how):
         return _solve_on_disk(cache, entry, settings, how, setup_s)
+    is_one_run = is_coupled(cache.problem) and not study.settings.switches.sequence
+    settings = replace(settings, survives_interrupt=is_one_run or study.settings.switches.choose is not None)
     return solve_steps(cache, entry, settings, how, setup_s)

@@ -41,6 +41,7 @@ class Job:
     def _study_at(self, values: dict[str, Any]) -> Study:
         """A bisection asks only for verdicts, so by default its proofs get one solve and no search."""
         brief = self.bisect is not None and self.study.settings.options.proof_solves is None
+        brief &= self.study.settings.switches.choose is None  # one solve would not find the topology
         return revise(self.study, {"options.proof_solves": 1} | values if brief else values)
 
     def _visit(self, values: dict[str, Any]) -> Visit:
