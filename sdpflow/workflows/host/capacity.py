@@ -2,8 +2,8 @@
 
 The sizes that fit need not form an interval: past some size the voltage rise turns into a fall, and a far larger plant
 may fit again. So the search climbs through *windows* of sizes, from the largest that a power flow has shown to fit, up
-to a ceiling that no plant can pass. Each window is an ordinary solve with its proof. One that is settled lets the next
-be wider, and one that is not is tried again narrower.
+to a ceiling that no plant can pass. A window is an ordinary solve with its proof, unless one solve of the moment
+relaxation rules it out. One that is settled lets the next be wider, and one that is not is tried again narrower.
 
 Over a horizon whose steps nothing joins, the search takes only the steps that have been seen to stop the plant. A bound
 for those steps holds for them all.
@@ -13,10 +13,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from sdpflow.certificate.bound import Bound
 from sdpflow.evaluation import Replay
 from sdpflow.results.assumption import Assumption
 from sdpflow.workflows.host.ceiling import greatest_power
-from sdpflow.workflows.host.trials import NOTHING_KW, Steps, Trials
+from sdpflow.workflows.host.trials import NOTHING_KW, Steps, Trials, Window
 
 _FIRST_KW = 1.0
 _LARGEST_KW = 1e7
@@ -27,12 +28,11 @@ _HALVINGS = 6
 _FIRST_WIDTH = 1.25
 """The first window ends at this multiple of its start. The narrower a window, the tighter its relaxation."""
 _WIDEST = 16.0
+_SEARCHED = 1.3
+"""A window up to this width that one solve does not rule out is searched for a plant. A wider one is narrowed first."""
 _NARROWEST = 1.05
-_MOST_OPEN = 6
-"""The search stops when it has had to narrow so many windows."""
-_FAR_SOLVES = 1
-"""The proof of a window that lies well above the best plant gets so many solves. Narrowing it gains more than
-others."""
+_MOST_SEARCHES = 3
+"""The climb stops when so many searches in a row have neither settled their windows nor found a larger plant."""
 _NEAR = 1.005
 """A bound within this factor of the capacity settles its window."""
 _SAME = 1 - 1e-6
@@ -72,40 +72,80 @@ def _scan(trials: Trials, steps: Steps, ceiling: float) -> tuple[float | None, f
     return fitting, fitting
 
 
-def _climb(trials: Trials, steps: Steps, ceiling: float, prove: bool) -> Capacity:
-    """Work through the windows. Without a proof, the climb ends at the first whose largest plant does not fit."""
-    fitting, nearest = _scan(trials, steps, ceiling)
-    found = Capacity(fitting or 0.0)
-    bound = low = fitting or NOTHING_KW
-    width = _FIRST_WIDTH
-    high = nearest * width
-    narrowed = 0
-    while low < ceiling * _SAME and narrowed < _MOST_OPEN:
-        high = min(high, ceiling)
-        is_near = low <= bound * _NEAR
-        window = trials.largest(steps, low, high, (None if is_near else _FAR_SOLVES) if prove else 0)
-        if window.kw is not None and window.decision is not None and window.kw > found.kw:
-            found.kw = window.kw
-            trials.remember(steps, window.decision)
-        reach = min(-window.bound.value, high)
-        if not prove and found.kw < high * _SAME and (found.kw or low > NOTHING_KW):
-            return found
-        is_settled = not prove or reach < low or reach <= found.kw * _NEAR
-        if is_settled or (is_near and width < _NARROWEST):
-            bound = max(bound, reach, found.kw) if reach >= low else bound
-            found.assumptions += window.bound.assumptions
-            low = high
-            width = min(width**2, _WIDEST)
-        else:
-            narrowed += 1
-            low = max(low, found.kw)
-            bound = max(bound, found.kw)
-            width = (high / low) ** 0.5 if low > NOTHING_KW else _FIRST_WIDTH
-        high = low * width if low > NOTHING_KW else high / 2
-    if prove and low > bound:
-        found.bound_kw = max(bound, found.kw)
-        found.covers_kw = None if low >= ceiling * _SAME else low
-    return found
+class _Climb:
+    """The windows of some steps, in rising order. No plant between `bound` and `low` fits."""
+
+    def __init__(self, trials: Trials, steps: Steps, ceiling: float, prove: bool) -> None:
+        self._trials = trials
+        self._steps = steps
+        self._ceiling = ceiling
+        self._prove = prove
+        fitting, nearest = _scan(trials, steps, ceiling)
+        self.found = Capacity(fitting or 0.0)
+        self.bound = self.low = fitting or NOTHING_KW
+        self.high = min(nearest * _FIRST_WIDTH, ceiling)
+        self._fruitless = 0
+
+    @property
+    def width(self) -> float:
+        return self.high / self.low if self.low > NOTHING_KW else _FIRST_WIDTH
+
+    def _pass(self, proven: Bound) -> None:
+        """Go on to the next window, which is wider."""
+        self.found.assumptions += proven.assumptions
+        self._fruitless = 0
+        self.low, self.high = self.high, min(self.high * min(self.width**2, _WIDEST), self._ceiling)
+
+    def _narrow(self) -> None:
+        self.low = max(self.low, self.found.kw)
+        self.high = self.low * self.width**0.5 if self.low > NOTHING_KW else self.high / 2
+
+    def _search(self) -> Window:
+        window = self._trials.largest(self._steps, self.low, self.high, self._prove)
+        self._fruitless += 1
+        if window.kw is not None and window.decision is not None and window.kw > self.found.kw:
+            self._fruitless = 0 if window.kw > self.found.kw * _NEAR else self._fruitless
+            self.found.kw = window.kw
+            self.bound = max(self.bound, window.kw)
+            self._trials.remember(self._steps, window.decision)
+        return window
+
+    def without_proof(self) -> Capacity:
+        """Climb for as long as the top of each window fits, or until some plant has."""
+        while self.low < self._ceiling * _SAME:
+            self._search()
+            if self.found.kw < self.high * _SAME and (self.found.kw or self.low >= self._trials.collapse_kw):
+                break
+            self._pass(Bound())
+        return self.found
+
+    def _settle(self) -> None:
+        """Work on one window. One that adjoins the bound may raise it; any other must be ruled out whole."""
+        adjoins = self.low <= self.bound * _NEAR
+        if not adjoins and not self._trials.chooses_topology:
+            proven = self._trials.rule_out(self._steps, self.low, self.high)
+            if proven.value == np.inf:
+                return self._pass(proven)
+        if not adjoins and self.width > _SEARCHED and not self._trials.chooses_topology:
+            return self._narrow()
+        window = self._search()
+        reach = min(-window.bound.value, self.high)
+        is_last_try = self.width < _NARROWEST or self._fruitless >= _MOST_SEARCHES
+        if reach < self.low:
+            return self._pass(window.bound)
+        if reach <= self.found.kw * _NEAR or (adjoins and is_last_try and reach < self.high * _SAME):
+            self.bound = max(self.bound, reach)
+            return self._pass(window.bound)
+        return self._narrow()
+
+    def with_proof(self) -> Capacity:
+        """Climb to the ceiling, or to a window that stays open."""
+        while self.low < self._ceiling * _SAME and self._fruitless < _MOST_SEARCHES:
+            self._settle()
+        if self.low > self.bound:
+            self.found.bound_kw = self.bound
+            self.found.covers_kw = None if self.low >= self._ceiling * _SAME else self.low
+        return self.found
 
 
 def _worst(trials: Trials, groups: list[Steps], kw: float) -> tuple[Steps, Replay] | None:
@@ -124,7 +164,8 @@ def largest_plant(trials: Trials, groups: list[Steps], prove: bool) -> tuple[Cap
     steps = next(group for group in groups if brightest in group)
     proving = prove and len(groups) == 1
     while True:
-        found = _climb(trials, steps, min(ceiling, _LARGEST_KW), proving)
+        climb = _Climb(trials, steps, min(ceiling, _LARGEST_KW), proving)
+        found = climb.with_proof() if proving else climb.without_proof()
         others = [group for group in groups if not set(group) <= set(steps)]
         if found.kw and (worst := _worst(trials, others, found.kw)):
             steps = tuple(sorted(steps + worst[0]))

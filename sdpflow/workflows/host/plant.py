@@ -89,7 +89,6 @@ class Plant:
         changes = {
             "dg": (*settings.dg, self.table(study, bus, least_kw, most_kw)),
             "objective": _LargestPlant(),
-            "horizon": settings.horizon,
             "options": options,
         }
         return replace(study, settings=settings.model_copy(update=changes))

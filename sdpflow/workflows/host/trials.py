@@ -7,6 +7,9 @@ import numpy as np
 
 from sdpflow.certificate.bound import Bound
 from sdpflow.evaluation import Evaluator, ProblemCache, Replay
+from sdpflow.evaluation.voltage_bands import bands_assumed_off
+from sdpflow.optimize.anchoring import NoMomentRelaxation, anchored, reanchored, root_box
+from sdpflow.optimize.node_solver import NodeSolver
 from sdpflow.study.controls import discrete_elements
 from sdpflow.study.decision import Decision
 from sdpflow.study.problem import build_problem
@@ -45,18 +48,21 @@ class Trials:
         self._plant = plant
         self._bus = bus
         self._solver = solver
-        self.cache = self._cache(study, NOTHING_KW, _ANY_KW)
+        self.cache = self._cache(NOTHING_KW, _ANY_KW)
         phases = self.cache.problem.demand.device_phases
         self.phases = phases.of("plant")
         self.output = plant.output(study)
         moving = any(element.mode != "fixed" for element in discrete_elements(study))
-        self.network_varies = moving or getattr(study.settings.switches, "choose", None) is not None
+        self.chooses_topology = getattr(study.settings.switches, "choose", None) is not None
+        self.network_varies = moving or self.chooses_topology
         self.has_help = self.network_varies or len(phases.dispatched) > len(self.phases) or not plant.balanced
         """Whether anything can be decided besides the plant's size."""
+        self.collapse_kw = np.inf
+        """The least size that was seen to have no power flow."""
         self._known: dict[Steps, Decision] = {}
 
-    def _cache(self, study: Study, least_kw: float, most_kw: float) -> ProblemCache:
-        hosting = self._plant.added_to(study, self._bus, least_kw, most_kw)
+    def _cache(self, least_kw: float, most_kw: float) -> ProblemCache:
+        hosting = self._plant.added_to(self._study, self._bus, least_kw, most_kw)
         return ProblemCache(build_problem(hosting), figures_only=True)
 
     def _kw(self, steps: Steps, power: float) -> float:
@@ -66,14 +72,36 @@ class Trials:
     def size_of(self, steps: Steps, decision: Decision) -> float:
         return self._kw(steps, decision.dispatch[:, self.phases].real.sum())
 
-    def largest(self, steps: Steps, least_kw: float, most_kw: float, proof_solves: int | None) -> Window:
-        """Solve for the largest plant in a range. With no `proof_solves`, the study's own budget holds."""
-        study = self._study
-        if proof_solves and study.settings.options.proof_solves is None:
-            options = study.settings.options.model_copy(update={"proof_solves": proof_solves})
-            study = replace(study, settings=study.settings.model_copy(update={"options": options}))
-        evaluator = Evaluator(self._cache(study, least_kw, most_kw), list(steps))
-        run = SDP.run(evaluator, RunSettings(self._solver, prove=proof_solves != 0))
+    def rule_out(self, steps: Steps, least_kw: float, most_kw: float) -> Bound:
+        """Try to show that no plant in a range fits, by one solve of the moment relaxation and with no search.
+
+        The bound is infinite if that succeeds. A power flow that fails is slow, so none is tried past the collapse.
+        """
+        evaluator = Evaluator(self._cache(least_kw, most_kw), list(steps))
+        if least_kw < self.collapse_kw:
+            anchor = evaluator.idle
+        else:
+            pairs = zip(evaluator.caches, evaluator.steps, strict=True)
+            unsolved = {"converged": np.array(False)}
+            anchor = evaluator.judge([replace(c.flow.flat, step=s, dispatch=s.idle, **unsolved) for c, s in pairs])
+        try:
+            folded = anchored(evaluator, anchor)
+            box = root_box(folded)
+            solver = NodeSolver(evaluator, self._solver, float(anchor.dispatch[:, self.phases].real.sum()))
+            bound = solver.bound(reanchored(evaluator, folded, box, anchor, None), box)[0]
+        except (NoMomentRelaxation, np.linalg.LinAlgError):
+            return Bound()
+        logger.info("From %.7g to %.7g kW: %s ruled out", least_kw, most_kw, "all" if bound.value == np.inf else "not")
+        return (
+            Bound(np.inf, (*bound.assumptions, *bands_assumed_off(evaluator.problem)))
+            if bound.value == np.inf
+            else Bound()
+        )
+
+    def largest(self, steps: Steps, least_kw: float, most_kw: float, prove: bool) -> Window:
+        """Solve for the largest plant in a range."""
+        evaluator = Evaluator(self._cache(least_kw, most_kw), list(steps))
+        run = SDP.run(evaluator, RunSettings(self._solver, prove=prove))
         proof = run.proof
         lit = self.output[list(steps)].any()
         bound = np.inf if proof.status == "infeasible" else -np.inf
@@ -95,14 +123,16 @@ class Trials:
         dispatch[:, self.phases] = (
             dispatch[:, self.phases] * (kw / size) if size else idle[:, self.phases] * kw / NOTHING_KW
         )
-        return evaluator.replay(replace(decision, dispatch=dispatch))
+        replay = evaluator.replay(replace(decision, dispatch=dispatch))
+        self.collapse_kw = self.collapse_kw if replay.converged else min(self.collapse_kw, kw)
+        return replay
 
     def best_at(self, steps: Steps, kw: float) -> Replay:
         """A plant of some size with a decision that makes it fit, if one is found, and otherwise the nearest."""
         tried = [self.resized(steps, kw, self._known.get(steps))]
         if not tried[0].feasible and self.has_help:
             tried += [self.resized(steps, kw)] if steps in self._known else []
-            if not tried[-1].feasible and (decision := self.largest(steps, kw, kw, 0).decision):
+            if not tried[-1].feasible and (decision := self.largest(steps, kw, kw, prove=False).decision):
                 tried.append(self.resized(steps, kw, decision))
         best = min(tried, key=lambda replay: (not replay.feasible, replay.excess))
         if best.feasible:
