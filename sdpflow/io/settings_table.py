@@ -37,10 +37,9 @@ def _rows(origin: str, records: Sequence[Mapping[Any, Any]], places: Sequence[st
             wanted = f"settings have kind, name and position, and its columns are {listing(list(cells), 8) or 'none'}"
             raise InputError(f'{origin}: has no column "{missing[0]}"; {wanted}')
         if cells.get("closing", 1) == 1:
-            own = (cells[key] for key in _REQUIRED)
-            rows.append(
-                SettingRow(f"{origin}, {place}", *own, cells.get("step"), cells.get("sample", cells.get("model")))
-            )
+            kind, name, position = (cells[key] for key in _REQUIRED)
+            sample = cells.get("sample", cells.get("model"))
+            rows.append(SettingRow(f"{origin}, {place}", kind, name, position, cells.get("step"), sample))
     return rows
 
 

@@ -61,7 +61,8 @@ class Changes:
         name, number = changer.key
         transformer = next(each for each in self._feeder.transformers if each.name == name)
         winding = transformer.windings[number - 1]
-        self._draft.edit(f"Transformer.{name}", wdg=number, tap=winding.tap, remark=f"tap {winding.tap_number}")
+        self._draft.edit(f"Transformer.{name}", wdg=number, tap=winding.tap)
+        self._draft.lines[-1] += f"  ! tap {winding.tap_number}"
         as_read = {control.name: control for control in self._master.regulators}
         for control in changer.controls:
             if changer.mode != "local" or control.name not in as_read:

@@ -266,6 +266,20 @@ def test_taps_steps_profiles_and_frozen_units_are_written_back(net):
         sdpflow.power_flow({"feeder": net, "regulator": [{"name": "0", "tap": 3}]})
 
 
+def test_each_step_is_written_with_its_own_settings(net):
+    edit(net, "trafo", tap_min=-2, tap_max=2, pfe_kw=0.0, i0_percent=0.0)
+    pp.create_shunt(net, 3, -0.01, step=1, max_step=3)
+    horizon = {"profiles": {"load": [0.5, 1.0]}, "load": "load"}
+    study = {"feeder": net, "horizon": horizon, "controls": {"regulators": "remote", "capacitors": "remote"}}
+    wanted = [(-1, 0), (2, 3)]
+    settings = [{"taps": {"0": tap}, "capacitors": {"shunt.0": steps}} for tap, steps in wanted]
+    result = sdpflow.evaluate(study, settings=settings, prove=False)
+    for number, positions in enumerate(wanted, start=1):
+        written = sdpflow.to_pandapower(result, net, step=number)
+        assert (written.trafo.tap_pos[0], written.shunt.step[0]) == positions
+        assert largest_difference(result.steps[number - 1], written) < 1e-7
+
+
 @pytest.mark.parametrize(("group", "shift"), [("Dyn", 150), ("Dyn", 30), ("YNyn", 0), ("Yyn", 180)])
 def test_an_export_shows_opendss_the_whole_loss(net, group, shift, tmp_path):
     edit(net, "trafo", vector_group=group, shift_degree=shift)

@@ -188,7 +188,7 @@ class LiftedUnit:
         anchored = self.anchored
         r = anchored.unit.read(m)
         place = (m[anchored.unit.loads] - self._low) / (self._high - self._low)
-        share = min(abs(anchored.change(r)) ** 2 / (anchored.swing**2 or 1.0), 1.0)
+        share = np.minimum(np.abs(anchored.change(r)) ** 2 / (anchored.swing**2 or 1.0), 1.0)
         for variables, values in ((self._place, place), (self._share, share)):
             x[variables.cols] = values
             x[variables.cols + len(variables)] = 1 - values  # `unit_interval` declares the slacks next

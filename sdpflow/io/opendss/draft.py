@@ -69,10 +69,9 @@ class Draft:
         """Give a command about an element that exists, named with its class."""
         self.command(f"{verb} {self.word(element)}", **properties)
 
-    def edit(self, element: str, remark: str = "", **properties: Any) -> None:
-        """Change the properties of an element that exists. `remark` must come from the code."""
+    def edit(self, element: str, **properties: Any) -> None:
+        """Change the properties of an element that exists."""
         self.on("Edit", element, **properties)
-        self.lines[-1] += f"  ! {remark}" if remark else ""
 
     def command(self, start: str, **properties: Any) -> None:
         """Append a command with its properties. `pct_` in a property's name stands for `%`, and a value of None leaves
