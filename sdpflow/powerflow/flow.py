@@ -45,6 +45,20 @@ _ENERGISED = 0.05
 """A port with less than this per-unit voltage at no load lies on a neutral, or is fed only through other loads."""
 
 
+def _real_form(A: sp.coo_array, B: sp.coo_array) -> sp.csc_array:
+    """Return the matrix of z → A z + B conj(z) on [Re z; Im z]: [[Re(A + B), Im(B − A)], [Im(A + B), Re(A − B)]]."""
+    size = A.shape[0]
+    rows = np.concatenate([A.row, B.row])
+    columns = np.concatenate([A.col, B.col])
+    plus = np.concatenate([A.data, B.data])
+    minus = np.concatenate([A.data, -B.data])
+    values = np.concatenate([plus.real, -minus.imag, plus.imag, minus.real])
+    places = np.concatenate([rows, rows, rows + size, rows + size]), np.tile(np.append(columns, columns + size), 2)
+    matrix = sp.csc_array((values, places), shape=(2 * size, 2 * size))
+    matrix.eliminate_zeros()
+    return matrix
+
+
 class PowerFlow:
     """Solves one problem's network for any step and dispatch, or for a batch of them."""
 
@@ -230,9 +244,9 @@ class PowerFlow:
             by_magnitude = self._into @ scaled(step.curves.coupling(m).conj(), -1 / u.conj())
             A = A + by_magnitude @ scaled(self._across, u.conj() / (2 * m))
             B = B + by_magnitude @ scaled(self._across, u / (2 * m))
-        matrix = sp.block_array([[(A + B).real, (B - A).imag], [(A + B).imag, (A - B).real]], format="csc")
-        matrix.eliminate_zeros()
-        return splu(matrix, panel_size=1, relax=1)  # a feeder's factors have no large supernodes
+        return splu(
+            _real_form(A.tocoo(), B.tocoo()), panel_size=1, relax=1
+        )  # a feeder's factors have no large supernodes
 
     @staticmethod
     def _solve_real(jacobian: SuperLU, right: np.ndarray) -> np.ndarray:

@@ -1,6 +1,8 @@
 """The view of every model whose phasors are affine in its variables: linear, tangent, and an exact power flow."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,6 +10,8 @@ import scipy.sparse as sp
 from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.program import Program
 from sdpflow.formulations.view import Band, Quantity
+from sdpflow.network.cache import cached
+from sdpflow.network.grid import Grid
 from sdpflow.network.sparse import assemble, diagonal_blocks
 from sdpflow.powerflow.solution import FlowSolution
 
@@ -32,12 +36,23 @@ def loss_factor(matrix: sp.csr_array) -> sp.csr_array:
     return assemble(np.concatenate(rows), np.concatenate(cols), np.concatenate(values), matrix.shape)
 
 
-def _loss_change(matrix: sp.csr_array, value: np.ndarray, change: Affine) -> Cost:
-    """Return the rise in Re(xᴴ M x) as x goes from `value` to `value + change`: a linear part, and ‖L change‖²."""
+@cached
+def _series_factor(grid: Grid) -> sp.csr_array:
+    """Return the factor L of the series loss ‖L I‖², which every step of a horizon shares."""
+    return loss_factor(grid.Z_lossy)
+
+
+def _loss_change(
+    matrix: sp.csr_array, value: np.ndarray, change: Affine, factor: Callable[[], sp.csr_array] | None = None
+) -> Cost:
+    """Return the rise in Re(xᴴ M x) as x goes from `value` to `value + change`: a linear part, and ‖L change‖².
+
+    `factor` gives L, if that is known already.
+    """
     if not len(change.vals) or not matrix.data.real.any():
         return Cost()
     gradient = (matrix @ value + matrix.conj().T @ value).conj()
-    return Cost((change * gradient).real, change.mapped(loss_factor(matrix)))
+    return Cost((change * gradient).real, change.mapped(factor() if factor else loss_factor(matrix)))
 
 
 @dataclass(frozen=True)
@@ -66,7 +81,7 @@ class PhasorView:
         """Return the series loss `Iᴴ R I`, mutual terms included, plus the cores' `Vᴴ G V`."""
         reference = self.reference
         grid = reference.problem.grid
-        series = _loss_change(grid.Z_lossy, reference.I, self.dI)
+        series = _loss_change(grid.Z_lossy, reference.I, self.dI, partial(_series_factor, grid))
         cores = _loss_change(grid.Y_branches, reference.V, self.dV)
         return Cost(Affine.constant(reference.network_loss)) + series + cores
 
@@ -80,7 +95,7 @@ class PhasorView:
         delivered = (self.source_currents.conj() * grid.emf).real
         lost_inside = Affine.constant((I.conj() @ (Z @ I)).real)
         power = delivered.sum() - lost_inside
-        loss = _loss_change(grid.Z_lossy, reference.I, self.dI)
+        loss = _loss_change(grid.Z_lossy, reference.I, self.dI, partial(_series_factor, grid))
         if self.lossless:
             power = power + loss.linear.sum()
         else:
