@@ -38,7 +38,7 @@ def outside_their_bands(problem: Problem, states: list[FlowSolution]) -> list[st
 
 @cached
 def bands_assumed_off(problem: Problem) -> tuple[Assumption, ...]:
-    """What every claim on a problem assumes of its elements' laws.
+    """Return what every claim on a problem assumes of its elements' laws.
 
     A band is off if the limits let a voltage leave it, which does not affect an impedance.
     """

@@ -32,6 +32,7 @@ def _scalars(part: Part) -> Record:
 
 
 def _figures(operation: Operation) -> Record:
+    """Flatten an operating point's figures, and those before it, into one record."""
     record = _scalars(operation) | {f"term_{name}": value for name, value in operation.terms.items()}
     record |= {f"head_current_{k}_a": amps for k, amps in enumerate(operation.head_current_a, start=1)}
     if proof := getattr(operation, "proof", None):
@@ -53,6 +54,7 @@ def _by_node(**sources: Mapping[str, Mapping[str, Mapping[str, Any]]]) -> Iterat
 
 
 def _tie(operation: Operation) -> Iterator[Record]:
+    """Yield a record for each phase of the tie, before and after."""
     states = {
         "before": getattr(operation, "before", None),
         "after" if isinstance(operation, Answer) else "idle": operation,
@@ -92,6 +94,7 @@ def _tagged(tag: Record, tables: Named) -> Named:
 
 
 def _operated(result: PowerFlowResult | SolveResult | EvaluateResult) -> Named:
+    """Yield the named tables of a result that has operating points."""
     yield "summary", [{key: getattr(result, key) for key in _HEADING} | _figures(result)]
     yield "sizes", map(dict, result.sizes)
     moving = moving_kinds(result)
@@ -122,6 +125,7 @@ def _sweep(result: SweepResult) -> Named:
 
 
 def _reconfigure(result: ReconfigureResult) -> Named:
+    """Yield the named tables of a reconfiguration."""
     yield "summary", [_scalars(result)]
     for period in result.periods:
         tag = {"period": period.number}
@@ -152,6 +156,7 @@ def _inspect(result: InspectResult) -> Named:
 
 
 def _site(result: SiteResult) -> Named:
+    """Yield the named tables of a siting."""
     yield "site", map(_inspected, result.rows)
     yield (
         "rankings",

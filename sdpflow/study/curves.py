@@ -70,12 +70,12 @@ class Curves:
 
     readings: Readings
     base: np.ndarray
-    """(phases,): the complex injection below the first corner."""
+    """This is each phase's complex injection below the first corner."""
     knots: np.ndarray
     gains: np.ndarray
-    """(phases, hinges): the rₕ, and the complex gₕ, which are 0 where a phase has fewer hinges."""
+    """These (phases, hinges) arrays hold the rₕ, and the complex gₕ, which are 0 where a phase has fewer hinges."""
     offset: np.ndarray
-    """(phases,): r − m."""
+    """This is each phase's r − m."""
 
     @classmethod
     def of(cls, readings: Readings, rows: Sequence[DevicePhase], own: np.ndarray) -> "Curves":
@@ -93,7 +93,7 @@ class Curves:
         return cls(readings, base, knots, gains, np.zeros(own.shape))
 
     def instant(self, index: tuple[int, ...]) -> "Curves":
-        """One instant of a batch. Laws that have no leading axes hold at all of its instants."""
+        """Return one instant of a batch. Laws that have no leading axes hold at all of its instants."""
         own = index[: self.base.ndim - 1]
         return Curves(self.readings, self.base[own], self.knots[own], self.gains[own], np.zeros(self.base.shape[-1]))
 
@@ -122,7 +122,7 @@ class Curves:
         return np.asarray(m[..., self.readings.port, None] - self.corners)
 
     def power(self, m: np.ndarray) -> np.ndarray:
-        """What each phase injects."""
+        """Return what each phase injects."""
         return np.asarray(self.base + (self.gains * np.maximum(self._beyond(m), 0.0)).sum(axis=-1))
 
     def slope(self, m: np.ndarray) -> np.ndarray:
@@ -143,7 +143,7 @@ class Curves:
         return np.asarray((self.readings.to_ports @ values.T).T)
 
     def coupling(self, m: np.ndarray) -> sp.csr_array:
-        """(ports, ports): the derivative of the injections by the magnitudes, through the offsets alone."""
+        """Return the (ports, ports) derivative of the injections by the magnitudes, through the offsets alone."""
         readings = self.readings
         shares = np.column_stack([readings.weights(m), -np.ones(len(readings.port))])
         columns = np.column_stack([readings.watched, readings.port])

@@ -45,6 +45,7 @@ def _step_edges(horizon: Horizon, origin: str) -> np.ndarray:
 
 
 def _rows_per_step(path: Path, rows: int, minutes: float, step_minutes: float) -> int:
+    """Count the table's rows in one step, and refuse a step that is no whole number of them."""
     per_step = _whole(step_minutes / minutes)
     if per_step is None:
         relation = "is longer than" if minutes > step_minutes else "does not divide"

@@ -25,6 +25,7 @@ _PROOF_TONES: dict[str, Tone] = {"optimal": "good", "bounded": "warning", "infea
 
 
 def _tone(result: Result) -> Tone:
+    """Judge whether a result is shown as good, as a warning or as bad."""
     if result.status != "solved":
         return "bad"
     if any(ranking.undecided for ranking in getattr(result, "rankings", ())):
@@ -48,6 +49,7 @@ def _subject(result: Result) -> str:
 
 
 def page(result: Result) -> Page:
+    """Make a result's page, from which both the terminal and the HTML report are written."""
     failures = rows.failures(list(result.rows)) if isinstance(result, CompareResult | SweepResult) else []
     tables = [table for table in (*_TABLES[result.kind](result), inspection.voltage_bases(result)) if table.rows]
     return Page(

@@ -47,6 +47,7 @@ def _figure(label: str, unit: str, spec: str, now: float | None, before: float |
 
 
 def _operated(result: Result, now: Operation) -> Iterator[Highlight]:
+    """Yield the headline figures of an operating point, each against its value before."""
     before = getattr(now, "before", None) or Operation()
     steps = len(getattr(now, "steps", ()))
     hours, unit = (steps * step_hours(result), "kWh") if steps else (1.0, "kW")
@@ -71,6 +72,7 @@ def _operated(result: Result, now: Operation) -> Iterator[Highlight]:
 
 
 def _planned(result: ReconfigureResult) -> Iterator[Highlight]:
+    """Yield the headline figures of a reconfiguration's plans."""
     label = "Mean loss" if result.periods[-1].last_step > 1 else "Loss"
     yield from _figure(label, "kW", ",.2f", result.loss_kw, result.loss_before_kw)
     lowest = [period.v_min_pu for period in result.periods if period.v_min_pu is not None]
@@ -86,6 +88,7 @@ def _planned(result: ReconfigureResult) -> Iterator[Highlight]:
 
 
 def _proven(proof: Proof) -> Iterator[Highlight]:
+    """Yield the headline figure of a proof, if it has one."""
     condition = ", in its domain" if proof.domain else ""
     if proof.status == "infeasible":
         yield Highlight("Proof", "Infeasible", f"by a certificate{condition}")
