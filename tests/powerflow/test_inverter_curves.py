@@ -126,3 +126,10 @@ def test_what_no_law_of_the_present_voltage_expresses_is_refused_by_name(unit, c
 def test_a_table_that_contradicts_itself_is_refused(table, cause, tmp_path):
     with pytest.raises(sdpflow.InputError, match=cause):
         sdpflow.load(feeder_with(tmp_path, "", None), {"volt_var": [{"name": "v"} | table]})
+
+
+def test_the_linear_model_follows_the_shared_reading_too(tmp_path):
+    study = sdpflow.load(feeder_with(tmp_path, *UNITS["both curves"]), LOCAL)
+    frozen = sdpflow.load(study, {"controls.inverters": "fixed"})
+    errors = [sdpflow.power_flow(each, linear=True).predicted.magnitude_error_pu for each in (study, frozen)]
+    assert errors[0] < 1.5 * errors[1]

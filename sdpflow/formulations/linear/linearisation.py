@@ -152,9 +152,10 @@ class Linearisation:
         if segment is None or step.curves is None:
             return power, slope
         curves = step.curves.read_at(here)
-        extended = curves.power(segment) + curves.slope(segment) * (here - segment)[..., curves.readings.port]
+        there = step.curves.read_at(segment)
+        extended = there.power(segment) + there.slope(segment) * (here - segment)[..., curves.readings.port]
         power_shift = curves.at_ports(extended - curves.power(here))
-        return power - power_shift, slope - curves.at_ports(curves.slope(segment) - curves.slope(here))
+        return power - power_shift, slope - curves.at_ports(there.slope(segment) - curves.slope(here))
 
     def _factorised(self, slope: np.ndarray) -> SuperLU:
         balance = (self.balance + self.share @ scaled(self.port_change, slope))[self.sources :]

@@ -19,6 +19,8 @@ logger = logging.getLogger(__name__)
 
 _FEASIBLE_POINT = 1e-6
 """The largest residual of a point that shows a program to be feasible."""
+_SAME_OFFSET = 1e-4
+"""An inverter's reading has settled to so many per unit, which is well within a linear model's own error."""
 _PIECE_ROUNDS = 6
 """The pieces of the volt-var curves settle in two or three rounds, unless they cycle."""
 
@@ -81,10 +83,16 @@ class LinearSolver:
                 return _found_infeasible(solution)
         return solution
 
-    def _pieces(self, models: list[Linearisation], port_magnitudes: list[np.ndarray]) -> list[list[int]]:
-        """The straight piece that each inverter's curve is on, in each step."""
-        each = zip(self.evaluator.steps, models, port_magnitudes, strict=True)
-        return [step.curves.read_at(model.port_magnitude).piece(m).tolist() for step, model, m in each if step.curves]
+    def _curves_agree(self, assumed: list[np.ndarray], found: list[np.ndarray]) -> bool:
+        """Whether each inverter is on the same piece of its curve, with the same offset, at two sets of magnitudes."""
+        for step, before, after in zip(self.evaluator.steps, assumed, found, strict=True):
+            if step.curves is not None:
+                old, new = step.curves.read_at(before), step.curves.read_at(after)
+                if (old.piece(before) != new.piece(after)).any() or np.abs(
+                    new.offset - old.offset
+                ).max() > _SAME_OFFSET:
+                    return False
+        return True
 
     def _replayed(self, built: LinearModel, models: list[Linearisation], x: np.ndarray) -> LinearPass:
         replay, cone_slack_loss = self.evaluator.follow([step.devices for step in built.steps], x)
@@ -114,7 +122,7 @@ class LinearSolver:
                 return solution, None
             pairs = zip(models, built.steps, strict=True)
             found = [model.port_magnitude + model.port_change @ step.y.value(solution.x) for model, step in pairs]
-            if self._pieces(models, assumed) == self._pieces(models, found):
+            if self._curves_agree(assumed, found):
                 break
             assumed = found
         with self.watch("check_s"):
