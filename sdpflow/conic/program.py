@@ -76,7 +76,7 @@ class Program:
         self.equalities: list[Affine] = []
         self.ranges: list[tuple[Affine, np.ndarray, np.ndarray]] = []
         self.named: dict[str, list[tuple[slice, np.ndarray | float]]] = {}
-        self._rows = 0
+        self.row_count = 0
 
     def copy(self) -> "Program":
         twin = Program()
@@ -133,11 +133,11 @@ class Program:
         Returns where its multipliers lie in a solution's `y`: real parts, then imaginary.
         """
         is_complex = np.iscomplexobj(expression.vals) or np.iscomplexobj(expression.const)
-        first = self._rows
+        first = self.row_count
         for part in (expression.real, expression.imag) if is_complex else (expression,):
             self.equalities.append(part.compact())
-            self._rows += len(part)
-        return slice(first, self._rows)
+            self.row_count += len(part)
+        return slice(first, self.row_count)
 
     def name(self, name: str, rows: slice, factor: np.ndarray | float = 1.0) -> None:
         """Record that some equations are `factor` times those that a certificate knows by this name."""

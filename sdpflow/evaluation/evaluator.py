@@ -20,6 +20,7 @@ from sdpflow.formulations.checks import Check
 from sdpflow.formulations.devices import Devices, Plan, check_devices, completed_sizes, stored_energy
 from sdpflow.formulations.limits import check_limits
 from sdpflow.formulations.linear.phasors import PhasorView
+from sdpflow.formulations.operations import OPERATIONS, check_shared_positions, count_operations
 from sdpflow.formulations.view import Context, DeviceView
 from sdpflow.network.cache import cached
 from sdpflow.powerflow.controls import local_relays
@@ -31,6 +32,8 @@ from sdpflow.study.demand import Step
 from sdpflow.study.device_phases import DevicePhases
 
 _NO_VARIABLES = np.zeros(0)
+_OF_THE_HORIZON = ("soc_min", "soc_max", "soc_end", "shared")
+"""These limits of the devices join the steps."""
 _LAW_ROUNDS = 30
 """Each round of an element's law gains a digit or so, since an element moves its own voltage by a tenth at most."""
 
@@ -41,6 +44,11 @@ class Evaluator:
     An evaluator stands at one configuration of the network for each step, and models are built on that. `at` gives
     one that stands elsewhere.
     """
+
+    is_detached = False
+    """Whether it judges one step of a coupled horizon by itself, with prices in the place of the coupling."""
+    position_prices: np.ndarray | float = 0.0
+    """A detached step pays these for each position of its free taps and capacitors."""
 
     def __init__(self, cache: ProblemCache, indices: list[int], additions: UserAdditions | None = None) -> None:
         """`cache` holds the study's own problem. `additions` are a user's own constraints and objective term."""
@@ -64,6 +72,9 @@ class Evaluator:
         """The first step's serves for what all the steps share."""
         self.problem = self.cache.problem
         self._idle: Replay | None = None
+        if OPERATIONS in self.problem.weights and len(configurations) > 1:
+            counts = zip(self.steps, count_operations(self.problem, self.indices, configurations), strict=True)
+            self.steps = [replace(step, operations=count) for step, count in counts]
 
     @property
     def origin(self) -> "Evaluator":
@@ -174,6 +185,9 @@ class Evaluator:
             states = [replace(state, sizes=sizes) for state in states]
         on_devices = check_devices(self.problem, np.array([step.idle for step in self.steps]), checked, sizes)
         checks = [check for check in on_devices if is_dispatch or check.limit != "soc_end"]
+        checks += check_shared_positions(self.problem, [state.problem.configuration for state in states])
+        if self.is_detached:
+            checks = [check for check in checks if check.limit not in _OF_THE_HORIZON]
         terms = [self._terms(state) if state.converged else {} for state in states]
         objectives = [self._weighted(values) if values else np.inf for values in terms]
         replay = Replay(states, terms, objectives, *self._violations(states, checks))

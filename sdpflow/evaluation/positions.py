@@ -27,6 +27,8 @@ class OwnControls:
         self._flow = flow
         self._first = self._start = Positions.of(discrete_elements(self._study))
         self._next = 0
+        self.before_latest = self._first
+        """Where the controls stood before the step that was settled last."""
 
     def settled(self, index: int) -> Settled:
         """Settle the controls in one step. Steps are best asked for in order, since any that are skipped must be
@@ -44,6 +46,7 @@ class OwnControls:
         settled = settle(
             lambda positions: self._flow(self._cache.configured(Configuration(positions)), index), self._start, hour
         )
+        self.before_latest = self._start
         self._start, self._next = settled.positions, index + 1
         return settled
 

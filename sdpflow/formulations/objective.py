@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from sdpflow.conic.affine import Cost
+from sdpflow.conic.affine import Affine, Cost
 from sdpflow.formulations.measures import negative_sequence, per_bus
 from sdpflow.formulations.view import Context
 from sdpflow.network.cache import cached
@@ -130,6 +130,11 @@ def _plant(c: Context) -> Cost:
     return Cost(-c.devices.power.real[c.problem.demand.device_phases.of("plant")])
 
 
+def _operations(c: Context) -> Cost:
+    """Σ |n − n before| over the taps and capacitors. It is a constant unless `operations.add_moves` frees them."""
+    return Cost(Affine.constant([float(c.step.operations)]))
+
+
 TERMS: dict[str, Callable[[Context], Cost]] = {
     "loss": _loss,
     "voltage_unbalance": _voltage_unbalance,
@@ -145,6 +150,7 @@ TERMS: dict[str, Callable[[Context], Cost]] = {
     "curtailment": _curtailment,
     "energy_cost": _energy_cost,
     "capital": _capital,
+    "operations": _operations,
 }
 
 

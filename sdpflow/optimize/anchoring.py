@@ -11,6 +11,7 @@ from sdpflow.formulations.moment.model import AnchoredStep
 from sdpflow.formulations.moment.nearest_limits import nearest_rows
 from sdpflow.formulations.moment.network import Anchor, FoldedNetwork, folded_network
 from sdpflow.formulations.moment.region import RANGED, Region, domain
+from sdpflow.formulations.operations import are_shared
 from sdpflow.formulations.rest import requirements
 from sdpflow.optimize.box import Box
 from sdpflow.optimize.positions import moved_to, positions_in, reference_positions
@@ -50,7 +51,7 @@ def _folded(evaluator: Evaluator, state: FlowSolution, anchor: Anchor, ranges: n
     spans = [(compensation(problem, element), first, last) for element, (first, last) in ends if first < last]
     try:
         with np.errstate(divide="raise", invalid="raise"):
-            network = folded_network(problem, state.step, anchor, spans)
+            network = folded_network(problem, replace(state.step, operations=0), anchor, spans)
     except (np.linalg.LinAlgError, FloatingPointError, RuntimeError):
         raise NoMomentRelaxation("the network is singular with its loads and devices taken as admittances") from None
     if network.sizes.max() > LARGEST_BLOCK:
@@ -94,7 +95,8 @@ def root_box(steps: list[AnchoredStep]) -> Box:
         if len(step.domain.positions):
             cases = [(0, len(requirement.cases) - 1) for requirement in requirements(step.network.problem)]
             ranges |= {(POSITION, k): step.domain.positions, (CASE, k): np.array(cases, int).reshape(-1, 2)}
-    return Box(ranges, integers=frozenset({POSITION, CASE}))
+    shared = np.flatnonzero(are_shared(steps[0].network.problem)).tolist()
+    return Box(ranges, frozenset({POSITION, CASE}), frozenset((POSITION, number) for number in shared))
 
 
 def regions_of(box: Box, steps: int) -> list[Region]:

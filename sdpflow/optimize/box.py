@@ -27,6 +27,8 @@ class Box:
     """For each name and step, a (count, 2) array of the variables' least and greatest values."""
     integers: frozenset[str] = frozenset()
     """The names of the families that take only whole values."""
+    shared: frozenset[tuple[str, int]] = frozenset()
+    """The name and the number of each variable that is one and the same in every step."""
 
     def of(self, name: str, step: int = 0) -> np.ndarray:
         """The (count, 2) ranges of one family."""
@@ -42,9 +44,12 @@ class Box:
 
     def narrowed(self, variable: Variable, low: float = -np.inf, high: float = np.inf) -> "Box":
         """The part of this box in which one variable lies between `low` and `high`."""
-        ranges = self.of(variable.name, variable.step).copy()
-        ranges[variable.number] = np.clip([low, high], *self.ends(variable))
-        return self.with_ranges(variable.name, ranges, variable.step)
+        name, number, step = variable
+        keys = [key for key in self.ranges if key[0] == name] if (name, number) in self.shared else [(name, step)]
+        changed = {key: self.ranges[key].copy() for key in keys}
+        for ranges in changed.values():
+            ranges[number] = np.clip([low, high], *self.ends(variable))
+        return replace(self, ranges={**self.ranges, **changed})
 
     def split(self, variable: Variable, at: float) -> tuple["Box", "Box"]:
         """Two boxes that cover this one: x ≤ at and x ≥ at, or for an integer x ≤ ⌊at⌋ and x ≥ ⌊at⌋ + 1."""

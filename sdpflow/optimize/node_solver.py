@@ -17,6 +17,7 @@ from sdpflow.evaluation import Evaluator, Replay
 from sdpflow.exactness.assumptions import of_the_solve
 from sdpflow.formulations.moment.model import AnchoredStep, MomentModel, MomentStep, moment_model
 from sdpflow.formulations.moment.positions import PositionPrices
+from sdpflow.formulations.operations import move_prices
 from sdpflow.formulations.relaxation import solver_options
 from sdpflow.optimize.anchoring import POSITION, domain_assumptions, regions_of
 from sdpflow.optimize.box import Box, Variable
@@ -69,6 +70,8 @@ class NodeSolution:
     positions: Mapping[Variable, PositionPrices] = field(default_factory=dict)
     polished: frozenset[tuple[Configuration, ...]] = frozenset()
     """The configurations at whose local optimum this node, or one above it with the same box, has been anchored."""
+    coupling: tuple[np.ndarray, np.ndarray | float] | None = None
+    """The multipliers of what joins the steps: y for the devices, and λ for the moves of the taps and capacitors."""
 
 
 def _branching_candidates(model: MomentModel, solution: Solution) -> tuple[BranchingCandidate, ...]:
@@ -101,7 +104,7 @@ class NodeSolver:
         """`cost_size` is the size of the objective, and `counted` is called after every solve."""
         self.evaluator = evaluator
         self.cost_size = cost_size
-        self._solver = "native" if solver.lower() == "auto" else solver
+        self.name = "native" if solver.lower() == "auto" else solver
         """A bound holds however early the solver stops, so `auto` does not try its slower second solver."""
         self._options = solver_options(evaluator.problem.options)
         self._counted = counted
@@ -109,13 +112,14 @@ class NodeSolver:
         """Whether each bound carries its multipliers, as a certificate needs."""
 
     def _model(self, steps: list[AnchoredStep], box: Box) -> MomentModel:
-        model = moment_model(steps, regions_of(box, len(steps)))
+        prices = move_prices(self.evaluator.problem, self.evaluator.indices)
+        model = moment_model(steps, regions_of(box, len(steps)), prices, self.evaluator.is_detached)
         additions = self.evaluator.additions
         added = Cost() if additions is None else additions.place(model.program, model.steps).cost
         return replace(model, cost=(model.cost + added) * (_SCALED_COST / self.cost_size))
 
     def _solve(self, program: Program, cost: Cost, options: SolverOptions) -> Solution:
-        solution = solvers.solve(program, cost, self._solver, options)
+        solution = solvers.solve(program, cost, self.name, options)
         self._counted()
         if solution.rigorous or solution.answer.outcome == "solved":
             return solution
@@ -154,7 +158,10 @@ class NodeSolver:
         positions = self._position_prices(model, solution)
         rounded = tuple(_rounded(step, k, positions) for k, step in enumerate(model.steps))
         replay = self.evaluator.at(rounded).follow([step.devices for step in model.steps], solution.x)[0]
-        return bound, NodeSolution(replay, _branching_candidates(model, solution), failure, {}, bound, positions)
+        found = NodeSolution(replay, _branching_candidates(model, solution), failure, {}, bound, positions)
+        scale = _SCALED_COST / self.cost_size
+        of_moves = 0.0 if model.moves is None else model.moves.multipliers(solution, scale)
+        return bound, replace(found, coupling=(solution.y[model.coupling] / scale, of_moves))
 
     def _position_prices(self, model: MomentModel, solution: Solution) -> dict[Variable, PositionPrices]:
         """The weights of the free elements' positions, and their penalties in the objective's own unit."""

@@ -19,8 +19,6 @@ from sdpflow.optimize.node_solver import NodeSolution
 
 logger = logging.getLogger(__name__)
 
-_WHOLE = 1e-3
-"""A solution whose positions spread less than this is taken to stand at one."""
 _RELIABLE = 2
 """A variable is preferred until its pseudo-cost rests on so many solves."""
 
@@ -53,7 +51,7 @@ class PositionBrancher:
         return False, prices.spread * float(np.mean(gains))
 
     @staticmethod
-    def _part(node: ProofNode, box: Box, found: NodeSolution) -> ProofNode:
+    def part(node: ProofNode, box: Box, found: NodeSolution) -> ProofNode:
         """A child whose bound takes in the least penalty of each element's positions in its box."""
         value = found.bound.value
         for variable, prices in found.positions.items():
@@ -71,13 +69,13 @@ class PositionBrancher:
             for at, side in ((kept[0] - 1, 1), (kept[-1], 0)) if len(kept) else ():
                 low, high = leaf.box.ends(variable)
                 if low <= at < high:
-                    leaf.children = [self._part(leaf, half, found) for half in leaf.box.split(variable, at)]
+                    leaf.children = [self.part(leaf, half, found) for half in leaf.box.split(variable, at)]
                     leaf = leaf.children[side]
         return leaf
 
     def on_mixture(self, node: ProofNode, found: NodeSolution, cutoff: float) -> list[ProofNode]:
         """Children of a node whose solution mixes positions; none if it stands at whole ones."""
-        mixed = {variable: prices for variable, prices in found.positions.items() if prices.spread > _WHOLE}
+        mixed = {variable: prices for variable, prices in found.positions.items() if prices.is_mixed}
         if not mixed:
             return []
         subtree = node.child(node.box)
@@ -85,7 +83,7 @@ class PositionBrancher:
         if still_open := [variable for variable in mixed if _width(leaf.box, variable)]:
             variable = max(still_open, key=lambda each: self._score(each, mixed[each]))
             logger.info("Splitting %s, %d..%d, at %.2f", variable, *leaf.box.ends(variable), mixed[variable].mean)
-            leaf.children = [self._part(leaf, half, found) for half in leaf.box.split(variable, mixed[variable].mean)]
+            leaf.children = [self.part(leaf, half, found) for half in leaf.box.split(variable, mixed[variable].mean)]
             self._made_by |= dict.fromkeys(leaf.children, (variable, mixed[variable].spread, node.bound.value))
         return subtree.children
 

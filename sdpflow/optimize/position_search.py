@@ -13,9 +13,11 @@ import numpy as np
 from sdpflow.evaluation import Evaluator, Replay
 from sdpflow.formulations.batch_view import batch_objectives
 from sdpflow.formulations.limits import excess_unit
+from sdpflow.formulations.operations import couples_positions, move_prices
 from sdpflow.formulations.rest import MARGIN, Condition, requirements_near
 from sdpflow.optimize.local_search import improve, is_better
 from sdpflow.optimize.positions import moved_to, positions_in, reference_positions
+from sdpflow.optimize.schedule import best_schedule
 from sdpflow.powerflow.compensation import free_elements, open_positions
 from sdpflow.powerflow.controls import hour_of, local_relays, settle
 from sdpflow.powerflow.other_positions import OtherPositions, PositionFlows
@@ -45,6 +47,7 @@ class _Descent:
         reference = reference_positions(state.problem, self.positions, self._ranges)
         self._cache = evaluator.study_cache.configured(moved_to(state.problem, reference)).at(state.step)
         self._state = state
+        self._prices = evaluator.position_prices
         self._others = OtherPositions(self._cache.flow, evaluator.steps[k], state.dispatch)
         self._requirements = requirements_near(replace(state, problem=self._cache.problem))
         self._column = {(each.kind, each.name): k for k, each in enumerate(free_elements(state.problem))}
@@ -81,12 +84,14 @@ class _Descent:
         V, I = np.split(flows.w, [len(self._state.V)], axis=1)
         dispatch = np.tile(self._state.dispatch, (len(V), 1))
         batch = replace(self._state, problem=problem, V=V, I=I, dispatch=dispatch)
-        return batch_objectives(batch, self._state.step, self._cache.flow.flat.V)
+        of_devices = np.zeros(dispatch.shape), np.zeros(len(V))  # their loss and capital are the same at any position
+        return batch_objectives(batch, self._state.step, self._cache.flow.flat.V, *of_devices)
 
     def _merits(self, positions: np.ndarray, flows: PositionFlows) -> np.ndarray:
         """(batch, 2): the excess and the objective. Both are infinite where there is no power flow."""
         with np.errstate(all="ignore"):
-            merits = np.stack([self._excesses(positions, flows), self._objectives(flows)], axis=1)
+            objectives = self._objectives(flows) + (positions * self._prices).sum(axis=1)
+            merits = np.stack([self._excesses(positions, flows), objectives], axis=1)
         return np.where(np.isnan(flows.w[:, :1]), np.inf, merits)
 
     def _within_ranges(self, moves: np.ndarray) -> np.ndarray:
@@ -134,6 +139,23 @@ class _Descent:
         pairs = self._likely_pairs(singles, flows)
         return len(pairs) > 0 and self._take_best(pairs, self._others.solve(pairs, self._flows.w[0]))
 
+    def merits_at(self, positions: np.ndarray) -> np.ndarray:
+        """The merits of any positions. Those outside their ranges have infinite ones."""
+        inside = (np.clip(positions, *self._ranges.T) == positions).all(axis=1)
+        merits = np.full((len(positions), 2), np.inf)
+        if inside.any():
+            merits[inside] = self._merits(positions[inside], self._others.solve(positions[inside], self._flows.w[0]))
+        return merits
+
+    def pairs_from(self, positions: np.ndarray) -> np.ndarray:
+        """Go to some positions, and return the most promising moves of two elements from there."""
+        self.positions = positions
+        self._flows = self._others.solve(positions[None], self._flows.w[0])
+        one_each = np.eye(len(positions), dtype=int)
+        if not len(singles := self._within_ranges(np.vstack([one_each, -one_each]))):
+            return singles
+        return np.asarray(self._likely_pairs(singles, self._others.solve(singles, self._flows.w[0])) - positions)
+
     def run(self) -> Configuration:
         for stride in _STRIDES if np.isfinite(self._merit).all() else ():
             while self._step(stride):
@@ -141,9 +163,18 @@ class _Descent:
         return moved_to(self._state.problem, self.positions)
 
 
-def descended(evaluator: Evaluator, start: Replay) -> Replay:
-    """The replay's dispatch at the positions where the descent ends in each step."""
-    configurations = tuple(_Descent(evaluator, k, state).run() for k, state in enumerate(start.states))
+def descended(evaluator: Evaluator, start: Replay, prices: np.ndarray | None = None) -> Replay:
+    """The replay's dispatch at the positions where the descent ends: in each step, or over them all if moves cost.
+
+    `prices` take the place of the study's own `move_prices`.
+    """
+    descents = (_Descent(evaluator, k, state) for k, state in enumerate(start.states))
+    if len(start.states) > 1 and (prices is not None or couples_positions(evaluator.problem)):
+        prices = move_prices(evaluator.problem, evaluator.indices) if prices is None else prices
+        schedule = zip(start.states, best_schedule(list(descents), prices), strict=True)
+        configurations = tuple(moved_to(state.problem, positions) for state, positions in schedule)
+    else:
+        configurations = tuple(descent.run() for descent in descents)
     return evaluator.replay(Decision(start.dispatch, configurations, start.sizes))
 
 
@@ -166,7 +197,7 @@ def settled(evaluator: Evaluator, start: Replay) -> Replay:
     return evaluator.replay(Decision(start.dispatch, configurations, start.sizes))
 
 
-def improve_decision(evaluator: Evaluator, start: Replay) -> Replay:
+def improve_decision(evaluator: Evaluator, start: Replay, prices: np.ndarray | None = None) -> Replay:
     """A local optimum over the dispatch and the free positions; or, if none is feasible, the nearest decision."""
     if not free_elements(evaluator.problem) or not start.converged:
         return improve(evaluator, start)
@@ -174,7 +205,7 @@ def improve_decision(evaluator: Evaluator, start: Replay) -> Replay:
     if not best.feasible and is_better(at_rest := settled(evaluator, best), best, _NO_GAIN):
         best = at_rest
     for turn in range(_MOST_TURNS):
-        moved = descended(evaluator, best)
+        moved = descended(evaluator, best, prices)
         if is_better(moved, best, _NO_GAIN):
             best = moved
         elif turn:

@@ -41,6 +41,8 @@ class Proposal:
     multiplier: float
     """How much the objective would fall for each unit of excess allowed. It is the price, unless `excess` is 0."""
     cost_weight: float
+    coupling: slice
+    """The rows that join the steps."""
 
     @property
     def length(self) -> float:
@@ -133,7 +135,8 @@ class Proposer:
         evaluator = self._evaluator
         program = Program()
         steps = [TangentStep(program, tangent, radius, touching[k]) for k, tangent in enumerate(self._tangents)]
-        add_storage(program, evaluator.problem, [step.devices for step in steps])
+        devices = [step.devices for step in steps]
+        coupling = slice(0) if evaluator.is_detached else add_storage(program, evaluator.problem, devices)
         slack = Affine.variables(program.declare("nonneg", len(steps) + 1)[:, 0])  # the last is for the user's own
         priced = bool(np.isfinite(price))
         excess = slack * (self.scale / price if priced else 1.0)
@@ -151,5 +154,6 @@ class Proposer:
             return None
         excesses = np.maximum(excess.value(solution.x), 0.0)
         multiplier = price * float((form.A.T @ solution.y)[slack.cols].max()) if priced else 0.0
-        proposal = Proposal(steps, solution, objective.value(solution.x), float(excesses.sum()), multiplier, weight)
+        expected = objective.value(solution.x), float(excesses.sum())
+        proposal = Proposal(steps, solution, *expected, multiplier, weight, coupling)
         return proposal, excesses[:-1]

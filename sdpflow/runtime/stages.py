@@ -28,18 +28,28 @@ class StageCounter(Listener):
         self._describe = getattr(progress, "describe", lambda text: None)
         self._stage = ""
         self._done = 0
+        self._solves_left = 0
 
     def _advance(self, text: str, ahead: int) -> None:
         self._describe(text)
-        self._progress(self._done, self._done + max(ahead, _LEAST_AHEAD))
+        self._progress(self._done, self._done + max(ahead, _LEAST_AHEAD) + self._solves_left * _USUAL_ITERATIONS)
         self._done += 1
 
     def stage(self, name: str) -> None:
         self._stage = _STAGES.get(name, name)
+        self._solves_left = 0
         self._advance(self._stage, 0 if name == "check_s" else _USUAL_ITERATIONS)
 
     def iteration(self, number: int, error: float) -> None:
         self._advance(f"{self._stage}, iteration {number}, error {error:.0e}", _USUAL_ITERATIONS - number)
+
+    def status(self, text: str) -> None:
+        """Hear in words how far the proof's search is."""
+        self._stage = f"{_STAGES['prove_s']}, {text}"
+
+    def solves(self, done: int, total: int) -> None:
+        """Hear how much of its budget the search has spent."""
+        self._solves_left = max(total - done - 1, 0)
 
     def finish(self) -> None:
         self._describe("")

@@ -36,6 +36,8 @@ class Step:
     """The laws of the device phases `Demand.volt_var`, if there are any."""
     weight: np.ndarray | float = 1.0
     """What multiplies the step's terms in the objective."""
+    operations: int = 0
+    """So many tap steps and capacitor switchings lead into it, where an evaluator holds the positions."""
 
     def instant(self, index: tuple[int, ...]) -> "Step":
         """One instant of a batch, as the power flow needs it."""

@@ -6,6 +6,7 @@ from sdpflow.errors import listing
 from sdpflow.network.feeder import PHASE_NAMES, Generator, Load
 from sdpflow.network.grid import Grid
 from sdpflow.network.open_ties import dummy_ties, unreached_note
+from sdpflow.study.controls import discrete_elements
 from sdpflow.study.days import OWN_UNITS
 from sdpflow.study.device_phases import DevicePhases
 from sdpflow.study.study import Study
@@ -87,6 +88,8 @@ def _idle_keys(study: Study) -> Iterator[str]:
     weights = settings.objective.weights
     if "curtailment" in weights and not any(dg.control == "curtail" for dg in settings.dg):
         yield 'objective.curtailment has no effect: no [[dg]] has control = "curtail".'
+    if "operations" in weights and (study.steps == 1 or all(each.mode == "fixed" for each in discrete_elements(study))):
+        yield 'objective.operations has no effect without several steps, and a "local" or "remote" tap or capacitor.'
     if settings.horizon and settings.horizon.price and "energy_cost" not in weights:
         yield "horizon.price has no effect without a weight for objective.energy_cost."
     costs = [getattr(device, key, None) for device in settings.devices for key in ("kva_cost", "kwh_cost")]

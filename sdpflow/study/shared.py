@@ -59,8 +59,6 @@ def check_shared(study: Study, device_phases: DevicePhases) -> None:
     for element in elements:
         if element.mode == "local":
             raise InputError(f'{where}: {element.kind} "{element.name}" is moved by its own control; make it "remote"')
-        if element.mode == "remote":
-            raise InputError(f'{where}: {element.kind} "{element.name}": a position cannot be shared by the steps')
 
 
 def cycle_notes(study: Study, device_phases: DevicePhases) -> list[str]:

@@ -64,6 +64,7 @@ class Objective(Record):
     curtailment: NonNegative | None = None
     energy_cost: NonNegative | None = None
     capital: NonNegative | None = None
+    operations: NonNegative | None = None
     ahp: Ahp | None = None
 
     @property

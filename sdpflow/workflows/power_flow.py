@@ -14,6 +14,7 @@ from sdpflow.evaluation.positions import OwnControls, configuration_of
 from sdpflow.evaluation.violations import broken
 from sdpflow.evaluation.voltage_bands import outside_their_bands
 from sdpflow.formulations.linear.linearisation import flat_model
+from sdpflow.formulations.operations import count_operations
 from sdpflow.powerflow.controls import local_relays
 from sdpflow.powerflow.flow import TOLERANCE
 from sdpflow.powerflow.solution import FlowSolution
@@ -45,8 +46,10 @@ def _without_curves(state: FlowSolution) -> np.ndarray:
     return dispatch
 
 
-def _replayed(cache: ProblemCache, indices: Sequence[int]) -> tuple[Evaluator, Replay]:
+def _replayed(cache: ProblemCache, indices: Sequence[int], operations: int = 0) -> tuple[Evaluator, Replay]:
+    """So many `operations` of the taps and capacitors lead into the first of the steps."""
     evaluator = Evaluator(cache, list(indices))
+    evaluator.steps[0] = replace(evaluator.steps[0], operations=operations)
     return evaluator, evaluator.left_alone(_awaiting_dispatch(cache.problem.demand.device_phases))
 
 
@@ -86,7 +89,9 @@ def _settled_piece(controls: OwnControls, cache: ProblemCache, part: range, told
     hunting = []
     for index in part:
         settled = controls.settled(index)
-        evaluator, replay = _replayed(cache.configured(Configuration(settled.positions)), [index])
+        before, now = Configuration(controls.before_latest), Configuration(settled.positions)
+        operations = count_operations(cache.problem, [index - 1, index], [before, now])[1]
+        evaluator, replay = _replayed(cache.configured(now), [index], operations)
         steps += _described(evaluator, replay)
         states.append(replace(settled.state, problem=cache.problem))  # so that its own grid can be freed
         hunting += [(index + 1, f"{element.kind}.{element.name}") for element in settled.hunting]

@@ -60,14 +60,19 @@ def add_devices(
     return devices
 
 
-def add_storage(program: Program, problem: Problem, steps: list[Devices]) -> None:
-    """Add the constraints that join the steps of a horizon: the sizes, the shared settings, and Li's (34)-(36)."""
+def add_storage(program: Program, problem: Problem, steps: list[Devices]) -> slice:
+    """Add the constraints that join the steps of a horizon: the sizes, the shared settings, and Li's (34)-(36).
+
+    Returns their rows. `optimize/coupling.py` prices them, so all are equations, and their own variables lie in 0..1.
+    """
+    first = program.row_count
     device_phases = problem.demand.device_phases
     join_sizes(program, steps)
     if len(steps) == problem.study.steps:
         add_sharing(program, device_phases, steps, problem.demand.idle)
     for kind in kinds(device_phases):
         kind.couple(program, steps, problem.study.step_hours)
+    return slice(first, program.row_count)
 
 
 def couples_steps(device_phases: DevicePhases) -> bool:

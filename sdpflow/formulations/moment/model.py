@@ -32,9 +32,11 @@ from sdpflow.formulations.moment.ports import lift_ports
 from sdpflow.formulations.moment.positions import PositionHull
 from sdpflow.formulations.moment.readings import AnchoredUnit, LiftedReadings, with_units_at
 from sdpflow.formulations.moment.region import LEAST_SHARE, RANGED, Domain, Region
+from sdpflow.formulations.operations import Moves, add_moves
 from sdpflow.formulations.relaxation import LiftedModel
 from sdpflow.formulations.rest import Condition
 from sdpflow.formulations.view import Band, Context
+from sdpflow.powerflow.compensation import free_elements
 from sdpflow.powerflow.solution import FlowSolution
 
 
@@ -185,6 +187,15 @@ class MomentStep(LiftedView):
         value = (self.squared_magnitudes(quantity) * condition.weights).sum()
         self.rest_ranges[index] = self.program.between(value, low.min() - ROOM, high.max() + ROOM), positions
 
+    @property
+    def mean_positions(self) -> Affine:
+        """The mean position of each free tap and capacitor."""
+        elements = free_elements(self.problem)
+        means = [Affine.constant([float(self.problem.configuration.positions[each])]) for each in elements]
+        for hull in self.hulls:
+            means[elements.index(hull.free.compensation.element)] = hull.mean_position
+        return Affine.stack(means)
+
     def network_loss(self) -> Cost:
         """The core of a winding with a free tap loses g |e|², and not the g |e − b|² that the folded network counts."""
         cost = super().network_loss()
@@ -301,12 +312,23 @@ class MomentStep(LiftedView):
             angles.write(x)
 
 
-MomentModel = LiftedModel[MomentStep]
+@dataclass(frozen=True)
+class MomentModel(LiftedModel[MomentStep]):
+    coupling: slice
+    """The rows that join the steps' devices."""
+    moves: Moves | None
 
 
-def moment_model(anchored: list[AnchoredStep], regions: list[Region]) -> MomentModel:
-    """The relaxation of some steps, each over its own region."""
+def moment_model(
+    anchored: list[AnchoredStep], regions: list[Region], move_prices: np.ndarray | None = None, detached: bool = False
+) -> MomentModel:
+    """The relaxation of some steps, each over its own region. Nothing joins a `detached` step to its horizon."""
     program = Program()
     steps = [MomentStep(program, step, region) for step, region in zip(anchored, regions, strict=True)]
-    add_storage(program, steps[0].problem, [step.devices for step in steps])
-    return LiftedModel(program, steps, Cost.total([step.cost for step in steps]))
+    problem = steps[0].problem
+    coupling = slice(0) if detached else add_storage(program, problem, [step.devices for step in steps])
+    cost = Cost.total([step.cost for step in steps])
+    if move_prices is None or not move_prices.any():
+        return MomentModel(program, steps, cost, coupling, None)
+    moves = add_moves(program, problem, [step.mean_positions for step in steps], move_prices)
+    return MomentModel(program, steps, cost + moves.cost, coupling, moves)

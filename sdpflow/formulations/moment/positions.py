@@ -28,6 +28,8 @@ _ROUNDING = 1e-12
 """A direction that moves none of an element's scaled quantities by this much is rounding noise."""
 _SINGULAR = 1e-9
 """If b − μ a has a singular value below this, the network has no unique state at that position."""
+_WHOLE = 1e-3
+"""A solution whose positions spread less than this is taken to stand at one."""
 _DUAL_NOISE = 1e-11
 """This share of a dual block's largest eigenvalue is taken off all of them, for rounding."""
 
@@ -51,6 +53,10 @@ class PositionPrices:
     @property
     def mean(self) -> float:
         return float(self.weights @ self.positions)
+
+    @property
+    def is_mixed(self) -> bool:
+        return self.spread > _WHOLE
 
     @property
     def spread(self) -> float:
@@ -140,6 +146,12 @@ class PositionHull:
     def impose_rest(self, label: Label, condition: Condition) -> None:
         """Require a condition of the element's own control, which `FreeElement.holds` must allow."""
         self.impose(label, self.free.forms_of(condition), condition.weights, *condition.limits(self.free.positions))
+
+    @property
+    def mean_position(self) -> Affine:
+        """Σ k × the weight of position k. It is counted from the middle of the range, since the weights sum to 1."""
+        middle = self.free.positions.mean()
+        return (self._weights * (self.free.positions - middle)).sum() + middle
 
     def prices(self, solution: Solution) -> PositionPrices:
         """A point at position k has Xₖ = z zᴴ with nₖ·z = 1, where nₖ is the first row of Nₖ.

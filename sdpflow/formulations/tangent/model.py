@@ -77,6 +77,7 @@ class TangentStep:
         self.kinks = np.zeros(0, np.intp)
         """The indices of the variables whose moduli are in the cost. At 0 it has no derivative by them."""
         state = tangent.expansion.state
+        self.problem = state.problem
         device_phases = state.problem.demand.device_phases
         self.devices = add_devices(program, device_phases, state.step.idle, touching=touching)
         self.change = self._add_trust_region(radius)

@@ -13,6 +13,7 @@ from sdpflow.formulations.batch_view import batch_objectives
 from sdpflow.formulations.checks import Check
 from sdpflow.formulations.devices import check_devices, completed_sizes, couples_steps
 from sdpflow.formulations.limits import check_limits
+from sdpflow.formulations.operations import check_shared_positions
 from sdpflow.powerflow.controls import local_relays
 from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.results.records import Violation
@@ -74,6 +75,7 @@ class Grader:
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator = evaluator
         self._allowances = Allowances(evaluator)
+        self._on_positions = list(check_shared_positions(evaluator.problem, evaluator.configurations))
         self._idle = np.array([step.idle for step in evaluator.steps])
 
     def _flows(self, k: int, dispatches: np.ndarray) -> FlowSolution:
@@ -117,7 +119,9 @@ class Grader:
         for k, state in enumerate(states):
             on_network = check_limits(self._evaluator.caches[k].limits, state.V, state.I) if state.converged else ()
             at_rest = check_rest(state, k)[:1] if state.converged and local_relays(state.problem) else ()
-            checks = [check for check in (*on_network, *at_rest, *on_devices[k]) if check.excess.max(initial=0.0) > 0]
+            shared = (check.at(k) for check in self._on_positions)
+            checks = [*on_network, *at_rest, *on_devices[k], *shared]
+            checks = [check for check in checks if check.excess.max(initial=0.0) > 0]
             excess += max((check.worst for check in checks), default=0.0)
             strict = [check for check in checks if check.excess.max() > tolerance]
             lenient = strict

@@ -16,8 +16,10 @@ from sdpflow.evaluation import Evaluator
 from sdpflow.evaluation.voltage_bands import bands_assumed_off
 from sdpflow.exactness.verdict import Evidence
 from sdpflow.formulations.moment.model import AnchoredStep
+from sdpflow.formulations.operations import OPERATIONS
 from sdpflow.optimize.anchoring import NoMomentRelaxation, anchored, work
 from sdpflow.optimize.branch_and_bound import Budget
+from sdpflow.optimize.horizon_search import HorizonSearch
 from sdpflow.optimize.proof_search import ProofSearch
 from sdpflow.powerflow.compensation import free_elements
 from sdpflow.results.records import Proof
@@ -34,6 +36,8 @@ _FIXED_WORK = 5e4
 _MOST_BY_DEFAULT = 50
 _FOR_POSITIONS = 40
 """Free taps and capacitors make the budget so many times as large, since even an easy study needs tens of nodes."""
+_FOR_HORIZON = 12
+"""A coupled horizon with free taps gets so many times the effort. It seldom closes, so it usually spends it all."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,11 @@ def _claims_of_relaxation(evidence: Evidence) -> list[Claim]:
     claims = []
     if value is not None and not evidence.guesses:
         claims.append(Claim(Bound(value, evidence.assumptions), "relaxation"))
-    if cost_floor(relaxation.program, relaxation.cost) >= 0:
+    evaluator = evidence.raw.evaluator
+    of_held_moves = evaluator.problem.weights.get(OPERATIONS, 0.0) * sum(
+        s.weight * s.operations for s in evaluator.steps
+    )
+    if cost_floor(relaxation.program, relaxation.cost) >= of_held_moves:
         claims.append(Claim(Bound(0.0), "relaxation"))
     return claims
 
@@ -72,6 +80,13 @@ def _allowed_solves(evaluator: Evaluator, steps: list[AnchoredStep], solver: str
     return max(int(solves * (share * _FOR_POSITIONS if free_elements(evaluator.problem) else 1)), 1)
 
 
+def _allowed_step_solves(evaluator: Evaluator, steps: list[AnchoredStep], solver: str) -> int:
+    """The same for a horizon whose steps are priced, in solves of one step. `options.proof_solves` is for each."""
+    if evaluator.problem.options.proof_solves is not None or solver.lower() not in ("auto", "native"):
+        return len(steps) * _allowed_solves(evaluator, steps, solver)
+    return max(int(_FOR_HORIZON * _EFFORT / (work(steps) / len(steps) + _FIXED_WORK)), 2 * len(steps))
+
+
 def _cost_size(evidence: Evidence) -> float:
     """Roughly the size of the optimum. A decision that is not feasible may cost far less, such as nothing."""
     evaluator = evidence.raw.evaluator
@@ -86,7 +101,10 @@ def _new_search(evidence: Evidence, settings: RunSettings) -> ProofSearch:
     evaluator = evidence.raw.evaluator
     steps = anchored(evaluator, evidence.best)
     outer = settings.budget or Budget(seconds=evaluator.problem.options.proof_seconds or np.inf)
-    budget = Budget(min(_allowed_solves(evaluator, steps, settings.solver), outer.solves), outer.seconds)
+    keeps = settings.certificate is not None
+    prices_steps = len(steps) > 1 and free_elements(evaluator.problem) and evaluator.additions is None and not keeps
+    allowed = (_allowed_step_solves if prices_steps else _allowed_solves)(evaluator, steps, settings.solver)
+    budget = Budget(min(allowed, outer.solves * (len(steps) if prices_steps else 1)), outer.seconds)
     logger.info("Solving the moment relaxation, with a budget of %d solves", budget.solves)
 
     def report() -> None:
@@ -96,9 +114,8 @@ def _new_search(evidence: Evidence, settings: RunSettings) -> ProofSearch:
         if settings.progress is not None and budget.spent > 1:
             settings.progress(budget.spent, int(budget.solves) + 1)
 
-    keeps = settings.certificate is not None
     size = _cost_size(evidence)
-    search = ProofSearch(
+    search = (HorizonSearch if prices_steps else ProofSearch)(
         evaluator, steps, evidence.best, settings.solver, budget, size, report, keeps_multipliers=keeps
     )
     search.tree.pool.ceiling = settings.cutoff

@@ -21,9 +21,9 @@ from sdpflow.exactness.assumptions import (
 from sdpflow.exactness.solution import Builder, SdpSolution, branch_flow_model, port_ranges, ranged_ports
 from sdpflow.exactness.verdict import Evidence
 from sdpflow.formulations.relaxation import solver_options
+from sdpflow.optimize.first_decision import first_decision
 from sdpflow.optimize.local_search import is_better
 from sdpflow.optimize.obbt import tightened_envelopes
-from sdpflow.optimize.position_search import improve_decision
 from sdpflow.powerflow.compensation import free_elements
 from sdpflow.results.assumption import Assumption, each_once, kinds_of
 from sdpflow.workflows.solve.recover import recover
@@ -66,7 +66,7 @@ class RelaxationStages:
         if free_elements(self.evaluator.problem):
             logger.info("Choosing the taps and capacitors")
             with self.watch("recover_s"):
-                self._chosen = improve_decision(self.evaluator, self.evaluator.idle)
+                self._chosen = first_decision(self.evaluator)
             self._stand_at(self.evaluator.at(self._chosen.decision.configurations))
 
     def at_incumbent(self, evidence: Evidence) -> Evidence:

@@ -13,6 +13,7 @@ from sdpflow.conic.progress import listener
 from sdpflow.conic.solution import Solution
 from sdpflow.errors import counted
 from sdpflow.formulations.devices import couples_steps
+from sdpflow.formulations.operations import couples_positions
 from sdpflow.optimize.branch_and_bound import Budget
 from sdpflow.results.records import Proof, SolverReport, Status, Verdict, finite
 from sdpflow.results.results import SolveStep
@@ -50,7 +51,7 @@ class RunSettings:
 
 def joins_steps(problem: Problem) -> bool:
     """Whether the steps make one program even in a given topology."""
-    return couples_steps(problem.demand.device_phases)
+    return couples_steps(problem.demand.device_phases) or couples_positions(problem)
 
 
 def stopped_short(budget: Budget, cause: str | None) -> str:

@@ -73,7 +73,7 @@ def memory_needed(cache: ProblemCache, model: ModelEntry) -> float:
 
 
 def _too_many_steps(study: Study, needs: str) -> InputError:
-    joiner = "switches.choose" if study.settings.switches.choose else "storage, a size or a shared setting"
+    joiner = "switches.choose" if study.settings.switches.choose else "storage, sizing, sharing or objective.operations"
     cause = f"{joiner} joins its {study.steps:,} steps into one program, which needs {needs}"
     return InputError(f"{study.name}: horizon: {cause}; use fewer horizon.steps, or a longer horizon.step_minutes")
 
@@ -86,7 +86,12 @@ def _coupled_run(cache: ProblemCache, model: ModelEntry, settings: RunSettings, 
     counter = StageCounter(report)
     try:
         with heard_by(counter):
-            run = _run(cache, list(range(study.steps)), model, settings)
+            run = _run(
+                cache,
+                list(range(study.steps)),
+                model,
+                replace(settings, progress=counter.solves, describe=counter.status),
+            )
     except MemoryError:
         raise _too_many_steps(study, "more memory than there is") from None
     counter.finish()
