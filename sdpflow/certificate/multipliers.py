@@ -106,6 +106,19 @@ def _limit_multipliers(step: MomentStep, solution: Solution, unit: float) -> dic
     return found
 
 
+def _rule_multipliers(step: MomentStep, solution: Solution, unit: float) -> dict[str, float]:
+    """The checker has an equation on the devices as two limits, one for each sign of its multiplier."""
+    found = {}
+    for rule in step.devices.rules:
+        multipliers = solution.y[rule.rows] * unit / np.where(rule.scale, rule.scale, np.inf)
+        for number, y in zip(rule.phases.tolist(), multipliers.tolist(), strict=True):
+            if rule.is_equation:
+                found[f"{rule.name} {number} {'+' if y > 0 else '-'}"] = abs(y)
+            elif y > 0:
+                found[f"{rule.name} {number}"] = y
+    return found
+
+
 def _cone_multipliers(solution: Solution, epigraph: str) -> np.ndarray:
     """The multiplier of each residual of the cost's squares or moduli, from the last two entries of their cones."""
     cones = [each for each in solution.form.cones if each.epigraph == epigraph]
@@ -123,7 +136,7 @@ def _tangents(model: MomentModel, solution: Solution, mu: float, scale: float) -
     for step in model.steps:
         found: Json = {"squares": {}, "moduli": {}}
         for name, term in step.terms.items():
-            root = (step.problem.weights[name] * scale) ** 0.5
+            root = (step.problem.weights[name] * step.network.step.weight * scale) ** 0.5 or np.inf
             if len(term.squares):
                 found["squares"][name] = [float(next(squares) / root) for _ in range(len(term.squares))]
             if len(term.moduli):
@@ -181,7 +194,7 @@ def _of_step(step: MomentStep, solution: Solution, unit: float, by_E: np.ndarray
         setting_multipliers(step, solution, unit),
         others
         | {
-            "limits": _limit_multipliers(step, solution, unit),
+            "limits": _limit_multipliers(step, solution, unit) | _rule_multipliers(step, solution, unit),
             "rest": rest_multipliers(step, solution, unit),
             "anchor": anchor,
         },

@@ -8,6 +8,7 @@ import numpy as np
 from sdpflow.certificate.controls import controls, settings
 from sdpflow.certificate.names import complex_pairs, live_phases, live_ports, node_at, node_names, pairs_of
 from sdpflow.checker.schema import Json
+from sdpflow.formulations.devices.equal_powers import earlier_steps
 from sdpflow.formulations.devices.kinds import kinds
 from sdpflow.formulations.limits import bands
 from sdpflow.formulations.objective import ANGLE_TERMS, nominal_angles
@@ -136,6 +137,30 @@ def _loads(problem: Problem) -> Iterator[Json]:
         yield load(_phase_name(problem, k), [int(demand.device_port[k])], 1.0, CONSTANT_POWER, CONSTANT_POWER)
 
 
+def _or_none(number: int) -> int | None:
+    return None if number < 0 else int(number)
+
+
+def _store(problem: Problem, members: np.ndarray) -> Json:
+    """The store on the link of some device phases, at its largest size."""
+    phases, base_kva = problem.demand.device_phases, problem.grid.base_kva
+    least, most, start = (phases.energy[members].sum(axis=0) * base_kva).tolist()
+    end = float(phases.final_energy[members].sum() * base_kva)
+    row = phases.rows[members[0]]
+    return {
+        "range": [least, most],
+        "start": start,
+        "end": end,
+        "cycle": row.cycle_steps,
+        "efficiency": list(row.efficiency),
+    }
+
+
+@cached
+def _earlier_steps(problem: Problem) -> np.ndarray:
+    return earlier_steps(problem.demand.device_phases, problem.demand.idle)
+
+
 def _devices(problem: Problem) -> Json:
     phases, base_kva = problem.demand.device_phases, problem.grid.base_kva
     converters = [
@@ -144,7 +169,12 @@ def _devices(problem: Problem) -> Json:
             "port": int(problem.demand.device_port[k]),
             "kva": phases.rows[k].rating * base_kva,
             "loss": phases.rows[k].loss,
+            "idle_loss": phases.rows[k].idle_loss,
             "curtailable": phases.rows[k].control == "curtail",
+            "size": _or_none(phases.size_number[k]),
+            "balanced_with": None
+            if phases.first_phase[k] == k
+            else int(np.searchsorted(phases.dispatched, phases.first_phase[k])),
         }
         for k in phases.dispatched.tolist()
     ]
@@ -153,18 +183,21 @@ def _devices(problem: Problem) -> Json:
         index = phases.of(control)
         for first in np.unique(phases.link[index]).tolist():
             members = index[phases.link[index] == first]
-            least, most, start = (phases.energy[members].sum(axis=0) * base_kva).tolist()
             links.append(
                 {
                     "name": f"{phases.rows[first].device} link {phases.rows[first].link}",
                     "converters": np.searchsorted(phases.dispatched, members).tolist(),
-                    "kwh": {"range": [least, most], "start": start, "end": start} if control == "ess" else None,
+                    "kwh": _store(problem, members) if control == "ess" else None,
                 }
             )
-    return {"converters": converters, "links": links}
+    sizes = [
+        {"name": row.device, "least": list(row.least_size), "cost": list(row.full_cost or ())}
+        for row in map(phases.rows.__getitem__, phases.sized)
+    ]
+    return {"converters": converters, "links": links, "sizes": sizes}
 
 
-def _converter_ranges(problem: Problem, step: Step) -> Json:
+def _converter_ranges(problem: Problem, step: Step, index: int) -> Json:
     phases, base_kva = problem.demand.device_phases, problem.grid.base_kva
     p = np.stack([phases.p_min, phases.p_max], axis=1).reshape(-1, 2)
     q = np.stack([np.maximum(phases.q_min, -phases.rating), np.minimum(phases.q_max, phases.rating)], axis=1)
@@ -177,8 +210,9 @@ def _converter_ranges(problem: Problem, step: Step) -> Json:
             "kw": (p[k] * base_kva).tolist(),
             "kvar": (q[k] * base_kva).tolist(),
             "idle": complex_pairs(step.idle[k] * base_kva),
+            "as_in_step": list(map(_or_none, earlier)),
         }
-        for k in phases.dispatched
+        for k, earlier in zip(phases.dispatched, _earlier_steps(problem)[index], strict=True)
     ]
 
 
@@ -202,10 +236,11 @@ def _step(problem: Problem, index: int) -> Json:
     return {
         "emf_kv": [complex_pairs(own) for own in np.split(emf_kv, starts)],
         "price": float(step.price),
+        "weight": float(step.weight),
         "loads": complex_pairs([*drawn, *(-injected[_given_phases(problem)] * grid.base_kva)]),
         "hinges": hinges,
         "positions": open_positions(problem, index).tolist(),
-        "converters": _converter_ranges(problem, step),
+        "converters": _converter_ranges(problem, step, index),
     }
 
 

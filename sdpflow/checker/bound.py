@@ -17,6 +17,7 @@ from functools import lru_cache
 from flint import acb, arb
 
 from .circuit import Port
+from .devices import SIZES, Range, energy_range, lossy_stores
 from .forms import (
     ONE,
     Matrix,
@@ -32,7 +33,7 @@ from .forms import (
     total,
 )
 from .minima import angle_constant, floor, least_of, least_of_converter, least_of_load
-from .model import NEVER_NEGATIVE, Range, Step, energy_range
+from .model import NEVER_NEGATIVE, Step
 from .schema import Json, require
 
 INFINITY = arb(math.inf)
@@ -84,6 +85,8 @@ class Domain:
             low, high = self.magnitude(step, self.problem["ports"][number])
             require(0 < low <= high < INFINITY, "the voltage of a load or a converter has no range")
             return low, high
+        if kind == "d":
+            return self._of_store(step, lossy_stores(self.problem)[number])
         kva = arb(self.problem["converters"][number]["kva"])
         low, high = self.problem["steps"][step]["converters"][number]["kw" if kind == "p" else "kvar"]
         room = arb(1)
@@ -93,8 +96,19 @@ class Domain:
             room = (1 - least_p * least_p).upper().max(arb(0)).sqrt().upper()
         return _within(((low / kva).lower(), (high / kva).upper()), (-room, room))
 
+    def _of_store(self, step: int, link: int) -> Range:
+        """The range of d = Σ (p + loss) on a link, as a share of its rating."""
+        low = high = rating = arb(0)
+        for number in self.problem["links"][link]["converters"]:
+            converter = self.problem["converters"][number]
+            least_p, most_p = self._whole("p", step, number)
+            low += least_p * converter["kva"]
+            high += (most_p + converter["loss"] + converter["idle_loss"]) * converter["kva"]
+            rating += converter["kva"]
+        return (low / rating).lower(), (high / rating).upper()
+
     def range(self, box: Box, name: Symbol) -> Range:
-        """A range that holds all the values that m, p or q has in a box."""
+        """A range that holds all the values that m, p, q or d has in a box."""
         low, high = box.get(name, _UNSPLIT)
         return _within((arb(low), arb(high)), self._whole(*name))
 
@@ -154,7 +168,7 @@ def _under_cost(step: Step, given: Json) -> Quantity:
         for (real, imaginary), (x, y) in zip(term.moduli, given["moduli"].get(name, []), strict=True):
             require(arb(x) * x + arb(y) * y <= 1, "the multiplier of a modulus is longer than 1")
             parts += [real * x, imaginary * y]
-        under.append(total(parts) * step.problem["objective"][name])
+        under.append(total(parts) * step.weight(name))
     return total(under)
 
 
@@ -202,7 +216,7 @@ class Multipliers:
         circuit = step.circuit
         parts = [_under_cost(step, given) if self._has_objective else Quantity()]
         parts.append(_priced_limits(step, given) * -1)
-        for number, (link, price) in enumerate(zip(step.links, given["links"], strict=True)):
+        for number, (link, price) in enumerate(zip(step.devices.links, given["links"], strict=True)):
             parts.append((link.level - step.own("energy", number)) * price)
         for price, name in total(parts).symbols:
             self._prices[name] += price
@@ -270,14 +284,30 @@ class Multipliers:
         for number, port in enumerate(circuit.converters):
             names = [("m", index, port.number), ("p", index, number), ("q", index, number)]
             value += self._minimum("converter", index, number, *(domain.range(box, name) for name in names))
+        for number, link in enumerate(lossy_stores(domain.problem)):
+            value += self._least_of_store(index, link, domain.range(box, ("d", index, number)))
         return value
+
+    def _least_of_store(self, index: int, link: int, ends: Range) -> arb:
+        """L is straight in d on each side of 0, so it is least at an end of d's range or at 0."""
+        charge, discharge = (self._prices.get((kind, index, link), arb(0)) for kind in ("charge", "discharge"))
+        nearest_zero = min(max(arb(0), ends[0]), ends[1])
+        return least_of([discharge * d if d > 0 else -charge * d for d in (*ends, nearest_zero)])
+
+    def _range_of_symbol(self, kind: str, index: int, number: int) -> Range | None:
+        """The range of a symbol that no element of these steps takes into its own minimum."""
+        if kind == "energy":
+            return energy_range(self._domain.problem, index, number)
+        if kind in SIZES:
+            return arb(self._domain.problem["sizes"][number]["least"][SIZES.index(kind)]), arb(1)
+        return None if index in self._given else self._domain.range({}, (kind, index, number))
 
     def bound(self, box: Box) -> arb:
         """No feasible point in the box costs less. With no objective, L ≤ 0 at any feasible point."""
         value = sum((self._least_of_step(index, box) for index in self._given), arb(0))
-        for (kind, index, number), price in self._prices.items():
-            if kind == "energy":
-                value += least_of([price * end for end in energy_range(self._domain.problem, index, number)])
+        for name, price in self._prices.items():
+            if ends := self._range_of_symbol(*name):
+                value += least_of([price * end for end in ends])
         if self._has_objective:
             return floor(value)
         require(value > 0, "a leaf is not shown to be infeasible")

@@ -15,7 +15,7 @@ from itertools import pairwise
 from flint import acb, arb, fmpq
 
 from .circuit import Law
-from .model import Range
+from .devices import Range
 from .schema import require
 
 _MOST_HALVINGS = 400

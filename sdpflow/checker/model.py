@@ -1,7 +1,6 @@
 """One step of the problem: its limits, its converters and its objective, as quantities on the circuit.
 
-Besides the circuit's variables there are symbols. A converter injects s = p + jq in shares of its rating, and has
-t = |s| and M = |s|². A link has an energy, and an angle term has its angles.
+Besides the circuit's variables there are symbols: those of `devices.py`, and the angles of an angle term.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -12,6 +11,7 @@ from itertools import combinations
 from flint import acb, arb
 
 from .circuit import GROUND, Circuit
+from .devices import Devices, Limit, capital
 from .forms import (
     ONE,
     Linear,
@@ -27,10 +27,6 @@ from .forms import (
     total,
 )
 from .schema import Json, require
-
-Limit = Callable[[arb], Quantity]
-"""A limit gives the room that is left when it is eased by some tolerance. It holds if that is not negative."""
-Range = tuple[arb, arb]
 
 
 def turn(degrees: float) -> acb:
@@ -70,14 +66,6 @@ class Term:
     moduli: list[tuple[Quantity, Quantity]] = field(default_factory=list)
 
 
-@dataclass
-class Link:
-    """The symbol "energy" of a link equals `level`, and lies in `range`. A soft open point's is always 0."""
-
-    level: Quantity
-    range: Range
-
-
 class Step:
     def __init__(self, problem: Json, index: int) -> None:
         self.problem = problem
@@ -85,11 +73,11 @@ class Step:
         self.data = problem["steps"][index]
         self.circuit = Circuit(problem, self.data)
         self.base_kva = arb(problem["base_kva"])
-        self.ratings = [converter["kva"] / self.base_kva for converter in problem["converters"]]
+        self.devices = Devices(problem, index)
+        self.ratings = self.devices.ratings
         self.angles: list[Angle] = []
-        self.limits = [*self._voltage_limits(), *self._current_limits()]
+        self.limits = [*self._voltage_limits(), *self._current_limits(), *self.devices.limits]
         self.limit_named = dict(self.limits)
-        self.links = [self._link(number, link) for number, link in enumerate(problem["links"])]
         require(problem["objective"].keys() <= TERMS.keys(), "the objective has an unknown term")
         self.terms = {name: TERMS[name](self) for name in problem["objective"]}
 
@@ -97,6 +85,11 @@ class Step:
     def kirchhoff(self) -> Matrix:
         """A form that is zero wherever the circuit's equations hold."""
         return matrix_of(penalty(self.circuit.equations))
+
+    def weight(self, term: str) -> arb:
+        """What multiplies a term in this step. Capital counts once, so each step bears an equal part of it."""
+        own = 1 / arb(len(self.problem["steps"])) if term == "capital" else arb(self.data["weight"])
+        return own * self.problem["objective"][term]
 
     def own(self, kind: str, number: int) -> Quantity:
         return symbol(kind, self.index, number)
@@ -160,19 +153,6 @@ class Step:
             above = squared(sum([*volts, *(own for _, own in amps)], Linear())) - constant(end * abs(end))
         return above * (-1) ** side
 
-    def _link(self, number: int, link: Json) -> Link:
-        """Each converter drains p + loss × |s| from its link. A store starts each step where the last one left it."""
-        drain = total((self.own("p", k) + self.converter_loss(k)) * self.ratings[k] for k in link["converters"])
-        kwh = link["kwh"]
-        if kwh is None:
-            return Link(drain, (arb(0), arb(0)))
-        before = symbol("energy", self.index - 1, number) if self.index else constant(kwh["start"] / self.base_kva)
-        return Link(before - drain * self.problem["step_hours"], energy_range(self.problem, self.index, number))
-
-    def converter_loss(self, number: int) -> Quantity:
-        """What a converter loses, as a share of its rating."""
-        return self.own("t", number) * self.problem["converters"][number]["loss"]
-
     def idle(self, number: int) -> acb:
         """What a converter injects when it is left alone, as a share of its rating."""
         return acb(*self.data["converters"][number]["idle"]) / self.problem["converters"][number]["kva"]
@@ -181,13 +161,6 @@ class Step:
         """The angle of one phase, or from a second one, less so many degrees."""
         self.angles.append(Angle(list(pairs), turn(-degrees)))
         return self.own("angle", len(self.angles) - 1)
-
-
-def energy_range(problem: Json, step: int, number: int) -> Range:
-    """What a link may hold at the end of a step, in per-unit hours."""
-    kwh = problem["links"][number]["kwh"]
-    low, high = (0, 0) if kwh is None else kwh["range"] if step < len(problem["steps"]) - 1 else [kwh["end"]] * 2
-    return low / arb(problem["base_kva"]), high / arb(problem["base_kva"])
 
 
 def _sequence(phasors: list[Linear], degrees: int) -> Linear:
@@ -213,7 +186,7 @@ def _head_currents(step: Step) -> list[Linear]:
 
 
 def _loss(step: Step) -> Term:
-    return Term(step.circuit.loss + total(step.converter_loss(k) * rating for k, rating in enumerate(step.ratings)))
+    return Term(step.circuit.loss + total(step.devices.loss(k) * rating for k, rating in enumerate(step.ratings)))
 
 
 def _energy_cost(step: Step) -> Term:
@@ -261,6 +234,7 @@ TERMS: dict[str, Callable[[Step], Term]] = {
     "loss": _loss,
     "energy_cost": _energy_cost,
     "effort": _effort,
+    "capital": lambda step: Term(capital(step.problem)),
     "curtailment": _curtailment,
     "voltage_unbalance": lambda step: Term(total(squared(d) for _, V in step.three_phase for d in _deviations(V))),
     "negative_sequence": lambda step: Term(total(squared(_sequence(V, -120)) for _, V in step.three_phase)),
@@ -277,4 +251,4 @@ TERMS: dict[str, Callable[[Step], Term]] = {
     "angle_match": _angle_match,
 }
 NEVER_NEGATIVE = TERMS.keys() - {"loss", "energy_cost", "curtailment"}
-"""These terms are sums of squares and of moduli."""
+"""These terms are sums of squares, of moduli and of costs."""

@@ -16,6 +16,7 @@ from flint import acb, arb, fmpq
 
 from .bound import Domain
 from .circuit import Law, Port
+from .devices import SIZES
 from .forms import CONSTANT, ONE, Linear, Quantity, Symbol, least, matrix_of, penalty
 from .model import Step
 from .schema import Json, require
@@ -102,7 +103,10 @@ def _check_converters(step: Step, stated: Json, tolerance: arb, symbols: dict[Sy
         s = acb(kw, kvar) / converter["kva"]
         values = {"p": s.real, "q": s.imag, "t": abs(s), "M": (s * s.conjugate()).real}
         symbols |= {(kind, step.index, number): value for kind, value in values.items()}
-    for number, link in enumerate(step.links):
+    for number in step.devices.stores:
+        d = step.devices.drain(number).at({CONSTANT: acb(1)}, symbols) / step.devices.rating_of(number)
+        symbols |= {("discharge", step.index, number): d.max(arb(0)), ("charge", step.index, number): (-d).max(arb(0))}
+    for number, link in enumerate(step.devices.links):
         level = symbols["energy", step.index, number] = link.level.at({CONSTANT: acb(1)}, symbols)
         name = step.problem["links"][number]["name"]
         require(link.range[0] - tolerance <= level <= link.range[1] + tolerance, f"{name} is out of balance {where}")
@@ -130,7 +134,7 @@ def _cost(step: Step, z: dict[int, acb], symbols: dict[Symbol, arb]) -> arb:
             value += residual * residual
         for real, imaginary in term.moduli:
             value += abs(acb(real.at(z, symbols), imaginary.at(z, symbols)))
-        cost += value * step.problem["objective"][name]
+        cost += value * step.weight(name)
     return cost
 
 
@@ -138,6 +142,8 @@ def cost_of_point(domain: Domain, point: Json) -> arb:
     """A ball that holds the cost of a feasible point with the stated decision."""
     tolerance = arb(domain.problem["limit_tolerance"])
     symbols: dict[Symbol, arb] = {}
+    for number, size in zip(range(len(domain.problem["sizes"])), point["sizes"], strict=True):
+        symbols |= {(kind, 0, number): arb(share) for kind, share in zip(SIZES, size, strict=True)}
     cost = arb(0)
     for index, stated in zip(range(len(domain.problem["steps"])), point["steps"], strict=True):
         step = domain.step(index)

@@ -82,13 +82,17 @@ WINDING = SETTING | {"coils": [PAIR], "kv": POSITIVE, "r_pct": NUMBER, "tap": Nu
 WINDING |= {"groundings_us": [(TEXT, COMPLEX)]}
 CONTROL = {"name": TEXT, "setting": INDEX, "reads": _one_of("magnitude", "kvar"), "bands": [(Nullable(NUMBER),) * 2]}
 CONTROL |= {"volts": [(PAIR, NUMBER)], "amps": [(_one_of("line", "transformer"), INDEX, INDEX, TEXT, COMPLEX)]}
+CONVERTER = {"name": TEXT, "port": INDEX, "kva": POSITIVE, "loss": NOT_NEGATIVE, "idle_loss": NOT_NEGATIVE}
+CONVERTER |= {"curtailable": FLAG, "size": Nullable(INDEX), "balanced_with": Nullable(INDEX)}
+STORE = {"range": RANGE, "start": NUMBER, "end": NUMBER, "cycle": INDEX, "efficiency": (POSITIVE, POSITIVE)}
 STEP = {
     "emf_kv": [[COMPLEX]],
     "price": NUMBER,
+    "weight": NOT_NEGATIVE,
     "loads": [COMPLEX],
     "hinges": [(INDEX, NUMBER, COMPLEX)],
     "positions": [(WHOLE, WHOLE)],
-    "converters": [{"kw": RANGE, "kvar": RANGE, "idle": COMPLEX}],
+    "converters": [{"kw": RANGE, "kvar": RANGE, "idle": COMPLEX, "as_in_step": (Nullable(INDEX),) * 2}],
 }
 PROBLEM = {
     "base_kva": POSITIVE,
@@ -109,8 +113,9 @@ PROBLEM = {
     "controls": [CONTROL],
     "ports": [PAIR],
     "loads": [{"name": TEXT, "ports": [INDEX], "kv": POSITIVE, "p_law": LAW, "q_law": LAW}],
-    "converters": [{"name": TEXT, "port": INDEX, "kva": POSITIVE, "loss": NOT_NEGATIVE, "curtailable": FLAG}],
-    "links": [{"name": TEXT, "converters": [INDEX], "kwh": Nullable({"range": RANGE, "start": NUMBER, "end": NUMBER})}],
+    "converters": [CONVERTER],
+    "links": [{"name": TEXT, "converters": [INDEX], "kwh": Nullable(STORE)}],
+    "sizes": [{"name": TEXT, "least": (NOT_NEGATIVE,) * 2, "cost": (NOT_NEGATIVE,) * 2}],
     "limits": {
         "voltage": [ENDS | {"line_to_line": FLAG}],
         "unbalance": Nullable(POSITIVE),
@@ -132,6 +137,7 @@ CLAIM = {
 }
 POINT = {
     "objective": NUMBER,
+    "sizes": [(NUMBER, NUMBER)],
     "steps": [
         {
             "dispatch": [COMPLEX],
@@ -156,7 +162,7 @@ STEP_MULTIPLIERS = PRICED | {
 PART = {
     "steps": [INDEX],
     "nodes": [
-        Tagged({"split": (_one_of("m", "p", "q", "position"), INDEX, INDEX, NUMBER), "leaf": (INDEX,), "zero": ()})
+        Tagged({"split": (_one_of("m", "p", "q", "d", "position"), INDEX, INDEX, NUMBER), "leaf": (INDEX,), "zero": ()})
     ],
     "multipliers": [{"has_objective": FLAG, "accuracy": POSITIVE, "steps": [STEP_MULTIPLIERS]}],
 }

@@ -174,7 +174,7 @@ class Describer:
 
 
 def sizes_of(problem: Problem, sizes: Sequence[Size]) -> np.ndarray:
-    """The array of a `Decision` for the sizes of a result. It has NaN for a sized device that they leave out."""
+    """The array of a `Decision` for the sizes of a result. It has NaN for what they leave out and is not fixed."""
     phases = problem.demand.device_phases
     by_device = {size.device: (size.kva, np.nan if size.kwh is None else size.kwh) for size in sizes}
     shares = np.full((len(phases.sized), 2), np.nan)
@@ -182,7 +182,8 @@ def sizes_of(problem: Problem, sizes: Sequence[Size]) -> np.ndarray:
         largest = np.array([phases.rating[first], phases.capacity[phases.size_number == number].sum()])
         given = np.array(by_device.get(phases.rows[first].device, np.nan)) / problem.grid.base_kva
         shares[number] = given / np.where(largest > 0, largest, np.nan)
-    return np.clip(shares, phases.least_size[phases.sized], 1.0)
+    least = phases.least_size[phases.sized]
+    return np.where(least < 1, np.clip(shares, least, 1.0), 1.0)
 
 
 def decision_of(problem: Problem, steps: Sequence[Operation]) -> Decision:

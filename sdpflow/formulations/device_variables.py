@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdpflow.conic.affine import Affine
+from sdpflow.conic.program import Program
 from sdpflow.conic.solution import Solution
 from sdpflow.formulations.checks import LimitPrices
 from sdpflow.formulations.view import DeviceView, Labeller
@@ -19,6 +20,26 @@ def terminal_labels(device_phases: DevicePhases, index: np.ndarray) -> Labeller:
         return f"{row.device} at {row.bus}", row.phase
 
     return label
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Some rows of a program, one for each of some device phases, that a certificate knows by name."""
+
+    name: str
+    phases: np.ndarray
+    """The device phases, numbered among the dispatched ones."""
+    rows: slice
+    is_equation: bool = True
+    """Otherwise each row says that some room equals a slack that is not negative."""
+    scale: np.ndarray | float = 1.0
+    """The certificate's room is this times the row's. With 0, the certificate has a range in the place of the row."""
+
+
+def add_room(program: Program, name: str, phases: np.ndarray, room: Affine) -> Rule:
+    """Require `room ≥ 0`."""
+    slack = Affine.variables(program.declare("nonneg", len(room))[:, 0])
+    return Rule(name, phases, program.equal(room - slack), is_equation=False)
 
 
 @dataclass(frozen=True)
@@ -49,6 +70,8 @@ class Devices(DeviceView):
     sizes: Affine
     """The array of sizes that `Decision` describes, row after row. Each entry has one variable at most."""
     losses: Losses
+    rules: list[Rule]
+    """Whoever adds rows on these variables that a certificate must price lists them here."""
 
     def write(self, device_phases: DevicePhases, dispatch: np.ndarray, sizes: np.ndarray | None, x: np.ndarray) -> None:
         """Put a dispatch and its sizes into the program's variables x."""

@@ -56,7 +56,7 @@ def add_devices(
         places = np.flatnonzero(np.isin(device_phases.dispatched, kind.index))
         if len(places):
             kind.constrain(program, shares[places], idle[kind.index])
-    add_balance(program, device_phases, shares, idle)
+    add_balance(program, device_phases, devices)
     return devices
 
 
@@ -68,8 +68,7 @@ def add_storage(program: Program, problem: Problem, steps: list[Devices]) -> sli
     first = program.row_count
     device_phases = problem.demand.device_phases
     join_sizes(program, steps)
-    if len(steps) == problem.study.steps:
-        add_sharing(program, device_phases, steps, problem.demand.idle)
+    add_sharing(program, device_phases, steps)
     for kind in kinds(device_phases):
         kind.couple(program, steps, problem.study.step_hours)
     return slice(first, program.row_count)

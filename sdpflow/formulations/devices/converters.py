@@ -8,7 +8,7 @@ import numpy as np
 from sdpflow.conic.affine import Affine
 from sdpflow.conic.program import Program
 from sdpflow.formulations.checks import Check, at_least, at_most
-from sdpflow.formulations.device_variables import Devices, terminal_labels
+from sdpflow.formulations.device_variables import Devices, Rule, add_room, terminal_labels
 from sdpflow.formulations.devices.losses import add_losses
 from sdpflow.formulations.devices.sizes import add_sizes, size_shares
 from sdpflow.study.device_phases import DevicePhases
@@ -32,12 +32,12 @@ def _add_polygon(program: Program, s: Affine, size: Affine, sides: int) -> None:
         program.between((s * normal).real - size * np.cos(np.pi / sides), upper=0.0)
 
 
-def _add_ratings(program: Program, t: Affine, size: Affine) -> int:
+def _add_ratings(program: Program, t: Affine, size: Affine, rules: list[Rule]) -> int:
     """Add t ≤ 1, or t ≤ size ≤ 1 where the size is a variable. Returns the range whose rows end in ≤ 1."""
     chosen = size.const < 1
     if not chosen.any():
         return program.between(t, upper=1.0)
-    program.between((t - size)[np.flatnonzero(chosen)], upper=0.0)
+    rules.append(add_room(program, "size", np.flatnonzero(chosen), (size - t)[np.flatnonzero(chosen)]))
     return program.between(t * (1.0 - chosen) + size * (1.0 * chosen), upper=1.0)
 
 
@@ -62,20 +62,21 @@ def add_converters(
     sizes = add_sizes(program, device_phases)
     size = size_shares(device_phases, sizes, active, 0)
 
-    rating_rows = _add_ratings(program, t, size)
+    rules: list[Rule] = []
+    rating_rows = _add_ratings(program, t, size, rules)
     if polygon_sides:
         _add_polygon(program, s, size, polygon_sides)
     if np.isfinite(device_phases.q_min).any() or np.isfinite(device_phases.q_max).any():
         program.between(q, device_phases.q_min[active] / rating, device_phases.q_max[active] / rating)
     if np.isfinite(device_phases.p_min).any() or np.isfinite(device_phases.p_max).any():
         program.between(p, device_phases.p_min[active] / rating, device_phases.p_max[active] / rating)
-    losses = add_losses(program, device_phases, s, t, size, touching)
+    losses = add_losses(program, device_phases, s, t, size, touching, rules)
 
     given = idle.copy()  # Li's (20) and (21): the others inject what they are given
     given[active] = 0
     power = (s * rating).scattered(active, len(device_phases)) + given
     capital = (sizes * device_phases.full_costs.ravel()).sum()
-    devices = Devices(power, losses.converter, capital, variables, rating_rows, idle, sizes, losses)
+    devices = Devices(power, losses.converter, capital, variables, rating_rows, idle, sizes, losses, rules)
     return devices, Shares(p, q, losses.converter[active] * (1 / rating))
 
 

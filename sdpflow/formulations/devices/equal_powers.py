@@ -11,8 +11,7 @@ import numpy as np
 from sdpflow.conic.affine import Affine
 from sdpflow.conic.program import Program
 from sdpflow.formulations.checks import Check, equal_to
-from sdpflow.formulations.device_variables import Devices, terminal_labels
-from sdpflow.formulations.devices.converters import Shares
+from sdpflow.formulations.device_variables import Devices, Rule, terminal_labels
 from sdpflow.formulations.devices.kinds import kinds
 from sdpflow.study.device_phases import DevicePhases
 
@@ -26,28 +25,45 @@ def free_powers(device_phases: DevicePhases, idle: np.ndarray) -> tuple[np.ndarr
     return p_free & (device_phases.p_min < device_phases.p_max), q_free & (device_phases.q_min < device_phases.q_max)
 
 
-def add_balance(program: Program, device_phases: DevicePhases, shares: Shares, idle: np.ndarray) -> None:
+def add_balance(program: Program, device_phases: DevicePhases, devices: Devices) -> None:
     """Require that each phase of a balanced converter injects what its first phase does."""
     active = device_phases.dispatched
     first = np.searchsorted(active, device_phases.first_phase[active])
     follows = first != np.arange(len(active))
     if not follows.any():
         return
-    for share, free in zip((shares.p, shares.q), free_powers(device_phases, idle), strict=True):
+    for name, own, free in zip("pq", devices.variables.T[1:], free_powers(device_phases, devices.idle), strict=True):
         others = np.flatnonzero(follows & free[active])
-        program.equal(share[others] - share[first[others]])
+        rows = program.equal(Affine.variables(own[others]) - Affine.variables(own[first[others]]))
+        devices.rules.append(Rule(f"balanced {name}", others, rows))
 
 
-def add_sharing(program: Program, device_phases: DevicePhases, steps: list[Devices], idle: np.ndarray) -> None:
-    """Require that each free power of a shared device is what it was when it was last free."""
+def earlier_steps(device_phases: DevicePhases, idle: np.ndarray) -> np.ndarray:
+    """(steps, dispatched device phases, 2): the step whose p, and whose q, a shared device repeats; or −1.
+
+    That is the last one in which the power was free. A balanced converter needs this only of its first phase.
+    """
     active = device_phases.dispatched
-    shared = np.flatnonzero(device_phases.shared[active] & (device_phases.first_phase[active] == active))
-    if not len(shared):
+    shared = device_phases.shared[active] & (device_phases.first_phase[active] == active)
+    free = np.stack(free_powers(device_phases, idle), axis=-1)[:, active] & shared[:, None]
+    last_free = np.maximum.accumulate(np.where(free, np.arange(len(idle))[:, None, None], -1))
+    earlier = np.full(free.shape, -1)
+    earlier[1:] = np.where(free[1:], last_free[:-1], -1)
+    return earlier
+
+
+def add_sharing(program: Program, device_phases: DevicePhases, steps: list[Devices]) -> None:
+    """Require that each free power of a shared device is what it was when it was last free."""
+    if not device_phases.shared.any():
         return
-    for column, free in enumerate(free_powers(device_phases, idle), start=1):
-        for place in shared:
-            variables = np.array([step.variables[place, column] for step in steps])[free[:, active[place]]]
-            program.equal(Affine.variables(variables[1:]) - Affine.variables(variables[:-1]))
+    powers = np.array([step.variables[:, 1:] for step in steps])
+    earlier = earlier_steps(device_phases, np.array([step.idle for step in steps]))
+    for k, step in enumerate(steps):
+        for part, name in enumerate("pq"):
+            held = np.flatnonzero(earlier[k, :, part] >= 0)
+            now, then = powers[k, held, part], powers[earlier[k, held, part], held, part]
+            rows = program.equal(Affine.variables(now) - Affine.variables(then))
+            step.rules.append(Rule(f"shared {name}", held, rows))
 
 
 def phase_means(device_phases: DevicePhases, values: np.ndarray) -> np.ndarray:

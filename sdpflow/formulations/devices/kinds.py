@@ -5,6 +5,7 @@ converter takes from its DC link is its drain: p plus its loss.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -13,7 +14,7 @@ import numpy as np
 from sdpflow.conic.affine import Affine
 from sdpflow.conic.program import Program
 from sdpflow.formulations.checks import Check, at_least, at_most, equal_to
-from sdpflow.formulations.device_variables import Devices
+from sdpflow.formulations.device_variables import Devices, add_room
 from sdpflow.formulations.devices.converters import Shares
 from sdpflow.formulations.devices.sizes import size_shares
 from sdpflow.study.device_phases import DevicePhases
@@ -314,12 +315,17 @@ class Storage(_OnLinks):
         cycle = int(self.device_phases.cycle_steps[self.index].max(initial=0))
         return cycle if cycle and not steps % cycle else steps
 
-    def _inner_energy(self, program: Program, size: Affine) -> Affine:
-        """Declare the energy between two steps: least × size + (most − least) e, with 0 ≤ e ≤ size."""
+    def _inner_energy(self, program: Program, size: Affine, step: Devices) -> Affine:
+        """Declare the energy at the end of a step: least × size + (most − least) e, with 0 ≤ e ≤ size."""
         least, most, _, _ = self._energies
-        above, below = (Affine.variables(program.declare("nonneg", self.link_count)[:, 0]) for _ in range(2))
-        program.equal(above + below - size)
-        return above * (most - least) + size * least
+        e = Affine.variables(program.declare("nonneg", self.link_count)[:, 0])
+        rule = add_room(
+            program, "capacity", np.searchsorted(self.device_phases.dispatched, self._first_on_link), size - e
+        )
+        step.rules.append(
+            replace(rule, scale=(most - least) * (self.device_phases.size_number[self._first_on_link] >= 0))
+        )
+        return e * (most - least) + size * least
 
     def couple(self, program: Program, steps: list[Devices], hours: float) -> None:
         """Add the energy balance of each step.
@@ -331,7 +337,7 @@ class Storage(_OnLinks):
         for first in range(0, len(steps), length):
             cycle = steps[first : first + length]
             sizes = [size_shares(self.device_phases, step.sizes, self._first_on_link, 1) for step in cycle]
-            inner = [self._inner_energy(program, size) for size in sizes[1:]]
+            inner = [self._inner_energy(program, *each) for each in zip(sizes[:-1], cycle[:-1], strict=True)]
             energies = [sizes[0] * start, *inner, sizes[-1] * end]
             for (before, after), devices in zip(pairwise(energies), cycle, strict=True):
                 withdrawn = (devices.power.real + devices.loss + devices.losses.store)[self.index]

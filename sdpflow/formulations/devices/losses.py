@@ -12,7 +12,7 @@ import numpy as np
 
 from sdpflow.conic.affine import Affine
 from sdpflow.conic.program import Program
-from sdpflow.formulations.device_variables import Losses
+from sdpflow.formulations.device_variables import Losses, Rule, add_room
 from sdpflow.study.device_phases import DevicePhases
 
 BURNING = 1e-6
@@ -68,7 +68,13 @@ def _keep_directions(
 
 
 def add_losses(
-    program: Program, device_phases: DevicePhases, s: Affine, t: Affine, z: Affine, touching: np.ndarray | None
+    program: Program,
+    device_phases: DevicePhases,
+    s: Affine,
+    t: Affine,
+    z: Affine,
+    touching: np.ndarray | None,
+    rules: list[Rule],
 ) -> Losses:
     """Add one step's losses. s, t and z belong to the dispatched device phases, and are shares of their ratings."""
     active = device_phases.dispatched
@@ -85,8 +91,10 @@ def add_losses(
         return Losses(loss, Affine.constant(np.zeros(len(device_phases))), squares, c, g)
     to_stores = device_phases.to_lossy_stores
     from_shares = to_stores[:, active] * device_phases.rating[active]
-    program.equal(g - c - s.real.mapped(from_shares) - loss.mapped(to_stores))
-    program.between(g + c - t.mapped(from_shares) - relaxed_loss.mapped(to_stores), upper=0.0)  # |d| ≤ Σ (|s| + loss)
+    first = np.searchsorted(active, stores)
+    rules.append(Rule("drain", first, program.equal(g - c - s.real.mapped(from_shares) - loss.mapped(to_stores))))
+    most = t.mapped(from_shares) + relaxed_loss.mapped(to_stores)  # |d| ≤ Σ (|s| + loss)
+    rules.append(add_room(program, "throughput", first, most - g - c))
     if touching is not None:
         _keep_directions(program, device_phases, c, g, touching)
     charge_efficiency, discharge_efficiency = device_phases.efficiency[stores].T

@@ -20,6 +20,7 @@ from sdpflow.checker import claim as checker
 from sdpflow.checker.bound import Domain, is_never_negative
 from sdpflow.checker.schema import FORMAT, MOST_BYTES, Invalid, Json, checksum
 from sdpflow.errors import InputError
+from sdpflow.evaluation.describe import sizes_of
 from sdpflow.evaluation.gap import GapScale
 from sdpflow.exactness.verdict import Evidence
 from sdpflow.formulations.moment.model import AnchoredStep
@@ -126,7 +127,8 @@ def _assembled(problem: Problem, result: SolveResult, shares: list[Share]) -> Js
         claim |= {"status": "bounded", "lower_bound": bound if reported is None else min(bound, reported)}
         if all(share.points for share in shares) and result.true_objective is not None:
             objective = result.true_objective
-            point = {"objective": objective, "steps": [step for share in shares for step in share.points]}
+            steps = [step for share in shares for step in share.points]
+            point = {"objective": objective, "sizes": sizes_of(problem, result.sizes).tolist(), "steps": steps}
             claim["lower_bound"] = min(claim["lower_bound"], objective)
             if result.proof.status == "optimal" and objective - claim["lower_bound"] < checker.allowed_gap(
                 stated, claim, objective

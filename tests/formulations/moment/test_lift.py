@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from inverter_feeders import ON_CURVES, UNITS, feeder_with
-from lifts import any_dispatch, evaluator_of, study_of
+from lifts import any_decision, any_dispatch, evaluator_of, planning_study_of, study_of
 from random_feeders import small_study
 
 import sdpflow
@@ -21,8 +21,8 @@ from sdpflow.optimize.box import Variable
 def assert_holds(model, replay):
     x = model.lift(replay.states)
     rows = Affine.stack(model.program.equalities)
-    stored = np.flatnonzero(np.arange(len(x)) >= first_stored(model))
-    if len(stored):  # the stored energies follow from the equations
+    stored = [k for cones in model.program.cones if cones.kind == "nonneg" for k in cones.index[:, 0] if x[k] == 0]
+    if len(stored):  # the stored energies and the slacks follow from the equations
         columns = rows.matrix(len(x))[:, stored]
         used = np.flatnonzero(np.diff(columns.indptr))
         x[stored] = np.linalg.lstsq(columns[used].toarray(), -rows.value(x)[used])[0]
@@ -37,19 +37,14 @@ def assert_holds(model, replay):
     assert model.cost.value(x) == pytest.approx(replay.objective, rel=1e-8)
 
 
-def first_stored(model):
-    """Storage adds two cones between each pair of steps, after all the others."""
-    count = 2 * (len(model.steps) - 1)
-    return model.program.cones[-count].start if count else model.program.size
-
-
 def region_about(setting, state, rng):
     """Random ranges that hold a power flow, some of them with the flow at one end."""
     demand = state.problem.demand
     phases = demand.device_phases
     s = (state.dispatch / np.maximum(phases.rating, 1e-9))[phases.dispatched]
     box = root_box([setting])
-    for variable, values in (("m", np.abs(demand.across @ state.V)), ("p", s.real), ("q", s.imag)):
+    d = phases.to_lossy_stores @ (state.dispatch.real + phases.converter_loss(state.dispatch, state.sizes))
+    for variable, values in (("m", np.abs(demand.across @ state.V)), ("p", s.real), ("q", s.imag), ("d", d)):
         for number in setting.network.ports.port if variable == "m" else range(len(values)):
             value = values[number]
             below, above = rng.choice([0, 0.003, 0.03, 0.3, 3], 2) + 1e-9
@@ -79,6 +74,17 @@ def test_the_lift_of_any_power_flow_satisfies_every_cut_for_any_anchor(seed, tmp
     assert_holds(moment_model(settings, [setting.domain.region for setting in settings]), replay)
     assert_holds(moment_model(settings, narrow), replay)
     assert_holds(moment_model([anywhere(setting, rng) for setting in settings], narrow), replay)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_lift_of_sized_and_lossy_devices_satisfies_every_cut(seed, tmp_path):
+    evaluator, rng = evaluator_of(planning_study_of(seed, tmp_path)), np.random.default_rng(seed)
+    settings = anchored(evaluator, any_decision(evaluator, rng))
+    replay = any_decision(evaluator, rng)
+    assert replay.feasible
+    narrow = [region_about(setting, state, rng) for setting, state in zip(settings, replay.states, strict=True)]
+    assert_holds(moment_model(settings, [setting.domain.region for setting in settings]), replay)
+    assert_holds(moment_model(settings, narrow), replay)
 
 
 AWKWARD = {
