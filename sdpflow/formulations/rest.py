@@ -226,7 +226,7 @@ def _of_capacitor(relay: CapacitorRelay, state: FlowSolution | None) -> Iterator
 
 
 def _requirements(problem: Problem, state: FlowSolution | None) -> list[Requirement]:
-    found = []
+    found: list[Requirement] = []
     for relay in local_relays(problem):
         found += (
             [_of_regulator(problem, relay, state)] if isinstance(relay, RegulatorRelay) else _of_capacitor(relay, state)

@@ -81,7 +81,7 @@ def _multipliers(problem: Problem, step: TangentStep, solution: Solution, cost_w
         quantity = rows.band.quantity
         subjects = chosen if quantity.subject is None else quantity.subject[chosen]
         per_unit = solution.reduced_costs[slacks] / cost_weight / excess_unit(rows.band)[chosen]
-        for k in np.flatnonzero(solution.x[slacks] < _TOUCHING * _EASED_LIMIT):
+        for k in np.flatnonzero(solution.x[slacks] < _TOUCHING * _EASED_LIMIT).tolist():
             limits[rows.name, *quantity.label(subjects[k])] += per_unit[k]
     ratings = step.devices.rating_prices(problem.demand.device_phases, solution)
     room = solution.x[solution.form.slacks[step.devices.rating_rows][1]]

@@ -177,7 +177,7 @@ def place_pieces(
     at_branches = places[with_ports : with_ports + len(branches)]
     at_buses = places[with_ports + len(branches) :]
 
-    elements = {}
+    elements: dict[int, tuple[int, np.ndarray]] = {}
     for piece, holder in holder_at.items():
         place = places[piece]
         elements |= {k: (place.block, forms) for k, forms in holder.quantities(place, source_sizes).items()}

@@ -32,7 +32,7 @@ class Draft:
         """A name that must keep its spelling, as one word of a command."""
         if re.fullmatch(r"[\w.-]+", text):
             return text
-        for opening, closing in _QUOTES:
+        for opening, closing in map(tuple, _QUOTES):
             if closing not in text and text.isprintable() and not text.startswith("@"):
                 return opening + text + closing
         raise InputError(f"the name {text!r} cannot be quoted in an OpenDSS command")
