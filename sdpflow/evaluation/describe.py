@@ -1,6 +1,7 @@
 """From per-unit arrays to the records of a result, in engineering units."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -135,7 +136,13 @@ class Describer:
         }
 
     def before(self, k: int) -> Operation:
-        return Operation(**self.operation(self.evaluator.before, k))
+        """The study's own operation, which may have other nodes if lines have been switched since."""
+        own = self._of_own_network if self.problem.configuration.switches_lines else self
+        return Operation(**own.operation(self.evaluator.before, k))
+
+    @cached_property
+    def _of_own_network(self) -> "Describer":
+        return Describer(self.evaluator.origin)
 
     def stored(self, replay: Replay, k: int) -> list[Stored]:
         device_phases = self.problem.demand.device_phases

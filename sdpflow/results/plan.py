@@ -5,7 +5,7 @@ from typing import Any, Literal
 from sdpflow.errors import InputError
 from sdpflow.io.arguments import checked
 from sdpflow.io.study_file import revise
-from sdpflow.results.records import Part, SolverReport, Status, Violation
+from sdpflow.results.records import Part, Proof, SolverReport, Status, Violation
 from sdpflow.results.results import Result
 from sdpflow.study.controls import find_regulators
 from sdpflow.study.study import Study
@@ -65,6 +65,9 @@ class Period(Part):
     linear_best_kw: float | None = None
     bound_kw: float | None = None
     """These are the linear model's least loss found, and its lower bound. `mip_gap` lies between them."""
+    proven_bound_kw: float | None = None
+    proof: Proof = Proof()
+    """These are what `solve` proves of the AC loss with the same switches, and the plan's gap from that bound."""
     chosen_by: Literal["linear model", "ranking", "repair"] | None = None
     """This says whether the linear model's best plan was the best in the AC power flow, lost more, or broke a limit."""
     plans_replayed: int = 0
@@ -103,6 +106,8 @@ class ReconfigureResult(Result):
     loss_kw: float | None = None
     energy_loss_kwh: float | None = None
     loss_before_kw: float | None = None
+    proven_bound_kw: float | None = None
+    proof: Proof = Proof()
     feasible: bool = False
     """This is true if every period has a plan whose replay meets every limit."""
     switches: list[str] = []

@@ -6,7 +6,8 @@ from typing import Any, Literal
 from sdpflow.errors import listing
 from sdpflow.evaluation.violations import broken
 from sdpflow.results.plan import Period
-from sdpflow.results.records import Violation
+from sdpflow.results.records import Proof, Violation
+from sdpflow.wording.headline import proven_to
 
 Evidence = Literal["voltage drop", "every plan", "linear model"] | None
 """This is what speaks against a plan within the limits. The first two are proofs."""
@@ -146,3 +147,18 @@ def day_summary(periods: list[Period], totals: dict[str, Any]) -> str:
         steps = sum(len(period.step_loss_kw) for period in solved)
         sentences.append(f"The replay breaks a limit in {outside} of {steps} steps.")
     return " ".join(sentences)
+
+
+def with_proven_bound(summary: str, proof: Proof, bound_kw: float | None) -> str:
+    """A summary, and then how far the plan is from the bound on the AC loss, if one was proven."""
+    if proof.status == "infeasible":
+        sentence = "It is proven that no plan meets the limits in the AC power flow."
+    elif bound_kw is None:
+        return summary
+    elif proof.gap is None:
+        sentence = f"It is proven that a plan within the limits would lose at least {bound_kw:.3f} kW."
+    elif proof.status == "optimal":
+        sentence = f"The plan is optimal in the AC power flow, {proven_to(proof.gap)}."
+    else:
+        sentence = f"It is proven that no plan loses less than {bound_kw:.3f} kW, a gap of {100 * proof.gap:.3g} %."
+    return " ".join([summary, sentence, *proof.domain])

@@ -25,6 +25,8 @@ def _periods(periods: list[Period]) -> Table:
         HIGHEST,
         Field(WITHIN_LIMITS.label, lambda period: None if period.loss_kw is None else period.feasible),
         Field("Steps outside them", lambda period: period.violated_steps or None),
+        Field("Proven bound (kW)", "proven_bound_kw", LOSS.spec),
+        Field("Proven gap (%)", lambda period: period.proof.gap and 100 * period.proof.gap, ".3g"),
         Field("Estimated loss (kW)", "estimated_loss_kw", LOSS.spec),
         Field("Chosen by", "chosen_by"),
         Field("Plans replayed", lambda period: period.plans_replayed or None),

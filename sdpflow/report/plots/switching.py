@@ -12,7 +12,7 @@ from sdpflow.report.plots.labels import Label, place_labels
 from sdpflow.report.plots.layout import Layout, arrange
 from sdpflow.results.plan import ReconfigureResult
 from sdpflow.results.records import Topology
-from sdpflow.results.results import Result
+from sdpflow.results.results import Result, SolveResult
 
 _MOST_OPEN_NAMES = 12
 _LONGEST_LIST = 60
@@ -22,15 +22,19 @@ _ALL_NAMED = 60
 """Up to so many buses, a panel of the full width has every name that fits."""
 
 
-def _plans(result: ReconfigureResult) -> dict[str, list[str]]:
+def _plans(result: ReconfigureResult | SolveResult) -> dict[str, list[str]]:
     """The open lines under each panel's title."""
+    if isinstance(result, SolveResult):
+        return {"After": result.open} if result.switches and result.loss_kw is not None else {}
     planned = [period for period in result.periods if period.estimated_loss_kw is not None][:_MOST_PERIODS]
     if len(result.periods) == 1:
         return {"After": planned[0].open} if planned else {}
     return {f"Period {period.number}, {hours(period)} h": period.open for period in planned}
 
 
-def _draw_plan(axes: Axes, topology: Topology, layout: Layout, opened: list[str], result: ReconfigureResult) -> Drawing:
+def _draw_plan(
+    axes: Axes, topology: Topology, layout: Layout, opened: list[str], result: ReconfigureResult | SolveResult
+) -> Drawing:
     """Draw one plan's topology. Switches stand out only where most lines are none."""
     switches = result.switches
     drawing = Drawing(axes, layout, topology.source)
@@ -71,7 +75,7 @@ def topologies(result: Result, *, width: float = style.WIDE) -> Figure:
     Parameters
     ----------
     result
-        Of a reconfiguration. At most its first 12 periods are drawn.
+        The result of `reconfigure`, of which the first 12 periods are drawn, or of `solve` with `switches.choose`.
     width
         In inches.
 
@@ -84,7 +88,7 @@ def topologies(result: Result, *, width: float = style.WIDE) -> Figure:
     InputError
         If the result has no plan.
     """
-    if not isinstance(result, ReconfigureResult) or not _plans(result):
+    if not isinstance(result, ReconfigureResult | SolveResult) or not _plans(result):
         raise readings.lacking(result, "switching plan")
     plans = {"Before": result.open_before} | _plans(result)
     topology = readings.topology(result)

@@ -60,7 +60,6 @@ class _Evaluation:
         self.against = against
         self.notes = [*problem.notes, *given.notes]
         self._moving = self._would_move(evaluator.before.states)
-        self._limited = reference_voltages(problem).rows
         if any(np.isfinite(kva[:, problem.demand.volt_var]).any() for kva in given.kva):
             self.notes.append("Volt-var curves follow their own law, whatever the dispatch gives for them.")
 
@@ -154,7 +153,7 @@ class _Evaluation:
         bound."""
         if not graded.converged:
             return Grade(name=name, status="failed", feasible=False, rounding_kw=unit_kw, message=_NO_FLOW)
-        voltages = np.abs([self._limited @ state.V for state in graded.states])
+        voltages = np.abs([reference_voltages(state.problem).rows @ state.V for state in graded.states])
         return Grade(
             name=name,
             status="solved",

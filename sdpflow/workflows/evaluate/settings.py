@@ -9,6 +9,7 @@ import numpy as np
 from sdpflow.errors import InputError, listing, suggestion
 from sdpflow.evaluation import Evaluator
 from sdpflow.evaluation.positions import settings_of
+from sdpflow.formulations.topologies.arcs import KEY, arcs_of
 from sdpflow.io.settings_table import SettingRow
 from sdpflow.powerflow.controls import hour_of, local_relays, settle
 from sdpflow.powerflow.relays import Relay
@@ -17,6 +18,7 @@ from sdpflow.results.records import Operation
 from sdpflow.study.controls import Discrete, Positions, discrete_elements
 from sdpflow.study.decision import Configuration
 from sdpflow.study.problem import Problem
+from sdpflow.study.switching import switchable_lines
 from sdpflow.workflows.evaluate.matching import cell_text, same_name
 
 _KEYS = {"taps": "regulator", "capacitors": "capacitor", "open": "line"}
@@ -59,7 +61,7 @@ class SettingsMatcher:
         self._notes = notes
         self._own_open = frozenset(settings_of(problem)["open"])
         self._moving = [each for each in discrete_elements(self._study) if each.mode != "fixed"]
-        self._chooses_lines = False
+        self._chooses_lines = self._study.settings.switches.choose is not None
         self._known: dict[str, dict[str, Discrete | None]] = {kind: {} for kind in _KEYS.values()}
         self._known["line"] = dict.fromkeys(line.name for line in problem.grid.feeder.lines)
         for element in discrete_elements(self._study):
@@ -131,16 +133,23 @@ class SettingsMatcher:
             raise InputError(f'{row.place}: the study holds {kind} "{written}" at {element.position}; {remedy}')
         return kind, element.name, element.position
 
-    def _check_topology(self, opened: frozenset[str], closed: frozenset[str], where: str) -> None:
-        raise InputError(f"{where}: the study does not let line {listing(sorted(opened | closed))} be switched")
+    def _check_topology(self, topology: Configuration, where: str) -> None:
+        """Refuse a topology that the study does not choose among, since its proof does not cover that."""
+        moved = topology.opened | topology.closed
+        free = switchable_lines(self._study, self._study.settings.switches.choose or (), KEY)
+        if held := sorted(moved - free):
+            raise InputError(f"{where}: the study does not let line {listing(held)} be switched")
+        if self._chooses_lines and not arcs_of(self._problem).is_among_choices(topology):
+            whose = "the lines that are given as open leave" if moved else "with no other lines open, the feeder has"
+            raise InputError(f"{where}: {whose} a loop closed or a bus unsupplied, which {KEY} does not allow")
 
     def _configuration(self, stated: _Stated, where: str) -> Configuration:
         """Make one step's configuration. If any line is given, the open lines are just those that are given as open."""
         lines = stated.of_kind("line")
         now_open = frozenset(name for name, closed in lines.items() if not closed) if lines else self._own_open
         opened, closed = now_open - self._own_open, self._own_open - now_open
-        if opened or closed:
-            self._check_topology(opened, closed, where)
+        if opened or closed or self._chooses_lines:
+            self._check_topology(Configuration(opened=opened, closed=closed), where)
         moving = {(each.kind, each.name): each for each in self._moving}
         moves = [(moving[key], position) for key, position in stated.positions.items() if key in moving]
         return Configuration(Positions({}, {}).moved(moves), opened, closed)
@@ -159,9 +168,14 @@ class SettingsMatcher:
             self._notes.append(
                 f"Where these are given no position, they stay as the feeder has them: {listing(unset)}."
             )
-        return tuple(
+        found = tuple(
             self._configuration(stated, f"settings{f', step {k}' * (count > 1)}") for k, stated in enumerate(steps, 1)
         )
+        if len({(each.opened, each.closed) for each in found}) > 1:
+            raise InputError(
+                f"settings: the open lines differ from step to step, but {KEY} allows one topology for all"
+            )
+        return found
 
 
 def _settled(

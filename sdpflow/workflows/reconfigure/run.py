@@ -4,16 +4,21 @@ from concurrent.futures import wait
 from functools import partial
 from typing import Any
 
+from sdpflow.certificate.claims import added_up
 from sdpflow.conic.mixed_solvers import check_mixed_solver
+from sdpflow.evaluation.gap import GapScale
 from sdpflow.formulations.reconfiguration.network import Network, build_network, network_notes
 from sdpflow.results.plan import Period, ReconfigureResult
 from sdpflow.results.provenance import header, topology
-from sdpflow.results.records import SolverReport
+from sdpflow.results.records import Proof, SolverReport
 from sdpflow.runtime.parallel import Progress, check_jobs, workers
 from sdpflow.study.study import Study
 from sdpflow.study.switching import with_switches
+from sdpflow.study.weights import Objective
+from sdpflow.wording.assumptions import with_domain
 from sdpflow.wording.controls import with_frozen_controls, with_hunting
-from sdpflow.wording.plan import day_summary
+from sdpflow.wording.plan import day_summary, with_proven_bound
+from sdpflow.workflows.reconfigure.grade import graded
 from sdpflow.workflows.reconfigure.period import PeriodOutcome, period_steps, plan_period
 from sdpflow.workflows.solve.horizon import worst_status
 
@@ -67,6 +72,16 @@ def _totals(periods: list[Period]) -> dict[str, Any]:
     }
 
 
+def _proof_of_day(study: Study, periods: list[Period]) -> tuple[Proof, float | None]:
+    """Return the proof of all the periods together, and its bound as a mean loss in kW."""
+    base_kva = study.settings.base_kva
+    loss = sum((period.loss_kw or 0.0) * len(period.step_loss_kw) for period in periods) / base_kva
+    scale = GapScale.of(study.settings.model_copy(update={"objective": Objective(loss=1.0)}), {"loss": loss})
+    feasible = loss > 0 and all(period.feasible for period in periods)
+    proof = with_domain(added_up([period.proof for period in periods], loss if feasible else None, scale))
+    return proof, None if proof.lower_bound is None else proof.lower_bound * base_kva / study.steps
+
+
 def reconfigure(study: Study, solver: str, jobs: int = 1, progress: Progress | None = None) -> ReconfigureResult:
     """Choose each period's topology, taps and watt-var curves by Singh et al.'s method, and replay them."""
     name = check_mixed_solver(solver)
@@ -74,13 +89,19 @@ def reconfigure(study: Study, solver: str, jobs: int = 1, progress: Progress | N
     steps = period_steps(study)
     network = build_network(study)
     outcomes = _outcomes(network, steps, name, jobs, progress or (lambda done, total: None))
-    periods = [outcome.period for outcome in outcomes]
     settings = study.settings.reconfiguration
+    periods = [
+        graded(network, own, outcome.period, settings.time_limit_s - outcome.period.time_s)
+        for own, outcome in zip(steps, outcomes, strict=True)
+    ]
     totals = _totals(periods)
+    proof, bound_kw = _proof_of_day(study, periods)
     status = worst_status([period.status for period in periods])
     feeder = with_switches(network.problem.grid.feeder, totals["open"], ()) if totals else network.feeder
     summary = with_frozen_controls(
-        day_summary(periods, totals), study, (n for each in outcomes for n in each.would_move)
+        with_proven_bound(day_summary(periods, totals), proof, bound_kw),
+        study,
+        (n for each in outcomes for n in each.would_move),
     )
     hunting = [pair for outcome in outcomes for pair in outcome.hunting]
     result = ReconfigureResult(
@@ -100,6 +121,8 @@ def reconfigure(study: Study, solver: str, jobs: int = 1, progress: Progress | N
             settings={"method": outcomes[0].method, "mip_gap": settings.mip_gap, "time_limit_s": settings.time_limit_s},
         ),
         periods=periods,
+        proof=proof,
+        proven_bound_kw=bound_kw,
     )
     result._source = study
     return result

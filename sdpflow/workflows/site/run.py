@@ -137,6 +137,8 @@ def site(
     check_solver(settings.solver)
     check_jobs(jobs)
     _check(effort)
+    if study.settings.switches.choose:
+        raise InputError(f'{study.name}: switches.choose: site ranks places in one topology; sweep "sop.buses" instead')
     sop, notes = chosen_sop(study, name, changes | ({"kva": ratings[0]} if ratings else {}))
     if ratings and sop.kva_cost is not None:
         sop = sop.model_copy(update={"kva_min": sop.kva})

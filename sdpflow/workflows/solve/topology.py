@@ -97,7 +97,10 @@ class _Choice:
 class _Chooser:
     """One search over the topologies of an evaluator's steps."""
 
-    def __init__(self, evaluator: Evaluator, settings: RunSettings) -> None:
+    def __init__(
+        self, evaluator: Evaluator, settings: RunSettings, effort: float = 1.0, seconds: float = np.inf
+    ) -> None:
+        """The search gets the share `effort` of its default budget, and at most so many seconds."""
         self.evaluator = evaluator
         self.problem = problem = evaluator.problem
         self.arcs = arcs = arcs_of(problem)
@@ -113,18 +116,18 @@ class _Chooser:
                 self.relaxation = TopologyRelaxation(arcs, problem, radial, evaluator.indices)
         except NoTopologyRelaxation as cause:
             self.notes.append(f"The topologies are solved one by one, with no bound to prune them, since {cause}.")
-        self.budget = Budget(self._allowed_solves(), problem.options.proof_seconds or np.inf)
+        self.budget = Budget(self._allowed_solves(effort), min(problem.options.proof_seconds or np.inf, seconds))
         floor = -np.inf if _SIGNED_TERMS & set(problem.weights) else 0.0
         scale = evaluator.gap_scale
         self.search = TopologySearch(arcs, self.relaxation, self._examine, scale, self.budget, floor, self._report)
 
-    def _allowed_solves(self) -> int:
+    def _allowed_solves(self, effort: float) -> int:
         """By default a study gets about the same effort whatever its size."""
         if self.problem.options.proof_solves:
             return self.problem.options.proof_solves
         size = len(self.problem.grid.nodes) * len(self.evaluator.indices)
         work = _WORK_OF_EXAMINING * size if self.relaxation is None else _WORK_OF_NODE * size + self.relaxation.work
-        return int(np.clip(_EFFORT / (work + _FIXED_WORK), _LEAST_BY_DEFAULT, _MOST_BY_DEFAULT))
+        return int(effort * np.clip(_EFFORT / (work + _FIXED_WORK), _LEAST_BY_DEFAULT, _MOST_BY_DEFAULT))
 
     def _report(self) -> None:
         tree, settings = self.search.tree, self.settings
@@ -245,6 +248,11 @@ def _chosen(evaluator: Evaluator, settings: RunSettings) -> _Choice:
     choice = _Chooser(evaluator, settings).choose()
     evaluator.study_cache.chosen_topology[tuple(evaluator.indices)] = choice.configuration
     return choice
+
+
+def proof_of_topologies(evaluator: Evaluator, effort: float, seconds: float) -> Proof:
+    """The proof alone, within a share of the default budget and a time."""
+    return _Chooser(evaluator, RunSettings(), effort, seconds).choose().run.proof
 
 
 def solve_with_switches(model: Model, evaluator: Evaluator, settings: RunSettings) -> Run:
