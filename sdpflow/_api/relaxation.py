@@ -11,15 +11,19 @@ from sdpflow._api.results import SolveResult, published
 from sdpflow.conic.solvers import check_solver
 from sdpflow.errors import InputError
 from sdpflow.evaluation import Evaluator, ProblemCache, Replay
+from sdpflow.exactness.assumptions import of_a_held_problem
+from sdpflow.formulations.blocks.twoports import TwoPorts
 from sdpflow.formulations.branch_flow.network import sdp_network
 from sdpflow.formulations.quantities import FlowQuantities, Formula, Quantities, every_pair, head_power
 from sdpflow.io.arguments import checked, conformed
 from sdpflow.runtime.parallel import one_thread
 from sdpflow.study.problem import build_problem
 from sdpflow.study.study import Study
+from sdpflow.wording.assumptions import worded
 from sdpflow.workflows.custom import lookup
 from sdpflow.workflows.custom.additions import Additions, Constraints
 from sdpflow.workflows.custom.symbols import Symbol
+from sdpflow.workflows.solve.held import good_configurations, holding_positions
 from sdpflow.workflows.solve.registry import SDP
 from sdpflow.workflows.solve.relax import RelaxationStages
 from sdpflow.workflows.solve.run import RunSettings
@@ -35,23 +39,36 @@ class Relaxation:
     unknown name or step raises `InputError`. After `solve` or `bound`, an expression's `value` is that in the
     relaxation's own solution, of whatever rank, and an added constraint's `dual_value` is its multiplier there. After
     `solve`, a variable of your own has its value at the decision that is returned.
+
+    Taps and capacitors that the study sets free are held where a local search puts them, with nothing added. Every
+    bound then holds for those positions only.
     """
 
     def __init__(self, study: Study) -> None:
         self._study = study
-        self._cache = ProblemCache(build_problem(study))
+        problem = build_problem(study)
+        with one_thread():
+            self._configurations = good_configurations(problem)
+        self._cache = ProblemCache(holding_positions(problem))
         self._symbols: dict[str, Symbol] = {}
         self._solved: tuple[Sequence[Quantities], np.ndarray] | None = None
         self._returned: Replay | None = None
-        problem = self._cache.problem
         idle = self._cache.flow.solve(problem.demand.step(0))
         self._typical = FlowQuantities(idle if idle.converged else self._cache.flow.flat)
         self._largest_rating = float(problem.demand.device_phases.rating.max(initial=0.0))
 
-    def _quantity(self, kind: str, name: str, step: int, formula: Formula, shape: tuple[int, ...], least: float) -> Any:
-        """`least` is a size that the devices can give the quantity, even if it is 0 while they are idle."""
+    def _check_step(self, step: int) -> None:
         if not 1 <= step <= self._study.steps:
             raise InputError(f"{self._study.name}: there is no step {step}; the study has {self._study.steps}")
+
+    def _network(self, step: int) -> TwoPorts:
+        """Return the network of a step, counted from 1. A transformer's rows depend on its tap."""
+        self._check_step(step)
+        return sdp_network(self._cache.configured(self._configurations[step - 1]).flow)
+
+    def _quantity(self, kind: str, name: str, step: int, formula: Formula, shape: tuple[int, ...], least: float) -> Any:
+        """`least` is a size that the devices can give the quantity, even if it is 0 while they are idle."""
+        self._check_step(step)
         arguments = ([name] if name else []) + ([f"step={step}"] if self._study.steps > 1 else [])
         label = f"{kind}({', '.join(arguments)})"
         if label not in self._symbols:
@@ -111,7 +128,7 @@ class Relaxation:
             If the line or the step is unknown.
         """
         name = str(line).lower()
-        currents = lookup.sending_end(sdp_network(self._cache.flow), name)[1]
+        currents = lookup.sending_end(self._network(step), name)[1]
         pairs = every_pair(currents, currents)
         least = self._largest_rating**2
         return self._quantity("l", name, step, lambda model: model.current_product(*pairs), _square(currents), least)
@@ -138,7 +155,7 @@ class Relaxation:
             If the line or the step is unknown.
         """
         name = str(line).lower()
-        voltages, currents = lookup.sending_end(sdp_network(self._cache.flow), name)
+        voltages, currents = lookup.sending_end(self._network(step), name)
         pairs = every_pair(voltages, currents)
         least = self._largest_rating
         return self._quantity("S", name, step, lambda model: model.power_product(*pairs), _square(currents), least)
@@ -202,7 +219,7 @@ class Relaxation:
         for symbol in additions.symbols:
             if self._symbols.get(symbol.name()) is not symbol:
                 raise InputError(f"relax: {symbol.name()} belongs to another relaxation")
-        evaluator = Evaluator(self._cache, list(range(self._study.steps)), additions)
+        evaluator = Evaluator(self._cache, list(range(self._study.steps)), additions).at(self._configurations)
         self._returned = None
         try:
             with one_thread():
@@ -249,7 +266,7 @@ class Relaxation:
         with self._with_additions(constraints, objective, solver) as evaluator:
             run = SDP.run(evaluator, settings)
             self._returned = None if run.decision is None else evaluator.replay(run.decision)
-        run.notes.append(_NOT_RECORDED)
+        run.notes += [_NOT_RECORDED, *worded(of_a_held_problem(self._cache.problem))]
         return published(solve_result(self._cache.problem, SDP, [run]))
 
     def bound(self, constraints: Constraints = (), objective: Any = 0.0, solver: str = "auto") -> float:

@@ -13,6 +13,7 @@ from sdpflow.formulations.objective import ANGLE_TERMS
 from sdpflow.network.sparse import GROUND
 from sdpflow.powerflow.compensation import free_elements
 from sdpflow.results.assumption import Assumption, AssumptionKind, kinds_of
+from sdpflow.study.controls import discrete_elements
 from sdpflow.study.curve_notes import units_with_one_reading
 from sdpflow.study.problem import Problem
 
@@ -58,6 +59,14 @@ def of_the_model(evaluator: Evaluator, enclosed: bool) -> list[Assumption]:
     if set(ANGLE_TERMS) & set(problem.weights):
         found.append(Assumption(kind="angle_stand_in"))
     return found
+
+
+def of_a_held_problem(problem: Problem) -> list[Assumption]:
+    """What every bound assumes if the problem holds taps or capacitors that its study sets free."""
+    if not problem.holds_positions:
+        return []
+    free = (element.name for element in discrete_elements(problem.study) if element.mode != "fixed")
+    return [Assumption.on("given_positions", free)]
 
 
 def of_the_solve(solution: Solution) -> list[Assumption]:

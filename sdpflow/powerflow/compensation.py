@@ -159,6 +159,8 @@ def free_elements(problem: Problem) -> list[Discrete]:
             return f"transformer.{element.transformer.name}" in branches_by_name(problem.grid)
         return element.shunt.bus in problem.grid.bus_nodes and len(_bank_compensation(problem, element)) > 0
 
+    if problem.holds_positions:
+        return []
     return [element for element in discrete_elements(problem.study) if element.mode != "fixed" and is_live(element)]
 
 

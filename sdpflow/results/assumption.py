@@ -23,6 +23,7 @@ AssumptionKind = Literal[
     "wide_ranges",
     "angle_stand_in",
     "held_positions",
+    "given_positions",
     "switched_voltages",
     "switched_currents",
     "stated",

@@ -61,6 +61,8 @@ class Problem:
     notes: list[str]
     configuration: Configuration = AS_STUDIED
     """How this problem's network differs from the study's own."""
+    holds_positions: bool = False
+    """Whether the taps and capacitors that the study sets free stay where the configuration has them, as in `relax`."""
     cache: Cache = field(default_factory=Cache, init=False, repr=False)
 
     @property

@@ -70,6 +70,10 @@ _SENTENCES: dict[AssumptionKind, str] = {
         "The SDP holds the taps and capacitors where they are returned. Its bound says nothing of other positions, so "
         "lower_bound and gap are empty, and only proof.lower_bound bounds the study."
     ),
+    "given_positions": (
+        "The bounds hold only at the returned positions of {names}. relax holds taps and capacitors where a local "
+        "search puts them without the added constraints and terms, and other positions may be better."
+    ),
     "switched_voltages": (
         "To rule out other topologies, the proof takes each voltage that the limits do not bound (at bus {names}) to "
         f"be at most {GREATEST_SHARE:g} times its no-load value, and across a load or device at least {LEAST_SHARE:g}."

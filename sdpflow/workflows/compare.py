@@ -9,12 +9,13 @@ from typing import Any
 from sdpflow.certificate.claims import applied
 from sdpflow.conic.solvers import check_solver
 from sdpflow.errors import InputError
-from sdpflow.evaluation import Evaluator, ProblemCache
+from sdpflow.evaluation import Evaluator, ProblemCache, Replay
 from sdpflow.evaluation.describe import Describer, decision_of
 from sdpflow.evaluation.gap import disproves
 from sdpflow.exactness.solution import bounded_objectives, branch_flow_model, port_ranges
 from sdpflow.formulations.branch_flow.model import SdpModel
 from sdpflow.formulations.objective import ANGLE_TERMS
+from sdpflow.powerflow.controls import local_relays
 from sdpflow.results.provenance import header, topology
 from sdpflow.results.records import Operation, Proof, finite
 from sdpflow.results.results import Answer, CompareResult, Row, SolveResult
@@ -90,6 +91,14 @@ class Comparison:
         self._withdraw_disproved_proof()
         self._withdraw_disproved_bound()
 
+    @cached_property
+    def _no_control(self) -> Replay:
+        """The idle dispatch, with the feeder's own controls settled in each step from the one before."""
+        evaluator = self._evaluator
+        if not local_relays(self.cache.problem):
+            return evaluator.idle
+        return evaluator.at(evaluator.before.decision.configurations).idle
+
     @property
     def bound(self) -> float | None:
         """The SDP's, unless another model's dispatch has disproved it."""
@@ -114,7 +123,7 @@ class Comparison:
 
     def _withdraw_disproved_proof(self) -> None:
         """Withdraw the proof if some model's feasible dispatch, or the idle one, contradicts it."""
-        idle = self._evaluator.idle
+        idle = self._no_control
         rivals = [(TITLES[IDLE], idle.objective)] if idle.feasible else []
         rivals += [(TITLES[name], each.true_objective or 0.0) for name, each in self.results.items() if each.feasible]
         for title, objective in rivals:
@@ -159,14 +168,14 @@ class Comparison:
     def idle_row(self) -> Row:
         """Make the row of the feeder with no control."""
         describer = Describer(self._evaluator)
-        replay = self._evaluator.idle
+        replay = self._no_control
         idle = Operation(
             **horizon.over_steps([Operation(**describer.operation(replay, k)) for k in range(len(replay.states))])
         )
-        gap = self._gap(idle, lambda: self._evaluator.idle.decision)
+        gap = self._gap(idle, lambda: replay.decision)
         return Row(
             model=IDLE,
-            status="solved" if self._evaluator.idle.converged else "failed",
+            status="solved" if replay.converged else "failed",
             gap=gap,
             would_move=idle.would_move,
             **_figures(idle, self._hours),

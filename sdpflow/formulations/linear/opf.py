@@ -1,5 +1,6 @@
 """The optimal power flow on a linearisation: Sankur et al.'s (37), and each iteration of Brady and von Meier."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,6 @@ from sdpflow.formulations.devices import Devices, add_devices, add_storage
 from sdpflow.formulations.limits import add_limits
 from sdpflow.formulations.linear.linearisation import Linearisation
 from sdpflow.formulations.linear.phasors import PhasorView
-from sdpflow.formulations.rest import add_rest
 from sdpflow.formulations.view import Context
 from sdpflow.study.demand import Step
 
@@ -22,6 +22,7 @@ class LinearStep:
 
     y: Affine
     devices: Devices
+    view: PhasorView
     cost: Cost
 
 
@@ -58,25 +59,25 @@ def _view(model: Linearisation, y: Affine, source_power: Affine, step: Step) -> 
     return PhasorView(reference, y.mapped(model.dV), y.mapped(model.dI), source_currents, typical_head, lossless=True)
 
 
-def _add_step(
+def add_step(
     program: Program,
     flat: np.ndarray,
     model: Linearisation,
     step: Step,
     segment: np.ndarray,
     touching: np.ndarray,
+    moved: Callable[[PhasorView], PhasorView] = lambda view: view,
 ) -> LinearStep:
-    """Add one step's devices, power flow and limits to the program."""
+    """Add one step's devices, power flow and limits to the program. `moved` adds what the taps and capacitors do."""
     problem = model.net.problem
     y = program.free(model.size)
     sides = problem.options.polygon_sides
     devices = add_devices(program, problem.demand.device_phases, step.idle, sides, touching)
     source_power = _add_power_flow(program, model, y, devices, step, segment)
-    view = _view(model, y, source_power, step)
+    view = moved(_view(model, y, source_power, step))
     add_limits(program, problem, view)
-    add_rest(program, problem, view)
     terms = objective.terms(Context(problem, step, flat, view, devices))
-    return LinearStep(y, devices, objective.weighted(problem, terms))
+    return LinearStep(y, devices, view, objective.weighted(problem, terms))
 
 
 def linear_model(
@@ -89,6 +90,6 @@ def linear_model(
     """Build the program. Each step has its own linearisation, pieces of volt-var curves, and points at which its losses
     touch."""
     program = Program()
-    built = [_add_step(program, flat, *each) for each in zip(models, steps, segments, touching, strict=True)]
+    built = [add_step(program, flat, *each) for each in zip(models, steps, segments, touching, strict=True)]
     add_storage(program, models[0].net.problem, [step.devices for step in built])
     return LinearModel(program, built, Cost.total([step.cost for step in built]))

@@ -122,17 +122,22 @@ def _add_step(program: Program, net: SinglePhases, idle: FlowSolution, tangent_a
     return SocpStep(view, devices, E, objective.weighted(problem, terms))
 
 
-def socp_model(net: SinglePhases, idle: list[FlowSolution], tangent_at: np.ndarray, cost_size: float) -> SocpModel:
-    """The relaxation of the steps of which `idle` has a power flow.
+def socp_model(
+    nets: list[SinglePhases], idle: list[FlowSolution], tangent_at: np.ndarray, cost_size: float
+) -> SocpModel:
+    """The relaxation of the steps of which `nets` has the network and `idle` a power flow.
 
     Load laws are their tangents in |u|² at the magnitudes `tangent_at`, (steps, ports). That is exact for constant
     power and constant impedance. `cost_size` is roughly the size of the objective.
     """
     program = Program()
-    steps = [_add_step(program, net, state, at) for state, at in zip(idle, tangent_at, strict=True)]
-    add_storage(program, net.problem, [step.devices for step in steps])  # (34)-(36)
+    steps = [_add_step(program, net, state, at) for net, state, at in zip(nets, idle, tangent_at, strict=True)]
+    add_storage(program, nets[0].problem, [step.devices for step in steps])  # (34)-(36)
     currents = Affine.stack(
-        [step.view.flows.l * _current_scale(net, state) ** -2 for step, state in zip(steps, idle, strict=True)]
+        [
+            step.view.flows.l * _current_scale(net, state) ** -2
+            for step, net, state in zip(steps, nets, idle, strict=True)
+        ]
     )
     current_price = Cost(currents * (_CURRENT_PRICE * cost_size / len(currents)))
     return SocpModel(program, steps, Cost.total([step.cost for step in steps]) + current_price)

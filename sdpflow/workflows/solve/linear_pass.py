@@ -10,9 +10,13 @@ from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.feasibility import is_infeasible
 from sdpflow.conic.solution import Solution
 from sdpflow.evaluation import Evaluator, Replay
-from sdpflow.formulations.linear.linearisation import Linearisation
+from sdpflow.formulations.linear.linearisation import Linearisation, flat_model
 from sdpflow.formulations.linear.opf import LinearModel, linear_model
+from sdpflow.formulations.linear.positions import add_rest
 from sdpflow.formulations.relaxation import solver_options
+from sdpflow.powerflow.compensation import free_elements
+from sdpflow.powerflow.solution import FlowSolution
+from sdpflow.workflows.solve.linear_choice import choose
 from sdpflow.workflows.solve.run import Stopwatch
 
 logger = logging.getLogger(__name__)
@@ -59,12 +63,50 @@ def _found_infeasible(solution: Solution) -> Solution:
 
 
 class LinearSolver:
-    """Below, `models` has a linearisation for each of the evaluator's steps."""
+    """Solves a linear model at the evaluator's positions. `models` has a linearisation for each of its steps."""
 
     def __init__(self, evaluator: Evaluator, solver: str) -> None:
         self.evaluator = evaluator
         self.watch = Stopwatch()
+        self.notes: list[str] = []
+        self.chosen_flows: list[FlowSolution] = []
+        """What the model predicted in each step when it chose the taps and capacitors, if it had any to choose."""
         self._solver = solver
+
+    def choose(self, *, about_flow: bool) -> None:
+        """Move to the positions that the model prefers, linear about the AC power flow or about no load.
+
+        Coupled steps choose one by one, and then once more at the dispatch of them all.
+        """
+        if not free_elements(self.evaluator.problem):
+            return
+        self._choose(about_flow, None)
+        if len(self.evaluator.steps) > 1:
+            _, together = self.solve(self.about(self.chosen_flows) if about_flow else self.flat_models())
+            if together is not None:
+                self._choose(about_flow, together.replay.dispatch)
+
+    def _choose(self, about_flow: bool, dispatch: np.ndarray | None) -> None:
+        with self.watch("solve_s"):
+            choice = choose(self.evaluator, self._solver, about_flow=about_flow, dispatch=dispatch)
+        self.evaluator = choice.evaluator
+        self.chosen_flows = choice.flows
+        self.notes = choice.notes
+
+    def flat_models(self) -> list[Linearisation]:
+        """Return each step's model about the voltages with no load."""
+        with self.watch("build_s"):
+            return [flat_model(cache.flow) for cache in self.evaluator.caches]
+
+    def about(self, states: list[FlowSolution]) -> list[Linearisation]:
+        """Return each step's model about an AC power flow."""
+        pairs = zip(self.flat_models(), states, strict=True)
+        with self.watch("build_s"):
+            return [Linearisation(flat.net, state, flat=False) for flat, state in pairs]
+
+    def _keep_at_rest(self, built: LinearModel, models: list[Linearisation]) -> None:
+        for step, model, chosen in zip(built.steps, models, self.chosen_flows, strict=False):
+            add_rest(built.program, step.view, model.reference if model.reference.iterations else chosen)
 
     def _cost(self, built: LinearModel, models: list[Linearisation], damping: float) -> Cost:
         """The objective plus damping × ‖dispatch − the linearisation's own‖², which does not shift a fixed point."""
@@ -116,6 +158,7 @@ class LinearSolver:
         for _ in range(_PIECE_ROUNDS):
             with self.watch("build_s"):
                 built = linear_model(models, evaluator.cache.flow.flat.V, evaluator.steps, assumed, touching)
+                self._keep_at_rest(built, models)
                 cost = self._cost(built, models, damping)
             solution = self._solve(built, cost)
             if solution.answer.outcome != "solved":

@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from sdpflow.conic.solution import Solution
-from sdpflow.evaluation import Evaluator, Replay
+from sdpflow.evaluation import Evaluator
 from sdpflow.evaluation.describe import Describer, band_note, phasor_errors
 from sdpflow.formulations.devices.losses import BURNING, touching_points
-from sdpflow.formulations.linear.linearisation import Linearisation, flat_model
 from sdpflow.results.records import DispatchFrom, Iteration, Status
 from sdpflow.results.results import SolveStep
 from sdpflow.wording.verdict import fault
@@ -40,7 +39,7 @@ def _unsolved(solver: LinearSolver, name: DispatchFrom, solution: Solution, hist
     describer = Describer(solver.evaluator)
     count = len(solver.evaluator.steps)
     steps = [SolveStep(status=status, before=describer.before(k), history=history) for k in range(count)]
-    notes = [solution.note] if solution.note else []
+    notes = solver.notes + ([solution.note] if solution.note else [])
     return Run(status, summary, steps, solver_report(solution), solver.watch.seconds, notes)
 
 
@@ -75,7 +74,7 @@ def _solved(solver: LinearSolver, solution: Solution, last: LinearPass, shared: 
         summary = f"Failed: the {shared.dispatch_from} model's dispatch {fault(replay)}."
     with solver.watch("check_s"):
         steps = _steps(solver.evaluator, last, shared)
-    notes = [solution.note] if solution.note else []
+    notes = solver.notes + ([solution.note] if solution.note else [])
     return Run(
         shared.status,
         summary,
@@ -88,15 +87,11 @@ def _solved(solver: LinearSolver, solution: Solution, last: LinearPass, shared: 
     )
 
 
-def _flat_models(solver: LinearSolver) -> list[Linearisation]:
-    with solver.watch("build_s"):
-        return [flat_model(cache.flow) for cache in solver.evaluator.caches]
-
-
 def solve_linear(evaluator: Evaluator, settings: RunSettings) -> Run:
     """Sankur et al.'s (37), about the voltages with no load."""
     solver = LinearSolver(evaluator, settings.solver)
-    solution, last = solver.solve(_flat_models(solver))
+    solver.choose(about_flow=False)
+    solution, last = solver.solve(solver.flat_models())
     if last is None:
         return _unsolved(solver, "linear", solution, [])
     magnitude, angle = phasor_errors(last.monitored, last.true) if last.replay.converged else (np.nan, np.nan)
@@ -116,21 +111,22 @@ class _Iterator:
         self.history: list[Iteration] = []
         self._solver = solver
         self._problem = solver.evaluator.problem
-        self._flat = _flat_models(solver)
+        self._steps = len(solver.evaluator.steps)
         self._damping = 0.0
-        self._burning = np.zeros((len(self._flat), len(self._problem.demand.device_phases)), bool)
-
-    def _about(self, replay: Replay) -> list[Linearisation]:
-        with self._solver.watch("build_s"):
-            pairs = zip(self._flat, replay.states, strict=True)
-            return [Linearisation(flat.net, state, flat=False) for flat, state in pairs]
+        self._burning = np.zeros((self._steps, len(self._problem.demand.device_phases)), bool)
 
     def _first(self) -> tuple[Solution, LinearPass | None]:
-        """About the voltages with no load; or, if those are too far off, about the idle power flow."""
-        solution, first = self._solver.solve(self._flat)
-        idle = self._solver.evaluator.idle
+        """Solve about the voltages with no load; or, if those are too far off, about the idle power flow.
+
+        Where positions were chosen, the iteration goes on from the power flow that chose them.
+        """
+        solver = self._solver
+        if solver.chosen_flows and all(flow.converged for flow in solver.chosen_flows):
+            return solver.solve(solver.about(solver.chosen_flows))
+        solution, first = solver.solve(solver.flat_models())
+        idle = solver.evaluator.idle
         if (first is None or not first.replay.converged) and idle.converged:
-            return self._solver.solve(self._about(idle))
+            return solver.solve(solver.about(idle.states))
         return solution, first
 
     def _record(self, last: LinearPass) -> None:
@@ -156,7 +152,7 @@ class _Iterator:
             return
         objective = max(abs(last.replay.objective), _LEAST_OBJECTIVE)
         rating = max(self._problem.demand.device_phases.rating.max(initial=0.0), _LEAST_RATING)
-        self._damping = max(10 * self._damping, _FIRST_DAMPING * objective / len(self._flat) / rating**2)
+        self._damping = max(10 * self._damping, _FIRST_DAMPING * objective / self._steps / rating**2)
 
     def run(self) -> tuple[Solution, LinearPass | None]:
         solution, last = self._first()
@@ -168,13 +164,14 @@ class _Iterator:
             phases = self._problem.demand.device_phases
             self._burning |= phases.whole_links(last.cone_slack_loss > BURNING)
             touching = touching_points(phases, last.replay.dispatch, last.replay.sizes, self._burning)
-            solution, last = self._solver.solve(self._about(last.replay), touching, self._damping)
+            solution, last = self._solver.solve(self._solver.about(last.replay.states), touching, self._damping)
         return solution, last
 
 
 def solve_iterative(evaluator: Evaluator, settings: RunSettings) -> Run:
     """Brady and von Meier's (1)-(8)."""
     solver = LinearSolver(evaluator, settings.solver)
+    solver.choose(about_flow=True)
     iterator = _Iterator(solver)
     solution, last = iterator.run()
     history = iterator.history

@@ -14,6 +14,7 @@ from sdpflow.certificate.claims import Claim, strongest
 from sdpflow.conic.floor import cost_floor
 from sdpflow.evaluation import Evaluator
 from sdpflow.evaluation.voltage_bands import bands_assumed_off
+from sdpflow.exactness.assumptions import of_a_held_problem
 from sdpflow.exactness.verdict import Evidence
 from sdpflow.formulations.moment.model import AnchoredStep
 from sdpflow.formulations.operations import OPERATIONS
@@ -183,5 +184,9 @@ def prove(evidence: Evidence, settings: RunSettings) -> Proven:
             proven.notes.append(f"The moment relaxation was not solved, since {cause}. Any bound is the weaker one.")
     if proven.proof.status == "none":
         return proven
-    assumptions = [*proven.proof.assumptions, *bands_assumed_off(evaluator.problem)]
+    assumptions = [
+        *proven.proof.assumptions,
+        *bands_assumed_off(evaluator.problem),
+        *of_a_held_problem(evaluator.problem),
+    ]
     return replace(proven, proof=with_domain(proven.proof.model_copy(update={"assumptions": assumptions})))

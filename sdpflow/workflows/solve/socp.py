@@ -11,10 +11,14 @@ from sdpflow.formulations.objective import ANGLE_TERMS
 from sdpflow.formulations.relaxation import solver_options
 from sdpflow.formulations.socp.model import SocpModel, socp_model
 from sdpflow.formulations.socp.network import SinglePhases, approximations, single_phases
+from sdpflow.powerflow.compensation import free_elements
+from sdpflow.powerflow.controls import local_relays
 from sdpflow.results.records import Status
 from sdpflow.results.results import SolveStep
+from sdpflow.study.decision import Configuration
 from sdpflow.study.problem import Problem
 from sdpflow.wording.verdict import fault
+from sdpflow.workflows.solve.linear_pass import LinearSolver
 from sdpflow.workflows.solve.run import Run, RunSettings, Stopwatch, solver_report
 
 _TANGENT_MOVES = 6
@@ -28,16 +32,16 @@ _LEAST_SIZE = 1e-6
 _PHASOR_TERMS = ("voltage_unbalance", "negative_sequence", *ANGLE_TERMS)
 
 
-def _solve(evaluator: Evaluator, net: SinglePhases, solver: str, watch: Stopwatch) -> tuple[SocpModel, Solution]:
+def _solve(evaluator: Evaluator, nets: list[SinglePhases], solver: str, watch: Stopwatch) -> tuple[SocpModel, Solution]:
     """Solve the SOCP. Curved load laws are linearised again at the model's own voltages, until those stay where they
     are."""
     problem = evaluator.problem
     idle = evaluator.idle
     size = max(abs(idle.objective), _LEAST_SIZE) if idle.converged else _LEAST_SIZE
-    tangent_at = np.tile(np.abs(problem.demand.across @ net.flat), (len(idle.states), 1))
+    tangent_at = np.array([np.abs(problem.demand.across @ net.flat) for net in nets])
     for _ in range(_TANGENT_MOVES):
         with watch("build_s"):
-            model = socp_model(net, idle.states, tangent_at, size)
+            model = socp_model(nets, idle.states, tangent_at, size)
         with watch("solve_s"):
             solution = solvers.solve(model.program, model.cost, solver, solver_options(problem.options))
         if solution.answer.outcome != "solved":
@@ -59,6 +63,9 @@ def _study_notes(problem: Problem) -> list[str]:
         notes.append(f"The SOCP has no angles. For {listing(names)} it estimates them from its flows, to first order.")
     if problem.demand.curved_ports.any():
         notes.append("The SOCP takes curved load laws and volt-var curves by their tangents at its own voltages.")
+    if free_elements(problem):
+        unseen = ", and does not see whether a local control would move" if local_relays(problem) else ""
+        notes.append(f"The SOCP holds the taps and capacitors where the linear model chooses them{unseen}.")
     return notes
 
 
@@ -127,13 +134,24 @@ def _replayed(evaluator: Evaluator, model: SocpModel, solution: Solution, watch:
     )
 
 
+def _networks(evaluator: Evaluator) -> list[SinglePhases]:
+    """Return each step's network. Steps with the same taps and capacitors share one."""
+    nets: dict[Configuration, SinglePhases] = {}
+    for configuration, cache in zip(evaluator.configurations, evaluator.caches, strict=True):
+        if configuration not in nets:
+            nets[configuration] = single_phases(cache.problem, cache.flow.flat.V)
+    return [nets[configuration] for configuration in evaluator.configurations]
+
+
 def solve_socp(evaluator: Evaluator, settings: RunSettings) -> Run:
     """Solve the SOCP of Li's Remark 1, and replay its dispatch."""
-    watch = Stopwatch()
+    linear = LinearSolver(evaluator, settings.solver)
+    linear.choose(about_flow=False)
+    evaluator, watch = linear.evaluator, linear.watch
     with watch("build_s"):
-        net = single_phases(evaluator.problem, evaluator.cache.flow.flat.V)
-        notes = approximations(net) + _study_notes(evaluator.problem)
-    model, solution = _solve(evaluator, net, settings.solver, watch)
+        nets = _networks(evaluator)
+        notes = approximations(nets[0]) + _study_notes(evaluator.problem)
+    model, solution = _solve(evaluator, nets, settings.solver, watch)
     notes += [solution.note] if solution.note else []
     if solution.answer.outcome != "solved":
         return _unsolved(evaluator, solution, watch, notes)
