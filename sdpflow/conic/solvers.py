@@ -93,6 +93,12 @@ def _solve_automatically(program: Program, cost: Cost, options: SolverOptions) -
     return replace(_with_best_bound(first, second), note=note)
 
 
+def solve_quickly(program: Program, cost: Cost, solver: str, options: SolverOptions) -> Solution:
+    """Solve with no second opinion, for a search that claims nothing of a program that it fails to solve."""
+    suited = "native" if _is_semidefinite(program) else "clarabel"
+    return _solve_with(suited if solver.lower() == "auto" else solver.lower(), program, cost, options)
+
+
 def solve(program: Program, cost: Cost, solver: str = "auto", options: SolverOptions | None = None) -> Solution:
     """Solve with the named back end, and check its answer.
 

@@ -63,7 +63,7 @@ class _StepSearch:
         self._problem = evaluator.caches[k].problem
         self._ranges = open_positions(self._problem, evaluator.indices[k])
         self._about_flow = about_flow
-        self._solve = partial(solvers.solve, solver=solver, options=solver_options(self._problem.options))
+        self._solve = partial(solvers.solve_quickly, solver=solver, options=solver_options(self._problem.options))
         self.start = np.clip(positions_in(self._problem), *self._ranges.T)
         self.spent_budget = False
         """Whether the last round was cut short."""
