@@ -16,7 +16,10 @@ from experiments.tools import timed
 from sdpflow.results.provenance import versions
 
 NAMES = ("li", "links", "sankur", "arnold", "brady", "singh", "atlas", "robustness", "feeders", "devices", "benchmark")
-ON_REQUEST = ("claims",)
+ON_REQUEST = (
+    "claims",
+    "positions",
+)
 """These take about as long as all the others together, so they run only when named, and in quick mode."""
 _NEED_FEEDERS = ("feeders", "devices")
 

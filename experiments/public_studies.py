@@ -25,3 +25,9 @@ def searched_optima() -> dict[str, str]:
     """Map each study to the best objective that SLSQP found over OpenDSS, or to "" if it found nothing feasible."""
     with (_STUDIES / "optima.csv").open() as file:
         return {row["study"]: row["best_objective"] for row in csv.DictReader(file)}
+
+
+def best_settings() -> dict[str, float]:
+    """Map each study with free taps and capacitors to the best objective that a search over OpenDSS found."""
+    with (_STUDIES / "best-settings.csv").open() as file:
+        return {row["study"]: float(row["objective"]) for row in csv.DictReader(file)}

@@ -34,8 +34,10 @@ _BATCH_ENTRIES = 1_000_000
 """So many voltages and currents are held at once."""
 _NO_GAIN = 1e-9
 """A move must gain this share of the objective, or of the excess."""
-_MOST_TURNS = 6
-"""The two searches take turns at most so often. Two or three turns are usual."""
+_NEAR_MISSES = 3
+"""When neither search gains, so many neighbouring settings each get a dispatch of their own."""
+_MOST_TURNS = 12
+"""The two searches take turns at most so often. Three or four turns are usual."""
 
 
 class _Descent:
@@ -156,6 +158,21 @@ class _Descent:
             return singles
         return np.asarray(self._likely_pairs(singles, self._others.solve(singles, self._flows.w[0])) - positions)
 
+    def near_misses(self) -> list[Configuration]:
+        """The neighbours that another dispatch is likeliest to make better than the present positions.
+
+        They gain the most for the least excess; or, if the present ones are not feasible, have the least excess.
+        """
+        one_each = np.eye(len(self.positions), dtype=int)
+        singles = self._within_ranges(np.vstack([one_each, -one_each]))
+        if not len(singles) or not np.isfinite(self._merit).all():
+            return []
+        excess, objective = self._merits(singles, self._others.solve(singles, self._flows.w[0])).T
+        gain = np.ones(len(singles)) if self._merit[0] > 0 else self._merit[1] - objective
+        likely = np.flatnonzero((gain > 0) & np.isfinite(excess))
+        likely = likely[np.argsort(excess[likely] / gain[likely], kind="stable")[:_NEAR_MISSES]]
+        return [moved_to(self._state.problem, positions) for positions in singles[likely]]
+
     def run(self) -> Configuration:
         for stride in _STRIDES if np.isfinite(self._merit).all() else ():
             while self._step(stride):
@@ -197,6 +214,17 @@ def settled(evaluator: Evaluator, start: Replay) -> Replay:
     return evaluator.replay(Decision(start.dispatch, configurations, start.sizes))
 
 
+def _redispatched_neighbour(evaluator: Evaluator, start: Replay) -> Replay:
+    """The first near miss that is better once it has its own dispatch, or else `start`. It is for a single step."""
+    if len(start.states) > 1 or not len(evaluator.problem.demand.device_phases.dispatched):
+        return start
+    for configuration in _Descent(evaluator, 0, start.states[0]).near_misses():
+        found = improve(evaluator, evaluator.replay(replace(start.decision, configurations=(configuration,))))
+        if is_better(found, start, _NO_GAIN):
+            return found
+    return start
+
+
 def improve_decision(evaluator: Evaluator, start: Replay, prices: np.ndarray | None = None) -> Replay:
     """A local optimum over the dispatch and the free positions; or, if none is feasible, the nearest decision."""
     if not free_elements(evaluator.problem) or not start.converged:
@@ -207,12 +235,12 @@ def improve_decision(evaluator: Evaluator, start: Replay, prices: np.ndarray | N
     for turn in range(_MOST_TURNS):
         moved = descended(evaluator, best, prices)
         if is_better(moved, best, _NO_GAIN):
-            best = moved
-        elif turn:
+            best = improve(evaluator, moved)
+        elif turn == 0:
+            best = improve(evaluator, best)
+        elif (neighbour := _redispatched_neighbour(evaluator, best)) is not best:
+            best = neighbour
+        else:
             break
-        logger.info("The positions give the objective %.9g, with excess %.1e", best.objective, best.excess)
-        dispatched = improve(evaluator, best)
-        if dispatched is best:
-            break
-        best = dispatched
+        logger.info("The decision has the objective %.9g, with excess %.1e", best.objective, best.excess)
     return best

@@ -4,6 +4,7 @@ Tightening is a split too. The side that it cuts off is a leaf whose bound is th
 """
 
 import logging
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -20,6 +21,7 @@ from sdpflow.optimize.node_solver import BranchingCandidate, NodeSolution, NodeS
 from sdpflow.optimize.position_branching import PositionBrancher, ProofNode
 from sdpflow.optimize.position_search import improve_decision
 from sdpflow.powerflow.compensation import free_elements
+from sdpflow.study.decision import Configuration
 
 logger = logging.getLogger(__name__)
 
@@ -39,6 +41,11 @@ _LEAST_HALF = 0.25
 """Neither half of a split range is narrower than this share, unless it is split at a kink."""
 _MOST_FAILURES = 2
 """The search ends when the solver fails on so many bounds in a row. Such solves are slow, and rarely recover."""
+_LEAST_ROUNDS = 12
+_ROUNDS_SHARE = 0.01
+"""One setting of the taps and capacitors gets at least so many rounds of tightening or splitting, or this share of
+the budget's solves in rounds. A setting that misses a limit by a rounding error could otherwise take the whole
+budget."""
 _POLISH_SPACING = 4
 """The local search runs after solve 1, and again whenever the count of solves has grown by this factor."""
 
@@ -101,6 +108,7 @@ class ProofSearch:
         self.tree = BranchAndBound(ProofNode(root_box(steps)), self, self._pool, budget)
         self._is_discrete = bool(free_elements(evaluator.problem))
         self._positions = PositionBrancher()
+        self._rounds_at: Counter[tuple[Configuration, ...]] = Counter()
         self._is_finished = False
         self._next_polish = 1
         self._failures = 0
@@ -210,8 +218,15 @@ class ProofSearch:
             return []
         if not self._is_discrete:
             self.dead_end = None
+        elif found.replay is not None and self._has_had_its_share(found.replay):
+            return []
         chosen = self._worth_tightening(node, found)
         return self._tightened(node, found, chosen) if chosen else self._halves(node, found.candidates[0])
+
+    def _has_had_its_share(self, replay: Replay) -> bool:
+        """Count one more round on the ranges at a replay's positions. Returns whether those have had too many."""
+        self._rounds_at[replay.decision.configurations] += 1
+        return self._rounds_at[replay.decision.configurations] > max(_LEAST_ROUNDS, _ROUNDS_SHARE * self._budget.solves)
 
     def _worth_tightening(self, node: ProofNode, found: NodeSolution) -> list[BranchingCandidate]:
         """As many as the budget allows. Each takes two solves, and the bound after them one more."""

@@ -1,8 +1,11 @@
 """Studies and dispatches for the tests that lift a power flow into a relaxation."""
 
 import numpy as np
+import pytest
 from random_feeders import a_short_day, random_four_wire_study, random_study
 
+from sdpflow.conic.affine import Affine
+from sdpflow.conic.duality import least_eigenvalues
 from sdpflow.evaluation import Evaluator, ProblemCache
 from sdpflow.formulations.devices import realise
 from sdpflow.formulations.objective import TERMS
@@ -61,3 +64,22 @@ def any_decision(evaluator, rng):
     return evaluator.dispatched(
         np.array([realise(phases, step.idle, row, 0 * row.real, sizes) for step, row in rows]), sizes
     )
+
+
+def assert_holds(model, replay):
+    x = model.lift(replay.states)
+    rows = Affine.stack(model.program.equalities)
+    stored = [k for cones in model.program.cones if cones.kind == "nonneg" for k in cones.index[:, 0] if x[k] == 0]
+    if len(stored):  # the stored energies and the slacks follow from the equations
+        columns = rows.matrix(len(x))[:, stored]
+        used = np.flatnonzero(np.diff(columns.indptr))
+        x[stored] = np.linalg.lstsq(columns[used].toarray(), -rows.value(x)[used])[0]
+    assert np.abs(rows.value(x)).max() < 1e-8
+    for expression, lower, upper in model.program.ranges:
+        assert (expression.value(x) >= lower - 1e-9).all()
+        assert (expression.value(x) <= upper + 1e-9).all()
+    for cones in model.program.cones:
+        assert least_eigenvalues(cones, x).min() > -1e-9
+        if cones.trace is not None:
+            assert (cones.of(x)[:, : cones.diagonal].sum(axis=1) <= cones.trace + 1e-9).all()
+    assert model.cost.value(x) == pytest.approx(replay.objective, rel=1e-8)

@@ -6,35 +6,14 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from inverter_feeders import ON_CURVES, UNITS, feeder_with
-from lifts import any_decision, any_dispatch, evaluator_of, planning_study_of, study_of
+from lifts import any_decision, any_dispatch, assert_holds, evaluator_of, planning_study_of, study_of
 from random_feeders import small_study
 
 import sdpflow
-from sdpflow.conic.affine import Affine
-from sdpflow.conic.duality import least_eigenvalues
 from sdpflow.formulations.moment.model import moment_model
 from sdpflow.formulations.moment.network import Anchor
 from sdpflow.optimize.anchoring import anchored, regions_of, root_box
 from sdpflow.optimize.box import Variable
-
-
-def assert_holds(model, replay):
-    x = model.lift(replay.states)
-    rows = Affine.stack(model.program.equalities)
-    stored = [k for cones in model.program.cones if cones.kind == "nonneg" for k in cones.index[:, 0] if x[k] == 0]
-    if len(stored):  # the stored energies and the slacks follow from the equations
-        columns = rows.matrix(len(x))[:, stored]
-        used = np.flatnonzero(np.diff(columns.indptr))
-        x[stored] = np.linalg.lstsq(columns[used].toarray(), -rows.value(x)[used])[0]
-    assert np.abs(rows.value(x)).max() < 1e-8
-    for expression, lower, upper in model.program.ranges:
-        assert (expression.value(x) >= lower - 1e-9).all()
-        assert (expression.value(x) <= upper + 1e-9).all()
-    for cones in model.program.cones:
-        assert least_eigenvalues(cones, x).min() > -1e-9
-        if cones.trace is not None:
-            assert (cones.of(x)[:, : cones.diagonal].sum(axis=1) <= cones.trace + 1e-9).all()
-    assert model.cost.value(x) == pytest.approx(replay.objective, rel=1e-8)
 
 
 def region_about(setting, state, rng):
