@@ -81,7 +81,9 @@ def _proof(result: SolveResult) -> Table:
         Field("Further solves", "solves"),
     ]
     unsaid = " ".join(sentence for sentence in proof.domain if sentence not in result.summary)
-    return across("Proof", {"Value": proof}, fields if proof.status != "none" else [], caption=unsaid)
+    if (written := result.certificate) is not None:
+        unsaid += f" The certificate is {written.file}, with the SHA-256 {written.sha256}"
+    return across("Proof", {"Value": proof}, fields if proof.status != "none" else [], caption=unsaid.strip())
 
 
 def _lines(result: SolveResult) -> Table:
