@@ -56,6 +56,7 @@ nav:
       - docs/inspect.md
       - docs/siting.md
       - docs/evaluate.md
+      - docs/certificates.md
       - docs/reconfiguration.md
       - docs/relax.md
       - docs/figures.md
@@ -80,6 +81,7 @@ nav:
       - docs/commands.md
       - docs/output-folder.md
       - docs/json.md
+      - docs/certificate-format.md
       - docs/python.md
       - docs/api.md
   - Methods:

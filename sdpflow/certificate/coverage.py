@@ -11,7 +11,6 @@ from pydantic import BaseModel
 from sdpflow.certificate.controls import uncovered_part
 from sdpflow.checker.model import TERMS
 from sdpflow.errors import InputError
-from sdpflow.formulations.operations import are_shared
 from sdpflow.powerflow.controls import local_relays
 from sdpflow.study.controls import discrete_elements
 from sdpflow.study.curve_notes import units_with_one_reading
@@ -80,8 +79,6 @@ def _uncovered(problem: Problem) -> Iterator[str]:
             yield f'the shared position of {element.kind} "{element.name}"'
     for name in units_with_one_reading(problem.demand):
         yield f'the inverter "{name}", whose phases all follow one reading of their voltages'
-    if are_shared(problem).any():
-        yield "a regulator or a capacitor in horizon.shared"
     for relay in local_relays(problem):
         if part := uncovered_part(relay):
             yield f'the {part} of the local control "{relay.control.name}"'

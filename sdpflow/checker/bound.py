@@ -256,6 +256,7 @@ class Multipliers:
         given = self._given[step.index]["settings"][number]["positions"][str(position)]
         _check_bands(step, given, {number: [position]})
         own = penalty(step.circuit.settings[number].ties(position)) - _priced_limits(step, given)
+        require(not own.symbols, "a limit on a converter is priced at a position")
         return least(matrix_of(own, self._settings[step.index, number]))
 
     def _minimum(self, kind: str, index: int, *arguments: object) -> arb:

@@ -124,7 +124,7 @@ class Devices:
             for kind, step in zip("pq", now["as_in_step"], strict=True):
                 if (first := converter["balanced_with"]) is not None:
                     apart = self._own(kind, k) - self._own(kind, first)
-                    yield from _equation(f"balanced {kind} {k}", apart, self.ratings[k])
+                    yield from _equation(f"balanced {kind} {k}", apart, self.ratings[first])
                 if step is not None:
                     apart = self._own(kind, k) - symbol(kind, step, k)
                     yield from _equation(f"shared {kind} {k}", apart, self.ratings[k])

@@ -147,7 +147,7 @@ def test_the_commands_write_name_and_check_a_certificate(tmp_path, monkeypatch, 
         assert "proof.json" in text and sha256 in text
     status, printed = run("verify", "proof.json", "--study", "feeder.dss")
     assert (status, printed.splitlines()[0]) == (0, "Valid: optimal.")
-    assert "The bound covers only power flows whose voltage between two nodes is at least 0.8" in printed
+    assert "The bound covers only power flows whose voltage between two nodes is at least 0.9007 pu" in printed
     status, printed = run("verify", "proof.json", "--study", "feeder.dss", "--set", "scale.load=1.0001", "--json")
     assert (status, json.loads(printed)["valid"]) == (1, False)
     assert "they differ at problem.steps.0.loads.0.0" in printed

@@ -24,7 +24,11 @@ def genuine(tmp_path_factory):
     studies = {
         "plain": study_of(folder, sop=[SOP], objective=odd_terms),
         "other": study_of(folder, sop=[SOP], objective=odd_terms, scale={"load": 0.7}),
-        "controls": study_of(folder, controls={"regulators": "local", "capacitors": "remote"}),
+        "controls": study_of(
+            folder,
+            der=[{"name": "der", "bus": "c", "kva": 5, "balanced": True}],
+            controls={"regulators": "local", "capacitors": "remote"},
+        ),
         "day": study_of(folder, horizon=two_steps(folder)),
         "infeasible": study_of(folder, limits={"v_min": 0.999, "v_max": 1.08}),
     }
@@ -61,6 +65,7 @@ def twice(values):
 
 
 NO_POINT = {"point": None, "claim.status": "bounded"}
+ON_A_CONVERTER = {"limits": {"balanced p 1 +": 1.0}, "rest": []}
 FORGERIES = {
     # The claim
     "raised bound": ("plain", NO_POINT | {"claim.lower_bound": times(1.001)}, "proves a lower bound of only"),
@@ -74,7 +79,7 @@ FORGERIES = {
         {"point": None, "claim.status": "infeasible", "claim.lower_bound": None},
         "does not show the problem to be infeasible",
     ),
-    "hidden assumptions": ("plain", {"claim.assumed": [[]]}, "has no range"),
+    "hidden assumptions": ("day", {"claim.assumed": [[], []]}, "has no range"),
     "unsealed change": ("plain", {"problem.limits.voltage.0.max": 2, "claim.problem_sha256": str}, "not the one"),
     # The problem
     "changed load": ("plain", {"problem.steps.0.loads.0": times(1.001)}, "no power flow is shown"),
@@ -120,7 +125,8 @@ FORGERIES = {
     "concave form": ("plain", {f"{MULTIPLIERS}.loads.0.3": 100.0}, "not positive definite"),
     "anchor half a turn away": (
         "plain",
-        {f"{MULTIPLIERS}.anchor": lambda nodes: {node: [1, 0] for node in nodes}, "problem.balance_deg.0": 180} | NO_POINT,
+        {f"{MULTIPLIERS}.anchor": lambda nodes: {node: [1, 0] for node in nodes}, "problem.balance_deg.0": 180}
+        | NO_POINT,
         "half a turn",
     ),
     "position taken as fixed": ("controls", {f"{MULTIPLIERS}.settings.0": None, NODES: [["leaf", 0]]}, "has no form"),
@@ -128,6 +134,11 @@ FORGERIES = {
         "controls",
         {f"{MULTIPLIERS}.rest": [[0, 0, 0, 1e-12]], NODES: [["leaf", 0]]},
         "does not apply",
+    ),
+    "converter's limit at a position": (
+        "controls",
+        {f"{MULTIPLIERS}.settings.1.positions": lambda own: dict.fromkeys(own, ON_A_CONVERTER), NODES: [["leaf", 0]]},
+        "priced at a position",
     ),
     "NaN": ("plain", {f"{MULTIPLIERS}.links.0": math.nan}, "finite number"),
     "infinite bound": ("plain", {"claim.lower_bound": math.inf}, "finite number"),
