@@ -11,20 +11,26 @@ _CLEAR_VIOLATION = 1e-7
 """A violation counts if it is above this, a hundred times the accuracy to which the elastic program is solved."""
 
 
-def least_widening(program: Program) -> Solution:
+def least_widening(program: Program, solver: str = "auto") -> Solution:
     """Minimise t with every range widened to lower − t ≤ expression ≤ upper + t.
 
     That program has an interior, so it is solved easily where a certificate for the original is hard to reach.
     """
     elastic = program.copy()
     elastic.ranges = []
-    t = elastic.free(1)
+    t = elastic.free(1, largest=0.0)  # a bound need only hold at the points of the program itself
     elastic.between(t, lower=0.0)
     for expression, lower, upper in program.ranges:
         widening = t[np.zeros(len(expression), np.intp)]
         elastic.between(expression + widening, lower=lower)
         elastic.between(expression - widening, upper=upper)
-    return solve(elastic, Cost(t))
+    return solve(elastic, Cost(t), solver)
+
+
+def is_proven_infeasible(program: Program, solver: str) -> bool:
+    """Whether the multipliers of the least widening show, on no assumption, that the program has no point."""
+    solution = least_widening(program, solver)
+    return solution.rigorous and solution.bound > _CLEAR_VIOLATION
 
 
 def is_infeasible(program: Program) -> bool:

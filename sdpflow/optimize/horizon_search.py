@@ -123,9 +123,9 @@ class HorizonSearch(ProofSearch):
         leaves = [list(root.leaves()) for root in self._parts.roots]
         bounds = [np.array([leaf.bound.value for leaf in own]) for own in leaves]
         assumptions = each_once(*(leaf.bound.assumptions for own in leaves for leaf in own))
-        if any(own.min() == np.inf for own in bounds) or any(own.min() == -np.inf for own in bounds):
-            path, value = [int(own.argmin()) for own in bounds], max((own.min() for own in bounds), key=abs)
-            value = np.inf if any(own.min() == np.inf for own in bounds) else value
+        least = np.array([own.min() for own in bounds])
+        if np.isinf(least).any():
+            path, value = [int(own.argmin()) for own in bounds], np.inf if least.max() == np.inf else -np.inf
         else:
             boxes = [np.array([leaf.box.of(POSITION) for leaf in own]) for own in leaves]
             moves = [self._rest_of_moves(k, boxes[k][:, None], boxes[k + 1]).sum(2) for k in range(len(boxes) - 1)]
