@@ -129,7 +129,7 @@ def site(
         As in a `[[sop]]` table.
     top, max_solves : int
         A list of more than 20 places is screened until its `top` leading places are known, or `max_solves` programs
-        have been solved at a rating.
+        have been solved at a rating. With free taps or capacitors, up to `max_solves` places are solved.
     exhaustive : bool
         Solve every place instead.
     solver, jobs, progress

@@ -13,7 +13,7 @@ from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.program import Program
 from sdpflow.conic.solution import Solution
 from sdpflow.formulations.checks import Check, equal_to
-from sdpflow.powerflow.compensation import free_elements
+from sdpflow.powerflow.compensation import controlled_elements, free_elements
 from sdpflow.study.decision import Configuration
 from sdpflow.study.problem import Problem
 from sdpflow.study.shared import shared_names
@@ -53,7 +53,8 @@ def schedule_of(problem: Problem, configurations: Sequence[Configuration]) -> np
 
 def count_operations(problem: Problem, indices: Sequence[int], configurations: Sequence[Configuration]) -> list[int]:
     """The tap steps and capacitor switchings that lead into each of some steps. None lead into the first."""
-    moves = np.abs(np.diff(schedule_of(problem, configurations), axis=0)).sum(axis=1)
+    schedule = [[each.positions[element] for element in controlled_elements(problem)] for each in configurations]
+    moves = np.abs(np.diff(np.array(schedule, int), axis=0)).sum(axis=1)
     return [0, *(moves * follows_on(problem, indices[1:])).tolist()]
 
 

@@ -151,17 +151,20 @@ def compensation(problem: Problem, element: Discrete) -> Compensation:
 
 
 @cached
-def free_elements(problem: Problem) -> list[Discrete]:
-    """The taps and capacitors that a decision may move: those that are "local" or "remote", and live."""
+def controlled_elements(problem: Problem) -> list[Discrete]:
+    """The taps and capacitors that are "local" or "remote", and live."""
 
     def is_live(element: Discrete) -> bool:
         if isinstance(element, TapChanger):
             return f"transformer.{element.transformer.name}" in branches_by_name(problem.grid)
         return element.shunt.bus in problem.grid.bus_nodes and len(_bank_compensation(problem, element)) > 0
 
-    if problem.holds_positions:
-        return []
     return [element for element in discrete_elements(problem.study) if element.mode != "fixed" and is_live(element)]
+
+
+def free_elements(problem: Problem) -> list[Discrete]:
+    """The taps and capacitors that a search may move."""
+    return [] if problem.holds_positions else controlled_elements(problem)
 
 
 def open_positions(problem: Problem, index: int) -> np.ndarray:

@@ -268,7 +268,7 @@ def compare(
         notes.append('Only the first closing of the sequence is compared; "solve" runs them all.')
     result = CompareResult(
         **header(study),
-        status="solved" if "solved" in statuses and rows[1].status != "infeasible" else horizon.worst_status(statuses),
+        status="infeasible" if rows[1].status == "infeasible" else "solved" if "solved" in statuses else "failed",
         summary=with_frozen_controls(sentence, study, (name for row in rows for name in row.would_move)),
         notes=list(dict.fromkeys(notes)),
         topology=topology(problem.grid.feeder),

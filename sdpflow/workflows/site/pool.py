@@ -14,6 +14,7 @@ duality, whatever is injected and wherever,
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import TypeVar
 
 import numpy as np
 
@@ -28,10 +29,14 @@ from sdpflow.formulations.branch_flow.network import sdp_network
 from sdpflow.formulations.relaxation import solver_options
 from sdpflow.network.sparse import assemble
 from sdpflow.results.assumption import Assumption, each_once, kinds_of
+from sdpflow.study.controls import discrete_elements
 from sdpflow.study.device_specs import Der, Sop
 from sdpflow.study.problem import build_problem
-from sdpflow.study.study import Study
+from sdpflow.study.study import CapacitorSetting, Controls, RegulatorSetting, Study
+from sdpflow.workflows.solve.held import good_configurations
 from sdpflow.workflows.solve.steps import groups
+
+_Table = TypeVar("_Table", Controls, RegulatorSetting, CapacitorSetting)
 
 NO_CONVERTER = -1
 """This pads the converters of a candidate that has fewer than the others."""
@@ -73,11 +78,32 @@ def _with_free_converters(bare: Study, sop: Sop, buses: tuple[str, ...]) -> Stud
     return replace(bare, settings=settings.model_copy(update={"der": (*settings.der, *free), "options": options}))
 
 
+def _without_local_controls(study: Study) -> Study:
+    """Return the study with each local tap or capacitor made remote, so that no model asks it to be at rest."""
+
+    def remote(table: _Table, *keys: str) -> _Table:
+        return table.model_copy(update={key: "remote" for key in keys if getattr(table, key) == "local"})
+
+    settings = study.settings
+    changes = {
+        "controls": settings.controls and remote(settings.controls, "regulators", "capacitors"),
+        "regulator": tuple(remote(table, "control") for table in settings.regulator),
+        "capacitor": tuple(remote(table, "control") for table in settings.capacitor),
+    }
+    return replace(study, settings=settings.model_copy(update=changes))
+
+
 class Pool:
-    """The relaxation of a study with a free converter on each phase of some buses."""
+    """The relaxation of a study with a free converter on each phase of some buses.
+
+    Free taps and capacitors are held where they are best with no soft open point. It then only estimates.
+    """
 
     def __init__(self, bare: Study, sop: Sop, buses: tuple[str, ...]) -> None:
         study = _with_free_converters(bare, sop, buses)
+        held = good_configurations(build_problem(bare))
+        if any(element.mode == "local" for element in discrete_elements(bare)):
+            study = _without_local_controls(study)
         self.sop = sop
         self.problem = problem = build_problem(study)
         self.rating = sop.kva / problem.grid.base_kva
@@ -94,7 +120,7 @@ class Pool:
         self._models: list[SdpModel] = []
         assumed: list[Assumption] = []
         for steps in groups(problem):
-            evaluator = Evaluator(cache, steps)
+            evaluator = Evaluator(cache, steps).at(tuple(held[step] for step in steps))
             ranges, enclosed = port_ranges(evaluator)
             self._models.append(branch_flow_model(evaluator, ranges))
             assumed += of_the_model(evaluator, enclosed)

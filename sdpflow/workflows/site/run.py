@@ -24,7 +24,7 @@ from sdpflow.wording.controls import with_frozen_controls
 from sdpflow.workflows.site import summary
 from sdpflow.workflows.site.candidates import Candidate, CandidateGenerator, Places, chosen_sop, without
 from sdpflow.workflows.site.screening import Screener
-from sdpflow.workflows.site.search import Effort, Siting
+from sdpflow.workflows.site.search import Effort, Siting, has_free_positions
 from sdpflow.workflows.site.standings import Standings
 from sdpflow.workflows.site.tasks import Solve, Worklist
 from sdpflow.workflows.solve.run import RunSettings
@@ -68,12 +68,14 @@ def _search_all(
     scale: GapScale,
 ) -> tuple[Trial, list[Siting]]:
     """The answer without the soft open point, and the search at each rating."""
-    (baseline,) = work.run([Solve(generator.study, None, RunSettings(settings.solver), proof_solves=0)])
+    needs_proof = settings.proving and has_free_positions(generator.study)  # it may find better positions
+    (baseline,) = work.run([Solve(generator.study, None, RunSettings(settings.solver), None if needs_proof else 0)])
+    few = max(_SHORT_LIST, effort.top, effort.max_solves if has_free_positions(generator.study) else 0)
     searches = []
     for kva in ratings:
         sop = generator.sop.rated(kva)
         search = Siting(generator, sop, candidates, settings, work, Standings(len(candidates), scale, effort.top))
-        if effort.exhaustive or len(candidates) <= max(_SHORT_LIST, effort.top):
+        if effort.exhaustive or len(candidates) <= few:
             search.solve(list(range(len(candidates))))
         else:
             Screener(search, effort).run()

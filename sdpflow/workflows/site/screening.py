@@ -170,9 +170,8 @@ class Screener:
         self._search.solve(chosen, expected_after=min(left, int(self._open.sum())) - len(chosen) + 1)
         self._propagate()
 
-    def _nearest_the_best(self) -> list[int]:
-        """The open places, from the nearest to the best one so far."""
-        places = np.flatnonzero(self._open)
+    def _nearest_the_best(self, places: np.ndarray) -> list[int]:
+        """Sort some places by their distance from the best one so far."""
         for best in self._standings.ranked[:1]:
             distances = self._geography.distances(self._numbers[best], self._numbers[places])
             return places[np.argsort(distances, kind="stable")].tolist()
@@ -183,8 +182,21 @@ class Screener:
         the places nearest the best."""
         turn = 0
         while (groups := self._open_groups()) and self._spent < self._effort.max_solves:
-            self._solve_places([self._favourite(groups[turn % len(groups)]), *self._nearest_the_best()][:_ROUND])
+            near = self._nearest_the_best(np.flatnonzero(self._open))
+            self._solve_places([self._favourite(groups[turn % len(groups)]), *near][:_ROUND])
             turn += 1
+
+    def _solve_the_rest(self) -> None:
+        """Spend what is left on the places that the screening passed over, since other positions may suit them.
+
+        Half of each round has the best estimates, and the other half lies nearest the best place.
+        """
+        standings = self._standings
+        while self._spent < self._effort.max_solves and len(standings.solved) < len(standings.screen):
+            unsolved = np.setdiff1d(np.arange(len(standings.screen)), list(standings.solved))
+            by_estimate = unsolved[np.argsort(standings.screen[unsolved], kind="stable")].tolist()
+            likely = [*by_estimate[: _ROUND // 2], *self._nearest_the_best(unsolved), *by_estimate]
+            self._solve_places(list(dict.fromkeys(likely))[:_ROUND])
 
     def run(self) -> None:
         """Search the places by branch and bound. A favourite from each half of the first screening is solved at once,
@@ -195,3 +207,5 @@ class Screener:
         tight = standings.screen_bounds and any(each.relaxation_gap < _LOOSE_GAP for each in standings.solved.values())
         self._search_within((_BRANCHING_SHARE if tight else _LOOSE_SHARE) * self._effort.max_solves)
         self._solve_likely_places()
+        if self._search.has_free_positions:
+            self._solve_the_rest()

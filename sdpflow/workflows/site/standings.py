@@ -1,7 +1,10 @@
 """What is known of each place at one rating, and what follows from it."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from sdpflow.certificate.bound import stronger
 from sdpflow.evaluation.gap import GapScale, disproves
 from sdpflow.optimize.branch_and_bound import SolutionPool
 from sdpflow.results.assumption import Assumption, each_once
@@ -14,6 +17,7 @@ class Standings:
     def __init__(self, count: int, scale: GapScale, top: int) -> None:
         """The search is to find the `top` best of `count` places."""
         self._scale = scale
+        self.top = top
         self.pool = SolutionPool[Solved](scale.allowed, top)
         self.solved: dict[int, Solved] = {}
         self.screen = np.full(count, -np.inf)
@@ -24,11 +28,11 @@ class Standings:
         self.screenings = 0
 
     def record(self, place: int, new: Solved) -> None:
-        """Of two solves of one place, keep the one with the better dispatch, or else the one with the better bound."""
-        old = self.solved.get(place)
-        if old is None or (new.objective, -new.bound.value) <= (old.objective, -old.bound.value):
-            self.solved[place] = new
-            self.pool.offer(new.objective, new, place)
+        """Of two solves of one place, keep the better dispatch and the better bound."""
+        old = self.solved.get(place, new)
+        better = new if (new.objective, -new.bound.value) <= (old.objective, -old.bound.value) else old
+        self.solved[place] = replace(better, bound=stronger(new.bound, old.bound))
+        self.pool.offer(better.objective, better, place)
 
     @property
     def ranked(self) -> list[int]:

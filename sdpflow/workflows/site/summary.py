@@ -113,6 +113,11 @@ def notes(search: Siting) -> list[str]:
         found.append(
             "A feasible dispatch lies below the screening's bound, so all the screening's bounds are withdrawn."
         )
+    elif not standings.screen_bounds and search.has_free_positions:
+        found.append(
+            "The screening holds the taps and capacitors, so it only orders the places. Each place chooses its own, "
+            "and only its own proof rules it out."
+        )
     elif not standings.screen_bounds:
         found.append(
             "With angle terms, a loop on an ungrounded section, or an idle or quadratic loss in the soft open point, "

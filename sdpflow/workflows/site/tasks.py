@@ -62,7 +62,8 @@ class Solve:
 
     @property
     def identity(self) -> str:
-        return repr((self.sop and self.sop.model_dump(), self.proof_solves, self.settings.prove))
+        cutoff = (float(self.settings.cutoff),) if self.settings.cutoff < np.inf else ()
+        return repr((self.sop and self.sop.model_dump(), self.proof_solves, self.settings.prove, *cutoff))
 
     def _study(self) -> Study:
         study = self.bare if self.sop is None else with_sop(self.bare, self.sop)
@@ -90,7 +91,7 @@ class Solve:
             "infeasible": proof.status == "infeasible",
             "assumptions": [assumption.model_dump() for assumption in proof.assumptions],
             "gap": 0.0 if result.status == "infeasible" else result.gap,
-            "result": result.to_dict() if self.proof_solves is None else None,
+            "result": result.to_dict() if self.proof_solves is None and self.settings.cutoff == np.inf else None,
         }
 
     def read(self, entry: Entry) -> Solved:

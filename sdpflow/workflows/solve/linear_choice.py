@@ -12,12 +12,14 @@ from functools import partial
 import numpy as np
 
 from sdpflow.conic import solvers
+from sdpflow.conic.affine import Cost
 from sdpflow.conic.program import Program
 from sdpflow.evaluation import Evaluator, ProblemCache
 from sdpflow.formulations.devices import add_storage
 from sdpflow.formulations.linear.linearisation import Linearisation, flat_model
 from sdpflow.formulations.linear.opf import LinearStep, add_step
 from sdpflow.formulations.linear.positions import Responses, predicted_flow, readings
+from sdpflow.formulations.operations import are_shared, move_prices, schedule_of
 from sdpflow.formulations.relaxation import solver_options
 from sdpflow.optimize.branch_and_bound import Budget
 from sdpflow.optimize.linear_search import MixedProgram, best_solution
@@ -65,8 +67,14 @@ class _StepSearch:
         self._about_flow = about_flow
         self._solve = partial(solvers.solve_quickly, solver=solver, options=solver_options(self._problem.options))
         self.start = np.clip(positions_in(self._problem), *self._ranges.T)
+        self.neighbours: list[tuple[np.ndarray, np.ndarray]] = []
+        """The positions in an adjacent step, each with the price of a move to or from there."""
         self.spent_budget = False
         """Whether the last round was cut short."""
+
+    def hold(self, elements: np.ndarray) -> None:
+        """Keep some elements where they start."""
+        self._ranges[elements] = self.start[elements, None]
 
     def _cache(self, positions: np.ndarray) -> ProblemCache:
         return self._evaluator.study_cache.configured(moved_to(self._problem, positions)).at(self._step)
@@ -106,7 +114,10 @@ class _StepSearch:
             for each in readings(step.view, here)
         ]
         weights = np.linalg.norm(responses.dV, axis=0)
-        return MixedProgram(program, step.cost, x + positions, of_elements, weights, self._solve), step
+        cost = step.cost
+        for theirs, prices in self.neighbours:
+            cost += Cost(moduli=((x + positions - theirs) * prices)[np.flatnonzero(prices)])
+        return MixedProgram(program, cost, x + positions, of_elements, weights, self._solve), step
 
     def _budget(self) -> Budget:
         solves = min(_EFFORT // len(self._problem.grid.nodes), _MOST_SOLVES)
@@ -157,15 +168,37 @@ def _held_powers(evaluator: Evaluator, dispatch: np.ndarray | None) -> np.ndarra
     return held
 
 
+def _shared_alike(evaluator: Evaluator) -> Evaluator:
+    """Return the evaluator with each element of `horizon.shared` at the middle of the steps' own positions."""
+    problem = evaluator.problem
+    schedule = schedule_of(problem, evaluator.configurations)
+    shared = are_shared(problem)
+    schedule[:, shared] = np.rint((schedule.min(axis=0) + schedule.max(axis=0)) / 2)[shared]
+    return evaluator.at(tuple(moved_to(problem, positions) for positions in schedule))
+
+
 def choose(evaluator: Evaluator, solver: str, *, about_flow: bool, dispatch: np.ndarray | None = None) -> Choice:
-    """Choose each step's positions, from where the local controls settle, or from here if a `dispatch` is known."""
-    if dispatch is None and evaluator.idle.converged:
+    """Choose each step's positions in turn.
+
+    Without a `dispatch`, each step chooses for itself, from where the local controls settle. With one, the steps start
+    from here, pay for their moves from and to their neighbours, and hold what they share.
+    """
+    if dispatch is not None:
+        evaluator = _shared_alike(evaluator)
+    elif evaluator.idle.converged:
         evaluator = evaluator.at(settled(evaluator, evaluator.idle).decision.configurations)
+    problem = evaluator.problem
+    schedule = schedule_of(problem, evaluator.configurations)
+    prices = np.nan_to_num(move_prices(problem, evaluator.indices), posinf=0.0)
     flows = []
     notes = [_METHOD]
     for k, held in enumerate(_held_powers(evaluator, dispatch)):
         search = _StepSearch(evaluator, k, solver, about_flow=about_flow)
-        start = evaluator.steps[k].idle if dispatch is None else dispatch[k]
+        start = evaluator.steps[k].idle
+        if dispatch is not None:
+            start = dispatch[k]
+            search.hold(are_shared(problem))
+            search.neighbours = [(schedule[j], prices[min(j, k)]) for j in (k - 1, k + 1) if 0 <= j < len(schedule)]
         best = search.run(start, held)
         if best is None and np.isfinite(held.real).any():
             best = search.run(start, held * np.nan)
@@ -174,5 +207,8 @@ def choose(evaluator: Evaluator, solver: str, *, about_flow: bool, dispatch: np.
         elif search.spent_budget:
             notes.append("The search over the taps and capacitors spent its budget, so the model may have better ones.")
         flows.append(best or search.flow(search.start, start))
+        schedule[k] = positions_in(flows[-1].problem)
+    if len(schedule) > 1:
+        notes.append("Those models choose the positions of coupled steps one step at a time, which may miss the best.")
     configurations: tuple[Configuration, ...] = tuple(flow.problem.configuration for flow in flows)
     return Choice(evaluator.at(configurations), flows, list(dict.fromkeys(notes)))

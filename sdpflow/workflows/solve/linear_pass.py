@@ -83,8 +83,8 @@ class LinearSolver:
         self._choose(about_flow, None)
         if len(self.evaluator.steps) > 1:
             _, together = self.solve(self.about(self.chosen_flows) if about_flow else self.flat_models())
-            if together is not None:
-                self._choose(about_flow, together.replay.dispatch)
+            apart = np.array([flow.dispatch for flow in self.chosen_flows])
+            self._choose(about_flow, apart if together is None else together.replay.dispatch)
 
     def _choose(self, about_flow: bool, dispatch: np.ndarray | None) -> None:
         with self.watch("solve_s"):

@@ -81,7 +81,8 @@ def _unsolved(evaluator: Evaluator, solution: Solution, watch: Stopwatch, notes:
     status = solution.answer.outcome
     summary = f"Failed: the {solution.solver} solver stopped with status {solution.answer.status}. Try another solver."
     if status == "infeasible":
-        summary = "Infeasible in the SOCP. That is no proof for the feeder itself; the SDP can give one."
+        held = " at the linear model's taps and capacitors" if free_elements(evaluator.problem) else ""
+        summary = f"Infeasible in the SOCP{held}. That is no proof for the feeder itself; the SDP can give one."
     describer = Describer(evaluator)
     steps = [SolveStep(status=status, before=describer.before(k)) for k in range(len(evaluator.steps))]
     return Run(status, summary, steps, solver_report(solution), watch.seconds, notes)
