@@ -1,4 +1,5 @@
-"""Every claim of 2,000 seeded studies, held against Ipopt on the exact equations and against replays."""
+"""Every claim of 2,000 seeded studies, held against Ipopt on the exact equations and replays, and given to the
+checker."""
 
 import tempfile
 from collections import Counter
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import sdpflow
+from experiments.certificates import confirms
 from experiments.peers import ipopt
 from experiments.stressed import STRESSES, stressed_study
 from experiments.tools import Rows, save_table
@@ -67,7 +69,9 @@ def false_claims(result: sdpflow.SolveResult, rival: float) -> list[str]:
 def checked(seed: int) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         stress, study = stressed_study(seed, Path(folder))
-    result = sdpflow.solve(sdpflow.load(study, {"options.proof_solves": BUDGET}))
+        path = Path(folder) / "certificate.json"
+        result = sdpflow.solve(sdpflow.load(study, {"options.proof_solves": BUDGET}), certificate=path)
+        verified = result.certificate is not None and confirms(sdpflow.verify(path), result)
     local, replayed = rivals(study, seed)
     return {
         "seed": seed,
@@ -78,6 +82,7 @@ def checked(seed: int) -> dict[str, Any]:
         "objective": result.true_objective if result.feasible else None,
         "ipopt": local if np.isfinite(local) else None,
         "false_claims": " ".join(false_claims(result, min(local, replayed))),
+        "verified": verified,
     }
 
 
@@ -91,6 +96,7 @@ def _counts(stress: str, rows: Rows) -> dict[str, Any]:
         "closed_pct": 100 * (statuses["optimal"] + statuses["infeasible"]) / len(rows),
         "ipopt_solved": sum(row["ipopt"] is not None for row in rows),
         "false_claims": sum(bool(row["false_claims"]) for row in rows),
+        "verified": sum(row["verified"] for row in rows),
     }
 
 

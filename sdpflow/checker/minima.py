@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from functools import cache, reduce
 from itertools import pairwise
 
-from flint import acb, arb, fmpq
+from flint import acb, arb, ctx, fmpq
 
 from .circuit import Law
 from .devices import Range
@@ -20,6 +20,8 @@ from .schema import require
 
 _MOST_HALVINGS = 400
 """A range is halved at most so often. The bound is valid whenever the halving stops."""
+_BITS = 128
+"""These problems are so small that their balls stay narrow with few digits."""
 _ANGLE_PIECES = 256
 
 Powers = dict[fmpq, arb]
@@ -65,6 +67,7 @@ def _taylor(powers: Powers) -> Estimate:
     return estimate
 
 
+@ctx.workprec(_BITS)
 def _by_halving(pieces: list[tuple[Estimate, arb, arb]], accuracy: float) -> arb:
     """A lower bound over all the pieces. The one with the least bound is halved until that bound is accurate."""
     heap: list[tuple[arb, int, arb, Estimate, arb, arb]] = []
