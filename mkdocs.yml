@@ -57,6 +57,7 @@ nav:
       - docs/siting.md
       - docs/evaluate.md
       - docs/certificates.md
+      - docs/switches.md
       - docs/reconfiguration.md
       - docs/relax.md
       - docs/figures.md

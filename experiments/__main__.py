@@ -19,6 +19,7 @@ NAMES = ("li", "links", "sankur", "arnold", "brady", "singh", "atlas", "robustne
 ON_REQUEST = (
     "claims",
     "positions",
+    "topologies",
 )
 """These take about as long as all the others together, so they run only when named, and in quick mode."""
 _NEED_FEEDERS = ("feeders", "devices")

@@ -45,6 +45,8 @@ class Relaxation:
     """
 
     def __init__(self, study: Study) -> None:
+        if study.settings.switches.choose:
+            raise InputError(f"{study.name}: switches.choose: relax works on one topology; set switches.open instead")
         self._study = study
         problem = build_problem(study)
         with one_thread():

@@ -6,13 +6,14 @@ The search of `optimize/topology_search.py` prunes topologies. Each one that sur
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import get_args
 
 import numpy as np
 
 from sdpflow.certificate.bound import Bound
 from sdpflow.certificate.claims import added_up, applied
-from sdpflow.errors import InputError, listing
+from sdpflow.errors import listing
 from sdpflow.evaluation import Evaluator
 from sdpflow.evaluation.gap import disproves
 from sdpflow.evaluation.voltage_bands import bands_assumed_off
@@ -35,6 +36,8 @@ logger = logging.getLogger(__name__)
 
 Model = Callable[[Evaluator, RunSettings], Run]
 
+_FEW = 8
+"""So few topologies are all examined, since a bound that prunes would only add its assumptions."""
 _EFFORT = 1.2e8
 """The default budget is this over the work of one solve, which is about two minutes on a laptop."""
 _WORK_OF_NODE = 150.0
@@ -112,7 +115,7 @@ class _Chooser:
         self.relaxation: TopologyRelaxation | None = None
         try:
             radial = evaluator.study_cache.configured(arcs.configuration(arcs.closed(self.start))).problem
-            if arcs.undecided(arcs.every_topology).any():
+            if len(list(islice(arcs.radial.topologies(), _FEW + 1))) > _FEW:
                 self.relaxation = TopologyRelaxation(arcs, problem, radial, evaluator.indices)
         except NoTopologyRelaxation as cause:
             self.notes.append(f"The topologies are solved one by one, with no bound to prune them, since {cause}.")
@@ -257,10 +260,6 @@ def proof_of_topologies(evaluator: Evaluator, effort: float, seconds: float) -> 
 
 def solve_with_switches(model: Model, evaluator: Evaluator, settings: RunSettings) -> Run:
     """Choose the topology with the SDP and its proof. Any other model is then run in that topology."""
-    if evaluator.additions is not None:
-        raise InputError(
-            f"{evaluator.problem.study.name}: {KEY}: relax works on one topology; set switches.open instead"
-        )
     if model is solve_sdp:
         return _chosen(evaluator, settings).run
     configuration = evaluator.study_cache.chosen_topology.get(tuple(evaluator.indices))
