@@ -35,6 +35,8 @@ from sdpflow.study.decision import Decision
 
 logger = logging.getLogger(__name__)
 
+_WORTH_CLOSING = 0.3
+"""The steps' own gaps come first for as long as they make up this share of the horizon's."""
 _TIGHT = 0.5
 """A path needs no more work once its leaves and moves could add less than this share of the allowed gap."""
 
@@ -132,11 +134,13 @@ class HorizonSearch(ProofSearch):
             path, length = shortest_path(bounds, moves)
             value = length.real + self._parts.constant
         self.tree.priced = Bound(float(value), assumptions, self._parts)
+        self.tree.nodes_solved = sum(search.tree.nodes_solved for search in self._searches)
         self.has_split |= any(search.has_split for search in self._searches)
         return [own[k] for own, k in zip(leaves, path, strict=True)]
 
     def _close_steps(self) -> None:
-        """Work on the step with the widest gap, until all have closed."""
+        """Work on the step with the widest gap, until all have closed or the moves between them matter more."""
+        worth = _WORTH_CLOSING if couples_positions(self._evaluator.problem) else 0.0
         gaps = [np.inf] * len(self._searches)
         spent = [0] * len(gaps)
         while self._budget.left and max(gaps) > 0 and self._is_open():
@@ -144,8 +148,9 @@ class HorizonSearch(ProofSearch):
             self._searches[k].advance()
             gaps[k] = self._searches[k].gap
             spent[k] += 1
-            self.tree.nodes_solved += 1
             self._shortest_path()
+            if self.best.feasible and sum(gaps) < worth * (self._pool.cutoff - self.tree.priced.value) < np.inf:
+                break
         logger.info("The priced steps give the bound %.9g", self.tree.priced.value)
         self._join([search.best for search in self._searches])
 
@@ -162,37 +167,33 @@ class HorizonSearch(ProofSearch):
 
     def _refine_path(self) -> None:
         """Work on whatever makes the shortest path shorter than the decisions in its leaves, while anything does."""
-        while self._budget.left >= 2:
-            path = self._shortest_path()
-            if not self._is_open():
-                return
+        while (path := self._shortest_path()) and self._is_open() and self._budget.left >= 2:
             tight = _TIGHT * self._evaluator.gap_scale.allowed(self._solver.cost_size)
-            loose = np.array([search.looseness(leaf) for search, leaf in zip(self._searches, path, strict=True)])
-            k = int(loose.argmax())
-            if loose[k] < np.inf and self._split_at_a_move(path, max(loose[k], tight / len(path))):
-                continue
-            if loose[k] < np.inf:
-                self._join([leaf.found.replay for leaf in path if leaf.found and leaf.found.replay])
+            pairs = list(zip(self._searches, path, strict=True))
+            replays = [replay for search, leaf in pairs if (replay := search.decision_in(leaf))]
+            loose = np.array([search.looseness(leaf) for search, leaf in pairs])
+            if len(replays) == len(path):
+                if self._split_at_a_move(path, replays, max(loose.max(), tight / len(path))):
+                    continue
+                if loose.max() < np.inf:
+                    self._join(replays)
             if loose.sum() <= tight:
                 return
-            solved = self._searches[k].tree.nodes_solved
+            k = max(
+                range(len(path)), key=lambda k: (loose[k], not path[k].is_solved, -self._searches[k].tree.nodes_solved)
+            )
             self._searches[k].work_on(path[k], path[k].bound.value + self._pool.cutoff - self.tree.priced.value)
-            self.tree.nodes_solved += self._searches[k].tree.nodes_solved - solved
-        self._shortest_path()
 
-    def _split_at_a_move(self, path: list[ProofNode], least_gain: float) -> bool:
+    def _split_at_a_move(self, path: list[ProofNode], replays: list[Replay], least_gain: float) -> bool:
         """Split a leaf to part its solution from its neighbour's, where the path pays too little for that move."""
-        replays = [leaf.found.replay if leaf.found else None for leaf in path]
-        if None in replays:
-            return False
-        at = np.array([positions_in(replay.states[0].problem) for replay in replays if replay])
+        at = np.array([positions_in(replay.states[0].problem) for replay in replays])
         points = np.stack([at, at], axis=2)
         boxes = np.array([leaf.box.of(POSITION) for leaf in path])
         steps = range(len(path) - 1)
         unpaid = np.array(
             [self._rest_of_moves(k, *points[k : k + 2]) - self._rest_of_moves(k, *boxes[k : k + 2]) for k in steps]
         )
-        if unpaid.max() <= least_gain:
+        if unpaid.max() < least_gain:
             return False
         first, element = np.unravel_index(unpaid.argmax(), unpaid.shape)
         for k, other in ((first, first + 1), (first + 1, first)):

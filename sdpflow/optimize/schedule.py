@@ -15,7 +15,7 @@ import numpy as np
 _STRIDES = (1, 4)
 _NEARBY_STEPS = 12
 """A step tries the positions of so many steps before it and after it."""
-_MOST_PAIRS = 32
+_COMMON_PAIRS = 24
 """So many moves of two elements at once are tried in every step: those that the most steps suggest."""
 _NO_GAIN = 1e-9
 """A round must gain this share of the cost, or of the excess."""
@@ -67,6 +67,8 @@ class _Search:
         self._prices = prices
         self._known: list[dict[tuple[int, ...], complex]] = [{} for _ in judges]
         self.schedule = np.array([judge.positions for judge in judges])
+        one_each = np.eye(self.schedule.shape[1], dtype=int)
+        self._singles = np.vstack([sign * stride * one_each for stride in _STRIDES for sign in (1, -1)])
         self._merit = self._best_of(list(self.schedule[:, None]))[1]
 
     def _judged(self, k: int, offers: np.ndarray) -> np.ndarray:
@@ -93,9 +95,7 @@ class _Search:
 
     def single_moves(self) -> bool:
         """Each element tries a few strides up and down."""
-        one_each = np.eye(self.schedule.shape[1], dtype=int)
-        moves = np.vstack([sign * stride * one_each for stride in _STRIDES for sign in (1, -1)])
-        return self._take_best([own + moves for own in self.schedule])
+        return self._take_best([own + self._singles for own in self.schedule])
 
     def borrowed_positions(self) -> bool:
         """Each step tries the positions of the steps near it: all together, and one element at a time."""
@@ -108,11 +108,15 @@ class _Search:
         return self._take_best(offers)
 
     def pairs_of_moves(self) -> bool:
-        """Every step tries the same moves of two elements, so that they can be made over a stretch of steps."""
-        suggested = (judge.pairs_from(own).tolist() for judge, own in zip(self._judges, self.schedule, strict=True))
-        votes = Counter(tuple(move) for moves in suggested for move in moves)
-        moves = np.array([move for move, _ in votes.most_common(_MOST_PAIRS)], int)
-        return len(moves) > 0 and self._take_best([own + moves for own in self.schedule])
+        """Each step tries its own best moves of two elements, and those that the most steps suggest.
+
+        The single moves are offered too, since a move over a stretch of steps may need a partner in only one of them.
+        """
+        suggested = [judge.pairs_from(own) for judge, own in zip(self._judges, self.schedule, strict=True)]
+        votes = Counter(tuple(move) for moves in suggested for move in moves.tolist())
+        common = [move for move, _ in votes.most_common(_COMMON_PAIRS)]
+        pairs = zip(self.schedule, suggested, strict=True)
+        return self._take_best([own + np.vstack([self._singles, moves, *common]) for own, moves in pairs])
 
 
 def best_schedule(judges: Sequence[StepJudge], prices: np.ndarray) -> np.ndarray:

@@ -1,26 +1,29 @@
 """The branch and bound of one priced step of a horizon, which the horizon's search advances a little at a time."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from sdpflow.evaluation import Replay
 from sdpflow.optimize.anchoring import POSITION, anchored
 from sdpflow.optimize.box import Variable
-from sdpflow.optimize.branch_and_bound import Budget
+from sdpflow.optimize.branch_and_bound import Budget, SolutionPool
 from sdpflow.optimize.coupling import PricedStep
 from sdpflow.optimize.position_branching import ProofNode
 from sdpflow.optimize.proof_search import ProofSearch
 
 
 class StepSearch(ProofSearch):
+    """It first closes its own gap by `advance`. From then on, the horizon's search picks the leaves to work on."""
+
     def __init__(
         self, evaluator: PricedStep, start: Replay, solver: str, budget: Budget, size: float, report: Callable[[], None]
     ) -> None:
         self._target: float | None = None
         """While it is set, it takes the place of the step's own cut-off."""
         self._stuck: set[ProofNode] = set()
+        self._best_at = SolutionPool[Replay](lambda objective: 0.0)
+        """It holds the best decision known in each configuration."""
         super().__init__(evaluator, anchored(evaluator, start), start, solver, budget, size, report)
 
     def _allowed_gap(self, objective: float) -> float:
@@ -37,14 +40,22 @@ class StepSearch(ProofSearch):
         spent = self._budget.spent
         self.tree.run(until=lambda: self._is_finished or self._budget.spent > spent)
 
+    def _offer(self, replay: Replay) -> None:
+        if replay.feasible:
+            self._best_at.offer(replay.objective, replay, replay.decision.configurations)
+        super()._offer(replay)
+
+    def decision_in(self, leaf: ProofNode) -> Replay | None:
+        """The best decision known at the positions of a leaf's solution. None until the leaf has a solution."""
+        replay = leaf.found.replay if leaf.is_solved and leaf.found else None
+        return replay and self._best_at.points.get(replay.decision.configurations, replay)
+
     def looseness(self, leaf: ProofNode) -> float:
-        """How much work on a leaf might add to its bound. It is infinite until the leaf has a feasible solution."""
+        """How much work on a leaf might add to its bound. It is infinite until the leaf has a feasible decision."""
         if leaf in self._stuck:
             return 0.0
-        replay = leaf.found.replay if leaf.is_solved and leaf.found else None
-        if replay is None or not replay.feasible or any(each.is_mixed for each in leaf.found.positions.values()):
-            return np.inf
-        return replay.objective - leaf.bound.value
+        replay = self.decision_in(leaf)
+        return max(replay.objective - leaf.bound.value, 0.0) if replay and replay.feasible else np.inf
 
     def work_on(self, leaf: ProofNode, target: float) -> None:
         """Solve a leaf or branch on it, to raise its bound towards a target above the step's own cut-off."""
@@ -60,12 +71,12 @@ class StepSearch(ProofSearch):
             self._stuck.add(leaf)
 
     def split(self, leaf: ProofNode, element: int, at: float) -> None:
-        """Split a solved leaf on one position. The half that holds its solution needs no new solve."""
+        """Split a solved leaf on one position. A half that holds all of its solution needs no new solve."""
         found = leaf.found
         assert found is not None
         variable = Variable(POSITION, element)
+        prices = found.positions[variable]
         leaf.children = [self._positions.part(leaf, half, found) for half in leaf.box.split(variable, at)]
         for child in leaf.children:
             low, high = child.box.ends(variable)
-            child.is_solved = low <= round(found.positions[variable].mean) <= high
-            child.found = replace(found)
+            child.is_solved = not prices.is_mixed and low <= round(prices.mean) <= high
