@@ -3,14 +3,18 @@
 To cover a new feature, state it in `statement.py`, teach it to the checker, and only then list it here.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import fields
+from itertools import islice
 
 from pydantic import BaseModel
 
 from sdpflow.certificate.controls import uncovered_part
 from sdpflow.checker.model import TERMS
+from sdpflow.checker.topologies import MOST_WORK
 from sdpflow.errors import InputError
+from sdpflow.formulations.topologies.arcs import arcs_of
 from sdpflow.powerflow.controls import local_relays
 from sdpflow.study.controls import discrete_elements
 from sdpflow.study.curve_notes import units_with_one_reading
@@ -27,7 +31,7 @@ _KEYS = {
     "objective": " ".join([*TERMS, "ahp"]),
     "scale": "load pv load_spread pv_spread seed",
     "match": "tie buses bus v_pu angle_deg",
-    "switches": "open close sequence",
+    "switches": "open close sequence choose",
     "sop": f"{_CONVERTER} buses loss_coefficient idle_loss dc_link",
     "dg": f"{_CONVERTER} bus element kw power_factor control profile kvar watt_var",
     "der": f"{_CONVERTER} bus element control",
@@ -48,6 +52,8 @@ _DEVICE_FIELDS = (
     "least_size"
 )
 """A device may bring these from the feeder's own element, with no key in the study."""
+_MOST_TOPOLOGIES = 200
+"""Each takes a solve, and its multipliers take room in the file."""
 _CONTROLS = ("fixed", "watt-var", "volt-var", "pq", "q", "curtail", "sop", "ess")
 
 
@@ -62,6 +68,18 @@ def _uncovered_keys(table: BaseModel, path: str = "") -> Iterator[str]:
         for inner in value if isinstance(value, tuple) else [value]:
             if isinstance(inner, BaseModel):
                 yield from _uncovered_keys(inner, whole_key)
+
+
+def _uncovered_switches(problem: Problem) -> Iterator[str]:
+    arcs = arcs_of(problem)
+    count = len(arcs.radial.switches)
+    too_many = math.comb(count, count + 1 - arcs.zones) * len(arcs.meshed.grid.nodes) > MOST_WORK
+    if too_many or next(islice(arcs.radial.topologies(), _MOST_TOPOLOGIES, None), None) is not None:
+        yield f"so many switches as switches.choose sets free: it bounds each topology, and {_MOST_TOPOLOGIES} at most"
+    watched = {getattr(relay.control, "element", None) for relay in local_relays(arcs.meshed)}
+    for switch in arcs.radial.switches:
+        if f"line.{switch.name}" in watched:
+            yield f'a local control that watches the switch "{switch.name}"'
 
 
 def _uncovered(problem: Problem) -> Iterator[str]:
@@ -79,6 +97,8 @@ def _uncovered(problem: Problem) -> Iterator[str]:
             yield f'the shared position of {element.kind} "{element.name}"'
     for name in units_with_one_reading(problem.demand):
         yield f'the inverter "{name}", whose phases all follow one reading of their voltages'
+    if problem.study.settings.switches.choose:
+        yield from _uncovered_switches(problem)
     for relay in local_relays(problem):
         if part := uncovered_part(relay):
             yield f'the {part} of the local control "{relay.control.name}"'

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from flint import acb
 from scipy.sparse.linalg import splu
 
-from sdpflow.certificate.names import complex_pairs
+from sdpflow.certificate.names import complex_pairs, node_names
 from sdpflow.checker.forms import CONSTANT, Linear
 from sdpflow.checker.model import Step
 from sdpflow.checker.point import ports_at, power_flow, tangent, ties_at
@@ -64,7 +64,8 @@ def stated_step(step: Step, state: FlowSolution) -> Json:
     dispatch = state.dispatch[state.problem.demand.device_phases.dispatched] * grid.base_kva
     positions = [state.problem.configuration.positions[element] for element in free_elements(state.problem)]
     stated: Json = {"dispatch": complex_pairs(dispatch), "positions": positions}
-    voltages = state.V[len(grid.emf) :]
+    by_name = dict(zip(node_names(grid, range(len(state.V))), state.V, strict=True))
+    voltages = np.array([by_name.get(node, 0.0) for node in circuit.voltages])
     try:
         z = _refined(step, stated, np.append(voltages, np.zeros(circuit.size - len(voltages))))
     except RuntimeError:

@@ -6,12 +6,21 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from sdpflow.certificate.controls import controls, settings
-from sdpflow.certificate.names import complex_pairs, live_phases, live_ports, node_at, node_names, pairs_of
+from sdpflow.certificate.names import (
+    branch_number,
+    complex_pairs,
+    live_phases,
+    live_ports,
+    node_at,
+    node_names,
+    pairs_of,
+)
 from sdpflow.checker.schema import Json
 from sdpflow.formulations.devices.equal_powers import earlier_steps
 from sdpflow.formulations.devices.kinds import kinds
 from sdpflow.formulations.limits import bands
 from sdpflow.formulations.objective import ANGLE_TERMS, nominal_angles
+from sdpflow.formulations.topologies.arcs import arcs_of
 from sdpflow.network.cache import cached
 from sdpflow.network.feeder import CONSTANT_POWER, Line, Load, Matrix, Transformer
 from sdpflow.network.grid import Branch, Grid
@@ -21,6 +30,7 @@ from sdpflow.powerflow.circuit import held_shunts
 from sdpflow.powerflow.compensation import free_elements, open_positions
 from sdpflow.powerflow.flow import PowerFlow
 from sdpflow.study.controls import Bank
+from sdpflow.study.decision import Configuration
 from sdpflow.study.demand import Step
 from sdpflow.study.problem import Problem
 
@@ -293,9 +303,32 @@ def _objective(problem: Problem) -> Json:
     }
 
 
+def _switches(problem: Problem) -> Iterator[Json]:
+    """A line that the feeder has open at one end stays charged from the other."""
+    arcs = arcs_of(problem)
+    lines = {line.name: line for line in problem.grid.feeder.lines}
+    for branch in arcs.radial.switches:
+        line = lines[branch.name]
+        ends = sorted({(conductor - 1, end - 1) for end, conductor in line.open_at if conductor - 1 in branch.places})
+        is_charged = line.enabled and line.is_open and (line.b_us or line.g_us) and len(ends) < 2 * len(branch.places)
+        loose = [[branch.places.index(conductor), end] for conductor, end in ends] if is_charged else []
+        yield {"line": branch_number(arcs.meshed.grid, branch), "loose": loose}
+
+
+def open_switches(problem: Problem, configuration: Configuration) -> list[int]:
+    """The numbers of the switches of a study's own problem that are open in a configuration."""
+    if not problem.study.settings.switches.choose:
+        return []
+    return [int(number) for number in np.flatnonzero(~arcs_of(problem).closed_in(configuration))]
+
+
 @cached
 def statement(problem: Problem) -> Json:
-    """The `problem` of a certificate, for a study's own problem."""
+    """The `problem` of a certificate, for a study's own problem. Any switches are stated closed."""
+    switches = []
+    if problem.study.settings.switches.choose:
+        switches = list(_switches(problem))
+        problem = arcs_of(problem).meshed
     grid = problem.grid
     return {
         "base_kva": grid.base_kva,
@@ -303,6 +336,7 @@ def statement(problem: Problem) -> Json:
         "limit_tolerance": problem.options.limit_tolerance,
         "gap_tolerance": problem.options.gap_tolerance,
         **_network(problem),
+        "switches": switches,
         "ports": [node_names(grid, pair) for pair in problem.demand.ports.tolist()],
         "loads": list(_loads(problem)),
         **_devices(problem),

@@ -37,7 +37,6 @@ from .model import NEVER_NEGATIVE, Step
 from .schema import Json, require
 
 INFINITY = arb(math.inf)
-MOST_SECONDS = 3600
 _KEPT_STEPS = 32
 _KEPT_MULTIPLIERS = 16
 """So many steps and sets of multipliers stay in memory, with all that has been worked out from them."""
@@ -50,15 +49,15 @@ _UNSPLIT = (-math.inf, math.inf)
 class Domain:
     """The ranges of the whole problem: those that its limits give, and those that the claim assumes."""
 
-    def __init__(self, problem: Json, assumed: Json) -> None:
+    def __init__(self, problem: Json, assumed: Json, deadline: float = math.inf) -> None:
         self.problem = problem
         self.step = lru_cache(_KEPT_STEPS)(self._step)
-        self._deadline = time.monotonic() + MOST_SECONDS
+        self._deadline = deadline
         self._limited = self._by_pair(problem["limits"]["voltage"])
         self._assumed = [self._by_pair(ranges) for ranges in assumed]
 
     def keep_time(self) -> None:
-        require(time.monotonic() < self._deadline, f"checking it takes more than {MOST_SECONDS} s")
+        require(time.monotonic() < self._deadline, "checking it takes more than the time allowed")
 
     def _step(self, index: int) -> Step:
         self.keep_time()

@@ -1,8 +1,10 @@
 """Hold a certificate's claim against its two bounds, and put it into words."""
 
 import hashlib
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import TypeVar
 
@@ -13,7 +15,9 @@ from .circuit import GROUND
 from .forms import Imprecise
 from .point import cost_of_point
 from .schema import MOST_BYTES, Invalid, Json, check_format, checksum, parse, require
+from .topologies import in_topology, radial_topologies
 
+MOST_SECONDS = 3600
 _PRECISIONS = (768, 3072, 12288)
 """The bits of each number. A long feeder may need more than the first, since balls widen along it."""
 _COST_TOLERANCE = 1e-6
@@ -77,14 +81,23 @@ def _check(certificate: Json) -> None:
     for part in parts:  # this is quick, so it comes first
         leaves(part["nodes"])
 
-    domain = Domain(problem, claim["assumed"])
+    deadline = time.monotonic() + MOST_SECONDS
+    topologies = radial_topologies(problem)
+    domain = lru_cache(1)(lambda opened: Domain(in_topology(problem, opened), claim["assumed"], deadline))
+
+    def least_bound() -> arb:
+        by_topology = {opened: [part for part in parts if tuple(part["open"]) == opened] for opened in topologies}
+        require(all(by_topology.values()), "a topology is missing from the tree")
+        return min(lower_bound(domain(opened), own) for opened, own in by_topology.items())
+
     if claim["status"] == "infeasible":
         require(point is None and claim["lower_bound"] is None, "an infeasible problem has a point or a bound")
-        require(lower_bound(domain, parts) == INFINITY, "the tree does not show the problem to be infeasible")
+        require(least_bound() == INFINITY, "the tree does not show the problem to be infeasible")
         return
     stated = arb(claim["lower_bound"])
     if point is not None:
-        cost = cost_of_point(domain, point)
+        require(tuple(point["open"]) in topologies, "the point's topology is not radial, or leaves a phase unsupplied")
+        cost = cost_of_point(domain(tuple(point["open"])), point)
         objective = point["objective"]
         tolerance = _COST_TOLERANCE * abs(objective) + claim["resolution"]
         require(abs(cost - objective) <= tolerance, "the point does not have the stated cost")
@@ -92,14 +105,15 @@ def _check(certificate: Json) -> None:
     if claim["status"] == "optimal":
         closed = point is not None and cost - stated <= allowed_gap(problem, claim, objective)
         require(closed, "it is called optimal, but the gap is not closed")
-    proven = lower_bound(domain, parts)
+    proven = least_bound()
     require(proven >= stated, f"the tree proves a lower bound of only {float(proven):.10g}")
 
 
 def _summary(certificate: Json) -> str:
     problem, claim, point = certificate["problem"], certificate["claim"], certificate["point"]
     cost = " + ".join(f"{weight:g} × {name}" for name, weight in problem["objective"].items())
-    sizes = ", ".join(f"{key}: {len(problem[key])}" for key in ("nodes", "loads", "converters", "settings", "steps"))
+    counted = ("nodes", "loads", "converters", "settings", "switches", "controls", "steps")
+    sizes = ", ".join(f"{key}: {len(problem[key])}" for key in counted if problem[key])
     words = [f'Valid: {claim["status"]}.\nThe problem, named "{claim["study"]}" ({sizes}), is to minimise {cost}.']
     if claim["status"] == "infeasible":
         words.append("No decision has a power flow within the limits.")

@@ -111,6 +111,7 @@ PROBLEM = {
     "shunts": [{"name": TEXT, "ports": [PAIR], "y_us": [COMPLEX]} | SETTING],
     "settings": [{"name": TEXT, "first": WHOLE, "values": [NUMBER]}],
     "controls": [CONTROL],
+    "switches": [{"line": INDEX, "loose": [(INDEX, INDEX)]}],
     "ports": [PAIR],
     "loads": [{"name": TEXT, "ports": [INDEX], "kv": POSITIVE, "p_law": LAW, "q_law": LAW}],
     "converters": [CONVERTER],
@@ -138,6 +139,7 @@ CLAIM = {
 POINT = {
     "objective": NUMBER,
     "sizes": [(NUMBER, NUMBER)],
+    "open": [INDEX],
     "steps": [
         {
             "dispatch": [COMPLEX],
@@ -160,6 +162,7 @@ STEP_MULTIPLIERS = PRICED | {
     "settings": [Nullable({"nodes": [TEXT], "squares": [(NUMBER, [COMPLEX])], "positions": Table(PRICED)})],
 }
 PART = {
+    "open": [INDEX],
     "steps": [INDEX],
     "nodes": [
         Tagged({"split": (_one_of("m", "p", "q", "d", "position"), INDEX, INDEX, NUMBER), "leaf": (INDEX,), "zero": ()})

@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from certified_studies import LIMITS, SOP, study_of, two_steps
+from certified_studies import LIMITS, RING, SOP, study_of, two_steps
 from controlled_feeders import CAPACITORS, REGULATORS
 from feature_studies import FEATURES
 
@@ -26,7 +26,7 @@ def certified(study, path, **arguments):
     assert result.certificate is not None, result.notes[0]
     found = sdpflow.verify(path, study)
     assert (found.valid, found.status) == (True, result.proof.status), found.summary
-    assert found.lower_bound == pytest.approx(result.proof.lower_bound, rel=2e-5, abs=1e-15)
+    assert (found.lower_bound or 0) == pytest.approx(result.proof.lower_bound or 0, rel=2e-5, abs=1e-15)
     assert found.objective == (result.true_objective if result.feasible else None)
     assert found.sha256 == result.certificate.sha256 == hashlib.sha256(path.read_bytes()).hexdigest()
     return result, schema.parse(path.read_bytes())
@@ -61,6 +61,19 @@ def test_a_volt_var_curve_and_separate_steps_in_two_processes_are_certified(tmp_
     curve = [{"name": "curve", "bus": "c", "kvar": 400, "v_low": 0.96, "v_high": 1.0}]
     study = study_of(tmp_path, volt_var=curve, horizon=two_steps(tmp_path), objective={"energy_cost": 1})
     assert len(certified(study, tmp_path / "proof.json", jobs=2)[1]["tree"]["parts"]) == 2
+
+
+@pytest.mark.parametrize("v_min", [0.9, 0.999])
+def test_every_topology_is_certified(v_min, tmp_path):
+    settings = {"switches": {"choose": "all"}, "limits": LIMITS | {"v_min": v_min}, "horizon": two_steps(tmp_path)}
+    result, certificate = certified(study_of(tmp_path, RING, **settings), tmp_path / "proof.json")
+    assert result.proof.status == ("optimal" if v_min == 0.9 else "infeasible")
+    assert len({tuple(part["open"]) for part in certificate["tree"]["parts"]}) == 3
+
+
+def test_too_many_topologies_are_refused(tmp_path):
+    with pytest.raises(sdpflow.InputError, match=r"cannot state so many switches as switches\.choose"):
+        sdpflow.solve(sdpflow.load("baran-wu-33", {"switches.choose": "all"}), certificate=tmp_path / "c")
 
 
 LOCAL = {"regulators": "local", "capacitors": "local"}

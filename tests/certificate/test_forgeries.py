@@ -11,10 +11,10 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from certified_studies import SOP, study_of, two_steps
+from certified_studies import RING, SOP, study_of, two_steps
 
 import sdpflow
-from sdpflow.checker import bound, claim, forms, schema
+from sdpflow.checker import bound, claim, forms, schema, topologies
 
 
 @pytest.fixture(scope="module")
@@ -29,6 +29,7 @@ def genuine(tmp_path_factory):
             der=[{"name": "der", "bus": "c", "kva": 5, "balanced": True}],
             controls={"regulators": "local", "capacitors": "remote"},
         ),
+        "ring": study_of(folder, RING, switches={"choose": "all"}),
         "day": study_of(folder, horizon=two_steps(folder)),
         "infeasible": study_of(folder, limits={"v_min": 0.999, "v_max": 1.08}),
     }
@@ -113,7 +114,14 @@ FORGERIES = {
     "no such position": ("controls", {f"{POINT}.positions.0": -4}, "no such position"),
     "closed position": ("controls", {"problem.steps.0.positions.0": [-3, -3]}, "not open"),
     "control on the move": ("controls", {"problem.controls.0.bands": [[140, 150]] * 7}, "not at rest"),
+    "a loop stays closed": ("ring", {"point.open": lambda numbers: numbers[:1]}, "not radial"),
     # The tree
+    "topology left out": ("ring", {"tree.parts": lambda parts: parts[1:]}, "a topology is missing"),
+    "half-open switch": (
+        "ring",
+        {"problem.switches": lambda switches: [each | {"loose": [[0, 1]]} for each in switches]},
+        "conductor that goes through",
+    ),
     "missing leaf": ("plain", {NODES: [["split", "p", 0, 0, 0.0], ["leaf", 0]]}, "a leaf is missing"),
     "spare leaf": ("plain", {NODES: twice}, "more leaves"),
     "loss is not a square": ("plain", {NODES: [["zero"]]}, "may be negative"),
@@ -176,13 +184,17 @@ def rejections(genuine, tmp_path_factory):
             found[name] = sdpflow.verify(path)
         for name, (module, constant, _) in LIMITS.items():
             with mock.patch.object(module, constant, 0):
-                found[name] = claim.verify(genuine["plain"])
+                found[name] = claim.verify(genuine["ring"])
         with pytest.raises(schema.Invalid, match="undefined"):
             bound.floor(bound.arb(math.nan))
     return found, places
 
 
-LIMITS = {"slow": (bound, "MOST_SECONDS", "takes more than"), "dense": (forms, "_MOST_NEIGHBOURS", "densely meshed")}
+LIMITS = {
+    "slow": (claim, "MOST_SECONDS", "takes more than"),
+    "dense": (forms, "_MOST_NEIGHBOURS", "densely meshed"),
+    "tangled": (topologies, "MOST_WORK", "too many states"),
+}
 
 
 def test_the_genuine_certificates_are_valid(genuine):

@@ -1,6 +1,6 @@
 """Small studies whose certificates have every kind of part, for the tests of the writer and of the checker."""
 
-from controlled_feeders import BANK, GANGED, RELAY, script
+from controlled_feeders import BANK, GANGED, JUMPER, RELAY, script
 
 import sdpflow
 
@@ -15,6 +15,14 @@ def study_of(folder, text=None, **settings):
     master = folder / "feeder.dss"
     master.write_text(text or script(_SHORT_RANGE, f"{RELAY} r=2 x=4 band=4\n{BANK}\n{_WYE_LOAD}"))
     return sdpflow.load({"format": 1, "feeder": str(master), "limits": LIMITS} | settings)
+
+
+RING = script(
+    JUMPER,
+    "new line.tie bus1=a bus2=c linecode=c length=2 units=km\nopen line.tie 2\n"
+    "new line.spur phases=1 bus1=s.1 bus2=c.1 r1=1 x1=1 enabled=no",
+)
+"""Its tie is open at one end, and its spur has too few phases to supply anything alone."""
 
 
 def two_steps(folder):

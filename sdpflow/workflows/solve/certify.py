@@ -5,8 +5,10 @@ import hashlib
 import json
 import math
 import os
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,12 +16,14 @@ import numpy as np
 from sdpflow.certificate.coverage import refuse_uncovered
 from sdpflow.certificate.names import node_names
 from sdpflow.certificate.point import stated_step
-from sdpflow.certificate.statement import statement
+from sdpflow.certificate.statement import open_switches, statement
 from sdpflow.certificate.tree import part_of_tree
 from sdpflow.checker import claim as checker
 from sdpflow.checker.bound import Domain, is_never_negative
 from sdpflow.checker.schema import FORMAT, MOST_BYTES, Invalid, Json, checksum
+from sdpflow.checker.topologies import in_topology
 from sdpflow.errors import InputError
+from sdpflow.evaluation import Evaluator, Replay
 from sdpflow.evaluation.describe import sizes_of
 from sdpflow.evaluation.gap import GapScale
 from sdpflow.exactness.verdict import Evidence
@@ -30,6 +34,7 @@ from sdpflow.optimize.anchoring import NoMomentRelaxation
 from sdpflow.optimize.proof_search import ProofSearch
 from sdpflow.results.records import CertificateFile, Proof
 from sdpflow.results.results import SolveResult
+from sdpflow.study.decision import Decision
 from sdpflow.study.problem import Problem
 from sdpflow.workflows.solve.run import Run, Share
 
@@ -37,6 +42,7 @@ _NEAR = 1e-5
 """A certificate aims for a bound within this share of the reported one, and a note says if it is twice as far."""
 _ROUNDING = 1e-12
 """The claim lies this share under what the checker found, since the bounds of the parts are added as floats."""
+_NOTHING = "nothing is proven"
 _OPENING = b'{"format":'
 """With the key "problem" after it, this tells an earlier certificate from a file that must not be overwritten."""
 
@@ -73,29 +79,44 @@ def _assumed(domain: Domain, index: int, anchored: AnchoredStep) -> Json:
     return ranges
 
 
+def _domain(evaluator: Evaluator, opened: list[int], assumed: dict[int, Json]) -> Domain:
+    stated = in_topology(statement(evaluator.study_cache.problem), opened)
+    return Domain(stated, [assumed.get(index, []) for index in range(len(stated["steps"]))])
+
+
+def _points(domain: Domain, indices: list[int], replay: Replay) -> Json:
+    """The steps of a point. There are none if it is not feasible, or if the checker finds no power flow there."""
+    with suppress(Invalid):
+        states = zip(indices, replay.states, strict=True)
+        return [stated_step(domain.step(index), state) for index, state in states if replay.feasible]
+    return []
+
+
 def _share(evidence: Evidence, search: ProofSearch | None, goal: float) -> Share:
     """Without a search, the bound is 0 because no term of the objective can be negative."""
-    indices = evidence.raw.evaluator.indices
-    stated = statement(evidence.raw.evaluator.study_cache.problem)
-    domain = Domain(stated, [[]] * len(stated["steps"]))
-    share = Share({"steps": indices, "nodes": [["zero"]], "multipliers": []}, 0.0)
+    evaluator = evidence.raw.evaluator
+    indices = evaluator.indices
+    opened = open_switches(evaluator.study_cache.problem, evaluator.configurations[0])
+    domain = _domain(evaluator, opened, {})
+    part, bound, assumed = {"steps": indices, "nodes": [["zero"]], "multipliers": []}, 0.0, {}
     if search is not None:
         assumed = {index: _assumed(domain, index, step) for index, step in zip(indices, search.steps, strict=True)}
-        domain = Domain(stated, [assumed.get(index, []) for index in range(len(stated["steps"]))])
-        share = Share(*part_of_tree(domain, search.tree.root, indices, goal), assumed)
-    if evidence.best.feasible:
-        states = zip(indices, evidence.best.states, strict=True)
-        share.points = [stated_step(domain.step(index), state) for index, state in states]
-    return share
+        domain = _domain(evaluator, opened, assumed)
+        part, bound = part_of_tree(domain, search.tree.root, indices, goal)
+    return Share([{"open": opened, **part}], bound, assumed, _points(domain, indices, evidence.best), opened)
 
 
-def share_of_run(evidence: Evidence, proof: Proof, search_to: Callable[[float], ProofSearch]) -> Share:
-    """What a run adds to a certificate. `search_to` gives a search whose bound reaches a goal, if it can."""
+def goal_of(proof: Proof, scale: GapScale) -> float:
+    """The bound that a certificate of a proof aims for."""
+    return math.inf if proof.lower_bound is None else proof.lower_bound - _NEAR * scale.size(proof.lower_bound)
+
+
+def share_of_run(evidence: Evidence, proof: Proof, search_to: Callable[[float], ProofSearch], cutoff: float) -> Share:
+    """What a run adds to a certificate. `search_to` gives a search that aims for a bound: the `cutoff`, if finite."""
     evaluator = evidence.raw.evaluator
     if proof.status == "none":
-        return Share(failure="nothing is proven")
-    bound = proof.lower_bound
-    goal = math.inf if bound is None else bound - _NEAR * evaluator.gap_scale.size(bound)
+        return Share(failure=_NOTHING)
+    goal = cutoff if cutoff < math.inf else goal_of(proof, evaluator.gap_scale)
     is_trivial = goal <= 0 and is_never_negative(statement(evaluator.study_cache.problem), evaluator.indices)
     try:
         search = None if is_trivial else search_to(goal)
@@ -104,8 +125,46 @@ def share_of_run(evidence: Evidence, proof: Proof, search_to: Callable[[float], 
         return Share(failure=str(cause))
 
 
-def _assembled(problem: Problem, result: SolveResult, shares: list[Share]) -> Json:
-    """The certificate that claims what the result does, or as much of it as the shares prove."""
+def _merged(shares: list[Share], bound: float) -> Share:
+    """Several shares as one. Of the ranges that they assume of one voltage, it assumes the part that they share."""
+    ends: dict[int, dict[tuple[str, ...], Json]] = defaultdict(dict)
+    for index, ranges in (each for share in shares for each in share.assumed.items()):
+        for own in ranges:
+            known = ends[index].setdefault(tuple(own["nodes"]), dict(own))
+            for key, narrower in (("min", max), ("max", min)):
+                known[key] = narrower((end for end in (known[key], own[key]) if end is not None), default=None)
+    assumed = {index: list(ranges.values()) for index, ranges in ends.items()}
+    failure = next((share.failure for share in shares if share.failure), None)
+    return Share([part for share in shares for part in share.parts], bound, assumed, failure=failure)
+
+
+def share_of_steps(runs: list[Run]) -> Share:
+    """The bounds of separate steps add, and one step with no feasible decision is enough."""
+    shares = [run.share or Share(failure=_NOTHING) for run in runs]
+    if infeasible := [share for share in shares if share.bound == math.inf]:
+        return infeasible[0]
+    bounds = [share.bound for share in shares]
+    whole = _merged(shares, sum(bounds) - _ROUNDING * sum(map(abs, bounds)))
+    points = [step for share in shares for step in share.points] if all(share.points for share in shares) else []
+    return replace(whole, points=points, opened=shares[0].opened)
+
+
+def share_of_topologies(evaluator: Evaluator, runs: list[Run], decision: Decision | None) -> Share:
+    """The least bound of any topology's run holds for them all. The point is the chosen decision's."""
+    shares = [share_of_steps([run]) for run in runs]
+    whole = _merged(shares, min(share.bound for share in shares))
+    if decision is not None:
+        whole.opened = open_switches(evaluator.study_cache.problem, decision.configurations[0])
+        replay = evaluator.replay(decision)
+        with suppress(Invalid):
+            whole.points = checker.rigorously(
+                lambda: _points(_domain(evaluator, whole.opened, {}), evaluator.indices, replay)
+            )
+    return whole
+
+
+def _assembled(problem: Problem, result: SolveResult, share: Share) -> Json:
+    """The certificate that claims what the result does, or as much of it as its runs' share proves."""
     stated = statement(problem)
     resolution = GapScale.of(problem.study.settings, result.before.terms if result.before else {}).resolution
     claim: Json = {
@@ -116,28 +175,19 @@ def _assembled(problem: Problem, result: SolveResult, shares: list[Share]) -> Js
         "resolution": min(resolution, checker.LARGEST_RESOLUTION * min(problem.weights.values())),
     }
     point = None
-    if infeasible := [share for share in shares if share.bound == math.inf]:
-        shares = infeasible[:1]
-    else:
-        for share in shares:
-            if share.failure is not None:
-                raise Invalid(share.failure)
-        bound = math.fsum(share.bound for share in shares) - _ROUNDING * sum(abs(share.bound) for share in shares)
-        reported = result.proof.lower_bound
-        claim |= {"status": "bounded", "lower_bound": bound if reported is None else min(bound, reported)}
-        if all(share.points for share in shares) and result.true_objective is not None:
-            objective = result.true_objective
-            steps = [step for share in shares for step in share.points]
-            point = {"objective": objective, "sizes": sizes_of(problem, result.sizes).tolist(), "steps": steps}
-            claim["lower_bound"] = min(claim["lower_bound"], objective)
-            if result.proof.status == "optimal" and objective - claim["lower_bound"] < checker.allowed_gap(
-                stated, claim, objective
-            ):
-                claim["status"] = "optimal"
-    assumed = {index: ranges for share in shares for index, ranges in share.assumed.items()}
-    claim["assumed"] = [assumed.get(index, []) for index in range(problem.study.steps)]
-    tree = {"parts": [share.part for share in shares]}
-    return {"format": FORMAT, "problem": stated, "claim": claim, "point": point, "tree": tree}
+    if share.failure is not None:
+        raise Invalid(share.failure)
+    if share.bound < math.inf:
+        objective = result.true_objective if share.points else None
+        bound = min(each for each in (share.bound, result.proof.lower_bound, objective) if each is not None)
+        claim |= {"status": "bounded", "lower_bound": bound}
+        if objective is not None:
+            sizes = sizes_of(problem, result.sizes).tolist()
+            point = {"objective": objective, "sizes": sizes, "open": share.opened, "steps": share.points}
+            is_closed = objective - bound < checker.allowed_gap(stated, claim, objective)
+            claim["status"] = "optimal" if is_closed and result.proof.status == "optimal" else "bounded"
+    claim["assumed"] = [share.assumed.get(index, []) for index in range(problem.study.steps)]
+    return {"format": FORMAT, "problem": stated, "claim": claim, "point": point, "tree": {"parts": share.parts}}
 
 
 def _notes(result: SolveResult, written: CertificateFile) -> list[str]:
@@ -162,7 +212,7 @@ def _notes(result: SolveResult, written: CertificateFile) -> list[str]:
 def with_certificate(problem: Problem, result: SolveResult, runs: list[Run], path: Path) -> SolveResult:
     """Write a certificate if the checker accepts it as a whole, and name it in the result; or else say why not."""
     try:
-        certificate = _assembled(problem, result, [run.share or Share(failure="nothing is proven") for run in runs])
+        certificate = _assembled(problem, result, share_of_steps(runs))
         content = json.dumps(certificate, separators=(",", ":")).encode()
         if len(content) > MOST_BYTES:
             raise Invalid(f"it would be larger than {MOST_BYTES // 2**20} MiB")

@@ -80,12 +80,13 @@ class Stopwatch:
 class Share:
     """What one run adds to a certificate, in the certificate's own format."""
 
-    part: Any = None
+    parts: list[Any] = field(default_factory=list)
     bound: float = -np.inf
-    """What the checker finds that the part proves."""
+    """What the checker finds that the parts prove."""
     assumed: dict[int, Any] = field(default_factory=dict)
     points: list[Any] = field(default_factory=list)
-    """The steps of the point, if the run's decision is feasible."""
+    opened: list[int] = field(default_factory=list)
+    """These two are the steps of the point, if the run's decision is feasible, and the switches that it opens."""
     failure: str | None = None
     """Why the run has nothing to add, as a clause."""
 

@@ -41,5 +41,7 @@ def solve_sdp(evaluator: Evaluator, settings: RunSettings, build: Builder | None
     # Certify: put the proof in a form that others can check.
     if settings.certificate is not None:
         with stages.watch("prove_s"):
-            run.share = share_of_run(proven.evidence, proven.proof, partial(search_to, proven, settings))
+            run.share = share_of_run(
+                proven.evidence, proven.proof, partial(search_to, proven, settings), settings.cutoff
+            )
     return run

@@ -29,6 +29,7 @@ from sdpflow.study.decision import Configuration, Decision
 from sdpflow.wording.assumptions import with_domain
 from sdpflow.wording.headline import search_status
 from sdpflow.wording.topology import borrowed_note, topology_headline
+from sdpflow.workflows.solve.certify import goal_of, share_of_steps, share_of_topologies
 from sdpflow.workflows.solve.run import Run, RunSettings, Stopwatch, joins_steps, stopped_short
 from sdpflow.workflows.solve.sdp import solve_sdp
 
@@ -76,6 +77,7 @@ def _joined(runs: list[Run], evaluator: Evaluator) -> Run:
         decision=Decision.joined(decisions) if len(decisions) == len(runs) else None,
         proof=added_up([run.proof for run in runs], objective, evaluator.gap_scale),
         blocks=[step for run in runs for step in run.blocks or [{}]],
+        share=share_of_steps(runs) if worst.share else None,
     )
 
 
@@ -258,10 +260,23 @@ def proof_of_topologies(evaluator: Evaluator, effort: float, seconds: float) -> 
     return _Chooser(evaluator, RunSettings(), effort, seconds).choose().run.proof
 
 
+def _certified(run: Run, evaluator: Evaluator, settings: RunSettings) -> Run:
+    """The checker knows no bound on a set of topologies, so each is solved until its own bound reaches the goal."""
+    arcs = arcs_of(evaluator.problem)
+    own = RunSettings(settings.solver, certificate=settings.certificate, cutoff=goal_of(run.proof, evaluator.gap_scale))
+    runs = [
+        _run_in(arcs.configuration(closed), solve_sdp, evaluator, lambda: own) for closed in arcs.radial.topologies()
+    ]
+    return replace(run, share=share_of_topologies(evaluator, runs, run.decision))
+
+
 def solve_with_switches(model: Model, evaluator: Evaluator, settings: RunSettings) -> Run:
     """Choose the topology with the SDP and its proof. Any other model is then run in that topology."""
     if model is solve_sdp:
-        return _chosen(evaluator, settings).run
+        run = _chosen(evaluator, settings).run
+        return (
+            run if settings.certificate is None or run.proof.status == "none" else _certified(run, evaluator, settings)
+        )
     configuration = evaluator.study_cache.chosen_topology.get(tuple(evaluator.indices))
     configuration = configuration or _chosen(evaluator, replace(settings, prove=False)).configuration
     run = _run_in(configuration, model, evaluator, lambda: settings)
