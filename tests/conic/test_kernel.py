@@ -145,3 +145,18 @@ def test_a_library_from_other_sources_is_not_loaded(tmp_path, monkeypatch):
     assert build.library_name() != name
     monkeypatch.setattr(compiled, "FOLDER", folder)
     assert compiled._load.__wrapped__() is None
+
+
+@needs_kernel
+def test_one_variable_in_a_hundred_rows_does_not_break_the_factorisation_down():
+    import cvxpy as cp
+
+    places = [(f"{street}{pole}", phase) for street in "ns" for pole in range(1, 7) for phase in "abc"] * 4
+    unit = {"kw": 2, "control": "curtail", "q_min_kvar": 0, "q_max_kvar": 0}
+    roofs = [{"name": f"pv{k}", "bus": bus, "phases": phase, **unit} for k, (bus, phase) in enumerate(places)]
+    changes = {"dg": roofs, "sop": [], "limits": {"v_min": 0.9, "v_max": 1.1}, "objective": {"curtailment": 1}}
+    model = sdpflow.relax(sdpflow.load("lv-rooftop", changes))
+    export = cp.Variable()
+    equal = [cp.real(model.power(roof["name"])) == export for roof in roofs]
+    bound = model.bound([*equal, export <= 0.005], solver="native")
+    assert bound == pytest.approx(len(roofs) * (0.02 - 0.005), rel=1e-6)

@@ -165,8 +165,8 @@ static inline void add_row(Lanes *F, const int32_t *places, int i, const double 
     for (int j = 0; j <= i; j++) row[(size_t)places[j] * LANES] += values[j * stride];
 }
 
-/* Add the cone's share Gₖ Gₖᵀ to F and to the diagonal. */
-static void add_cone(Factor *factor, int cone) {
+/* Add the cone's share Gₖ Gₖᵀ to F, and at the first try to the diagonal. */
+static void add_cone(Factor *factor, int cone, bool is_first_try) {
     const Batch *batch = factor->cones->batches + factor->batch_of[cone];
     const Run *runs = factor->runs + factor->rows_of_cone.starts[cone];
     int member = factor->member_of[cone];
@@ -185,7 +185,7 @@ static void add_cone(Factor *factor, int cone) {
 
     for (int i = 0; i < height; i++) {
         factor->places[i] = factor->place_of_row[runs[i].row];
-        factor->diagonal[runs[i].row] += *entry_at(factor->share, i, i);
+        if (is_first_try) factor->diagonal[runs[i].row] += *entry_at(factor->share, i, i);
         add_row(factor->F, factor->places, i, entry_at(factor->share, i, 0), LANES);
     }
 }
@@ -201,7 +201,7 @@ static const double *add_child(Factor *factor, const Front *child, const double 
 }
 
 /* Sum up F. The children's values lie on top of the stack, in the order of the parts. Returns the new top. */
-static double *assemble(Factor *factor, const Front *front, double *top) {
+static double *assemble(Factor *factor, const Front *front, double *top, bool is_first_try) {
     const Tree *tree = &factor->tree;
     memset(factor->F, 0, panel_start(groups_for(front->size)) * sizeof(Lanes));
     for (int i = 0; i < front->size; i++) factor->place_of_row[front->rows[i]] = i;
@@ -210,10 +210,23 @@ static double *assemble(Factor *factor, const Front *front, double *top) {
 
     const double *values = top;
     for (int part = front->first_part; part != NONE; part = tree->next_part[part]) {
-        if (part < tree->cone_count) add_cone(factor, part);
+        if (part < tree->cone_count) add_cone(factor, part, is_first_try);
         else values = add_child(factor, front_numbered(tree, part), values);
     }
     return top;
+}
+
+/* A front that breaks down is tried again with the next of these shifts, as in frontal.py. */
+static const double SHIFTS[] = {REGULARISATION, 3e-14, 1e-12, 1e-10};
+
+/* Sum up a front and eliminate its pivots. Returns the new top of the stack. */
+static double *eliminate_front(Factor *factor, const Front *front, double *top) {
+    double *new_top = top;
+    for (size_t k = 0; k < sizeof SHIFTS / sizeof *SHIFTS; k++) {
+        new_top = assemble(factor, front, top, k == 0);
+        if (partial_cholesky(front, factor->diagonal, SHIFTS[k], factor->F)) break;
+    }
+    return new_top;
 }
 
 EXPORT void factor_factorise(Factor *factor) {
@@ -223,8 +236,7 @@ EXPORT void factor_factorise(Factor *factor) {
     memset(factor->diagonal, 0, factor->row_count * sizeof(double));
     for (int k = 0; k < tree->sequence_length; k++) {
         const Front *front = tree->sequence[k];
-        top = assemble(factor, front, top);
-        partial_cholesky(front, factor->diagonal, factor->F);
+        top = eliminate_front(factor, front, top);
         for (int g = 0; g < groups_for(front->size); g++)
             for (int c = 0; c < factor_width(front, g); c++) *kept++ = factor->F[panel_start(g) + c];
         for (int i = front->pivots; i < front->size; i++)

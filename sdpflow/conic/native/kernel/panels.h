@@ -8,6 +8,7 @@
 
 #define REGULARISATION 3e-15 /* as in shares.py */
 #define EMPTY_DIAGONAL 1e-12
+#define BREAKDOWN 1e-12 /* a pivot below minus this share of its diagonal is rounding that the elimination has magnified */
 #define AHEAD 96 /* a large factor is not in the cache, so a substitution asks for it this many columns early */
 
 /* Where panel g of a triangle begins. For g panels, that is also their whole length. */
@@ -65,16 +66,16 @@ static inline void subtract_earlier_columns(int groups, int b, int depth, Lanes 
 /* `original` is the normal matrix's own diagonal entry, which sets the size of the rounding error in the pivot.
 
    A dependent row leaves only that error, of either sign. Its size then serves as the pivot. */
-static inline double safe_pivot(double pivot, double original) {
+static inline double safe_pivot(double pivot, double original, double shift) {
     if (original == 0) return EMPTY_DIAGONAL;
-    return fabs(pivot) + REGULARISATION * original;
+    return fabs(pivot) + shift * original;
 }
 
 /* Turn column c into that of the factor, and update the other columns of its tile. The diagonal gets 1 / L_cc. */
-static inline void eliminate_column(int groups, int c, double original, Lanes *F) {
+static inline void eliminate_column(int groups, int c, double original, double shift, Lanes *F) {
     int b = c / LANES;
     int lane = c % LANES;
-    double inverse = 1 / sqrt(safe_pivot(*entry_at(F, c, c), original));
+    double inverse = 1 / sqrt(safe_pivot(*entry_at(F, c, c), original, shift));
     Lanes top = F[panel_start(b) + c] * inverse;
     for (int g = b; g < groups; g++) {
         Lanes *tile = F + panel_start(g) + b * LANES;
@@ -86,14 +87,22 @@ static inline void eliminate_column(int groups, int c, double original, Lanes *F
 
 /* Cholesky's method on the first `pivots` columns. With those first, F = [F₁₁ ·; F₂₁ F₂₂] becomes
 
-       [L ·; B  F₂₂ − B Bᵀ],    where L Lᵀ = F₁₁ and B = F₂₁ L⁻ᵀ. */
-static inline void partial_cholesky(const Front *front, const double *diagonal, Lanes *F) {
+       [L ·; B  F₂₂ − B Bᵀ],    where L Lᵀ = F₁₁ and B = F₂₁ L⁻ᵀ.
+
+   Each pivot is raised by `shift` times its diagonal. The result says whether that was enough. It may not be where one
+   variable is in a hundred rows: after the first of them, the rest of the front is then a dense matrix of rounding. */
+static inline bool partial_cholesky(const Front *front, const double *diagonal, double shift, Lanes *F) {
+    bool is_sound = true;
     int groups = groups_for(front->size);
     for (int b = 0; b < groups; b++) {
         if (b > 0) subtract_earlier_columns(groups, b, smaller(b * LANES, front->pivots), F);
-        for (int c = b * LANES; c < smaller((b + 1) * LANES, front->pivots); c++)
-            eliminate_column(groups, c, diagonal[front->rows[c]], F);
+        for (int c = b * LANES; c < smaller((b + 1) * LANES, front->pivots); c++) {
+            double original = diagonal[front->rows[c]];
+            is_sound &= *entry_at(F, c, c) >= -(BREAKDOWN + shift) * original;
+            eliminate_column(groups, c, original, shift, F);
+        }
     }
+    return is_sound;
 }
 
 /* How many columns of panel g belong to [L; B]. A front's factor is those, panel after panel. */
