@@ -14,7 +14,7 @@ from typing import Any
 from unittest import mock
 
 import sdpflow
-from experiments import certificates, waiting
+from experiments import certificates, hosting, waiting
 from experiments.measuring import forget, in_fresh_process, peak_mb, without_kernel
 from experiments.plots import scaling
 from experiments.tools import LOSS_ONLY, Rows, copies, save_table, timed
@@ -189,6 +189,7 @@ def run(out: Path, quick: bool, feeders: Path | None = None) -> dict[str, Any]:
         "days": save_table((call(_day, *day) for day in days), out / "days.csv"),
         "longest_day_in_numpy": call(_day_in_numpy, *days[-1]),
         "sweep": call(_sweep_speed, 2 if quick else 80),
+        "hosting": hosting.run(out, quick, feeders),
         "waiting": waiting.run(quick, feeders),
         "certificates": save_table(call(certificates.run, quick, feeders), out / "certificates.csv"),
     }

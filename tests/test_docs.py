@@ -115,7 +115,7 @@ def test_everything_public_is_documented():
     assert not missing(sdpflow.figures.__all__, text("figures.md"))
     assert not missing(get_args(AssumptionKind), text("proof.md"))
     assert not missing(keys(Settings), study_pages)
-    assert not missing(result_keys, text("json.md", "reconfiguration.md", "evaluate.md", "siting.md"))
+    assert not missing(result_keys, text("json.md", "reconfiguration.md", "evaluate.md", "siting.md", "hosting.md"))
 
 
 @pytest.mark.parametrize("name", [name for name in sdpflow.__all__ if name.islower() and not name.startswith("_")])
