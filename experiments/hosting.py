@@ -23,7 +23,7 @@ def compared(name: str, feeders: Path, buses: list[str] | None, jobs: int = 1) -
     master = feeders / MASTERS[name][0]
     study = sdpflow.load(master, {"limits.v_min": v_min, "limits.v_max": v_max})
     host_s, result = timed(lambda: sdpflow.host(study, buses, jobs=jobs))
-    peer = Bisection(master, v_min, v_max, result.topology.ungrounded)
+    peer = Bisection(master, v_min, v_max, result.topology.ungrounded if result.topology else ())
     opendss_s, sizes = timed(lambda: [peer.capacity(row.bus) for row in result.rows])
     keys = {"bus", "kw", "bound_kw", "covers_kw", "breaks_kw", "limit", "element"}
     seconds = {"host_s": host_s / len(sizes), "opendss_s": opendss_s / len(sizes)}

@@ -41,9 +41,21 @@ class _PlantTable(Dg):
         power = site.per_unit(peak * self.least_kw / len(ports)) * complex(1.0, self.kvar_per_kw)
         growth = self.most_kw / self.least_kw * (1 if self.balanced else len(ports))
         q_min, q_max = sorted((power.imag * day.min() * self.balanced, power.imag * growth))
-        values = {"q_min": q_min, "q_max": q_max, "power": power, "day": day, "balanced": self.balanced}
+        rating = abs(power) * growth
         for phase, nodes in ports.items():
-            yield DevicePhase(self.name, self.bus, phase, nodes, "plant", abs(power) * growth, **values)
+            yield DevicePhase(
+                self.name,
+                self.bus,
+                phase,
+                nodes,
+                "plant",
+                rating,
+                q_min,
+                q_max,
+                power=power,
+                day=day,
+                balanced=self.balanced,
+            )
 
 
 @dataclass(frozen=True)

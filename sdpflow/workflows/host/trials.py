@@ -82,8 +82,8 @@ class Trials:
             anchor = evaluator.idle
         else:
             pairs = zip(evaluator.caches, evaluator.steps, strict=True)
-            unsolved = {"converged": np.array(False)}
-            anchor = evaluator.judge([replace(c.flow.flat, step=s, dispatch=s.idle, **unsolved) for c, s in pairs])
+            no = np.array(False)
+            anchor = evaluator.judge([replace(c.flow.flat, step=s, dispatch=s.idle, converged=no) for c, s in pairs])
         try:
             folded = anchored(evaluator, anchor)
             box = root_box(folded)
