@@ -10,7 +10,8 @@ from sdpflow.formulations.moment.model import moment_model
 from sdpflow.formulations.rest import requirements
 from sdpflow.optimize.anchoring import CASE, POSITION, anchored, reanchored, regions_of, root_box
 from sdpflow.optimize.position_search import settled
-from sdpflow.optimize.positions import moved_to, open_positions, positions_in
+from sdpflow.optimize.positions import moved_to, positions_in
+from sdpflow.powerflow.compensation import open_positions
 from sdpflow.study.decision import Decision
 
 THREE_WINDINGS = (
