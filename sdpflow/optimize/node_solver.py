@@ -116,7 +116,9 @@ class NodeSolver:
 
     def _model(self, steps: list[AnchoredStep], box: Box) -> MomentModel:
         prices = move_prices(self.evaluator.problem, self.evaluator.indices)
-        model = moment_model(steps, regions_of(box, len(steps)), prices, self.evaluator.is_detached)
+        model = moment_model(
+            steps, regions_of(box, len(steps)), prices, self.evaluator.is_detached, self.keeps_multipliers
+        )
         additions = self.evaluator.additions
         added = Cost() if additions is None else additions.place(model.program, model.steps).cost
         return replace(model, cost=(model.cost + added) * (_SCALED_COST / self.cost_size))

@@ -63,6 +63,8 @@ def _split_point(network: FoldedNetwork, candidate: BranchingCandidate, low: flo
         kinks = [corner for corner in laws.corners[laws.gains != 0].tolist() if low < corner < high]
     elif variable.name == "r":
         kinks = [corner for corner in network.ports.units[variable.number].corners.tolist() if low < corner < high]
+    elif variable.name in ("e", "h"):
+        kinks = []
     elif variable.name == "d":
         kinks = [0.0] if low < 0 < high else []
     else:
@@ -70,6 +72,8 @@ def _split_point(network: FoldedNetwork, candidate: BranchingCandidate, low: flo
         kinks = [0.0] if well_inside and phases.loss[phases.dispatched[variable.number]] else []
     if kinks:
         return float(min(kinks, key=lambda kink: abs(kink - candidate.value)))
+    if np.isinf(high - low):
+        return candidate.value
     margin = _LEAST_HALF * (high - low)
     return float(np.clip(candidate.value, low + margin, high - margin))
 
@@ -240,9 +244,9 @@ class ProofSearch:
         """Split off the part of a leaf that lies beyond one tightened end, and return the leaf that is left."""
         end, bound = self._solver.tighten(steps, node.box, variable, sign, self._pool.cutoff)
         near, far = node.box.ends(variable)[:: int(sign)]
-        if sign * (end - near) <= 0:
+        if sign * end <= sign * near:
             return node
-        if sign * (end - far) >= 0:
+        if sign * end >= sign * far:
             node.raise_bound(bound)
             return node
         beyond, kept = node.box.split(variable, end)[:: int(sign)]
@@ -258,7 +262,7 @@ class ProofSearch:
             variable = candidate.variable
             low, high = leaf.box.ends(variable)
             for sign, room in ((1.0, candidate.value - low), (-1.0, high - candidate.value)):
-                if room >= _NEAR_END * (high - low) and leaf.bound.value < self._pool.cutoff:
+                if (np.isinf(room) or room >= _NEAR_END * (high - low)) and leaf.bound.value < self._pool.cutoff:
                     leaf = self._cut_off(leaf, steps, variable, sign)
             new_low, new_high = leaf.box.ends(variable)
             logger.info("Tightened %s from %.5g..%.5g to %.5g..%.5g", variable, low, high, new_low, new_high)

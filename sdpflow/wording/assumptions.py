@@ -25,8 +25,8 @@ _SENTENCES: dict[AssumptionKind, str] = {
         "At bus {names} that range is widened, to those multiples of the dispatch's voltage or of the limit."
     ),
     "angle_magnitudes": (
-        f"The proof takes each voltage in an angle term that has no lower limit to be at least {LEAST_SHARE:g} "
-        "times its no-load value."
+        f"The proof takes each voltage in an angle term to lie between {LEAST_SHARE:g} and {GREATEST_SHARE:g} "
+        "times its no-load value, where no limit bounds it."
     ),
     "normal_solution": (
         "The bound holds for each dispatch's normal power flow, not for a second one at collapsed voltages."

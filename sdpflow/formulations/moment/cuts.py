@@ -105,3 +105,20 @@ class PlacedCuts:
             if with_equations or not cut.is_equation:
                 prices[cut.family] += np.abs(values)
         return prices
+
+
+class RootOfProduct:
+    """The constraint root² ≤ first · second, as second-order cones whose variables are `index`, (count, 3)."""
+
+    def __init__(self, program: Program, first: Affine, second: Affine, root: Affine) -> None:
+        self._sides = first, second, root
+        self.index = program.declare("soc", len(root), 3)
+        mean, half_difference, own_root = map(Affine.variables, self.index.T)
+        program.equal(mean + half_difference - first)
+        program.equal(mean - half_difference - second)
+        program.equal(own_root - root)
+
+    def write(self, x: np.ndarray) -> None:
+        """Fill in the cones' variables from the others in x."""
+        first, second, root = (side.value(x) for side in self._sides)
+        x[self.index] = np.stack([(first + second) / 2, (first - second) / 2, root], axis=1)

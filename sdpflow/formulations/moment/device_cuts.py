@@ -14,7 +14,7 @@ from sdpflow.conic.affine import Affine
 from sdpflow.conic.program import Program
 from sdpflow.conic.solution import Solution
 from sdpflow.formulations.devices import Devices
-from sdpflow.formulations.moment.cuts import Cut, Form, Lifted, PlacedCuts, symbols
+from sdpflow.formulations.moment.cuts import Cut, Form, Lifted, PlacedCuts, RootOfProduct, symbols
 
 P, Q, E, L, D, DRIFT = symbols("P", "Q", "E", "l", "D", "drift")
 p, q, t, M = symbols("p", "q", "t", "M")
@@ -118,16 +118,6 @@ def device_cuts(ranges: DeviceRanges) -> list[Cut]:
     ]
 
 
-def _root_of_product(program: Program, first: Affine, second: Affine, root: Affine) -> np.ndarray:
-    """root² ≤ first · second, as a second-order cone. Returns its variables, (count, 3)."""
-    index = program.declare("soc", len(root), 3)
-    mean, half_difference, own_root = map(Affine.variables, index.T)
-    program.equal(mean + half_difference - first)
-    program.equal(mean - half_difference - second)
-    program.equal(own_root - root)
-    return index
-
-
 class LiftedDevices:
     """The dispatched device phases in a program: their cuts, the variable M, and the two cones that need it."""
 
@@ -147,7 +137,7 @@ class LiftedDevices:
         # t² ≤ E |i|²: a converter can burn power only by drawing the current to match.
         lossy = np.flatnonzero(ranges.lossy)
         self._current_squared = ports["l"] * ranges.rating**-2
-        self._ceiling = _root_of_product(program, ports["E"][lossy], self._current_squared[lossy], modulus[lossy])
+        self._ceiling = RootOfProduct(program, ports["E"][lossy], self._current_squared[lossy], modulus[lossy])
 
     def looseness(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
         """Estimates of what the bound would gain if each phase's range of voltage, or of power, closed to a point.
@@ -159,7 +149,7 @@ class LiftedDevices:
         modulus = np.hypot(at["p"], at["q"])
         prices = self.cuts.prices(solution)
         burning_price = prices["modulus"] + np.abs(solution.reduced_costs[self._square[:, 2]])
-        burning_price[self._ranges.lossy] += np.abs(solution.reduced_costs[self._ceiling[:, 2]])
+        burning_price[self._ranges.lossy] += np.abs(solution.reduced_costs[self._ceiling.index[:, 2]])
         spread = (prices["current"] + prices["power"] + prices["box"]) * np.abs(at["M"] - modulus**2)
         burning = burning_price * np.abs(at["t"] - modulus)
         extra_current = self._current_squared.value(solution.x) - at["M"] / np.abs(at["E"])
@@ -169,14 +159,11 @@ class LiftedDevices:
         """What the cone t² ≤ E |i|² adds to the Lagrangian in E and |i|²."""
         mean, half_difference = np.zeros((2, len(self._square)))
         lossy = self._ranges.lossy
-        mean[lossy], half_difference[lossy] = solution.reduced_costs[self._ceiling[:, :2]].T
+        mean[lossy], half_difference[lossy] = solution.reduced_costs[self._ceiling.index[:, :2]].T
         return (E * (mean + half_difference) + L * ((mean - half_difference) * self._ranges.rating**-2)) * -0.5
 
     def write(self, x: np.ndarray) -> None:
         """Fill in this class's own variables, where x already holds the lift of a power flow."""
         modulus = self.lifted["t"].value(x)
         x[self._square] = np.stack([(modulus**2 + 1) / 2, (modulus**2 - 1) / 2, modulus], axis=1)
-        voltage = self.lifted["E"].value(x)
-        current = self._current_squared.value(x)
-        cone = np.stack([(voltage + current) / 2, (voltage - current) / 2, modulus], axis=1)
-        x[self._ceiling] = cone[self._ranges.lossy]
+        self._ceiling.write(x)

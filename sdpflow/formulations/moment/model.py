@@ -19,8 +19,8 @@ from sdpflow.formulations import objective
 from sdpflow.formulations.blocks.forms import LinearForms
 from sdpflow.formulations.devices import add_devices, add_storage
 from sdpflow.formulations.lifted_view import LiftedView
-from sdpflow.formulations.limits import port_voltage_limits, voltage_band
-from sdpflow.formulations.moment.angles import Angles
+from sdpflow.formulations.limits import voltage_band
+from sdpflow.formulations.moment.angles import Angles, SineCuts
 from sdpflow.formulations.moment.cuts import ROOM, PlacedCuts
 from sdpflow.formulations.moment.device_cuts import DeviceRanges, LiftedDevices, squared_distance
 from sdpflow.formulations.moment.laws import AnchoredLaws
@@ -31,7 +31,8 @@ from sdpflow.formulations.moment.network import Anchor, FoldedNetwork
 from sdpflow.formulations.moment.ports import lift_ports
 from sdpflow.formulations.moment.positions import PositionHull
 from sdpflow.formulations.moment.readings import AnchoredUnit, LiftedReadings, with_units_at
-from sdpflow.formulations.moment.region import LEAST_SHARE, RANGED, Domain, Region
+from sdpflow.formulations.moment.region import RANGED, Domain, Region, monitored_ranges
+from sdpflow.formulations.moment.spread_cuts import HeadCurrents
 from sdpflow.formulations.operations import Moves, add_moves
 from sdpflow.formulations.relaxation import LiftedModel
 from sdpflow.formulations.rest import Condition
@@ -57,7 +58,8 @@ class AnchoredStep:
 class MomentStep(LiftedView):
     """One step's variables and constraints, and the view that terms and limits are written against."""
 
-    def __init__(self, program: Program, anchored: AnchoredStep, region: Region) -> None:
+    def __init__(self, program: Program, anchored: AnchoredStep, region: Region, checkable: bool = False) -> None:
+        """A `checkable` step has only what a certificate can state, which leaves out the cuts of the ranges e and h."""
         self.program = program
         self.anchored = anchored
         self.region = region
@@ -65,7 +67,7 @@ class MomentStep(LiftedView):
         self.problem = problem = network.problem
         self._m = region.m[network.ports.port]
         self.assumes_angle_magnitudes = False
-        """Whether an angle term needs a voltage that no limit keeps from zero."""
+        """Whether an angle term needs a voltage that no limit bounds."""
         self._angles: list[Angles] = []
         self.angle_rows: list[sp.csr_array] = []
         self.region_ranges: dict[str, int] = {}
@@ -78,6 +80,8 @@ class MomentStep(LiftedView):
         self.devices = add_devices(program, problem.demand.device_phases, network.step.idle)
         self._add_loads()
         self._add_devices()
+        self._head = None if checkable or not len(region.h) else self._ranged_head()
+        self._sines: SineCuts | None = None
         self._add_region()
         self.band_ranges = [self.add_band(program, band) for band in anchored.limits]
         for hull in self.hulls:
@@ -86,6 +90,8 @@ class MomentStep(LiftedView):
             self._add_rest(index, condition)
         context = Context(problem, network.step, anchored.flat, self, self.devices)
         self.terms = objective.terms(context)
+        if len(region.e) and network.step.weight and not checkable:
+            self.terms["angle_balance"] = self._with_sine_cuts(self.terms["angle_balance"])
         self.cost = objective.weighted(problem, self.terms)
 
     @cached_property
@@ -159,6 +165,10 @@ class MomentStep(LiftedView):
         M = self.lifted_devices.lifted["M"]
         self._loss_cuts = LossCuts(self.program, phases, self.devices.losses, M, self.region.d)
 
+    def _ranged_head(self) -> HeadCurrents:
+        unit = self.anchored.domain.head_unit
+        return HeadCurrents(self.program, self.moments, self.network.currents[: len(unit)], unit, self.region.h)
+
     def _limit_own_voltages(self, hull: PositionHull) -> None:
         """Lay the voltage limits of a free element's terminals on each of its positions."""
         band = voltage_band(self.problem)
@@ -214,7 +224,10 @@ class MomentStep(LiftedView):
         devices = self.lifted_devices.lifted
         ports, first = np.unique(self.network.ports.port, return_index=True)
         E = Affine.stack([self.loads["E"], devices["E"]])[first].scattered(ports, len(self.region.m))
-        return {"m": E, "p": devices["p"], "q": devices["q"], "r": self.readings.r, "d": self._loss_cuts.d}
+        ranged = {"m": E, "p": devices["p"], "q": devices["q"], "r": self.readings.r, "d": self._loss_cuts.d}
+        if len(self.region.e):
+            ranged["e"] = self.squared(self.problem.grid.monitored.rows)
+        return ranged if self._head is None else ranged | {"h": self._head.parts}
 
     def _add_region(self) -> None:
         """The ends that tightening or branching has moved. The domain's own are limits, or too wide to bind."""
@@ -241,7 +254,10 @@ class MomentStep(LiftedView):
         per_room = by_power / np.maximum(room["p"] + room["q"], np.finfo(float).tiny)
         m = np.bincount(self.network.ports.port, by_port, len(self.region.m))
         by_store = self._loss_cuts.looseness(solution)
-        return {"m": m, "p": per_room * room["p"], "q": per_room * room["q"], "r": by_reading, "d": by_store}
+        found = {"m": m, "p": per_room * room["p"], "q": per_room * room["q"], "r": by_reading, "d": by_store}
+        return found | {
+            name: cuts.looseness(solution) for name, cuts in (("e", self._sines), ("h", self._head)) if cuts
+        }
 
     def voltage_product(self, left: sp.csr_array, right: sp.csr_array) -> Affine:
         voltages = self.network.voltages
@@ -263,6 +279,8 @@ class MomentStep(LiftedView):
         return self.moments.mean(self.network.currents[: len(emf)]).conj() * emf
 
     def head_current_squared(self) -> Affine:
+        if self._head is not None:
+            return self._head.squared
         return self.moments.squared(self.network.currents[: len(self.problem.grid.branches[0].conductors)])
 
     def effort(self, moves: Affine) -> Cost:
@@ -270,12 +288,16 @@ class MomentStep(LiftedView):
         idle = self.network.step.idle[self.problem.demand.device_phases.dispatched]
         return Cost(squared_distance(idle / self.rating).at(self.lifted_devices.lifted) * self.rating**2)
 
-    def _least_magnitudes(self, rows: sp.csr_array) -> np.ndarray:
-        """The least magnitude of some monitored voltages: the lower limit if one applies, or else the domain's."""
-        pairs = [nodes.tolist() for nodes in np.split(rows.indices, rows.indptr[1:-1])]
-        floor = port_voltage_limits(self.problem, pairs)[0] * np.abs(rows.data[rows.indptr[:-1]])
-        self.assumes_angle_magnitudes |= bool((floor == 0).any())
-        return np.where(floor > 0, floor, LEAST_SHARE * np.abs(rows @ self.anchored.flat))
+    def _with_sine_cuts(self, term: Cost) -> Cost:
+        """The term `angle_balance`, with each θ² replaced by a variable that lies above the sine's cut as well."""
+        grid = self.problem.grid
+        rows, pairs = grid.monitored.rows, grid.monitored.pairs
+        weight = float(self.network.step.weight)
+        turn = np.exp(-1j * objective.nominal_angles(grid, self.anchored.flat))
+        w = self.voltage_product(rows[pairs[:, 0]], rows[pairs[:, 1]]) * turn
+        self._sines = SineCuts(self.program, term.squares * weight**-0.5, w, self.squared(rows), pairs, self.region.e)
+        self.assumes_angle_magnitudes |= bool(monitored_ranges(self.problem, rows, self.anchored.flat)[1][pairs].any())
+        return Cost(self._sines.squares * weight)
 
     def _from_anchor(self, rows: sp.csr_array, widest: np.ndarray) -> Affine:
         if not rows.shape[0]:
@@ -283,7 +305,9 @@ class MomentStep(LiftedView):
         self.angle_rows.append(rows)
         u = self.network.voltages.combine(rows)
         u_star = rows @ self.anchored.anchor.V
-        self._angles.append(Angles(self.program, self.moments, u, u_star, self._least_magnitudes(rows), widest))
+        ranges, assumed = monitored_ranges(self.problem, rows, self.anchored.flat)
+        self.assumes_angle_magnitudes |= bool(assumed[:, 0].any())
+        self._angles.append(Angles(self.program, self.moments, u, u_star, ranges[:, 0], widest))
         return self._angles[-1].phi
 
     def angle(self, rows: sp.csr_array, reference: np.ndarray) -> Affine:
@@ -308,8 +332,9 @@ class MomentStep(LiftedView):
         self.lifted_devices.write(x)
         for unit in self.readings.units:
             unit.write(np.sqrt(self.loads["E"].value(x)), x)
-        for angles in self._angles:
-            angles.write(x)
+        for part in (*self._angles, self._sines, self._head):
+            if part is not None:
+                part.write(x)
 
 
 @dataclass(frozen=True)
@@ -320,11 +345,15 @@ class MomentModel(LiftedModel[MomentStep]):
 
 
 def moment_model(
-    anchored: list[AnchoredStep], regions: list[Region], move_prices: np.ndarray | None = None, detached: bool = False
+    anchored: list[AnchoredStep],
+    regions: list[Region],
+    move_prices: np.ndarray | None = None,
+    detached: bool = False,
+    checkable: bool = False,
 ) -> MomentModel:
     """The relaxation of some steps, each over its own region. Nothing joins a `detached` step to its horizon."""
     program = Program()
-    steps = [MomentStep(program, step, region) for step, region in zip(anchored, regions, strict=True)]
+    steps = [MomentStep(program, step, region, checkable) for step, region in zip(anchored, regions, strict=True)]
     problem = steps[0].problem
     coupling = slice(0) if detached else add_storage(program, problem, [step.devices for step in steps])
     cost = Cost.total([step.cost for step in steps])

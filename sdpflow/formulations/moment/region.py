@@ -5,12 +5,15 @@ and otherwise between 0.5 and 1.5 times its value with no load. Tightening and b
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
+import scipy.sparse as sp
 
 from sdpflow.formulations.devices.kinds import kinds
 from sdpflow.formulations.limits import port_voltage_limits
 from sdpflow.formulations.moment.network import Anchor, FoldedNetwork
+from sdpflow.study.problem import Problem
 
 LEAST_SHARE = 0.5
 GREATEST_SHARE = 1.5
@@ -19,9 +22,10 @@ sides."""
 _SLIVER = 1e-6
 """No range of voltage is narrower than this share of itself: the cuts divide by its width."""
 
-RANGED = ("m", "p", "q", "r", "d")
+RANGED = ("m", "p", "q", "r", "d", "e", "h")
 """These have ranges: a port's voltage magnitude, a dispatched device phase's active and reactive power, an inverter's
-reading, and the DC power of a store with a loss. The powers are shares of their ratings."""
+reading, the DC power of a store with a loss, a monitored voltage's squared magnitude, and the two parts of a current at
+the head. The powers are shares of their ratings."""
 
 
 @dataclass(frozen=True)
@@ -36,11 +40,15 @@ class Region:
     """There is one row for each inverter whose phases share a reading."""
     d: np.ndarray
     """There is one row for each store with a loss."""
+    e: np.ndarray
+    """There is one row for each monitored voltage, if the objective has `angle_balance`."""
+    h: np.ndarray
+    """There are two rows for each of the head's currents, if the objective has `current_spread`."""
 
     @classmethod
-    def covering(cls, m: np.ndarray, p: np.ndarray, q: np.ndarray, r: np.ndarray, d: np.ndarray) -> "Region":
+    def covering(cls, m: np.ndarray, *others: np.ndarray) -> "Region":
         """The region of these ranges, with any range of voltage widened that is too narrow for the cuts."""
-        return cls(np.stack([m[:, 0], np.maximum(m[:, 1], m[:, 0] * (1 + _SLIVER))], axis=1), p, q, r, d)
+        return cls(np.stack([m[:, 0], np.maximum(m[:, 1], m[:, 0] * (1 + _SLIVER))], axis=1), *others)
 
     def of(self, name: str) -> np.ndarray:
         return np.asarray(getattr(self, name))
@@ -55,6 +63,8 @@ class Domain:
     """(ports,): whether an assumed end was moved, so as to hold the anchor."""
     positions: np.ndarray
     """(free taps and capacitors, 2): the first and the last position of each."""
+    head_unit: np.ndarray
+    """The ranges h apply to the real and imaginary parts of the head's currents over these phasors."""
 
 
 def _voltage_ranges(network: FoldedNetwork, flat: np.ndarray, anchor: Anchor) -> tuple[np.ndarray, ...]:
@@ -97,10 +107,37 @@ def _store_ranges(network: FoldedNetwork, p: np.ndarray) -> np.ndarray:
     return np.asarray(phases.to_lossy_stores[:, active] @ drain)
 
 
+def monitored_ranges(problem: Problem, rows: sp.csr_array, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The range of some monitored voltages' magnitudes, and whether each end is an assumption. Both are (count, 2)."""
+    pairs = [rows.indices[start:stop].tolist() for start, stop in pairwise(rows.indptr)]
+    floor, ceiling = np.array(port_voltage_limits(problem, pairs)) * np.abs(rows.data[rows.indptr[:-1]])
+    assumed = np.stack([floor == 0, np.isinf(ceiling)], axis=1)
+    no_load = np.abs(rows @ flat)
+    low = np.where(assumed[:, 0], LEAST_SHARE * np.minimum(no_load, ceiling), floor)
+    high = np.where(assumed[:, 1], GREATEST_SHARE * np.maximum(no_load, floor), ceiling)
+    return np.stack([low, high], axis=1), assumed
+
+
+def _head_unit(network: FoldedNetwork) -> np.ndarray:
+    """Each unit points along its current at the anchor, and all are about as long as a current can get."""
+    problem = network.problem
+    if not problem.weights.get("current_spread"):
+        return np.zeros(0, complex)
+    phases = problem.demand.device_phases
+    at_anchor = network.currents.coef[: len(problem.grid.branches[0].conductors), 0]
+    size = np.abs(at_anchor).max() + phases.rating[phases.dispatched].sum() / len(at_anchor)
+    return np.asarray((size or 1.0) * np.exp(1j * np.angle(at_anchor)))
+
+
 def domain(network: FoldedNetwork, flat: np.ndarray, anchor: Anchor, positions: np.ndarray) -> Domain:
     """`flat` holds the node voltages with no load."""
     m, assumed, widened = _voltage_ranges(network, flat, anchor)
     p, q = _power_ranges(network)
     ports = network.ports
     r = np.array([[unit.read(end) for end in m[ports.port[ports.loads]].T] for unit in ports.units]).reshape(-1, 2)
-    return Domain(Region.covering(m, p, q, r, _store_ranges(network, p)), assumed, widened, positions)
+    problem = network.problem
+    has_angles = problem.weights.get("angle_balance") and len(problem.grid.monitored.pairs)
+    e = monitored_ranges(problem, problem.grid.monitored.rows, flat)[0] ** 2 if has_angles else np.zeros((0, 2))
+    unit = _head_unit(network)
+    h = np.tile([-np.inf, np.inf], (2 * len(unit), 1))
+    return Domain(Region.covering(m, p, q, r, _store_ranges(network, p), e, h), assumed, widened, positions, unit)

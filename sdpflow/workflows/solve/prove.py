@@ -155,6 +155,12 @@ def _after_search(evidence: Evidence, claims: list[Claim], search: ProofSearch, 
         notes.append("A feasible dispatch lies below the moment relaxation's bound, which is withdrawn.")
     elif proof.status in ("bounded", "none") and settings.budget is None:
         notes.append(stopped_short(budget, search.dead_end))
+        if settings.certificate is not None and any(
+            len(s.domain.region.e) + len(s.domain.region.h) for s in search.steps
+        ):
+            notes.append(
+                "A certificate cannot state the cuts for angle_balance or current_spread, so they were left out."
+            )
     return Proven(proof, evidence, notes, search)
 
 

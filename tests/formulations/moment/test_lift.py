@@ -33,6 +33,15 @@ def region_about(setting, state, rng):
         value = unit.read(np.abs(demand.across @ state.V)[ports.port])
         below, above = rng.choice([0, 0.003, 0.03, 3], 2) + 1e-9
         box = box.narrowed(Variable("r", number), value - below, value + above)
+    unit = setting.domain.head_unit
+    head = state.I[: len(unit)] / unit
+    for variable, values in (
+        ("e", np.abs(state.problem.grid.monitored.rows @ state.V) ** 2),
+        ("h", [*head.real, *head.imag]),
+    ):
+        for number in range(len(box.of(variable))):
+            below, above = rng.choice([0, 0.003, 0.03, 0.3, np.inf], 2) + 1e-9
+            box = box.narrowed(Variable(variable, number), values[number] - below, values[number] + above)
     return regions_of(box, 1)[0]
 
 

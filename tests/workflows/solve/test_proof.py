@@ -233,6 +233,13 @@ def test_a_search_that_never_finds_the_optimum_does_not_cut_it_off(seed, tmp_pat
     assert search.tree.bound.value <= optimum * (1 + 1e-6)
 
 
+def test_one_solve_bounds_balanced_angles_within_two_percent():
+    study = sdpflow.load("ieee13-balance", {"options.proof_solves": 1})
+    proof, optimum = sdpflow.solve(study).proof, ipopt.solve(study)
+    assert 0.98 * optimum < proof.lower_bound <= optimum
+    assert "angle_magnitudes" in [each.kind for each in proof.assumptions]  # the source's bus has no limits
+
+
 @pytest.mark.parametrize("seed", [1, 4, 6, 14, 16, 20, 24])
 def test_a_stressed_study_closes_with_no_false_claim(seed):
     row = claims.checked(seed)
