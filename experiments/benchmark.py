@@ -2,7 +2,7 @@
 
 Each route and size gets a fresh process with one thread: a warm-up on the smallest case, then the median of several
 solves. Memory is the peak of the process less what it held after the warm-up. No solve reuses anything of an earlier
-one. `waiting.py` has the rest of the benchmark.
+one. `waiting.py` and `hosting.py` have the rest of the benchmark.
 """
 
 import operator

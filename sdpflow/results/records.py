@@ -163,8 +163,9 @@ class Marginal(Part):
     prices: dict[str, dict[str, Price]]
     stationary: bool
     """Whether no small move of the devices lowers the objective. If one does, the figures are only estimates."""
-    unique: bool
-    """If not, limits share their worth, or the objective has a kink, and these figures are one choice of many."""
+    unique: bool | None
+    """If not, limits share their worth, or the objective has a kink, and these figures are one choice of many.
+    It is None where they come from an exact relaxation that shows no sign of that, and so were not tested."""
 
 
 class Prediction(Part):

@@ -74,7 +74,7 @@ def _merged_marginal(parts: list[Marginal]) -> Marginal | None:
         limits=_dearest(part.limits for part in parts),
         prices={},
         stationary=all(part.stationary for part in parts),
-        unique=all(part.unique for part in parts),
+        unique=min((part.unique for part in parts), key=(False, None, True).index),
     )
 
 

@@ -4,6 +4,10 @@ import cvxpy as cp
 import pytest
 
 import sdpflow
+from sdpflow.evaluation import Evaluator, ProblemCache
+from sdpflow.evaluation.describe import decision_of
+from sdpflow.optimize.marginal import marginals
+from sdpflow.study.problem import build_problem
 
 LINE = """
 New Circuit.t basekv=12.47 pu=1.03 bus1=s
@@ -72,10 +76,13 @@ def test_multipliers_and_prices_of_a_four_wire_network():
 
 
 def test_an_exact_relaxation_has_the_same_multipliers_on_voltages_and_currents():
-    result = sdpflow.solve(sdpflow.load("ieee33-sop", {"limits.v_min": 0.995, "limits.i_max_a": 90}))
+    study = sdpflow.load("ieee33-sop", {"limits.v_min": 0.995, "limits.i_max_a": 90})
+    result = sdpflow.solve(study)
     assert result.verdict == "exact"
+    evaluator = Evaluator(ProblemCache(build_problem(study)), [0])
+    (marginal,) = marginals(evaluator, evaluator.replay(decision_of(evaluator.problem, [result])))
     relaxed = {(each.limit, each.element, each.phase): each.multiplier for each in result.diagnosis.binding}
-    true = {(each.limit, each.element, each.phase): each.multiplier for each in result.marginal.limits}
+    true = {(each.limit, each.element, each.phase): each.multiplier for each in marginal.limits}
     assert true == pytest.approx(relaxed, rel=1e-2) and ("i_max", "1_2", "b") in true
 
 
@@ -87,10 +94,10 @@ def test_two_buses_at_one_voltage_share_their_multipliers_and_say_so(tmp_path):
 
 
 def test_a_dispatch_that_is_no_local_optimum_is_marked():
-    study = sdpflow.load("ieee13-var", {"limits.v_min": 0.9})
-    result = sdpflow.solve(study, recover=False)
-    assert result.feasible and result.objective > 1.01 * optimum(study)
-    assert not result.marginal.stationary and "only estimates" in result._repr_html_()
+    study = sdpflow.load("ieee33-sop", {"limits.v_min": 0.9})
+    evaluator = Evaluator(ProblemCache(build_problem(study)), [0])
+    assert evaluator.idle.feasible and evaluator.idle.objective > 1.01 * optimum(study)
+    assert not marginals(evaluator, evaluator.idle)[0].stationary
 
 
 def test_with_no_device_a_price_is_the_marginal_loss(tmp_path):

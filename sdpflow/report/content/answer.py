@@ -110,7 +110,7 @@ def _slack_cones(diagnosis: Diagnosis) -> Table:
 def _marginal(result: SolveResult, marginal: Marginal) -> Iterator[Table]:
     """The limits that bind at the returned decision, and the nodes at which load costs the most and the least."""
     doubts = [] if marginal.stationary else [_NOT_STATIONARY]
-    doubts += [] if marginal.unique else [_NOT_UNIQUE]
+    doubts += [_NOT_UNIQUE] if marginal.unique is False else []
     caption = " ".join(["The objective falls by the multiplier for each per unit that the limit is eased.", *doubts])
     multiplier = [Field("Multiplier", "multiplier", ".4g")]
     yield down("Binding limits", marginal.limits, operation.LIMIT_PLACE, multiplier, brief=8, caption=caption)

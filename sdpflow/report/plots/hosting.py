@@ -19,12 +19,15 @@ _MARKERS = "oD^vPh"
 """Each limit that stops some plant takes the next of these."""
 _LOGARITHMIC = 10.0
 """The colours have a logarithmic scale if the largest capacity is more than so many times the least."""
+_OFF_THE_SCALE = 20.0
+"""The colours end at this multiple of the median, since a bus beside a stiff source can take almost anything."""
 _MOST_LABELLED = 12
 """With more buses, only the least and the greatest capacity are written on the map."""
 
 
 def _colours(sizes: list[float]) -> ScalarMappable:
-    least, most = min(sizes, default=0.0), max(sizes, default=1.0)
+    least = min(sizes, default=0.0)
+    most = min(max(sizes), _OFF_THE_SCALE * float(np.median(sizes))) if sizes else 1.0
     return ScalarMappable(LogNorm(least, most) if 0 < _LOGARITHMIC * least < most else Normalize(0, most), style.SHADES)
 
 
@@ -76,11 +79,12 @@ def hosting(result: Result, *, width: float = style.WIDE) -> Figure:
     for number, row in enumerate(row for row in rows if row.breaks_kw is not None):
         drawing.ring(row.bus, "" if number else "Some smaller plant does not fit")
     if rows:
-        bar = style.colour_bar(figure, axes, colours, "Hosting capacity (kW)")
+        ends = "max" if (rows[-1].kw or 0.0) > (colours.norm.vmax or 0.0) else "neither"
+        bar = style.colour_bar(figure, axes, colours, "Hosting capacity (kW)", extend=ends)
         if isinstance(colours.norm, LogNorm):
             bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
             bar.ax.yaxis.set_minor_formatter(NullFormatter())
-        bar.ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))
+        bar.ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
     style.legend(figure, axes)
     named = rows if len(rows) <= _MOST_LABELLED else [rows[0], rows[-1]]
     place_labels(axes, [Label(f"{row.bus}: {row.kw:,.0f} kW", layout.places[row.bus]) for row in named])

@@ -20,7 +20,7 @@ from sdpflow.workflows.host.ceiling import greatest_power
 from sdpflow.workflows.host.trials import NOTHING_KW, Steps, Trials, Window
 
 _FIRST_KW = 1.0
-_LARGEST_KW = 1e7
+_LARGEST_KW = 1e10
 """The search ends here even if no ceiling is known, as at an ideal source."""
 _FINE_RATIO = 1.2
 """The scan doubles the size until a plant has fitted and a larger one has not, and then goes on by this ratio."""

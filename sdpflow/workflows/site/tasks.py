@@ -75,7 +75,8 @@ class Solve:
     def run(self) -> Entry:
         """Solve the study with the soft open point at this place, and return the journal entry."""
         logger.info("Solving %s", f"the place {self.sop.buses}" if self.sop else "without the soft open point")
-        result = solve(self._study(), SDP.name, self.settings)
+        is_kept = self.proof_solves is None and self.settings.cutoff == np.inf
+        result = solve(self._study(), SDP.name, replace(self.settings, marginals=is_kept))
         proof = result.proof
         return {
             "trial": result.model_dump(include=_FIGURES)
@@ -91,7 +92,7 @@ class Solve:
             "infeasible": proof.status == "infeasible",
             "assumptions": [assumption.model_dump() for assumption in proof.assumptions],
             "gap": 0.0 if result.status == "infeasible" else result.gap,
-            "result": result.to_dict() if self.proof_solves is None and self.settings.cutoff == np.inf else None,
+            "result": result.to_dict() if is_kept else None,
         }
 
     def read(self, entry: Entry) -> Solved:

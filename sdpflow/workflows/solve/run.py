@@ -39,6 +39,8 @@ class RunSettings:
     """Where to write a certificate, if one is wanted."""
     survives_interrupt: bool = False
     """Whether Ctrl-C only ends the proof, so that the run returns its best decision and the gap that is left."""
+    marginals: bool = True
+    """Whether recovery is followed by the true problem's multipliers and prices."""
     cutoff: float = np.inf
     budget: Budget | None = None
     """A run that is part of a larger search need not prove a bound above its cut-off, nor spend more than its

@@ -32,11 +32,11 @@ def solve_sdp(evaluator: Evaluator, settings: RunSettings, build: Builder | None
 
     # Prove: bound the true problem, by the moment relaxation and branch and bound where that is needed.
     if not settings.proving:
-        return recorded(stages, evidence)
+        return recorded(stages, evidence, priced=settings.recover and settings.marginals)
     with stages.watch("prove_s"):
         proven = prove(evidence, settings)
     proven = replace(proven, evidence=stages.at_incumbent(proven.evidence))
-    run = recorded(stages, proven.evidence, proven)
+    run = recorded(stages, proven.evidence, proven, priced=settings.marginals)
 
     # Certify: put the proof in a form that others can check.
     if settings.certificate is not None:

@@ -5,11 +5,11 @@ from dataclasses import replace
 from sdpflow.evaluation.describe import band_note
 from sdpflow.exactness.steps import sdp_steps
 from sdpflow.exactness.verdict import Evidence
-from sdpflow.optimize.marginal import marginals
 from sdpflow.results.records import Proof, finite
 from sdpflow.wording.assumptions import worded
 from sdpflow.wording.headline import headline
 from sdpflow.wording.verdict import sentence
+from sdpflow.workflows.solve.marginals import with_marginals
 from sdpflow.workflows.solve.prove import Proven
 from sdpflow.workflows.solve.relax import RelaxationStages
 from sdpflow.workflows.solve.run import Run, solver_report
@@ -53,15 +53,14 @@ def _with_proof(run: Run, proven: Proven) -> Run:
     )
 
 
-def recorded(stages: RelaxationStages, evidence: Evidence, proven: Proven | None = None) -> Run:
+def recorded(stages: RelaxationStages, evidence: Evidence, proven: Proven | None = None, *, priced: bool = True) -> Run:
     """Turn the evidence, and the proof if there is one, into a `Run`."""
     solution = evidence.raw.solution
     with stages.watch("check_s"):
         steps = sdp_steps(evidence)
         notes = _notes(evidence)
-        if evidence.status == "solved" and not stages.evaluator.cache.figures_only:
-            found = marginals(stages.evaluator, evidence.best)
-            steps = [step.model_copy(update={"marginal": each}) for step, each in zip(steps, found, strict=True)]
+        if priced and evidence.status == "solved" and not stages.evaluator.cache.figures_only:
+            steps = with_marginals(evidence, steps)
     run = Run(
         evidence.status,
         sentence(evidence),
