@@ -15,7 +15,20 @@ from experiments import pages
 from experiments.tools import timed
 from sdpflow.results.provenance import versions
 
-NAMES = ("li", "links", "sankur", "arnold", "brady", "singh", "atlas", "robustness", "feeders", "devices", "benchmark")
+NAMES = (
+    "li",
+    "links",
+    "sankur",
+    "arnold",
+    "brady",
+    "singh",
+    "atlas",
+    "robustness",
+    "feeders",
+    "devices",
+    "benchmark",
+    "minlp",
+)
 ON_REQUEST = (
     "claims",
     "positions",
@@ -42,7 +55,7 @@ def _run(name: str, out: Path, quick: bool, feeders: Path | None) -> None:
         folder = Path(scratch) / name
         folder.mkdir()
         seconds, figures = timed(
-            partial(run, folder, quick, *([feeders] if name in (*_NEED_FEEDERS, "benchmark") else []))
+            partial(run, folder, quick, *([feeders] if name in (*_NEED_FEEDERS, "benchmark", "minlp") else []))
         )
         record = figures | {"seconds": seconds, "machine": _machine()}
         (folder / pages.RECORD).write_text(json.dumps(record, indent=1, default=lambda value: value.item()) + "\n")

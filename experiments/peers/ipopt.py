@@ -4,6 +4,7 @@ It takes the per-unit network and a starting power flow from sdpflow. Its loads,
 written here from their definitions, and share nothing with `sdpflow.formulations`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,6 +28,9 @@ _BURNING = 1e-6
 """A converter whose t exceeds |s| by more than this share of its rating loses more than a real one."""
 _START_ABOVE = 0.02
 """How far t starts above |s|, as a share of the rating."""
+
+Moved = Callable[[Complex, Complex], tuple[Complex, Complex]]
+"""From V and I, this gives what moved taps and capacitors add to the current law and to the voltage law."""
 
 
 @dataclass(frozen=True)
@@ -110,7 +114,7 @@ def _loads(problem: Problem, step: Step, u: Complex) -> Complex:
     return total
 
 
-def _add_step(nlp: Nlp, state: FlowSolution, flat: np.ndarray, polar: np.ndarray) -> Instant:
+def add_step(nlp: Nlp, state: FlowSolution, flat: np.ndarray, polar: np.ndarray, moved: Moved | None = None) -> Instant:
     """Cᵀ V = Z I;  C I + Y V + Pᵀ i = 0;  u conj(i) = loads − injections;  Σ (p + A t) = 0 on a soft open point."""
     problem = state.problem.at(state.step)
     grid = problem.grid
@@ -125,8 +129,13 @@ def _add_step(nlp: Nlp, state: FlowSolution, flat: np.ndarray, polar: np.ndarray
     if state.step.curves is not None:
         power = power + _on_curves(problem, state.step.curves, u)
 
-    nlp.zero(V.mapped(grid.C.T) - I.mapped(grid.Z))
+    unbalanced = V.mapped(grid.C.T) - I.mapped(grid.Z)
     drawn = I.mapped(grid.C) + V.mapped(held_shunts(grid)) + i.mapped(demand.across.T)
+    if moved is not None:
+        at_nodes, in_series = moved(V, I)
+        drawn += at_nodes
+        unbalanced += in_series
+    nlp.zero(unbalanced)
     nlp.zero(drawn[np.arange(sources, len(grid.nodes))])
     nlp.zero(u.times_conjugate(i) - _loads(problem, state.step, u) + power.mapped(demand.to_ports))
 
@@ -161,7 +170,7 @@ def _attempt(problem: Problem, start: np.ndarray, polar: np.ndarray, smoothed: b
         state = flow.solve(step, dispatch)
         if not state.converged:
             state = replace(flow.flat, step=step, dispatch=dispatch)
-        instants.append(_add_step(nlp, state, flow.flat.V, polar[k]))
+        instants.append(add_step(nlp, state, flow.flat.V, polar[k]))
     _add_storage(nlp, problem, instants)
     cost = sum(weight * TERMS[name](instant) for instant in instants for name, weight in problem.weights.items())
     outputs = [part for instant in instants for part in (instant.power.re, instant.power.im, instant.apparent)]

@@ -80,6 +80,22 @@ class Complex:
         return ca.atan2(self.im, self.re)
 
 
+@dataclass(frozen=True)
+class Stated:
+    """A finished program: minimise `cost` over `x`, with x and `rows` within their bounds."""
+
+    x: Any
+    cost: Any
+    rows: Any
+    start: np.ndarray
+    bounds: dict[str, np.ndarray]
+    """The keys are CasADi's: lbx, ubx, lbg and ubg."""
+
+    @property
+    def problem(self) -> dict[str, Any]:
+        return {"x": self.x, "f": self.cost, "g": self.rows}
+
+
 class Nlp:
     def __init__(self, *, smoothed: bool) -> None:
         self._smoothed = smoothed
@@ -126,16 +142,19 @@ class Nlp:
         self.between(t + values, low=0.0)
         return t
 
+    def stated(self, cost: Any) -> Stated:
+        limits = (*np.hstack(self._variable_bounds), *np.hstack(self._row_bounds))
+        bounds = dict(zip(("lbx", "ubx", "lbg", "ubg"), limits, strict=True))
+        x = ca.vertcat(*self._variables)
+        return Stated(x, ca.densify(ca.MX(cost)), ca.vertcat(*self._rows), np.concatenate(self._start), bounds)
+
     def minimise(self, cost: Any, outputs: list[Any]) -> tuple[bool, float, list[np.ndarray]]:
         """Whether Ipopt converged, the cost, and the values of `outputs`."""
-        x = ca.vertcat(*self._variables)
-        start = np.concatenate(self._start)
-        values = ca.Function("values", [x], [ca.MX(cost), *map(ca.MX, outputs)]).call
+        stated = self.stated(cost)
+        start = stated.start
+        values = ca.Function("values", [stated.x], [ca.MX(cost), *map(ca.MX, outputs)]).call
         # Ipopt's tolerances are absolute, so a small cost is scaled up to about 1.
         scale = 1 / np.clip(abs(float(values([start])[0])), _SMALLEST_COST, 1.0)
-        problem = {"x": x, "f": ca.densify(ca.MX(cost)), "g": ca.vertcat(*self._rows)}
-        solver = ca.nlpsol("exact", "ipopt", problem, _OPTIONS | {"ipopt.obj_scaling_factor": scale})
-        lbx, ubx = np.hstack(self._variable_bounds)
-        lbg, ubg = np.hstack(self._row_bounds)
-        optimum, *found = values([solver(x0=start, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)["x"]])
+        solver = ca.nlpsol("exact", "ipopt", stated.problem, _OPTIONS | {"ipopt.obj_scaling_factor": scale})
+        optimum, *found = values([solver(x0=start, **stated.bounds)["x"]])
         return bool(solver.stats()["success"]), float(optimum), [value.full().ravel() for value in found]
