@@ -1,22 +1,24 @@
 """The SDP opened up for a researcher's own constraints and objective terms."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
 from cvxpy import Constraint
 
 from sdpflow._api.results import SolveResult, published
+from sdpflow.conic.affine import Affine
 from sdpflow.conic.solvers import check_solver
 from sdpflow.errors import InputError
 from sdpflow.evaluation import Evaluator, ProblemCache, Replay
 from sdpflow.exactness.assumptions import of_a_held_problem
-from sdpflow.formulations.blocks.twoports import TwoPorts
 from sdpflow.formulations.branch_flow.network import sdp_network
 from sdpflow.formulations.quantities import FlowQuantities, Formula, Quantities, every_pair, head_power
 from sdpflow.io.arguments import checked, conformed
 from sdpflow.runtime.parallel import one_thread
+from sdpflow.study.decision import AS_STUDIED
 from sdpflow.study.problem import build_problem
 from sdpflow.study.study import Study
 from sdpflow.wording.assumptions import worded
@@ -40,8 +42,8 @@ class Relaxation:
     relaxation's own solution, of whatever rank, and an added constraint's `dual_value` is its multiplier there. After
     `solve`, a variable of your own has its value at the decision that is returned.
 
-    Taps and capacitors that the study sets free are held where a local search puts them, with nothing added. Every
-    bound then holds for those positions only.
+    Taps and capacitors that the study sets free are held, in each solve, where a local search puts them. Every bound
+    then holds for those positions only.
     """
 
     def __init__(self, study: Study) -> None:
@@ -49,9 +51,10 @@ class Relaxation:
             raise InputError(f"{study.name}: switches.choose: relax works on one topology; set switches.open instead")
         self._study = study
         problem = build_problem(study)
-        with one_thread():
-            self._configurations = good_configurations(problem)
-        self._cache = ProblemCache(holding_positions(problem))
+        self._free = ProblemCache(problem)
+        self._cache = holding_positions(self._free)
+        self._configurations = (AS_STUDIED,) * study.steps
+        """Where the latest solve held the taps and capacitors in each step."""
         self._symbols: dict[str, Symbol] = {}
         self._solved: tuple[Sequence[Quantities], np.ndarray] | None = None
         self._returned: Replay | None = None
@@ -59,18 +62,15 @@ class Relaxation:
         self._typical = FlowQuantities(idle if idle.converged else self._cache.flow.flat)
         self._largest_rating = float(problem.demand.device_phases.rating.max(initial=0.0))
 
-    def _check_step(self, step: int) -> None:
-        if not 1 <= step <= self._study.steps:
-            raise InputError(f"{self._study.name}: there is no step {step}; the study has {self._study.steps}")
-
-    def _network(self, step: int) -> TwoPorts:
-        """Return the network of a step, counted from 1. A transformer's rows depend on its tap."""
-        self._check_step(step)
-        return sdp_network(self._cache.configured(self._configurations[step - 1]).flow)
+    def _sending_end(self, name: str, step: int) -> Callable[[], tuple[Any, Any]]:
+        """Return a function for a branch's rows of V and I in a step. A transformer's depend on where its tap is."""
+        rows = cache(lambda held: lookup.sending_end(sdp_network(self._cache.configured(held).flow), name))
+        return lambda: rows(self._configurations[min(max(step, 1), self._study.steps) - 1])
 
     def _quantity(self, kind: str, name: str, step: int, formula: Formula, shape: tuple[int, ...], least: float) -> Any:
         """`least` is a size that the devices can give the quantity, even if it is 0 while they are idle."""
-        self._check_step(step)
+        if not 1 <= step <= self._study.steps:
+            raise InputError(f"{self._study.name}: there is no step {step}; the study has {self._study.steps}")
         arguments = ([name] if name else []) + ([f"step={step}"] if self._study.steps > 1 else [])
         label = f"{kind}({', '.join(arguments)})"
         if label not in self._symbols:
@@ -130,10 +130,13 @@ class Relaxation:
             If the line or the step is unknown.
         """
         name = str(line).lower()
-        currents = lookup.sending_end(self._network(step), name)[1]
-        pairs = every_pair(currents, currents)
-        least = self._largest_rating**2
-        return self._quantity("l", name, step, lambda model: model.current_product(*pairs), _square(currents), least)
+        rows = self._sending_end(name, step)
+
+        def formula(model: Quantities) -> Affine:
+            currents = rows()[1]
+            return model.current_product(*every_pair(currents, currents))
+
+        return self._quantity("l", name, step, formula, _square(rows()[1]), self._largest_rating**2)
 
     @checked
     def S(self, line: str | int, step: int = 1) -> Any:
@@ -157,10 +160,12 @@ class Relaxation:
             If the line or the step is unknown.
         """
         name = str(line).lower()
-        voltages, currents = lookup.sending_end(self._network(step), name)
-        pairs = every_pair(voltages, currents)
-        least = self._largest_rating
-        return self._quantity("S", name, step, lambda model: model.power_product(*pairs), _square(currents), least)
+        rows = self._sending_end(name, step)
+
+        def formula(model: Quantities) -> Affine:
+            return model.power_product(*every_pair(*rows()))
+
+        return self._quantity("S", name, step, formula, _square(rows()[1]), self._largest_rating)
 
     @checked
     def power(self, device: str, step: int = 1) -> Any:
@@ -221,11 +226,12 @@ class Relaxation:
         for symbol in additions.symbols:
             if self._symbols.get(symbol.name()) is not symbol:
                 raise InputError(f"relax: {symbol.name()} belongs to another relaxation")
-        evaluator = Evaluator(self._cache, list(range(self._study.steps)), additions).at(self._configurations)
+        steps = list(range(self._study.steps))
         self._returned = None
         try:
             with one_thread():
-                yield evaluator
+                self._configurations = good_configurations(Evaluator(self._free, steps, additions))
+                yield Evaluator(self._cache, steps, additions).at(self._configurations)
         finally:
             additions.publish()
             if self._returned is not None:

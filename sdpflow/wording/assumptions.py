@@ -72,7 +72,7 @@ _SENTENCES: dict[AssumptionKind, str] = {
     ),
     "given_positions": (
         "The bounds hold only at the returned positions of {names}. relax holds taps and capacitors where a local "
-        "search puts them without the added constraints and terms, and other positions may be better."
+        "search puts them, and other positions may be better."
     ),
     "switched_voltages": (
         "To rule out other topologies, the proof takes each voltage that the limits do not bound (at bus {names}) to "

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from sdpflow.errors import listing
 from sdpflow.powerflow.compensation import free_elements
 from sdpflow.results.records import Proof
-from sdpflow.study.controls import find_regulators
+from sdpflow.study.controls import discrete_elements, find_regulators
 from sdpflow.study.problem import Problem
 from sdpflow.study.study import Controls, Study
 
@@ -67,6 +67,15 @@ def with_hunting(summary: str, hunting: Sequence[tuple[int, str]], *, in_steps: 
     where = f" in step {', '.join(map(str, steps[:_MOST_STEPS]))}{more}" * in_steps
     names = _named(_by_kind(name for _, name in hunting))
     return f"{summary} Controls hunt and never come to rest{where}: {names}. The figures are of a state that they pass."
+
+
+def mode_notes(study: Study) -> list[str]:
+    """Name the taps and capacitors that a study sets free, for a listing that shows them where they start."""
+    notes = []
+    for mode, meaning in (("local", "Moved by their own controls"), ("remote", "Chosen by solve")):
+        if names := [f"{each.kind}.{each.name}" for each in discrete_elements(study) if each.mode == mode]:
+            notes.append(f"{meaning}, and shown where they start: {_named(_by_kind(names))}.")
+    return notes
 
 
 def with_scope(summary: str, problem: Problem, proof: Proof) -> str:

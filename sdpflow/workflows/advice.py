@@ -49,7 +49,10 @@ def advice(rows: list[Row], proof: Proof) -> tuple[str | None, str]:
     if not feasible:
         return None, "Trust none of them here: no model's dispatch is feasible in the AC power flow."
     best = by_name.get(recovered_name(SDP), sdp)
-    attains = best.proof_status == "optimal" or (proof.status == "none" and sdp.verdict in ("exact", "tight"))
+    is_exact = (
+        sdp.verdict in ("exact", "tight") and sdp.lower_bound is not None
+    )  # with free positions it bounds nothing
+    attains = best.proof_status == "optimal" or (proof.status == "none" and is_exact)
     if not attains:
         best = min(feasible, key=lambda row: row.objective or 0.0)
     sentence = f"Trust {TITLES[best.model]} here: {_why_trusted(best, sdp)}."

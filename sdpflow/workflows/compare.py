@@ -23,7 +23,7 @@ from sdpflow.runtime.parallel import Progress, check_jobs
 from sdpflow.study.decision import Decision
 from sdpflow.study.problem import build_problem
 from sdpflow.study.study import Study
-from sdpflow.wording.controls import with_frozen_controls
+from sdpflow.wording.controls import with_frozen_controls, with_scope
 from sdpflow.wording.headline import claim
 from sdpflow.wording.remarks import remarks
 from sdpflow.workflows.advice import IDLE, TITLES, advice, recovered_name
@@ -262,6 +262,7 @@ def compare(
     rows = [comparison.idle_row(), *(row for model in models for row in comparison.rows(model))]
     trusted, sentence = advice(rows, comparison.proof)
     problem = comparison.cache.problem
+    sentence = with_scope(sentence, problem, comparison.proof)
     statuses = [row.status for row in rows[1:]]
     notes = [*problem.notes, *_model_notes(comparison)]
     if len(study.settings.switches.sequence) > 1:

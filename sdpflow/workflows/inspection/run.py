@@ -11,6 +11,7 @@ from sdpflow.results.provenance import header, topology
 from sdpflow.study.input_warnings import input_warnings
 from sdpflow.study.study import Study
 from sdpflow.study.switching import operated
+from sdpflow.wording.controls import mode_notes
 from sdpflow.workflows.inspection import entries
 from sdpflow.workflows.inspection.buses import bus_entries
 
@@ -92,6 +93,7 @@ def inspect(study: Study, find: str | None) -> InspectResult:
     notes = [*study.feeder.notes, *study.notes, *input_warnings(study)]
     try:
         feeder = operated(study)
+        notes += mode_notes(study)
     except InputError as error:  # the right name is what the user has come to look up
         feeder = study.feeder
         notes.append(f"Shown without the study's switches and taps: {error}")

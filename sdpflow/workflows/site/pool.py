@@ -28,6 +28,7 @@ from sdpflow.formulations.branch_flow.model import SdpModel
 from sdpflow.formulations.branch_flow.network import sdp_network
 from sdpflow.formulations.relaxation import solver_options
 from sdpflow.network.sparse import assemble
+from sdpflow.powerflow.compensation import free_elements
 from sdpflow.results.assumption import Assumption, each_once, kinds_of
 from sdpflow.study.controls import discrete_elements
 from sdpflow.study.device_specs import Der, Sop
@@ -101,7 +102,6 @@ class Pool:
 
     def __init__(self, bare: Study, sop: Sop, buses: tuple[str, ...]) -> None:
         study = _with_free_converters(bare, sop, buses)
-        held = good_configurations(build_problem(bare))
         if any(element.mode == "local" for element in discrete_elements(bare)):
             study = _without_local_controls(study)
         self.sop = sop
@@ -116,11 +116,14 @@ class Pool:
         """The number of each converter, by bus and phase."""
 
         cache = ProblemCache(problem)
+        without_sop = ProblemCache(build_problem(bare)) if free_elements(problem) else None
         self._allowance = MODEL_ALLOWANCE if sdp_network(cache.flow).approximations else _ROUNDING_ALLOWANCE
         self._models: list[SdpModel] = []
         assumed: list[Assumption] = []
         for steps in groups(problem):
-            evaluator = Evaluator(cache, steps).at(tuple(held[step] for step in steps))
+            evaluator = Evaluator(cache, steps)
+            if without_sop is not None:
+                evaluator = evaluator.at(good_configurations(Evaluator(without_sop, steps)))
             ranges, enclosed = port_ranges(evaluator)
             self._models.append(branch_flow_model(evaluator, ranges))
             assumed += of_the_model(evaluator, enclosed)

@@ -60,4 +60,6 @@ def summary(rows: list[SweepRow], models: Sequence[str], boundaries: list[Bounda
         sentences.append(f"{MODELS[model].label}: {counts}.")
     if boundaries:
         sentences.append(_where_exactness_changes(boundaries))
+    if any(row.verdict in ("exact", "tight") and row.lower_bound is None for row in rows):
+        sentences.append("Where the study chooses settings, the SDP's verdict is that of the returned ones alone.")
     return " ".join(sentences)
