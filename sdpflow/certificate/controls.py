@@ -7,6 +7,7 @@ import numpy as np
 
 from sdpflow.certificate.names import branch_number, complex_pairs, node_at, node_names
 from sdpflow.checker.schema import Json
+from sdpflow.formulations.operations import are_shared
 from sdpflow.network.cache import cached
 from sdpflow.network.grid import Grid
 from sdpflow.network.per_unit import OPEN_SHARE
@@ -20,10 +21,15 @@ from sdpflow.study.problem import Problem
 
 
 def settings(problem: Problem) -> Iterator[Json]:
-    for element in free_elements(problem):
+    for element, shared in zip(free_elements(problem), are_shared(problem).tolist(), strict=True):
         least = OPEN_SHARE if isinstance(element, Bank) else -math.inf
         values = [max(element.value(position), least) for position in element.positions]
-        yield {"name": f"{element.kind} {element.name}", "first": element.positions[0], "values": values}
+        yield {
+            "name": f"{element.kind} {element.name}",
+            "first": element.positions[0],
+            "values": values,
+            "shared": shared,
+        }
 
 
 def uncovered_part(relay: Relay) -> str | None:

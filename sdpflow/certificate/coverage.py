@@ -16,11 +16,9 @@ from sdpflow.checker.topologies import MOST_WORK
 from sdpflow.errors import InputError
 from sdpflow.formulations.topologies.arcs import arcs_of
 from sdpflow.powerflow.controls import local_relays
-from sdpflow.study.controls import discrete_elements
 from sdpflow.study.curve_notes import units_with_one_reading
 from sdpflow.study.device_phases import DevicePhase
 from sdpflow.study.problem import Problem
-from sdpflow.study.shared import shared_names
 
 _CONVERTER = "name phases connection q_min_kvar q_max_kvar kva balanced kva_cost kva_min"
 _KEYS = {
@@ -32,11 +30,11 @@ _KEYS = {
     "scale": "load pv load_spread pv_spread seed",
     "match": "tie buses bus v_pu angle_deg",
     "switches": "open close sequence choose",
-    "sop": f"{_CONVERTER} buses loss_coefficient idle_loss dc_link",
+    "sop": f"{_CONVERTER} buses loss_coefficient idle_loss quadratic_loss dc_link",
     "dg": f"{_CONVERTER} bus element kw power_factor control profile kvar watt_var",
     "der": f"{_CONVERTER} bus element control",
-    "ess": f"{_CONVERTER} bus element kwh soc_min soc_max soc_start soc_end loss_coefficient idle_loss dc_link "
-    "charge_efficiency discharge_efficiency kwh_cost",
+    "ess": f"{_CONVERTER} bus element kwh soc_min soc_max soc_start soc_end loss_coefficient idle_loss "
+    "quadratic_loss dc_link charge_efficiency discharge_efficiency kwh_cost",
     "volt_var": "name phases connection bus element kvar v_low v_high dead_band curve volt_watt",
     "regulator": "name tap control v_ref bandwidth",
     "capacitor": "name steps_on control",
@@ -48,8 +46,8 @@ _WHOLE_TABLES = ("options", "reconfiguration", "objective.ahp", "horizon.profile
 """No key of these adds to the problem that `solve` proves things of."""
 _DEVICE_FIELDS = (
     "device bus phase nodes control rating q_min q_max p_min p_max q_above_p loss power profile day element restated "
-    "link energy final_energy capacity cycle_steps curve inverter idle_loss efficiency balanced shared full_cost "
-    "least_size"
+    "link energy final_energy capacity cycle_steps curve inverter idle_loss "
+    "quadratic_loss efficiency balanced shared full_cost least_size"
 )
 """A device may bring these from the feeder's own element, with no key in the study."""
 _MOST_TOPOLOGIES = 200
@@ -89,12 +87,11 @@ def _uncovered(problem: Problem) -> Iterator[str]:
     for row in problem.demand.device_phases.rows:
         if row.control not in _CONTROLS:
             yield f'the control "{row.control}" of device "{row.device}"'
+        if row.quadratic_loss and row.least_size[0] < 1:
+            yield f'the quadratic_loss of device "{row.device}", whose rating is a decision'
         for each in later_fields:
             if getattr(row, each.name) != each.default:
                 yield f'the {each.name} of device "{row.device}"'
-    for element in discrete_elements(problem.study):
-        if element.mode != "fixed" and element.name in shared_names(problem.study):
-            yield f'the shared position of {element.kind} "{element.name}"'
     for name in units_with_one_reading(problem.demand):
         yield f'the inverter "{name}", whose phases all follow one reading of their voltages'
     if problem.study.settings.switches.choose:

@@ -21,6 +21,8 @@ from sdpflow.formulations.limits import bands
 from sdpflow.formulations.moment.cuts import Form, PlacedCuts
 from sdpflow.formulations.moment.model import MomentModel, MomentStep
 from sdpflow.formulations.objective import ANGLE_TERMS
+from sdpflow.formulations.operations import OPERATIONS
+from sdpflow.powerflow.compensation import free_elements
 
 _CORNER_FAMILIES = ("modulus", "box")
 """These cuts of a device hold because a concave function is least at a corner of the box of p and q."""
@@ -153,6 +155,20 @@ def _link_prices(model: MomentModel, solution: Solution) -> list[list[float]]:
     return prices
 
 
+def _move_multipliers(model: MomentModel, solution: Solution, factor: float) -> Iterator[tuple[Json, Json]]:
+    """For each step: the y of each setting's move as a modulus, and the multipliers that hold the shared ones."""
+    moves = model.moves
+    count = len(free_elements(model.steps[0].problem))
+    on_moves, prices = np.zeros((2, len(model.steps), count))
+    if moves is not None:
+        on_moves[1:].flat[moves.chosen] = -solution.y[moves.rows] / moves.spans * factor
+        prices[1:] = moves.prices
+    for own, price in zip(on_moves, prices, strict=True):
+        shared = np.flatnonzero(np.isinf(price)).tolist()
+        held = {f"shared position {k} {'-' if own[k] > 0 else '+'}": float(abs(own[k])) for k in shared}
+        yield complex_pairs(np.clip(own / np.where(price > 0, price, np.inf), -1, 1)), held
+
+
 def _of_step(step: MomentStep, solution: Solution, unit: float, by_E: np.ndarray, others: Json) -> StepMultipliers:
     """`by_E` is the coefficient of each port's |u|² in the program's own objective."""
     ports, devices = step.network.ports, step.lifted_devices
@@ -194,7 +210,9 @@ def _of_step(step: MomentStep, solution: Solution, unit: float, by_E: np.ndarray
         setting_multipliers(step, solution, unit),
         others
         | {
-            "limits": _limit_multipliers(step, solution, unit) | _rule_multipliers(step, solution, unit),
+            "limits": _limit_multipliers(step, solution, unit)
+            | _rule_multipliers(step, solution, unit)
+            | others["limits"],
             "rest": rest_multipliers(step, solution, unit),
             "anchor": anchor,
         },
@@ -231,12 +249,13 @@ def multipliers_of(
     own_objective: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(len(model.steps[0].region.m)))
     for (k, port), coefficient in (by_E or {}).items():
         own_objective[k][port] = coefficient
-    steps = [
-        _of_step(
-            step, solution, factor, own_objective[k], tangents[k] | {"links": [price * factor for price in prices]}
-        )
-        for k, (step, prices) in enumerate(zip(model.steps, _link_prices(model, solution), strict=True))
-    ]
+    steps = []
+    joining = zip(_link_prices(model, solution), _move_multipliers(model, solution, factor), strict=True)
+    for k, (step, (prices, (moves, held))) in enumerate(zip(model.steps, joining, strict=True)):
+        others = tangents[k] | {"links": [price * factor for price in prices], "limits": held}
+        if has_objective and OPERATIONS in step.terms:
+            others["moduli"][OPERATIONS] = moves
+        steps.append(_of_step(step, solution, factor, own_objective[k], others))
     blocks = [cones for cones in solution.form.cones if cones.kind == "hermitian"]
     shortfall = sum(np.maximum(-least_eigenvalues(cones, solution.reduced_costs), 0.0).sum() for cones in blocks)
     return Multipliers(has_objective, factor / unit, float(shortfall) * factor, steps)

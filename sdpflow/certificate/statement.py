@@ -20,6 +20,7 @@ from sdpflow.formulations.devices.equal_powers import earlier_steps
 from sdpflow.formulations.devices.kinds import kinds
 from sdpflow.formulations.limits import bands
 from sdpflow.formulations.objective import ANGLE_TERMS, nominal_angles
+from sdpflow.formulations.operations import follows_on
 from sdpflow.formulations.topologies.arcs import arcs_of
 from sdpflow.network.cache import cached
 from sdpflow.network.feeder import CONSTANT_POWER, Line, Load, Matrix, Transformer
@@ -180,6 +181,7 @@ def _devices(problem: Problem) -> Json:
             "kva": phases.rows[k].rating * base_kva,
             "loss": phases.rows[k].loss,
             "idle_loss": phases.rows[k].idle_loss,
+            "quadratic_loss": phases.rows[k].quadratic_loss,
             "curtailable": phases.rows[k].control == "curtail",
             "size": _or_none(phases.size_number[k]),
             "balanced_with": None
@@ -248,6 +250,7 @@ def _step(problem: Problem, index: int) -> Json:
         "price": float(step.price),
         "weight": float(step.weight),
         "loads": complex_pairs([*drawn, *(-injected[_given_phases(problem)] * grid.base_kva)]),
+        "follows_on": bool(follows_on(problem, [index])[0]),
         "hinges": hinges,
         "positions": open_positions(problem, index).tolist(),
         "converters": _converter_ranges(problem, step, index),

@@ -102,7 +102,9 @@ class Domain:
             converter = self.problem["converters"][number]
             least_p, most_p = self._whole("p", step, number)
             low += least_p * converter["kva"]
-            high += (most_p + converter["loss"] + converter["idle_loss"]) * converter["kva"]
+            high += (most_p + converter["loss"] + converter["idle_loss"] + converter["quadratic_loss"]) * converter[
+                "kva"
+            ]
             rating += converter["kva"]
         return (low / rating).lower(), (high / rating).upper()
 
@@ -114,7 +116,7 @@ class Domain:
     def positions(self, box: Box, step: int, number: int) -> list[int]:
         setting = self.problem["settings"][number]
         first, last = self.problem["steps"][step]["positions"][number]
-        low, high = box.get(("position", step, number), _UNSPLIT)
+        low, high = box.get(("position", 0 if setting["shared"] else step, number), _UNSPLIT)
         every = range(setting["first"], setting["first"] + len(setting["values"]))
         return [position for position in every if max(first, low) <= position <= min(last, high)]
 
@@ -273,11 +275,13 @@ class Multipliers:
         positions = {number: domain.positions(box, index, number) for number in range(len(circuit.settings))}
         _check_bands(domain.step(index), self._given[index], positions)
         for (number, own), given in zip(positions.items(), self._given[index]["settings"], strict=True):
+            price = self._prices.get(("position", index, number), arb(0))
             if given is None:
                 require(len(own) == 1, "a tap or a capacitor with several positions has no form")
                 held.append((number, own[0]))
+                value += price * own[0]
             else:
-                value += least_of([self._minimum("setting", index, number, position) for position in own])
+                value += least_of([self._minimum("setting", index, number, at) + price * at for at in own])
         value += self._minimum("network", index, tuple(held))
         for number, port in enumerate(circuit.loads):
             value += self._minimum("load", index, number, domain.range(box, ("m", index, port.number)))
@@ -300,7 +304,12 @@ class Multipliers:
             return energy_range(self._domain.problem, index, number)
         if kind in SIZES:
             return arb(self._domain.problem["sizes"][number]["least"][SIZES.index(kind)]), arb(1)
-        return None if index in self._given else self._domain.range({}, (kind, index, number))
+        if index in self._given:
+            return None
+        if kind == "position":
+            positions = self._domain.positions({}, index, number)
+            return arb(positions[0]), arb(positions[-1])
+        return self._domain.range({}, (kind, index, number))
 
     def bound(self, box: Box) -> arb:
         """No feasible point in the box costs less. With no objective, L ≤ 0 at any feasible point."""

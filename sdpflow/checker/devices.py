@@ -33,7 +33,7 @@ def _eased(room: Quantity, unit: arb, ease: arb) -> Quantity:
     return room + constant(ease / unit)
 
 
-def _equation(name: str, value: Quantity, unit: arb) -> Iterator[tuple[str, Limit]]:
+def equation(name: str, value: Quantity, unit: arb) -> Iterator[tuple[str, Limit]]:
     yield f"{name} +", partial(_eased, value, unit)
     yield f"{name} -", partial(_eased, value * -1, unit)
 
@@ -82,7 +82,8 @@ class Devices:
     def loss(self, number: int) -> Quantity:
         """What a converter loses, as a share of its rating."""
         converter = self._problem["converters"][number]
-        return self._own("t", number) * converter["loss"] + self._size("kva", number) * converter["idle_loss"]
+        by_power = self._own("t", number) * converter["loss"] + self._own("M", number) * converter["quadratic_loss"]
+        return by_power + self._size("kva", number) * converter["idle_loss"]
 
     def rating_of(self, link: int) -> arb:
         return sum((self.ratings[k] for k in self._problem["links"][link]["converters"]), arb(0))
@@ -124,10 +125,10 @@ class Devices:
             for kind, step in zip("pq", now["as_in_step"], strict=True):
                 if (first := converter["balanced_with"]) is not None:
                     apart = self._own(kind, k) - self._own(kind, first)
-                    yield from _equation(f"balanced {kind} {k}", apart, self.ratings[first])
+                    yield from equation(f"balanced {kind} {k}", apart, self.ratings[first])
                 if step is not None:
                     apart = self._own(kind, k) - symbol(kind, step, k)
-                    yield from _equation(f"shared {kind} {k}", apart, self.ratings[k])
+                    yield from equation(f"shared {kind} {k}", apart, self.ratings[k])
 
     def _of_stores(self) -> Iterator[tuple[str, Limit]]:
         """A sized store has room for its energy. A lossy one has d = Σ (p + loss), and so |d| ≤ Σ (t + loss)."""
@@ -139,6 +140,6 @@ class Devices:
             if number in self.stores:
                 rating = self.rating_of(number)
                 charge, discharge = self._own("charge", number), self._own("discharge", number)
-                yield from _equation(f"drain {first}", discharge - charge - self.drain(number) * (1 / rating), rating)
+                yield from equation(f"drain {first}", discharge - charge - self.drain(number) * (1 / rating), rating)
                 room = self.drain(number, "t") * (1 / rating) - discharge - charge
                 yield f"throughput {first}", partial(_eased, room, rating)

@@ -1,6 +1,6 @@
 """One step of the problem: its limits, its converters and its objective, as quantities on the circuit.
 
-Besides the circuit's variables there are symbols: those of `devices.py`, and the angles of an angle term.
+Besides the circuit's variables there are symbols: those of `devices.py`, the positions, and the angles of a term.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -11,7 +11,7 @@ from itertools import combinations
 from flint import acb, arb
 
 from .circuit import GROUND, Circuit
-from .devices import Devices, Limit, capital
+from .devices import Devices, Limit, capital, equation
 from .forms import (
     ONE,
     Linear,
@@ -76,7 +76,12 @@ class Step:
         self.devices = Devices(problem, index)
         self.ratings = self.devices.ratings
         self.angles: list[Angle] = []
-        self.limits = [*self._voltage_limits(), *self._current_limits(), *self.devices.limits]
+        self.limits = [
+            *self._voltage_limits(),
+            *self._current_limits(),
+            *self.devices.limits,
+            *self._shared_positions(),
+        ]
         self.limit_named = dict(self.limits)
         require(problem["objective"].keys() <= TERMS.keys(), "the objective has an unknown term")
         self.terms = {name: TERMS[name](self) for name in problem["objective"]}
@@ -137,6 +142,14 @@ class Step:
             per_amp = arb(transformer["windings"][winding]["kv"]) / limit["kva"]
             for coil, amps in enumerate(self.circuit.coil_amps[limit["transformer"]][winding]):
                 yield f"rating {transformer['name']} {winding} {coil}", partial(_at_most, amps * per_amp, arb(1), ONE)
+
+    def move(self, number: int) -> Quantity:
+        """How far a setting has moved since the step before."""
+        return self.own("position", number) - symbol("position", max(self.index - 1, 0), number)
+
+    def _shared_positions(self) -> Iterator[tuple[str, Limit]]:
+        for number, setting in enumerate(self.problem["settings"]):
+            yield from equation(f"shared position {number}", self.move(number), arb(1)) if setting["shared"] else ()
 
     def band(self, control: Json, position: int) -> Sequence[float | None]:
         """The lowest and the highest reading at which a control rests at a position."""
@@ -209,6 +222,11 @@ def _curtailment(step: Step) -> Term:
     return Term(total((constant(step.idle(k).real) - step.own("p", k)) * step.ratings[k] for k in curtailable))
 
 
+def _operations(step: Step) -> Term:
+    moves = [step.move(number) * int(step.data["follows_on"]) for number in range(len(step.problem["settings"]))]
+    return Term(moduli=[(move, Quantity()) for move in moves])
+
+
 def _angle_balance(step: Step) -> Term:
     pairs = zip(step.problem["balance_deg"], step.phase_pairs, strict=True)
     return Term(squares=[step.angle(degrees, *pair) for degrees, pair in pairs])
@@ -234,6 +252,7 @@ TERMS: dict[str, Callable[[Step], Term]] = {
     "loss": _loss,
     "energy_cost": _energy_cost,
     "effort": _effort,
+    "operations": _operations,
     "capital": lambda step: Term(capital(step.problem)),
     "curtailment": _curtailment,
     "voltage_unbalance": lambda step: Term(total(squared(d) for _, V in step.three_phase for d in _deviations(V))),

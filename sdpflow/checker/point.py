@@ -150,6 +150,7 @@ def cost_of_point(domain: Domain, point: Json) -> arb:
         _check_converters(step, stated, tolerance, symbols)
         z = power_flow(step, stated)
         _check_settings(domain, step, stated["positions"], z, tolerance)
+        symbols |= {("position", index, number): arb(own) for number, own in enumerate(stated["positions"])}
         for name, limit in step.limits:
             require(limit(tolerance).at(z, symbols) >= 0, f"the point breaks the limit {name} in step {index + 1}")
         cost += _cost(step, z, symbols)

@@ -83,12 +83,18 @@ WINDING |= {"groundings_us": [(TEXT, COMPLEX)]}
 CONTROL = {"name": TEXT, "setting": INDEX, "reads": _one_of("magnitude", "kvar"), "bands": [(Nullable(NUMBER),) * 2]}
 CONTROL |= {"volts": [(PAIR, NUMBER)], "amps": [(_one_of("line", "transformer"), INDEX, INDEX, TEXT, COMPLEX)]}
 CONVERTER = {"name": TEXT, "port": INDEX, "kva": POSITIVE, "loss": NOT_NEGATIVE, "idle_loss": NOT_NEGATIVE}
-CONVERTER |= {"curtailable": FLAG, "size": Nullable(INDEX), "balanced_with": Nullable(INDEX)}
+CONVERTER |= {
+    "quadratic_loss": NOT_NEGATIVE,
+    "curtailable": FLAG,
+    "size": Nullable(INDEX),
+    "balanced_with": Nullable(INDEX),
+}
 STORE = {"range": RANGE, "start": NUMBER, "end": NUMBER, "cycle": INDEX, "efficiency": (POSITIVE, POSITIVE)}
 STEP = {
     "emf_kv": [[COMPLEX]],
     "price": NUMBER,
     "weight": NOT_NEGATIVE,
+    "follows_on": FLAG,
     "loads": [COMPLEX],
     "hinges": [(INDEX, NUMBER, COMPLEX)],
     "positions": [(WHOLE, WHOLE)],
@@ -109,7 +115,7 @@ PROBLEM = {
         {"name": TEXT, "kva": POSITIVE, "windings": [WINDING], "x_pct": [NUMBER], "core_pct": COMPLEX},
     ],
     "shunts": [{"name": TEXT, "ports": [PAIR], "y_us": [COMPLEX]} | SETTING],
-    "settings": [{"name": TEXT, "first": WHOLE, "values": [NUMBER]}],
+    "settings": [{"name": TEXT, "first": WHOLE, "values": [NUMBER], "shared": FLAG}],
     "controls": [CONTROL],
     "switches": [{"line": INDEX, "loose": [(INDEX, INDEX)]}],
     "ports": [PAIR],

@@ -1,5 +1,7 @@
 """Whether a program has any point, for when a solver has stopped without saying."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sdpflow.conic.affine import Cost
@@ -27,10 +29,18 @@ def least_widening(program: Program, solver: str = "auto") -> Solution:
     return solve(elastic, Cost(t), solver)
 
 
-def is_proven_infeasible(program: Program, solver: str) -> bool:
-    """Whether the multipliers of the least widening show, on no assumption, that the program has no point."""
+def proof_of_infeasibility(program: Program, solver: str) -> Solution | None:
+    """The multipliers of the least widening, if they show on no assumption that the program has no point.
+
+    They are returned as a ray of the program itself, with its own numbers for its ranges.
+    """
     solution = least_widening(program, solver)
-    return solution.rigorous and solution.bound > _CLEAR_VIOLATION
+    if not (solution.rigorous and solution.bound > _CLEAR_VIOLATION):
+        return None
+    sides = solution.form.slacks
+    slacks = [(lower, upper) for (lower, _), (_, upper) in zip(sides[1::2], sides[2::2], strict=True)]
+    answer = replace(solution.answer, outcome="infeasible")
+    return replace(solution, answer=answer, form=replace(solution.form, slacks=slacks), bound=np.inf)
 
 
 def is_infeasible(program: Program) -> bool:

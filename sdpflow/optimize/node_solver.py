@@ -11,7 +11,7 @@ from sdpflow.certificate.bound import Bound
 from sdpflow.certificate.multipliers import multipliers_of
 from sdpflow.conic import solvers
 from sdpflow.conic.affine import Cost
-from sdpflow.conic.feasibility import is_proven_infeasible
+from sdpflow.conic.feasibility import proof_of_infeasibility
 from sdpflow.conic.program import Program
 from sdpflow.conic.solution import Solution, SolverOptions
 from sdpflow.evaluation import Evaluator, Replay
@@ -156,8 +156,8 @@ class NodeSolver:
         answer = solution.answer
         if answer.outcome == "infeasible" or (enough is not None and bound.value >= enough):
             return bound, NodeSolution()
-        if self._misses_by_a_hair(model, solution):
-            return replace(bound, value=np.inf), NodeSolution()
+        if ray := self._misses_by_a_hair(model, solution):
+            return self._proven(np.inf, model, ray), NodeSolution()
         failed = answer.outcome == "failed"
         failure = f"the {solution.solver} solver stopped with status {answer.status}" if failed else None
         if answer.x is None or answer.y is None or not np.isfinite(answer.x).all():
@@ -170,15 +170,15 @@ class NodeSolver:
         of_moves = 0.0 if model.moves is None else model.moves.multipliers(solution, scale)
         return bound, replace(found, coupling=(solution.y[model.coupling] / scale, of_moves))
 
-    def _misses_by_a_hair(self, model: MomentModel, solution: Solution) -> bool:
-        """Whether a solve has stalled because its positions break a limit by too little for it to tell.
+    def _misses_by_a_hair(self, model: MomentModel, solution: Solution) -> Solution | None:
+        """A proof of infeasibility, if a solve has stalled because its positions break a limit by too little to tell.
 
         That is common: tap 8 of a regulator at a source of 1.0001 pu gives 1.050004 pu.
         """
-        if solution.primal_residual < _STALLED or self.keeps_multipliers or not free_elements(self.evaluator.problem):
-            return False
+        if solution.primal_residual < _STALLED or not free_elements(self.evaluator.problem):
+            return None
         self._counted()
-        return is_proven_infeasible(model.program, self.name)
+        return proof_of_infeasibility(model.program, self.name)
 
     def _position_prices(self, model: MomentModel, solution: Solution) -> dict[Variable, PositionPrices]:
         """The weights of the free elements' positions, and their penalties in the objective's own unit."""

@@ -85,6 +85,15 @@ def test_a_local_control_is_certified(name, tmp_path):
     assert certified(study, tmp_path / "proof.json")[1]["problem"]["settings"]
 
 
+@pytest.mark.parametrize(("weight", "shared"), [(1e-5, []), (1e-3, ["k"])])
+def test_positions_that_are_joined_across_steps_are_certified(weight, shared, tmp_path):
+    horizon = two_steps(tmp_path) | {"shared": shared}
+    settings = {"controls": {"capacitors": "remote"}, "objective": {"loss": 1, "operations": weight}}
+    study = study_of(tmp_path, CAPACITORS["steps"], horizon=horizon, **settings)
+    result, _ = certified(study, tmp_path / "proof.json")
+    assert (result.proof.status, result.terms["operations"] > 0) == ("optimal", not shared)
+
+
 def test_an_objective_of_zero_needs_no_multipliers_and_no_range(tmp_path):
     study = study_of(tmp_path, sop=[SOP], objective={"effort": 1}, limits={})
     certificate = certified(study, tmp_path / "proof.json")[1]

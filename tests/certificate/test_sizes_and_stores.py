@@ -14,6 +14,7 @@ from sdpflow.checker.schema import checksum
 
 CERTIFIED = {
     "sized": lambda folder: planned(folder, [SOP | {"kva_cost": 1e-4, "idle_loss": 0.002}], limits={"v_min": 0.972}),
+    "quadratic": lambda folder: planned(folder, [SOP | {"quadratic_loss": 0.02}]),
     "shared": lambda folder: planned(folder, [SOP], {"shared": ["sop"]}),
     "wasting": lambda folder: sdpflow.load(market(folder, [-1, -2, 3], LOSSY), {"limits.i_max_a": 400}),
     "days": lambda folder: market(
@@ -73,6 +74,6 @@ def test_the_checker_refuses_a_forged_size_or_an_easier_problem(name, path, valu
     assert not found.valid and re.search(message, found.summary), found.summary
 
 
-def test_a_certificate_refuses_a_quadratic_loss_by_name(tmp_path):
-    with pytest.raises(sdpflow.InputError, match=r"cannot state the key sop\.quadratic_loss"):
+def test_a_certificate_refuses_a_sized_quadratic_loss_by_name(tmp_path):
+    with pytest.raises(sdpflow.InputError, match="cannot state the quadratic_loss of device"):
         sdpflow.solve(planning_study_of(0, tmp_path), certificate=tmp_path / "proof.json")
