@@ -242,7 +242,7 @@ def build_grid(feeder: Feeder, base_kva: float) -> Grid:
 class GridCache:
     """Holds the last grid that it built, and returns it for any feeder that is equal in every value.
 
-    It compares values, because a worker receives a fresh copy of the feeder with each task.
+    It compares values, because a worker on Dask receives a fresh copy of the feeder with each task.
     """
 
     def __init__(self) -> None:

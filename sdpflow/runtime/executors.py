@@ -11,7 +11,7 @@ from types import FrameType
 from typing import Any
 
 from sdpflow.errors import InputError
-from sdpflow.runtime.parallel import workers
+from sdpflow.runtime.parallel import call_own_function, workers
 
 Task = tuple[int, Any]
 Finished = tuple[Task, Any]
@@ -73,8 +73,8 @@ def in_processes(function: Callable[[Any], Any], tasks: Iterator[Task], jobs: in
     run again one at a time to find the culprit."""
     suspects: list[Task] = []
     while True:
-        with workers(jobs) as pool:
-            for task, future in _stream(pool, function, tasks, lambda: 0 if suspects else 2 * jobs):
+        with workers(jobs, function) as pool:
+            for task, future in _stream(pool, call_own_function, tasks, lambda: 0 if suspects else 2 * jobs):
                 if isinstance(future.exception(), BrokenProcessPool):
                     suspects.append(task)
                 else:

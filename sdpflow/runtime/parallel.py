@@ -1,5 +1,6 @@
 """Local worker processes, each with one BLAS thread."""
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -37,7 +38,16 @@ def check_jobs(jobs: int) -> None:
         raise InputError(f"jobs: should be a whole number from 1 to 1024, but is {jobs!r}")
 
 
-def _start_worker() -> None:
+_own_function: list[Callable[[Any], Any]] = []
+"""In a worker, this holds the function that its pool was started with."""
+
+
+def call_own_function(argument: Any) -> Any:
+    """Call, in a worker, the function that its pool was started with."""
+    return _own_function[-1](argument)
+
+
+def _start_worker(function: Callable[[Any], Any] | None) -> None:
     """Make a worker ignore Ctrl-C, use one thread, and end when its parent does."""
 
     def leave_with_parent() -> None:
@@ -49,14 +59,21 @@ def _start_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=leave_with_parent, daemon=True).start()
     one_thread()
+    gc.freeze()  # a collection would write to every inherited object, and so copy all the parent's memory
+    if function is not None:
+        _own_function.append(function)
 
 
 @contextmanager
-def workers(jobs: int) -> Iterator[ProcessPoolExecutor]:
+def workers(jobs: int, function: Callable[[Any], Any] | None = None) -> Iterator[ProcessPoolExecutor]:
     """Start a pool of worker processes. On Linux workers are forked: they start at once, and a script needs no
-    `__main__` guard."""
+    `__main__` guard.
+
+    Each worker gets `function` once, for `call_own_function`. So its study is not pickled again with every task, and
+    what it has derived for one task is there for the next.
+    """
     context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-    pool = ProcessPoolExecutor(jobs, context, _start_worker)
+    pool = ProcessPoolExecutor(jobs, context, _start_worker, (function,))
     try:
         yield pool
     except BaseException:  # nobody waits for their answers, which could take minutes

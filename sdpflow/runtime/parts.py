@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -47,9 +47,20 @@ class Execution:
         return self.out is not None or self.summary_only
 
 
-def _in_worker(work: Work, study: Study, part: range) -> Any:
-    with one_thread():
-        return work(ProblemCache(build_problem(study, stored=True)), part, lambda done: None)
+@dataclass
+class _Worker:
+    """This does parts in another process. It builds the problem for its first part, and keeps it for the others."""
+
+    work: Work
+    study: Study
+
+    @cached_property
+    def _cache(self) -> ProblemCache:
+        return ProblemCache(build_problem(self.study, stored=True))
+
+    def __call__(self, part: range) -> Any:
+        with one_thread():
+            return self.work(self._cache, part, lambda done: None)
 
 
 def worked(
@@ -64,7 +75,7 @@ def worked(
             yield part, work(cache, part, lambda more, done=done: how.report(done + more, study.steps))  # type: ignore[misc]
             done += len(part)
         return
-    task = partial(_in_worker, work, study)
+    task = _Worker(work, study)
     for (_, part), answer in execute(task, enumerate(parts), min(how.jobs, len(parts)), how.scheduler):
         if answer is None:
             cause = "died, perhaps for want of memory"
