@@ -14,7 +14,7 @@ from sdpflow.evaluation.positions import OwnControls, configuration_of
 from sdpflow.evaluation.violations import broken
 from sdpflow.evaluation.voltage_bands import outside_their_bands
 from sdpflow.formulations.linear.linearisation import flat_model
-from sdpflow.formulations.operations import count_operations
+from sdpflow.formulations.operations import OPERATIONS, count_operations
 from sdpflow.powerflow.controls import local_relays
 from sdpflow.powerflow.flow import TOLERANCE
 from sdpflow.powerflow.solution import FlowSolution
@@ -49,7 +49,9 @@ def _without_curves(state: FlowSolution) -> np.ndarray:
 def _replayed(cache: ProblemCache, indices: Sequence[int], operations: int = 0) -> tuple[Evaluator, Replay]:
     """So many `operations` of the taps and capacitors lead into the first of the steps."""
     evaluator = Evaluator(cache, list(indices))
-    evaluator.steps[0] = replace(evaluator.steps[0], operations=operations)
+    if operations and OPERATIONS in cache.problem.weights:
+        evaluator.steps[0] = replace(evaluator.steps[0], operations=operations)
+        cache.latest_idle.clear()  # it was judged without them
     return evaluator, evaluator.left_alone(_awaiting_dispatch(cache.problem.demand.device_phases))
 
 
