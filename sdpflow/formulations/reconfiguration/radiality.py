@@ -13,6 +13,7 @@ from sdpflow.conic.program import Program
 from sdpflow.errors import InputError
 from sdpflow.network.grid import Branch, Grid
 from sdpflow.network.sparse import GROUND, components, differences
+from sdpflow.network.wiring import HIDDEN
 from sdpflow.study.problem import listing
 
 
@@ -171,6 +172,8 @@ def _phase_pairs(grid: Grid, branch: Branch) -> list[tuple[int, int]]:
     else:
         half = len(branch.nodes) // 2
         pairs = list(zip(branch.nodes[:half], branch.nodes[half:], strict=True))
+    if branch.kind == "line":  # a conductor that is open at one end supplies nothing
+        pairs = [pair for pair in pairs if all(grid.terminals[node][1] < HIDDEN for node in pair)]
     return [pair for pair in pairs if GROUND not in pair]
 
 

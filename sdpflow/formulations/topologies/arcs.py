@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from sdpflow.formulations.reconfiguration.radiality import Radiality, radiality
 from sdpflow.network.cache import cached
 from sdpflow.network.sparse import GROUND
+from sdpflow.network.wiring import HIDDEN
 from sdpflow.study.decision import AS_STUDIED, Configuration
 from sdpflow.study.problem import Problem, configured
 from sdpflow.study.switching import switchable_lines
@@ -54,10 +55,16 @@ class Arcs:
 
     @cached_property
     def zone_of_node(self) -> np.ndarray:
-        """The zone of each node of the meshed grid."""
-        buses = [bus for bus, _ in self.meshed.grid.terminals]
+        """The zone of each node of the meshed grid. The loose end of an open conductor goes with its other end."""
+        grid = self.meshed.grid
+        buses = [bus for bus, _ in grid.terminals]
         number = {bus: k for k, bus in enumerate(dict.fromkeys(buses))}
-        return self.radial.buses.vertex_of[[number[bus] for bus in buses]]
+        zone = self.radial.buses.vertex_of[[number[bus] for bus in buses]]
+        for line in (branch for branch in grid.branches if branch.kind == "line"):
+            for loose, other in zip(line.nodes, np.roll(line.nodes, len(line.nodes) // 2), strict=True):
+                if GROUND not in (loose, other) and grid.terminals[loose][1] >= HIDDEN:
+                    zone[loose] = zone[other]
+        return zone
 
     def head_nodes(self, arc: int) -> list[int]:
         """The nodes at which an arc delivers."""
@@ -153,7 +160,7 @@ class Arcs:
 
     def nearest_to_own(self) -> np.ndarray:
         """The arborescence of the study's own topology if that is radial, and otherwise of one near it."""
-        conductors = [len(switch.conductors) for switch in self.radial.switches]
+        conductors = np.array([len(switch.conductors) for switch in self.radial.switches])
         closed = next(self.radial.topologies(np.lexsort((conductors, self.closed_in(AS_STUDIED)))))
         return self.narrowed(np.repeat(closed, 2))
 

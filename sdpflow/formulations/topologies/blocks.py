@@ -40,10 +40,10 @@ def _one_phase(state: State, group: np.ndarray, phases: int) -> State | None:
     buses, counts = np.unique(group[state.nodes], return_counts=True)
     if (counts != phases).any() or len(state.Z) not in (0, phases):
         return None
-    order = np.argsort(group[state.nodes], kind="stable").reshape(len(buses), phases)
+    by_bus = np.argsort(group[state.nodes], kind="stable").reshape(len(buses), phases)
     if len(state.Z):  # put each bus's nodes in the order of the conductors
-        order = np.take_along_axis(order, np.abs(state.C[order]).argmax(axis=1), axis=1)
-    order = order.ravel()
+        by_bus = np.take_along_axis(by_bus, np.abs(state.C[by_bus]).argmax(axis=1), axis=1)
+    order = by_bus.ravel()
     single = []
     for matrix in (state.C[order], state.Z, state.Y[np.ix_(order, order)]):
         single.append(matrix[::phases, ::phases])

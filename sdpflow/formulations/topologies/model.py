@@ -92,6 +92,8 @@ class TopologyRelaxation:
         squared = self.blocks.summed(domain.ceiling**2)
         share = np.minimum(squared[: self.blocks.sources].max() / squared, 1.0)
         ceiling = domain.ceiling * np.sqrt(share)[self.blocks.row_of]
+        if any(state.Y.any() for state in self.blocks.states):  # what a shunt exports was bounded by the old ceiling
+            return replace(domain, ceiling=ceiling)
         return replace(domain, ceiling=ceiling, assumed_nodes=domain.assumed_nodes & (share == 1)[self.blocks.row_of])
 
     @property

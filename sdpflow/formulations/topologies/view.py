@@ -1,6 +1,6 @@
 """What the relaxation of the topologies offers to the objective's terms and the limits."""
 
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import scipy.sparse as sp
@@ -47,7 +47,7 @@ class TopologyView(LiftedView):
     def energy_cost(self, price: float) -> Cost:
         return Cost(self._drawn_by("source") * -price)
 
-    def _lacking(self, *_: object) -> NoReturn:
+    def _lacking(self, *_: Any, **__: Any) -> NoReturn:
         raise NotImplementedError("the relaxation of the topologies leaves out terms and limits on angles and currents")
 
     current_product = terminal_current_squared = source_power = _lacking

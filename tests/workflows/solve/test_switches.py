@@ -129,6 +129,15 @@ def test_a_meshed_or_half_dead_feeder_is_no_rival_of_the_radial_ones(tail, tmp_p
     assert result.proof.status == "optimal"
 
 
+def test_a_cable_that_stays_open_at_one_end_closes_no_loop(tmp_path):
+    ties = "New Line.e bus1=p bus2=r linecode=c length=9\nOpen Line.e 2\nNew Line.f bus1=s bus2=q linecode=c enabled=no"
+    lines = list("abcdf")
+    study = _ring(tmp_path, {"switches.choose": lines, "reconfiguration.switches": lines}, tail=ties)
+    result = sdpflow.solve(study)
+    assert set(result.open) == set(sdpflow.reconfigure(study).open) == {"b", "c", "e"}  # each load has its own line
+    assert result.proof.status == "optimal"
+
+
 def test_switches_on_an_ungrounded_section_are_enumerated_and_the_result_says_so(tmp_path):
     head = "New Transformer.t buses=[s h] conns=[delta delta] kvs=[12.47 12.47] kvas=[5000 5000] xhl=2"
     ties = [f"New Line.{line} linecode=c enabled=no" for line in ("e bus1=p bus2=r", "f bus1=h bus2=q")]
