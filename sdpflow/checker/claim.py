@@ -94,6 +94,7 @@ def _check(certificate: Json) -> None:
         require(point is None and claim["lower_bound"] is None, "an infeasible problem has a point or a bound")
         require(least_bound() == INFINITY, "the tree does not show the problem to be infeasible")
         return
+    require(claim["lower_bound"] is not None, "it states no lower bound")
     stated = arb(claim["lower_bound"])
     if point is not None:
         require(tuple(point["open"]) in topologies, "the point's topology is not radial, or leaves a phase unsupplied")

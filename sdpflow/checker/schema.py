@@ -12,6 +12,8 @@ from typing import Any
 FORMAT = 1
 MOST_BYTES = 64 * 2**20
 """A file may be this large, before and after unpacking."""
+_MOST_VALUES = 8_000_000
+"""This is counted by commas and brackets, before any memory is spent on them."""
 _LARGEST_NUMBER = 1e100
 _LONGEST_TEXT = 500
 
@@ -221,6 +223,7 @@ def parse(content: bytes) -> Json:
         if len(content) <= MOST_BYTES and content.startswith(b"\x1f\x8b"):
             content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MOST_BYTES + 1)
         require(len(content) <= MOST_BYTES, f"it is larger than {MOST_BYTES // 2**20} MiB")
+        require(sum(map(content.count, b",[{")) <= _MOST_VALUES, f"it has more than {_MOST_VALUES:,} values")
         return json.loads(content, object_pairs_hook=_without_repeats)
     except RecursionError:
         raise Invalid("it is nested too deeply") from None

@@ -16,6 +16,8 @@ import sdpflow
 from sdpflow.certificate import coverage
 from sdpflow.checker import claim, schema
 from sdpflow.cli import main
+from sdpflow.conic.solution import Solution, SolverAnswer
+from sdpflow.optimize.node_solver import NodeSolver
 from sdpflow.report import plots
 from sdpflow.workflows.solve import certify
 
@@ -92,6 +94,18 @@ def test_positions_that_are_joined_across_steps_are_certified(weight, shared, tm
     study = study_of(tmp_path, CAPACITORS["steps"], horizon=horizon, **settings)
     result, _ = certified(study, tmp_path / "proof.json")
     assert (result.proof.status, result.terms["operations"] > 0) == ("optimal", not shared)
+
+
+def test_a_node_whose_solve_stalls_is_certified_by_its_least_widening(tmp_path, monkeypatch):
+    solve = NodeSolver._solve
+
+    def stalled(*arguments):
+        solution = solve(*arguments)
+        return Solution("native", SolverAnswer("failed", "stalled"), solution.form)
+
+    monkeypatch.setattr(NodeSolver, "_solve", stalled)
+    study = study_of(tmp_path, controls={"capacitors": "remote"}, limits=LIMITS | {"v_min": 1.03})
+    assert certified(study, tmp_path / "proof.json")[0].proof.status == "infeasible"
 
 
 def test_an_objective_of_zero_needs_no_multipliers_and_no_range(tmp_path):

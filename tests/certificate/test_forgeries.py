@@ -5,6 +5,7 @@ import copy
 import gzip
 import json
 import math
+import re
 import sys
 from pathlib import Path
 from unittest import mock
@@ -71,6 +72,7 @@ FORGERIES = {
     # The claim
     "raised bound": ("plain", NO_POINT | {"claim.lower_bound": times(1.001)}, "proves a lower bound of only"),
     "bound above the point": ("plain", {"claim.lower_bound": times(1.001)}, "above the point's cost"),
+    "no bound": ("plain", {"claim.lower_bound": None}, "states no lower bound"),
     "open gap": ("plain", {"claim.lower_bound": times(0.99), "claim.status": "optimal"}, "gap is not closed"),
     "optimal with no point": ("plain", {"point": None, "claim.status": "optimal"}, "gap is not closed"),
     "everything counts as zero": ("plain", {"claim.resolution": 1.0}, "count as zero"),
@@ -162,6 +164,7 @@ DAMAGED = {
     "nested": (lambda text: b"[" * 200_000, "nested too deeply"),
     "not an object": (lambda text: b"[1]", "not a certificate"),
     "repeated key": (lambda text: b'{"claim":1,' + text[1:], "same key twice"),
+    "swarm": (lambda text: b"[" + b"[]," * 5_000_000, "more than 8,000,000 values"),
     "bomb": (lambda text: gzip.compress(b" " * (schema.MOST_BYTES + 1), 1), "larger than 64 MiB"),
 }
 
@@ -227,13 +230,23 @@ def test_the_tree_of_another_study_proves_less(genuine):
         assert "lower bound of only" in claim.verify(genuine[one] | {"tree": genuine[another]["tree"]}).summary
 
 
-def _numbers(data, path):
-    if isinstance(data, dict | list):
-        for key, value in data.items() if isinstance(data, dict) else enumerate(data):
-            if "." not in str(key):
-                yield from _numbers(value, f"{path}.{key}")
-    elif isinstance(data, float):
+def _places(data, path, kind=object):
+    """The dotted path of every value of some kind."""
+    if isinstance(data, kind):
         yield path
+    for key, value in data.items() if isinstance(data, dict) else enumerate(data if isinstance(data, list) else ()):
+        if isinstance(key, int) or key.isidentifier():
+            yield from _places(value, f"{path}.{key}", kind)
+
+
+def test_no_odd_value_anywhere_raises_an_exception(genuine):
+    rng = np.random.default_rng(25)
+    odd = [None, 0, -1, 10**6, 1e100, 1e-300, "0", "", [], [[]], {}, True]
+    certificate = genuine["ring"]
+    paths = [path for key in ("problem", "claim", "point", "tree") for path in _places(certificate[key], key)]
+    by_shape = {re.sub(r"\d+", "", path): path for path in rng.permutation(paths).tolist() if "." in path}
+    for path in by_shape.values():
+        assert str(claim.verify(changed(certificate, {path: odd[rng.integers(len(odd))]}))).startswith(("Valid", "Not"))
 
 
 @pytest.mark.parametrize("name", ["plain", "controls"])
@@ -241,7 +254,7 @@ def test_no_multipliers_prove_more_than_a_feasible_point_costs(genuine, name):
     """Whatever is done to the multipliers, the bound stays a bound."""
     certificate = genuine[name]
     too_high = NO_POINT | {"claim.lower_bound": certificate["point"]["objective"] * (1 + 1e-6)}
-    paths = list(_numbers(certificate["tree"], "tree"))
+    paths = list(_places(certificate["tree"], "tree", float))
     rng = np.random.default_rng(25)
     for _ in range(12):
         changes = {path: times(1 + rng.normal() * 10 ** rng.uniform(-4, 0)) for path in rng.choice(paths, 3).tolist()}

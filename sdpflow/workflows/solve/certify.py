@@ -190,7 +190,7 @@ def _assembled(problem: Problem, result: SolveResult, share: Share) -> Json:
     return {"format": FORMAT, "problem": stated, "claim": claim, "point": point, "tree": {"parts": share.parts}}
 
 
-def _notes(result: SolveResult, written: CertificateFile) -> list[str]:
+def _notes(result: SolveResult, written: CertificateFile, has_point: bool) -> list[str]:
     """Write the notes on where a certificate claims less than its result."""
     proof = result.proof
     notes = []
@@ -202,6 +202,8 @@ def _notes(result: SolveResult, written: CertificateFile) -> list[str]:
             else f"{written.status}, with the bound {written.lower_bound:.7g}"
         )
         notes.append(f"The certificate's claim is not this result's, but only what the checker confirms: {claim}.")
+    if result.status == "solved" and result.feasible and not has_point:
+        notes.append("The certificate leaves out the decision, since the checker cannot show its power flow to exist.")
     if len(result.closings) > 1:
         notes.append(
             "The certificate covers the first closing. For a later one, list those before it in switches.close."
@@ -225,4 +227,6 @@ def with_certificate(problem: Problem, result: SolveResult, runs: list[Run], pat
         return result.model_copy(update={"notes": [f"No certificate was written: {cause}.", *result.notes]})
     sha256 = hashlib.sha256(content).hexdigest()
     written = CertificateFile(file=str(path), sha256=sha256, status=found.status, lower_bound=found.lower_bound)
-    return result.model_copy(update={"certificate": written, "notes": [*_notes(result, written), *result.notes]})
+    return result.model_copy(
+        update={"certificate": written, "notes": [*_notes(result, written, found.objective is not None), *result.notes]}
+    )
