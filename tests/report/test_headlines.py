@@ -23,7 +23,7 @@ def test_a_sweep_without_the_proof_claims_none():
 
 
 def test_a_plan_names_the_lines_to_close_as_well():
-    planned = sdpflow.reconfigure("baran-wu-33")
+    planned = sdpflow.reconfigure(sdpflow.load("baran-wu-33", {"options.proof_solves": 0}))
     closing = planned.summary.split(", and close ")[1].split(":")[0]
     assert set(closing.replace('"', "").split(", ")) == {"21_8", "9_15", "12_22", "18_33"}
 

@@ -46,7 +46,7 @@ _WORK_OF_EXAMINING = 2000.0
 """A solve costs so much for each node and step, beyond its blocks; the second where nothing prunes."""
 _FIXED_WORK = 1e4
 _LEAST_BY_DEFAULT = 100
-_MOST_BY_DEFAULT = 5000
+_MOST_BY_DEFAULT = 2000
 _SIGNED_TERMS = {"energy_cost", "plant"}
 """Every other term of the objective is at least 0."""
 _VERDICTS: tuple[Verdict, ...] = ("exact", "tight", "undecided", "inexact")

@@ -60,6 +60,7 @@ class Net:
         settings = {
             "format": 1,
             "feeder": "net",
+            "options": {"proof_solves": 0},
             "limits": dict(zip(("v_min", "v_max"), self.limits, strict=True)),
             "dg": [pv | ({"control": "watt-var", "kvar": 1e3 * self.pv_kvar} if self.pv_kvar else {})],
             "horizon": {"profiles": "day.csv", "loads": {load["name"]: str(load["name"]) for load in loads}},

@@ -43,6 +43,7 @@ new capacitor.c bus1=c kv=4.16 kvar=150
 set voltagebases=[4.16]
 calcvoltagebases
 """
+UNGRADED = {"options.proof_solves": 0}
 ALL = {"reconfiguration.switches": "all"}
 
 
@@ -69,7 +70,7 @@ def test_baran_and_wus_feeder_reaches_its_known_optimum(baran_wu):
 
 
 def test_one_program_over_all_its_trees_proves_the_same(baran_wu):
-    result = sdpflow.reconfigure(sdpflow.load("baran-wu-33", {"reconfiguration.enumerate_up_to": 0}))
+    result = sdpflow.reconfigure(sdpflow.load("baran-wu-33", UNGRADED | {"reconfiguration.enumerate_up_to": 0}))
     assert result.solver.reported["programs"] == 1
     assert result.open == baran_wu.open
     assert result.mip_gap <= 1e-4
@@ -250,7 +251,9 @@ def test_ieee_feeders_with_ties(shared, tmp_path, master, ties, switches):
     names = [*switches.split(), *(f"tie{k}" for k in range(len(ties)))]
     path = script(tmp_path, "\n".join([f'redirect "{master}"', *added]))
     first, second = (
-        sdpflow.reconfigure(sdpflow.load(path, {"reconfiguration": {"switches": names, "enumerate_up_to": most}}))
+        sdpflow.reconfigure(
+            sdpflow.load(path, UNGRADED | {"reconfiguration": {"switches": names, "enumerate_up_to": most}})
+        )
         for most in (0, 200)
     )
     assert first.periods[0].estimated_loss_kw == pytest.approx(second.periods[0].estimated_loss_kw, rel=2e-4)
