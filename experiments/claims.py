@@ -21,8 +21,6 @@ from sdpflow.runtime.parallel import workers
 from sdpflow.study.problem import build_problem
 from sdpflow.study.study import Settings
 
-BUDGET = 20
-"""Less than the default on feeders this small, since the few studies that spend it take most of the time."""
 _RANDOM_DISPATCHES = 5
 _SLACK = 1e-5
 """The share by which a rival may lie under a bound. Ipopt passes each limit by 1e-8, and some limits are that dear."""
@@ -70,7 +68,7 @@ def checked(seed: int) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         stress, study = stressed_study(seed, Path(folder))
         path = Path(folder) / "certificate.json"
-        result = sdpflow.solve(sdpflow.load(study, {"options.proof_solves": BUDGET}), certificate=path)
+        result = sdpflow.solve(study, certificate=path)
         verified = result.certificate is not None and confirms(sdpflow.verify(path), result)
     local, replayed = rivals(study, seed)
     return {
@@ -105,4 +103,4 @@ def run(out: Path, quick: bool) -> dict[str, Any]:
         rows = save_table(pool.map(checked, range(4 if quick else 2000), chunksize=2), out / "studies.csv")
     groups = {stress: [row for row in rows if row["stress"] == stress] for stress in STRESSES} | {"all": rows}
     counts = (_counts(stress, own) for stress, own in groups.items() if own)
-    return {"budget": BUDGET, "stresses": save_table(counts, out / "stresses.csv")}
+    return {"stresses": save_table(counts, out / "stresses.csv")}

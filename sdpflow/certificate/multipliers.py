@@ -74,7 +74,7 @@ class StepMultipliers:
         )
         converters = [{"form": form, "slope": slope, "concave": concave} for form, slope, concave in own]
         settings = [setting and setting.written(stiffness) for setting in self.settings]
-        return {"loads": loads.tolist(), "converters": converters, "settings": settings, **self.others}
+        return {"loads": loads.tolist(), "converters": converters, "settings": settings, "head": [], **self.others}
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +119,20 @@ def _rule_multipliers(step: MomentStep, solution: Solution, unit: float) -> dict
             elif y > 0:
                 found[f"{rule.name} {number}"] = y
     return found
+
+
+def _head_forms(step: MomentStep, solution: Solution, unit: float, by_h: dict[int, float]) -> Json:
+    """The form of each head current: minus what its cut, its ranges and the program's own objective `by_h` add."""
+    if step.head is None:
+        return []
+    concave, slopes = step.head.cut_form(solution)
+    if (number := step.region_ranges.get("h")) is not None:
+        lower, upper = solution.multipliers(number)
+        slopes += np.maximum(upper, 0.0) - np.maximum(lower, 0.0)
+    slopes[list(by_h)] += list(by_h.values())
+    gains = complex_pairs(1 / step.anchored.domain.head_unit)
+    own = zip(gains, (-unit * slopes).reshape(2, -1).T.tolist(), (unit * concave).tolist(), strict=True)
+    return [{"gain": gain, "slope": slope, "concave": beta} for gain, slope, beta in own]
 
 
 def _cone_multipliers(solution: Solution, epigraph: str) -> np.ndarray:
@@ -225,11 +239,12 @@ def multipliers_of(
     scale: float,
     mu: float | None = None,
     by_E: dict[tuple[int, int], float] | None = None,
+    by_h: dict[tuple[int, int], float] | None = None,
 ) -> Multipliers | None:
     """The multipliers of a solve whose cost is `scale` × the study's, or None if it left none.
 
     A solve that tightens a range has the cost in a row, whose multiplier is `mu`. If its own objective is a port's
-    |u|², then `by_E` gives that coefficient by step and port.
+    |u|², then `by_E` gives that coefficient by step and port. `by_h` does so for a part of a head current.
     """
     if solution.answer.y is None or solution.bound == -np.inf:
         return None
@@ -237,7 +252,7 @@ def multipliers_of(
     if solution.answer.outcome == "infeasible":  # y is a ray, for the program with no objective
         solution = replace(solution, form=replace(solution.form, c=np.zeros_like(solution.form.c)))
         unit = 1 / float(solution.form.b @ solution.y)
-        by_E, mu = None, mu or 0.0
+        by_E, by_h, mu = None, None, mu or 0.0
     mu = 1.0 if mu is None else mu
     has_objective = mu * unit > _LEAST_COST_MULTIPLIER
     tangents: list[Json] = [{"squares": {}, "moduli": {}}] * len(model.steps)
@@ -245,6 +260,10 @@ def multipliers_of(
     if has_objective:
         tangents = list(_tangents(model, solution, mu, scale))
         factor = 1 / (mu * scale)
+
+    for k, step in enumerate(model.steps):
+        own = {number: coefficient for (at, number), coefficient in (by_h or {}).items() if at == k}
+        tangents[k] = tangents[k] | {"head": _head_forms(step, solution, factor, own)}
 
     own_objective: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(len(model.steps[0].region.m)))
     for (k, port), coefficient in (by_E or {}).items():

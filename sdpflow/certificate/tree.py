@@ -9,6 +9,7 @@ import numpy as np
 
 from sdpflow.certificate.bound import Bound
 from sdpflow.certificate.multipliers import Multipliers
+from sdpflow.certificate.names import complex_pairs
 from sdpflow.checker import bound as checker
 from sdpflow.checker.schema import Invalid, Json
 
@@ -47,6 +48,16 @@ def _split(nodes: Sequence[TreeNode], steps: list[int]) -> tuple[Json, list[Tree
                 )
                 return ["split", name, steps[step], number, float(at)], under, above
     raise Invalid("the search's tree has a node that is not divided by a split")
+
+
+def _with_gain(node: Json, head_units: Mapping[int, np.ndarray]) -> Json:
+    """A node as the certificate has it. A split of a part of a head current says which part that is."""
+    if node[:2] != ["split", "h"]:
+        return node
+    _, _, step, number, at = node
+    is_imaginary, phase = divmod(number, len(head_units[step]))
+    real, imaginary = complex_pairs(1 / head_units[step])[phase]
+    return ["split_head", [imaginary, -real] if is_imaginary else [real, imaginary], step, phase, at]
 
 
 def _flattened(root: TreeNode, steps: list[int]) -> Iterator[tuple[Json, list[Multipliers]]]:
@@ -98,13 +109,16 @@ class _Trials:
         return -math.inf, None
 
 
-def part_of_tree(domain: checker.Domain, root: TreeNode, steps: list[int], goal: float) -> tuple[Json, float]:
+def part_of_tree(
+    domain: checker.Domain, root: TreeNode, steps: list[int], goal: float, head_units: Mapping[int, np.ndarray]
+) -> tuple[Json, float]:
     """A part of a certificate's tree, and the bound that the checker finds for it.
 
     Each leaf takes the nearest multipliers that reach the goal, or else the best. Raises `Invalid` if none pass.
+    `head_units` holds the `Domain.head_unit` of each step.
     """
     flat = list(_flattened(root, steps))
-    nodes = [node for node, _ in flat]
+    nodes = [_with_gain(node, head_units) for node, _ in flat]
     candidates = [above for node, above in flat if node[0] == "leaf"]
     trials = _Trials(domain, steps)
     used: dict[int, tuple[int, Json]] = {}

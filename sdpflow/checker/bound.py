@@ -32,6 +32,7 @@ from .forms import (
     squared,
     total,
 )
+from .head import head_forms, head_part, least_of_head
 from .minima import angle_constant, floor, least_of, least_of_converter, least_of_load
 from .model import NEVER_NEGATIVE, Step
 from .schema import Json, require
@@ -230,7 +231,7 @@ class Multipliers:
         forms += [
             _port_form(own["form"], port) for own, port in zip(given["converters"], circuit.converters, strict=True)
         ]
-        return matrix_of(total(parts) - total(forms))
+        return matrix_of(total(parts) - total(forms) - head_forms(step, given["head"]))
 
     def _least_of_network(self, step: Step, held: tuple[tuple[int, int], ...]) -> arb:
         """The settings that are `held` at one position are part of the network."""
@@ -270,7 +271,7 @@ class Multipliers:
     def _least_of_step(self, index: int, box: Box) -> arb:
         domain = self._domain
         circuit = domain.step(index).circuit
-        value = arb(0)
+        value = least_of_head(index, self._given[index]["head"], box)
         held = []
         positions = {number: domain.positions(box, index, number) for number in range(len(circuit.settings))}
         _check_bands(domain.step(index), self._given[index], positions)
@@ -346,9 +347,10 @@ def leaves(nodes: Json) -> list[tuple[Json, Box]]:
     for node in nodes:
         require(waiting, "the tree has more leaves than its splits make")
         box = waiting.pop()
-        if node[0] == "split":
+        if node[0] in ("split", "split_head"):
             _, kind, step, number, at = node
-            waiting += reversed(_halves(box, (kind, step, number), at))
+            name = (kind, step, number) if node[0] == "split" else head_part(kind, step, number)
+            waiting += reversed(_halves(box, name, at))
         else:
             found.append((node, box))
     require(not waiting, "a leaf is missing, so the tree does not cover the domain")

@@ -167,13 +167,21 @@ STEP_MULTIPLIERS = PRICED | {
     "squares": Table([NUMBER]),
     "moduli": Table([COMPLEX]),
     "anchor": Table(COMPLEX),
+    "head": [{"gain": COMPLEX, "slope": COMPLEX, "concave": NOT_NEGATIVE}],
     "settings": [Nullable({"nodes": [TEXT], "squares": [(NUMBER, [COMPLEX])], "positions": Table(PRICED)})],
 }
 PART = {
     "open": [INDEX],
     "steps": [INDEX],
     "nodes": [
-        Tagged({"split": (_one_of("m", "p", "q", "d", "position"), INDEX, INDEX, NUMBER), "leaf": (INDEX,), "zero": ()})
+        Tagged(
+            {
+                "split": (_one_of("m", "p", "q", "d", "position"), INDEX, INDEX, NUMBER),
+                "split_head": (COMPLEX, INDEX, INDEX, NUMBER),
+                "leaf": (INDEX,),
+                "zero": (),
+            }
+        )
     ],
     "multipliers": [{"has_objective": FLAG, "accuracy": POSITIVE, "steps": [STEP_MULTIPLIERS]}],
 }

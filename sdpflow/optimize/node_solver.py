@@ -206,5 +206,6 @@ class NodeSolver:
         end -= sign * _RANGE_MARGIN
         if variable.name == "m":  # the program has m²
             end = float(np.sqrt(max(end, 0.0)))
-        by_E = {(variable.step, variable.number): sign} if variable.name == "m" else None
-        return end, self._proven(cutoff, model, solution, mu=tightener.cost_multiplier(solution), by_E=by_E)
+        own = {(variable.step, variable.number): sign}
+        by_E, by_h = (own if variable.name == name else None for name in ("m", "h"))
+        return end, self._proven(cutoff, model, solution, mu=tightener.cost_multiplier(solution), by_E=by_E, by_h=by_h)

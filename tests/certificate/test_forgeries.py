@@ -132,6 +132,19 @@ FORGERIES = {
     "negative multiplier": ("plain", {f"{MULTIPLIERS}.limits": {"v_min c.1 0": -1.0}}, "not negative"),
     "convex corner part": ("plain", {f"{MULTIPLIERS}.converters.0.concave": [-1.0, 0]}, "not negative"),
     "long multiplier": ("plain", {f"{MULTIPLIERS}.moduli.current_unbalance.0": [0.8, 0.8]}, "longer than 1"),
+    "head current with no range": (
+        "plain",
+        {f"{MULTIPLIERS}.head": [{"gain": [1, 0], "slope": [0, 0], "concave": 1.0}]},
+        "beyond its range",
+    ),
+    "head current priced towards its open end": (
+        "plain",
+        {
+            f"{MULTIPLIERS}.head": [{"gain": [1, 0], "slope": [1e-12, 0], "concave": 0}],
+            NODES: [["split_head", [1, 0], 0, 0, 0.0], ["leaf", 0], ["leaf", 0]],
+        },
+        "beyond its range",
+    ),
     "concave form": ("plain", {f"{MULTIPLIERS}.loads.0.3": 100.0}, "not positive definite"),
     "anchor half a turn away": (
         "plain",

@@ -59,7 +59,7 @@ class MomentStep(LiftedView):
     """One step's variables and constraints, and the view that terms and limits are written against."""
 
     def __init__(self, program: Program, anchored: AnchoredStep, region: Region, checkable: bool = False) -> None:
-        """A `checkable` step has only what a certificate can state, which leaves out the cuts of the ranges e and h."""
+        """A `checkable` step has only what a certificate can state, which leaves out `SineCuts`."""
         self.program = program
         self.anchored = anchored
         self.region = region
@@ -80,7 +80,7 @@ class MomentStep(LiftedView):
         self.devices = add_devices(program, problem.demand.device_phases, network.step.idle)
         self._add_loads()
         self._add_devices()
-        self._head = None if checkable or not len(region.h) else self._ranged_head()
+        self.head = self._ranged_head() if len(region.h) else None
         self._sines: SineCuts | None = None
         self._add_region()
         self.band_ranges = [self.add_band(program, band) for band in anchored.limits]
@@ -227,7 +227,7 @@ class MomentStep(LiftedView):
         ranged = {"m": E, "p": devices["p"], "q": devices["q"], "r": self.readings.r, "d": self._loss_cuts.d}
         if len(self.region.e):
             ranged["e"] = self.squared(self.problem.grid.monitored.rows)
-        return ranged if self._head is None else ranged | {"h": self._head.parts}
+        return ranged if self.head is None else ranged | {"h": self.head.parts}
 
     def _add_region(self) -> None:
         """The ends that tightening or branching has moved. The domain's own are limits, or too wide to bind."""
@@ -255,9 +255,7 @@ class MomentStep(LiftedView):
         m = np.bincount(self.network.ports.port, by_port, len(self.region.m))
         by_store = self._loss_cuts.looseness(solution)
         found = {"m": m, "p": per_room * room["p"], "q": per_room * room["q"], "r": by_reading, "d": by_store}
-        return found | {
-            name: cuts.looseness(solution) for name, cuts in (("e", self._sines), ("h", self._head)) if cuts
-        }
+        return found | {name: cuts.looseness(solution) for name, cuts in (("e", self._sines), ("h", self.head)) if cuts}
 
     def voltage_product(self, left: sp.csr_array, right: sp.csr_array) -> Affine:
         voltages = self.network.voltages
@@ -279,8 +277,8 @@ class MomentStep(LiftedView):
         return self.moments.mean(self.network.currents[: len(emf)]).conj() * emf
 
     def head_current_squared(self) -> Affine:
-        if self._head is not None:
-            return self._head.squared
+        if self.head is not None:
+            return self.head.squared
         return self.moments.squared(self.network.currents[: len(self.problem.grid.branches[0].conductors)])
 
     def effort(self, moves: Affine) -> Cost:
@@ -332,7 +330,7 @@ class MomentStep(LiftedView):
         self.lifted_devices.write(x)
         for unit in self.readings.units:
             unit.write(np.sqrt(self.loads["E"].value(x)), x)
-        for part in (*self._angles, self._sines, self._head):
+        for part in (*self._angles, self._sines, self.head):
             if part is not None:
                 part.write(x)
 

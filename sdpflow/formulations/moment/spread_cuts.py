@@ -36,11 +36,11 @@ class HeadCurrents:
         self._rows = program.equal(self._copy - self._lifted)
         self.squared = self._copy * np.abs(unit) ** 2
 
-        cut = np.flatnonzero(np.isfinite(ranges).all(axis=1).reshape(2, count).all(axis=0))
+        self._cut = cut = np.flatnonzero(np.isfinite(ranges).all(axis=1).reshape(2, count).all(axis=0))
         chords = [
             self.parts[rows] * ranges[rows].sum(axis=1) - ranges[rows].prod(axis=1) for rows in (cut, cut + count)
         ]
-        program.between(self._lifted[cut] - chords[0] - chords[1], upper=ROOM)
+        self._chords = program.between(self._lifted[cut] - chords[0] - chords[1], upper=ROOM)
 
     def looseness(self, solution: Solution) -> np.ndarray:
         """The variance of each current times what it saves, split between x and y by the room under their chords."""
@@ -49,6 +49,15 @@ class HeadCurrents:
         saving = np.maximum(-solution.y[self._rows], 0.0) * np.maximum(variance, 0.0)
         room = np.abs(np.clip(self._ranges - parts[:, None], -1.0, 1.0).prod(axis=1)).reshape(2, -1)
         return np.asarray(saving * room / np.maximum(room.sum(axis=0), np.finfo(float).tiny)).ravel()
+
+    def cut_form(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+        """What the cuts add to the Lagrangian: the coefficient of each x² + y², and that of each of the parts."""
+        count = len(self._lifted)
+        squares, slopes = np.zeros(count), np.zeros(2 * count)
+        squares[self._cut] = np.maximum(solution.multipliers(self._chords)[1], 0.0)
+        for rows in (self._cut, self._cut + count):
+            slopes[rows] = -squares[self._cut] * self._ranges[rows].sum(axis=1)
+        return squares, slopes
 
     def write(self, x: np.ndarray) -> None:
         """Fill in this class's own variables, where x already holds the lift of a power flow."""

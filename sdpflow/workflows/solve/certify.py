@@ -102,7 +102,8 @@ def _share(evidence: Evidence, search: ProofSearch | None, goal: float) -> Share
     if search is not None:
         assumed = {index: _assumed(domain, index, step) for index, step in zip(indices, search.steps, strict=True)}
         domain = _domain(evaluator, opened, assumed)
-        part, bound = part_of_tree(domain, search.tree.root, indices, goal)
+        units = {index: step.domain.head_unit for index, step in zip(indices, search.steps, strict=True)}
+        part, bound = part_of_tree(domain, search.tree.root, indices, goal, units)
     return Share([{"open": opened, **part}], bound, assumed, _points(domain, indices, evidence.best), opened)
 
 

@@ -35,6 +35,11 @@ _EFFORT = 6e6
 _FIXED_WORK = 5e4
 """Building and starting a solve costs this much, in the same units."""
 _MOST_BY_DEFAULT = 50
+_RENEWALS = 3
+_CLOSING_IN = 1 / 3
+"""The default budget is granted again, so many times at most, if the last grant cut the gap to this share."""
+_LAST_SOLVES = 10
+"""That is decided with so many solves left, which is before the search starts to cut its rounds short."""
 _FOR_POSITIONS = 40
 """Free taps and capacitors make the budget so many times as large, since even an easy study needs tens of nodes."""
 _FOR_HORIZON = 12
@@ -48,6 +53,25 @@ class Proven:
     """It holds a better decision than before, if the proof found one."""
     notes: list[str]
     search: ProofSearch | None = None
+
+
+class _Renewal:
+    """This adds to the default budget of a search for as long as the search is closing in."""
+
+    def __init__(self, budget: Budget) -> None:
+        self._budget = budget
+        self._grant = budget.solves
+        self._gap = np.inf
+        """The gap at the last grant; for the first grant, the first gap that was finite."""
+
+    def consider(self, gap: float) -> None:
+        budget = self._budget
+        if self._gap == np.inf:
+            self._gap = gap
+        is_due = budget.solves - budget.spent <= _LAST_SOLVES and budget.solves <= _RENEWALS * self._grant
+        if is_due and gap < _CLOSING_IN * self._gap:
+            budget.solves += self._grant
+            self._gap = gap
 
 
 def _claims_of_relaxation(evidence: Evidence) -> list[Claim]:
@@ -108,7 +132,13 @@ def _new_search(evidence: Evidence, settings: RunSettings) -> ProofSearch:
     budget = Budget(min(allowed, outer.solves * (len(steps) if prices_steps else 1)), outer.seconds)
     logger.info("Solving the moment relaxation, with a budget of %d solves", budget.solves)
 
+    is_default = evaluator.problem.options.proof_solves is None and settings.budget is None
+    may_renew = is_default and allowed > _LAST_SOLVES and not free_elements(evaluator.problem)
+    renewal = _Renewal(budget)
+
     def report() -> None:
+        if may_renew:
+            renewal.consider(search.tree.pool.cutoff - search.tree.bound.value)
         if settings.describe is not None:
             incumbent = search.best.objective if search.best.feasible else None
             settings.describe(search_status(search.tree.nodes_solved, incumbent, search.tree.bound.value))
@@ -155,11 +185,9 @@ def _after_search(evidence: Evidence, claims: list[Claim], search: ProofSearch, 
         notes.append("A feasible dispatch lies below the moment relaxation's bound, which is withdrawn.")
     elif proof.status in ("bounded", "none") and settings.budget is None:
         notes.append(stopped_short(budget, search.dead_end))
-        if settings.certificate is not None and any(
-            len(s.domain.region.e) + len(s.domain.region.h) for s in search.steps
-        ):
+        if settings.certificate is not None and len(search.steps[0].domain.region.e):
             notes.append(
-                "A certificate cannot state the cuts for angle_balance or current_spread, so they were left out."
+                "A certificate cannot state the strongest cut for angle_balance, so the proof went without it."
             )
     return Proven(proof, evidence, notes, search)
 

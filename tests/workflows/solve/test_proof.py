@@ -21,6 +21,7 @@ from sdpflow.optimize.anchoring import anchored, root_box
 from sdpflow.optimize.branch_and_bound import Budget
 from sdpflow.optimize.node_solver import NodeSolver
 from sdpflow.optimize.proof_search import ProofSearch
+from sdpflow.workflows.solve.prove import _Renewal
 
 INEXACT = {"objective": {"loss": 0.1, "voltage_unbalance": 0.9}}
 
@@ -238,6 +239,20 @@ def test_one_solve_bounds_balanced_angles_within_two_percent():
     proof, optimum = sdpflow.solve(study).proof, ipopt.solve(study)
     assert 0.98 * optimum < proof.lower_bound <= optimum
     assert "angle_magnitudes" in [each.kind for each in proof.assumptions]  # the source's bus has no limits
+
+
+def test_ranges_on_the_heads_currents_close_a_study_of_their_spread():
+    row = claims.checked(92)
+    assert (row["proof_status"], row["false_claims"], row["verified"]) == ("optimal", "", True)
+
+
+@pytest.mark.parametrize(("last_gap", "solves"), [(0.3, 40), (0.5, 20)])
+def test_the_default_budget_is_renewed_only_if_the_search_is_closing_in(last_gap, solves):
+    budget = Budget(20)
+    renewal = _Renewal(budget)
+    for budget.spent, gap in enumerate([np.inf, 1.0, *[last_gap] * 38], start=1):
+        renewal.consider(gap)
+    assert budget.solves == solves
 
 
 @pytest.mark.parametrize("seed", [1, 4, 6, 14, 16, 20, 24])
