@@ -46,7 +46,7 @@ def test_a_current_limit_closes_the_range_of_sizes(tmp_path):
 
 
 def test_a_second_solution_that_no_limit_forbids_is_owned_up_to(tmp_path):
-    result = sdpflow.host(line(tmp_path), "b")
+    result = sdpflow.host(line(tmp_path, options={"proof_solves": 1}), "b")
     near, collapsed = injections_at(1.05)
     assert_brackets(result.rows[0], near)
     assert 5 * near < result.rows[0].covers_kw < collapsed and "larger ones are not ruled out" in result.summary
@@ -106,7 +106,7 @@ def test_a_plant_with_a_power_factor_on_an_unbalanced_feeder_matches_opendss(tmp
 def test_a_remote_tap_is_chosen_as_enumeration_would(tmp_path):
     master = tmp_path / "master.dss"
     master.write_text(script(GANGED, f"{RELAY} vreg=122"))
-    limits = {"limits": {"v_min": 0.95, "v_max": 1.05, "i_max_a": 2000}}
+    limits = {"limits": {"v_min": 0.95, "v_max": 1.05, "i_max_a": 2000}, "options": {"proof_solves": 8}}
     (free,) = sdpflow.host(sdpflow.load(master, limits | {"controls.regulators": "remote"}), "c").rows
     near = [free.taps["r"] + move for move in (-1, 0, 1)]
     held = [sdpflow.load(master, limits | {"regulator": [{"name": "r", "tap": tap}]}) for tap in near]
