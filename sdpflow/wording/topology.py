@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from sdpflow.errors import counted, listing
 from sdpflow.evaluation.gap import GapScale
-from sdpflow.evaluation.violations import broken
+from sdpflow.evaluation.violations import broken, missed
 from sdpflow.results.records import Proof
 from sdpflow.results.results import SolveStep
 from sdpflow.study.decision import Configuration
@@ -23,7 +23,7 @@ def _failure(steps: Sequence[SolveStep], proof: Proof) -> list[str]:
     """Say that no topology has a feasible dispatch, or that none was found, and how near the best one comes."""
     breaches = [breach for step in steps for breach in step.violations]
     worst = max(breaches, key=lambda breach: breach.excess, default=None)
-    nearest = [] if worst is None else [f"The nearest that was found {broken(worst)}."]
+    nearest = [] if worst is None else [f"The nearest that was found {broken(worst)}. It misses {missed(breaches)}."]
     if proof.status == "infeasible":
         return [
             "Infeasible: no dispatch can meet the limits in any radial topology, and a certificate proves it.",
