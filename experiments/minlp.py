@@ -5,6 +5,8 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import sdpflow
 from experiments.measuring import in_fresh_process
 from experiments.peers import minlp
@@ -13,9 +15,10 @@ from sdpflow.powerflow.compensation import free_elements
 from sdpflow.runtime.parallel import one_thread
 from sdpflow.study.problem import build_problem
 
-_LIMIT_S = 25
+_LIMIT_S = 20
 _QUICK_LIMIT_S = 1
 """SCIP and Bonmin each get so many seconds of CPU for a study."""
+_TOLERANCE = 1e-6
 _PEERS = {"SCIP": minlp.scip, "Bonmin": minlp.bonmin}
 
 
@@ -57,9 +60,9 @@ def _ours(source: Any) -> dict[str, Any]:
     }
 
 
-def _at_positions(study: sdpflow.Study, positions: list[int]) -> float | None:
+def _at_positions(study: sdpflow.Study, positions: np.ndarray) -> float | None:
     """Return the objective that sdpflow finds with the elements held at some positions, or None if it finds none."""
-    pairs = list(zip(free_elements(build_problem(study)), positions, strict=True))
+    pairs = list(zip(free_elements(build_problem(study)), np.rint(positions).astype(int).tolist(), strict=True))
     held = {
         "regulator": [{"name": each.name, "tap": at} for each, at in pairs if each.kind == "regulator"],
         "capacitor": [{"name": each.name, "steps_on": at} for each, at in pairs if each.kind == "capacitor"],
@@ -76,6 +79,9 @@ def _peer(name: str, source: Any, limit_s: float) -> dict[str, Any]:
     with one_thread():
         found = _PEERS[name](problem, limit_s)
     seconds = time.process_time() - start
+    lower, upper = problem.box
+    if found.point is not None and (np.maximum(lower - found.point, found.point - upper) > _TOLERANCE).any():
+        raise RuntimeError(f"{study.name}: the bounds that SCIP is given cut off the solution of {name}")
     objective, bound = found.objective, found.lower_bound
     return {
         "solver": name,
@@ -84,7 +90,7 @@ def _peer(name: str, source: Any, limit_s: float) -> dict[str, Any]:
         "lower_bound": bound,
         "gap": None if objective is None or bound is None else (objective - bound) / abs(objective),
         "cpu_s": seconds,
-        "replayed": found.positions and _at_positions(study, found.positions),
+        "replayed": None if found.point is None else _at_positions(study, found.point[: problem.integers]),
     }
 
 

@@ -25,7 +25,7 @@ from sdpflow.powerflow.flow import PowerFlow
 from sdpflow.study.problem import build_problem
 
 _REACH = 0.3
-"""SCIP needs bounds to branch on. A variable without any gets its start ± (this + |start|), in per unit."""
+"""SCIP needs bounds to branch on. A voltage or a current gets its start ± (this + |start|), in per unit."""
 _OPERATIONS: dict[int, Callable[..., Any]] = {
     ca.OP_ADD: operator.add,
     ca.OP_SUB: operator.sub,
@@ -48,16 +48,18 @@ class Minlp:
     integers: int
     gap: float
     """The relative gap at which a search stops, as sdpflow's does."""
+    box: tuple[np.ndarray, np.ndarray]
+    """Finite bounds on every variable, which SCIP needs and Bonmin does not get."""
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a solver had when it stopped. The objective and the positions are None if it had no feasible point."""
+    """What a solver had when it stopped. The objective and the point are None if it had no feasible point."""
 
     finished: bool
     """Whether it ended by itself, before the time limit."""
     objective: float | None
-    positions: list[int] | None
+    point: np.ndarray | None
     lower_bound: float | None = None
 
 
@@ -78,8 +80,9 @@ def exact_problem(study: Study) -> Minlp:
     steps = np.diag([np.diff(part.multiples).mean() for part in parts])
     mu = times(np.repeat(steps, list(map(len, parts)), axis=0), n - own)
 
+    b = nlp.phasors(np.zeros(len(sources), complex))
+
     def moved(V: Complex, I: Complex) -> tuple[Complex, Complex]:
-        b = nlp.phasors(np.zeros(len(sources), complex))
         a = V.mapped(sources.on_w[:, :nodes]) + I.mapped(sources.on_w[:, nodes:]) + b.mapped(sources.on_b)
         nlp.zero(b - Complex(mu * a.re, mu * a.im))
         return b.mapped(sources.columns[:nodes]), b.mapped(sources.columns[nodes:])
@@ -88,7 +91,16 @@ def exact_problem(study: Study) -> Minlp:
     state = flow.solve(problem.demand.step(0))
     instant = add_step(nlp, state, flow.flat.V, np.zeros(len(state.dispatch), bool), moved)
     cost = sum(weight * TERMS[name](instant) for name, weight in problem.weights.items())
-    return Minlp(nlp.stated(cost), len(elements), problem.options.gap_tolerance)
+    stated = nlp.stated(cost)
+
+    reach = _REACH + np.abs(stated.start)
+    reach[np.array(ca.which_depends(ca.MX(ca.vertcat(instant.power.re, instant.power.im)), stated.x), bool)] += 1.0
+    largest_a = _REACH + 2 * np.abs(sources.on_w @ np.concatenate([state.V, state.I]))
+    largest_mu = np.repeat([np.abs(part.multiples).max() for part in parts], list(map(len, parts)))
+    reach[len(elements) :][: 2 * len(sources)] = np.tile(largest_mu * largest_a, 2)
+    lower = np.where(np.isfinite(stated.bounds["lbx"]), stated.bounds["lbx"], stated.start - reach)
+    upper = np.where(np.isfinite(stated.bounds["ubx"]), stated.bounds["ubx"], stated.start + reach)
+    return Minlp(stated, len(elements), problem.options.gap_tolerance, (lower, upper))
 
 
 def bonmin(minlp: Minlp, seconds: float) -> Outcome:
@@ -108,7 +120,7 @@ def bonmin(minlp: Minlp, seconds: float) -> Outcome:
     objective = float(answer["f"])
     if not abs(objective) < 1e20:  # Bonmin's word for no solution
         return Outcome(finished, None, None)
-    return Outcome(finished, objective, np.rint(answer["x"].full().ravel()[: minlp.integers]).astype(int).tolist())
+    return Outcome(finished, objective, answer["x"].full().ravel())
 
 
 def _translated(stated: Stated, variables: list[Any]) -> list[Any]:
@@ -130,16 +142,13 @@ def _translated(stated: Stated, variables: list[Any]) -> list[Any]:
     return outputs
 
 
-def scip(minlp: Minlp, seconds: float) -> Outcome:
-    """Spatial branch and bound, whose lower bound is a proof within the variables' bounds."""
+def scip_model(minlp: Minlp) -> tuple[Any, list[Any]]:
+    """Return the problem as SCIP's model, with its variables. The last one is an upper bound on the cost."""
     stated = minlp.stated
     bounds = stated.bounds
     model = pyscipopt.Model()
     model.hideOutput()
-    model.setParams({"limits/time": seconds, "limits/gap": minlp.gap, "timing/clocktype": 1})
-    reach = _REACH + np.abs(stated.start)
-    lower = np.where(np.isfinite(bounds["lbx"]), bounds["lbx"], stated.start - reach)
-    upper = np.where(np.isfinite(bounds["ubx"]), bounds["ubx"], stated.start + reach)
+    lower, upper = minlp.box
     x = [model.addVar(vtype="I" if k < minlp.integers else "C", lb=lower[k], ub=upper[k]) for k in range(len(lower))]
 
     cost, *rows = _translated(stated, x)
@@ -149,10 +158,16 @@ def scip(minlp: Minlp, seconds: float) -> Outcome:
     objective = model.addVar(lb=None)
     model.addCons(cost <= objective)
     model.setObjective(objective)
-    model.optimize()
+    return model, [*x, objective]
 
+
+def scip(minlp: Minlp, seconds: float) -> Outcome:
+    """Spatial branch and bound, whose lower bound is a proof within the variables' bounds."""
+    model, x = scip_model(minlp)
+    model.setParams({"limits/time": seconds, "limits/gap": minlp.gap, "timing/clocktype": 1})
+    model.optimize()
     finished = model.getStatus() != "timelimit"
     bound = None if model.isInfinity(abs(model.getDualbound())) else model.getDualbound()
     if not model.getNSols():
         return Outcome(finished, None, None, bound)
-    return Outcome(finished, model.getObjVal(), [round(model.getVal(each)) for each in x[: minlp.integers]], bound)
+    return Outcome(finished, model.getObjVal(), np.array([model.getVal(each) for each in x[:-1]]), bound)

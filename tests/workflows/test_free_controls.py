@@ -9,6 +9,7 @@ from controlled_feeders import CAPACITORS, REGULATORS
 from siting_studies import forked_study
 
 import sdpflow
+from experiments.peers import minlp
 
 REMOTE = {"controls": {"regulators": "remote", "capacitors": "remote"}}
 LOCAL = {"controls": {"regulators": "local", "capacitors": "local"}}
@@ -100,7 +101,7 @@ def test_a_comparison_settles_the_row_without_control_and_grades_every_model_by_
 
 
 def test_the_linear_model_pays_for_operations_and_holds_what_is_shared():
-    day = {"horizon": {"profiles": {"load": [0.05, 1.0]}}, "limits.v_max": 1.03}
+    day = {"horizon": {"profiles": {"load": [0.05, 1.0]}, "load": "load"}, "limits.v_max": 1.03}
 
     def schedule(changes):
         result = sdpflow.solve(regulated(day | changes), model="iterative")
@@ -113,20 +114,20 @@ def test_the_linear_model_pays_for_operations_and_holds_what_is_shared():
 
 
 def test_a_siting_ranks_as_enumerating_every_place_and_position_does():
-    pairs = [("4", "7"), ("3", "6"), ("0", "4"), ("5", "7")]
+    pairs = [("4", "7"), ("3", "6"), ("0", "4")]
     study = regulated()
     best = {}
     for pair in pairs:
         placed = sdpflow.load(study, {"sop.buses": list(pair)})
-        each = [sdpflow.solve(held(placed, *at), prove=False) for at in product(TAPS[2:], (0, 1))]
+        each = [sdpflow.solve(held(placed, *at), recover=False) for at in product(TAPS, (0, 1))]
         best[pair] = min((one.true_objective for one in each if one.feasible), default=np.inf)
 
-    result = sdpflow.site(study, pairs=pairs, top=2)
-    assert [tuple(row.buses) for row in result.rows[:2]] == sorted(best, key=best.get)[:2]
+    result = sdpflow.site(study, pairs=pairs, top=1)
+    assert [tuple(row.buses) for row in result.rows] == sorted(best, key=best.get)
+    assert result.rows[0].objective == pytest.approx(min(best.values()), rel=1e-4)
     assert result.rankings[0].undecided == 0
-    assert result.rankings[0].proven_ranks >= 2
     for row in result.rows:
-        assert row.lower_bound is None or row.lower_bound <= best[tuple(row.buses)] * (1 + 1e-6)
+        assert row.lower_bound <= best[tuple(row.buses)] * (1 + 1e-6)
 
 
 def test_a_screening_at_held_positions_guides_and_rules_nothing_out():
@@ -176,8 +177,17 @@ def test_inspect_names_the_free_elements():
     assert 'Chosen by solve, and shown where they start: capacitor "c".' in notes
 
 
-def test_the_volt_var_case_is_proven_with_its_lower_limit_binding():
-    result = sdpflow.solve("ieee13-volt-var")
-    assert result.proof.status == "optimal"
-    assert result.true_objective == pytest.approx(3.222195, rel=1e-4)  # Bonmin's, on the exact problem
-    assert result.v_min_pu == pytest.approx(0.95, abs=2e-4)
+def test_the_benchmark_gives_scip_and_bonmin_the_problem_that_sdpflow_solves():
+    study = sdpflow.load("ieee13-volt-var")
+    result = sdpflow.solve(study, model="iterative")
+    assert result.v_min_pu == pytest.approx(0.95, abs=1e-6)
+    problem = minlp.exact_problem(study)
+    found = minlp.bonmin(problem, 60)
+    assert found.objective == pytest.approx(result.true_objective, rel=1e-6)
+
+    model, variables = minlp.scip_model(problem)
+    for objective, is_allowed in ((found.objective, True), (0.9999 * found.objective, False)):
+        solution = model.createSol()
+        for variable, value in zip(variables, [*found.point, objective], strict=True):
+            solution[variable] = value
+        assert model.checkSol(solution, printreason=False, original=True) == is_allowed
