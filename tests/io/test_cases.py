@@ -37,7 +37,16 @@ def test_only_built_in_names_are_found():
     assert feeder_path("../ieee33-sop") is None
 
 
-@pytest.mark.parametrize(("name", "loss_kw"), [("baran-wu-33", 202.677), ("ieee123", 125.0169)])
+@pytest.mark.parametrize(
+    ("name", "loss_kw"),
+    [
+        ("baran-wu-33", 202.677),
+        ("ieee123", 125.0169),
+        ("ieee13-regulated", 112.3914),
+        ("ieee34-regulated", 273.5132),
+        ("ieee123-regulated", 95.9776),
+    ],
+)
 def test_losses(tmp_path, name, loss_kw):
     assert solve(name, tmp_path).loss_kw == pytest.approx(loss_kw, abs=5e-4)
 
