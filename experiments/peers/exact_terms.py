@@ -22,6 +22,15 @@ _FROM_MEAN = np.eye(3) - 1 / 3
 
 
 @dataclass(frozen=True)
+class Sizes:
+    """The shares of each device phase's rating and capacity that are built, and what they all cost."""
+
+    kva: Any
+    kwh: Any
+    capital: Any
+
+
+@dataclass(frozen=True)
 class Instant:
     """The variables of one step."""
 
@@ -34,6 +43,7 @@ class Instant:
     I: Complex
     power: Complex
     apparent: Any
+    sizes: Sizes
 
     @property
     def monitored(self) -> Complex:
@@ -46,7 +56,12 @@ class Instant:
     @property
     def drain(self) -> Any:
         """What each converter takes from its DC side."""
-        return self.power.re + ca.DM(self.problem.demand.device_phases.loss) * self.apparent
+        phases = self.problem.demand.device_phases
+        drain = self.power.re + ca.DM(phases.loss) * self.apparent
+        if phases.idle_loss.any() or phases.quadratic_loss.any():
+            rating = self.sizes.kva * np.where(phases.rating > 0, phases.rating, 1.0)
+            drain += rating * phases.idle_loss + self.power.squared / rating * phases.quadratic_loss
+        return drain
 
     def at_each_bus(self, matrix: np.ndarray) -> sp.csr_array:
         """A matrix with three columns, applied to the monitored voltages of each three-phase bus."""

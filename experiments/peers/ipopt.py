@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 
-from experiments.peers.exact_terms import TERMS, Instant, add_limits
+from experiments.peers.exact_terms import TERMS, Instant, Sizes, add_limits
 from experiments.peers.nlp import Complex, Nlp, pick, times
 from sdpflow import Study
 from sdpflow.powerflow.circuit import held_shunts
@@ -26,11 +26,16 @@ _CORNER = 5e-7
 """The corners of an inverter's curves are rounded over so many per unit, since Ipopt needs derivatives."""
 _BURNING = 1e-6
 """A converter whose t exceeds |s| by more than this share of its rating loses more than a real one."""
+_LEAST_SIZE = 1e-7
+"""No size is under this share, since the quadratic loss divides by it."""
+_BOTH_AT_ONCE = 1e-9
+"""The product of a store's charging and discharging, as shares of its rating, is at most this."""
 _START_ABOVE = 0.02
 """How far t starts above |s|, as a share of the rating."""
 
 Moved = Callable[[Complex, Complex], tuple[Complex, Complex]]
 """From V and I, this gives what moved taps and capacitors add to the current law and to the voltage law."""
+AS_RATED = Sizes(ca.DM(1.0), ca.DM(1.0), 0.0)
 
 
 @dataclass(frozen=True)
@@ -114,7 +119,7 @@ def _loads(problem: Problem, step: Step, u: Complex) -> Complex:
     return total
 
 
-def add_step(nlp: Nlp, state: FlowSolution, flat: np.ndarray, polar: np.ndarray, moved: Moved | None = None) -> Instant:
+def add_step(nlp: Nlp, state: FlowSolution, flat: np.ndarray, polar: np.ndarray, moved: Moved | None = None, sizes: Sizes = AS_RATED) -> Instant:
     """Cᵀ V = Z I;  C I + Y V + Pᵀ i = 0;  u conj(i) = loads − injections;  Σ (p + A t) = 0 on a soft open point."""
     problem = state.problem.at(state.step)
     grid = problem.grid
@@ -139,7 +144,9 @@ def add_step(nlp: Nlp, state: FlowSolution, flat: np.ndarray, polar: np.ndarray,
     nlp.zero(drawn[np.arange(sources, len(grid.nodes))])
     nlp.zero(u.times_conjugate(i) - _loads(problem, state.step, u) + power.mapped(demand.to_ports))
 
-    instant = Instant(nlp, problem, state.step, flat, V, I, power, apparent)
+    instant = Instant(nlp, problem, state.step, flat, V, I, power, apparent, sizes)
+    if len(demand.device_phases.sized):
+        nlp.between(apparent - sizes.kva * demand.device_phases.rating, high=0.0)
     if len(demand.device_phases.dispatched):
         _bound_powers(nlp, problem, power, state.step.idle.real)
         nlp.between(times(_links(problem, "sop"), instant.drain), 0.0, 0.0)
@@ -147,17 +154,59 @@ def add_step(nlp: Nlp, state: FlowSolution, flat: np.ndarray, polar: np.ndarray,
     return instant
 
 
+def _add_sizes(nlp: Nlp, problem: Problem) -> Sizes:
+    phases = problem.demand.device_phases
+    if not len(phases.sized):
+        return Sizes(ca.DM.ones(len(phases)), ca.DM.ones(len(phases)), 0.0)
+    least = np.maximum(phases.least_size[phases.sized], _LEAST_SIZE)
+    kva, kwh = (nlp.variable(np.ones(len(own)), own, 1.0) for own in least.T)
+    to_phases = (phases.size_number[:, None] == np.arange(len(least))) * 1.0
+    capital = ca.sum1(kva * phases.full_costs[:, 0] + kwh * phases.full_costs[:, 1])
+    return Sizes(*(times(to_phases, own) + (phases.size_number < 0) * 1.0 for own in (kva, kwh)), capital)
+
+
+def _add_equal_powers(nlp: Nlp, problem: Problem, instants: list[Instant]) -> None:
+    """A balanced device's phases are alike, and so are a shared one's steps. Available power is left out of that."""
+    phases = problem.demand.device_phases
+    active = phases.dispatched
+    following = active[phases.first_phase[active] != active]
+    shared = active[phases.shared[active] & (phases.first_phase[active] == active)]
+    for instant in instants:
+        pairs = [(following, instant.power[phases.first_phase[following]])] if len(following) else []
+        pairs += [(shared, instants[0].power[shared])] if len(shared) and instant is not instants[0] else []
+        for index, other in pairs:
+            apart = instant.power[index] - other
+            room = np.where(phases.control[index] == "q", np.inf, 0.0)
+            nlp.between(apart.re, -room, room)
+            nlp.between(apart.im, 0.0, 0.0)
+
+
 def _add_storage(nlp: Nlp, problem: Problem, instants: list[Instant]) -> None:
-    """Each store stays within its limits, and ends as it starts."""
+    """Each store stays within its limits, ends each cycle as it should, and either charges or discharges."""
     links = _links(problem, "ess")
     if not len(links):
         return
-    least, most, start = (links @ problem.demand.device_phases.energy).T
-    energy = ca.DM(start)
-    for instant in instants:
-        energy = energy - times(links, instant.drain) * problem.study.step_hours
-        low, high = (start, start) if instant is instants[-1] else (least, most)
-        nlp.between(energy, low, high)
+    phases = problem.demand.device_phases
+    first = links.argmax(axis=1)
+    size = pick(instants[0].sizes.kwh, first)
+    least, most, start, end = (size * own for own in (links @ np.c_[phases.energy, phases.final_energy]).T)
+    rating = links @ phases.rating
+    cycle = phases.cycle_steps[first[0]]
+    for k, instant in enumerate(instants):
+        if k % cycle == 0:
+            energy = start
+        withdrawn = times(links, instant.drain)
+        if (phases.efficiency[first] < 1).any():
+            charging, discharging = (nlp.variable(np.zeros(len(links)), 0.0) for _ in range(2))
+            nlp.between(discharging - charging - withdrawn / rating, 0.0, 0.0)
+            nlp.between(charging * discharging, high=_BOTH_AT_ONCE)
+            withdrawn = (discharging / phases.efficiency[first, 1] - charging * phases.efficiency[first, 0]) * rating
+        energy = energy - withdrawn * problem.study.step_hours
+        if (k + 1) % cycle:
+            nlp.between(energy - least, low=0.0)
+            nlp.between(energy - most, high=0.0)
+        else:
+            nlp.between(energy - end, 0.0, 0.0)
 
 
 def _attempt(problem: Problem, start: np.ndarray, polar: np.ndarray, smoothed: bool) -> tuple[LocalOptimum, np.ndarray]:
@@ -165,14 +214,20 @@ def _attempt(problem: Problem, start: np.ndarray, polar: np.ndarray, smoothed: b
     nlp = Nlp(smoothed=smoothed)
     flow = PowerFlow(problem)
     instants = []
+    sizes = _add_sizes(nlp, problem)
     for k, dispatch in enumerate(start):
         step = problem.demand.step(k)
         state = flow.solve(step, dispatch)
         if not state.converged:
             state = replace(flow.flat, step=step, dispatch=dispatch)
-        instants.append(add_step(nlp, state, flow.flat.V, polar[k]))
+        instants.append(add_step(nlp, state, flow.flat.V, polar[k], sizes=sizes))
     _add_storage(nlp, problem, instants)
-    cost = sum(weight * TERMS[name](instant) for instant in instants for name, weight in problem.weights.items())
+    _add_equal_powers(nlp, problem, instants)
+    weights = dict(problem.weights)
+    cost = weights.pop("capital", 0.0) * sizes.capital
+    cost += sum(
+        float(each.step.weight) * weight * TERMS[name](each) for each in instants for name, weight in weights.items()
+    )
     outputs = [part for instant in instants for part in (instant.power.re, instant.power.im, instant.apparent)]
     success, objective, values = nlp.minimise(cost, outputs)
 

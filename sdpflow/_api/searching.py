@@ -97,6 +97,7 @@ def site(
     hops: int | None = None,
     kva: float | Sequence[float] | str | None = None,
     loss_coefficient: float | None = None,
+    kva_cost: float | None = None,
     dc_link: str | None = None,
     top: int = 5,
     max_solves: int = 120,
@@ -125,8 +126,8 @@ def site(
         so many branches apart.
     kva : number or list of numbers, optional
         Ratings per phase, each ranked on its own.
-    loss_coefficient, dc_link : optional
-        As in a `[[sop]]` table.
+    loss_coefficient, kva_cost, dc_link : optional
+        As in a `[[sop]]` table. With a cost, each rating of `kva` is paid for; without `kva`, each place is sized.
     top, max_solves : int
         A list of more than 20 places is screened until its `top` leading places are known, or `max_solves` programs
         have been solved at a rating. With free taps or capacitors, up to `max_solves` places are solved.
@@ -154,7 +155,7 @@ def site(
     from sdpflow.workflows.site.search import Effort
 
     loaded = load_to_optimise(study)
-    table = {"loss_coefficient": loss_coefficient, "dc_link": dc_link}
+    table = {"loss_coefficient": loss_coefficient, "kva_cost": kva_cost, "dc_link": dc_link}
     given: list[Any] = [pairs] if isinstance(pairs, str) else list(pairs or ())
     places = Places(given, all_pairs, within, hops)
     if pairs is not None and not given and not places.by_distance:

@@ -22,6 +22,9 @@ def site(
     loss_coefficient: Annotated[
         float | None, Option(metavar="SHARE", help="Each converter's loss over its apparent power, as in 0.02.")
     ] = None,
+    kva_cost: Annotated[
+        float | None, Option(metavar="COST", help="The cost of a kVA on each phase, which objective.capital weighs.")
+    ] = None,
     dc_link: Annotated[str | None, Option(metavar="per-phase|shared", help="How its phases are joined.")] = None,
     pair: Annotated[
         list[str] | None,
@@ -56,6 +59,7 @@ def site(
             hops=hops,
             kva=",".join(kva) if kva else None,
             loss_coefficient=loss_coefficient,
+            kva_cost=kva_cost,
             dc_link=dc_link,
             top=top,
             max_solves=max_solves,

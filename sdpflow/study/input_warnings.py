@@ -24,6 +24,7 @@ _LARGEST_UNBALANCE = 0.1
 """Standards allow 1 to 3 %, so a limit this high was probably typed in per cent."""
 _LEAST_AMPS = 2.0
 """Below any conductor's rating, and above most ratings typed in kA or per unit."""
+FREE_RATINGS = "kva_cost and kwh_cost count for nothing without a weight for objective.capital, so ratings are free."
 IDLE_CAPITAL = "objective.capital has no effect: no device has a kva_cost or a kwh_cost."
 _SOP_SHARES = (1e-3, 100.0)
 """A converter's rating over the feeder's load. MVA and VA both fall outside."""
@@ -96,7 +97,7 @@ def _idle_keys(study: Study) -> Iterator[str]:
     if "capital" in weights and all(cost is None for cost in costs):
         yield IDLE_CAPITAL
     if "capital" not in weights and any(costs):
-        yield "kva_cost and kwh_cost count for nothing without a weight for objective.capital, so ratings are free."
+        yield FREE_RATINGS
     for dg in settings.dg:
         if dg.kvar is not None and dg.control != "watt-var":
             yield f'dg.{dg.name}.kvar has no effect without control = "watt-var"; power_factor sets a fixed kvar.'

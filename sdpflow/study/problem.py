@@ -21,7 +21,7 @@ from sdpflow.study.device_phases import DevicePhase, DevicePhases
 from sdpflow.study.input_warnings import input_warnings, network_notes
 from sdpflow.study.placement import Site
 from sdpflow.study.scenario import follows_feeder
-from sdpflow.study.shared import check_shared, cycle_notes, cycle_steps, shared_names
+from sdpflow.study.shared import check_shared, cycle_steps, shared_names, storage_notes
 from sdpflow.study.study import Options, Study
 from sdpflow.study.switching import find_line, operated, with_switches
 from sdpflow.study.takeover import takeover_notes
@@ -189,7 +189,7 @@ def build_problem(study: Study, feeder: Feeder | None = None, *, stored: bool = 
     notes += check_voltage_limits(study)
     notes += position_notes(study)
     check_shared(study, demand.device_phases)
-    notes += cycle_notes(study, demand.device_phases)
+    notes += storage_notes(study, demand.device_phases)
     notes += curve_notes(study, demand)
     notes += passivity_notes(grid.feeder)
     notes += takeover_notes(study, demand.device_phases, demand.taken_over)

@@ -61,8 +61,8 @@ def check_shared(study: Study, device_phases: DevicePhases) -> None:
             raise InputError(f'{where}: {element.kind} "{element.name}" is moved by its own control; make it "remote"')
 
 
-def cycle_notes(study: Study, device_phases: DevicePhases) -> list[str]:
-    """Say when storage cycles daily without being told to, and when it can move energy between unlike weights."""
+def storage_notes(study: Study, device_phases: DevicePhases) -> list[str]:
+    """Say when storage cycles daily unasked, moves energy between unlike weights, or loses it at no cost."""
     horizon = study.settings.horizon
     stores = list(dict.fromkeys(device_phases.device[device_phases.of("ess")].tolist()))
     if horizon is None or not stores:
@@ -75,5 +75,9 @@ def cycle_notes(study: Study, device_phases: DevicePhases) -> list[str]:
         notes.append(
             f"Storage {listing(stores)} moves energy between steps of different weights, though a weight does not "
             "lengthen a step. If they stand for different days, set horizon.cycle_steps."
+        )
+    if len(device_phases.lossy_stores) and "energy_cost" not in study.settings.objective.weights:
+        notes.append(
+            "What storage loses in charging and discharging is no part of loss; objective.energy_cost prices it."
         )
     return notes

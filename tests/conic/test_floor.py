@@ -23,7 +23,7 @@ def test_each_kind_of_cone():
 
 def test_a_term_that_is_no_norm_keeps_its_negative_bound(tmp_path, monkeypatch):
     """Rewarded for active power, a 300 kVA inverter gives all of it: −0.3 per unit."""
-    monkeypatch.setitem(objective.TERMS, "effort", lambda context: Cost(-context.power.real))
+    monkeypatch.setitem(objective.TERMS, "effort", lambda context: Cost(-context.devices.power.real))
     study = two_bus(tmp_path, der=[{"name": "d", "bus": "t", "kva": 300}], objective={"effort": 1})
     result = sdpflow.solve(study)
     assert (result.objective, result.lower_bound) == pytest.approx((-0.3, -0.3), rel=1e-5)

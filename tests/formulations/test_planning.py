@@ -4,12 +4,16 @@ import itertools
 
 import numpy as np
 import pytest
-from lifts import evaluator_of
+from lifts import evaluator_of, planning_study_of
 from planning_studies import LOSSY, SOP, TWO_STREETS, horizon, market, planned
 from random_feeders import small_study, two_bus, two_bus_flow
 from scipy.optimize import linprog, minimize_scalar
 
 import sdpflow
+from experiments.peers import ipopt
+from sdpflow.workflows.site.candidates import without
+from sdpflow.workflows.site.pool import Pool
+from sdpflow.workflows.site.prices import PriceBounds
 
 
 def powers(result):
@@ -194,6 +198,14 @@ def test_storage_cycles_within_each_day(tmp_path):
     assert [step.stored[0].kwh for step in sdpflow.solve(daily).steps] == pytest.approx([100, 50, 0, 50], abs=1e-2)
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+def test_all_of_it_at_once_agrees_with_ipopt(seed, tmp_path):
+    study = planning_study_of(seed, tmp_path)
+    result, peer = sdpflow.solve(study), ipopt.optimise(study)
+    assert peer.success and result.proof.status == "optimal" and all(size.kva > 0 for size in result.sizes)
+    assert result.proof.lower_bound <= peer.objective == pytest.approx(result.objective, rel=1e-6)
+
+
 def test_site_ranks_ratings_by_their_cost(tmp_path):
     study = planned(tmp_path, [SOP | {"kva_cost": 1e-5}])
     rows = sdpflow.site(study, pairs=[("a", "b")], kva=[500, 600]).rows
@@ -201,6 +213,20 @@ def test_site_ranks_ratings_by_their_cost(tmp_path):
     assert rows[1].objective - rows[0].objective == pytest.approx(1e-3, rel=1e-3)
     (sized,) = sdpflow.site(study, pairs=[("a", "b")]).rows
     assert sized.sized_kva < 500 and sized.objective < rows[0].objective
+
+
+def test_the_screening_of_sites_bounds_each_place_over_weighted_steps(tmp_path):
+    """The weights are far below 1, so a bound that forgot them on the converters' loss would be too high."""
+    steps = horizon(tmp_path, {"shared": ["sop"]}, load=[1.0, 0.6], weight=[0.02, 0.01])
+    sop = SOP | {"buses": ["18", "33"], "loss_coefficient": 0.02, "kva_cost": 1e-7}
+    study = sdpflow.load("baran-wu-33", {"sop": [sop], "horizon": steps, "objective": {"loss": 1, "capital": 1}})
+    bare, rated = without(study, study.settings.sop[0]), study.settings.sop[0].model_copy(update={"kva_min": 600})
+    shared = Pool(bare, rated, ("18", "33"))
+    members = np.array([[[shared.converter[bus, phase] for bus in ("18", "33")] for phase in "abc"]])
+    prices = PriceBounds(shared, members)
+    prices.learn(screening := shared.screen(members, "auto"), np.array([0]))
+    best = sdpflow.solve(sdpflow.load(study, {"sop.kva_min": 600, "horizon.shared": []}), prove=False).objective
+    assert best * (1 - 1e-3) < prices.bounds[0] <= screening.bound * (1 + 1e-6) < best * (1 + 2e-6)
 
 
 @pytest.mark.parametrize(

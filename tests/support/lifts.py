@@ -40,14 +40,14 @@ def any_dispatch(evaluator, rng):
     return np.array([realise(phases, step.idle, row, np.zeros(len(row))) for step, row in rows])
 
 
-def planning_study_of(seed, folder, quadratic_loss=0.02):
+def planning_study_of(seed, folder, quadratic_loss=0.002):
     """A short day of weighted steps, whose devices are sized, lossy, and by turns balanced or shared."""
     changes = a_short_day(seed, folder, kva=30, dc_link=("per-phase", "shared")[seed % 2])
     changes["horizon"] |= {"weight": "load", "shared": ["sop"] * (seed % 3 == 1)}
-    real = {"idle_loss": 0.003, "quadratic_loss": quadratic_loss, "balanced": seed % 3 == 2}
+    real = {"idle_loss": 1e-3, "quadratic_loss": quadratic_loss, "balanced": seed % 3 == 2}
     changes["ess"][0] |= real | {"charge_efficiency": 0.9, "discharge_efficiency": 0.95, "kwh_cost": 1e-5}
     changes["ess"][0] |= {"kva_cost": 1e-5, "kva_min": 5} if seed % 4 < 2 else {}
-    changes |= {f"sop.{key}": value for key, value in (real | {"kva_cost": 1e-5}).items()}
+    changes |= {f"sop.{key}": value for key, value in (real | {"kva_cost": 1e-7, "loss_coefficient": 1e-3}).items()}
     changes |= {"dg.control": "curtail", "objective": {"loss": 1, "energy_cost": 0.3, "effort": 0.1, "capital": 1}}
     return random_study(seed, folder, changes=changes)
 

@@ -42,6 +42,7 @@ def siting(result: SiteResult) -> Iterator[Table]:
         return percent(row.gain / abs(baseline)) if row.gain is not None and baseline else None
 
     figures = [
+        Field("Built (kVA)", lambda row: None if result.sop.kva_min == result.sop.kva else row.sized_kva, ",.1f"),
         Field("Objective (pu)", "objective"),
         Field("Gain (%)", gain, ".2f"),
         Field("Loss (kW)", lambda row: row.loss_kw if row.feasible and row.energy_loss_kwh is None else None, ".3f"),

@@ -14,6 +14,7 @@ from sdpflow.network.grid import Grid
 from sdpflow.network.open_ties import dummy_notes, open_ties
 from sdpflow.study.device_phases import DevicePhase
 from sdpflow.study.device_specs import Sop
+from sdpflow.study.input_warnings import FREE_RATINGS
 from sdpflow.study.magnitudes import LARGEST
 from sdpflow.study.problem import place_device
 from sdpflow.study.study import Study
@@ -92,6 +93,8 @@ def chosen_sop(study: Study, name: str | None, changes: dict[str, Any]) -> tuple
     sop = revise(study, {"sop": tables}).settings.sop[-1]
     if sop.kva == 0:
         _refuse(study, f'"{name}" has a rating of 0; give --kva')
+    if sop.kva_cost and "capital" not in study.settings.objective.weights:
+        notes.append(FREE_RATINGS)
     return sop, notes
 
 
