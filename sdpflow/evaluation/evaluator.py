@@ -159,7 +159,7 @@ class Evaluator:
     def follow(self, devices: list[Devices], x: np.ndarray) -> tuple[Replay, np.ndarray]:
         """Replay a model's solution. Also returns the power that it burns, (steps, device phases)."""
         plan = Plan.of(self.problem.demand.device_phases, devices, x)
-        return self.dispatched(*plan.realised(np.array([step.idle for step in self.steps]))), plan.burnt
+        return self.dispatched(*plan.realised(np.array([step.idle for step in self.steps]))), plan.burnt.sum(axis=0)
 
     def replay(self, decision: Decision) -> Replay:
         """Judge any decision."""

@@ -59,7 +59,8 @@ class Proposer:
 
     def __init__(self, evaluator: Evaluator, start: Replay) -> None:
         self._evaluator = evaluator
-        self._burning = np.zeros(start.dispatch.shape, bool)
+        self._burning = np.zeros((2, *start.dispatch.shape), bool)
+        """Which converters, and which stores, have been caught burning power in each step."""
         self.expand_about(start)
         self._chosen = [[np.zeros(0, np.intp) for _ in tangent.limits] for tangent in self._tangents]
         # Until there are multipliers, the Lagrangian is the objective.
@@ -98,6 +99,7 @@ class Proposer:
             more_rows = self._choose_rows(changes, excess)
             plan = Plan.of(phases, [step.devices for step in proposal.steps], proposal.solution.x)
             caught = phases.whole_links(plan.burnt > _BURNING_SHARE * phases.rating) & ~self._burning
+            caught[0] &= ~caught[1]  # once its store keeps its direction, a converter may have no cause to burn
             if not (more_rows or caught.any()):
                 return proposal
             self._burning |= caught
@@ -106,13 +108,13 @@ class Proposer:
             touching = np.where(caught, np.where(at_rest, planned, here), touching)
 
     def _at_rest(self) -> np.ndarray:
-        """Whether each device phase is at a kink of its loss, from which it may leave in any direction."""
+        """Whether each converter, and each store, is at the kink of its loss, which it may leave in any direction."""
         phases = self._evaluator.problem.demand.device_phases
         dispatch = self.about.dispatch
-        at_rest = np.abs(dispatch) == 0
         drain = dispatch.real + phases.converter_loss(dispatch, self.about.sizes)
-        at_rest[:, phases.lossy_stores] |= np.abs(drain @ phases.to_lossy_stores.T) < _RESTING_SHARE
-        return np.asarray(at_rest | (np.isin(phases.link, phases.lossy_stores) & at_rest[:, phases.link]))
+        stores = np.zeros(dispatch.shape, bool)
+        stores[:, phases.lossy_stores] = np.abs(drain @ phases.to_lossy_stores.T) < _RESTING_SHARE
+        return np.array([dispatch == 0, phases.whole_links(stores)])
 
     def _choose_rows(self, changes: list[np.ndarray], excess: np.ndarray | float) -> bool:
         """Add limits that each step's change breaks by more than its `excess`. Returns whether there were any."""
@@ -134,7 +136,7 @@ class Proposer:
         """Also returns each step's excess. The cost is over `scale`, and a slack variable is in the cost's units."""
         evaluator = self._evaluator
         program = Program()
-        steps = [TangentStep(program, tangent, radius, touching[k]) for k, tangent in enumerate(self._tangents)]
+        steps = [TangentStep(program, tangent, radius, touching[:, k]) for k, tangent in enumerate(self._tangents)]
         devices = [step.devices for step in steps]
         coupling = slice(0) if evaluator.is_detached else add_storage(program, evaluator.problem, devices)
         slack = Affine.variables(program.declare("nonneg", len(steps) + 1)[:, 0])  # the last is for the user's own

@@ -106,24 +106,31 @@ class Plan:
 
     device_phases: DevicePhases
     power: np.ndarray
-    lost: np.ndarray
-    """The loss in each converter and in its store."""
+    converter_loss: np.ndarray
+    store_loss: np.ndarray
     sizes: np.ndarray
 
     @classmethod
     def of(cls, device_phases: DevicePhases, steps: list[Devices], x: np.ndarray) -> "Plan":
         """The plan in the solution x of a program with these steps."""
         power = np.array([step.power.value(x) for step in steps])
-        lost = np.array([step.loss.value(x) + step.losses.store.value(x) for step in steps])
+        converter_loss = np.array([step.loss.value(x) for step in steps])
+        store_loss = np.array([step.losses.store.value(x) for step in steps])
         sizes = np.max([step.sizes.value(x) for step in steps], axis=0).reshape(-1, 2)
-        return cls(device_phases, power, lost, np.clip(sizes, device_phases.least_size[device_phases.sized], 1.0))
+        return cls(
+            device_phases,
+            power,
+            converter_loss,
+            store_loss,
+            np.clip(sizes, device_phases.least_size[device_phases.sized], 1.0),
+        )
 
     @property
     def burnt(self) -> np.ndarray:
-        """What the plan loses beyond what real devices would, at its own powers."""
-        converter_loss = self.device_phases.converter_loss(self.power, self.sizes)
-        store_loss = self.device_phases.store_loss(self.power.real + converter_loss)
-        return np.asarray(np.maximum(self.lost - converter_loss - store_loss, 0.0))
+        """(2, steps, device phases): what the converters, and what the stores, lose beyond what real ones would."""
+        in_converters = self.converter_loss - self.device_phases.converter_loss(self.power, self.sizes)
+        in_stores = self.store_loss - self.device_phases.store_loss(self.power.real + self.converter_loss)
+        return np.asarray(np.maximum([in_converters, in_stores], 0.0))
 
     def realised(self, idle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A dispatch that real devices can follow, and its sizes.
@@ -135,7 +142,12 @@ class Plan:
         sizes[:, 0] = np.where(phases.loss_depends_on_size[phases.sized], self.sizes[:, 0], np.nan)
         sizes[self.sizes[:, 0] * phases.rating[phases.sized] < _NOT_BUILT, 0] = 0.0
         room = np.nan_to_num(sizes, nan=1.0)
-        plans = zip(idle, step_means(phases, self.power, idle), step_means(phases, self.lost, idle), strict=True)
+        plans = zip(
+            idle,
+            step_means(phases, self.power, idle),
+            step_means(phases, self.converter_loss + self.store_loss, idle),
+            strict=True,
+        )
         dispatch = np.array([realise(phases, *plan, room) for plan in plans])
         return np.where(phases.size_shares(room)[:, 0] > 0, dispatch, 0.0), sizes
 

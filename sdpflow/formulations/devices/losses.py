@@ -76,14 +76,18 @@ def add_losses(
     touching: np.ndarray | None,
     rules: list[Rule],
 ) -> Losses:
-    """Add one step's losses. s, t and z belong to the dispatched device phases, and are shares of their ratings."""
+    """Add one step's losses. s, t and z belong to the dispatched device phases, and are shares of their ratings.
+
+    `touching` has a τ for each device phase, or two rows of them: one for the converters and one for their stores.
+    """
     active = device_phases.dispatched
+    at_converters, at_stores = np.broadcast_to(np.nan if touching is None else touching, (2, len(device_phases)))
     quadratic = np.flatnonzero(device_phases.quadratic_loss[active] > 0)
     own_u, squares = _add_squares(program, t[quadratic], z[quadratic])
     u = own_u.scattered(quadratic, len(active))
     loss = relaxed_loss = _converter_loss(device_phases, z, t, u)
     if touching is not None:
-        loss = _converter_loss(device_phases, z, *_tangents(s, z, t, u, touching[active]))
+        loss = _converter_loss(device_phases, z, *_tangents(s, z, t, u, at_converters[active]))
 
     stores = device_phases.lossy_stores
     c, g = (Affine.variables(program.declare("nonneg", len(stores))[:, 0]) for _ in range(2))
@@ -96,7 +100,7 @@ def add_losses(
     most = t.mapped(from_shares) + relaxed_loss.mapped(to_stores)  # |d| ≤ Σ (|s| + loss)
     rules.append(add_room(program, "throughput", first, most - g - c))
     if touching is not None:
-        _keep_directions(program, device_phases, c, g, touching)
+        _keep_directions(program, device_phases, c, g, at_stores)
     charge_efficiency, discharge_efficiency = device_phases.efficiency[stores].T
     lost = g * (1 / discharge_efficiency - 1) + c * (1 - charge_efficiency)
     return Losses(loss, lost.mapped((to_stores > 0).T * 1.0) * device_phases.rating, squares, c, g)
