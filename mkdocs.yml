@@ -55,6 +55,7 @@ nav:
   - Tasks:
       - docs/inspect.md
       - docs/siting.md
+      - docs/planning.md
       - docs/hosting.md
       - docs/evaluate.md
       - docs/certificates.md

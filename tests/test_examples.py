@@ -25,6 +25,12 @@ def grading_a_heuristic(first_try, result, tuned, gains, **_):
     assert gains[0] < tuned.gain < gains[-1]
 
 
+def sizing_a_sop(sized, kva, without, with_link, **_):
+    assert sized.proof.status == "optimal" and 0 < kva < 1000 and sized.objective < sized.before.objective
+    assert len({step.taps["reg"] for step in sized.steps}) > 1
+    assert without.bound_kw < with_link.kw <= with_link.bound_kw < 1.02 * with_link.kw
+
+
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook(path, tmp_path, monkeypatch):
     """Its cells run in order, and the function of the same name then checks their variables."""

@@ -47,7 +47,7 @@ def planning_study_of(seed, folder, quadratic_loss=0.002):
     real = {"idle_loss": 1e-3, "quadratic_loss": quadratic_loss, "balanced": seed % 3 == 2}
     changes["ess"][0] |= real | {"charge_efficiency": 0.9, "discharge_efficiency": 0.95, "kwh_cost": 1e-5}
     changes["ess"][0] |= {"kva_cost": 1e-5, "kva_min": 5} if seed % 4 < 2 else {}
-    changes |= {f"sop.{key}": value for key, value in (real | {"kva_cost": 1e-7, "loss_coefficient": 1e-3}).items()}
+    changes |= {f"sop.{key}": value for key, value in (real | {"kva_cost": 1e-7, "kva_min": 10 * (seed % 2)}).items()}
     changes |= {"dg.control": "curtail", "objective": {"loss": 1, "energy_cost": 0.3, "effort": 0.1, "capital": 1}}
     return random_study(seed, folder, changes=changes)
 
