@@ -119,7 +119,14 @@ def _loads(problem: Problem, step: Step, u: Complex) -> Complex:
     return total
 
 
-def add_step(nlp: Nlp, state: FlowSolution, flat: np.ndarray, polar: np.ndarray, moved: Moved | None = None, sizes: Sizes = AS_RATED) -> Instant:
+def add_step(
+    nlp: Nlp,
+    state: FlowSolution,
+    flat: np.ndarray,
+    polar: np.ndarray,
+    moved: Moved | None = None,
+    sizes: Sizes = AS_RATED,
+) -> Instant:
     """Cᵀ V = Z I;  C I + Y V + Pᵀ i = 0;  u conj(i) = loads − injections;  Σ (p + A t) = 0 on a soft open point."""
     problem = state.problem.at(state.step)
     grid = problem.grid

@@ -1,5 +1,6 @@
 """A dispatch as OpenDSS scripts, so that anyone can check it without sdpflow."""
 
+import json
 from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
 from itertools import accumulate
@@ -89,6 +90,15 @@ def _changes_script(inventory: Inventory, problem: Problem, step: int, point: Op
     )
 
 
+def _size_comments(point: Operation) -> str:
+    """A script holds only powers, so the ratings that were chosen head it as comments."""
+    return "".join(
+        f"! {json.dumps(size.device)} is sized at {size.kva:.7g} kVA a phase"
+        + ("\n" if size.kwh is None else f" and {size.kwh:.7g} kWh\n")
+        for size in point.sizes
+    )
+
+
 def _points(result: Operated, *, each_step: bool) -> Iterator[tuple[str, int, Operation]]:
     """Yield the end of the file's name, the step from 0 and the record of each operating point with a power flow."""
 
@@ -131,7 +141,9 @@ def scripts(result: Operated, study: Study) -> tuple[dict[str, str], list[str]]:
     for stem, prepare in _writers(result, study) if points else ():
         try:
             write = prepare()
-            files |= {stem + ending: write(problem, step, point) for ending, step, point in points}
+            files |= {
+                stem + ending: _size_comments(point) + write(problem, step, point) for ending, step, point in points
+            }
         except InputError as error:
             remarks.append(f"There is no {'OpenDSS script' if stem == 'dispatch' else 'changes.dss'}: {error}")
     if files and not each_step:

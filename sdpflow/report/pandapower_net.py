@@ -142,8 +142,8 @@ def _name_connections(net: Any) -> None:
         net[table]["type"] = ["delta" if str(kind).lower() == "delta" else "wye" for kind in net[table]["type"]]
 
 
-def _write_devices(net: Any, dispatch: list[Injection]) -> None:
-    """Add one `asymmetric_sgen` for each device and bus. `runpp` takes the sum of its phases."""
+def _write_devices(net: Any, dispatch: list[Injection], sizes: list[Size]) -> None:
+    """Add one `asymmetric_sgen` for each device and bus, rated if it is sized. `runpp` takes the sum of its phases."""
     import pandapower
 
     powers: dict[tuple[str, str, str], dict[str, float]] = defaultdict(dict)
@@ -152,7 +152,10 @@ def _write_devices(net: Any, dispatch: list[Injection]) -> None:
         phase = row.phase[0]
         columns = powers[row.device, row.bus, connection]
         columns |= {f"p_{phase}_mw": row.p_kw / 1e3, f"q_{phase}_mvar": row.q_kvar / 1e3}
+    kva = {size.device: size.kva for size in sizes}
     for (device, bus, connection), columns in powers.items():
+        if device in kva:
+            columns["sn_mva"] = kva[device] / 1e3 * sum(key.startswith("p_") for key in columns)
         pandapower.create_asymmetric_sgen(net, int(bus), name=device, type=connection, **columns)
 
 
@@ -168,6 +171,6 @@ def net_with_dispatch(result: Result, net: Any, step: int | None) -> Any:
     _write_switches(net, before, after)
     _write_taps(net, before, after)
     _write_shunts(net, before, after)
-    _write_devices(net, operation.dispatch)
+    _write_devices(net, operation.dispatch, operation.sizes)
     _name_connections(net)
     return net

@@ -88,9 +88,11 @@ def test_a_pandapower_storage_brings_its_efficiency(stated, tmp_path):
     pp.create_ext_grid(net, source)
     pp.create_line_from_parameters(net, source, far, 1, 1e-3, 1e-3, 0, 1)
     pp.create_storage(net, far, 0, 0.3, sn_mva=0.3, soc_percent=50, efficiency_percent=stated)
-    keys = {"ess": [{"name": "ess", "element": "storage.*"}], "objective": {"energy_cost": 1}}
+    ess = {"name": "ess", "element": "storage.*", "kva_cost": 1e-6}
+    keys = {"ess": [ess], "objective": {"energy_cost": 1, "capital": 1}}
     result = sdpflow.solve(sdpflow.load(net, keys | {"horizon": horizon(tmp_path, price=[1, 2])}))
     assert powers(result) == pytest.approx([-50 / 0.9, 45], abs=1e-2)
+    assert result.to_pandapower(net).asymmetric_sgen.sn_mva.item() == pytest.approx(0.15 / 0.9, rel=1e-3)
 
 
 def sop_loss(given, rating):
@@ -240,6 +242,11 @@ def test_the_screening_of_sites_bounds_each_place_over_weighted_steps(tmp_path):
     prices.learn(screening := shared.screen(members, "auto"), np.array([0]))
     best = sdpflow.solve(sdpflow.load(study, {"sop.kva_min": 600, "horizon.shared": []}), prove=False).objective
     assert best * (1 - 1e-3) < prices.bounds[0] <= screening.bound * (1 + 1e-6) < best * (1 + 2e-6)
+
+
+def test_reconfigure_refuses_weights_by_name(tmp_path):
+    with pytest.raises(sdpflow.InputError, match=r"reconfigure cannot use horizon\.weight"):
+        sdpflow.reconfigure(planned(tmp_path, []))
 
 
 @pytest.mark.parametrize(

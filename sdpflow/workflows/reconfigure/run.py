@@ -6,6 +6,7 @@ from typing import Any
 
 from sdpflow.certificate.claims import added_up
 from sdpflow.conic.mixed_solvers import check_mixed_solver
+from sdpflow.errors import InputError
 from sdpflow.evaluation.gap import GapScale
 from sdpflow.formulations.reconfiguration.network import Network, build_network, network_notes
 from sdpflow.results.plan import Period, ReconfigureResult
@@ -85,6 +86,9 @@ def _proof_of_day(study: Study, periods: list[Period]) -> tuple[Proof, float | N
 def reconfigure(study: Study, solver: str, jobs: int = 1, progress: Progress | None = None) -> ReconfigureResult:
     """Choose each period's topology, taps and watt-var curves by Singh et al.'s method, and replay them."""
     name = check_mixed_solver(solver)
+    for key in ("weight", "shared"):
+        if getattr(study.settings.horizon, key, None):
+            raise InputError(f"{study.name}: reconfigure cannot use horizon.{key}; solve with switches.choose can")
     check_jobs(jobs)
     steps = period_steps(study)
     network = build_network(study)
