@@ -130,7 +130,8 @@ class Evaluator:
         demand = self.problem.demand
         phases = np.intersect1d(demand.taken_over.phases, np.flatnonzero(chosen))
         if not len(phases):
-            must_move = (demand.device_phases.final_energy != demand.device_phases.energy[:, 2]).any()
+            own = demand.device_phases
+            must_move = (own.shared | (own.final_energy != own.energy[:, 2])).any()
             return self.judge(self.idle.states, checked=self.idle.dispatch) if must_move else self.idle
         rows = list(demand.device_phases.rows)
         for phase in phases:
@@ -176,7 +177,7 @@ class Evaluator:
         """The objective and the violations of a power flow for each step.
 
         `checked` is the dispatch that is held against the devices' own limits; by default that of the power flows.
-        If it is given, nobody runs the stores, so they need not reach their `soc_end`.
+        If it is given, nobody operates the devices, so none need reach a `soc_end` or hold a shared setting.
         """
         is_dispatch = checked is None
         if checked is None:
@@ -184,7 +185,7 @@ class Evaluator:
         if (sizes := self._completed(checked, states[0].sizes if sizes is None else sizes)) is not None:
             states = [replace(state, sizes=sizes) for state in states]
         on_devices = check_devices(self.problem, np.array([step.idle for step in self.steps]), checked, sizes)
-        checks = [check for check in on_devices if is_dispatch or check.limit != "soc_end"]
+        checks = [check for check in on_devices if is_dispatch or check.limit not in ("soc_end", "shared")]
         checks += check_shared_positions(self.problem, [state.problem.configuration for state in states])
         if self.is_detached:
             checks = [check for check in checks if check.limit not in _OF_THE_HORIZON]

@@ -12,7 +12,7 @@ from sdpflow.errors import InputError
 from sdpflow.io.pandapower.reader import feeder_from_net
 from sdpflow.network.feeder import Feeder
 from sdpflow.report.dispatch_scripts import problem_at
-from sdpflow.results.records import Injection
+from sdpflow.results.records import Injection, Size
 from sdpflow.results.results import Result
 from sdpflow.study.problem import Problem, build_problem
 from sdpflow.study.study import Study

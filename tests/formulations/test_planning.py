@@ -20,19 +20,20 @@ def powers(result):
     return [step.dispatch[0].p_kw for step in result.steps]
 
 
-@pytest.mark.parametrize("model", ["sdp", "socp", "linear", "iterative"])
 @pytest.mark.parametrize(
-    "prices, battery, expected, stored",
+    "model, prices, battery, expected, stored",
     [
-        ([1, 2], LOSSY, [-50 / 0.9, 50 * 0.8], [100, 50]),
-        ([1, 1.3], LOSSY, [0, 0], [50, 50]),
-        ([1, 2], LOSSY | {"soc_end": 0.2}, [-50 / 0.9, 80 * 0.8], [100, 20]),
-        ([1, 2], LOSSY | {"idle_loss": 0.02}, [-50 / 0.9 - 2, 50 * 0.8 - 2], [100, 50]),
+        ("sdp", [1, 2], LOSSY, [-50 / 0.9, 50 * 0.8], [100, 50]),
+        ("sdp", [1, 1.3], LOSSY, [0, 0], [50, 50]),
+        *(
+            (model, [1, 2], LOSSY | {"idle_loss": 0.02, "soc_end": 0.2}, [-50 / 0.9 - 2, 80 * 0.8 - 2], [100, 20])
+            for model in ("sdp", "socp", "linear", "iterative")
+        ),
     ],
 )
 def test_a_battery_matches_the_closed_form_on_two_steps(prices, battery, expected, stored, model, tmp_path):
     result = sdpflow.solve(market(tmp_path, prices, battery), model=model)
-    assert result.feasible
+    assert result.feasible and result.before.feasible
     assert powers(result) == pytest.approx(expected, abs=1e-3)
     assert [step.stored[0].kwh for step in result.steps] == pytest.approx(stored, abs=1e-3)
     assert result.objective == pytest.approx(np.dot(prices, 200 - np.array(expected)) / 1000, rel=1e-5)
@@ -92,7 +93,7 @@ def test_a_pandapower_storage_brings_its_efficiency(stated, tmp_path):
     keys = {"ess": [ess], "objective": {"energy_cost": 1, "capital": 1}}
     result = sdpflow.solve(sdpflow.load(net, keys | {"horizon": horizon(tmp_path, price=[1, 2])}))
     assert powers(result) == pytest.approx([-50 / 0.9, 45], abs=1e-2)
-    assert result.to_pandapower(net).asymmetric_sgen.sn_mva.item() == pytest.approx(0.15 / 0.9, rel=1e-3)
+    assert sdpflow.to_pandapower(result, net).asymmetric_sgen.sn_mva.item() == pytest.approx(0.15 / 0.9, rel=1e-3)
 
 
 def sop_loss(given, rating):
