@@ -169,7 +169,8 @@ def _add_sizes(nlp: Nlp, problem: Problem) -> Sizes:
     kva, kwh = (nlp.variable(np.ones(len(own)), own, 1.0) for own in least.T)
     to_phases = (phases.size_number[:, None] == np.arange(len(least))) * 1.0
     capital = ca.sum1(kva * phases.full_costs[:, 0] + kwh * phases.full_costs[:, 1])
-    return Sizes(*(times(to_phases, own) + (phases.size_number < 0) * 1.0 for own in (kva, kwh)), capital)
+    unsized = (phases.size_number < 0) * 1.0
+    return Sizes(times(to_phases, kva) + unsized, times(to_phases, kwh) + unsized, capital)
 
 
 def _add_equal_powers(nlp: Nlp, problem: Problem, instants: list[Instant]) -> None:

@@ -110,7 +110,7 @@ def _limit_multipliers(step: MomentStep, solution: Solution, unit: float) -> dic
 
 def _rule_multipliers(step: MomentStep, solution: Solution, unit: float) -> dict[str, float]:
     """The checker has an equation on the devices as two limits, one for each sign of its multiplier."""
-    found = {}
+    found: dict[str, float] = {}
     for rule in step.devices.rules:
         multipliers = solution.y[rule.rows] * unit / np.where(rule.scale, rule.scale, np.inf)
         for number, y in zip(rule.phases.tolist(), multipliers.tolist(), strict=True):

@@ -84,7 +84,13 @@ WINDING = SETTING | {"coils": [PAIR], "kv": POSITIVE, "r_pct": NUMBER, "tap": Nu
 WINDING |= {"groundings_us": [(TEXT, COMPLEX)]}
 CONTROL = {"name": TEXT, "setting": INDEX, "reads": _one_of("magnitude", "kvar"), "bands": [(Nullable(NUMBER),) * 2]}
 CONTROL |= {"volts": [(PAIR, NUMBER)], "amps": [(_one_of("line", "transformer"), INDEX, INDEX, TEXT, COMPLEX)]}
-CONVERTER = {"name": TEXT, "port": INDEX, "kva": POSITIVE, "loss": NOT_NEGATIVE, "idle_loss": NOT_NEGATIVE}
+CONVERTER: dict[str, object] = {
+    "name": TEXT,
+    "port": INDEX,
+    "kva": POSITIVE,
+    "loss": NOT_NEGATIVE,
+    "idle_loss": NOT_NEGATIVE,
+}
 CONVERTER |= {
     "quadratic_loss": NOT_NEGATIVE,
     "curtailable": FLAG,

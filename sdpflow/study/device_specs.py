@@ -33,7 +33,7 @@ def _link(device: "Sop | Ess", phase: str) -> str:
     return "all" if device.dc_link == "shared" or device.balanced else phase
 
 
-def _losses(device: "Sop | Ess", site: Site) -> dict[str, float]:
+def _losses(device: "Sop | Ess", site: Site) -> dict[str, Any]:
     """A device phase's three coefficients of loss."""
     if device.idle_loss + device.loss_coefficient + 2 * device.quadratic_loss >= 0.5:
         site.refuse("idle_loss + loss_coefficient + 2 × quadratic_loss should be below 0.5; each is a fraction")

@@ -1,6 +1,6 @@
 """The devices' constraints, realisation and checks, the same for every model.
 
-`converters.py` has what all converters share, and `kinds.py` what each kind of device adds to that.
+`converters.py` has what all converters share, and `kinds.py` and `links.py` what each kind of device adds to that.
 """
 
 from collections.abc import Iterator
@@ -19,7 +19,9 @@ from sdpflow.formulations.devices.equal_powers import (
     phase_means,
     step_means,
 )
-from sdpflow.formulations.devices.kinds import Kind, Storage, kinds
+from sdpflow.formulations.devices.kind import Kind
+from sdpflow.formulations.devices.kinds import kinds
+from sdpflow.formulations.devices.links import Storage
 from sdpflow.formulations.devices.sizes import join_sizes
 from sdpflow.study.device_phases import DevicePhases
 from sdpflow.study.problem import Problem
