@@ -14,10 +14,10 @@ from typing import Any
 from unittest import mock
 
 import sdpflow
-from experiments import certificates, hosting, waiting
+from experiments import certificates, hosting, searching, waiting
 from experiments.measuring import forget, in_fresh_process, peak_mb, without_kernel
 from experiments.plots import scaling
-from experiments.tools import LOSS_ONLY, Rows, copies, save_table, timed
+from experiments.tools import LOSS_ONLY, copies, save_table, timed
 from sdpflow import figures
 from sdpflow.runtime.parallel import one_thread
 
@@ -161,15 +161,6 @@ def _day_in_numpy(case: str, steps: int) -> dict[str, Any]:
         return _day(case, steps)
 
 
-def _sweep_speed(points: int) -> dict[str, Any]:
-    def sweep(jobs: int) -> Rows:
-        result = sdpflow.sweep("ieee33-sop", {"scale.load": f"0.5:1.2:{points}"}, jobs=jobs)
-        return [row.model_dump(exclude={"time_s"}) for row in result.rows]
-
-    (one, rows), (two, same) = timed(lambda: sweep(1)), timed(lambda: sweep(2))
-    return {"points": points, "one_job_s": one, "two_jobs_s": two, "speed_up": one / two, "same_rows": rows == same}
-
-
 def run(out: Path, quick: bool, feeders: Path | None = None) -> dict[str, Any]:
     call: Callable[..., Any] = operator.call if quick else in_fresh_process
     sizes, routes = ([0], ["native", "ipopt"]) if quick else ([0, 1, 4, 10, 42], list(_ROUTES))
@@ -188,7 +179,9 @@ def run(out: Path, quick: bool, feeders: Path | None = None) -> dict[str, Any]:
         ),
         "days": save_table((call(_day, *day) for day in days), out / "days.csv"),
         "longest_day_in_numpy": call(_day_in_numpy, *days[-1]),
-        "sweep": call(_sweep_speed, 2 if quick else 80),
+        "sweep": call(searching.sweep_speed, 2 if quick else 80),
+        "day_jobs": call(searching.day_speed, 2 if quick else 24),
+        "nodes": [call(searching.node_cost, f"ieee{buses}-regulated") for buses in ([13] if quick else [13, 123])],
         "hosting": hosting.run(out, quick, feeders),
         "waiting": waiting.run(quick, feeders),
         "certificates": save_table(call(certificates.run, quick, feeders), out / "certificates.csv"),

@@ -13,6 +13,7 @@ from unittest import mock
 
 import sdpflow
 from sdpflow.conic.native import compiled, reuse
+from sdpflow.formulations.moment.join_tree import join_tree
 from sdpflow.study import problem
 from sdpflow.workflows.solve import prove
 
@@ -44,6 +45,7 @@ def forget() -> None:
     """Drop what one solve leaves for the next, so that the next starts from the feeder's data."""
     problem.STUDY_GRIDS.clear()
     reuse._by_digest.cache_clear()
+    join_tree.cache_clear()
     gc.collect()
 
 

@@ -118,6 +118,10 @@ class Line(Extended):
         return not self.enabled or len({conductor for _, conductor in self.open_at}) == len(self.nodes[0])
 
 
+def _never_zero(tap: float) -> float:
+    return tap if abs(tap) > _SAME_RATIO else _NEUTRAL_RATIO
+
+
 class Winding(Extended):
     """One winding of a transformer. Tap number n gives it the ratio (min_tap + max_tap) / 2 + n × `tap_step`."""
 
@@ -147,7 +151,7 @@ class Winding(Extended):
     @property
     def ratio(self) -> float:
         """The tap as the network's equations use it, which is never zero."""
-        return self.tap if abs(self.tap) > _SAME_RATIO else _NEUTRAL_RATIO
+        return _never_zero(self.tap)
 
     @property
     def tap_step(self) -> float:
@@ -167,6 +171,10 @@ class Winding(Extended):
             if abs(self.tap - self.tap_at(end)) < _SAME_RATIO:
                 return end
         return round((self.tap - self.tap_at(0)) / self.tap_step)
+
+    def ratio_at(self, number: int) -> float:
+        """The `ratio` that a tap number gives."""
+        return _never_zero(self.tap_at(number))
 
     def tap_at(self, number: int) -> float:
         """The `tap` that a tap number gives."""

@@ -54,7 +54,7 @@ class TapChanger:
         """
         if self.mode == "fixed" and not self.stated and position == self.position:
             return self.winding.ratio
-        return self.winding.model_copy(update={"tap": self.winding.tap_at(position)}).ratio
+        return self.winding.ratio_at(position)
 
 
 @dataclass(frozen=True)

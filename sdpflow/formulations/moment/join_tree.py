@@ -9,7 +9,11 @@ import heapq
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import count
+
+_KEPT_TREES = 4
+"""A tree depends on no number, so the steps of a day and the nodes of a search share a few. None may change it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -96,8 +100,9 @@ class _Joiner:
             whole = self._join(whole, part)
 
 
+@lru_cache(_KEPT_TREES)
 def join_tree(
-    pieces: Sequence[tuple[int, ...]], bus_of: Sequence[int], with_ports: int, tapped: Collection[int] = ()
+    pieces: tuple[tuple[int, ...], ...], bus_of: tuple[int, ...], with_ports: int, tapped: frozenset[int] = frozenset()
 ) -> JoinTree:
     """`pieces` holds the nodes of each piece, and `bus_of` the bus of each node.
 

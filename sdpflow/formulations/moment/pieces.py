@@ -171,7 +171,8 @@ def place_pieces(
             holder_at[with_ports + number] = holder
 
     nodes = pieces.group_nodes + [bank.nodes for bank in banks] + pieces.branch_nodes + pieces.bus_nodes
-    tree = join_tree(nodes, pieces.bus_of, with_ports, tapped={piece for piece in holder_at if piece >= with_ports})
+    tapped = frozenset(piece for piece in holder_at if piece >= with_ports)
+    tree = join_tree(tuple(nodes), tuple(pieces.bus_of), with_ports, tapped)
     blocks, places = find_blocks(tree, groups + [bank.response for bank in banks] + branches + buses)
     at_groups = places[: len(groups)]
     at_branches = places[with_ports : with_ports + len(branches)]
