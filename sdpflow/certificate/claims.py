@@ -19,13 +19,16 @@ class Claim:
 
     bound: Bound
     method: ProofMethod
+    by_factorisation: bool = False
 
     def is_disproved_by(self, replay: Replay, scale: GapScale) -> bool:
         return replay.feasible and disproves(scale.gap(replay.objective, self.bound.value), replay.excess)
 
     def proof(self, best: Replay, scale: GapScale) -> Proof:
         """What the claim says of the best decision known. The bound is reported no higher than a feasible one."""
-        proof = Proof(method=self.method, assumptions=list(self.bound.assumptions))
+        proof = Proof(
+            method=self.method, by_factorisation=self.by_factorisation, assumptions=list(self.bound.assumptions)
+        )
         if self.bound.value == np.inf:
             return proof.model_copy(update={"status": "infeasible"})
         objective = best.objective if best.feasible else None
@@ -75,6 +78,7 @@ def added_up(proofs: Sequence[Proof], objective: float | None, scale: GapScale) 
     whole = Proof(
         lower_bound=sum(bounds),
         method=max((proof.method for proof in proofs), key=get_args(ProofMethod).index),
+        by_factorisation=any(proof.by_factorisation for proof in proofs),
         solves=solves,
         assumptions=list(each_once(*map(assumptions_of, proofs))),
     )

@@ -15,8 +15,9 @@ from sdpflow.certificate.hulls import SettingMultipliers, rest_multipliers, sett
 from sdpflow.certificate.names import complex_pairs, limit_names, node_names
 from sdpflow.checker.schema import Json
 from sdpflow.conic.duality import least_eigenvalues
-from sdpflow.conic.program import used_parts
+from sdpflow.conic.program import Program, used_parts
 from sdpflow.conic.solution import Solution
+from sdpflow.formulations.devices import Devices
 from sdpflow.formulations.limits import bands
 from sdpflow.formulations.moment.cuts import Form, PlacedCuts
 from sdpflow.formulations.moment.model import MomentModel, MomentStep
@@ -34,7 +35,7 @@ _PINNED = -1e15
 """This β holds the current of a port at zero, where its loads cancel and the relaxation has left it out."""
 
 
-def _port_form(form: Form, u_star: np.ndarray, y_star: np.ndarray) -> np.ndarray:
+def port_form(form: Form, u_star: np.ndarray, y_star: np.ndarray) -> np.ndarray:
     """(ports, 6): the λ, α, β and γ of the checker's H, which is minus the part of a form that is in u and i."""
     w = {name: np.broadcast_to(form.weights.get(name, 0.0), len(u_star)) for name in ("P", "Q", "E", "l", "D", "drift")}  # type: ignore[call-overload]
     by_power = w["P"] + 1j * w["Q"] - 2 * w["drift"] * y_star.conj()
@@ -45,7 +46,7 @@ def _port_form(form: Form, u_star: np.ndarray, y_star: np.ndarray) -> np.ndarray
     )
 
 
-def _summed(cuts: PlacedCuts, solution: Solution, *families: str) -> Form:
+def summed(cuts: PlacedCuts, solution: Solution, *families: str) -> Form:
     """Σ λ × form over some families of cuts, or over all."""
     pairs = zip(cuts.cuts, cuts.multipliers(solution), strict=True)
     return sum((cut.form * values for cut, values in pairs if not families or cut.family in families), Form({}))
@@ -108,10 +109,10 @@ def _limit_multipliers(step: MomentStep, solution: Solution, unit: float) -> dic
     return found
 
 
-def _rule_multipliers(step: MomentStep, solution: Solution, unit: float) -> dict[str, float]:
+def rule_multipliers(devices: Devices, solution: Solution, unit: float) -> dict[str, float]:
     """The checker has an equation on the devices as two limits, one for each sign of its multiplier."""
     found: dict[str, float] = {}
-    for rule in step.devices.rules:
+    for rule in devices.rules:
         multipliers = solution.y[rule.rows] * unit / np.where(rule.scale, rule.scale, np.inf)
         for number, y in zip(rule.phases.tolist(), multipliers.tolist(), strict=True):
             if rule.is_equation:
@@ -160,11 +161,11 @@ def _tangents(model: MomentModel, solution: Solution, mu: float, scale: float) -
         yield found
 
 
-def _link_prices(model: MomentModel, solution: Solution) -> list[list[float]]:
+def link_prices(program: Program, steps: int, solution: Solution) -> list[list[float]]:
     """For each step, the price of each link's equation: the soft open points', and then the stores'."""
-    prices: list[list[float]] = [[] for _ in model.steps]
+    prices: list[list[float]] = [[] for _ in range(steps)]
     for name in ("dc_balance", "energy"):
-        for own, (rows, factor) in zip(prices, model.program.named.get(name, ()), strict=False):
+        for own, (rows, factor) in zip(prices, program.named.get(name, ()), strict=False):
             own += (-solution.y[rows] * factor).tolist()
     return prices
 
@@ -183,25 +184,34 @@ def _move_multipliers(model: MomentModel, solution: Solution, factor: float) -> 
         yield complex_pairs(np.clip(own / np.where(price > 0, price, np.inf), -1, 1)), held
 
 
+def converter_parts(
+    devices: Devices, solution: Solution, rating: np.ndarray, forms: np.ndarray, cuts: Form, at_corners: Form
+) -> tuple[np.ndarray, np.ndarray]:
+    """The slope g and the concave part (a, b) of each converter, from the sum of its cuts and of those at corners.
+
+    What is not concave of a device's own Lagrangian is its disc's multiplier less its other cuts, with S = −rating s.
+    """
+    others = cuts - at_corners
+    disc = solution.reduced_costs[devices.variables[:, 1:]] @ np.array([1, 1j])
+    slopes = disc - others.weights["p"] - 1j * others.weights["q"] - rating * (forms[:, 0] + 1j * forms[:, 1])
+    concave = [np.broadcast_to(at_corners.weights.get(name, 0.0), len(slopes)) for name in ("t", "M")]  # type: ignore[call-overload]
+    return slopes, np.maximum(np.stack(concave, axis=1), 0.0)
+
+
 def _of_step(step: MomentStep, solution: Solution, unit: float, by_E: np.ndarray, others: Json) -> StepMultipliers:
     """`by_E` is the coefficient of each port's |u|² in the program's own objective."""
     ports, devices = step.network.ports, step.lifted_devices
     u_star, y_star = step.u_star, step.y_star
-    all_cuts = _summed(devices.cuts, solution) + devices.ceiling_form(solution)
-    at_corners = _summed(devices.cuts, solution, *_CORNER_FAMILIES)
+    all_cuts = summed(devices.cuts, solution) + devices.ceiling_form(solution)
+    at_corners = summed(devices.cuts, solution, *_CORNER_FAMILIES)
     forms = np.vstack(
         [
-            _port_form(_summed(step.load_cuts, solution), u_star[ports.loads], y_star[ports.loads]),
-            _port_form(all_cuts, u_star[ports.devices], y_star[ports.devices]),
+            port_form(summed(step.load_cuts, solution), u_star[ports.loads], y_star[ports.loads]),
+            port_form(all_cuts, u_star[ports.devices], y_star[ports.devices]),
         ]
     )
 
-    # What is not concave of a device's own Lagrangian is its disc's multiplier less its other cuts, with S = −rating s.
-    others_cuts = all_cuts - at_corners
-    by_power = forms[ports.devices, 0] + 1j * forms[ports.devices, 1]
-    disc = solution.reduced_costs[step.devices.variables[:, 1:]] @ np.array([1, 1j])
-    slopes = disc - others_cuts.weights["p"] - 1j * others_cuts.weights["q"] - step.rating * by_power
-    concave = np.stack([np.broadcast_to(at_corners.weights[name], len(slopes)) for name in ("t", "M")], axis=1)  # type: ignore[index]
+    slopes, concave = converter_parts(step.devices, solution, step.rating, forms[ports.devices], all_cuts, at_corners)
 
     if (number := step.region_ranges.get("m")) is not None:
         lower, upper = solution.multipliers(number)
@@ -216,16 +226,16 @@ def _of_step(step: MomentStep, solution: Solution, unit: float, by_E: np.ndarray
         anchor = dict(zip(node_names(grid, nodes), complex_pairs(step.anchored.anchor.V[nodes]), strict=True))
     return StepMultipliers(
         forms * unit,
-        _port_form(Form({"drift": ports.size**-2}), u_star, ports.admittance),
+        port_form(Form({"drift": ports.size**-2}), u_star, ports.admittance),
         ports.port[ports.loads],
         len(by_E),
         slopes * unit,
-        np.maximum(concave, 0.0) * unit,
+        concave * unit,
         setting_multipliers(step, solution, unit),
         others
         | {
             "limits": _limit_multipliers(step, solution, unit)
-            | _rule_multipliers(step, solution, unit)
+            | rule_multipliers(step.devices, solution, unit)
             | others["limits"],
             "rest": rest_multipliers(step, solution, unit),
             "anchor": anchor,
@@ -268,8 +278,9 @@ def multipliers_of(
     own_objective: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(len(model.steps[0].region.m)))
     for (k, port), coefficient in (by_E or {}).items():
         own_objective[k][port] = coefficient
+    links = link_prices(model.program, len(model.steps), solution)
     steps = []
-    joining = zip(_link_prices(model, solution), _move_multipliers(model, solution, factor), strict=True)
+    joining = zip(links, _move_multipliers(model, solution, factor), strict=True)
     for k, (step, (prices, (moves, held))) in enumerate(zip(model.steps, joining, strict=True)):
         others = tangents[k] | {"links": [price * factor for price in prices], "limits": held}
         if has_objective and OPERATIONS in step.terms:

@@ -1,9 +1,10 @@
 """The AC power flow of a decision, with its true objective and the limits that it breaks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from sdpflow.network.cache import Cache
 from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.results.records import Violation
 from sdpflow.study.decision import Decision
@@ -25,6 +26,7 @@ class Replay:
 
     A voltage counts in per unit, and anything else as a share of its limit or rating, whatever the power base.
     """
+    cache: Cache = field(default_factory=Cache, init=False, repr=False, compare=False)
 
     @property
     def converged(self) -> bool:

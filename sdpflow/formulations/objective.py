@@ -21,6 +21,8 @@ _D = _DEVIATION * np.exp(2j * np.pi / 3 * np.arange(3))
 """The matrix D does the same for phasors, after it has turned phases b and c onto a."""
 
 ANGLE_TERMS = ("angle_balance", "angle_match")
+MAY_BE_NEGATIVE = frozenset({"energy_cost", "curtailment", "plant"})
+"""Every other term is at least 0 at any decision."""
 _ONCE = ("capital", "plant")
 """These terms measure a size, so the steps' weights do not multiply them."""
 

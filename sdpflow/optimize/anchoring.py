@@ -1,5 +1,6 @@
 """Anchor the moment relaxation at a decision, unless its blocks are too large or fail their check."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from sdpflow.conic import memory
 from sdpflow.evaluation import Evaluator, Replay
 from sdpflow.formulations.limits import bands
+from sdpflow.formulations.moment.lagrangian import LagrangianStep
 from sdpflow.formulations.moment.model import AnchoredStep
 from sdpflow.formulations.moment.nearest_limits import nearest_rows
 from sdpflow.formulations.moment.network import Anchor, FoldedNetwork, folded_network
@@ -30,6 +32,9 @@ _LARGEST_ERROR = 1e-8
 """The blocks' forms may differ by this much from a solve of the whole circuit. They usually agree to 1e-12."""
 _OUTSIDE = 0.02
 """A dispatch further than this share of a rating from a region is no anchor for it."""
+
+StepDomain = AnchoredStep | LagrangianStep
+"""Either method's step has a network, its no-load voltages and its domain."""
 
 
 class NoMomentRelaxation(Exception):
@@ -70,15 +75,17 @@ def _check_memory(evaluator: Evaluator, work_of_step: float) -> None:
         raise NoMomentRelaxation(f"it needs {needs}")
 
 
-def anchored(evaluator: Evaluator, replay: Replay) -> list[AnchoredStep]:
-    """Each step's whole domain, folded and anchored at its power flow in the replay. Raises `NoMomentRelaxation`.
+def flat_voltages(evaluator: Evaluator, state: FlowSolution) -> np.ndarray:
+    """The no-load voltages that the domain refers to, which are those at the study's own taps."""
+    own_taps = replace(state.problem.configuration, positions=AS_STUDIED.positions)
+    return evaluator.study_cache.configured(own_taps).flow.at(state.step).flat.V
 
-    The no-load voltages that the domain refers to are those at the study's own taps.
-    """
+
+def anchored(evaluator: Evaluator, replay: Replay) -> list[AnchoredStep]:
+    """Each step's whole domain, folded and anchored at its power flow in the replay. Raises `NoMomentRelaxation`."""
     steps: list[AnchoredStep] = []
     for index, state in zip(evaluator.indices, replay.states, strict=True):
-        own_taps = replace(state.problem.configuration, positions=AS_STUDIED.positions)
-        flat = evaluator.study_cache.configured(own_taps).flow.at(state.step).flat.V
+        flat = flat_voltages(evaluator, state)
         anchor = _anchor_at(state, flat)
         ranges = open_positions(state.problem, index)
         network = _folded(evaluator, state, anchor, ranges)
@@ -104,7 +111,7 @@ def regions_of(box: Box, steps: int) -> list[Region]:
     return [Region.covering(*(box.of(name, k) for name in RANGED)) for k in range(steps)]
 
 
-def _about_buses(kind: AssumptionKind, steps: list[AnchoredStep], marks: list[np.ndarray]) -> list[Assumption]:
+def _about_buses(kind: AssumptionKind, steps: Sequence[StepDomain], marks: list[np.ndarray]) -> list[Assumption]:
     """An assumption about the buses of the free ports that any step marks; none if no port is marked."""
     buses: list[str] = []
     for step, marked in zip(steps, marks, strict=True):
@@ -115,7 +122,7 @@ def _about_buses(kind: AssumptionKind, steps: list[AnchoredStep], marks: list[np
     return [Assumption.on(kind, buses)] if buses else []
 
 
-def domain_assumptions(steps: list[AnchoredStep]) -> list[Assumption]:
+def domain_assumptions(steps: Sequence[StepDomain]) -> list[Assumption]:
     """What the domain assumes. It is nothing if the study's own limits bound every voltage that the cuts need."""
     return [
         *_about_buses("voltage_range", steps, [step.domain.assumed.sum(axis=1) > 0 for step in steps]),

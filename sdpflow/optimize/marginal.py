@@ -112,16 +112,29 @@ def _by_bus(grid: Grid, prices: np.ndarray) -> dict[str, dict[str, Price]]:
     return table
 
 
+def _tangent_at(evaluator: Evaluator, best: Replay) -> tuple[Proposal | None, float]:
+    """The solved tangent model at a decision, and the objective's scale. The proof and the marginals share them."""
+    if _tangent_at not in best.cache:
+        proposer = Proposer(evaluator.at(best.decision.configurations), best)
+        best.cache[_tangent_at] = proposer.propose(_RADIUS, _PRICE * proposer.scale), proposer.scale
+    proposal, scale = best.cache[_tangent_at]
+    return proposal, scale
+
+
+def proposal_at(evaluator: Evaluator, best: Replay) -> Proposal | None:
+    """The tangent model at a feasible decision, solved; None if the solver fails."""
+    return _tangent_at(evaluator, best)[0]
+
+
 def marginals(evaluator: Evaluator, best: Replay) -> list[Marginal | None]:
     """The multipliers of each step of a decision. One that is not feasible has none."""
     if not best.feasible:
         return [None] * len(best.states)
-    proposer = Proposer(evaluator.at(best.decision.configurations), best)
-    proposal = proposer.propose(_RADIUS, _PRICE * proposer.scale)
+    proposal, scale = _tangent_at(evaluator, best)
     if proposal is None:
         return [None] * len(best.states)
     promised = best.objective - proposal.objective
-    stationary = promised <= evaluator.gap_scale.allowed(best.objective) + _NOISE * proposer.scale
+    stationary = promised <= evaluator.gap_scale.allowed(best.objective) + _NOISE * scale
     eased = _eased(proposal)
 
     found: list[Marginal | None] = []
@@ -134,7 +147,7 @@ def marginals(evaluator: Evaluator, best: Replay) -> list[Marginal | None]:
             Binding(limit=limit, element=element, phase=phase, multiplier=value, step=number)
             for (limit, element, phase), value in sorted(corner.limits.items(), key=lambda item: -item[1])
         ]
-        unique = corner.agree_with(centre, noise=proposer.scale * _NOISE / _EASED_RATING)
+        unique = corner.agree_with(centre, noise=scale * _NOISE / _EASED_RATING)
         prices = _by_bus(problem.grid, corner.prices)
         found.append(Marginal(limits=limits, prices=prices, stationary=stationary, unique=unique))
     return found

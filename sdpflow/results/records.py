@@ -204,6 +204,8 @@ class Proof(Part):
     gap: float | None = None
     """The gap is that of the true objective. A dispatch that is not feasible has none."""
     method: ProofMethod | None = None
+    by_factorisation: bool = False
+    """Whether the bound, or that of any step, came from factorising the Lagrangian, with no semidefinite program."""
     solves: int = 0
     """How many programs were solved for it, beyond the branch-flow SDP and recovery."""
     domain: list[str] = []

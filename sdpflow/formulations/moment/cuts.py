@@ -81,7 +81,7 @@ class PlacedCuts:
 
     def __init__(self, program: Program, cuts: Sequence[Cut], lifted: Lifted) -> None:
         self.cuts = cuts
-        self._count = len(lifted["E"])
+        self._count = len(next(iter(lifted.values())))
         self._rows: list[slice | int] = []
         for cut in cuts:
             rows = (cut.form * (1 / cut.scale)).at(lifted)

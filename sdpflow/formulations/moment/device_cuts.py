@@ -39,9 +39,13 @@ class DeviceRanges:
     @cached_property
     def t(self) -> np.ndarray:
         """The range of |s| that those of p and q allow."""
-        least = np.hypot(*(np.clip(0.0, *ends.T) for ends in (self.p, self.q)))
-        greatest = np.hypot(*(np.abs(ends).max(axis=1) for ends in (self.p, self.q)))
-        return np.stack([least, np.minimum(greatest, 1.0)], axis=1)
+        return _moduli(self.p, self.q)
+
+
+def _moduli(p_ends: np.ndarray, q_ends: np.ndarray) -> np.ndarray:
+    least = np.hypot(*(np.clip(0.0, *ends.T) for ends in (p_ends, q_ends)))
+    greatest = np.hypot(*(np.abs(ends).max(axis=1) for ends in (p_ends, q_ends)))
+    return np.stack([least, np.minimum(greatest, 1.0)], axis=1)
 
 
 def squared_distance(centre: np.ndarray) -> Form:
@@ -55,11 +59,11 @@ def _chord_of_square(value: Form, ends: np.ndarray) -> Form:
     return value * (low + high) - low * high
 
 
-def _power_ceilings(ranges: DeviceRanges) -> list[Cut]:
+def power_ceilings(p_ends: np.ndarray, q_ends: np.ndarray) -> list[Cut]:
     """M = t² = p² + q², and each square lies under its chord."""
     return [
-        Cut("power", M - _chord_of_square(t, ranges.t)),
-        Cut("box", M - _chord_of_square(p, ranges.p) - _chord_of_square(q, ranges.q)),
+        Cut("power", M - _chord_of_square(t, _moduli(p_ends, q_ends))),
+        Cut("box", M - _chord_of_square(p, p_ends) - _chord_of_square(q, q_ends)),
     ]
 
 
@@ -111,11 +115,20 @@ def device_cuts(ranges: DeviceRanges) -> list[Cut]:
     return [
         Cut("injection", P * (1 / ranges.rating) + p, is_equation=True),
         Cut("injection", Q * (1 / ranges.rating) + q, is_equation=True),
-        *_power_ceilings(ranges),
+        *power_ceilings(ranges.p, ranges.q),
         *_modulus_ceilings(ranges),
         *_current_ceilings(ranges),
         *_anchored_cuts(ranges),
     ]
+
+
+def add_square(program: Program, modulus: Affine) -> tuple[Affine, np.ndarray]:
+    """Declare M ≥ t², as the cone ((M + 1) / 2)² ≥ ((M − 1) / 2)² + t². Returns M, and the cones' variables."""
+    index = program.declare("soc", len(modulus), 3, trace=1.0)
+    mean, half_difference, root = map(Affine.variables, index.T)
+    program.equal(mean - half_difference - 1.0)
+    program.equal(root - modulus)
+    return mean + half_difference, index
 
 
 class LiftedDevices:
@@ -124,14 +137,8 @@ class LiftedDevices:
     def __init__(self, program: Program, devices: Devices, ports: Lifted, ranges: DeviceRanges) -> None:
         self._ranges = ranges
         modulus, active, reactive = map(Affine.variables, devices.variables.T)
-
-        # M ≥ t², as the cone ((M + 1) / 2)² ≥ ((M − 1) / 2)² + t².
-        self._square = program.declare("soc", len(modulus), 3, trace=1.0)
-        mean, half_difference, root = map(Affine.variables, self._square.T)
-        program.equal(mean - half_difference - 1.0)
-        program.equal(root - modulus)
-
-        self.lifted: Lifted = {**ports, "p": active, "q": reactive, "t": modulus, "M": mean + half_difference}
+        square, self._square = add_square(program, modulus)
+        self.lifted: Lifted = {**ports, "p": active, "q": reactive, "t": modulus, "M": square}
         self.cuts = PlacedCuts(program, device_cuts(ranges), self.lifted)
 
         # t² ≤ E |i|²: a converter can burn power only by drawing the current to match.

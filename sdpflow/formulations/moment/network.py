@@ -88,10 +88,16 @@ def free_ports(problem: Problem, step: Step, anchor: Anchor) -> FreePorts:
 
 
 @dataclass(frozen=True, eq=False)
-class FoldedNetwork:
+class PortNetwork:
+    """One step's network, with its free ports."""
+
     problem: Problem
     step: Step
     ports: FreePorts
+
+
+@dataclass(frozen=True, eq=False)
+class FoldedNetwork(PortNetwork):
     blocks: list[Block]
     voltages: LinearForms
     """The voltages of the nodes. Those of one bus are in one block."""
@@ -236,7 +242,7 @@ def _gather(origin: np.ndarray, forms: PieceForms, owners: list[tuple[int, ...]]
     return LinearForms(block, coef)
 
 
-def _folded_shunts(problem: Problem, step: Step, ports: FreePorts) -> sp.csr_array:
+def folded_shunts(problem: Problem, step: Step, ports: FreePorts) -> sp.csr_array:
     """The grid's shunts, with the constant-impedance loads and each free port's admittance at the anchor."""
     demand = problem.demand
     admittance = (step.coefficients @ (demand.exponents == 2)).conj() + 0j
@@ -256,7 +262,7 @@ def folded_network(problem: Problem, step: Step, anchor: Anchor, spans: Sequence
     """
     # The constants: one solve of the circuit with every free port at its admittance.
     ports = free_ports(problem, step, anchor)
-    Y = _folded_shunts(problem, step, ports)
+    Y = folded_shunts(problem, step, ports)
     circuit = Circuit(problem.grid, Y)
     V, I = np.split(circuit.solve(circuit.right), [circuit.nodes])
 

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from sdpflow.formulations.devices.kinds import kinds
 from sdpflow.formulations.limits import port_voltage_limits
-from sdpflow.formulations.moment.network import Anchor, FoldedNetwork
+from sdpflow.formulations.moment.network import Anchor, FoldedNetwork, PortNetwork
 from sdpflow.study.problem import Problem
 
 LEAST_SHARE = 0.5
@@ -67,7 +67,7 @@ class Domain:
     """The ranges h apply to the real and imaginary parts of the head's currents over these phasors."""
 
 
-def _voltage_ranges(network: FoldedNetwork, flat: np.ndarray, anchor: Anchor) -> tuple[np.ndarray, ...]:
+def _voltage_ranges(network: PortNetwork, flat: np.ndarray, anchor: Anchor) -> tuple[np.ndarray, ...]:
     demand = network.problem.demand
     no_load = np.abs(demand.across @ flat)
     at_anchor = np.abs(demand.across @ anchor.V)
@@ -84,7 +84,7 @@ def _voltage_ranges(network: FoldedNetwork, flat: np.ndarray, anchor: Anchor) ->
     return np.stack([low, high], axis=1), assumed, too_low | too_high
 
 
-def _power_ranges(network: FoldedNetwork) -> tuple[np.ndarray, np.ndarray]:
+def _power_ranges(network: PortNetwork) -> tuple[np.ndarray, np.ndarray]:
     """What each dispatched device phase's own limits leave of −1 ≤ p, q ≤ 1."""
     phases = network.problem.demand.device_phases
     active = phases.dispatched
@@ -99,7 +99,7 @@ def _power_ranges(network: FoldedNetwork) -> tuple[np.ndarray, np.ndarray]:
     return p, np.clip(np.stack([phases.q_min, phases.q_max], axis=1)[active] / rating, -room, room)
 
 
-def _store_ranges(network: FoldedNetwork, p: np.ndarray) -> np.ndarray:
+def _store_ranges(network: PortNetwork, p: np.ndarray) -> np.ndarray:
     """What the ranges p allow of each lossy store's DC power, with its converters' loss between 0 and its most."""
     phases = network.problem.demand.device_phases
     active = phases.dispatched
@@ -118,10 +118,10 @@ def monitored_ranges(problem: Problem, rows: sp.csr_array, flat: np.ndarray) -> 
     return np.stack([low, high], axis=1), assumed
 
 
-def _head_unit(network: FoldedNetwork) -> np.ndarray:
+def _head_unit(network: PortNetwork) -> np.ndarray:
     """Each unit points along its current at the anchor, and all are about as long as a current can get."""
     problem = network.problem
-    if not problem.weights.get("current_spread"):
+    if not problem.weights.get("current_spread") or not isinstance(network, FoldedNetwork):
         return np.zeros(0, complex)
     phases = problem.demand.device_phases
     at_anchor = network.currents.coef[: len(problem.grid.branches[0].conductors), 0]
@@ -129,7 +129,7 @@ def _head_unit(network: FoldedNetwork) -> np.ndarray:
     return np.asarray((size or 1.0) * np.exp(1j * np.angle(at_anchor)))
 
 
-def domain(network: FoldedNetwork, flat: np.ndarray, anchor: Anchor, positions: np.ndarray) -> Domain:
+def domain(network: PortNetwork, flat: np.ndarray, anchor: Anchor, positions: np.ndarray) -> Domain:
     """`flat` holds the node voltages with no load."""
     m, assumed, widened = _voltage_ranges(network, flat, anchor)
     p, q = _power_ranges(network)

@@ -96,7 +96,7 @@ class TangentStep:
         planned = Affine.variables(self.devices.variables[expansion.converter, 1 + expansion.reactive])
         within = self._program.free(len(moved))
         self._program.between(within, -1.0, 1.0)
-        self._program.equal(planned - now - within * radius)
+        self._moves = self._program.equal(planned - now - within * radius)
         return within * radius
 
     def _times_change(self, matrix: np.ndarray) -> Affine:
@@ -160,6 +160,16 @@ class TangentStep:
     def prices(self, solution: Solution, cost_weight: float, ports: sp.csr_array) -> np.ndarray:
         """The Lagrangian's derivatives by the active and reactive load at some ports, as one complex number each."""
         return self._expansion.by_load(self._lagrangian(solution, cost_weight), ports)
+
+    def price_errors(self, solution: Solution, cost_weight: float) -> np.ndarray:
+        """For each dispatched device phase, the cost of its power in this program less the Lagrangian's derivative."""
+        expansion = self._expansion
+        phases = self.problem.demand.device_phases
+        slopes = expansion.slopes(self._lagrangian(solution, cost_weight).sum())[0]
+        errors = (-solution.y[self._moves] / cost_weight - slopes) * np.where(expansion.reactive, 1j, 1.0)
+        found = np.zeros(len(phases.dispatched), complex)
+        np.add.at(found, expansion.converter, errors)
+        return np.asarray(found / phases.rating[phases.dispatched])
 
     def _product(self, left: Affine, right: Affine) -> Affine:
         variables = self._program.free(len(left)) + 1j * self._program.free(len(left))

@@ -6,9 +6,10 @@ import json
 import math
 import os
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from sdpflow.certificate.coverage import refuse_uncovered
 from sdpflow.certificate.names import node_names
 from sdpflow.certificate.point import stated_step
 from sdpflow.certificate.statement import open_switches, statement
-from sdpflow.certificate.tree import part_of_tree
+from sdpflow.certificate.tree import TreeNode, part_of_tree
 from sdpflow.checker import claim as checker
 from sdpflow.checker.bound import Domain, is_never_negative
 from sdpflow.checker.schema import FORMAT, MOST_BYTES, Invalid, Json, checksum
@@ -26,12 +27,9 @@ from sdpflow.errors import InputError
 from sdpflow.evaluation import Evaluator, Replay
 from sdpflow.evaluation.describe import sizes_of
 from sdpflow.evaluation.gap import GapScale
-from sdpflow.exactness.verdict import Evidence
-from sdpflow.formulations.moment.model import AnchoredStep
 from sdpflow.formulations.moment.region import LEAST_SHARE
 from sdpflow.io.atomic import make_folder, write_atomically
-from sdpflow.optimize.anchoring import NoMomentRelaxation
-from sdpflow.optimize.proof_search import ProofSearch
+from sdpflow.optimize.anchoring import NoMomentRelaxation, StepDomain
 from sdpflow.results.records import CertificateFile, Proof
 from sdpflow.results.results import SolveResult
 from sdpflow.study.decision import Decision
@@ -45,6 +43,9 @@ _ROUNDING = 1e-12
 _NOTHING = "nothing is proven"
 _OPENING = b'{"format":'
 """With the key "problem" after it, this tells an earlier certificate from a file that must not be overwritten."""
+
+Tree = tuple[Sequence[StepDomain], TreeNode]
+"""Some steps with their domains, and the root of a tree of bounds on them."""
 
 
 def check_request(problem: Problem, path: Path) -> None:
@@ -61,7 +62,7 @@ def check_request(problem: Problem, path: Path) -> None:
         raise InputError(f"{path}: exists and is not a certificate, so it is left as it is")
 
 
-def _assumed(domain: Domain, index: int, anchored: AnchoredStep) -> Json:
+def _assumed(domain: Domain, index: int, anchored: StepDomain) -> Json:
     """The ends of the ranges that the proof needs and that no limit gives."""
     step = domain.step(index)
     problem = anchored.network.problem
@@ -92,19 +93,19 @@ def _points(domain: Domain, indices: list[int], replay: Replay) -> Json:
     return []
 
 
-def _share(evidence: Evidence, search: ProofSearch | None, goal: float) -> Share:
-    """Without a search, the bound is 0 because no term of the objective can be negative."""
-    evaluator = evidence.raw.evaluator
+def _share(evaluator: Evaluator, best: Replay, tree: Tree | None, goal: float) -> Share:
+    """Without a tree, the bound is 0 because no term of the objective can be negative."""
     indices = evaluator.indices
     opened = open_switches(evaluator.study_cache.problem, evaluator.configurations[0])
     domain = _domain(evaluator, opened, {})
     part, bound, assumed = {"steps": indices, "nodes": [["zero"]], "multipliers": []}, 0.0, {}
-    if search is not None:
-        assumed = {index: _assumed(domain, index, step) for index, step in zip(indices, search.steps, strict=True)}
+    if tree is not None:
+        steps, root = tree
+        assumed = {index: _assumed(domain, index, step) for index, step in zip(indices, steps, strict=True)}
         domain = _domain(evaluator, opened, assumed)
-        units = {index: step.domain.head_unit for index, step in zip(indices, search.steps, strict=True)}
-        part, bound = part_of_tree(domain, search.tree.root, indices, goal, units)
-    return Share([{"open": opened, **part}], bound, assumed, _points(domain, indices, evidence.best), opened)
+        units = {index: step.domain.head_unit for index, step in zip(indices, steps, strict=True)}
+        part, bound = part_of_tree(domain, root, indices, goal, units)
+    return Share([{"open": opened, **part}], bound, assumed, _points(domain, indices, best), opened)
 
 
 def goal_of(proof: Proof, scale: GapScale) -> float:
@@ -112,18 +113,29 @@ def goal_of(proof: Proof, scale: GapScale) -> float:
     return math.inf if proof.lower_bound is None else proof.lower_bound - _NEAR * scale.size(proof.lower_bound)
 
 
-def share_of_run(evidence: Evidence, proof: Proof, search_to: Callable[[float], ProofSearch], cutoff: float) -> Share:
-    """What a run adds to a certificate. `search_to` gives a search that aims for a bound: the `cutoff`, if finite."""
-    evaluator = evidence.raw.evaluator
+def share_of_run(
+    evaluator: Evaluator, best: Replay, proof: Proof, trees_to: Callable[[float], Iterable[Tree]], cutoff: float
+) -> Share:
+    """What a run adds to a certificate: the first tree that the checker finds to reach the goal, or else the best.
+
+    `trees_to` gives trees that aim for that goal, which is the `cutoff` if that is finite.
+    """
     if proof.status == "none":
         return Share(failure=_NOTHING)
     goal = cutoff if cutoff < math.inf else goal_of(proof, evaluator.gap_scale)
     is_trivial = goal <= 0 and is_never_negative(statement(evaluator.study_cache.problem), evaluator.indices)
+    shares = []
     try:
-        search = None if is_trivial else search_to(goal)
-        return checker.rigorously(lambda: _share(evidence, search, goal))
-    except (Invalid, NoMomentRelaxation) as cause:
-        return Share(failure=str(cause))
+        for tree in [None] if is_trivial else trees_to(goal):
+            try:
+                shares.append(checker.rigorously(partial(_share, evaluator, best, tree, goal)))
+            except Invalid as cause:
+                shares.append(Share(failure=str(cause)))
+            if shares[-1].bound >= goal:
+                break
+    except NoMomentRelaxation as cause:
+        shares.append(Share(failure=str(cause)))
+    return max(shares, key=lambda share: share.bound)
 
 
 def _merged(shares: list[Share], bound: float) -> Share:

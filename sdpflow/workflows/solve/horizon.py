@@ -152,10 +152,9 @@ def _proven_summary(runs: list[Run], fields: dict[str, Any], counts: str, settin
         relaxation = f"exact in all {len(runs)} steps (worst λ2/λ1 = {fields['max_ratio']:.1e})"
     else:
         relaxation = f"not exact throughout; of {len(runs)} steps: {counts}"
-    sentences = [
-        claim(proof, fields["true_objective"], GapScale.of(settings, fields["before"].terms)),
-        f"The branch-flow relaxation is {relaxation}.",
-    ]
+    sentences = [claim(proof, fields["true_objective"], GapScale.of(settings, fields["before"].terms))]
+    if any(run.verdict for run in runs):
+        sentences.append(f"The branch-flow relaxation is {relaxation}.")
     return " ".join([*sentences, *proof.domain])
 
 

@@ -1,25 +1,31 @@
 """From what the branch-flow relaxation found to a claim about the true problem.
 
-That relaxation is itself the proof if it settled the study on no assumption. Otherwise the moment relaxation is
-anchored at the best decision and solved, and branch and bound works on what that leaves open, within the budget.
+That relaxation is itself the proof if it settled the study on no assumption. Otherwise one factorisation at the best
+decision usually is. Failing that, the moment relaxation is anchored there and solved, and branch and bound works on
+what that leaves open, within the budget.
 """
 
 import logging
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from sdpflow.certificate.bound import Bound
+from sdpflow.certificate.bound import Bound, stronger
 from sdpflow.certificate.claims import Claim, strongest
+from sdpflow.certificate.tree import TreeNode
 from sdpflow.conic.floor import cost_floor
-from sdpflow.evaluation import Evaluator
+from sdpflow.evaluation import Evaluator, Replay
 from sdpflow.evaluation.voltage_bands import bands_assumed_off
 from sdpflow.exactness.assumptions import of_a_held_problem
 from sdpflow.exactness.verdict import Evidence
 from sdpflow.formulations.moment.model import AnchoredStep
 from sdpflow.formulations.operations import OPERATIONS
-from sdpflow.optimize.anchoring import NoMomentRelaxation, anchored, work
-from sdpflow.optimize.branch_and_bound import Budget
+from sdpflow.optimize.anchoring import NoMomentRelaxation, StepDomain, anchored, work
+from sdpflow.optimize.box import Box
+from sdpflow.optimize.branch_and_bound import Budget, Node
+from sdpflow.optimize.factorisation import Factorisation, factorisation
+from sdpflow.optimize.factorised_multipliers import factorised_multipliers
 from sdpflow.optimize.horizon_search import HorizonSearch
 from sdpflow.optimize.proof_search import ProofSearch
 from sdpflow.powerflow.compensation import free_elements
@@ -44,6 +50,26 @@ _FOR_POSITIONS = 40
 """Free taps and capacitors make the budget so many times as large, since even an easy study needs tens of nodes."""
 _FOR_HORIZON = 12
 """A coupled horizon with free taps gets so many times the effort. It seldom closes, so it usually spends it all."""
+_CLOSED_SHARE = 0.9
+"""A factorisation is enough if its gap is within this share of the tolerance, as a search is."""
+_NARROW_DOMAIN = (
+    "The gap comes from the wide range assumed of the voltages that no limit bounds, so more solves will do little. "
+    "Set limits.v_min and limits.v_max."
+)
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A decision, and what has been proven of it so far."""
+
+    evaluator: Evaluator
+    best: Replay
+    rough_optimum: float = -np.inf
+    """Any other estimate of the optimum, by which a search scales the cost if no decision is feasible."""
+    proof: Proof = field(default_factory=Proof)
+    notes: tuple[str, ...] = ()
+    search: ProofSearch | None = None
+    factorised: Factorisation | None = None
 
 
 @dataclass(frozen=True)
@@ -52,7 +78,7 @@ class Proven:
     evidence: Evidence
     """It holds a better decision than before, if the proof found one."""
     notes: list[str]
-    search: ProofSearch | None = None
+    attempt: Attempt | None = None
 
 
 class _Renewal:
@@ -112,19 +138,19 @@ def _allowed_step_solves(evaluator: Evaluator, steps: list[AnchoredStep], solver
     return max(int(_FOR_HORIZON * _EFFORT / (work(steps) / len(steps) + _FIXED_WORK)), 2 * len(steps))
 
 
-def _cost_size(evidence: Evidence) -> float:
+def _cost_size(attempt: Attempt) -> float:
     """Roughly the size of the optimum. A decision that is not feasible may cost far less, such as nothing."""
-    evaluator = evidence.raw.evaluator
-    if evidence.best.feasible:
-        return evaluator.gap_scale.size(evidence.best.objective)
-    sizes = np.abs([evidence.best.objective, evaluator.idle.objective, evidence.bound])
+    evaluator = attempt.evaluator
+    if attempt.best.feasible:
+        return evaluator.gap_scale.size(attempt.best.objective)
+    sizes = np.abs([attempt.best.objective, evaluator.idle.objective, attempt.rough_optimum])
     return float(sizes[np.isfinite(sizes)].max(initial=0.0)) or sum(evaluator.problem.weights.values())
 
 
-def _new_search(evidence: Evidence, settings: RunSettings) -> ProofSearch:
+def _new_search(attempt: Attempt, settings: RunSettings) -> ProofSearch:
     """A branch and bound from the decision in hand. Raises `NoMomentRelaxation`."""
-    evaluator = evidence.raw.evaluator
-    steps = anchored(evaluator, evidence.best)
+    evaluator = attempt.evaluator
+    steps = anchored(evaluator, attempt.best)
     outer = settings.budget or Budget(seconds=evaluator.problem.options.proof_seconds or np.inf)
     keeps = settings.certificate is not None
     prices_steps = len(steps) > 1 and free_elements(evaluator.problem) and evaluator.additions is None and not keeps
@@ -145,22 +171,34 @@ def _new_search(evidence: Evidence, settings: RunSettings) -> ProofSearch:
         if settings.progress is not None and budget.spent > 1:
             settings.progress(budget.spent, int(budget.solves) + 1)
 
-    size = _cost_size(evidence)
+    size = _cost_size(attempt)
     search = (HorizonSearch if prices_steps else ProofSearch)(
-        evaluator, steps, evidence.best, settings.solver, budget, size, report, keeps_multipliers=keeps
+        evaluator, steps, attempt.best, settings.solver, budget, size, report, keeps_multipliers=keeps
     )
     search.tree.pool.ceiling = settings.cutoff
     return search
 
 
-def search_to(proven: Proven, settings: RunSettings, goal: float) -> ProofSearch:
-    """The proof's own search if its bound reaches a goal. Otherwise another that aims for it, for a certificate."""
-    if proven.search is not None and proven.search.tree.bound.value >= goal:
-        return proven.search
-    search = _new_search(proven.evidence, replace(settings, progress=None, describe=None))
-    search.tree.budget.solves = max(search.tree.budget.solves, 1)
-    search.run_to(goal)
-    return search
+def _factorised(attempt: Attempt) -> Factorisation | None:
+    """A factorisation holds the taps and capacitors, so it bounds no study in which they are free."""
+    return None if free_elements(attempt.evaluator.problem) else factorisation(attempt.evaluator, attempt.best)
+
+
+def trees_to(attempt: Attempt, settings: RunSettings, goal: float) -> Iterator[tuple[Sequence[StepDomain], TreeNode]]:
+    """Yield the steps and the root of each tree that a certificate could have, the cheapest first.
+
+    The last is a search that aims for the goal. Raises `NoMomentRelaxation`.
+    """
+    search = attempt.search
+    if search is None or search.tree.bound.value < goal:
+        if (factorised := attempt.factorised) is None and (factorised := _factorised(attempt)) is not None:
+            factorised.bound()
+        if factorised is not None and (found := factorised.over_domain) is not None:
+            yield factorised.steps, Node(Box({}), Bound(found.value, (), factorised_multipliers(factorised, found)))
+        search = _new_search(attempt, replace(settings, progress=None, describe=None))
+        search.tree.budget.solves = max(search.tree.budget.solves, 1)
+        search.run_to(goal)
+    yield search.steps, search.tree.root
 
 
 def _with_incumbent(evidence: Evidence, search: ProofSearch) -> Evidence:
@@ -173,25 +211,6 @@ def _with_incumbent(evidence: Evidence, search: ProofSearch) -> Evidence:
     return evidence
 
 
-def _after_search(evidence: Evidence, claims: list[Claim], search: ProofSearch, settings: RunSettings) -> Proven:
-    """The strongest of the earlier claims and the search's, with a note if the search's does not settle the study."""
-    scale = evidence.raw.evaluator.gap_scale
-    budget = search.tree.budget
-    evidence = _with_incumbent(evidence, search)
-    claim = Claim(search.tree.bound, "branching" if search.has_split else "joint")
-    proof = strongest([*claims, claim], evidence.best, scale).model_copy(update={"solves": budget.spent})
-    notes = []
-    if claim.is_disproved_by(search.best, scale):
-        notes.append("A feasible dispatch lies below the moment relaxation's bound, which is withdrawn.")
-    elif proof.status in ("bounded", "none") and settings.budget is None:
-        notes.append(stopped_short(budget, search.dead_end))
-        if settings.certificate is not None and len(search.steps[0].domain.region.e):
-            notes.append(
-                "A certificate cannot state the strongest cut for angle_balance, so the proof went without it."
-            )
-    return Proven(proof, evidence, notes, search)
-
-
 def _run(search: ProofSearch, settings: RunSettings) -> None:
     """The tree's bound holds at every moment, so an interrupt loses nothing."""
     try:
@@ -202,25 +221,85 @@ def _run(search: ProofSearch, settings: RunSettings) -> None:
         search.dead_end = "it was interrupted"
 
 
-def prove(evidence: Evidence, settings: RunSettings) -> Proven:
-    """The strongest claim that the budget allows, with all that it rests on."""
-    evaluator = evidence.raw.evaluator
-    claims = _claims_of_relaxation(evidence)
-    proven = Proven(strongest(claims, evidence.best, evaluator.gap_scale), evidence, [])
-    settled = proven.proof.status in ("optimal", "infeasible") and not proven.proof.assumptions
+def _searched(
+    attempt: Attempt, claims: list[Claim], settings: RunSettings, adopted: Callable[[ProofSearch], Replay]
+) -> Attempt:
+    """The strongest of the earlier claims and a search's, with a note if that does not settle the study."""
+    scale = attempt.evaluator.gap_scale
+    try:
+        search = _new_search(attempt, settings)
+        _run(search, settings)
+    except NoMomentRelaxation as cause:
+        note = f"The moment relaxation was not solved, since {cause}. Any bound is the weaker one."
+        return replace(attempt, proof=strongest(claims, attempt.best, scale), notes=(note,))
+    budget = search.tree.budget
+    best = adopted(search)
+    claim = Claim(search.tree.bound, "branching" if search.has_split else "joint")
+    proof = strongest([*claims, claim], best, scale).model_copy(update={"solves": budget.spent})
+    notes = []
+    if claim.is_disproved_by(search.best, scale):
+        notes.append("A feasible dispatch lies below the moment relaxation's bound, which is withdrawn.")
+    elif proof.status in ("bounded", "none") and settings.budget is None:
+        notes.append(stopped_short(budget, search.dead_end))
+        if settings.certificate is not None and len(search.steps[0].domain.region.e):
+            notes.append(
+                "A certificate cannot state the strongest cut for angle_balance, so the proof went without it."
+            )
+    return replace(attempt, best=best, proof=proof, notes=tuple(notes), search=search)
+
+
+def _by_cheapest_method(
+    attempt: Attempt, claims: list[Claim], settings: RunSettings, adopted: Callable[[ProofSearch], Replay]
+) -> Attempt:
+    """Try one factorisation, then more of them over narrower ranges, and then the moment relaxation."""
+    factorised = _factorised(attempt)
+    if factorised is None:
+        return _searched(attempt, claims, settings, adopted)
+    attempt = replace(attempt, factorised=factorised)
+    best, scale = attempt.best, attempt.evaluator.gap_scale
+    goal = min(best.objective - _CLOSED_SHARE * scale.allowed(best.objective), settings.cutoff)
+    bound = factorised.bound()
+    if bound.value < goal:
+        bound = stronger(bound, factorised.tightened(goal))
+    claim = Claim(bound, "joint", by_factorisation=True)
+    if bound.value >= goal and not claim.is_disproved_by(best, scale):
+        return replace(attempt, proof=strongest([*claims, claim], best, scale).model_copy(update={"solves": 1}))
+
+    attempt = _searched(attempt, [*claims, claim], settings, adopted)
+    proof = attempt.proof
+    may_advise = proof.status == "bounded" and settings.budget is None and attempt.best is best
+    if may_advise and proof.lower_bound is not None and factorised.blames_the_domain(proof.lower_bound):
+        return replace(attempt, notes=(*(attempt.notes if attempt.search is None else ()), _NARROW_DOMAIN))
+    return attempt
+
+
+def prove_decision(
+    attempt: Attempt,
+    claims: list[Claim],
+    settings: RunSettings,
+    adopted: Callable[[ProofSearch], Replay] = lambda search: search.best,
+) -> Attempt:
+    """The strongest claim that the budget allows, with all that it rests on.
+
+    `claims` are those already in hand, and `adopted` gives the decision to return after a search.
+    """
+    problem = attempt.evaluator.problem
+    attempt = replace(attempt, proof=strongest(claims, attempt.best, attempt.evaluator.gap_scale))
+    settled = attempt.proof.status in ("optimal", "infeasible") and not attempt.proof.assumptions
     settled |= any(settings.cutoff <= each.bound.value < np.inf and not each.bound.assumptions for each in claims)
-    if not settled and evaluator.problem.options.proof_solves != 0:
-        try:
-            search = _new_search(evidence, settings)
-            _run(search, settings)
-            proven = _after_search(evidence, claims, search, settings)
-        except NoMomentRelaxation as cause:
-            proven.notes.append(f"The moment relaxation was not solved, since {cause}. Any bound is the weaker one.")
-    if proven.proof.status == "none":
-        return proven
-    assumptions = [
-        *proven.proof.assumptions,
-        *bands_assumed_off(evaluator.problem),
-        *of_a_held_problem(evaluator.problem),
-    ]
-    return replace(proven, proof=with_domain(proven.proof.model_copy(update={"assumptions": assumptions})))
+    if not settled and problem.options.proof_solves != 0:
+        attempt = _by_cheapest_method(attempt, claims, settings, adopted)
+    if attempt.proof.status == "none":
+        return attempt
+    assumptions = [*attempt.proof.assumptions, *bands_assumed_off(problem), *of_a_held_problem(problem)]
+    return replace(attempt, proof=with_domain(attempt.proof.model_copy(update={"assumptions": assumptions})))
+
+
+def prove(evidence: Evidence, settings: RunSettings) -> Proven:
+    """Prove the best decision after a branch-flow relaxation, whose own bound is the first claim."""
+    start = Attempt(evidence.raw.evaluator, evidence.best, evidence.bound)
+    claims = _claims_of_relaxation(evidence)
+    attempt = prove_decision(start, claims, settings, lambda search: _with_incumbent(evidence, search).best)
+    if attempt.search is not None:
+        evidence = _with_incumbent(evidence, attempt.search)
+    return Proven(attempt.proof, evidence, list(attempt.notes), attempt)

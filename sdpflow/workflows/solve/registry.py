@@ -29,6 +29,8 @@ class ModelEntry:
     """Whether it is a relaxation, with a lower bound, a verdict and recovery."""
     compared: bool
     """Whether `compare` includes it unasked."""
+    proves: bool = False
+    """Whether a proof follows it."""
 
     def run(self, evaluator: "Evaluator", settings: "RunSettings") -> "Run":
         module, name = self.function.split(":")
@@ -45,6 +47,7 @@ SDP = ModelEntry(
     function="sdpflow.workflows.solve.sdp:solve_sdp",
     gives_bound=True,
     compared=True,
+    proves=True,
 )
 """The default model, and the one that the others are measured against."""
 LINEAR = ModelEntry(
@@ -71,8 +74,17 @@ SOCP = ModelEntry(
     gives_bound=False,
     compared=False,
 )
+LOCAL = ModelEntry(
+    name="local",
+    label="Local",
+    title="the local search",
+    function="sdpflow.workflows.solve.local:solve_local",
+    gives_bound=False,
+    compared=False,
+    proves=True,
+)
 
-MODELS = {model.name: model for model in (SDP, LINEAR, ITERATIVE, SOCP)}
+MODELS = {model.name: model for model in (SDP, LINEAR, ITERATIVE, SOCP, LOCAL)}
 """The models stand in the order of the rows of `compare` and `sweep`."""
 
 

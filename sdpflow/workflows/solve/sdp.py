@@ -6,7 +6,7 @@ from functools import partial
 from sdpflow.evaluation import Evaluator
 from sdpflow.exactness.solution import Builder
 from sdpflow.workflows.solve.certify import share_of_run
-from sdpflow.workflows.solve.prove import prove, search_to
+from sdpflow.workflows.solve.prove import prove, trees_to
 from sdpflow.workflows.solve.relax import RelaxationStages
 from sdpflow.workflows.solve.run import Run, RunSettings
 from sdpflow.workflows.solve.sdp_record import recorded
@@ -30,7 +30,7 @@ def solve_sdp(evaluator: Evaluator, settings: RunSettings, build: Builder | None
         evidence = stages.recover(evidence)
     evidence = stages.tighten(evidence)
 
-    # Prove: bound the true problem, by the moment relaxation and branch and bound where that is needed.
+    # Prove: bound the true problem, by one factorisation, or else by the moment relaxation and branch and bound.
     if not settings.proving:
         return recorded(stages, evidence, priced=settings.recover and settings.marginals)
     with stages.watch("prove_s"):
@@ -41,7 +41,8 @@ def solve_sdp(evaluator: Evaluator, settings: RunSettings, build: Builder | None
     # Certify: put the proof in a form that others can check.
     if settings.certificate is not None:
         with stages.watch("prove_s"):
-            run.share = share_of_run(
-                proven.evidence, proven.proof, partial(search_to, proven, settings), settings.cutoff
-            )
+            assert proven.attempt is not None
+            evidence = proven.evidence
+            trees = partial(trees_to, replace(proven.attempt, evaluator=evidence.raw.evaluator), settings)
+            run.share = share_of_run(evidence.raw.evaluator, evidence.best, proven.proof, trees, settings.cutoff)
     return run

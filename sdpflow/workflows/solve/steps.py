@@ -184,7 +184,7 @@ def solve_result(
         "timing": Timing(**seconds | {"build_s": seconds["build_s"] + setup_s}),
     }
     fields |= changes
-    if model.gives_bound:
+    if model.proves:
         fields["summary"] = with_scope(fields["summary"], problem, fields["proof"])
     moving = horizon.would_move([*steps, *fields.get("closings", ())])
     result = SolveResult(**fields | {"summary": with_frozen_controls(fields["summary"], study, moving)})

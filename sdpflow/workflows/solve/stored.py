@@ -79,7 +79,7 @@ def _solve_on_disk(
 def _refuse_without_proof(cache: ProblemCache, model: ModelEntry, settings: RunSettings, how: Execution) -> None:
     """A certificate needs a proof, with all of its steps in memory."""
     name = cache.problem.study.name
-    if not model.gives_bound:
+    if not model.proves:
         raise InputError(f"{name}: a certificate needs a proof, which {model.title} does not give")
     if not settings.proving:
         raise InputError(f"{name}: a certificate needs a proof, so it cannot go with --no-prove or --no-recover")

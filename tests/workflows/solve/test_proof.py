@@ -26,6 +26,12 @@ from sdpflow.workflows.solve.prove import _Renewal
 INEXACT = {"objective": {"loss": 0.1, "voltage_unbalance": 0.9}}
 
 
+@pytest.fixture
+def no_factorisation(monkeypatch):
+    """The moment relaxation then has to prove what one factorisation would."""
+    monkeypatch.setattr("sdpflow.workflows.solve.prove.factorisation", lambda *given: None)
+
+
 def test_an_exact_relaxation_is_its_own_proof():
     result = sdpflow.solve("ieee33-sop")
     assert (result.proof.status, result.proof.method, result.proof.solves) == ("optimal", "relaxation", 0)
@@ -46,7 +52,7 @@ def curtailing_optimum():
 
 
 @pytest.mark.parametrize("solver", ["native", "clarabel", "scs", "picos", "cvxpy:clarabel"])
-def test_every_back_end_proves_a_closed_form(solver, tmp_path):
+def test_every_back_end_proves_a_closed_form(solver, tmp_path, no_factorisation):
     result = sdpflow.solve(curtailing(tmp_path), solver=solver)
     assert (result.verdict, result.proof.status) == ("inexact", "optimal")
     assert result.objective == pytest.approx(curtailing_optimum(), rel=1e-5)
@@ -96,7 +102,7 @@ def test_with_no_budget_only_a_bound_that_assumes_nothing_is_kept(tmp_path):
     assert not stand_in.proof.lower_bound
 
 
-def test_loops_that_make_the_blocks_too_large_leave_the_weaker_bound(monkeypatch):
+def test_loops_that_make_the_blocks_too_large_leave_the_weaker_bound(monkeypatch, no_factorisation):
     monkeypatch.setattr(anchoring, "LARGEST_BLOCK", 10)
     study = sdpflow.load(
         "baran-wu-33", {"switches.close": ["21_8", "25_29"], "der": [{"name": "d", "bus": "18", "kva": 50}]}
@@ -107,7 +113,7 @@ def test_loops_that_make_the_blocks_too_large_leave_the_weaker_bound(monkeypatch
     assert result.proof.lower_bound == result.lower_bound <= ipopt.solve(study)
 
 
-def test_a_bound_that_a_feasible_dispatch_disproves_is_withdrawn(tmp_path, monkeypatch):
+def test_a_bound_that_a_feasible_dispatch_disproves_is_withdrawn(tmp_path, monkeypatch, no_factorisation):
     honest = NodeSolver.bound
     monkeypatch.setattr(NodeSolver, "bound", lambda *given: (Bound(10.0), honest(*given)[1]))
     result = sdpflow.solve(curtailing(tmp_path))

@@ -1,0 +1,251 @@
+"""One step's Lagrangian at a local optimum, as a Hermitian form over Kirchhoff's laws.
+
+At every feasible point the cost is at least
+
+    L = (a tangent under the cost) + Σ λ (a limit's excess) + Σ Re conj(π) (a port's law) + Σ c (a port's cut).
+
+The multipliers λ and π are the optimum's own. The anchored cuts vanish there with their slopes, so each c is free, and
+is chosen to make L convex. **L is a bound whatever the multipliers are**, as long as λ and c are not negative.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from sdpflow.conic.affine import Affine, Cost
+from sdpflow.conic.convex_form import Minimum, Subspace
+from sdpflow.formulations.moment.cuts import Form, symbols
+from sdpflow.formulations.moment.device_cuts import squared_distance
+from sdpflow.formulations.moment.laws import AnchoredLaws
+from sdpflow.formulations.moment.network import Anchor, PortNetwork, folded_shunts
+from sdpflow.formulations.moment.products import HermitianForm, ProductView
+from sdpflow.formulations.moment.region import Domain
+from sdpflow.formulations.view import Band
+from sdpflow.network.sparse import scaled
+from sdpflow.powerflow.circuit import Circuit
+
+P, Q, E, D, DRIFT, p, q = symbols("P", "Q", "E", "D", "drift", "p", "q")
+
+_LEAST_PRICE = 0.1
+"""A port's cut is weighed as if its price were at least this share of the ports' mean, so that none is left flat."""
+_SPLIT = 0.2
+"""This is the θ of a device's cut. Its term in |s − s*|² is the dearer one, so that gets most of the weight."""
+_DEVICE_SLOPE = 3.0
+"""A device's cut is weighed like that of a load of its rating, whose √K is this multiple of its current."""
+
+
+@dataclass(frozen=True)
+class PricedLimit:
+    """Some rows of one side of a band, each with the multiplier of its squared magnitude."""
+
+    band: Band
+    is_lower: bool
+    multipliers: np.ndarray
+
+    def excess(self, view: ProductView) -> Affine:
+        """The multipliers times  lower² − |a|²,  |a|² − upper²  or  |a|² − upper² |b|²."""
+        quantity = self.band.quantity
+        squared = view.squared_magnitudes(quantity)
+        if self.is_lower:
+            return (self.band.lower**2 - squared) * self.multipliers
+        ceiling = self.band.upper**2 * (1.0 if quantity.over is None else view.squared(quantity.over))
+        return (squared - ceiling) * self.multipliers
+
+
+@dataclass(frozen=True)
+class LocalMultipliers:
+    """One step's multipliers at a local optimum, in the units of the objective."""
+
+    prices: np.ndarray
+    """The π of each free port, which is minus the cost of drawing more there."""
+    limits: list[PricedLimit]
+    moduli: np.ndarray
+    """The y in |r| ≥ Re(conj(y) r) for each of the cost's moduli, with |y| ≤ 1."""
+    firmness: np.ndarray
+    """Each device phase's own part of L rises by at least this times |s − s*|², so its cut may use that up."""
+
+
+@dataclass(frozen=True)
+class CutWeights:
+    """How the free multipliers c are chosen."""
+
+    stiffness: float
+    """With 1, each load's cut outweighs its own law's product of δu and δi at the least cost in D."""
+    spending: float = 0.0
+    """The devices' cuts may take about this share of the cost off the bound."""
+    unanchored: float = 0.0
+    """This share of each load's cut is a line in E, which has no term in D but is not tight at the anchor."""
+
+
+def under_cost(cost: Cost, view: ProductView, moduli: np.ndarray) -> Affine:
+    """A function under the cost:  |r|² ≥ 2 Re(conj(r₀) r) − |r₀|²  at the origin's r₀,  and  |r| ≥ Re(conj(y) r)."""
+    r0 = view.at_origin(cost.squares)
+    squares = (cost.squares * (2 * r0.conj())).real - np.abs(r0) ** 2
+    return Affine.stack([cost.linear, squares, (cost.moduli * moduli.conj()).real])
+
+
+@dataclass(frozen=True, eq=False)
+class LagrangianStep:
+    """One step's network in the variables z = [δV; δI; δu; ξ], which are 0 with every free port at its admittance."""
+
+    network: PortNetwork
+    anchor: Anchor
+    flat: np.ndarray
+    domain: Domain
+
+    @cached_property
+    def _circuit(self) -> Circuit:
+        network = self.network
+        return Circuit(network.problem.grid, folded_shunts(network.problem, network.step, network.ports))
+
+    @cached_property
+    def across(self) -> sp.csr_array:
+        """The rows that give each free port's voltage from those of the nodes."""
+        return sp.csr_array(self.network.problem.demand.across[self.network.ports.port])
+
+    @cached_property
+    def origin(self) -> np.ndarray:
+        """The voltages and the currents at z = 0."""
+        return np.asarray(self._circuit.solve(self._circuit.right))
+
+    @cached_property
+    def u_origin(self) -> np.ndarray:
+        return np.asarray(self.across @ self.origin[: self._circuit.nodes])
+
+    @cached_property
+    def u_anchor(self) -> np.ndarray:
+        return np.asarray(self.across @ self.anchor.V)
+
+    @property
+    def size(self) -> int:
+        return len(self.origin) + 2 * len(self.u_origin)
+
+    @property
+    def port_entries(self) -> np.ndarray:
+        """The numbers of the δu in z."""
+        return len(self.origin) + np.arange(len(self.u_origin))
+
+    def subspace(self) -> Subspace:
+        """Kirchhoff's laws. Its basis is large, so it is not kept."""
+        circuit, ports = self._circuit, self.network.ports
+        row_sizes = np.ones(len(self.origin))
+        row_sizes[circuit.sources : circuit.nodes] = (np.abs(ports.admittance) + ports.size).sum()
+        drawn = circuit.port_columns(sp.csr_array(scaled(self.across, ports.size)))
+        return Subspace(circuit.solve, circuit.matrix, drawn, self.across, row_sizes)
+
+
+class PortTerms:
+    """The ports' laws and cuts over some ranges of their voltages, as terms of the Lagrangian."""
+
+    def __init__(self, step: LagrangianStep, m: np.ndarray, multipliers: LocalMultipliers) -> None:
+        """`m` holds the range of each of the problem's ports."""
+        self._step = step
+        self._multipliers = multipliers
+        ports = step.network.ports
+        phases = step.network.problem.demand.device_phases
+        self.rating = phases.rating[phases.dispatched]
+        self._s_star = step.anchor.dispatch[phases.dispatched]
+        self._low, high = m[ports.port].T
+        self._m_star = np.clip(np.abs(step.u_anchor), self._low, high)
+        self.u_star = self._m_star * np.exp(1j * np.angle(step.u_anchor))
+        self.laws = AnchoredLaws(ports.laws, self._low[ports.loads], high[ports.loads], self._m_star[ports.loads])
+        self._f_star = ports.laws.power(self.laws.anchor)
+        self.y_star = np.concatenate([self._f_star, -self._s_star]).conj() / self._m_star**2
+        prices = np.abs(multipliers.prices)
+        self._price_sizes = np.maximum(prices, _LEAST_PRICE * np.average(prices, weights=ports.size))
+
+    @cached_property
+    def _priced_laws(self) -> AnchoredLaws:
+        """The real laws Re(conj(π) f)."""
+        laws = self.laws.laws
+        pi = self._multipliers.prices[self._step.network.ports.loads, None].conj()
+        return replace(self.laws, laws=replace(laws, coefficients=pi * laws.coefficients, gains=pi * laws.gains).real)
+
+    @cached_property
+    def _bend(self) -> np.ndarray:
+        return self._priced_laws.curvature()[1]
+
+    def of_loads(self, weights: CutWeights) -> Form:
+        """With g = Re(conj(π) f), this is  g − g(m*) − g′ (E − E*) − K₊ D  plus  c (|i − y* u|² − K D)."""
+        loads = self._step.network.ports.loads
+        pi = self._multipliers.prices[loads]
+        law = self._priced_laws
+        root_K = self.laws.current_slopes.max(axis=0)
+        c = (
+            weights.stiffness
+            * self._price_sizes[loads]
+            / (2 * np.maximum(root_K, self._step.network.ports.size[loads]))
+        )
+        ceiling = (E - law.anchor**2) * law.slope + (pi.conj() * self._f_star).real + D * (self._bend + c * root_K**2)
+        if theta := weights.unanchored:
+            slope, _, intercept = law.band()
+            drift_slope, drift_intercept = self.laws.current_ceiling()
+            line = E * (slope + c * drift_slope) + intercept + c * drift_intercept
+            ceiling = ceiling * (1 - theta) + line * theta
+        return P * pi.real + Q * pi.imag + DRIFT * c - ceiling
+
+    def of_devices(self, weights: CutWeights, cost_size: float) -> Form:
+        """The law Re conj(π) (P + jQ + s), and a cut. Since  s − s* = −u conj(i − y* u) + s* (E − E*) / E*,
+
+        |i − y* u|² ≤ |s − s*|² / ((1 − θ) E_min) + |s*|² ((m_min + m*) / (m_min E*))² D / θ.
+        """
+        devices = self._step.network.ports.devices
+        pi, low, m_star = self._multipliers.prices[devices], self._low[devices], self._m_star[devices]
+        by_distance = (self.rating / low) ** 2 / (1 - _SPLIT)
+        by_voltage = (np.abs(self._s_star) * (low + m_star) / (low * m_star**2)) ** 2 / _SPLIT
+        cut = DRIFT - D * by_voltage - squared_distance(self._s_star / self.rating) * by_distance
+        wanted = weights.stiffness * self._price_sizes[devices] / (2 * _DEVICE_SLOPE * self.rating)
+        shares = self._price_sizes[devices] * self.rating
+        affordable = self._multipliers.firmness + weights.spending * cost_size * shares / (shares.sum() or 1.0)
+        law = (P + p * self.rating) * pi.real + (Q + q * self.rating) * pi.imag
+        return law + cut * np.minimum(wanted, affordable / by_distance)
+
+    def in_network(self, loads: Form, devices: Form) -> HermitianForm:
+        """All of two forms but the devices' own variables, in z. A port has u = u₀ + δu and i = y u + σ ξ."""
+        step = self._step
+        ports = step.network.ports
+        counts = ports.loads.stop, len(self.rating)
+
+        def joined(of_loads: np.ndarray | float, of_devices: np.ndarray | float) -> np.ndarray:
+            return np.concatenate([np.zeros(counts[0]) + of_loads, np.zeros(counts[1]) + of_devices])
+
+        names = ("P", "Q", "E", "D", "drift")
+        by_P, by_Q, by_E, by_D, by_drift = (joined(*(f.weights.get(n, 0.0) for f in (loads, devices))) for n in names)  # type: ignore[call-overload]
+        pi = by_P + 1j * by_Q
+        u0, sigma = step.u_origin, ports.size
+        off = ports.admittance - self.y_star  # i − y* u = off u + σ ξ
+
+        # The form is  a |u|² + Re(b u conj(ξ)) + by_drift σ² |ξ|² + by_D |u − u*|².
+        a = (pi * ports.admittance).real + by_E + by_drift * np.abs(off) ** 2
+        b = (pi.conj() + 2 * by_drift * off) * sigma
+        value = a * np.abs(u0) ** 2 + by_D * np.abs(u0 - self.u_star) ** 2 + joined(loads.constant, devices.constant)
+        g = np.concatenate([np.zeros(len(step.origin)), a * u0 + by_D * (u0 - self.u_star), b * u0 / 2])
+        u = step.port_entries
+        xi = u + len(u)
+        entries = np.concatenate([a + by_D, b, by_drift * sigma**2])
+        return HermitianForm(float(value.sum()), g, np.concatenate([u, xi, xi]), np.concatenate([u, u, xi]), entries)
+
+
+@dataclass(frozen=True)
+class ConvexStep:
+    """Weights of the cuts with which a step's Lagrangian is convex, and its minimum but for the devices' own part."""
+
+    weights: CutWeights
+    terms: PortTerms
+    loads: Form
+    devices: Form
+    value: float
+
+
+def made_convex(
+    subspace: Subspace, rest: HermitianForm, terms: PortTerms, trials: list[CutWeights], cost_size: float
+) -> tuple[ConvexStep, Minimum] | None:
+    """Try weights in turn, until the ports' terms and the `rest` of the Lagrangian are convex together."""
+    for weights in trials:
+        loads, devices = terms.of_loads(weights), terms.of_devices(weights, cost_size)
+        form = rest + terms.in_network(loads, devices)
+        if (minimum := subspace.minimum(form.Q, form.g, cost_size)) is not None:
+            return ConvexStep(weights, terms, loads, devices, form.value + minimum.value), minimum
+    return None

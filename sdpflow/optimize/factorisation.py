@@ -1,0 +1,246 @@
+"""The proof by one factorisation: a bound from the multipliers of a local optimum, with no semidefinite program.
+
+The Lagrangian of `moment/lagrangian.py` falls into a Hermitian form for each step, and a linear function of the
+devices' own variables. A Cholesky factorisation gives the minimum of each form, and one small cone program that of the
+devices under all their constraints. The sum bounds the true problem over the moment relaxation's domain.
+
+If a gap is left, the points with L ≤ the incumbent's objective lie in an ellipsoid. That narrows the range of every
+port's voltage at once, and the narrower ranges give stronger cuts.
+"""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sdpflow.certificate.bound import Bound
+from sdpflow.conic.affine import Affine, Cost
+from sdpflow.conic.backends import clarabel
+from sdpflow.conic.convex_form import Minimum
+from sdpflow.conic.program import Program
+from sdpflow.conic.solution import Solution, SolverOptions, assess
+from sdpflow.evaluation import Evaluator, Replay
+from sdpflow.formulations import objective
+from sdpflow.formulations.devices import Devices, add_devices, add_storage
+from sdpflow.formulations.moment.cuts import Form, Lifted, PlacedCuts
+from sdpflow.formulations.moment.device_cuts import add_square, power_ceilings
+from sdpflow.formulations.moment.lagrangian import (
+    ConvexStep,
+    CutWeights,
+    LagrangianStep,
+    LocalMultipliers,
+    PortTerms,
+    made_convex,
+    under_cost,
+)
+from sdpflow.formulations.moment.network import Anchor, PortNetwork, free_ports
+from sdpflow.formulations.moment.products import HermitianForm, ProductView
+from sdpflow.formulations.moment.region import domain
+from sdpflow.formulations.view import Context
+from sdpflow.optimize.anchoring import domain_assumptions, flat_voltages
+from sdpflow.optimize.local_multipliers import local_multipliers
+from sdpflow.optimize.marginal import proposal_at
+from sdpflow.powerflow.solution import FlowSolution
+
+logger = logging.getLogger(__name__)
+
+_STIFFNESSES = (0.3, 1.0, 0.05)
+_TIGHT = [CutWeights(stiffness, spending=1e-9) for stiffness in _STIFFNESSES]
+"""These weights cost the bound next to nothing. The first serves most studies."""
+_SPENDING = [CutWeights(0.3, spending) for spending in (2e-5, 1e-3, 3e-2)]
+"""These serve where some current of the devices costs the network nothing, as one that circles a delta does."""
+_UNANCHORED = [CutWeights(1.0, 3e-2, 0.3), CutWeights(1.0, 0.3, 0.6), CutWeights(2.0, 3.0, 1.0)]
+"""These leave a wide gap, but an ellipsoid."""
+_ROUNDING = 1e-8
+"""A bound is lowered by this share of the cost's size, for rounding in the forms' coefficients."""
+_LARGEST_ERROR = 1e-7
+"""The folded circuit must give the power flow's own voltages at the ports to within this, in per unit."""
+_MOST_ROUNDS = 12
+_PROGRESS = 0.9
+"""Tightening goes on while a round leaves less than this share of the gap."""
+_RANGE_MARGIN = 1e-3
+"""A tightened range is widened by this share of the ellipsoid's radius, for rounding in the inverse."""
+_LEAST_RADIUS = 1e-4
+"""No tightened range is narrower than this on either side, in per unit, since the cuts divide by its width."""
+_USUAL_LIMITS = (0.9, 1.1)
+_MOSTLY_CLOSED = 0.2
+"""The domain is the cause of a gap if limits at these shares of each voltage leave less than this share of it."""
+_DEVICE_OPTIONS = SolverOptions(tolerance=1e-9)
+
+
+@dataclass(frozen=True)
+class DeviceStep:
+    """One step's devices in the cone program, with the variable M for |s|² and the cuts above it."""
+
+    devices: Devices
+    lifted: Lifted
+    ceilings: PlacedCuts
+
+    def own_part(self, form: Form) -> Affine:
+        """The terms of a form that are in the devices' own variables."""
+        return Form({name: weight for name, weight in form.weights.items() if name in self.lifted}).at(self.lifted)
+
+
+@dataclass(frozen=True)
+class Factorised:
+    """A bound over some ranges, with all that a certificate needs of it."""
+
+    value: float
+    steps: list[ConvexStep]
+    ellipsoids: list[tuple[np.ndarray, np.ndarray]]
+    """If wanted, each free port's centre ū and spread v, such that L ≥ value + |u − ū|² / v."""
+    solution: Solution | None
+    """The devices' program was solved with its cost over the size of the objective."""
+
+
+def _step_at(evaluator: Evaluator, state: FlowSolution) -> LagrangianStep:
+    anchor = Anchor(state.V, state.dispatch)
+    step = replace(state.step, operations=0)
+    network = PortNetwork(state.problem, step, free_ports(state.problem, step, anchor))
+    flat = flat_voltages(evaluator, state)
+    return LagrangianStep(network, anchor, flat, domain(network, flat, anchor, np.zeros((0, 2), int)))
+
+
+def _add_step(program: Program, step: LagrangianStep) -> DeviceStep:
+    network, region = step.network, step.domain.region
+    devices = add_devices(program, network.problem.demand.device_phases, network.step.idle)
+    t, p, q = map(Affine.variables, devices.variables.T)
+    lifted: Lifted = {"p": p, "q": q, "t": t, "M": add_square(program, t)[0]}
+    return DeviceStep(devices, lifted, PlacedCuts(program, power_ceilings(region.p, region.q), lifted))
+
+
+class Factorisation:
+    """The Lagrangian at one feasible decision, with its taps, capacitors and switches held where they are."""
+
+    def __init__(
+        self, evaluator: Evaluator, best: Replay, steps: list[LagrangianStep], multipliers: list[LocalMultipliers]
+    ) -> None:
+        self.steps = steps
+        self.multipliers = multipliers
+        self.objective = best.objective
+        self.cost_size = evaluator.gap_scale.size(best.objective)
+        self.program = Program()
+        self.device_steps = [_add_step(self.program, step) for step in steps]
+        add_storage(self.program, evaluator.problem, [each.devices for each in self.device_steps])
+        self.over_domain: Factorised | None = None
+        """The bound before any tightening, which is the one that a certificate can state."""
+        self.rounds = 0
+
+    def terms(self, k: int) -> tuple[ProductView, dict[str, Cost]]:
+        """Step k's objective terms, in the products of a new view."""
+        step, own = self.steps[k], self.device_steps[k]
+        network = step.network
+        view = ProductView(network.problem, network.step, step.origin, own.lifted, self.program.size)
+        return view, objective.terms(Context(network.problem, network.step, step.flat, view, own.devices))
+
+    def _cost_and_limits(self, k: int) -> tuple[HermitianForm, Affine]:
+        view, terms = self.terms(k)
+        cost = under_cost(objective.weighted(view.problem, terms), view, self.multipliers[k].moduli)
+        excesses = [limit.excess(view) for limit in self.multipliers[k].limits]
+        return view.split(Affine.stack([cost, *excesses]), self.steps[k].size)
+
+    def _least_of_devices(self, cost: Affine) -> tuple[float, Solution | None]:
+        if not self.program.size:
+            return float(cost.const.sum()), None
+        form = self.program.standard_form(Cost(cost * (1 / self.cost_size)))
+        solution = assess("clarabel", clarabel.solve(form, _DEVICE_OPTIONS, factoriser="qdldl"), form)
+        holds = solution.rigorous and solution.answer.outcome == "solved"
+        return (solution.bound * self.cost_size if holds else -np.inf), solution
+
+    def _ellipsoid(self, k: int, minimum: Minimum) -> tuple[np.ndarray, np.ndarray]:
+        entries = self.steps[k].port_entries
+        return self.steps[k].u_origin + minimum.at[entries], minimum.spread(entries)
+
+    def over(self, ranges: Sequence[np.ndarray], trials: list[CutWeights], to_tighten: bool) -> Factorised | None:
+        """The bound over each step's ranges of the ports' voltages; None if no weights make some step convex."""
+        convex, ellipsoids, of_devices = [], [], []
+        for k, (step, m) in enumerate(zip(self.steps, ranges, strict=True)):
+            terms = PortTerms(step, m, self.multipliers[k])
+            if terms.laws.on_corner.any():
+                return None
+            rest, own_cost = self._cost_and_limits(k)
+            found = made_convex(step.subspace(), rest, terms, trials, self.cost_size / len(self.steps))
+            if found is None:
+                return None
+            convex.append(found[0])
+            ellipsoids += [self._ellipsoid(k, found[1])] if to_tighten else []
+            of_devices += [own_cost, self.device_steps[k].own_part(found[0].devices)]
+        least, solution = self._least_of_devices(Affine.stack(of_devices))
+        value = least + sum(each.value for each in convex) - _ROUNDING * self.cost_size
+        logger.info("The factorisation's bound is %.9g, with %s", value, convex[0].weights)
+        return Factorised(value, convex, ellipsoids, solution) if np.isfinite(value) else None
+
+    def _narrowed(self, ranges: Sequence[np.ndarray], found: Factorised) -> list[np.ndarray]:
+        """The ranges of the points that cost no more than the incumbent."""
+        narrowed = []
+        for step, m, (centre, spread) in zip(self.steps, ranges, found.ellipsoids, strict=True):
+            radius = np.sqrt(max(self.objective - found.value, 0.0) * spread) * (1 + _RANGE_MARGIN) + _LEAST_RADIUS
+            port = step.network.ports.port
+            inside = np.clip(np.abs(step.u_anchor), *m[port].T)
+            low, high = m.T.copy()
+            np.maximum.at(low, port, np.minimum(np.abs(centre) - radius, inside - _LEAST_RADIUS))
+            np.minimum.at(high, port, np.maximum(np.abs(centre) + radius, inside + _LEAST_RADIUS))
+            narrowed.append(np.stack([low, high], axis=1))
+        return narrowed
+
+    def _proven(self, value: float) -> Bound:
+        return Bound(value, tuple(domain_assumptions(self.steps)))
+
+    def bound(self) -> Bound:
+        """The bound over the whole domain, if the anchored cuts make every step convex."""
+        self.over_domain = self.over([step.domain.region.m for step in self.steps], _TIGHT + _SPENDING, False)
+        return Bound() if self.over_domain is None else self._proven(self.over_domain.value)
+
+    def tightened(self, goal: float) -> Bound:
+        """Narrow all the ranges and bound again, until the bound reaches a goal or stops rising.
+
+        What is cut off costs more than the incumbent, so the bound on the whole domain is no higher than that.
+        """
+        ranges = [step.domain.region.m for step in self.steps]
+        value = -np.inf
+        trials = _SPENDING + _UNANCHORED
+        while self.rounds < _MOST_ROUNDS and (found := self.over(ranges, trials, True)) is not None:
+            self.over_domain = self.over_domain or (found if not self.rounds else None)
+            self.rounds += 1
+            has_stalled = self.objective - found.value > _PROGRESS * (self.objective - value)
+            value = max(value, min(found.value, self.objective))
+            if value >= goal or has_stalled:
+                break
+            ranges = self._narrowed(ranges, found)
+            trials = _TIGHT + _SPENDING + _UNANCHORED
+        return self._proven(value)
+
+    def blames_the_domain(self, bound: float) -> bool:
+        """Whether limits near the decision's own voltages, in the place of the assumed ends, would close most of a
+        gap."""
+        if not any(step.domain.assumed[step.network.ports.port].any() for step in self.steps):
+            return False
+        ranges = []
+        for step in self.steps:
+            usual = np.outer(np.abs(step.network.problem.demand.across @ step.anchor.V), _USUAL_LIMITS)
+            ranges.append(np.where(step.domain.assumed, usual, step.domain.region.m))
+        found = self.over(ranges, _TIGHT + _SPENDING + _UNANCHORED, False)
+        return found is not None and self.objective - found.value < _MOSTLY_CLOSED * (self.objective - bound)
+
+
+def factorisation(evaluator: Evaluator, best: Replay) -> Factorisation | None:
+    """The Lagrangian at a decision, or None if it is not feasible or the study has a part with no Hermitian form.
+
+    Those parts are an angle term, an inverter whose phases share one reading, and a user's own additions.
+    """
+    has_angles = evaluator.problem.weights.keys() & set(objective.ANGLE_TERMS)
+    if not best.feasible or has_angles or evaluator.additions is not None or evaluator.is_detached:
+        return None
+    steps = [_step_at(evaluator, state) for state in best.states]
+    if any(step.network.ports.units or not len(step.network.ports.port) for step in steps):
+        return None
+    try:
+        if not all(np.abs(step.u_origin - step.u_anchor).max() <= _LARGEST_ERROR for step in steps):
+            return None
+    except RuntimeError:  # the folded circuit is singular
+        return None
+    if (proposal := proposal_at(evaluator, best)) is None:
+        return None
+    pairs = zip(proposal.steps, steps, strict=True)
+    return Factorisation(evaluator, best, steps, [local_multipliers(proposal, *pair) for pair in pairs])
