@@ -21,8 +21,8 @@ _DENSE_ENTRIES = 4e6
 """A basis of the subspace is stored if it has at most so many entries, which take 64 MB."""
 _DENSE_SHIFT = 1e-9
 """This share of the diagonal covers the error of the basis, which is about 1e-12, and of a dense factorisation."""
-_SPARSE_SHIFT = 2e-13
-"""This share covers the error of a sparse factorisation, which is measured afterwards."""
+_SPARSE_SHIFT = 3e-12
+"""This share covers the error of a sparse factorisation, which is measured afterwards. If not, it is raised."""
 _PENALTY = 1e6
 """A residual of its natural size costs so many times the form's own size. More would drown the form in rounding."""
 _EPSILON = np.finfo(float).eps
@@ -75,7 +75,7 @@ class Subspace:
         """The minimum, or None if the form is not shown to be convex. `size` is about how much the form varies."""
         if not (np.isfinite(Q.data).all() and np.isfinite(g).all()):
             return None
-        return self._by_basis(Q, g) if self.is_small else self._by_penalty(Q, g, size)
+        return self._by_basis(Q, g) if self.is_small else self._by_penalty(Q, g, size, _SPARSE_SHIFT)
 
     def _by_basis(self, Q: sp.csr_array, g: np.ndarray) -> Minimum | None:
         """With the basis Z, the matrix is H = Zᴴ Q Z."""
@@ -96,7 +96,7 @@ class Subspace:
 
         return Minimum(-float(np.vdot(half, half).real), at, spread)
 
-    def _by_penalty(self, Q: sp.csr_array, g: np.ndarray, size: float) -> Minimum | None:
+    def _by_penalty(self, Q: sp.csr_array, g: np.ndarray, size: float, shift: float) -> Minimum | None:
         """The squared residual is 0 on the subspace. With it the form is minimised over all z, and stays sparse."""
         by_x, by_u, by_xi = np.split(g, [self.M.shape[0], len(g) - self.B.shape[1]])
         adjoint = self.solve(by_x + self._whole_C.conj().T @ by_u, trans="H")
@@ -104,7 +104,7 @@ class Subspace:
         penalty = self._squared_residual * (_PENALTY * size)
         diagonal = penalty.diagonal().real + abs(Q).sum(axis=1)
         scale = sp.diags_array(diagonal**-0.5)
-        H = sp.csc_array(scale @ (Q + penalty) @ scale - _SPARSE_SHIFT * sp.eye_array(len(g)))
+        H = sp.csc_array(scale @ (Q + penalty) @ scale - shift * sp.eye_array(len(g)))
         try:
             lu = splu(H, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}, panel_size=1, relax=1)
         except RuntimeError:
@@ -114,8 +114,8 @@ class Subspace:
             return None
         order = np.argsort(lu.perm_c)
         L = sp.csc_array(lu.L)
-        if not _factorisation_error(H[order][:, order], L, pivots) < _SPARSE_SHIFT:
-            return None
+        if not (error := _factorisation_error(H[order][:, order], L, pivots)) < shift:
+            return self._by_penalty(Q, g, size, 2 * error) if np.isfinite(error) else None
         at = -(scale @ lu.solve(scale @ h))
 
         def spread(entries: np.ndarray) -> np.ndarray:

@@ -58,14 +58,11 @@ _LARGEST_ERROR = 1e-7
 """The folded circuit must give the power flow's own voltages at the ports to within this, in per unit."""
 _MOST_ROUNDS = 12
 _PROGRESS = 0.9
-"""Tightening goes on while a round leaves less than this share of the gap."""
+"""Tightening goes on while a round leaves less than this share of the gap, and of the ranges' widths."""
 _RANGE_MARGIN = 1e-3
 """A tightened range is widened by this share of the ellipsoid's radius, for rounding in the inverse."""
 _LEAST_RADIUS = 1e-4
 """No tightened range is narrower than this on either side, in per unit, since the cuts divide by its width."""
-_USUAL_LIMITS = (0.9, 1.1)
-_MOSTLY_CLOSED = 0.2
-"""The domain is the cause of a gap if limits at these shares of each voltage leave less than this share of it."""
 _DEVICE_OPTIONS = SolverOptions(tolerance=1e-9)
 
 
@@ -199,7 +196,7 @@ class Factorisation:
         """
         ranges = [step.domain.region.m for step in self.steps]
         value = -np.inf
-        trials = _SPENDING + _UNANCHORED
+        trials = _UNANCHORED if self.over_domain is None else [self.over_domain.steps[0].weights, *_SPENDING]
         while self.rounds < _MOST_ROUNDS and (found := self.over(ranges, trials, True)) is not None:
             self.over_domain = self.over_domain or (found if not self.rounds else None)
             self.rounds += 1
@@ -207,21 +204,12 @@ class Factorisation:
             value = max(value, min(found.value, self.objective))
             if value >= goal or has_stalled:
                 break
-            ranges = self._narrowed(ranges, found)
+            narrowed = self._narrowed(ranges, found)
+            if np.diff(narrowed).sum() > _PROGRESS * np.diff(ranges).sum():
+                break
+            ranges = narrowed
             trials = _TIGHT + _SPENDING + _UNANCHORED
         return self._proven(value)
-
-    def blames_the_domain(self, bound: float) -> bool:
-        """Whether limits near the decision's own voltages, in the place of the assumed ends, would close most of a
-        gap."""
-        if not any(step.domain.assumed[step.network.ports.port].any() for step in self.steps):
-            return False
-        ranges = []
-        for step in self.steps:
-            usual = np.outer(np.abs(step.network.problem.demand.across @ step.anchor.V), _USUAL_LIMITS)
-            ranges.append(np.where(step.domain.assumed, usual, step.domain.region.m))
-        found = self.over(ranges, _TIGHT + _SPENDING + _UNANCHORED, False)
-        return found is not None and self.objective - found.value < _MOSTLY_CLOSED * (self.objective - bound)
 
 
 def factorisation(evaluator: Evaluator, best: Replay) -> Factorisation | None:

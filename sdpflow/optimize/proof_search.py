@@ -46,6 +46,8 @@ _ROUNDS_SHARE = 0.01
 """One setting of the taps and capacitors gets at least so many rounds of tightening or splitting, or this share of
 the budget's solves in rounds. A setting that misses a limit by a rounding error could otherwise take the whole
 budget."""
+_FEW_RANGES = 12
+"""A default budget can tighten about so many ranges twice."""
 _POLISH_SPACING = 4
 """The local search runs after solve 1, and again whenever the count of solves has grown by this factor."""
 
@@ -121,6 +123,15 @@ class ProofSearch:
     def best(self) -> Replay:
         """The incumbent; or the start, if no feasible decision is known."""
         return self._pool.incumbent or self._start
+
+    @property
+    def blames_the_domain(self) -> bool:
+        """Whether most of the gap is spread thinly over many voltages whose ranges are assumed, and are no limits."""
+        found = min(self.tree.root.leaves(), key=lambda leaf: leaf.bound.value).found
+        candidates = found.candidates if found else ()
+        voltages = (each for each in candidates if each.variable.name == "m")
+        gains = [e.gain for e in voltages if self.steps[e.variable.step].domain.assumed[e.variable.number].any()]
+        return sum(gains[_FEW_RANGES:]) > sum(each.gain for each in candidates) / 2
 
     def run(self) -> None:
         self.tree.run(until=lambda: self._is_finished)

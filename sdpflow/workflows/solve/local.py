@@ -39,13 +39,13 @@ def _summary(evaluator: Evaluator, best: Replay, proof: Proof) -> str:
     return " ".join([*sentences, *proof.domain])
 
 
-def _steps(evaluator: Evaluator, best: Replay, proof: Proof) -> list[SolveStep]:
+def _steps(evaluator: Evaluator, best: Replay, proof: Proof, priced: bool) -> list[SolveStep]:
     """The bound of coupled steps belongs to them all. A step with no answer has the nearest decision."""
     describer = Describer(evaluator)
     status = _status(best, proof)
     count = len(best.states)
     of_step = proof if count == 1 else proof.model_copy(update={"lower_bound": None, "gap": None})
-    prices = [None] * count if evaluator.cache.figures_only else marginals(evaluator, best)
+    prices = marginals(evaluator, best) if priced and not evaluator.cache.figures_only else [None] * count
     steps = []
     for k in range(count):
         fields = describer.operation(best, k) if best.converged else {}
@@ -74,7 +74,7 @@ def solve_local(evaluator: Evaluator, settings: RunSettings) -> Run:
     evaluator = evaluator.at(best.decision.configurations)
 
     with watch("check_s"):
-        steps = _steps(evaluator, best, proof)
+        steps = _steps(evaluator, best, proof, settings.marginals and settings.recover)
     status = _status(best, proof)
     notes = band_note(evaluator.problem, best.states) if best.feasible else []
     report = SolverReport(name="local search", status=status)

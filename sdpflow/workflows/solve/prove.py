@@ -52,9 +52,9 @@ _FOR_HORIZON = 12
 """A coupled horizon with free taps gets so many times the effort. It seldom closes, so it usually spends it all."""
 _CLOSED_SHARE = 0.9
 """A factorisation is enough if its gap is within this share of the tolerance, as a search is."""
-_NARROW_DOMAIN = (
-    "The gap comes from the wide range assumed of the voltages that no limit bounds, so more solves will do little. "
-    "Set limits.v_min and limits.v_max."
+_WIDE_DOMAIN = (
+    "the gap comes from the wide range that is assumed of the voltages which no limit bounds, and they are too many to "
+    "narrow one by one; set limits.v_min and limits.v_max"
 )
 
 
@@ -240,7 +240,7 @@ def _searched(
     if claim.is_disproved_by(search.best, scale):
         notes.append("A feasible dispatch lies below the moment relaxation's bound, which is withdrawn.")
     elif proof.status in ("bounded", "none") and settings.budget is None:
-        notes.append(stopped_short(budget, search.dead_end))
+        notes.append(stopped_short(budget, search.dead_end or (_WIDE_DOMAIN if search.blames_the_domain else None)))
         if settings.certificate is not None and len(search.steps[0].domain.region.e):
             notes.append(
                 "A certificate cannot state the strongest cut for angle_balance, so the proof went without it."
@@ -265,12 +265,7 @@ def _by_cheapest_method(
     if bound.value >= goal and not claim.is_disproved_by(best, scale):
         return replace(attempt, proof=strongest([*claims, claim], best, scale).model_copy(update={"solves": 1}))
 
-    attempt = _searched(attempt, [*claims, claim], settings, adopted)
-    proof = attempt.proof
-    may_advise = proof.status == "bounded" and settings.budget is None and attempt.best is best
-    if may_advise and proof.lower_bound is not None and factorised.blames_the_domain(proof.lower_bound):
-        return replace(attempt, notes=(*(attempt.notes if attempt.search is None else ()), _NARROW_DOMAIN))
-    return attempt
+    return _searched(attempt, [*claims, claim], settings, adopted)
 
 
 def prove_decision(

@@ -1,0 +1,104 @@
+"""The proof by one factorisation: against the ports' laws, dense algebra, Ipopt and the checker."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from lifts import any_dispatch, evaluator_of
+from random_feeders import a_short_day, random_four_wire_study, random_study
+
+import sdpflow
+from experiments.peers import ipopt
+from sdpflow.conic import convex_form
+from sdpflow.formulations.moment.lagrangian import CutWeights, PortTerms
+from sdpflow.optimize.factorisation import factorisation
+from sdpflow.optimize.local_search import improve
+
+MESH = Path(__file__).parents[1] / "cases" / "faults" / "claim-mesh-ungrounded-primary" / "s.toml"
+TERMS = {"loss": 1, "voltage_unbalance": 0.5, "current_unbalance": 0.1, "effort": 0.05, "magnitude_balance": 0.3}
+
+
+def seeded(seed, folder):
+    changes = {"limits": {}, "objective": TERMS} | (a_short_day(seed, folder, kva=50) if seed % 3 == 0 else {})
+    if seed % 4 == 0:
+        return random_four_wire_study(seed, folder, changes=changes)
+    return random_study(seed, folder, meshed=seed % 2 == 1, changes=changes)
+
+
+def at_optimum(study):
+    evaluator = evaluator_of(study)
+    return factorisation(evaluator, improve(evaluator, evaluator.idle))
+
+
+@pytest.mark.parametrize("seed", [1, 2, 4])
+def test_no_port_adds_to_the_lagrangian_anywhere_on_its_law(seed, tmp_path):
+    proof = at_optimum(seeded(seed, tmp_path))
+    step, rng = proof.steps[0], np.random.default_rng(seed)
+    ports = step.network.ports
+    terms = PortTerms(step, step.domain.region.m, proof.multipliers[0])
+    low, high = step.domain.region.m[ports.port].T
+    m = rng.uniform(low, high, (2000, len(low)))
+    u = m * np.exp(1j * (np.angle(terms.u_star) + 0.05 * rng.normal(size=m.shape)))
+    s = rng.random((len(m), len(terms.rating))) * np.exp(2j * np.pi * rng.random((len(m), len(terms.rating))))
+    drawn = np.hstack([ports.laws.power(m[:, ports.loads]), -s * terms.rating])
+    drift = np.abs((drawn / u).conj() - terms.y_star * u) ** 2
+    shared = {"P": drawn.real, "Q": drawn.imag, "E": m**2, "D": np.abs(u - terms.u_star) ** 2, "drift": drift}
+    own = {"p": s.real, "q": s.imag, "M": np.abs(s) ** 2}
+    for weights in (CutWeights(0.3), CutWeights(1.0, 10.0, 0.5), CutWeights(2.0, 10.0, 1.0)):
+        for form, which in ((terms.of_loads(weights), ports.loads), (terms.of_devices(weights, 1.0), ports.devices)):
+            values = {name: value[:, which] for name, value in shared.items()} | own
+            assert (form.constant + sum(w * values[name] for name, w in form.weights.items())).max() <= 1e-12
+
+
+@pytest.mark.parametrize("seed", range(1, 7))
+def test_the_bound_meets_ipopt_and_stays_under_it_from_a_poor_dispatch(seed, tmp_path):
+    study = seeded(seed, tmp_path)
+    optimum = ipopt.solve(study)
+    assert at_optimum(study).bound().value == pytest.approx(optimum, rel=2e-5)
+
+    evaluator = evaluator_of(study)
+    poor = evaluator.idle if seed % 3 == 0 else evaluator.dispatched(any_dispatch(evaluator, np.random.default_rng(0)))
+    proof = factorisation(evaluator, poor)
+    assert poor.objective > 1.001 * optimum
+    assert -np.inf < proof.bound().value <= optimum * (1 + 1e-6)
+    assert -np.inf < proof.tightened(np.inf).value <= optimum * (1 + 1e-6)
+
+
+def test_the_sparse_factorisation_agrees_with_the_dense_one(monkeypatch):
+    evaluator = evaluator_of(sdpflow.load("ieee123-sop", {"objective": {"loss": 1}, "limits": {}}))
+    proof = factorisation(evaluator, evaluator.idle)
+    ranges = [proof.steps[0].domain.region.m]
+    dense = proof.over(ranges, [CutWeights(0.5, 0.01, 0.1)], True)
+    monkeypatch.setattr(convex_form, "_DENSE_ENTRIES", 0)
+    sparse = proof.over(ranges, [CutWeights(0.5, 0.01, 0.1)], True)
+    assert dense.value - 1e-3 * evaluator.idle.objective < sparse.value <= dense.value
+    assert sparse.ellipsoids[0][0] == pytest.approx(dense.ellipsoids[0][0], abs=1e-4)
+    assert sparse.ellipsoids[0][1] == pytest.approx(dense.ellipsoids[0][1], rel=0.05, abs=1e-4)
+    assert proof.over(ranges, [CutWeights(-1.0)], False) is None  # this form is concave in each load's current
+
+
+def test_a_mesh_is_proven_with_a_certificate(tmp_path):
+    result = sdpflow.solve(MESH, model="local", certificate=tmp_path / "c.json")
+    assert (result.proof.status, result.proof.method, result.proof.by_factorisation) == ("optimal", "joint", True)
+    assert result.proof.lower_bound == pytest.approx(ipopt.solve(sdpflow.load(MESH)), rel=1e-6)
+    assert sdpflow.verify(tmp_path / "c.json").status == "optimal"
+
+
+def test_the_local_model_gives_the_default_models_answer_with_no_verdict():
+    study = sdpflow.load("ieee33-sop", {"objective": {"loss": 0.1, "voltage_unbalance": 0.9}})
+    local, usual = sdpflow.solve(study, model="local"), sdpflow.solve(study)
+    assert (local.status, local.verdict, local.lower_bound, local.proof.status) == ("solved", None, None, "optimal")
+    assert local.objective == pytest.approx(usual.objective, rel=1e-6)
+    assert local.summary.startswith("Optimal: ")
+    assert "optimal" not in sdpflow.solve(study, model="local", prove=False).summary.lower()
+    rows = {row.model: row for row in sdpflow.compare(study, models=["local"]).rows}
+    assert rows["local"].proof_status == "optimal"
+    assert "linear" in rows
+
+
+def test_the_local_model_calls_a_study_infeasible_only_if_that_is_proven():
+    study = sdpflow.load("ieee33-sop", {"limits": {"v_min": 1.04, "v_max": 1.1}})
+    proven = sdpflow.solve(study, model="local")
+    assert (proven.status, proven.proof.status) == ("infeasible", "infeasible")
+    assert proven.nearest.violations
+    assert sdpflow.solve(study, model="local", prove=False).status == "failed"
