@@ -39,7 +39,7 @@ def in_opendss(script, *commands):
 
 def study_of(folder, script, changes):
     (folder / "f.dss").write_text(script)
-    return sdpflow.load(folder / "f.dss", changes)
+    return sdpflow.load(folder / "f.dss", changes | {"options.proof_solves": 0})
 
 
 def unbalanced_ring(seed):
