@@ -6,8 +6,9 @@ up to one Hermitian form, and the checker never learns what they were.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,11 @@ from sdpflow.formulations.moment.cuts import Form, PlacedCuts
 from sdpflow.formulations.moment.model import MomentModel, MomentStep
 from sdpflow.formulations.objective import ANGLE_TERMS
 from sdpflow.formulations.operations import OPERATIONS
+from sdpflow.formulations.relaxation import LiftedModel
+from sdpflow.formulations.view import Band
 from sdpflow.powerflow.compensation import free_elements
+from sdpflow.study.demand import Step
+from sdpflow.study.problem import Problem
 
 _CORNER_FAMILIES = ("modulus", "box")
 """These cuts of a device hold because a concave function is least at a corner of the box of p and q."""
@@ -96,11 +101,13 @@ class Multipliers:
         return {"has_objective": self.has_objective, "accuracy": _ACCURACY * self.unit / max(ports, 1), "steps": steps}
 
 
-def _limit_multipliers(step: MomentStep, solution: Solution, unit: float) -> dict[str, float]:
+def limit_multipliers(
+    problem: Problem, ranges: Iterable[tuple[Band, int]], solution: Solution, unit: float
+) -> dict[str, float]:
     """The program divides some rows by the square of their bound, and the checker does so only for currents."""
     found = {}
-    for whole, band, number in zip(bands(step.problem), step.anchored.limits, step.band_ranges, strict=True):
-        names = np.array(limit_names(step.problem, whole))[slice(None) if band.index is None else band.index].tolist()
+    for whole, (band, number) in zip(bands(problem), ranges, strict=True):
+        names = np.array(limit_names(problem, whole))[slice(None) if band.index is None else band.index].tolist()
         lower, upper = (side * unit for side in solution.multipliers(number))
         if band.quantity.of == "voltage" and not band.quantity.near_one:
             upper = upper / band.upper**2
@@ -142,7 +149,9 @@ def _cone_multipliers(solution: Solution, epigraph: str) -> np.ndarray:
     return -solution.reduced_costs[cones[0].index[:, -2:]].ravel() if cones else np.zeros(0)
 
 
-def _tangents(model: MomentModel, solution: Solution, mu: float, scale: float) -> Iterator[Json]:
+def tangents_of(
+    model: LiftedModel[Any], instants: list[Step], solution: Solution, mu: float, scale: float
+) -> Iterator[Json]:
     """For each step, the r₀ of each square and the y of each modulus. The program's cost is `scale` × the study's."""
     used = used_parts(model.cost.squares)
     of_parts = np.zeros(len(used))
@@ -150,10 +159,10 @@ def _tangents(model: MomentModel, solution: Solution, mu: float, scale: float) -
     squares = iter(of_parts[::2] / (2 * mu))
     moduli = _cone_multipliers(solution, "modulus").view(complex) / mu
     within_disc = iter(complex_pairs(moduli / np.maximum(np.abs(moduli) * (1 + 1e-15), 1.0)))
-    for step in model.steps:
+    for step, instant in zip(model.steps, instants, strict=True):
         found: Json = {"squares": {}, "moduli": {}}
         for name, term in step.terms.items():
-            root = (step.problem.weights[name] * step.network.step.weight * scale) ** 0.5 or np.inf
+            root = (step.problem.weights[name] * instant.weight * scale) ** 0.5 or np.inf
             if len(term.squares):
                 found["squares"][name] = [float(next(squares) / root) for _ in range(len(term.squares))]
             if len(term.moduli):
@@ -234,13 +243,21 @@ def _of_step(step: MomentStep, solution: Solution, unit: float, by_E: np.ndarray
         setting_multipliers(step, solution, unit),
         others
         | {
-            "limits": _limit_multipliers(step, solution, unit)
+            "limits": limit_multipliers(
+                step.problem, zip(step.anchored.limits, step.band_ranges, strict=True), solution, unit
+            )
             | rule_multipliers(step.devices, solution, unit)
             | others["limits"],
             "rest": rest_multipliers(step, solution, unit),
             "anchor": anchor,
         },
     )
+
+
+def as_ray(solution: Solution) -> tuple[Solution, float]:
+    """An infeasible program's y belongs to it without its objective. Also returns the factor that makes b·y = 1."""
+    form = replace(solution.form, c=np.zeros_like(solution.form.c))
+    return replace(solution, form=form), 1 / float(form.b @ solution.y)
 
 
 def multipliers_of(
@@ -259,16 +276,15 @@ def multipliers_of(
     if solution.answer.y is None or solution.bound == -np.inf:
         return None
     unit = 1.0
-    if solution.answer.outcome == "infeasible":  # y is a ray, for the program with no objective
-        solution = replace(solution, form=replace(solution.form, c=np.zeros_like(solution.form.c)))
-        unit = 1 / float(solution.form.b @ solution.y)
+    if solution.answer.outcome == "infeasible":
+        solution, unit = as_ray(solution)
         by_E, by_h, mu = None, None, mu or 0.0
     mu = 1.0 if mu is None else mu
     has_objective = mu * unit > _LEAST_COST_MULTIPLIER
     tangents: list[Json] = [{"squares": {}, "moduli": {}}] * len(model.steps)
     factor = unit
     if has_objective:
-        tangents = list(_tangents(model, solution, mu, scale))
+        tangents = list(tangents_of(model, [step.network.step for step in model.steps], solution, mu, scale))
         factor = 1 / (mu * scale)
 
     for k, step in enumerate(model.steps):

@@ -91,7 +91,7 @@ class Factorised:
     """The devices' program was solved with its cost over the size of the objective."""
 
 
-def _step_at(evaluator: Evaluator, state: FlowSolution) -> LagrangianStep:
+def step_at(evaluator: Evaluator, state: FlowSolution) -> LagrangianStep:
     anchor = Anchor(state.V, state.dispatch)
     step = replace(state.step, operations=0)
     network = PortNetwork(state.problem, step, free_ports(state.problem, step, anchor))
@@ -220,7 +220,7 @@ def factorisation(evaluator: Evaluator, best: Replay) -> Factorisation | None:
     has_angles = evaluator.problem.weights.keys() & set(objective.ANGLE_TERMS)
     if not best.feasible or has_angles or evaluator.additions is not None or evaluator.is_detached:
         return None
-    steps = [_step_at(evaluator, state) for state in best.states]
+    steps = [step_at(evaluator, state) for state in best.states]
     if any(step.network.ports.units or not len(step.network.ports.port) for step in steps):
         return None
     try:

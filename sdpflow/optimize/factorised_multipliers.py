@@ -20,7 +20,7 @@ from sdpflow.optimize.factorisation import Factorisation, Factorised
 from sdpflow.powerflow.compensation import free_elements
 from sdpflow.study.problem import Problem
 
-_UNIT = 10.0
+UNIT = 10.0
 """The checker's margins are meant for a cost of about 0.1, so 1 is this many times the size of the objective."""
 
 
@@ -82,4 +82,4 @@ def factorised_multipliers(proof: Factorisation, found: Factorised) -> Multiplie
     """The multipliers of a bound that was found over the whole domain."""
     count = len(proof.steps)
     links = [[]] * count if found.solution is None else link_prices(proof.program, count, found.solution)
-    return Multipliers(True, _UNIT * proof.cost_size, 0.0, [_of_step(proof, found, k, links[k]) for k in range(count)])
+    return Multipliers(True, UNIT * proof.cost_size, 0.0, [_of_step(proof, found, k, links[k]) for k in range(count)])

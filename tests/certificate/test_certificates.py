@@ -108,6 +108,19 @@ def test_a_node_whose_solve_stalls_is_certified_by_its_least_widening(tmp_path, 
     assert certified(study, tmp_path / "proof.json")[0].proof.status == "infeasible"
 
 
+@pytest.mark.parametrize(("v_min", "status"), [(0.96, "optimal"), (1.09, "infeasible")])
+def test_the_nodal_prices_serve_where_there_is_no_other_proof(v_min, status, monkeypatch, tmp_path):
+    monkeypatch.setattr("sdpflow.optimize.anchoring.LARGEST_BLOCK", 0)
+    monkeypatch.setattr("sdpflow.workflows.solve.prove.factorisation", lambda *_: None)
+    settings = {
+        "objective": {"loss": 1, "effort": 0.1, "current_unbalance": 0.01},
+        "limits": {"v_min": v_min, "v_max": 1.1},
+    }
+    study = sdpflow.load("ieee33-sop", settings)
+    result = sdpflow.solve(study, certificate=tmp_path / "proof.json")
+    assert (sdpflow.verify(tmp_path / "proof.json").status, result.proof.method) == (status, "relaxation")
+
+
 def test_an_objective_of_zero_needs_no_multipliers_and_no_range(tmp_path):
     study = study_of(tmp_path, sop=[SOP], objective={"effort": 1}, limits={})
     certificate = certified(study, tmp_path / "proof.json")[1]

@@ -8,6 +8,7 @@ what that leaves open, within the budget.
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from sdpflow.evaluation import Evaluator, Replay
 from sdpflow.evaluation.voltage_bands import bands_assumed_off
 from sdpflow.exactness.assumptions import of_a_held_problem
 from sdpflow.exactness.verdict import Evidence
+from sdpflow.formulations.branch_flow.model import SdpModel
 from sdpflow.formulations.moment.model import AnchoredStep
 from sdpflow.formulations.operations import OPERATIONS
 from sdpflow.optimize.anchoring import NoMomentRelaxation, StepDomain, anchored, work
@@ -27,6 +29,7 @@ from sdpflow.optimize.branch_and_bound import Budget, Node
 from sdpflow.optimize.factorisation import Factorisation, factorisation
 from sdpflow.optimize.factorised_multipliers import factorised_multipliers
 from sdpflow.optimize.horizon_search import HorizonSearch
+from sdpflow.optimize.priced_multipliers import priced_multipliers
 from sdpflow.optimize.proof_search import ProofSearch
 from sdpflow.powerflow.compensation import free_elements
 from sdpflow.results.records import Proof
@@ -199,6 +202,26 @@ def trees_to(attempt: Attempt, settings: RunSettings, goal: float) -> Iterator[t
         search.tree.budget.solves = max(search.tree.budget.solves, 1)
         search.run_to(goal)
     yield search.steps, search.tree.root
+
+
+def trees_after_relaxation(
+    attempt: Attempt, evidence: Evidence, settings: RunSettings, goal: float
+) -> Iterator[tuple[Sequence[StepDomain], TreeNode]]:
+    """Yield those trees, and the branch-flow SDP's own prices if there is no moment relaxation."""
+    raw = evidence.raw
+    try:
+        yield from trees_to(replace(attempt, evaluator=raw.evaluator), settings, goal)
+    except NoMomentRelaxation:
+        if (
+            raw.solution.bound == -np.inf
+            or raw.solution.answer.outcome == "failed"
+            or free_elements(raw.evaluator.problem)
+        ):
+            raise
+        steps, multipliers = priced_multipliers(
+            raw.evaluator, evidence.best, cast("SdpModel", raw.relaxation), raw.solution
+        )
+        yield steps, Node(Box({}), Bound(raw.solution.bound, (), multipliers))
 
 
 def _with_incumbent(evidence: Evidence, search: ProofSearch) -> Evidence:

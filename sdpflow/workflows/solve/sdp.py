@@ -6,7 +6,7 @@ from functools import partial
 from sdpflow.evaluation import Evaluator
 from sdpflow.exactness.solution import Builder
 from sdpflow.workflows.solve.certify import share_of_run
-from sdpflow.workflows.solve.prove import prove, trees_to
+from sdpflow.workflows.solve.prove import prove, trees_after_relaxation
 from sdpflow.workflows.solve.relax import RelaxationStages
 from sdpflow.workflows.solve.run import Run, RunSettings
 from sdpflow.workflows.solve.sdp_record import recorded
@@ -43,6 +43,6 @@ def solve_sdp(evaluator: Evaluator, settings: RunSettings, build: Builder | None
         with stages.watch("prove_s"):
             assert proven.attempt is not None
             evidence = proven.evidence
-            trees = partial(trees_to, replace(proven.attempt, evaluator=evidence.raw.evaluator), settings)
+            trees = partial(trees_after_relaxation, proven.attempt, evidence, settings)
             run.share = share_of_run(evidence.raw.evaluator, evidence.best, proven.proof, trees, settings.cutoff)
     return run
