@@ -149,6 +149,8 @@ class HorizonSearch(ProofSearch):
             gaps[k] = self._searches[k].gap
             spent[k] += 1
             self._shortest_path()
+            if sum(spent) == len(spent) and self._budget.left >= len(spent):  # the roots find most of what is to gain
+                self._join([search.best for search in self._searches])
             if self.best.feasible and sum(gaps) < worth * (self._pool.cutoff - self.tree.priced.value) < np.inf:
                 break
         logger.info("The priced steps give the bound %.9g", self.tree.priced.value)
