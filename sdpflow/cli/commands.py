@@ -13,6 +13,7 @@ from sdpflow.cli.host import host
 from sdpflow.cli.inspect import inspect
 from sdpflow.cli.options import (
     Case,
+    Details,
     Jobs,
     Json,
     NoProve,
@@ -26,6 +27,7 @@ from sdpflow.cli.options import (
     overrides,
     pairs,
 )
+from sdpflow.cli.require import Require, RequireFeasible
 from sdpflow.cli.session import answer
 from sdpflow.cli.site import site
 from sdpflow.cli.streams import emit, exit_status, output_reserved, tell
@@ -40,7 +42,7 @@ app = Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
-    epilog="Exit status: 0 answered, 1 infeasible or not converged, 2 bad input.",
+    epilog="Exit status: 0 answered, 1 infeasible, not converged or short of --require, 2 bad input.",
 )
 
 
@@ -85,6 +87,8 @@ def pf(
     scheduler: Scheduler = None,
     summary_only: SummaryOnly = False,
     settings: Set = None,
+    require: RequireFeasible = None,
+    details: Details = False,
     as_json: Json = False,
     out: Out = None,
     verbose: Verbose = False,
@@ -108,6 +112,8 @@ def pf(
         as_json,
         out,
         activity="Power flow",
+        details=details,
+        require=require,
         optimises=False,
     )
 
@@ -126,6 +132,8 @@ def solve(
     scheduler: Scheduler = None,
     summary_only: SummaryOnly = False,
     settings: Set = None,
+    require: Require = None,
+    details: Details = False,
     as_json: Json = False,
     out: Out = None,
     verbose: Verbose = False,
@@ -150,6 +158,8 @@ def solve(
         as_json,
         out,
         activity="Solving",
+        details=details,
+        require=require,
     )
 
 
@@ -167,6 +177,8 @@ def compare(
     no_prove: NoProve = False,
     jobs: Jobs = 1,
     settings: Set = None,
+    require: Require = None,
+    details: Details = False,
     as_json: Json = False,
     out: Out = None,
     verbose: Verbose = False,
@@ -181,6 +193,8 @@ def compare(
         as_json,
         out,
         activity="Comparing",
+        details=details,
+        require=require,
     )
 
 
@@ -214,6 +228,8 @@ def sweep(
     jobs: Jobs = 1,
     scheduler: Scheduler = None,
     settings: Set = None,
+    require: Require = None,
+    details: Details = False,
     as_json: Json = False,
     verbose: Verbose = False,
 ) -> None:
@@ -243,6 +259,8 @@ def sweep(
         as_json,
         out,
         activity="Sweeping",
+        details=details,
+        require=require,
     )
 
 
@@ -262,6 +280,8 @@ def reconfigure(
     ] = None,
     jobs: Jobs = 1,
     settings: Set = None,
+    require: Require = None,
+    details: Details = False,
     as_json: Json = False,
     out: Out = None,
     verbose: Verbose = False,
@@ -274,6 +294,8 @@ def reconfigure(
         as_json,
         out,
         activity="Reconfiguring",
+        details=details,
+        require=require,
         counted=False,
         shorthands={"reconfiguration.time_limit_s": time_limit, "reconfiguration.mip_gap": gap},
     )

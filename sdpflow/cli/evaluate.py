@@ -6,7 +6,8 @@ from typing import Annotated
 from typer import Option
 
 import sdpflow
-from sdpflow.cli.options import Case, Jobs, Json, Out, Set, Solver, Verbose
+from sdpflow.cli.options import Case, Details, Jobs, Json, Out, Set, Solver, Verbose
+from sdpflow.cli.require import Require
 from sdpflow.cli.session import answer
 
 
@@ -28,6 +29,8 @@ def evaluate(
     no_prove: Annotated[bool, Option("--no-prove", help="Only replay: solve nothing, and give no gap.")] = False,
     jobs: Jobs = 1,
     settings: Set = None,
+    require: Require = None,
+    details: Details = False,
     as_json: Json = False,
     out: Out = None,
     verbose: Verbose = False,
@@ -44,4 +47,6 @@ def evaluate(
         out,
         activity="Evaluating",
         optimises=not no_prove,
+        details=details,
+        require=require,
     )

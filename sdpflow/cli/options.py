@@ -18,6 +18,7 @@ Case = Annotated[
     ),
 ]
 Json = Annotated[bool, Option("--json", help="Print one JSON document and nothing else.")]
+Details = Annotated[bool, Option("--details", help="Print every table and note that the first screen leaves out.")]
 Out = Annotated[
     Path | None, Option("--out", metavar="DIR", help="Write the JSON, CSV tables, figures and report.html here.")
 ]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import sdpflow
 from sdpflow.cli.options import overrides
+from sdpflow.cli.require import check_requirement, shortfall
 from sdpflow.cli.streams import UNSOLVED, emit, exit_status, output_reserved, tell
 from sdpflow.report.ledger import REPORT
 
@@ -27,6 +28,14 @@ def _save(result: "sdpflow.Result", out: Path, *, quietly: bool) -> list[str]:
     return remarks if quietly else [*remarks, f"Wrote {len(written)} files to {out}; start with {out / REPORT}"]
 
 
+def _shown(result: "sdpflow.Result", *, details: bool) -> str:
+    from sdpflow.report import content, terminal
+
+    if details:
+        return terminal.render(content.page(result), sys.stdout)
+    return terminal.render_screen(content.screen(result), sys.stdout)
+
+
 def answer(
     compute: "Callable[[sdpflow.Study, Bar], sdpflow.Result]",
     case: str,
@@ -38,14 +47,16 @@ def answer(
     counted: bool = True,
     optimises: bool = True,
     shorthands: dict[str, Any] | None = None,
+    details: bool = True,
+    require: str | None = None,
 ) -> None:
     """Load a case, compute its result, save it and print it.
 
     `shorthands` are the study keys that have options of their own, None where the option is not given.
     """
     with exit_status():
+        check_requirement(require, optimises=optimises)
         from sdpflow.conic import memory
-        from sdpflow.report import content, terminal
         from sdpflow.report.progress import Bar
         from sdpflow.report.saved import whole_text
 
@@ -64,9 +75,11 @@ def answer(
         try:
             remarks = [] if out is None else _save(result, out, quietly=as_json)
         finally:  # the answer may have taken hours, so a folder that cannot take it must not lose it
-            for text in whole_text(result) if as_json else [terminal.render(content.page(result), sys.stdout)]:
+            for text in whole_text(result) if as_json else [_shown(result, details=details)]:
                 emit(text)
         for remark in remarks:
             tell(remark)
-    if result.status != "solved":
+        if unmet := shortfall(result, require):
+            tell(unmet)
+    if unmet or result.status != "solved":
         sys.exit(UNSOLVED)

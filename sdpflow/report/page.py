@@ -13,11 +13,14 @@ Tone = Literal["good", "warning", "bad"]
 class Table:
     title: str
     header: list[str]
+    """A table with no header is a list of labelled sentences."""
     rows: list[list[str]]
     labels: int = 1
     """So many leading columns name the row. They may wrap, and are repeated if the table has to be split."""
     brief: int = 50
     """The rows that a terminal shows."""
+    least: int | None = None
+    """A first screen that is short of room may show as few rows as this. With None it shows all the `brief` ones."""
     caption: str = ""
     rest: str = "the JSON"
     """This says where to find the rows that are not shown."""
@@ -58,6 +61,12 @@ class Page:
     """These two are for HTML alone."""
     remarks: Sequence[str] = ()
     """They follow the summary."""
+    spare_notes: Sequence[str] = ()
+    """These of the notes are left to `--details`, in this order, if the first screen is short of room."""
+    hidden_notes: int = 0
+    """So many notes have been left to `--details`."""
+    is_abridged: bool = False
+    """This says whether `--details` shows more."""
 
 
 @dataclass(frozen=True)
@@ -110,5 +119,5 @@ def footer(table: Table, shown: int) -> str:
     if shown == total:
         return table.caption
     rest = "the rest" if kept == total else f"the first {kept:,}"
-    where = f"; {rest} are in {table.rest}" if shown < kept else ""
+    where = f"; {rest} are in {table.rest}" if shown < kept and table.rest else ""
     return f"{table.caption} The first {shown:,} of {total:,} rows{where}.".strip()

@@ -66,6 +66,12 @@ def device_kind(result: Result, name: str) -> str:
     return "volt_var" if name.startswith(("pvsystem.", "storage.")) else "dg"  # one on the feeder's own curves
 
 
+def is_fixed(result: Result, name: str) -> bool:
+    """Whether a device is a generator with nothing to dispatch."""
+    names = (name, name.rpartition(":")[0])
+    return any(dg["name"] in names and dg.get("control", "fixed") == "fixed" for dg in result.study.get("dg", ()))
+
+
 def devices_with_control(result: Result, control: str) -> set[str]:
     """The names of the study's generators that are "fixed", say."""
     return {device["name"] for device in result.study.get("dg", ()) if device.get("control", "fixed") == control}

@@ -12,13 +12,15 @@ from rich.table import Table as Grid
 from rich.text import Text
 
 from sdpflow.report.page import Page, Table, footer
-from sdpflow.report.text import encodable
+from sdpflow.report.text import counted, encodable
 
 _STYLES = {"good": "bold green", "warning": "bold yellow", "bad": "bold red"}
 _GAP = 2
 _NARROWEST = 40
 _WIDEST = 120
 _LEAST_LABEL = 12
+_SCREEN = 60
+"""The first screen has at most so many lines."""
 _KEY_WIDTH = 8
 """A key is broken to this width, which is that of most figures."""
 _RULED = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
@@ -110,6 +112,16 @@ def _grids(table: Table, room: int) -> Iterator[Grid]:
         yield grid
 
 
+def _listed(rows: list[list[str]], gap: int) -> Grid:
+    """Lay labelled sentences out, each wrapping beside its label."""
+    grid = Grid.grid()
+    grid.add_column(width=gap + max((cell_len(label) for label, _ in rows), default=0))
+    grid.add_column(overflow="fold")
+    for row in rows:
+        grid.add_row(*map(Text, row))
+    return grid
+
+
 class _Writer:
     """Makes blocks of text and tables in the console's encoding."""
 
@@ -126,21 +138,24 @@ class _Writer:
         """Lay a table out, with its title above and its footer below."""
         header = list(map(self._plain, table.header))
         rows = [list(map(self._plain, row)) for row in table.rows[: table.brief]]
-        blocks: list[Block] = [[grid] for grid in _grids(replace(table, header=header, rows=rows), self._console.width)]
+        grids = (
+            _grids(replace(table, header=header, rows=rows), self._console.width) if header else [_listed(rows, _GAP)]
+        )
+        blocks: list[Block] = [[grid] for grid in grids]
         blocks[0] = self.prose(table.title, "bold") + blocks[0]
         blocks[-1] += self.prose(footer(table, table.brief), "dim")
         return blocks
 
     def notes(self, notes: Sequence[str]) -> Block:
         """Lay the notes out as a list."""
-        block = self.prose("Notes", "bold") if notes else []
-        for note in notes:
-            item = Grid.grid()
-            item.add_column(width=2)
-            item.add_column(overflow="fold")
-            item.add_row("-", *self.prose(note))
-            block.append(item)
-        return block
+        items = _listed([["-", self._plain(note)] for note in notes], 1)
+        return [*self.prose("Notes", "bold"), items] if notes else []
+
+
+def _more(page: Page) -> str:
+    """Say what `--details` adds to an abridged page."""
+    notes = f" and {counted(page.hidden_notes, 'more note')}" if page.hidden_notes else ""
+    return f"--details shows the full tables{notes}." if page.is_abridged else ""
 
 
 def _blocks(page: Page, writer: _Writer) -> list[Block]:
@@ -148,7 +163,8 @@ def _blocks(page: Page, writer: _Writer) -> list[Block]:
     summary = writer.prose(page.summary, _STYLES[page.tone])
     remarks = writer.prose(" ".join(page.remarks))
     subject = writer.prose(page.subject, "dim")
-    body = [*(block for table in page.tables for block in writer.table(table)), writer.notes(page.notes)]
+    body = [block for table in page.tables for block in writer.table(table)]
+    body.append(writer.notes(page.notes) + writer.prose(_more(page), "dim"))
     blocks = [subject, *body, remarks, summary] if page.summary_last else [summary + remarks + subject, *body]
     return [block for block in blocks if block]
 
@@ -164,3 +180,28 @@ def render(page: Page, stream: TextIO) -> str:
             for part in block:
                 console.print(part, crop=False)
     return "".join(line.rstrip() + "\n" for line in capture.get().splitlines())
+
+
+def _shortened(page: Page, excess: int) -> Page | None:
+    """Take rows from the table with the most to spare, or failing that a spare note. None means that nothing can go."""
+    shown = [min(table.brief, len(table.rows)) for table in page.tables]
+    spare = [rows - (table.least or rows) for table, rows in zip(page.tables, shown, strict=True)]
+    if max(spare, default=0) > 0:
+        k = spare.index(max(spare))
+        cut = max(1, min(excess, spare[k]) // 3)  # a row may take several lines, and the other tables give way too
+        shorter = replace(page.tables[k], brief=shown[k] - cut, rest="")
+        return replace(page, tables=[*page.tables[:k], shorter, *page.tables[k + 1 :]], is_abridged=True)
+    if not page.spare_notes:
+        return None
+    spared, *kept = page.spare_notes
+    notes = [note for note in page.notes if note != spared]
+    return replace(page, notes=notes, spare_notes=kept, hidden_notes=page.hidden_notes + 1)
+
+
+def render_screen(page: Page, stream: TextIO) -> str:
+    """Render a page in one screen. It runs over only if what must not be left out needs more."""
+    text = render(page, stream)
+    while (excess := text.count("\n") - _SCREEN) > 0 and (shorter := _shortened(page, excess)):
+        page = shorter
+        text = render(page, stream)
+    return text

@@ -1,5 +1,6 @@
-"""Each kind of assumption in words. Nothing reads these sentences back: programs compare the typed values."""
+"""Each kind of assumption in words. No claim is read back from these sentences: programs compare the typed values."""
 
+import re
 from collections.abc import Iterable
 
 from sdpflow.errors import listing
@@ -11,6 +12,9 @@ from sdpflow.results.records import Proof
 from sdpflow.study.inverter import CHORD_ERROR
 
 _NAMED = 3
+
+WHOSE_ASSUMPTIONS = "The notes on the bound and on the SDP concern the branch-flow relaxation alone, and not the proof."
+SLACK_ENVELOPES = "Delta and voltage-dependent loads loosen the bound; more rounds of options.tighten narrow it."
 
 _SENTENCES: dict[AssumptionKind, str] = {
     "load_bands_off": (
@@ -93,6 +97,13 @@ def worded(assumptions: Iterable[Assumption]) -> list[str]:
         for each in assumptions
     ]
     return list(dict.fromkeys(sentences))
+
+
+def concerns_relaxation(note: str) -> bool:
+    """Whether a note is about the branch-flow relaxation's own bound. This decides only where the note is shown: a
+    proof lists whatever it shares with that bound in its own domain."""
+    patterns = (re.sub(r"\\{\w+\\}", ".*", re.escape(text)) for kind, text in _SENTENCES.items() if kind != "stated")
+    return note in (WHOSE_ASSUMPTIONS, SLACK_ENVELOPES) or any(re.fullmatch(each, note) for each in patterns)
 
 
 def with_domain(proof: Proof) -> Proof:

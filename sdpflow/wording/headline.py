@@ -7,15 +7,10 @@ from sdpflow.evaluation.gap import GapScale
 from sdpflow.exactness.verdict import Evidence
 from sdpflow.formulations.objective import ANGLE_TERMS
 from sdpflow.results.records import Proof
+from sdpflow.wording.gaps import gap_text
 from sdpflow.wording.verdict import cause, fault, misses, nearest, sentence
 
 _SUBJECT = "The branch-flow relaxation"
-_FINEST = 1e-9
-"""The power flow's tolerance leaves a smaller gap no meaning."""
-
-
-def proven_to(gap: float | None) -> str:
-    return f"proven to {max(gap or 0.0, _FINEST):.1e}"
 
 
 def search_status(nodes: int, incumbent: float | None, bound: float) -> str:
@@ -31,25 +26,12 @@ def claim(proof: Proof, objective: float | None, scale: GapScale | None = None) 
         return "Infeasible: no dispatch can meet the limits, and a certificate proves it."
     if proof.status == "optimal" and objective is not None and scale and scale.is_nothing(objective):
         return f"Optimal: the dispatch has objective {objective:.2g}, and none costs less than {proof.lower_bound:.2g}."
-    if proof.status == "optimal":
-        return f"Optimal: the dispatch has objective {objective:.7g}, {proven_to(proof.gap)}."
-    if proof.gap is None:
+    if proof.status != "optimal" and proof.gap is None:
         return f"If a feasible dispatch exists, it costs at least {proof.lower_bound:.7g}."
     return (
-        f"Feasible: the dispatch has objective {objective:.7g}. None costs less than {proof.lower_bound:.7g}, a proven "
-        f"gap of {100 * proof.gap:.3g} %."
+        f"{'Optimal' if proof.status == 'optimal' else 'Feasible'}: the dispatch has objective {objective:.7g}. "
+        f"None costs less than {proof.lower_bound:.7g}, a proven gap of {gap_text(proof.gap)}."
     )
-
-
-def _weaker_bound(evidence: Evidence, proof: Proof) -> str:
-    """Say how the relaxation's bound compares with the proven one, as a clause."""
-    evaluator = evidence.raw.evaluator
-    if set(ANGLE_TERMS) & set(evaluator.problem.weights):
-        return ", and it bounds only a stand-in for the angles"
-    if evidence.lower_bound is None or proof.lower_bound is None or proof.lower_bound <= evidence.lower_bound:
-        return ""
-    lower = evaluator.gap_scale.gap(proof.lower_bound, evidence.lower_bound)
-    return f", and its bound is {float(f'{100 * lower:.2g}'):g} % lower"
 
 
 def _relaxation(evidence: Evidence, proof: Proof) -> str:
@@ -60,7 +42,9 @@ def _relaxation(evidence: Evidence, proof: Proof) -> str:
     if evidence.verdict == "tight":
         return f"{_SUBJECT} is tight, though {cause(raw)}."
     if evidence.verdict == "inexact":
-        return f"{_SUBJECT} alone is inexact{_weaker_bound(evidence, proof)}: {cause(raw)}."
+        has_stand_in = set(ANGLE_TERMS) & set(raw.evaluator.problem.weights)
+        stand_in = ", and it bounds only a stand-in for the angles" if has_stand_in else ""
+        return f"{_SUBJECT} alone is inexact{stand_in}: {cause(raw)}."
     if evidence.status == "infeasible" and proof.status == "infeasible":
         return f"{_SUBJECT} is infeasible too." if proof.method != "relaxation" else f"{_SUBJECT} gave it."
     return f"{_SUBJECT} alone: {sentence(evidence)}"

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from sdpflow.errors import counted, listing
 from sdpflow.results.hosting import HostRow
+from sdpflow.wording.gaps import gap_text
 
 
 def kilowatts(kw: float | None, rounded: Callable[[float], int] = math.floor) -> str:
@@ -63,7 +64,7 @@ def _many_buses(rows: list[HostRow]) -> list[str]:
         )
     gaps = [row.bound_kw / row.kw - 1 for row in answered if row.kw and row.bound_kw is not None]
     if gaps:
-        sentences.append(f"Each proven bound lies within {max(100 * max(gaps), 0.001):.2g} % of its bus's capacity.")
+        sentences.append(f"The widest gap between a capacity and its proven bound is {gap_text(max(gaps))}.")
     groups = {
         "No plant was found to fit at bus {}.": [row for row in answered if not row.kw],
         "Some smaller plant breaks a limit at bus {}.": [row for row in answered if row.breaks_kw is not None],

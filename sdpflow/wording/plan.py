@@ -7,19 +7,13 @@ from sdpflow.errors import listing
 from sdpflow.evaluation.violations import broken
 from sdpflow.results.plan import Period
 from sdpflow.results.records import Proof, Violation
-from sdpflow.wording.headline import proven_to
+from sdpflow.wording.gaps import gap_text
 
 Evidence = Literal["voltage drop", "every plan", "linear model"] | None
 """This is what speaks against a plan within the limits. The first two are proofs."""
 
 _NO_AC_BOUND = "which is no bound on the AC loss"
 _EXHAUSTIVE = "Every radial topology was replayed at every remote tap"
-_GAP_DECIMALS = 6
-"""A gap in percent keeps so many decimals. Further digits are rounding error."""
-
-
-def gap_in_percent(gap: float) -> float:
-    return round(100 * gap, _GAP_DECIMALS)
 
 
 @dataclass(frozen=True)
@@ -78,7 +72,7 @@ def _choice(period: Period) -> str:
     among = f"It is the best of {period.plans_replayed} plans replayed in the AC power flow"
     if period.mip_gap is None:
         return f"{among}; the linear model's search found none within the limits."
-    gap = f"The linear model's gap is {gap_in_percent(period.mip_gap):.3g} %, {_NO_AC_BOUND}."
+    gap = f"The linear model's gap is {gap_text(period.mip_gap)}, {_NO_AC_BOUND}."
     if period.plans_replayed == 1:
         return gap
     first_choice = {"ranking": "loses more", "repair": "breaks a limit"}.get(period.chosen_by or "")
@@ -140,7 +134,7 @@ def day_summary(periods: list[Period], totals: dict[str, Any]) -> str:
     if solved:
         sentences.append(_mean_losses(solved, totals))
     if totals.get("mip_gap") is not None:
-        sentences.append(f"The linear model's widest gap is {gap_in_percent(totals['mip_gap']):.3g} %, {_NO_AC_BOUND}.")
+        sentences.append(f"The linear model's widest gap is {gap_text(totals['mip_gap'])}, {_NO_AC_BOUND}.")
     if any(period.timed_out for period in solved):
         sentences.append("The time limit stopped the search.")
     if outside := sum(period.violated_steps for period in solved):
@@ -158,7 +152,7 @@ def with_proven_bound(summary: str, proof: Proof, bound_kw: float | None) -> str
     elif proof.gap is None:
         sentence = f"It is proven that a plan within the limits would lose at least {bound_kw:.3f} kW."
     elif proof.status == "optimal":
-        sentence = f"The plan is optimal in the AC power flow, {proven_to(proof.gap)}."
+        sentence = f"The plan is optimal in the AC power flow, with a proven gap of {gap_text(proof.gap)}."
     else:
-        sentence = f"It is proven that no plan loses less than {bound_kw:.3f} kW, a gap of {100 * proof.gap:.3g} %."
+        sentence = f"It is proven that no plan loses less than {bound_kw:.3f} kW, a gap of {gap_text(proof.gap)}."
     return " ".join([summary, sentence, *proof.domain])

@@ -7,6 +7,7 @@ from sdpflow.evaluation import Replay
 from sdpflow.evaluation.violations import broken, missed
 from sdpflow.exactness.solution import SdpSolution
 from sdpflow.exactness.verdict import Evidence
+from sdpflow.wording.gaps import gap_text
 
 
 def fault(replay: Replay) -> str:
@@ -36,7 +37,7 @@ def cause(raw: SdpSolution) -> str:
         ratio = f'λ2/λ1 = {worst.ratio:.2g} on "{worst.name}"'
         if raw.slack_envelopes:
             return f"the envelopes of delta or voltage-dependent loads are slack, with lines nearly rank one ({ratio})"
-        return f"the relaxation is not rank one ({ratio})"
+        return f"some lines are not rank one ({ratio})"
     if not raw.loops_close:
         angle = np.degrees(max(step.loop_mismatch or 0.0 for step in raw.measures))
         return f"the angles miss closing a loop by {angle:.2g}°, with every line rank one"
@@ -45,7 +46,7 @@ def cause(raw: SdpSolution) -> str:
         burnt_kw = raw.cone_slack_loss.max() * problem.grid.base_kva
         return f'"{device}" burns up to {burnt_kw:.3g} kW a phase in a slack loss cone'
     slack = " (the envelopes of delta or voltage-dependent loads are slack)" if raw.slack_envelopes else ""
-    return f"the replay differs by {raw.mismatch:.2g} pu, with every line rank one{slack}"
+    return f"its voltages differ from the AC power flow's by {raw.mismatch:.2g} pu, with every line rank one{slack}"
 
 
 def _has_stand_in(evidence: Evidence) -> bool:
@@ -73,7 +74,7 @@ def _dispatch_and_bound(evidence: Evidence) -> str:
     if evidence.lower_bound is None:
         return f"{dispatch}."
     bound = f"{evidence.lower_bound:.7g}"
-    gap = "" if evidence.gap is None else f", a gap of {100 * evidence.gap:.3g} %"
+    gap = "" if evidence.gap is None else f", a gap of {gap_text(evidence.gap)}"
     if _has_stand_in(evidence):
         return f"{dispatch}. In the SDP's stand-in for the angles, the bound is {bound}{gap}."
     return f"{dispatch}; the bound is {bound}{gap}." if gap else f"{dispatch}. The bound is {bound}."
@@ -127,6 +128,6 @@ def sentence(evidence: Evidence) -> str:
             f"relaxation's dispatch attains {_the_bound(evidence)}."
         )
     else:
-        gap = abs(evidence.gap_of(evidence.least_value))
-        verdict = f"Tight: a feasible dispatch is within {gap:.1e} of {_the_bound(evidence)}, though {cause(raw)}."
+        gap = gap_text(abs(evidence.gap_of(evidence.least_value)))
+        verdict = f"Tight: a feasible dispatch has a gap of {gap} to {_the_bound(evidence)}, though {cause(raw)}."
     return f"{verdict} {_dispatch(evidence)}." if _has_stand_in(evidence) else verdict

@@ -2,7 +2,8 @@
 
 from sdpflow.results.records import Cause, Proof
 from sdpflow.results.results import Row
-from sdpflow.wording.headline import claim, proven_to
+from sdpflow.wording.gaps import gap_text
+from sdpflow.wording.headline import claim
 from sdpflow.workflows.solve.registry import LINEAR, MODELS, SDP, SOCP, ModelEntry
 
 IDLE = "no control"
@@ -25,9 +26,9 @@ TITLES |= {recovered_name(model): f"the dispatch recovered from {model.title}" f
 
 
 def _why_trusted(best: Row, sdp: Row) -> str:
+    proven = "" if best.proof_gap is None else f", with a proven gap of {gap_text(best.proof_gap)}"
     if best.proof_status == "optimal":
-        return f"its dispatch is optimal, {proven_to(best.proof_gap)}"
-    proven = "" if best.proof_gap is None else f", within a proven {100 * best.proof_gap:.3g} % of the best possible"
+        return f"its dispatch is optimal{proven}"
     failed = "" if sdp.verdict else "the SDP failed, and "
     return f"{failed}it has the best feasible dispatch in replay{proven}"
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from sdpflow.report.content import answer, evaluation, headline, hosting, inspection, plan, rows, siting
+from sdpflow.report.content.first_screen import first_screen
 from sdpflow.report.page import Page, Table, Tone
 from sdpflow.results.hosting import HostResult
 from sdpflow.results.results import CompareResult, Result, SolveResult, SweepResult
@@ -63,3 +64,8 @@ def page(result: Result) -> Page:
         highlights=headline.highlights(result),
         remarks=headline.remarks(result),
     )
+
+
+def screen(result: Result) -> Page:
+    """Make the page that a terminal shows without `--details`."""
+    return first_screen(result, page(result)) if isinstance(result, SolveResult) else page(result)

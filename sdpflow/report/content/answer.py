@@ -3,17 +3,19 @@
 from collections.abc import Iterator
 
 from sdpflow.report.content import operation
-from sdpflow.report.content.gaps import gap_percent, without_noise
+from sdpflow.report.content.noise import without_noise
 from sdpflow.report.page import Field, Table, across, down, numbered
 from sdpflow.report.study_keys import has_stand_in, ratio_tolerance, sets_limits, step_hours
 from sdpflow.report.text import cell
 from sdpflow.results.evaluation import EvaluateResult
 from sdpflow.results.records import Diagnosis, Marginal, Operation
 from sdpflow.results.results import Answer, PowerFlowResult, SolveResult
+from sdpflow.wording.gaps import gap_percent
 
 _NOTABLE_KW = 5e-4
 """A slack that shows as more than 0.000."""
 _RELAXATION = "Relaxation"
+NO_LIMITS = "The study sets no limit on voltages or currents."
 _NOT_STATIONARY = "These are only estimates: the dispatch is not a local optimum, or lies on a corner of a curve."
 _NOT_UNIQUE = (
     "These figures are not unique: limits that bind together share their worth, and a price may differ between a rise "
@@ -39,7 +41,7 @@ def figures(
     if _RELAXATION in operations and not operations[_RELAXATION].feasible:
         sentences.append("The relaxation's own dispatch breaks a limit, so it may cost less than a bound.")
     if not sets_limits(result):
-        sentences.append("The study sets no limit on voltages or currents.")
+        sentences.append(NO_LIMITS)
     hours = len(result.steps) * step_hours(result) if result.steps else None
     return operation.figures(title, operations, hours, " ".join(sentences))
 
@@ -107,22 +109,32 @@ def _slack_cones(diagnosis: Diagnosis) -> Table:
     return Table("Slack loss cones", ["Device", "Burnt beyond its loss (kW)"], rows, brief=10, detail=True)
 
 
-def _marginal(result: SolveResult, marginal: Marginal) -> Iterator[Table]:
-    """The limits that bind at the returned decision, and the nodes at which load costs the most and the least."""
-    doubts = [] if marginal.stationary else [_NOT_STATIONARY]
-    doubts += [_NOT_UNIQUE] if marginal.unique is False else []
-    caption = " ".join(["The objective falls by the multiplier for each per unit that the limit is eased.", *doubts])
-    multiplier = [Field("Multiplier", "multiplier", ".4g")]
-    yield down("Binding limits", marginal.limits, operation.LIMIT_PLACE, multiplier, brief=8, caption=caption)
+def _doubts(marginal: Marginal) -> list[str]:
+    return [_NOT_STATIONARY] * (not marginal.stationary) + [_NOT_UNIQUE] * (marginal.unique is False)
 
+
+def binding_limits(marginal: Marginal) -> Table:
+    """Tabulate the limits that bind at the returned decision, the dearest first."""
+    meaning = "The objective falls by the multiplier for each per unit that the limit is eased."
+    caption = " ".join([meaning, *_doubts(marginal)])
+    multiplier = [Field("Multiplier", "multiplier", ".4g")]
+    return down("Binding limits", marginal.limits, operation.LIMIT_PLACE, multiplier, brief=8, least=2, caption=caption)
+
+
+def broken_limits(result: SolveResult) -> Table:
+    return operation.violations("Broken limits" + " of the nearest dispatch" * (result.status != "solved"), result)
+
+
+def _prices(result: SolveResult, marginal: Marginal) -> Table:
+    """Tabulate the nodes at which load costs the most and the least."""
     prices = [(bus, phase, price) for bus, phases in marginal.prices.items() for phase, price in phases.items()]
     ends = {"Highest": max, "Lowest": min} if any(price["p"] for _, _, price in prices) else {}
     nodes = {name: pick(prices, key=lambda node: node[2]["p"]) for name, pick in ends.items()}
     rows = [[name, bus, phase, cell(s["p"], ".4g"), cell(s["q"], ".4g")] for name, (bus, phase, s) in nodes.items()]
     caption = "The objective's rise for each per unit of load."
-    caption = " ".join([caption, *([] if marginal.limits else doubts)])
+    caption = " ".join([caption, *([] if marginal.limits else _doubts(marginal))])
     header = ["", "Bus", "Phase", "Active", "Reactive"]
-    yield Table(at_peak("Nodal prices", result), header, rows, labels=3, caption=caption, detail=True)
+    return Table(at_peak("Nodal prices", result), header, rows, labels=3, caption=caption)
 
 
 def _predicted_objective(result: SolveResult) -> float | None:
@@ -167,17 +179,14 @@ def _history(answer: Answer, title: str = "Iterations") -> Table:
     return numbered(title, answer.history, "No.", fields, detail=True)
 
 
-def _closings(result: SolveResult) -> Iterator[Table]:
-    """Yield the tables of a sequence of tie closings."""
-    fields = [
-        operation.OUTCOME,
-        operation.RATIO,
-        operation.OBJECTIVE,
-        operation.LOSS,
-        operation.WITHIN_LIMITS,
-    ]
+def closings(result: SolveResult) -> Table:
+    """Tabulate a sequence of tie closings."""
+    fields = [operation.OUTCOME, operation.RATIO, operation.OBJECTIVE, operation.LOSS, operation.WITHIN_LIMITS]
     caption = "Tables that name no tie belong to the first closing."
-    yield down("Closings", result.closings, [Field("Tie", "name")], fields, caption=caption)
+    return down("Closings", result.closings, [Field("Tie", "name")], fields, caption=caption)
+
+
+def _each_closing(result: SolveResult) -> Iterator[Table]:
     for closing in result.closings:
         before = f'before closing "{closing.name}"'
         yield operation.dispatch(f"Dispatch {before}", closing.dispatch)
@@ -187,25 +196,31 @@ def _closings(result: SolveResult) -> Iterator[Table]:
 
 
 def solve(result: SolveResult) -> Iterator[Table]:
-    """Yield the tables of a solve."""
-    unsolved = result.status != "solved"
-    if operations := _before_and_after(result):
-        yield figures("In the AC power flow", result, operations)
+    """Yield the tables of a solve, in the order of its first screen."""
+    yield _proof(result)
+
     yield operation.sizes(result.sizes)
     yield operation.settings(at_peak("Settings", result), result)
     if result.closings:
-        yield from _closings(result)
+        yield closings(result)
+        yield from _each_closing(result)
     else:
         yield operation.dispatch(at_peak("Dispatch", result), result.dispatch)
+
+    if operations := _before_and_after(result):
+        yield figures("In the AC power flow", result, operations)
+    yield operation.steps(result.steps)
+    if not result.closings:
+        yield from operation.tie(operations)
+        yield broken_limits(result)
+
     if result.marginal:
-        yield from _marginal(result, result.marginal)
-    yield _proof(result)
+        yield binding_limits(result.marginal)
+        yield _prices(result, result.marginal)
+
     yield _lines(result)
     if result.diagnosis and result.verdict != "exact":
         yield _slack_cones(result.diagnosis)
     if not result.closings:
-        yield operation.violations(f"Broken limits{' of the nearest dispatch' if unsolved else ''}", result)
-        yield from operation.tie(operations)
         yield _history(result, at_peak("Iterations", result))
-    yield operation.steps(result.steps)
     yield _model(result)

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 from sdpflow.report.content import operation
 from sdpflow.report.content.answer import at_peak, figures
-from sdpflow.report.content.gaps import gap_percent
 from sdpflow.report.page import Field, Table, across, down
 from sdpflow.results.evaluation import EvaluateBatchResult, EvaluateResult
+from sdpflow.wording.gaps import gap_percent
 
 _GAP = Field("Gap (%)", lambda record: gap_percent(record.gap))
 _BENCHMARK = (

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from sdpflow.report.content.gaps import gap_percent, without_noise
+from sdpflow.report.content.noise import without_noise
 from sdpflow.report.content.operation import OBJECTIVE
 from sdpflow.report.page import Highlight
 from sdpflow.report.study_keys import objective_terms, sets_limits, step_hours
@@ -11,6 +11,7 @@ from sdpflow.report.text import cell, percent
 from sdpflow.results.plan import ReconfigureResult
 from sdpflow.results.records import Operation, Proof
 from sdpflow.results.results import CompareResult, Result, SolveResult
+from sdpflow.wording.gaps import gap_percent
 
 _TITLES = {
     "pf": "Power flow of {}",

@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import Any
 
 from sdpflow.evaluation.violations import unit_of
-from sdpflow.report.content.gaps import without_noise
+from sdpflow.report.content.noise import without_noise
 from sdpflow.report.page import Field, Table, across, down, numbered
 from sdpflow.report.settings import POSITIONS, moving_kinds, setting_rows
 from sdpflow.report.text import cell, percent
@@ -38,6 +38,11 @@ def _head_current(index: int, label: str) -> Field:
     return Field(label, lambda operation: next(iter(operation.head_current_a[index:]), None), ".2f")
 
 
+def _objective(operations: Iterable[Operation]) -> Field:
+    objectives = [OBJECTIVE.value(operation) for operation in operations]
+    return Field(OBJECTIVE.label, lambda each: without_noise(OBJECTIVE.value(each), objectives), OBJECTIVE.spec)
+
+
 def curtailed(records: Iterable[Any]) -> list[Field]:
     """The curtailed power, if any record has some."""
     return [CURTAILED] if any(record.curtailed_kw for record in records) else []
@@ -48,9 +53,8 @@ def figures(title: str, operations: dict[str, Operation], hours: float | None = 
     terms = dict.fromkeys(name for operation in operations.values() for name in operation.terms)
     converters = any(operation.converter_loss_kw for operation in operations.values())
     phases = max(len(operation.head_current_a) for operation in operations.values())
-    objectives = [OBJECTIVE.value(operation) for operation in operations.values()]
     fields = [
-        Field(OBJECTIVE.label, lambda each: without_noise(OBJECTIVE.value(each), objectives), OBJECTIVE.spec),
+        _objective(operations.values()),
         *(map(_term, terms) if len(terms) > 1 else ()),
         Field(ENERGY_LOSS.label, lambda o: o.loss_kw and hours and o.loss_kw * hours, ENERGY_LOSS.spec),
         LOSS,
@@ -68,6 +72,32 @@ def figures(title: str, operations: dict[str, Operation], hours: float | None = 
     return across(title, operations, fields, caption=caption)
 
 
+def main_figures(title: str, operations: dict[str, Operation], hours: float | None, caption: str) -> Table:
+    """Tabulate the few figures of a first screen. Over a horizon of so many `hours`, powers become energies."""
+
+    def amount(label: str, key: str, spec: str) -> Field:
+        def value(each: Operation) -> float | None:
+            return getattr(each, key) and getattr(each, key) * (hours or 1.0)
+
+        return Field(f"{label} ({'kWh' if hours else 'kW'})", value, spec)
+
+    def widest(label: str, key: str, spec: str) -> Field:
+        return Field(label, lambda each: each.tie and max(map(abs, getattr(each.tie, key)), default=None), spec)
+
+    fields = [
+        _objective(operations.values()),
+        amount("Energy loss", "loss_kw", ENERGY_LOSS.spec) if hours else LOSS,
+        *([amount("Curtailed", "curtailed_kw", CURTAILED.spec)] if curtailed(operations.values()) else ()),
+        WORST_VUF,
+        LOWEST,
+        HIGHEST,
+        widest("Worst mismatch (pu)", "magnitude_gap_pu", ".5f"),
+        widest("Worst mismatch (deg)", "angle_gap_deg", ".4f"),
+        WITHIN_LIMITS,
+    ]
+    return across(title, operations, fields, caption=caption)
+
+
 def dispatch(title: str, injections: Sequence[Injection]) -> Table:
     """Tabulate the injections, with one row for each converter and its phases side by side."""
     converters: dict[tuple[str, str], dict[str, Injection]] = {}
@@ -80,7 +110,7 @@ def dispatch(title: str, injections: Sequence[Injection]) -> Table:
         for names, by_phase in converters.items()
     ]
     header = ["Device", "Bus", *(f"{unit} {phase}" for _, unit, phase in columns)]
-    return Table(title, header, rows, labels=2, brief=30, caption="Injection into the network is positive.")
+    return Table(title, header, rows, labels=2, brief=30, least=2, caption="Injection into the network is positive.")
 
 
 def sizes(chosen: Sequence[Size]) -> Table:
@@ -122,7 +152,7 @@ def settings(title: str, result: Any) -> Table:
 def violations(title: str, record: Operation | Period) -> Table:
     """Tabulate the broken limits, the worst first."""
     fields = [Field("Value", "value", ".7g"), Field("Bound", "bound"), Field("Unit", lambda v: unit_of(v.limit))]
-    return down(title, record.violations, LIMIT_PLACE, fields, brief=8, total=record.violation_count)
+    return down(title, record.violations, LIMIT_PLACE, fields, brief=8, least=2, total=record.violation_count)
 
 
 def tie(operations: dict[str, Operation]) -> list[Table]:
@@ -155,7 +185,8 @@ def steps(operations: Sequence[Any]) -> Table:
     rest = "steps.csv of --out" if isinstance(operations, StoredSteps) else "the JSON"
     operations = list(outlines(operations))
     fields = [
-        OUTCOME,
+        *([Field("Result", "status")] if any(step.status != "solved" for step in operations) else ()),
+        Field("SDP exact", lambda step: step.verdict == "exact" if getattr(step, "verdict", None) else None),
         RATIO,
         Field("Idle loss (kW)", lambda step: getattr(getattr(step, "before", None), "loss_kw", None), LOSS.spec),
         LOSS,
@@ -168,4 +199,4 @@ def steps(operations: Sequence[Any]) -> Table:
         ),
         WITHIN_LIMITS,
     ]
-    return numbered("Steps", operations, "Step", fields, brief=96, rest=rest)
+    return numbered("Steps", operations, "Step", fields, brief=96, least=6, rest=rest)

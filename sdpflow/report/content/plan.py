@@ -6,7 +6,7 @@ from sdpflow.report.content.operation import ENERGY_LOSS, HIGHEST, LOSS, LOWEST,
 from sdpflow.report.page import Field, Table, across
 from sdpflow.report.text import cell
 from sdpflow.results.plan import Period, ReconfigureResult
-from sdpflow.wording.plan import gap_in_percent
+from sdpflow.wording.gaps import gap_percent
 
 
 def hours(period: Period) -> str:
@@ -26,13 +26,13 @@ def _periods(periods: list[Period]) -> Table:
         Field(WITHIN_LIMITS.label, lambda period: None if period.loss_kw is None else period.feasible),
         Field("Steps outside them", lambda period: period.violated_steps or None),
         Field("Proven bound (kW)", "proven_bound_kw", LOSS.spec),
-        Field("Proven gap (%)", lambda period: period.proof.gap and 100 * period.proof.gap, ".3g"),
+        Field("Proven gap (%)", lambda period: gap_percent(period.proof.gap)),
         Field("Estimated loss (kW)", "estimated_loss_kw", LOSS.spec),
         Field("Chosen by", "chosen_by"),
         Field("Plans replayed", lambda period: period.plans_replayed or None),
         Field("Linear model's best (kW)", "linear_best_kw", LOSS.spec),
         Field("Linear model's bound (kW)", "bound_kw", LOSS.spec),
-        Field("Linear model's gap (%)", lambda period: period.mip_gap and gap_in_percent(period.mip_gap), ".3g"),
+        Field("Linear model's gap (%)", lambda period: gap_percent(period.mip_gap)),
         Field("Time (s)", "time_s", ".1f"),
     ]
     caption = "Losses and voltages are from the AC replay of every step; the estimate is the program's, on its samples."
@@ -60,6 +60,6 @@ def reconfigure(result: ReconfigureResult) -> Iterator[Table]:
         for curve in period.curves
     ]
     header = ["Period", "Device", "Rated kW", "From kW", "Full at kW", "Absorbs kvar"]
-    yield Table("Watt-var curves", header, rows, 2, caption="Powers are per phase.")
+    yield Table("Watt-var curves", header, rows, 2, least=4, caption="Powers are per phase.")
     for period in periods:
         yield violations(f"Broken limits in period {period.number}", period)

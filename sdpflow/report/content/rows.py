@@ -4,11 +4,12 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from sdpflow.report.content import operation
-from sdpflow.report.content.gaps import gap_percent, without_noise
+from sdpflow.report.content.noise import without_noise
 from sdpflow.report.page import Field, Table, across, down
 from sdpflow.report.study_keys import has_stand_in
 from sdpflow.report.text import cell
 from sdpflow.results.results import CompareResult, Row, SweepResult
+from sdpflow.wording.gaps import gap_percent
 
 _USELESS_GAP = 0.99
 """A bound that leaves even the best dispatch such a gap says nothing of any of them."""
@@ -149,7 +150,7 @@ def _points(result: SweepResult) -> Table:
         Field("Proof", lambda row: None if row.proof_status == "none" else row.proof_status),
         _PROVEN_GAP,
     ]
-    return down("Points", result.rows, labels, fields, brief=40, seam=objective.label, keys=result.keys)
+    return down("Points", result.rows, labels, fields, brief=40, least=12, seam=objective.label, keys=result.keys)
 
 
 def sweep(result: SweepResult) -> Iterator[Table]:

@@ -30,6 +30,7 @@ from sdpflow.study.problem import Problem, build_problem
 from sdpflow.study.study import Study
 from sdpflow.wording.collapse import describe_collapse
 from sdpflow.wording.controls import with_frozen_controls
+from sdpflow.wording.gaps import gap_text
 from sdpflow.wording.remarks import remarks
 from sdpflow.workflows.evaluate.benchmark import Benchmark, benchmark
 from sdpflow.workflows.evaluate.grading import Graded, Grader
@@ -115,7 +116,7 @@ class _Evaluation:
             first = f"Feasible: the dispatch has objective {graded.objective:.7g}."
         else:
             side = "above" if proof.gap >= 0 else "under"
-            distance = f"{100 * abs(proof.gap):.3g} % {side} the bound"
+            distance = f"{gap_text(abs(proof.gap))} {side} the bound"
             first = f"Feasible: the dispatch has objective {graded.objective:.7g}, {distance}."
         return " ".join([first, *self._bound_sentences()])
 
@@ -177,7 +178,9 @@ class _Evaluation:
             best = min(feasible, key=lambda row: row.objective or 0.0)
             sentences.append(f'The best is "{best.name}", with objective {best.objective:.7g}.')
         if gaps := [row.gap for row in feasible if row.gap is not None]:
-            sentences.append(f"The least gap is {100 * min(gaps):.3g} %, and the median {100 * np.median(gaps):.3g} %.")
+            sentences.append(
+                f"The least gap is {gap_text(min(gaps))}, and the median {gap_text(float(np.median(gaps)))}."
+            )
         return EvaluateBatchResult(
             **self._shared_fields(),
             status="solved" if any(row.status == "solved" for row in rows) else "failed",

@@ -145,16 +145,18 @@ def _kind(run: Run) -> str:
     return run.verdict or ("solved" if run.steps[0].feasible else "solved but not feasible")
 
 
-def _proven_summary(runs: list[Run], fields: dict[str, Any], counts: str, settings: Settings) -> str:
+def _proven_summary(runs: list[Run], fields: dict[str, Any], settings: Settings) -> str:
     """The headline of a horizon whose every step has a feasible dispatch and a bound."""
     proof = fields["proof"]
     if fields["verdict"] == "exact":
-        relaxation = f"exact in all {len(runs)} steps (worst λ2/λ1 = {fields['max_ratio']:.1e})"
+        relaxation = f"is exact in all {len(runs)} steps (worst λ2/λ1 = {fields['max_ratio']:.1e})"
     else:
-        relaxation = f"not exact throughout; of {len(runs)} steps: {counts}"
+        relaxation = (
+            f"alone is exact in {sum(run.verdict == 'exact' for run in runs) or 'none'} of the {len(runs)} steps"
+        )
     sentences = [claim(proof, fields["true_objective"], GapScale.of(settings, fields["before"].terms))]
     if any(run.verdict for run in runs):
-        sentences.append(f"The branch-flow relaxation is {relaxation}.")
+        sentences.append(f"The branch-flow relaxation {relaxation}.")
     return " ".join([*sentences, *proof.domain])
 
 
@@ -165,7 +167,7 @@ def summary(runs: list[Run], fields: dict[str, Any], settings: Settings) -> str:
     kinds = [_kind(run) for run in runs]
     counts = ", ".join(f"{kinds.count(kind)} {kind}" for kind in dict.fromkeys(kinds))
     if fields["proof"].gap is not None:
-        return _proven_summary(runs, fields, counts, settings)
+        return _proven_summary(runs, fields, settings)
     if fields["verdict"] == "exact":
         exact = f"Exact in all {len(runs)} steps (worst λ2/λ1 = {fields['max_ratio']:.1e})."
         return f"{exact} The dispatch returned is feasible, with objective {fields['true_objective']:.7g}."

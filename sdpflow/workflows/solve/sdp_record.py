@@ -6,18 +6,13 @@ from sdpflow.evaluation.describe import band_note
 from sdpflow.exactness.steps import sdp_steps
 from sdpflow.exactness.verdict import Evidence
 from sdpflow.results.records import Proof, finite
-from sdpflow.wording.assumptions import worded
+from sdpflow.wording.assumptions import SLACK_ENVELOPES, WHOSE_ASSUMPTIONS, worded
 from sdpflow.wording.headline import headline
 from sdpflow.wording.verdict import sentence
 from sdpflow.workflows.solve.marginals import with_marginals
 from sdpflow.workflows.solve.prove import Proven
 from sdpflow.workflows.solve.relax import RelaxationStages
 from sdpflow.workflows.solve.run import Run, solver_report
-
-_WHOSE_ASSUMPTIONS = (
-    "The notes on the bound and on the SDP concern the branch-flow relaxation alone, and not the proof."
-)
-_SLACK_ENVELOPES = "Delta and voltage-dependent loads loosen the bound; more rounds of options.tighten narrow it."
 
 
 def _notes(evidence: Evidence) -> list[str]:
@@ -28,7 +23,7 @@ def _notes(evidence: Evidence) -> list[str]:
     if raw.solution.note:
         notes.append(raw.solution.note)
     if evidence.verdict == "inexact" and raw.slack_envelopes:
-        notes.append(_SLACK_ENVELOPES)
+        notes.append(SLACK_ENVELOPES)
     if evidence.status == "solved":
         notes += band_note(raw.evaluator.problem, evidence.best.states)
     return notes
@@ -42,7 +37,7 @@ def _with_proof(run: Run, proven: Proven) -> Run:
     of_step = proof if len(run.steps) == 1 else proof.model_copy(update={"lower_bound": None, "gap": None})
     not_the_proofs = {each for each in proven.evidence.assumptions if each.kind != "normal_solution"}
     not_the_proofs -= set(proof.assumptions)
-    whose = [_WHOSE_ASSUMPTIONS] if not_the_proofs and proof.status != "none" else []
+    whose = [WHOSE_ASSUMPTIONS] if not_the_proofs and proof.status != "none" else []
     return replace(
         run,
         status=status,
