@@ -88,7 +88,8 @@ def test_the_inexact_example_keeps_its_verdict_and_gains_a_proof(inexact):
     assert proof.lower_bound == pytest.approx(0.064873, abs=1e-6)  # Ipopt's optimum
     assert 0 <= proof.gap < 1e-6
     assert inexact.summary.startswith("Optimal: ")
-    assert "8.9 % lower" in inexact.summary
+    assert inexact.gap == pytest.approx(0.089, abs=5e-4)
+    assert inexact.summary.count("%") == 1  # the proven gap, and not the relaxation's
     assert inexact.timing.prove_s > 0
 
 
