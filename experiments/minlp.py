@@ -18,6 +18,8 @@ from sdpflow.study.problem import build_problem
 _LIMIT_S = 20
 _QUICK_LIMIT_S = 1
 """SCIP and Bonmin each get so many seconds of CPU for a study."""
+_LARGE_PROOF_S = 90
+"""The proof of IEEE 8500 stops after so many seconds, since its default budget of solves takes many minutes."""
 _TOLERANCE = 1e-6
 _PEERS = {"SCIP": minlp.scip, "Bonmin": minlp.bonmin}
 
@@ -40,7 +42,7 @@ _STUDIES: dict[str, Any] = {
 
 
 def _ours(source: Any) -> dict[str, Any]:
-    """Solve on default options. The time includes building every model, but not reading the feeder."""
+    """Solve a study. The time includes building every model, but not reading the feeder."""
     study = sdpflow.load(source)
     start = time.process_time()
     result = sdpflow.solve(study)
@@ -103,5 +105,6 @@ def run(out: Path, quick: bool, feeders: Path | None) -> dict[str, Any]:
     large = None
     if feeders is not None and not quick:
         study = _least_loss(str(feeders / "ieee/8500-Node/Master.dss"), 0.92, 1.06)
-        large = study["limits"] | in_fresh_process(_ours, study)
+        study["options"] = {"proof_seconds": _LARGE_PROOF_S}
+        large = study["limits"] | study["options"] | in_fresh_process(_ours, study)
     return {"limit_s": limit_s, "studies": save_table(rows, out / "studies.csv"), "large": large}
