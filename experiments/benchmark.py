@@ -14,7 +14,7 @@ from typing import Any
 from unittest import mock
 
 import sdpflow
-from experiments import certificates, hosting, searching, waiting
+from experiments import certificates, hosting, proof_cost, searching, waiting
 from experiments.measuring import forget, in_fresh_process, peak_mb, without_kernel
 from experiments.plots import scaling
 from experiments.tools import LOSS_ONLY, copies, save_table, timed
@@ -183,6 +183,7 @@ def run(out: Path, quick: bool, feeders: Path | None = None) -> dict[str, Any]:
         "day_jobs": call(searching.day_speed, 2 if quick else 24),
         "nodes": [call(searching.node_cost, f"ieee{buses}-regulated") for buses in ([13] if quick else [13, 123])],
         "hosting": hosting.run(out, quick, feeders),
+        "proof": call(proof_cost.run, quick, feeders),
         "waiting": waiting.run(quick, feeders),
         "certificates": save_table(call(certificates.run, quick, feeders), out / "certificates.csv"),
     }

@@ -57,7 +57,7 @@ def without_kernel() -> AbstractContextManager[Any]:
 def with_one_joint_solve(study: sdpflow.Study) -> sdpflow.SolveResult:
     """Solve the moment relaxation exactly once, even where the paper's has settled the study."""
     once = sdpflow.load(study, {"options.proof_solves": 1})
-    with mock.patch.object(prove, "_claims_of_relaxation", lambda evidence: []):
+    with mock.patch.multiple(prove, _claims_of_relaxation=lambda evidence: [], factorisation=lambda *given: None):
         result = sdpflow.solve(once)
     if result.proof.solves != 1:
         raise RuntimeError(f"{study.name}: the moment relaxation was not solved: {result.notes}")

@@ -162,7 +162,7 @@ def compare(
     study : Study
         Or anything that `load` takes.
     models : list of str
-        By default the SDP, the linear and the iterative model. `["socp"]` adds that model to them. If any other is
+        By default the SDP, the linear and the iterative model. `"socp"` and `"local"` add to them. If any other is
         named, just the SDP and those named are run.
     solver, prove, jobs, progress
         As for `solve`.

@@ -171,7 +171,9 @@ def compare(
     case: Case,
     model: Annotated[
         list[str] | None,
-        Option(metavar="NAME", help="socp adds that model. Naming any other runs just the SDP and those named."),
+        Option(
+            metavar="NAME", help="socp or local adds that model. Naming any other runs just the SDP and those named."
+        ),
     ] = None,
     solver: Solver = "auto",
     no_prove: NoProve = False,

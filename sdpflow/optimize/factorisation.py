@@ -40,6 +40,7 @@ from sdpflow.formulations.moment.region import domain
 from sdpflow.formulations.view import Context
 from sdpflow.optimize.anchoring import domain_assumptions, flat_voltages
 from sdpflow.optimize.local_multipliers import local_multipliers
+from sdpflow.optimize.local_search import last_proposal
 from sdpflow.optimize.marginal import proposal_at
 from sdpflow.powerflow.solution import FlowSolution
 
@@ -48,7 +49,7 @@ logger = logging.getLogger(__name__)
 _STIFFNESSES = (0.3, 1.0, 0.05)
 _TIGHT = [CutWeights(stiffness, spending=1e-9) for stiffness in _STIFFNESSES]
 """These weights cost the bound next to nothing. The first serves most studies."""
-_SPENDING = [CutWeights(0.3, spending) for spending in (2e-5, 1e-3, 3e-2)]
+_SPENDING = [CutWeights(0.3, spending) for spending in (2e-5, 1e-3, 5e-3, 3e-2)]
 """These serve where some current of the devices costs the network nothing, as one that circles a delta does."""
 _UNANCHORED = [CutWeights(1.0, 3e-2, 0.3), CutWeights(1.0, 0.3, 0.6), CutWeights(2.0, 3.0, 1.0)]
 """These leave a wide gap, but an ellipsoid."""
@@ -228,7 +229,7 @@ def factorisation(evaluator: Evaluator, best: Replay) -> Factorisation | None:
             return None
     except RuntimeError:  # the folded circuit is singular
         return None
-    if (proposal := proposal_at(evaluator, best)) is None:
+    if (proposal := last_proposal(best) or proposal_at(evaluator, best)) is None:
         return None
     pairs = zip(proposal.steps, steps, strict=True)
     return Factorisation(evaluator, best, steps, [local_multipliers(proposal, *pair) for pair in pairs])

@@ -42,6 +42,8 @@ class _Search:
         self.proposer = Proposer(evaluator, start)
         self.current = start
         self.seen = [start]
+        self.last_proposal: Proposal | None = None
+        """This is the step that promised too little, if the search ended so."""
         self.radius = _WHOLE_RANGE
         self.price = _FIRST_PRICE * self.proposer.scale
         """On excess, in the tangent model. It only rises."""
@@ -103,6 +105,7 @@ class _Search:
         finished = self._is_finished(promised)
         trial = self._replay(proposal)
         if finished:
+            self.last_proposal = proposal
             return False
         self.proposer.learn(proposal)
         if trial.converged and before - self.merit(trial) < 0.25 * promised:
@@ -131,11 +134,12 @@ def is_better(new: Replay, old: Replay, share: float) -> bool:
     return (not new.feasible, new.excess) < (not old.feasible, old.excess)
 
 
-def improve(evaluator: Evaluator, start: Replay) -> Replay:
+def improve(evaluator: Evaluator, start: Replay, *, for_proof: bool = False) -> Replay:
     """A local optimum of the true objective, at the configuration of `start`; or, if none is feasible, the nearest
     dispatch.
 
     The result is `start` itself if nothing better is found, if it has no power flow or if nothing can be dispatched.
+    If it is `for_proof`, it keeps the search's last multipliers, which take much memory, for `last_proposal`.
     """
     if not start.converged or not len(evaluator.problem.demand.device_phases.dispatched):
         return start
@@ -143,4 +147,13 @@ def improve(evaluator: Evaluator, start: Replay) -> Replay:
     for _ in range(_MAX_STEPS):
         if not search.step():
             break
-    return search.best()
+    best = search.best()
+    if for_proof and search.last_proposal and best.feasible and best.objective <= search.current.objective:
+        best.cache[last_proposal] = search.last_proposal
+    return best
+
+
+def last_proposal(replay: Replay) -> Proposal | None:
+    """Take from a local optimum the tangent model that its search solved last, if it has been kept."""
+    proposal: Proposal | None = replay.cache.pop(last_proposal, None)
+    return proposal

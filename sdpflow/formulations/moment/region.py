@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from sdpflow.formulations.devices.kinds import kinds
 from sdpflow.formulations.limits import port_voltage_limits
 from sdpflow.formulations.moment.network import Anchor, FoldedNetwork, PortNetwork
+from sdpflow.network.cache import cached
 from sdpflow.study.problem import Problem
 
 LEAST_SHARE = 0.5
@@ -67,11 +68,16 @@ class Domain:
     """The ranges h apply to the real and imaginary parts of the head's currents over these phasors."""
 
 
+@cached
+def _limits_at_ports(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    return port_voltage_limits(problem)
+
+
 def _voltage_ranges(network: PortNetwork, flat: np.ndarray, anchor: Anchor) -> tuple[np.ndarray, ...]:
     demand = network.problem.demand
     no_load = np.abs(demand.across @ flat)
     at_anchor = np.abs(demand.across @ anchor.V)
-    floor, ceiling = port_voltage_limits(network.problem)
+    floor, ceiling = _limits_at_ports(network.problem)
     assumed = np.stack([floor == 0, np.isinf(ceiling)], axis=1)
 
     # An assumed end gives way to an anchor beyond it, and to a limit on the other side.

@@ -63,7 +63,10 @@ def solve_local(evaluator: Evaluator, settings: RunSettings) -> Run:
     """Search locally from the idle dispatch, and prove how good the result is."""
     watch = Stopwatch()
     with watch("solve_s"):
-        best = first_decision(evaluator) if free_elements(evaluator.problem) else improve(evaluator, evaluator.idle)
+        if free_elements(evaluator.problem):
+            best = first_decision(evaluator)
+        else:
+            best = improve(evaluator, evaluator.idle, for_proof=True)
 
     attempt = Attempt(evaluator.at(best.decision.configurations), best)
     if settings.proving:

@@ -17,7 +17,7 @@ from sdpflow.evaluation import Replay
 from sdpflow.evaluation.gap import GapScale
 from sdpflow.exactness.solution import SdpSolution
 from sdpflow.exactness.verdict import Evidence
-from sdpflow.optimize.local_search import improve
+from sdpflow.optimize.local_search import improve, last_proposal
 from sdpflow.results.records import DispatchFrom
 
 logger = logging.getLogger(__name__)
@@ -67,10 +67,12 @@ def _searched_from(evidence: Evidence, start: Replay, origin: DispatchFrom) -> E
     """Search locally from a start, and add what is found to the evidence. `origin` names the start, and the dispatch
     too unless the local method betters it."""
     evaluator = evidence.raw.evaluator
-    found = improve(evaluator, start)
+    found = improve(evaluator, start, for_proof=True)
     others = (*evidence.others, evidence.best, start, found)
     if _is_better(found, evidence.best, evaluator.gap_scale):
         return replace(evidence, best=found, origin=origin if found is start else "local", others=others)
+    if found is not evidence.best:
+        last_proposal(found)  # frees it
     return replace(evidence, others=others)
 
 
