@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import numpy as np
+
 import sdpflow
 from experiments.measuring import forget, in_fresh_process, peak_mb
 from experiments.public_studies import public_study
@@ -69,7 +71,11 @@ def day(study: sdpflow.Study) -> Figures:
 
 
 def _public_day(feeders: Path) -> Figures:
-    return day(sdpflow.load(public_study("ieee123-day", feeders), {"horizon.step_minutes": 15}))
+    """`ieee123-day` in quarters of an hour, with its profiles interpolated."""
+    study = public_study("ieee123-day", feeders)
+    hours = np.arange(96) / 4
+    columns = {name: np.interp(hours, range(24), study.profiles[name]).tolist() for name in ("load", "pv", "price")}
+    return day(sdpflow.load(study, {"horizon.profiles": columns, "horizon.step_minutes": 15}))
 
 
 def run(quick: bool, feeders: Path | None) -> Figures:

@@ -42,6 +42,7 @@ from sdpflow.optimize.anchoring import domain_assumptions, flat_voltages
 from sdpflow.optimize.local_multipliers import local_multipliers
 from sdpflow.optimize.local_search import last_proposal
 from sdpflow.optimize.marginal import proposal_at
+from sdpflow.optimize.proposals import Proposal
 from sdpflow.powerflow.solution import FlowSolution
 
 logger = logging.getLogger(__name__)
@@ -111,11 +112,11 @@ def _add_step(program: Program, step: LagrangianStep) -> DeviceStep:
 class Factorisation:
     """The Lagrangian at one feasible decision, with its taps, capacitors and switches held where they are."""
 
-    def __init__(
-        self, evaluator: Evaluator, best: Replay, steps: list[LagrangianStep], multipliers: list[LocalMultipliers]
-    ) -> None:
+    def __init__(self, evaluator: Evaluator, best: Replay, steps: list[LagrangianStep]) -> None:
+        self._evaluator = evaluator
+        self._best = best
         self.steps = steps
-        self.multipliers = multipliers
+        self.multipliers: list[LocalMultipliers] = []
         self.objective = best.objective
         self.cost_size = evaluator.gap_scale.size(best.objective)
         self.program = Program()
@@ -185,9 +186,21 @@ class Factorisation:
     def _proven(self, value: float) -> Bound:
         return Bound(value, tuple(domain_assumptions(self.steps)))
 
-    def bound(self) -> Bound:
-        """The bound over the whole domain, if the anchored cuts make every step convex."""
-        self.over_domain = self.over([step.domain.region.m for step in self.steps], _TIGHT + _SPENDING, False)
+    def _take(self, proposal: Proposal | None, trials: list[CutWeights]) -> None:
+        """Take a proposal's multipliers, and bound the whole domain with them."""
+        if proposal is not None:
+            pairs = zip(proposal.steps, self.steps, strict=True)
+            self.multipliers = [local_multipliers(proposal, *pair) for pair in pairs]
+            self.over_domain = self.over([step.domain.region.m for step in self.steps], trials, False)
+
+    def bound(self, goal: float = np.inf) -> Bound:
+        """The bound over the whole domain, if the anchored cuts make every step convex.
+
+        The local search's last multipliers cost nothing, but are a step old. New ones are found if they miss the goal.
+        """
+        self._take(last_proposal(self._best), _TIGHT)
+        if self.over_domain is None or self.over_domain.value < goal:
+            self._take(proposal_at(self._evaluator, self._best), _TIGHT + _SPENDING)
         return Bound() if self.over_domain is None else self._proven(self.over_domain.value)
 
     def tightened(self, goal: float) -> Bound:
@@ -198,7 +211,9 @@ class Factorisation:
         ranges = [step.domain.region.m for step in self.steps]
         value = -np.inf
         trials = _UNANCHORED if self.over_domain is None else [self.over_domain.steps[0].weights, *_SPENDING]
-        while self.rounds < _MOST_ROUNDS and (found := self.over(ranges, trials, True)) is not None:
+        while (
+            self.multipliers and self.rounds < _MOST_ROUNDS and (found := self.over(ranges, trials, True)) is not None
+        ):
             self.over_domain = self.over_domain or (found if not self.rounds else None)
             self.rounds += 1
             has_stalled = self.objective - found.value > _PROGRESS * (self.objective - value)
@@ -229,7 +244,4 @@ def factorisation(evaluator: Evaluator, best: Replay) -> Factorisation | None:
             return None
     except RuntimeError:  # the folded circuit is singular
         return None
-    if (proposal := last_proposal(best) or proposal_at(evaluator, best)) is None:
-        return None
-    pairs = zip(proposal.steps, steps, strict=True)
-    return Factorisation(evaluator, best, steps, [local_multipliers(proposal, *pair) for pair in pairs])
+    return Factorisation(evaluator, best, steps)

@@ -31,20 +31,23 @@ def _limits(proposal: Proposal, tangent: TangentStep, step: LagrangianStep) -> I
         yield PricedLimit(band, rows.name == band.lower_name, per_unit / np.where(slope > 0, slope, np.inf))
 
 
+def _effort_weight(step: LagrangianStep) -> float:
+    return float(step.network.problem.weights.get("effort", 0.0) * step.network.step.weight)
+
+
 def _firmness(proposal: Proposal, tangent: TangentStep, step: LagrangianStep) -> np.ndarray:
     """The μ by which each device phase's own Lagrangian rises at least as μ |s − s*|².
 
     With the multipliers (a, b) of |s| ≤ t and ν of t ≤ 1, it is  a t + Re(conj(b) s) + ν (1 − t).  So μ is a − |b| at
     rest, and the less of ν and a / 2 at the rating. The term `effort` adds its own weight.
     """
-    problem = tangent.problem
     solution = proposal.solution
-    phases = problem.demand.device_phases
+    phases = tangent.problem.demand.device_phases
     a, *b = solution.reduced_costs[tangent.devices.variables].T / proposal.cost_weight
     nu = solution.multipliers(tangent.devices.rating_rows)[1] / proposal.cost_weight
     is_at_rest = solution.x[tangent.devices.variables[:, 0]] < _AT_REST
     of_disc = np.where(is_at_rest, a - np.hypot(*b), np.minimum(nu, a / 2))
-    effort = problem.weights.get("effort", 0.0) * step.network.step.weight * phases.rating[phases.dispatched] ** 2
+    effort = _effort_weight(step) * phases.rating[phases.dispatched] ** 2
     return np.asarray(np.maximum(of_disc, 0.0) + effort)
 
 
@@ -56,7 +59,9 @@ def local_multipliers(proposal: Proposal, tangent: TangentStep, step: Lagrangian
     """
     solution, weight = proposal.solution, proposal.cost_weight
     prices = -tangent.prices(solution, weight, step.across)
-    prices[step.network.ports.devices] += tangent.price_errors(solution, weight)
+    moved = (step.anchor.dispatch - tangent.dispatch)[tangent.problem.demand.device_phases.dispatched]
+    of_effort = 2 * _effort_weight(step) * moved  # the devices' own program has this part of the slope already
+    prices[step.network.ports.devices] += tangent.price_errors(solution, weight) - of_effort
     real, imaginary = np.split(-solution.reduced_costs[tangent.kinks] / weight, 2)
     moduli = real + 1j * imaginary
     moduli /= np.maximum(np.abs(moduli) * (1 + 1e-15), 1.0)

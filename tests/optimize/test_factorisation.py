@@ -27,12 +27,13 @@ def seeded(seed, folder):
 
 def at_optimum(study):
     evaluator = evaluator_of(study)
-    return factorisation(evaluator, improve(evaluator, evaluator.idle))
+    return factorisation(evaluator, improve(evaluator, evaluator.idle, for_proof=True))
 
 
 @pytest.mark.parametrize("seed", [1, 2, 4])
 def test_no_port_adds_to_the_lagrangian_anywhere_on_its_law(seed, tmp_path):
     proof = at_optimum(seeded(seed, tmp_path))
+    proof.bound()
     step, rng = proof.steps[0], np.random.default_rng(seed)
     ports = step.network.ports
     terms = PortTerms(step, step.domain.region.m, proof.multipliers[0])
@@ -67,6 +68,7 @@ def test_the_bound_meets_ipopt_and_stays_under_it_from_a_poor_dispatch(seed, tmp
 def test_the_sparse_factorisation_agrees_with_the_dense_one(monkeypatch):
     evaluator = evaluator_of(sdpflow.load("ieee123-sop", {"objective": {"loss": 1}, "limits": {}}))
     proof = factorisation(evaluator, evaluator.idle)
+    proof.bound()
     ranges = [proof.steps[0].domain.region.m]
     dense = proof.over(ranges, [CutWeights(0.5, 0.01, 0.1)], True)
     monkeypatch.setattr(convex_form, "_DENSE_ENTRIES", 0)

@@ -78,6 +78,8 @@ class TangentStep:
         """The indices of the variables whose moduli are in the cost. At 0 it has no derivative by them."""
         state = tangent.expansion.state
         self.problem = state.problem
+        self.dispatch = state.dispatch
+        """The model is expanded about this dispatch."""
         device_phases = state.problem.demand.device_phases
         self.devices = add_devices(program, device_phases, state.step.idle, touching=touching)
         self.change = self._add_trust_region(radius)

@@ -55,6 +55,8 @@ _FOR_HORIZON = 12
 """A coupled horizon with free taps gets so many times the effort. It seldom closes, so it usually spends it all."""
 _CLOSED_SHARE = 0.9
 """A factorisation is enough if its gap is within this share of the tolerance, as a search is."""
+_AIM = 0.01
+"""It aims for this share, which good multipliers reach."""
 _WIDE_DOMAIN = (
     "the gap comes from the wide range that is assumed of the voltages which no limit bounds, and they are too many to "
     "narrow one by one; set limits.v_min and limits.v_max"
@@ -281,7 +283,7 @@ def _by_cheapest_method(
     attempt = replace(attempt, factorised=factorised)
     best, scale = attempt.best, attempt.evaluator.gap_scale
     goal = min(best.objective - _CLOSED_SHARE * scale.allowed(best.objective), settings.cutoff)
-    bound = factorised.bound()
+    bound = factorised.bound(min(best.objective - _AIM * scale.allowed(best.objective), settings.cutoff))
     if bound.value < goal:
         bound = stronger(bound, factorised.tightened(goal))
     claim = Claim(bound, "joint", by_factorisation=True)
