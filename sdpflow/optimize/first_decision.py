@@ -9,6 +9,7 @@ from functools import reduce
 
 import numpy as np
 
+from sdpflow.conic.progress import listener
 from sdpflow.evaluation import Evaluator, Replay
 from sdpflow.formulations.operations import are_shared, couples_positions, move_prices
 from sdpflow.optimize.local_search import is_better
@@ -57,9 +58,15 @@ def first_decision(evaluator: Evaluator) -> Replay:
     if len(evaluator.steps) == 1:
         return improve_decision(evaluator, evaluator.idle)
     problem = evaluator.problem
+    listener().stage("settling the controls")
     starts = [_better(evaluator.idle, _by_own_controls(evaluator))]
     is_remote = np.array([element.mode == "remote" for element in free_elements(problem)])
     if couples_positions(problem) and (is_remote & ~are_shared(problem)).any():
+        listener().stage("finding the best constant positions")
         held = np.where(is_remote, np.inf, move_prices(problem, evaluator.indices))
         starts.append(improve_decision(evaluator, evaluator.idle, held))
-    return reduce(_better, (improve_decision(evaluator, start) for start in starts))
+    found = []
+    for number, start in enumerate(starts, 1):
+        listener().stage(f"scheduling the positions, start {number} of {len(starts)}")
+        found.append(improve_decision(evaluator, start))
+    return reduce(_better, found)
