@@ -106,7 +106,12 @@ class Comparison:
 
     @property
     def proof(self) -> Proof:
-        return self.results[SDP.name].proof if SDP.name in self.results else Proof()
+        return Proof() if self._prover is None else self.results[self._prover].proof
+
+    @property
+    def _prover(self) -> str | None:
+        """The first model that has a proof, which is the SDP if that ran."""
+        return next((name for name in self.results if MODELS[name].proves), None)
 
     def _proof_of(self, feasible: bool, true_objective: float | None) -> Proof:
         return applied(self.proof, true_objective if feasible else None, self._evaluator.gap_scale)
@@ -129,11 +134,12 @@ class Comparison:
         for title, objective in rivals:
             proof = self._proof_of(True, objective)
             if proof.status == "infeasible" or disproves(proof.gap or 0.0):
-                sdp = self.results[SDP.name]
+                assert self._prover is not None
+                own = self.results[self._prover]
                 summary = f"Undecided: the dispatch of {title} contradicts the proof, which is withdrawn."
                 withdrawn = {"proof": Proof(solves=proof.solves)}
-                steps = [step.model_copy(update=withdrawn) for step in sdp.steps]
-                self.results[SDP.name] = sdp.model_copy(update=withdrawn | {"summary": summary, "steps": steps})
+                steps = [step.model_copy(update=withdrawn) for step in own.steps]
+                self.results[self._prover] = own.model_copy(update=withdrawn | {"summary": summary, "steps": steps})
 
     def _withdraw_disproved_bound(self) -> None:
         """Withdraw the SDP's bound if another model's feasible dispatch lies below it."""

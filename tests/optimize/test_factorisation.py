@@ -96,6 +96,7 @@ def test_the_local_model_gives_the_default_models_answer_with_no_verdict():
     rows = {row.model: row for row in sdpflow.compare(study, models=["local"]).rows}
     assert rows["local"].proof_status == "optimal"
     assert "linear" in rows
+    assert sdpflow.sweep(study, {"scale.load": [0.9]}, models=["local"]).rows[0].proof_status == "optimal"
 
 
 def test_the_local_model_calls_a_study_infeasible_only_if_that_is_proven():

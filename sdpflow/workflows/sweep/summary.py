@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 
 from sdpflow.results.results import Boundary, SweepRow
-from sdpflow.workflows.solve.registry import MODELS, SDP
+from sdpflow.workflows.solve.registry import MODELS
 from sdpflow.workflows.sweep.job import Visit, is_exact
 
 
@@ -36,8 +36,9 @@ def _tally(outcomes: Iterable[str]) -> str:
 
 
 def _proofs(rows: list[SweepRow]) -> list[str]:
-    """Say what is proven of the SDP's dispatches, if the proof ran."""
-    relaxed = [row for row in rows if row.model == SDP.name]
+    """Say what is proven of the SDP's dispatches, or else of the local search's, if the proof ran."""
+    prover = next((row.model for row in rows if MODELS[row.model].proves), None)
+    relaxed = [row for row in rows if row.model == prover]
     if all(row.proof_status == "none" for row in relaxed):
         return []
     conditions = ", on the conditions in proof_domain" if any(row.proof_domain for row in relaxed) else ""

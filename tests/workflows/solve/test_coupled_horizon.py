@@ -71,6 +71,7 @@ def test_no_more_is_free_than_the_machine_has():
 
 
 def test_a_joint_relaxation_that_would_not_fit_is_skipped_with_a_note(monkeypatch):
+    monkeypatch.setattr("sdpflow.workflows.solve.prove.factorisation", lambda *given: None)
     study = sdpflow.load("ieee13-var")
     assert sdpflow.solve(study).proof.solves > 0
     monkeypatch.setattr(memory, "_SURELY_FREE", 0)
