@@ -70,7 +70,7 @@ def assert_holds(model, replay):
     x = model.lift(replay.states)
     rows = Affine.stack(model.program.equalities)
     stored = [k for cones in model.program.cones if cones.kind == "nonneg" for k in cones.index[:, 0] if x[k] == 0]
-    if len(stored):  # the stored energies and the slacks follow from the equations
+    if np.abs(rows.value(x)).max() >= 1e-8:  # the stored energies and the slacks follow from the equations
         columns = rows.matrix(len(x))[:, stored]
         used = np.flatnonzero(np.diff(columns.indptr))
         x[stored] = np.linalg.lstsq(columns[used].toarray(), -rows.value(x)[used])[0]
