@@ -60,4 +60,4 @@ def topology_headline(
 
 def borrowed_note(configuration: Configuration) -> str:
     """Say where a model with no proof of its own gets its topology."""
-    return f"Only the SDP chooses switches, and the other models dispatch in its topology. {_switching(configuration)}"
+    return f"A model with no proof chooses no switches, and takes the SDP's topology. {_switching(configuration)}"

@@ -36,7 +36,8 @@ class ModelEntry:
         module, name = self.function.split(":")
         model = getattr(import_module(module), name)
         if evaluator.problem.study.settings.switches.choose:
-            return import_module("sdpflow.workflows.solve.topology").solve_with_switches(model, evaluator, settings)
+            topology = import_module("sdpflow.workflows.solve.topology")
+            return topology.solve_with_switches(model, evaluator, settings, proves=self.proves)
         return model(evaluator, settings)
 
 

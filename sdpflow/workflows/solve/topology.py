@@ -103,9 +103,10 @@ class _Chooser:
     """One search over the topologies of an evaluator's steps."""
 
     def __init__(
-        self, evaluator: Evaluator, settings: RunSettings, effort: float = 1.0, seconds: float = np.inf
+        self, model: Model, evaluator: Evaluator, settings: RunSettings, effort: float = 1.0, seconds: float = np.inf
     ) -> None:
-        """The search gets the share `effort` of its default budget, and at most so many seconds."""
+        """`model` solves and proves one topology. The search gets the share `effort` of its default budget."""
+        self.model = model
         self.evaluator = evaluator
         self.problem = problem = evaluator.problem
         self.arcs = arcs = arcs_of(problem)
@@ -151,7 +152,7 @@ class _Chooser:
             share = Budget(max(self.budget.left, 1) if thorough else 1, self.budget.seconds_left)
             return RunSettings(solver, recover, self.is_proving, cutoff=cutoff, budget=share)
 
-        run = _run_in(configuration, solve_sdp, self.evaluator, settings)
+        run = _run_in(configuration, self.model, self.evaluator, settings)
         proof = run.proof
         self.budget.spent += 1 + proof.solves // (1 if joins_steps(self.problem) else len(run.steps))
         value = np.inf if proof.status == "infeasible" else -np.inf if proof.lower_bound is None else proof.lower_bound
@@ -248,36 +249,34 @@ def _notes_on_switches(arcs: Arcs) -> list[str]:
     return notes
 
 
-def _chosen(evaluator: Evaluator, settings: RunSettings) -> _Choice:
+def _chosen(model: Model, evaluator: Evaluator, settings: RunSettings) -> _Choice:
     """The choice for these steps. It is kept with the problem, for the other models of a comparison."""
-    choice = _Chooser(evaluator, settings).choose()
+    choice = _Chooser(model, evaluator, settings).choose()
     evaluator.study_cache.chosen_topology[tuple(evaluator.indices)] = choice.configuration
     return choice
 
 
 def proof_of_topologies(evaluator: Evaluator, effort: float, seconds: float) -> Proof:
     """The proof alone, within a share of the default budget and a time."""
-    return _Chooser(evaluator, RunSettings(), effort, seconds).choose().run.proof
+    return _Chooser(solve_sdp, evaluator, RunSettings(), effort, seconds).choose().run.proof
 
 
-def _certified(run: Run, evaluator: Evaluator, settings: RunSettings) -> Run:
+def _certified(run: Run, model: Model, evaluator: Evaluator, settings: RunSettings) -> Run:
     """The checker knows no bound on a set of topologies, so each is solved until its own bound reaches the goal."""
     arcs = arcs_of(evaluator.problem)
     own = RunSettings(settings.solver, certificate=settings.certificate, cutoff=goal_of(run.proof, evaluator.gap_scale))
-    runs = [
-        _run_in(arcs.configuration(closed), solve_sdp, evaluator, lambda: own) for closed in arcs.radial.topologies()
-    ]
+    runs = [_run_in(arcs.configuration(closed), model, evaluator, lambda: own) for closed in arcs.radial.topologies()]
     return replace(run, share=share_of_topologies(evaluator, runs, run.decision))
 
 
-def solve_with_switches(model: Model, evaluator: Evaluator, settings: RunSettings) -> Run:
-    """Choose the topology with the SDP and its proof. Any other model is then run in that topology."""
-    if model is solve_sdp:
-        run = _chosen(evaluator, settings).run
-        return (
-            run if settings.certificate is None or run.proof.status == "none" else _certified(run, evaluator, settings)
-        )
+def solve_with_switches(model: Model, evaluator: Evaluator, settings: RunSettings, *, proves: bool) -> Run:
+    """A model that `proves` searches the topologies, since its claim must cover them all. Any other takes the SDP's."""
+    if proves:
+        run = _chosen(model, evaluator, settings).run
+        if settings.certificate is None or run.proof.status == "none":
+            return run
+        return _certified(run, model, evaluator, settings)
     configuration = evaluator.study_cache.chosen_topology.get(tuple(evaluator.indices))
-    configuration = configuration or _chosen(evaluator, replace(settings, prove=False)).configuration
+    configuration = configuration or _chosen(solve_sdp, evaluator, replace(settings, prove=False)).configuration
     run = _run_in(configuration, model, evaluator, lambda: settings)
     return replace(run, notes=[borrowed_note(configuration), *run.notes])

@@ -129,6 +129,16 @@ def test_a_meshed_or_half_dead_feeder_is_no_rival_of_the_radial_ones(tail, tmp_p
     assert result.proof.status == "optimal"
 
 
+def test_the_local_model_claims_nothing_from_one_topology_alone(tmp_path):
+    least = min(_by_hand(tmp_path, {}).values())
+    stopped = sdpflow.solve(_ring(tmp_path, ALL | {"options.proof_solves": 1}), model="local")
+    assert stopped.proof.status == "bounded"
+    assert stopped.proof.lower_bound <= least < stopped.true_objective
+    whole = sdpflow.solve(_ring(tmp_path, ALL), model="local", certificate=tmp_path / "proof.json")
+    assert (whole.proof.status, whole.certificate.status) == ("optimal", "optimal")
+    assert whole.true_objective == pytest.approx(least)
+
+
 def test_a_cable_that_stays_open_at_one_end_closes_no_loop(tmp_path):
     ties = "New Line.e bus1=p bus2=r linecode=c length=9\nOpen Line.e 2\nNew Line.f bus1=s bus2=q linecode=c enabled=no"
     lines = list("abcdf")
