@@ -19,6 +19,7 @@ from sdpflow.report.plots.inspection import labelled_map
 from sdpflow.report.plots.maps import exactness
 from sdpflow.report.plots.models import comparison, convergence
 from sdpflow.report.plots.network import feeder
+from sdpflow.report.plots.pareto import pareto
 from sdpflow.report.plots.profiles import unbalance, voltages
 from sdpflow.report.plots.ratios import ratios
 from sdpflow.report.plots.series import day
@@ -40,6 +41,7 @@ __all__ = [
     "gaps",
     "hosting",
     "labelled_map",
+    "pareto",
     "ranking",
     "ratios",
     "save",

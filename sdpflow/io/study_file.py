@@ -1,5 +1,6 @@
 """From a case name, a study file or a feeder file to a validated study."""
 
+import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +14,7 @@ from sdpflow.io.feeder_file import feeder_text, is_feeder_document
 from sdpflow.io.feeders import read_feeder
 from sdpflow.io.in_memory import PREFIX, as_feeder, digest, take_feeder, take_tables
 from sdpflow.io.overrides import assign, from_working_directory, map_tables
-from sdpflow.io.profiles.columns import read_profiles
+from sdpflow.io.profiles.columns import BUILT_IN, read_profiles
 from sdpflow.io.text import find_file, read_toml
 from sdpflow.network.feeder import Feeder, Generator
 from sdpflow.network.record import plain_data
@@ -147,6 +148,23 @@ def revise(study: Study, overrides: Mapping[str, Any], read: FeederReader = read
     return _assemble(study.name, study.settings.to_dict(), overrides, study.folder, read, study)
 
 
+def window(study: Study, steps: slice) -> Study:
+    """Return the study with its horizon cut to some steps. The rows that its tables have there become one new table."""
+    horizon = study.settings.horizon
+    assert horizon is not None
+    entries = (horizon.profiles,) if isinstance(horizon.profiles, str) else horizon.profiles
+    built_in = [entry for entry in entries if entry in BUILT_IN]
+    changes: dict[str, Any] = {"horizon.steps": steps.stop - steps.start}
+    if built_in:
+        changes["horizon.start_hour"] = horizon.start_hour + steps.start * study.step_hours
+    if tables := tuple(entry for entry in entries if entry not in BUILT_IN):
+        alone = horizon.model_copy(update={"profiles": tables, "start_hour": 0.0, "average": None, "mode": None})
+        followed = _followed(study.settings)
+        columns = read_profiles(alone, study.feeder, study.folder, study.name, [], None, study.tables, followed)
+        changes["horizon.profiles"] = [*built_in, {name: values[steps].tolist() for name, values in columns.items()}]
+    return revise(study, changes)
+
+
 def _input_files(study: Study) -> dict[str, tuple[str, str]]:
     """A file name and a text for each input that came from Python. No file of the user's has such a name by chance."""
     files = {name: (f"profiles-{digest(text)}.csv", text) for name, text in study.tables.items()}
@@ -162,15 +180,24 @@ def companion_files(study: Study) -> dict[str, str]:
     return dict(_input_files(study).values())
 
 
-def study_text(study: Study) -> str:
-    """A study file that works from any folder that holds its `companion_files`."""
+def _seen_from(path: Path, folder: Path | None) -> str:
+    """Name a file relative to a folder, so that the two can be moved together. If only the root of the file system
+    holds both, the name is absolute."""
+    path = path.parent.resolve() / path.name
+    if folder is None or not set(path.parents[:-1]) & {folder.resolve(), *folder.resolve().parents}:
+        return str(path)
+    return Path(os.path.relpath(path, folder.resolve())).as_posix()
+
+
+def study_text(study: Study, folder: Path | None = None) -> str:
+    """Write a study file for a folder that holds its `companion_files`. With no folder named, it works from any."""
     companions = _input_files(study)
 
     def located(name: str) -> str:
         if name in companions:
             return companions[name][0]
         path = find_file(name, study.folder)
-        return str(path.absolute()) if path is not None and path.is_file() else name
+        return _seen_from(path, folder) if path is not None and path.is_file() else name
 
     data = study.settings.model_dump(mode="json", exclude_none=True, exclude_defaults=True)
     data["feeder"] = located(study.settings.feeder)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from sdpflow.errors import InputError
 from sdpflow.io.study_file import companion_files, study_text
-from sdpflow.report import dispatch_scripts, html, plots
+from sdpflow.report import dispatch_scripts, html, latex, plots
 from sdpflow.report.inputs import read_by
 from sdpflow.report.ledger import REPORT, RESERVED, RESULT, Ledger, check_writable, earlier_files, new_ledger
 from sdpflow.report.plots.style import rendered
@@ -41,10 +41,14 @@ def _spare_dispatches(result: Result, folder: Path) -> None:
             )
 
 
-def _exports(result: Result) -> tuple[dict[str, str], list[str]]:
+def _study_files(name: str, study: Study, folder: Path) -> dict[str, str]:
+    return companion_files(study) | {name: study_text(study, folder)}
+
+
+def _exports(result: Result, folder: Path) -> tuple[dict[str, str], list[str]]:
     """Return the files that hand the answer to another run or another program. They need the feeder itself."""
     if isinstance(result, SiteResult) and result._source is not None and result.best is not None:
-        return {"best.toml": study_text(result.study_for(0))}, []
+        return _study_files("best.toml", result.study_for(0), folder), []
     if not isinstance(result, dispatch_scripts.Operated | ReconfigureResult):
         return {}, []
     if result._source is None:
@@ -52,15 +56,14 @@ def _exports(result: Result) -> tuple[dict[str, str], list[str]]:
         return {}, [remark] if isinstance(result, SolveResult | ReconfigureResult) else []
     if isinstance(result, ReconfigureResult):
         planned = [period.number for period in result.periods if period.estimated_loss_kw is not None]
-        return {f"period-{number}.toml": study_text(result.study_for(number)) for number in planned}, []
+        studies = [_study_files(f"period-{number}.toml", result.study_for(number), folder) for number in planned]
+        return {name: text for files in studies for name, text in files.items()}, []
     return dispatch_scripts.scripts(result, result._source)
 
 
-def _inputs_from_python(study: Study | None) -> dict[str, str]:
+def _inputs_from_python(study: Study | None, folder: Path) -> dict[str, str]:
     """A feeder or profiles that have no file get one, with a study that names them."""
-    if study is None or not (files := companion_files(study)):
-        return {}
-    return files | {"study.toml": study_text(study)}
+    return _study_files("study.toml", study, folder) if study is not None and companion_files(study) else {}
 
 
 def _matrices(result: Result) -> dict[str, bytes]:
@@ -82,14 +85,15 @@ def _earlier_steps(folder: Path) -> StepFolder | None:
     return None
 
 
-def _add_files(result: Result, ledger: Ledger) -> list[str]:
+def _add_files(result: Result, folder: Path, ledger: Ledger) -> list[str]:
     """Give the ledger every file of the result, and return the remarks on those that cannot be made."""
     ledger.add({RESULT: result_text(result)})
     frames = csv_tables(result).items()
     ledger.add({f"{name}.csv": csv_text(frame, frame.itertuples(index=False, name=None)) for name, frame in frames})
+    ledger.add({"tables.tex": latex.tables(result)})
     ledger.add(_matrices(result))
-    exports, remarks = _exports(result)
-    ledger.add(_inputs_from_python(result._source) | exports)
+    exports, remarks = _exports(result, folder)
+    ledger.add(_inputs_from_python(result._source, folder) | exports)
     pictures = []
     for name, caption, figure in plots.drawable(result):
         files = rendered(figure)
@@ -111,7 +115,7 @@ def write(result: Result, folder: Path) -> tuple[list[Path], list[str]]:
         earlier = _earlier_steps(folder)
         if stored is not None:
             stored.folder.copy_to(folder)
-        remarks = _add_files(result, ledger)
+        remarks = _add_files(result, folder, ledger)
         ledger.commit()
         if earlier is not None and (stored is None or stored.folder.files.folder != earlier.files.folder):
             earlier.remove()

@@ -15,6 +15,8 @@ from sdpflow.results.results import Result
 
 _MOST_ROWS = 300
 _PIXELS_PER_INCH = 128
+_PAGE_INCHES = 8.0
+"""A wider picture scrolls, since shrinking it to the page would make its names too small to read."""
 _DETAIL_FIGURES = ("ratios", "convergence")
 _TEMPLATES = Environment(
     loader=PackageLoader("sdpflow.report"),
@@ -49,6 +51,7 @@ def _embedded(pictures: list[Picture], first_number: int) -> list[dict[str, Any]
             "caption": picture.caption,
             "png": base64.b64encode(picture.png).decode(),
             "width": round(picture.inches * _PIXELS_PER_INCH),
+            "pans": picture.inches > _PAGE_INCHES,
         }
         for number, picture in enumerate(pictures, start=first_number)
     ]

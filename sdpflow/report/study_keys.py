@@ -66,12 +66,7 @@ def device_kind(result: Result, name: str) -> str:
     return "volt_var" if name.startswith(("pvsystem.", "storage.")) else "dg"  # one on the feeder's own curves
 
 
-def is_fixed(result: Result, name: str) -> bool:
-    """Whether a device is a generator with nothing to dispatch."""
+def has_control(result: Result, name: str, control: str) -> bool:
+    """Whether a device is a generator that is "fixed", say. One of many that a table stands for is `table:element`."""
     names = (name, name.rpartition(":")[0])
-    return any(dg["name"] in names and dg.get("control", "fixed") == "fixed" for dg in result.study.get("dg", ()))
-
-
-def devices_with_control(result: Result, control: str) -> set[str]:
-    """The names of the study's generators that are "fixed", say."""
-    return {device["name"] for device in result.study.get("dg", ()) if device.get("control", "fixed") == control}
+    return any(dg["name"] in names and dg.get("control", "fixed") == control for dg in result.study.get("dg", ()))

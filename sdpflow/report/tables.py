@@ -11,7 +11,7 @@ from sdpflow.results.hosting import HostResult
 from sdpflow.results.inspection import LISTS, InspectResult
 from sdpflow.results.plan import ReconfigureResult
 from sdpflow.results.records import Operation, Part
-from sdpflow.results.results import Answer, CompareResult, PowerFlowResult, Result, SolveResult, SweepResult
+from sdpflow.results.results import Answer, CompareResult, PowerFlowResult, Result, Row, SolveResult, SweepResult
 from sdpflow.results.siting import SiteResult
 from sdpflow.runtime.stored_steps import outlines, stored_steps
 
@@ -31,9 +31,13 @@ def _scalars(part: Part) -> Record:
     return {key: value for key, value in part if key not in _NOT_CELLS and isinstance(value, str | int | float | None)}
 
 
+def _terms(part: Operation | Row) -> Record:
+    return {f"term_{name}": value for name, value in part.terms.items()}
+
+
 def _figures(operation: Operation) -> Record:
     """Flatten an operating point's figures, and those before it, into one record."""
-    record = _scalars(operation) | {f"term_{name}": value for name, value in operation.terms.items()}
+    record = _scalars(operation) | _terms(operation)
     record |= {f"head_current_{k}_a": amps for k, amps in enumerate(operation.head_current_a, start=1)}
     if proof := getattr(operation, "proof", None):
         record |= {f"proof_{key}": value for key, value in proof} | {"proof_domain": " ".join(proof.domain)}
@@ -114,13 +118,13 @@ def _grades(result: EvaluateBatchResult) -> Named:
 
 
 def _compare(result: CompareResult) -> Named:
-    yield "compare", map(dict, result.rows)
+    yield "compare", ({key: value for key, value in row if key != "terms"} | _terms(row) for row in result.rows)
     for model, each in result.results.items():
         yield from _tagged({"model": model}, (table for table in _operated(each) if table[0] != "summary"))
 
 
 def _sweep(result: SweepResult) -> Named:
-    yield "sweep", ({"point": row.point} | row.values | _scalars(row) for row in result.rows)
+    yield "sweep", ({"point": row.point} | row.values | _scalars(row) | _terms(row) for row in result.rows)
     yield "boundaries", (boundary.values | _scalars(boundary) for boundary in result.boundaries)
 
 

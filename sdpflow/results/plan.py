@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from sdpflow.errors import InputError
 from sdpflow.io.arguments import checked
-from sdpflow.io.study_file import revise
+from sdpflow.io.study_file import revise, window
 from sdpflow.results.records import Part, Proof, SolverReport, Status, Violation
 from sdpflow.results.results import Result
 from sdpflow.study.controls import find_regulators
@@ -121,8 +121,7 @@ class ReconfigureResult(Result):
     def study_for(self, period: int = 1) -> Study:
         """Return the study with one period's switches, taps and curves set, for `solve` and `power_flow`.
 
-        Those hold every tap, so a local regulator stands at its commonest. A horizon of built-in profiles is cut to the
-        period; one that reads tables stays whole.
+        Those hold every tap, so a local regulator stands at its commonest. The horizon is cut to the period.
 
         Parameters
         ----------
@@ -148,15 +147,10 @@ class ReconfigureResult(Result):
             raise InputError(f"{self.case}: a loaded result has no feeder; load its period-{period}.toml instead")
         curves = {curve.device: curve.watt_var for curve in plan.curves}
         planned = with_curves(_with_switches_and_taps(study, plan), curves)
-        horizon = study.settings.horizon
-        if horizon is None or len(self.periods) == 1:
+        if study.settings.horizon is None or len(self.periods) == 1:
             return planned
-        tables = (horizon.profiles,) if isinstance(horizon.profiles, str) else horizon.profiles
-        if not all(table in ("feeder", "synthetic") for table in tables):
-            return planned
-        window = {"start_hour": horizon.start_hour + plan.start_h, "steps": plan.last_step - plan.first_step + 1}
-        changes = {f"horizon.{key}": value for key, value in window.items()}
-        return revise(planned, changes | {"reconfiguration.period_starts_h": [0.0]})
+        one_period = revise(planned, {"reconfiguration.period_starts_h": [0.0]})
+        return window(one_period, slice(plan.first_step - 1, plan.last_step))
 
 
 def _with_switches_and_taps(study: Study, plan: Period) -> Study:

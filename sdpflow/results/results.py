@@ -152,6 +152,8 @@ class Row(Part):
     predicted_objective: float | None = None
     objective: float | None = None
     """This objective has the true angles, for every model alike."""
+    terms: dict[str, float] = {}
+    """These are the objective's terms without their weights, as in an operating point."""
     lower_bound: float | None = None
     gap: float | None = None
     """The distance above the SDP's bound, relative, in the objective that the bound belongs to."""

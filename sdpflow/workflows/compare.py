@@ -46,6 +46,7 @@ def _figures(operation: Operation, hours: float | None) -> dict[str, Any]:
     return {
         "feasible": operation.feasible,
         "objective": operation.objective,
+        "terms": operation.terms,
         "loss_kw": loss,
         "energy_loss_kwh": None if hours is None or loss is None else loss * hours,
         "unbalance_index": operation.unbalance_index,

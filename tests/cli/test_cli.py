@@ -187,3 +187,27 @@ def test_conversion_replaces_a_file_only_by_force_and_an_input_never(run, tmp_pa
         before = (tmp_path / name).read_bytes()
         status, _, err = run("convert", "study.toml", name, "--force")
         assert status == 2 and "is an input" in err and (tmp_path / name).read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("command", "status"),
+    [
+        ("solve ieee33-sop --require optimal", 0),
+        ("solve ieee33-sop --model linear --require feasible", 0),
+        ("solve ieee33-sop --model linear --require optimal", 1),
+        ("solve ieee33-sop --set limits.v_min=1.04 --no-recover --require feasible", 1),
+        ("compare ieee33-sop --require optimal", 0),
+        ("sweep ieee33-sop --vary limits.v_min=0.9,1.5 --model linear --out out --require feasible", 1),
+        ("pf ieee33-sop --require feasible", 1),
+        ("pf ieee33-sop --set limits.v_min=0.9 --require feasible", 0),
+        ("pf ieee33-sop --require optimal", 2),
+        ("solve ieee33-sop --require best", 2),
+    ],
+)
+def test_require_sets_the_exit_status(run, command, status):
+    code, out, err = run(*command.split())
+    assert (code, bool(out), "--require" in err) == (status, status < 2, status > 0)
+
+
+def test_details_has_what_the_first_screen_leaves_out(run):
+    assert ["Primal residual" in run("solve", "ieee33-sop", *flag)[1] for flag in ([], ["--details"])] == [False, True]

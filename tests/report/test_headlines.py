@@ -35,7 +35,7 @@ def test_the_objective_stands_on_top_with_its_unit(rooftop):
 
 def test_a_replay_below_the_bound_is_explained(rooftop):
     assert rooftop.diagnosis.replay.objective < rooftop.lower_bound
-    assert "breaks a limit" in page(rooftop).tables[0].caption
+    assert any("own dispatch breaks a limit" in table.caption for table in page(rooftop).tables)
 
 
 def test_the_relaxations_assumptions_are_not_passed_off_as_the_proofs(rooftop):

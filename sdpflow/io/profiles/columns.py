@@ -21,7 +21,7 @@ from sdpflow.network.caps import MAX_STEPS
 from sdpflow.network.feeder import Feeder
 from sdpflow.study.study import Horizon, ProfileFile
 
-_BUILT_IN = ("feeder", "synthetic")
+BUILT_IN = ("feeder", "synthetic")
 _FIRST_DATE = DAY_MINUTES * date(1800, 1, 1).toordinal()
 """A time in minutes that is later than this has a date."""
 _PER_CENT = ("%", "percent", "per cent")
@@ -139,7 +139,7 @@ def _start_notes(horizon: Horizon, timings: dict[str, Timing], built_in: list[st
 def _table_path(name: str, folder: Path, origin: str) -> Path:
     path = find_file(name, folder)
     if path is None:
-        raise InputError(f'{origin}: horizon: cannot find the table "{name}" in {folder}{suggestion(name, _BUILT_IN)}')
+        raise InputError(f'{origin}: horizon: cannot find the table "{name}" in {folder}{suggestion(name, BUILT_IN)}')
     return path
 
 
@@ -179,7 +179,7 @@ def _check_keys(horizon: Horizon, entries: Collection[str | ProfileFile], script
     """Refuse a key that would have no effect."""
     if not entries:
         raise InputError(f"{origin}: horizon: profiles names no table")
-    if horizon.start_hour and not any(entry in _BUILT_IN for entry in entries):
+    if horizon.start_hour and not any(entry in BUILT_IN for entry in entries):
         raise InputError(f"{origin}: horizon: start_hour does not apply to tables, which are read from their first row")
     if horizon.average is not None and "feeder" not in entries:
         raise InputError(f'{origin}: horizon: average applies only to profiles = "feeder"')
@@ -222,5 +222,5 @@ def read_profiles(
             path = _table_path(table.file, folder, origin) if text is None else Path(table.file)
             columns, timings[table.file] = _from_table(path, text, table.minutes, horizon.step_minutes, used, notes)
             profiles.add(table.file, columns, timed=timings[table.file].start is not None)
-    notes += _start_notes(horizon, timings, [name for name in _BUILT_IN if name in entries])
+    notes += _start_notes(horizon, timings, [name for name in BUILT_IN if name in entries])
     return profiles.columns

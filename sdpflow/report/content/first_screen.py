@@ -9,7 +9,7 @@ import numpy as np
 from sdpflow.report.content import answer, operation
 from sdpflow.report.page import Page, Table
 from sdpflow.report.settings import moving_kinds, setting_rows
-from sdpflow.report.study_keys import device_kind, is_fixed, ratio_tolerance, sets_limits, step_hours
+from sdpflow.report.study_keys import device_kind, has_control, ratio_tolerance, sets_limits, step_hours
 from sdpflow.report.text import cell, counted
 from sdpflow.results.records import Injection, Operation
 from sdpflow.results.results import Answer, SolveResult
@@ -66,7 +66,7 @@ def _controlled(result: SolveResult, point: Answer) -> list[Injection]:
     for row in point.dispatch:
         moved[row.device] += round(abs(complex(row.p_kw, row.q_kvar) - idle.get((row.device, row.bus, row.phase), 0)))
     ranks = {name: (device_kind(result, name) not in ("sop", "ess"), -kva) for name, kva in moved.items()}
-    rows = [row for row in point.dispatch if not is_fixed(result, row.device)]
+    rows = [row for row in point.dispatch if not has_control(result, row.device, "fixed")]
     return sorted(rows, key=lambda row: ranks[row.device])
 
 

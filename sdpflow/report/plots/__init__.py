@@ -14,6 +14,7 @@ from sdpflow.report.plots import (
     maps,
     models,
     network,
+    pareto,
     profiles,
     ratios,
     series,
@@ -24,8 +25,9 @@ from sdpflow.report.plots.style import NothingToDrawError
 from sdpflow.results.results import Result
 
 FIGURES: dict[Callable[..., Figure], str] = {
-    inspection.labelled_map: "The feeder, with its phases and equipment. To read a large map, open labelled_map.pdf.",
+    inspection.labelled_map: "The feeder, with its phases and equipment.",
     models.comparison: "The models side by side. Errors are each model's voltages against the AC power flow.",
+    pareto.pareto: "The trade-off between the objective's terms, from the AC power flow.",
     maps.exactness: "Exactness over the swept keys.",
     gaps.gaps: "How far the dispatch lies above the bound of the branch-flow SDP, and above the proven bound.",
     siting.ranking: "The leading places for the soft open point.",

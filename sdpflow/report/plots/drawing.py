@@ -123,6 +123,8 @@ class Drawing:
 
 
 def drawing_height(layout: Layout, width: float) -> float:
+    """Return the height for a map of this width. A crowded one may fill a page, rather than shrink."""
+    tallest = 1.2 if layout.geographic and len(layout.places) > _CROWDED else 0.8
     across, up = np.ptp(list(layout.places.values()), axis=0)
     wanted = width * up / max(across, 1e-12) if layout.geographic else 0.9 + 0.045 * width * up
-    return float(np.clip(wanted, 0.36 * width, 0.8 * width))
+    return float(np.clip(wanted, 0.36 * width, tallest * width))

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from sdpflow.report.plots import readings, style
 from sdpflow.report.plots.levels import feeding_phase
-from sdpflow.report.study_keys import devices_with_control
+from sdpflow.report.study_keys import has_control
 from sdpflow.results.records import Injection, Operation, Topology
 from sdpflow.results.results import Result
 
@@ -23,17 +23,11 @@ _PALE_RED = "#FBE9DC"
 Converters = dict[str, list[Injection]]
 
 
-def _is_among(row: Injection, names: set[str]) -> bool:
-    """A table that stands for many elements names each of them `table:element`."""
-    return row.device in names or row.device.rpartition(":")[0] in names
-
-
 def converters(result: Result, dispatch: list[Injection]) -> Converters:
     """The rows of each converter that is not a fixed generator, by a label for it."""
-    fixed = devices_with_control(result, "fixed")
     found: dict[tuple[str, str], list[Injection]] = {}
     for row in dispatch:
-        if not _is_among(row, fixed):
+        if not has_control(result, row.device, "fixed"):
             found.setdefault((row.device, row.bus), []).append(row)
     ends = Counter(device for device, _ in found)
     return {device if ends[device] == 1 else f"{device} at {bus}": rows for (device, bus), rows in found.items()}
@@ -50,9 +44,8 @@ def _curtailed(result: Result, now: Operation) -> dict[Injection, float]:
     before = getattr(now, "before", None)
     if before is None or len(before.dispatch) != len(now.dispatch) or (now.curtailed_kw or 0.0) < NOTABLE_KW:
         return {}
-    curtailable = devices_with_control(result, "curtail")
     pairs = zip(before.dispatch, now.dispatch, strict=True)
-    lost = {row: max(old.p_kw - row.p_kw, 0.0) for old, row in pairs if _is_among(row, curtailable)}
+    lost = {row: max(old.p_kw - row.p_kw, 0.0) for old, row in pairs if has_control(result, row.device, "curtail")}
     return lost if np.isclose(sum(lost.values()), now.curtailed_kw or 0.0, rtol=1e-3) else {}
 
 

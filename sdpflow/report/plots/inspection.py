@@ -14,8 +14,8 @@ from sdpflow.results.inspection import InspectResult
 from sdpflow.results.records import Topology
 from sdpflow.results.results import Result
 
-_WIDEST = 16.0
-"""Inches. A large feeder's map is for the screen, and its PDF can be enlarged."""
+_WIDEST = 10.0
+"""In a map of more inches, the names are too small to read once it is fitted to a screen."""
 _CROWDED = 300
 """Above so many buses, ordinary names keep their distance and loads get no mark, so that the lines stay in sight."""
 _LEAST_WEIGHT = 1.4
@@ -104,7 +104,7 @@ def labelled_map(result: Result, *, width: float | None = None) -> Figure:
     result
         Of `inspect`.
     width
-        In inches. By default from 7 to 16, by the number of buses.
+        In inches. By default from 7 to 10, by the number of buses.
 
     Returns
     -------

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
+from rich.cells import cell_len
 
 from sdpflow.report.plots import style
 from sdpflow.report.plots.drawing import HALO
@@ -94,7 +95,7 @@ def place_labels(axes: Axes, labels: Iterable[Label]) -> list[Label]:
     placed = []
     for label in labels:
         text = style.literal(label.text)
-        size = np.array([_LETTER * len(text), _FONT_POINTS])
+        size = np.array([_LETTER * cell_len(text), _FONT_POINTS])
         anchor = axes.transData.transform(label.at) * to_points
         clear = marks.clearance(anchor)
         for corner in marks.corners(anchor):

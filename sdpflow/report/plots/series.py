@@ -15,7 +15,7 @@ from sdpflow.report.plots import readings, style
 from sdpflow.report.plots.injections import NOTABLE_KW, converters
 from sdpflow.report.plots.profiles import limit_lines, unbalance_lines
 from sdpflow.report.settings import POSITIONS, moving_kinds
-from sdpflow.report.study_keys import ratio_tolerance, step_hours
+from sdpflow.report.study_keys import device_kind, ratio_tolerance, step_hours
 from sdpflow.results.plan import ReconfigureResult
 from sdpflow.results.results import Result
 from sdpflow.runtime.stored_steps import outlines
@@ -34,6 +34,8 @@ _MOST_THICK = 400
 """More steps are drawn with thin lines, which would otherwise run together."""
 _SET_OFF = 0.03
 """Lines of positions lie this share of one position apart."""
+_DWARFS = 4.0
+"""Beside a converter that is so many times larger, another's line is nearly flat."""
 _POSITION_LOOKS = [*style.SERIES, {"color": style.INK, "linestyle": ":"}]
 """There is one more than for devices, since IEEE 123 has seven regulators."""
 
@@ -144,22 +146,39 @@ def _feeder_panels(result: Result, steps: Sequence[Any], clock: _Clock) -> Itera
         yield partial(clock.amount, states={"": curtailed}, label="Curtailed (kW)")
 
 
+def _groups(apparent: dict[str, Values], sops: set[str]) -> list[tuple[set[str], tuple[str, str]]]:
+    """Group the converters into pairs of panels, with their labels. The soft open points get a pair of their own if the
+    others would crowd them out or dwarf them."""
+    labels = ("Active\ninjection (kW)", "Reactive\ninjection (kvar)")
+    others = apparent.keys() - sops
+    of_sops, of_others = (max((_peak(apparent[name]) for name in group), default=0.0) for group in (sops, others))
+    if sops and others and (len(apparent) > len(style.SERIES) or of_others > _DWARFS * of_sops):
+        return [(sops, ("Soft open\npoints (kW)", "Soft open\npoints (kvar)")), (others, labels)]
+    return [(set(apparent), labels)]
+
+
 def _device_panels(result: Result, answer: readings.Operated, losses: Values, clock: _Clock) -> Iterator[Panel]:
     """Yield the panels that show the devices' powers and stored energy over the horizon."""
     blank = np.where(np.isfinite(losses), 0.0, np.nan)
     active: dict[str, Values] = defaultdict(blank.copy)
     reactive: dict[str, Values] = defaultdict(blank.copy)
     stored: dict[str, Values] = defaultdict(blank.copy)
+    devices: dict[str, str] = {}
     for k, step in enumerate(outlines(answer.steps, "dispatch")):
         for name, rows in converters(result, step.dispatch).items():
+            devices[name] = rows[0].device
             active[name][k] = sum(row.p_kw for row in rows)
             reactive[name][k] = sum(row.q_kvar for row in rows)
         for unit in getattr(step, "stored", ()):
             stored[unit.device][k] += unit.kwh
-    looks = _looks_of_largest({name: np.hypot(active[name], reactive[name]) for name in active}, {})
-    for series, label in ((active, "Active\ninjection (kW)"), (reactive, "Reactive\ninjection (kvar)")):
-        if working := {name: values for name, values in series.items() if _peak(values) >= NOTABLE_KW}:
-            yield partial(clock.devices, series=working, label=label, looks=looks)
+    apparent = {name: np.hypot(active[name], reactive[name]) for name in active}
+    sops = {name for name, device in devices.items() if device_kind(result, device) == "sop"}
+    looks: Looks = {}
+    for group, labels in _groups(apparent, sops):
+        looks = _looks_of_largest({name: values for name, values in apparent.items() if name in group}, {})
+        for series, label in zip((active, reactive), labels, strict=True):
+            if working := {name: s for name, s in series.items() if name in group and _peak(s) >= NOTABLE_KW}:
+                yield partial(clock.devices, series=working, label=label, looks=looks)
     if stored:
         yield partial(clock.devices, series=stored, label="Stored (kWh)", looks=looks, instants=True)
 

@@ -10,6 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import matplotlib as mpl
 import numpy as np
+from anyascii import anyascii
 from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -62,8 +63,14 @@ _LEGEND_LETTER_INCHES = 0.053
 _LEGEND_HANDLE_INCHES = 0.45
 _LEGEND_ROW_INCHES = 0.15
 _DPI = 200
+_FONT = "DejaVu Sans"
+_OTHER_SCRIPTS = re.compile(
+    r"Noto Sans( CJK SC| CJK JP| SC| JP| KR| Devanagari| Bengali| Tamil| Thai| Ethiopic)|Source Han Sans( SC)?"
+    r"|WenQuanYi (Micro|Zen) Hei|Droid Sans Fallback|Microsoft YaHei|Yu Gothic|Malgun Gothic|Nirmala UI|Leelawadee UI"
+    r"|PingFang SC|Hiragino Sans( GB)?|Apple SD Gothic Neo|Arial Unicode MS"
+)
+"""These fonts of Linux, Windows and macOS have scripts that matplotlib's own font lacks."""
 _RC: dict[Any, Any] = {
-    "font.family": "DejaVu Sans",
     "font.size": 8,
     "axes.titlesize": 8,
     "axes.titlelocation": "left",
@@ -96,13 +103,19 @@ class NothingToDrawError(InputError):
     """The result does not hold what this figure shows."""
 
 
+def _fonts() -> list[str]:
+    """List our font, and then the installed ones that stand in for its missing letters."""
+    installed = {font.name for font in font_manager.fontManager.ttflist}
+    return [_FONT, *sorted(filter(_OTHER_SCRIPTS.fullmatch, installed))]
+
+
 def styled(function: Callable[P, T]) -> Callable[P, T]:
     """Check the arguments and run with our settings, and leave matplotlib's own as they were."""
 
     @checked
     @wraps(function)
     def wrapped(*arguments: P.args, **keywords: P.kwargs) -> T:
-        with mpl.rc_context(_RC):
+        with mpl.rc_context(_RC | {"font.family": _fonts()}):
             return function(*arguments, **keywords)
 
     return wrapped
@@ -137,13 +150,20 @@ def pair(height: float, width: float, **sharing: Any) -> tuple[Figure, list[Axes
 
 
 @cache
-def _glyphs() -> frozenset[int]:
-    return frozenset(font_manager.get_font(font_manager.findfont(_RC["font.family"])).get_charmap())
+def _glyphs(font: str) -> frozenset[int]:
+    return frozenset(font_manager.get_font(font_manager.findfont(font)).get_charmap())
+
+
+def _drawable(char: str) -> str:
+    """Return a letter itself if some font has it, and otherwise its spelling in Latin letters."""
+    if ord(char) in _glyphs(_FONT) or any(ord(char) in _glyphs(font) for font in _fonts()):
+        return char
+    return anyascii(char)
 
 
 def literal(name: object, longest: int = _LONGEST_NAME) -> str:
     """A user's name as a label: never mathtext, never a missing glyph, never wider than its panel."""
-    text = "".join(c if ord(c) in _glyphs() else c.encode("unicode_escape").decode() for c in printable(str(name)))
+    text = "".join(map(_drawable, printable(str(name))))
     if len(text) > longest:
         text = text[: longest // 2] + "…" + text[1 - longest // 2 :]
     return text.replace("$", r"\$")
