@@ -87,7 +87,7 @@ def _peer(name: str, source: Any, limit_s: float) -> dict[str, Any]:
     objective, bound = found.objective, found.lower_bound
     return {
         "solver": name,
-        "outcome": "finished" if found.finished else "time limit",
+        "outcome": "time limit" if not found.finished else "gave up" if objective is None else "finished",
         "objective": objective,
         "lower_bound": bound,
         "gap": None if objective is None or bound is None else (objective - bound) / abs(objective),

@@ -107,11 +107,13 @@ def bonmin(minlp: Minlp, seconds: float) -> Outcome:
     """Branch and bound on Ipopt's local optima. The problem is not convex, so what it finds is no proof."""
     stated = minlp.stated
     quiet = {"sb": "yes", "print_level": 0, "bb_log_level": 0, "nlp_log_level": 0}
+    # By default it accepts rows that are broken by enough to let in positions that miss a voltage limit.
+    strict = {"constr_viol_tol": 1e-8, "acceptable_constr_viol_tol": 1e-8}
     options = {
         "discrete": [k < minlp.integers for k in range(len(stated.start))],
         "expand": True,
         "print_time": False,
-        "bonmin": quiet | {"algorithm": "B-BB", "time_limit": seconds, "allowable_fraction_gap": minlp.gap},
+        "bonmin": quiet | strict | {"algorithm": "B-BB", "time_limit": seconds, "allowable_fraction_gap": minlp.gap},
     }
     solver = ca.nlpsol("exact", "bonmin", stated.problem, options)
     with redirect_stdout(StringIO()):  # no option silences its table of subproblems
