@@ -37,13 +37,17 @@ def searched(evaluator):
 
 
 def feasible_grid(evaluator):
-    """Each point's m, p and q, and its true objective."""
+    """Each point's value of every variable that has a range, and its true objective."""
+    head_unit = anchored(evaluator, evaluator.idle)[0].domain.head_unit
     demand = evaluator.problem.demand
     shares = [complex(p, q) for p in np.linspace(-1, 1, 15) for q in np.linspace(-1, 1, 15) if p**2 + q**2 <= 1]
     for s in shares:
         replay = evaluator.dispatched(s * demand.device_phases.rating[None])
         if replay.feasible:
-            yield {"m": np.abs(demand.across @ replay.states[0].V), "p": s.real, "q": s.imag}, replay.objective
+            (state,) = replay.states
+            head = state.I[: len(head_unit)] / head_unit
+            point = {"m": np.abs(demand.across @ state.V), "p": s.real, "q": s.imag, "h": [*head.real, *head.imag]}
+            yield point, replay.objective
 
 
 def holds(box, point):
