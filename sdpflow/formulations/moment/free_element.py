@@ -67,9 +67,15 @@ class FreeElement:
         """The forms of some of its nodes' voltages."""
         return self.quantities[[self.compensation.nodes.index(node) for node in nodes]]
 
-    def holds(self, condition: Condition) -> bool:
-        """Whether a condition is its own control's, and measures nothing but its own quantities."""
+    def holds(self, condition: Condition, free: Sequence["FreeElement"]) -> bool:
+        """Whether a condition is its own control's, and measures nothing but its own quantities.
+
+        The current into another winding is none of those, if another of the `free` taps is on the same transformer.
+        """
         part, phasors = self.compensation, condition.phasors
+        has_twin = any(each is not self and each.compensation.conductors == part.conductors for each in free)
+        if has_twin and phasors.on_I.any() and condition.tapped_inflow is None:
+            return False
         own_nodes = set(phasors.nodes[phasors.on_V.any(axis=0)].tolist()) <= set(part.nodes)
         own_conductors = set(phasors.conductors[phasors.on_I.any(axis=0)].tolist()) <= set(part.conductors)
         return condition.element == part.element and own_nodes and own_conductors

@@ -185,7 +185,7 @@ class MomentStep(LiftedView):
     def _add_rest(self, index: int, condition: Condition) -> None:
         """Lay a condition on each position if it is the element's own, and else require what all its positions do."""
         hull = next((hull for hull in self.hulls if hull.free.compensation.element == condition.element), None)
-        if hull is not None and hull.free.holds(condition):
+        if hull is not None and hull.free.holds(condition, self.network.free):
             hull.impose_rest(("rest", index), condition)
             return
         quantity = condition.quantity(self.problem.grid)

@@ -77,3 +77,15 @@ def test_a_control_that_would_move_breaks_a_requirement(name, tmp_path):
         met = all(min(each.excesses(state)) <= 0 for each in requirements(state.problem))
         assert met == replay.feasible
     assert not all(replay.feasible for replay in replays)
+
+
+def test_a_relay_reads_the_true_current_of_a_winding_that_another_relay_taps(tmp_path):
+    relays = f"{RELAY} r=10 x=15 vreg=104 band=1\nnew regcontrol.q like=r tapwinding=1 delay=30"
+    (tmp_path / "master.dss").write_text(script(GANGED, relays))
+    evaluator = evaluator_of(sdpflow.load(tmp_path / "master.dss", {"controls.regulators": "local"}))
+    anchor = evaluator.at((moved_to(evaluator.problem, np.array([16, -16])),)).idle
+    steps = anchored(evaluator, anchor)
+    replay = settled(evaluator, evaluator.idle)
+    assert replay.feasible
+    box = root_box(steps)
+    assert_holds(moment_model(reanchored(evaluator, steps, box, anchor, None), regions_of(box, 1)), replay)
