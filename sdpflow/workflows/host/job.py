@@ -62,7 +62,7 @@ class Job:
             kw, replay = smaller
             fault = _fault(replay)[1]
             fields |= {"breaks_kw": kw, "breaks_limit": fault["limit"], "breaks_element": fault.get("element")}
-        is_ruled_out = found.bound_kw is not None and found.bound_kw <= NOTHING_KW
+        is_ruled_out = found.bound_kw is not None and found.bound_kw <= NOTHING_KW and found.covers_kw is None
         return HostRow(
             bus=bus,
             status="solved" if found.kw else "infeasible" if is_ruled_out else "failed",

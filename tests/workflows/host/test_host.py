@@ -75,6 +75,13 @@ def test_no_plant_fits_a_feeder_that_is_already_too_high(tmp_path):
     assert (result.status, row.kw, row.limit) == ("infeasible", 0, "v_max") and row.bound_kw < 1e-3
 
 
+def test_a_bus_is_not_called_infeasible_while_larger_plants_are_not_ruled_out(tmp_path):
+    result = sdpflow.host(line(tmp_path, limits={"v_min": 0.9, "v_max": 0.99}, options={"proof_solves": 1}), "b")
+    (row,) = result.rows
+    assert row.bound_kw < 1e-3 and row.covers_kw < injections_at(0.95)[1]
+    assert result.status == "failed"
+
+
 def test_a_device_helps_and_the_hour_with_the_least_room_decides(tmp_path):
     day = pd.DataFrame({"load": [0.2, 0.3, 1.0, 0.1], "sun": [0.0, 0.9, 1.0, 0.5]})
     tables = {
