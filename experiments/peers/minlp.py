@@ -109,7 +109,7 @@ def bonmin(minlp: Minlp, seconds: float) -> Outcome:
     quiet = {"sb": "yes", "print_level": 0, "bb_log_level": 0, "nlp_log_level": 0}
     # By default it accepts rows that are broken by enough to let in positions that miss a voltage limit.
     strict = {"constr_viol_tol": 1e-8, "acceptable_constr_viol_tol": 1e-8}
-    options = {
+    options: dict[str, Any] = {
         "discrete": [k < minlp.integers for k in range(len(stated.start))],
         "expand": True,
         "print_time": False,

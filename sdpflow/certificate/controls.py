@@ -43,7 +43,11 @@ def uncovered_part(relay: Relay) -> str | None:
         return "power-factor setting" if control.kind == "pf" else "voltage override of a clock"
     if control.kind in ("current", "kvar") and (relay.amps is None or str(control.element).startswith("source.")):
         return "transducer on a source or on a dead branch"
-    if control.kind == "current" and relay.amps and control.ct_phases not in zip(range(1, len(relay.amps.on_V) + 1)):
+    if (
+        control.kind == "current"
+        and relay.amps
+        and control.ct_phases not in [(k + 1,) for k in range(len(relay.amps.on_V))]
+    ):
         return "reading of several phases"
     return None
 

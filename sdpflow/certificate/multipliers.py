@@ -42,7 +42,7 @@ _PINNED = -1e15
 
 def port_form(form: Form, u_star: np.ndarray, y_star: np.ndarray) -> np.ndarray:
     """(ports, 6): the λ, α, β and γ of the checker's H, which is minus the part of a form that is in u and i."""
-    w = {name: np.broadcast_to(form.weights.get(name, 0.0), len(u_star)) for name in ("P", "Q", "E", "l", "D", "drift")}  # type: ignore[call-overload]
+    w = {name: np.broadcast_to(form.weights.get(name, 0.0), len(u_star)) for name in ("P", "Q", "E", "l", "D", "drift")}
     by_power = w["P"] + 1j * w["Q"] - 2 * w["drift"] * y_star.conj()
     by_voltage = -2 * w["D"] * u_star
     alpha = w["E"] + w["D"] + w["drift"] * np.abs(y_star) ** 2
@@ -105,7 +105,7 @@ def limit_multipliers(
     problem: Problem, ranges: Iterable[tuple[Band, int]], solution: Solution, unit: float
 ) -> dict[str, float]:
     """The program divides some rows by the square of their bound, and the checker does so only for currents."""
-    found = {}
+    found: dict[str, Any] = {}
     for whole, (band, number) in zip(bands(problem), ranges, strict=True):
         names = np.array(limit_names(problem, whole))[slice(None) if band.index is None else band.index].tolist()
         lower, upper = (side * unit for side in solution.multipliers(number))
@@ -203,7 +203,7 @@ def converter_parts(
     others = cuts - at_corners
     disc = solution.reduced_costs[devices.variables[:, 1:]] @ np.array([1, 1j])
     slopes = disc - others.weights["p"] - 1j * others.weights["q"] - rating * (forms[:, 0] + 1j * forms[:, 1])
-    concave = [np.broadcast_to(at_corners.weights.get(name, 0.0), len(slopes)) for name in ("t", "M")]  # type: ignore[call-overload]
+    concave = [np.broadcast_to(at_corners.weights.get(name, 0.0), len(slopes)) for name in ("t", "M")]
     return slopes, np.maximum(np.stack(concave, axis=1), 0.0)
 
 

@@ -221,7 +221,7 @@ class Multipliers:
         for number, (link, price) in enumerate(zip(step.devices.links, given["links"], strict=True)):
             parts.append((link.level - step.own("energy", number)) * price)
         for price, name in total(parts).symbols:
-            self._prices[name] += price
+            self._prices[name] += price.real
 
         anchor = {n: acb(*value) for node, value in given["anchor"].items() for n in circuit.voltages[node]}
         for number in range(len(step.angles) if self._has_objective else 0):

@@ -64,7 +64,7 @@ class Quantity:
 
     def __mul__(self, factor: arb | float) -> "Quantity":
         ball = arb(factor)  # so that no two floats are ever multiplied
-        products = [(ball * c, left, right) for c, left, right in self.products]
+        products: list[tuple[Scalar, Linear, Linear]] = [(ball * c, left, right) for c, left, right in self.products]
         return Quantity(products, [(ball * weight, name) for weight, name in self.symbols])
 
     def __sub__(self, other: "Quantity") -> "Quantity":
@@ -72,7 +72,7 @@ class Quantity:
 
     def at(self, z: Mapping[int, acb], symbols: Mapping[Symbol, arb]) -> arb:
         value = sum(((c * left.at(z) * right.at(z).conjugate()).real for c, left, right in self.products), arb(0))
-        return sum((weight * symbols[name] for weight, name in self.symbols), value)
+        return sum(((weight * symbols[name]).real for weight, name in self.symbols), value)
 
 
 def product(left: Linear, right: Linear, c: Scalar = 1) -> Quantity:

@@ -71,6 +71,6 @@ def in_topology(problem: Json, opened: Sequence[int]) -> Json:
             conductors[conductor][end] = loose_end
         is_cut = {conductor for conductor, _ in switch["loose"]} in (set(), set(range(len(conductors))))
         require(is_cut, "an open switch has a conductor that goes through")
-        gone = {"conductors": [], **dict.fromkeys(("r_ohm", "x_ohm", "g_us", "b_us"))}
+        gone: dict[str, object] = {"conductors": [], **dict.fromkeys(("r_ohm", "x_ohm", "g_us", "b_us"))}
         lines[switch["line"]] = line | ({"conductors": conductors} if switch["loose"] else gone)
     return problem | {"nodes": nodes, "lines": lines}

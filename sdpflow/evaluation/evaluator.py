@@ -3,6 +3,7 @@
 import copy
 from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -56,7 +57,7 @@ class Evaluator:
         self.additions = additions
         self.steps: list[Step] = [cache.problem.demand.step(index) for index in indices]
         self.study_cache = cache
-        self._origin: Evaluator | None = None
+        self._origin: Self | None = None
         self.configurations = (AS_STUDIED,) * len(indices)
         self._stand_at(self.configurations)
 
@@ -77,11 +78,11 @@ class Evaluator:
             self.steps = [replace(step, operations=count) for step, count in counts]
 
     @property
-    def origin(self) -> "Evaluator":
+    def origin(self) -> Self:
         """The evaluator of the same steps that stands at the study's own network."""
         return self._origin or self
 
-    def at(self, configurations: tuple[Configuration, ...]) -> "Evaluator":
+    def at(self, configurations: tuple[Configuration, ...]) -> Self:
         """The evaluator of the same steps with the network in these configurations."""
         for known in (self, self.origin):
             if configurations == known.configurations:

@@ -78,7 +78,7 @@ class StepPrices:
     on_positions: np.ndarray
     offset: float = 0.0
     scale: float = 0.0
-    solved: None = None
+    solved: Any = None
 
     def _cost(self, devices: Devices, positions: Affine) -> Cost:
         return Cost(

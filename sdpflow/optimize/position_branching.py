@@ -94,7 +94,7 @@ class PositionBrancher:
             for number, requirement in enumerate(requirements(state.problem)):
                 variable = Variable(CASE, number, step)
                 if _width(node.box, variable) and min(requirement.excesses(state)) > 0:
-                    return [node.child(half) for half in node.box.split(variable, np.mean(node.box.ends(variable)))]
+                    return [node.child(half) for half in node.box.split(variable, sum(node.box.ends(variable)) / 2)]
         return []
 
     @staticmethod
@@ -105,4 +105,4 @@ class PositionBrancher:
         widest = max(variables, key=lambda variable: _width(node.box, variable), default=None)
         if widest is None or not _width(node.box, widest):
             return []
-        return [node.child(half) for half in node.box.split(widest, np.mean(node.box.ends(widest)))]
+        return [node.child(half) for half in node.box.split(widest, sum(node.box.ends(widest)) / 2)]

@@ -79,7 +79,7 @@ def hosting(result: Result, *, width: float = style.WIDE) -> Figure:
     for number, row in enumerate(row for row in rows if row.breaks_kw is not None):
         drawing.ring(row.bus, "" if number else "Some smaller plant does not fit")
     if rows:
-        ends = "max" if (rows[-1].kw or 0.0) > (colours.norm.vmax or 0.0) else "neither"
+        ends = "max" if (rows[-1].kw or 0.0) > np.max(colours.norm.vmax or 0.0) else "neither"
         bar = style.colour_bar(figure, axes, colours, "Hosting capacity (kW)", extend=ends)
         if isinstance(colours.norm, LogNorm):
             bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 3)))

@@ -51,6 +51,8 @@ _LAST_SOLVES = 10
 """That is decided with so many solves left, which is before the search starts to cut its rounds short."""
 _FOR_POSITIONS = 40
 """Free taps and capacitors make the budget so many times as large, since even an easy study needs tens of nodes."""
+_LARGE_FEEDER = 10
+"""A feeder that gets fewer solves than this has nodes that take many seconds, and gets less of that increase."""
 _FOR_HORIZON = 12
 """A coupled horizon with free taps gets so many times the effort. It seldom closes, so it usually spends it all."""
 _CLOSED_SHARE = 0.9
@@ -133,7 +135,9 @@ def _allowed_solves(evaluator: Evaluator, steps: list[AnchoredStep], solver: str
         return 1
     share = (len(steps) / study.steps) ** 0.5  # uncoupled steps share the effort, but few of them need any
     solves = min(share * _EFFORT / (work(steps) + _FIXED_WORK), _MOST_BY_DEFAULT)
-    return max(int(solves * (share * _FOR_POSITIONS if free_elements(evaluator.problem) else 1)), 1)
+    if free_elements(evaluator.problem):
+        solves *= share * _FOR_POSITIONS * min(solves / share / _LARGE_FEEDER, 1.0)
+    return max(int(solves), 1)
 
 
 def _allowed_step_solves(evaluator: Evaluator, steps: list[AnchoredStep], solver: str) -> int:
