@@ -85,8 +85,9 @@ def _run_in(
     configuration: Configuration, model: Model, evaluator: Evaluator, settings: Callable[[], RunSettings]
 ) -> Run:
     """Run a model in one topology: on all the steps together if something joins them, and else one by one."""
-    if len(evaluator.indices) == 1 or joins_steps(evaluator.problem):
-        return model(evaluator.at((configuration,) * len(evaluator.indices)), settings())
+    together = evaluator.at((configuration,) * len(evaluator.indices))
+    if len(evaluator.indices) == 1 or joins_steps(together.problem):
+        return model(together, settings())
     alone = (Evaluator(evaluator.study_cache, [index]).at((configuration,)) for index in evaluator.indices)
     return _joined([model(each, replace(settings(), cutoff=np.inf)) for each in alone], evaluator)
 
@@ -154,7 +155,7 @@ class _Chooser:
 
         run = _run_in(configuration, self.model, self.evaluator, settings)
         proof = run.proof
-        self.budget.spent += 1 + proof.solves // (1 if joins_steps(self.problem) else len(run.steps))
+        self.budget.spent += 1 + proof.solves // (1 if joins_steps(self.arcs.meshed) else len(run.steps))
         value = np.inf if proof.status == "infeasible" else -np.inf if proof.lower_bound is None else proof.lower_bound
         objective = _total([step.true_objective if step.feasible else None for step in run.steps])
         excess = sum(

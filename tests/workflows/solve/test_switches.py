@@ -139,6 +139,16 @@ def test_the_local_model_claims_nothing_from_one_topology_alone(tmp_path):
     assert whole.true_objective == pytest.approx(least)
 
 
+@pytest.mark.parametrize("coupling", [{"horizon.shared": ["k"]}, {"objective": {"loss": 1, "operations": 1}}])
+def test_a_bank_joins_the_steps_though_the_feeders_own_topology_leaves_it_dead(coupling, tmp_path):
+    (tmp_path / "day.csv").write_text("load\n1.0\n0.1\n")
+    day = {"horizon": {"profiles": str(tmp_path / "day.csv"), "load": "load"}, "controls.capacitors": "remote"}
+    tail = "Line.b.enabled=no\nLine.c.enabled=no\nNew Capacitor.k bus1=q kv=12.47 kvar=200"
+    result = sdpflow.solve(sdpflow.load(_ring(tmp_path, day | {"switches.choose": ["b", "c"]}, tail=tail), coupling))
+    assert result.steps[0].capacitors == result.steps[1].capacitors
+    assert result.proof.status == "optimal"
+
+
 def test_a_cable_that_stays_open_at_one_end_closes_no_loop(tmp_path):
     ties = "New Line.e bus1=p bus2=r linecode=c length=9\nOpen Line.e 2\nNew Line.f bus1=s bus2=q linecode=c enabled=no"
     lines = list("abcdf")
