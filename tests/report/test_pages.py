@@ -67,7 +67,7 @@ def test_a_comparison_is_one_table_and_ends_with_its_advice(show):
     ("kind", "phrases"),
     [
         ("exact", ["Before", "After", "Dispatch", "Worst lines", "Primal residual"]),
-        ("inexact", ["Fictitious loss (kW)", "Binding limits", "Multiplier", "Broken limits"]),
+        ("inexact", ["Fictitious loss (kW)", "Broken limits"]),
         ("closings", ['Across the tie "tie-725"', "Closed kW", 'Iterations before closing "tie-731"']),
         ("day", ["Energy loss (kWh)", "Steps", "Stored"]),
         ("plan", ["Open lines", "Taps", "Watt-var curves"]),
@@ -102,7 +102,7 @@ def test_a_replay_without_voltages_still_says_if_it_is_within_limits():
 
 def test_a_reactive_power_violation_has_its_unit():
     broken = Violation(limit="q_max", element="pv", phase="a", value=2.0, bound=1.0, excess=0.001)
-    assert operation.violations("", [broken]).rows[0][-1] == "kvar"
+    assert operation.violations("", Operation(violations=[broken])).rows[0][-1] == "kvar"
 
 
 def test_cells():
