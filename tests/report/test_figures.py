@@ -23,7 +23,7 @@ EXPECTED = {
     "day": PROFILES | {"ratios", "dispatch", "day"},
     "partly": PROFILES | {"ratios", "dispatch", "day"},
     "compare": PROFILES | {"ratios", "dispatch", "comparison", "convergence"},
-    "line": {"exactness"},
+    "line": {"exactness", "pareto"},
     "grid": {"exactness"},
     "plan": {"topologies", "voltages", "watt_var", "day"},
 }
