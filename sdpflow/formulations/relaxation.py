@@ -17,7 +17,7 @@ from sdpflow.formulations.device_variables import Devices
 from sdpflow.formulations.quantities import Quantities
 from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.results.records import LineRank
-from sdpflow.study.study import Options
+from sdpflow.study.options import Options
 
 
 def solver_options(options: Options) -> SolverOptions:

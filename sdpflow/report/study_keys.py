@@ -2,7 +2,8 @@
 
 from sdpflow.formulations.objective import ANGLE_TERMS
 from sdpflow.results.results import Result
-from sdpflow.study.study import Limits, Options, VoltageLimit
+from sdpflow.study.options import Options
+from sdpflow.study.study import Limits, VoltageLimit
 from sdpflow.study.weights import Objective
 
 

@@ -33,9 +33,11 @@ class Device(Extended):
     """Its key in a study file."""
 
     name: Label
+    """The device's name in results and in dotted keys."""
     phases: Phases | None = None
+    """The phases to connect to, such as `"ac"`; by default all of the bus's."""
     connection: Connection | None = None
-    """Wye by default, and delta on an ungrounded section."""
+    """It is `"wye"` by default, and `"delta"` on an ungrounded section. Delta phases are `ab`, `bc` and `ca`."""
 
     def place(self, site: Site) -> Iterator[DevicePhase]:
         """One device phase for each phase of each of its converters."""
@@ -47,11 +49,12 @@ class Converter(Device):
 
     q_min_kvar: Number | None = None
     q_max_kvar: Number | None = None
+    """These bound a dispatched reactive power."""
     balanced: bool = False
     """Whether its phases inject the same power; at each end, for a soft open point."""
     kva_cost: NonNegative | None = None
-    """The cost of a kVA on each phase. With it the rating is a decision, from `kva_min` or 0 up to `kva`."""
     kva_min: NonNegative | None = None
+    """With a cost for a kVA on each phase, the rating is a decision, from `kva_min` or 0 up to `kva`."""
 
     _LATER_KEYS: ClassVar[tuple[str, ...]] = ("balanced", "kva_cost", "kva_min")
 
@@ -107,7 +110,9 @@ class Unit(Converter):
 
     bus: Name | None = None
     element: Name | None = None
+    """The device stands at this bus, or takes over this element of the feeder."""
     kva: NonNegative | None = None
+    """The converter's rating. A `dg`'s is by default just enough for its output."""
 
     @model_validator(mode="after")
     def _placed(self) -> Self:

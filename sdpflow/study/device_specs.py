@@ -46,14 +46,18 @@ class Sop(Converter):
     table = "sop"
 
     buses: Annotated[tuple[Name, ...], Field(min_length=1)]
+    """One or more buses; usually two. One bus with a shared link makes a phase balancer."""
     kva: NonNegative
+    """The rating of each converter."""
     loss_coefficient: LossCoefficient = 0.0
+    """Each converter loses this share of its apparent power."""
     dc_link: DcLink | None = None
-    """By default each phase has a link of its own: Li et al.'s three single-phase modules."""
+    """With `"per-phase"`, Li's default, active power moves only within each phase. With `"shared"` it moves between
+    phases too, and the buses may have different phases."""
     idle_loss: LossCoefficient = 0.0
-    """Each converter loses this share of its rating, whatever its power."""
+    """Each converter also loses this share of its rating, even when idle."""
     quadratic_loss: LossCoefficient = 0.0
-    """Each converter loses this share of its rating at full power, and a quarter of that at half power."""
+    """Each converter also loses this share of its rating × (apparent power / rating)²."""
 
     _LATER_KEYS = (*Converter._LATER_KEYS, "idle_loss", "quadratic_loss")
 
@@ -87,6 +91,7 @@ class Der(Unit):
     table = "der"
 
     control: Literal["pq", "q"] = "pq"
+    """With `"pq"` both powers are dispatched, and with `"q"` only the reactive one."""
 
     def place(self, site: Site) -> Iterator[DevicePhase]:
         for spot in self._spots(site):
@@ -100,14 +105,19 @@ class Dg(Unit):
     keeps_kw_max = False  # it never passes its available power
 
     kw: NonNegative | None = None
+    """The available power."""
     power_factor: Annotated[Number, Field(ge=-1, le=1)] = 1.0
-    """Positive injects reactive power, negative absorbs it."""
+    """A negative one absorbs reactive power."""
     control: Literal["fixed", "q", "curtail", "watt-var"] = "fixed"
+    """With `"q"` its reactive power is dispatched, and with `"curtail"` its active power may also be cut to 0. With
+    `"watt-var"` it absorbs reactive power along a curve."""
     profile: Label | None = None
+    """The column of the horizon that scales `kw`."""
     kvar: NonNegative | None = None
-    """What a watt-var curve absorbs at most; 44 % of `kva` by default, as in IEEE 1547."""
+    """What a watt-var curve absorbs at most; 44 % of `kva` by default, as in IEEE 1547, and never beyond `kva`."""
     watt_var: tuple[Fraction, Fraction] | None = None
-    """The curve's two breakpoints, as fractions of `kw`. `reconfigure` designs them."""
+    """The shares of `kw` at which the curve starts and reaches `kvar`. If none are given, `reconfigure` designs
+    them."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -196,21 +206,21 @@ class Ess(Unit):
     table = "ess"
 
     kwh: NonNegative | None = None
-    """In all, in equal parts for the phases unless they share a link."""
+    """The total capacity, which the phases share equally."""
     soc_min: Fraction | None = None
     soc_max: Fraction | None = None
     soc_start: Fraction | None = None
-    """With `element` these stay None unless stated, so that the element's own apply."""
+    """The least, the most and the first state of charge: by default the element's own, or 0, 1 and 0.5."""
     loss_coefficient: LossCoefficient = 0.0
     dc_link: DcLink | None = None
-    """By default each phase has its own link and its own store."""
     idle_loss: LossCoefficient = 0.0
     quadratic_loss: LossCoefficient = 0.0
+    """These are as for a soft open point. Each link has its own store."""
     soc_end: Fraction | None = None
     """By default the store ends as it starts."""
     charge_efficiency: Efficiency | None = None
     discharge_efficiency: Efficiency | None = None
-    """By default these are the element's own, or else 1."""
+    """By default these are the element's own, or 1. A store never charges and discharges at once."""
     kwh_cost: NonNegative | None = None
     """The cost of a kWh. With it the capacity is a decision, from 0 up to `kwh`."""
 

@@ -19,10 +19,11 @@ from sdpflow.study.demand import Demand, Step, build_demand
 from sdpflow.study.device_base import Device
 from sdpflow.study.device_phases import DevicePhase, DevicePhases
 from sdpflow.study.input_warnings import input_warnings, network_notes
+from sdpflow.study.options import Options
 from sdpflow.study.placement import Site
 from sdpflow.study.scenario import follows_feeder
 from sdpflow.study.shared import check_shared, cycle_steps, shared_names, storage_notes
-from sdpflow.study.study import Options, Study
+from sdpflow.study.study import Study
 from sdpflow.study.switching import find_line, operated, with_switches
 from sdpflow.study.takeover import takeover_notes
 from sdpflow.study.volt_var import own_curves

@@ -16,6 +16,7 @@ from sdpflow.network.record import Count, Extended, Label, Name, NonNegative, Nu
 from sdpflow.study.device_base import Device
 from sdpflow.study.device_specs import Der, Dg, Ess, Sop
 from sdpflow.study.magnitudes import check_magnitudes
+from sdpflow.study.options import Options
 from sdpflow.study.volt_var import VoltVar
 from sdpflow.study.weights import Objective
 
@@ -51,16 +52,24 @@ class VoltageLimit(Record):
 class Limits(Record):
     v_min: NonNegative | None = None
     v_max: Positive | None = None
+    """These bound each phase's voltage to ground, in per unit, at every bus but a source's. On an ungrounded section
+    they bound the line-to-line voltages over √3."""
     voltage: tuple[VoltageLimit, ...] | None = None
+    """These tables give some `buses`, or one `kv_ln`, their own `v_min` and `v_max`."""
     i_max_a: Positive | None = None
-    """For every line. `line_ratings` replaces it with the feeder's own, and `line_amps` replaces both."""
+    """The most current at either end of any conductor of any line, charging included, in amperes."""
     line_ratings: bool = False
+    """Each line's rating in the feeder replaces `i_max_a`. OpenDSS gives an unrated line 400 A."""
     line_amps: dict[Name, Positive] = Field(default_factory=dict)
+    """Limits for single lines, such as `{ l115 = 600 }`, which replace both keys above."""
     reference: Literal["ground", "neutral"] | None = None
-    """What `v_min` and `v_max` are measured from: by default the ground."""
+    """Voltage limits are measured from the `"ground"` by default, or from the `"neutral"` where a bus has one."""
     vuf_max: Positive | None = None
+    """The largest voltage unbalance factor at any three-phase bus: 0.02 for 2 %."""
     neutral_v_max: Positive | None = None
+    """The most voltage from an explicit neutral to ground, in per unit. Ungrounded sections are left out."""
     transformer_ratings: bool | None = None
+    """If true, each coil of every transformer and regulator is held to its rated current."""
 
     @field_validator("vuf_max")
     @classmethod
@@ -85,6 +94,7 @@ class Limits(Record):
 
 class Scale(Record):
     load: NonNegative = 1.0
+    """It multiplies every load."""
     pv: NonNegative = 1.0
     """Scales the power and the rating of every `dg` and of the feeder's generators."""
     load_spread: Annotated[Number, Field(ge=0, le=1)] = 0.0
@@ -92,6 +102,7 @@ class Scale(Record):
     pv_spread: Annotated[Number, Field(ge=0, le=1)] = 0.0
     """Each generator's output is cut by its own share, drawn between 0 and this."""
     seed: Seed = 0
+    """The seed of both spreads. A `dg`'s draw depends on its name or element, so a new device changes no other."""
 
 
 class Match(Record):
@@ -99,9 +110,11 @@ class Match(Record):
 
     tie: Name | None = None
     buses: tuple[Name, Name] | None = None
+    """The match terms compare the ends of this line, or these two buses."""
     bus: Name | None = None
     v_pu: Positive = 1.0
     angle_deg: Number = 0.0
+    """Or they compare this bus with a balanced target, whose phase a has this angle."""
 
     @model_validator(mode="after")
     def _one(self) -> Self:
@@ -113,10 +126,12 @@ class Match(Record):
 class Switches(Record):
     open: tuple[Name, ...] = ()
     close: tuple[Name, ...] = ()
+    """The lines to open and to close. Every model takes a meshed feeder."""
     sequence: tuple[Name, ...] = ()
-    """Open ties to close in turn, with a dispatch before each."""
+    """Open ties to close in turn. `solve` dispatches before each, with the match terms across that tie."""
     choose: Literal["all", "switches"] | tuple[Name, ...] | None = None
-    """The lines among which `solve` chooses a radial topology. "switches" are those that are open or marked so."""
+    """The lines among which `solve` chooses a radial topology: a list, `"all"`, or `"switches"` for those that are open
+    or marked so."""
 
     @field_validator("choose", mode="before")
     @classmethod
@@ -145,18 +160,23 @@ class Controls(Record):
 
     regulators: Mode = "fixed"
     capacitors: Mode = "fixed"
+    """The mode of them all: `"fixed"`, `"local"` or `"remote"`."""
     inverters: Literal["fixed", "local"] = "fixed"
+    """With `"local"` the feeder's inverters follow their curves."""
 
 
 class RegulatorSetting(Record):
-    """`name` is a regulator control, or its transformer."""
+    """The tap or the mode of one regulator."""
 
     name: Name
+    """A regulator control, or its transformer."""
     tap: int | None = None
     """OpenDSS's tap number. It holds, whatever the control, in every command but `reconfigure`."""
     control: Mode | None = None
+    """The mode of this regulator alone."""
     v_ref: Positive | None = None
     bandwidth: Positive | None = None
+    """These replace its own set point and band, in per unit."""
 
 
 class CapacitorSetting(Record):
@@ -174,39 +194,45 @@ class ProfileFile(Record):
 
 class Horizon(Record):
     profiles: str | tuple[str | ProfileFile, ...]
-    """Tables, or "feeder" for the feeder's own load shapes, or "synthetic" for the built-in seeded day."""
+    """A table, `"feeder"`, `"synthetic"`, or a list of tables and `"feeder"`."""
     step_minutes: Positive = 60.0
     steps: Annotated[int, Field(ge=1, le=MAX_STEPS)] | None = None
+    """The length of a step, and how many there are."""
     start_hour: NonNegative = 0.0
-    """Where to start in the feeder's own load shapes."""
+    """Where the feeder's own shapes, or the synthetic ones, start."""
     mode: Literal["daily", "yearly"] | None = None
-    """Which of OpenDSS's runs to follow; by default the one that suits the script's shapes."""
+    """Whether to follow OpenDSS's `"daily"` or `"yearly"` run; by default the one that suits the shapes."""
     average: bool | None = None
-    """Whether a step is the mean of the feeder's shapes over its length, rather than their value at its end."""
+    """Whether a step is the mean of the feeder's shapes. A script's is by default their value at its end."""
     load: Label | None = None
+    """The column that scales every load."""
     loads: dict[Name, Label] = Field(default_factory=dict)
-    """The column for single loads, in place of `load`."""
+    """Columns for single loads, such as `{ s65a = "shop" }`."""
     price: Label | None = None
-    """The column that prices the sources' energy in the term `energy_cost`."""
+    """The column that prices the sources' energy in `energy_cost`. It may be negative, and is otherwise 1."""
     seed: Seed = 0
+    """The seed of the synthetic day."""
     weight: Label | None = None
     """The column that multiplies each step's terms: the hours that the step stands for, or its probability."""
     shared: tuple[Label, ...] | None = None
-    """The devices, regulators and capacitors whose setting is the same in every step."""
+    """The devices, and remote regulators and capacitors, whose setting is the same in every step."""
     cycle_steps: Count | None = None
-    """Storage starts afresh after so many steps."""
+    """Storage starts afresh after so many steps: by default a day if weighted steps make whole days."""
 
 
 class Reconfiguration(Record):
     switches: Literal["all"] | tuple[Name, ...] | None = None
-    """By default the lines that are open or marked as switches."""
+    """The lines that may switch: a list or `"all"`; by default those that are open or marked as switches."""
     period_starts_h: tuple[NonNegative, ...] = (0.0,)
+    """When each period starts, in hours from the start of the horizon."""
     interval_minutes: Positive = 15.0
     samples_per_interval: Count = 2
     seed: Seed = 0
+    """The program sees only so many steps of each interval, drawn with this seed."""
     mip_gap: Annotated[Number, Field(ge=0, lt=1)] = 1e-4
+    """The search stops at this relative gap."""
     time_limit_s: Positive = 300.0
-    """For each period."""
+    """The limit on each period's search. The AC replays may take a fifth as long again."""
     enumerate_up_to: Annotated[int, Field(ge=0, le=10**7)] | None = None
     """So many radial topologies are taken in turn; more go into a single program. By default it suits the study."""
     refine: bool = True
@@ -218,27 +244,6 @@ class Reconfiguration(Record):
         if not starts or starts[0] != 0 or np.any(np.diff(starts) <= 0):
             raise ValueError("should start at 0 and rise")
         return starts
-
-
-class Options(Record):
-    ratio_tolerance: Positive = 1e-6
-    gap_tolerance: Positive = 1e-4
-    limit_tolerance: Positive = 1e-6
-    replay_tolerance: Positive = 1e-5
-    load_laws: Literal["envelope", "tangent"] = "envelope"
-    tighten: Annotated[int, Field(ge=0, le=20)] = 0
-    """Rounds of bound tightening for the load envelopes."""
-    proof_solves: Annotated[int, Field(ge=0, le=10**6)] | None = None
-    """The most programs that one proof may solve. By default it suits the size of the study."""
-    proof_seconds: Positive | None = None
-    """The time after which a proof starts no more solves. Unlike `proof_solves`, it gives no repeatable result."""
-    polygon_sides: Annotated[int, Field(ge=4, le=1000)] | None = None
-    """Ratings as Brady's polygon in the linear and iterative models; cones by default."""
-    agreement: Positive = 1e-7
-    max_iterations: Annotated[int, Field(ge=1, le=1000)] = 30
-    solver_tolerance: Positive | None = None
-    solver_iterations: Count | None = None
-    drop_islands: bool = False
 
 
 class Settings(Extended):

@@ -57,16 +57,22 @@ class VoltVar(Device):
     table = "volt_var"
 
     bus: Name | None = None
+    """At a bus, each phase follows its own voltage."""
     element: Name | None = None
+    """Or these units of the feeder follow the curve, at the mean voltage of their phases. Their active power gives way
+    at their kVA."""
     kvar: NonNegative | None = None
+    """The greatest reactive power; for an element, 44 % of its kVA by default."""
     v_low: Positive | None = None
     v_high: Positive | None = None
+    """It injects `kvar` below the first and absorbs it above the second; by default 0.95 and 1.05."""
     dead_band: tuple[Positive, Positive] | None = None
     """It gives no reactive power between these voltages."""
     curve: Literal["ieee1547-a", "ieee1547-b"] | None = None
-    """A standard curve, in place of the three keys above."""
+    """A default of IEEE 1547-2018 replaces those three keys. `"ieee1547-b"` has the corners 0.92, 0.98, 1.02 and 1.08.
+    `"ieee1547-a"` has 0.9, 1 and 1.1, and 25 % of the kVA."""
     volt_watt: tuple[Positive, Positive] | None = None
-    """Between these voltages, the most active power falls from the element's kVA to 0."""
+    """Between these voltages an element's most active power falls from its kVA to 0. IEEE's are `[1.06, 1.1]`."""
 
     @model_validator(mode="before")
     @classmethod

@@ -19,8 +19,9 @@ from sdpflow.powerflow.flow import PowerFlow
 from sdpflow.powerflow.inverters import missed_set_points
 from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.runtime.parallel import one_thread
+from sdpflow.study.options import Options
 from sdpflow.study.problem import build_problem
-from sdpflow.study.study import FORMAT, Options, Settings, Study
+from sdpflow.study.study import FORMAT, Settings, Study
 
 TOLERANCE_PU = 1e-5
 """The IEEE, EPRI and utility feeders agree to 3e-7 or better."""

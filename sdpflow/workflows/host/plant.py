@@ -8,8 +8,9 @@ import numpy as np
 from sdpflow.errors import InputError, suggestion
 from sdpflow.study.device_phases import DevicePhase
 from sdpflow.study.device_specs import Dg
+from sdpflow.study.options import Options
 from sdpflow.study.placement import Site
-from sdpflow.study.study import Options, Study
+from sdpflow.study.study import Study
 from sdpflow.study.weights import Objective
 
 NAME = "the plant"
