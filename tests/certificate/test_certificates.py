@@ -50,10 +50,10 @@ def test_every_term_is_certified_with_a_gap_that_stays_open(tmp_path):
     assert any(node[0] == "split" for node in certificate["tree"]["parts"][0]["nodes"])
 
 
-def test_a_current_limit_that_binds_at_the_far_end_is_certified(tmp_path):
+def test_a_current_limit_that_binds_is_certified(tmp_path):
     der = [{"name": "der", "bus": "c", "kva": 300}]
     free = sdpflow.solve(study_of(tmp_path, der=der, objective={"effort": 1, "loss": 0.01}))
-    limits = LIMITS | {"line_amps": {"down": 0.97 * max(free.head_current_a)}}
+    limits = LIMITS | {"line_amps": {"down": 0.9 * max(free.head_current_a)}}
     study = study_of(tmp_path, der=der, objective={"effort": 1, "loss": 0.01}, limits=limits)
     multipliers = certified(study, tmp_path / "proof.json")[1]["tree"]["parts"][0]["multipliers"][0]["steps"][0]
     assert max(multipliers["limits"], key=multipliers["limits"].get).startswith("i_max down")

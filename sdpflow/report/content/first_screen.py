@@ -166,7 +166,7 @@ def first_screen(result: SolveResult, page: Page) -> Page:
     notes = [note for note in page.notes if not (is_proven and concerns_relaxation(note))]
     remarks = [*(sentence for sentence in proof.domain if sentence not in result.summary), *page.remarks]
     if result.certificate is not None:
-        remarks.append(f"The certificate is {result.certificate.file}.")
+        remarks.append(f"The certificate is {result.certificate.file}, with the SHA-256 {result.certificate.sha256}")
     return replace(
         page,
         tables=[table for table in _tables(result) if table.rows],
