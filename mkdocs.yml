@@ -47,53 +47,34 @@ plugins:
 
 nav:
   - Home: README.md
-  - Start here:
+  - Guides:
       - docs/your-feeder.md
       - docs/verdict.md
-      - docs/quantities.md
-      - docs/two-bus.md
-  - Tasks:
-      - docs/inspect.md
-      - docs/siting.md
+      - docs/controls.md
+      - docs/switches.md
       - docs/planning.md
-      - docs/hosting.md
       - docs/evaluate.md
       - docs/certificates.md
-      - docs/switches.md
-      - docs/reconfiguration.md
-      - docs/relax.md
-      - docs/figures.md
       - examples/README.md
-  - Studies:
+  - Reference:
       - docs/study-file.md
-      - docs/devices.md
-      - docs/controls.md
-      - docs/objective.md
       - docs/profiles.md
-      - docs/feeder-day.md
-      - docs/long-horizons.md
-  - Feeders:
       - docs/feeders.md
       - docs/opendss.md
-      - docs/matpower.md
       - docs/pandapower.md
-      - docs/feeder-format.md
-      - docs/without-files.md
-      - docs/elements.md
-  - Reference:
       - docs/commands.md
-      - docs/output-folder.md
-      - docs/json.md
-      - docs/certificate-format.md
       - docs/python.md
       - docs/api.md
+      - docs/output-folder.md
+      - docs/json.md
+      - docs/quantities.md
+      - docs/certificate-format.md
   - Methods:
+      - docs/two-bus.md
       - docs/mathematics.md
-      - docs/recovery.md
       - docs/proof.md
-      - docs/linear-models.md
-      - docs/socp.md
-      - docs/reconfiguration-method.md
+      - docs/searches.md
+      - docs/other-models.md
       - docs/solvers.md
       - docs/equations.md
       - results/README.md

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import runpy
 import shlex
 import tomllib
 from pathlib import Path
@@ -108,14 +109,20 @@ def missing(names, manual):
 
 
 def test_everything_public_is_documented():
-    study_pages = text("study-file.md", "devices.md", "feeder-format.md", "feeder-day.md", "reconfiguration.md")
+    study_pages = text("study-file.md", "quantities.md", "profiles.md")
     result_keys = {key for kind in sdpflow.Result.__subclasses__() for key in keys(kind)}
     assert not missing(sdpflow.__all__, text("python.md"))
     assert missing(sdpflow.__all__, text("api.md")) == ["__version__"]
-    assert not missing(sdpflow.figures.__all__, text("figures.md"))
+    assert not missing(sdpflow.figures.__all__, text("output-folder.md"))
     assert not missing(get_args(AssumptionKind), text("proof.md"))
     assert not missing(keys(Settings), study_pages)
-    assert not missing(result_keys, text("json.md", "reconfiguration.md", "evaluate.md", "siting.md", "hosting.md"))
+    assert not missing(result_keys, text("json.md"))
+
+
+def test_the_tables_of_study_keys_are_those_of_the_models():
+    rendered = runpy.run_path(str(ROOT / "docs" / "theme" / "study_keys.py"))["rendered"]()
+    assert "`gap_tolerance=0.0001`" in rendered
+    assert text("study-file.md") == rendered, "run python docs/theme/study_keys.py"
 
 
 @pytest.mark.parametrize("name", [name for name in sdpflow.__all__ if name.islower() and not name.startswith("_")])
