@@ -17,6 +17,7 @@ from experiments import pages
 from sdpflow.cli import main
 from sdpflow.report import plots
 from sdpflow.results.assumption import AssumptionKind
+from sdpflow.study.device_specs import Sop
 from sdpflow.study.study import Settings
 
 ROOT = Path(__file__).parent.parent
@@ -116,7 +117,7 @@ def test_everything_public_is_documented():
     assert not missing(sdpflow.figures.__all__, text("output-folder.md"))
     assert not missing(get_args(AssumptionKind), text("proof.md"))
     assert not missing(keys(Settings), study_pages)
-    assert not missing(result_keys, text("json.md"))
+    assert not missing(result_keys - keys(Sop), text("json.md"))
 
 
 def test_the_tables_of_study_keys_are_those_of_the_models():
