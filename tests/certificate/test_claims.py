@@ -32,7 +32,7 @@ def never_rigorous(monkeypatch):
 
 
 @pytest.mark.parametrize("solver", ["clarabel", "scs"])
-def test_a_bound_with_no_stated_guess_comes_from_a_rigorous_solve(solver, monkeypatch):
+def test_a_bound_with_no_stated_guess_comes_from_a_rigorous_solve(solver, no_factorisation, monkeypatch):
     honest, solved = solvers.solve, []
     monkeypatch.setattr(solvers, "solve", lambda *given: solved.append(honest(*given)) or solved[-1])
     proof = sdpflow.solve("ieee33-sop", solver=solver).proof
@@ -41,7 +41,7 @@ def test_a_bound_with_no_stated_guess_comes_from_a_rigorous_solve(solver, monkey
     assert ("guessed_trace" in kinds_of(proof.assumptions)) == (not used.rigorous)
 
 
-def test_a_guessed_trace_reaches_the_headline(never_rigorous, tmp_path):
+def test_a_guessed_trace_reaches_the_headline(never_rigorous, no_factorisation, tmp_path):
     result = sdpflow.solve(two_bus(tmp_path, der=INVERTER))
     assert "guessed_trace" in kinds_of(result.proof.assumptions)
     assert any("guessed trace" in sentence and sentence in result.summary for sentence in result.proof.domain)
