@@ -18,10 +18,12 @@ from sdpflow.results.provenance import versions
 NAMES = (
     "li",
     "links",
+    "worth",
     "sankur",
     "arnold",
     "brady",
     "singh",
+    "linear_decisions",
     "atlas",
     "robustness",
     "feeders",

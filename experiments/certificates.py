@@ -33,6 +33,21 @@ def confirms(found: Verification, result: sdpflow.SolveResult) -> bool:
     return bound is None or found.lower_bound is None or abs(found.lower_bound - bound) <= _NEAR * abs(bound)
 
 
+def certified(study: sdpflow.Study) -> tuple[sdpflow.SolveResult, dict[str, Any]]:
+    """Solve a study with a certificate, and check that against the study. Return the result and a row's fields."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "certificate.json"
+        try:
+            result = sdpflow.solve(study, certificate=path)
+        except sdpflow.InputError as refusal:
+            return sdpflow.solve(study), {"certificate": "refused", "certificate_says": str(refusal)}
+        if result.certificate is None:
+            return result, {"certificate": "not written", "certificate_says": result.notes[0]}
+        found = sdpflow.verify(path, study)
+    outcome = "verifies" if confirms(found, result) else "verifies a weaker claim" if found.valid else "does not verify"
+    return result, {"certificate": outcome, "certificate_says": found.summary}
+
+
 def _row(name: str, study: sdpflow.Study) -> dict[str, Any]:
     forget()
     solve_s, result = timed(lambda: sdpflow.solve(study))

@@ -33,6 +33,18 @@ def timed(function: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
     return statistics.median(seconds), answer
 
 
+def ieee123_with_ties() -> sdpflow.Feeder:
+    """Return `ieee123-regulated` with its two ties open at their real buses. As published, they end at empty ones."""
+    feeder = sdpflow.load("ieee123-regulated").feeder
+    ties = {"sw7": ("151", "300"), "sw8": ("54", "94")}
+    lines = tuple(
+        line.model_copy(update={"buses": ties[line.name], "enabled": False}) if line.name in ties else line
+        for line in feeder.lines
+    )
+    buses = tuple(bus for bus in feeder.buses if bus.name not in ("300_open", "94_open"))
+    return feeder.model_copy(update={"buses": buses, "lines": lines})
+
+
 def copies(count: int) -> Study:
     """`ieee123-sop` with loss only, `count` times on one source, each copy loaded a little differently."""
     study = sdpflow.load("ieee123-sop", LOSS_ONLY)
