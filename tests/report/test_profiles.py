@@ -155,10 +155,15 @@ def test_a_released_result_is_drawn_in_one_column(name):
     next(iter(drawn.values())).savefig(io.BytesIO(), format="raw", dpi=30)
 
 
-@pytest.mark.parametrize("width", [0, 89, float("nan"), "wide"])
+@pytest.mark.parametrize("width", [0, 89, float("nan")])
 def test_a_bad_width_is_refused(flow, width):
     with pytest.raises(sdpflow.InputError, match="from 3 to 30 inches"):
         figures.feeder(flow, width=width)
+
+
+def test_a_width_that_is_no_number_is_refused(flow):
+    with pytest.raises(sdpflow.InputError, match="width: should be a number, but is 'wide'"):
+        figures.feeder(flow, width="wide")
 
 
 def test_a_device_has_one_look_in_every_panel_and_the_day_fits_a_page():
