@@ -1,6 +1,7 @@
 """Hold a certificate's claim against its two bounds, and put it into words."""
 
 import hashlib
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -28,6 +29,8 @@ _SIZE_OF_NOTHING = 10_000
 """The gap of a cost that counts as zero is measured against so many resolutions."""
 
 _Found = TypeVar("_Found")
+Opened = tuple[int, ...]
+"""A topology is named by the numbers of its open switches."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,19 @@ def allowed_gap(problem: Json, claim: Json, objective: float) -> arb:
     return size * problem["gap_tolerance"]
 
 
+def domains(certificate: Json, deadline: float = math.inf) -> Callable[[Opened], Domain]:
+    """A function that gives the domain of each topology, and keeps the last."""
+    problem, assumed = certificate["problem"], certificate["claim"]["assumed"]
+    return lru_cache(1)(lambda opened: Domain(in_topology(problem, opened), assumed, deadline))
+
+
+def least_bound(domain: Callable[[Opened], Domain], topologies: list[Opened], parts: Json) -> arb:
+    """The least bound of any topology holds for them all."""
+    by_topology = {opened: [part for part in parts if tuple(part["open"]) == opened] for opened in topologies}
+    require(all(by_topology.values()), "a topology is missing from the tree")
+    return min(lower_bound(domain(opened), own) for opened, own in by_topology.items())
+
+
 def _check(certificate: Json) -> None:
     problem, claim, point, parts = (certificate[key] for key in ("problem", "claim", "point", "tree"))
     parts = parts["parts"]
@@ -81,18 +97,12 @@ def _check(certificate: Json) -> None:
     for part in parts:  # this is quick, so it comes first
         leaves(part["nodes"])
 
-    deadline = time.monotonic() + MOST_SECONDS
     topologies = radial_topologies(problem)
-    domain = lru_cache(1)(lambda opened: Domain(in_topology(problem, opened), claim["assumed"], deadline))
-
-    def least_bound() -> arb:
-        by_topology = {opened: [part for part in parts if tuple(part["open"]) == opened] for opened in topologies}
-        require(all(by_topology.values()), "a topology is missing from the tree")
-        return min(lower_bound(domain(opened), own) for opened, own in by_topology.items())
-
+    domain = domains(certificate, time.monotonic() + MOST_SECONDS)
     if claim["status"] == "infeasible":
         require(point is None and claim["lower_bound"] is None, "an infeasible problem has a point or a bound")
-        require(least_bound() == INFINITY, "the tree does not show the problem to be infeasible")
+        proven = least_bound(domain, topologies, parts)
+        require(proven == INFINITY, "the tree does not show the problem to be infeasible")
         return
     require(claim["lower_bound"] is not None, "it states no lower bound")
     stated = arb(claim["lower_bound"])
@@ -106,7 +116,7 @@ def _check(certificate: Json) -> None:
     if claim["status"] == "optimal":
         closed = point is not None and cost - stated <= allowed_gap(problem, claim, objective)
         require(closed, "it is called optimal, but the gap is not closed")
-    proven = least_bound()
+    proven = least_bound(domain, topologies, parts)
     require(proven >= stated, f"the tree proves a lower bound of only {float(proven):.10g}")
 
 

@@ -73,6 +73,16 @@ def test_every_topology_is_certified(v_min, tmp_path):
     assert len({tuple(part["open"]) for part in certificate["tree"]["parts"]}) == 3
 
 
+def test_topologies_that_assume_different_ranges_are_certified(tmp_path):
+    feeder = sdpflow.load("ieee123-regulated").feeder
+    tie = {"buses": ("151", "300"), "enabled": False}
+    lines = tuple(line.model_copy(update=tie) if line.name == "sw7" else line for line in feeder.lines)
+    buses = tuple(bus for bus in feeder.buses if bus.name != "300_open")
+    feeder = feeder.model_copy(update={"buses": buses, "lines": lines})
+    study = sdpflow.load({"feeder": feeder, "switches": {"choose": ["sw5", "sw7"]}})
+    assert len(certified(study, tmp_path / "proof.json")[1]["tree"]["parts"]) == 2
+
+
 def test_too_many_topologies_are_refused(tmp_path):
     with pytest.raises(sdpflow.InputError, match=r"cannot state so many switches as switches\.choose"):
         sdpflow.solve(sdpflow.load("baran-wu-33", {"switches.choose": "all"}), certificate=tmp_path / "c")

@@ -22,7 +22,7 @@ from sdpflow.certificate.tree import TreeNode, part_of_tree
 from sdpflow.checker import claim as checker
 from sdpflow.checker.bound import Domain, is_never_negative
 from sdpflow.checker.schema import FORMAT, MOST_BYTES, Invalid, Json, checksum
-from sdpflow.checker.topologies import in_topology
+from sdpflow.checker.topologies import in_topology, radial_topologies
 from sdpflow.errors import InputError
 from sdpflow.evaluation import Evaluator, Replay
 from sdpflow.evaluation.describe import sizes_of
@@ -203,6 +203,25 @@ def _assembled(problem: Problem, result: SolveResult, share: Share) -> Json:
     return {"format": FORMAT, "problem": stated, "claim": claim, "point": point, "tree": {"parts": share.parts}}
 
 
+def _checked(certificate: Json) -> tuple[bytes, checker.Verification]:
+    """The content of a certificate's file, and what the checker finds on reading it."""
+    content = json.dumps(certificate, separators=(",", ":")).encode()
+    if len(content) > MOST_BYTES:
+        raise Invalid(f"it would be larger than {MOST_BYTES // 2**20} MiB")
+    return content, checker.verify(json.loads(content))
+
+
+def _bound_of_whole(certificate: Json) -> float:
+    """The bound that the checker finds for a whole tree, whatever is claimed.
+
+    It can lie under the bounds of the shares, since each of those was found on the share's own assumed ranges. The
+    checker's minima are not exact, so on the narrower ranges of the whole they may come out a little lower.
+    """
+    topologies, parts = radial_topologies(certificate["problem"]), certificate["tree"]["parts"]
+    bound = checker.rigorously(lambda: float(checker.least_bound(checker.domains(certificate), topologies, parts)))
+    return math.nextafter(bound, -math.inf)
+
+
 def _notes(result: SolveResult, written: CertificateFile, has_point: bool) -> list[str]:
     """Write the notes on where a certificate claims less than its result."""
     proof = result.proof
@@ -227,11 +246,11 @@ def _notes(result: SolveResult, written: CertificateFile, has_point: bool) -> li
 def with_certificate(problem: Problem, result: SolveResult, runs: list[Run], path: Path) -> SolveResult:
     """Write a certificate if the checker accepts it as a whole, and name it in the result; or else say why not."""
     try:
-        certificate = _assembled(problem, result, share_of_steps(runs))
-        content = json.dumps(certificate, separators=(",", ":")).encode()
-        if len(content) > MOST_BYTES:
-            raise Invalid(f"it would be larger than {MOST_BYTES // 2**20} MiB")
-        found = checker.verify(json.loads(content))
+        share = share_of_steps(runs)
+        content, found = _checked(_assembled(problem, result, share))
+        if not found.valid and share.bound < math.inf:
+            share = replace(share, bound=_bound_of_whole(json.loads(content)))
+            content, found = _checked(_assembled(problem, result, share))
         if not found.valid:
             raise Invalid(found.summary.removeprefix("Not valid: ").rstrip("."))
         content = gzip.compress(content, mtime=0) if path.suffix == ".gz" else content
