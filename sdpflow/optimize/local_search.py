@@ -9,7 +9,8 @@ import logging
 import numpy as np
 
 from sdpflow.evaluation import Evaluator, Replay
-from sdpflow.optimize.proposals import Proposal, Proposer
+from sdpflow.optimize.marginal import proposal_at
+from sdpflow.optimize.proposals import NOISE, Proposal, Proposer
 
 logger = logging.getLogger(__name__)
 
@@ -44,6 +45,8 @@ class _Search:
         self.seen = [start]
         self.last_proposal: Proposal | None = None
         """This is the step that promised too little, if the search ended so."""
+        self.is_stationary = False
+        """Whether that step was mere noise, so that its multipliers are those of `current` itself."""
         self.radius = _WHOLE_RANGE
         self.price = _FIRST_PRICE * self.proposer.scale
         """On excess, in the tangent model. It only rises."""
@@ -88,6 +91,11 @@ class _Search:
         size = max(abs(self.current.objective), _AS_GOOD_AS_ZERO * self.proposer.scale)
         return promised < _STATIONARY * size + self.merit_price * min(self.current.excess, self.negligible / 100)
 
+    def _is_noise(self, proposal: Proposal, promised: float) -> bool:
+        """Whether a step gains nothing, though neither the trust region nor the price on excess has held it back."""
+        is_free = self.radius >= _SETTLED_RADIUS and _MERIT_MARGIN * proposal.multiplier < self.price
+        return is_free and self.current.feasible and promised < NOISE * self.proposer.scale
+
     def step(self) -> bool:
         """Try one step. Returns whether to go on."""
         if self.proposer.about is not self.current:
@@ -102,11 +110,13 @@ class _Search:
         self.merit_price = min(wanted, self.price)
         before = self.merit(self.current)
         promised = before - self.merit(proposal)
-        finished = self._is_finished(promised)
-        trial = self._replay(proposal)
-        if finished:
+        if self._is_finished(promised):
             self.last_proposal = proposal
+            self.is_stationary = self._is_noise(proposal, promised)
+            if not self.is_stationary:
+                self._replay(proposal)
             return False
+        trial = self._replay(proposal)
         self.proposer.learn(proposal)
         if trial.converged and before - self.merit(trial) < 0.25 * promised:
             trial = self._corrected(trial, proposal.length)
@@ -139,7 +149,8 @@ def improve(evaluator: Evaluator, start: Replay, *, for_proof: bool = False) -> 
     dispatch.
 
     The result is `start` itself if nothing better is found, if it has no power flow or if nothing can be dispatched.
-    If it is `for_proof`, it keeps the search's last multipliers, which take much memory, for `last_proposal`.
+    If it is `for_proof`, it keeps the search's last multipliers, which take much memory, for `proposal_at` if they
+    are the result's own, and otherwise for `last_proposal`.
     """
     if not start.converged or not len(evaluator.problem.demand.device_phases.dispatched):
         return start
@@ -149,8 +160,15 @@ def improve(evaluator: Evaluator, start: Replay, *, for_proof: bool = False) -> 
             break
     best = search.best()
     if for_proof and search.last_proposal and best.feasible and best.objective <= search.current.objective:
-        best.cache[last_proposal] = search.last_proposal
+        are_its_own = search.is_stationary and best is search.current
+        best.cache[proposal_at if are_its_own else last_proposal] = search.last_proposal
     return best
+
+
+def forget_multipliers(replay: Replay) -> None:
+    """Free what a search has kept for the proof of a decision that will not be proven."""
+    for key in (proposal_at, last_proposal):
+        replay.cache.pop(key, None)
 
 
 def last_proposal(replay: Replay) -> Proposal | None:

@@ -21,7 +21,7 @@ from sdpflow.formulations.tangent.model import TangentStep
 from sdpflow.network.cache import cached
 from sdpflow.network.grid import Grid
 from sdpflow.network.sparse import differences
-from sdpflow.optimize.proposals import Proposal, Proposer
+from sdpflow.optimize.proposals import NOISE, Proposal, Proposer
 from sdpflow.results.records import Binding, Marginal, Price
 from sdpflow.study.problem import Problem
 
@@ -35,8 +35,6 @@ _EASED_RATING = 1e-5
 """A rating is eased by one to two times this share of itself."""
 _TOUCHING = 0.1
 """A limit binds if its slack is under this share of what it is eased by."""
-_NOISE = 1e-9
-"""A change in the objective below this share of its scale is the solver's noise."""
 _AGREEMENT = 1e-2
 """Two solves give the same multipliers if they differ by less than this share of the largest."""
 
@@ -112,29 +110,28 @@ def _by_bus(grid: Grid, prices: np.ndarray) -> dict[str, dict[str, Price]]:
     return table
 
 
-def _tangent_at(evaluator: Evaluator, best: Replay) -> tuple[Proposal | None, float]:
-    """The solved tangent model at a decision, and the objective's scale. The proof and the marginals share them."""
-    if _tangent_at not in best.cache:
-        proposer = Proposer(evaluator.at(best.decision.configurations), best)
-        best.cache[_tangent_at] = proposer.propose(_RADIUS, _PRICE * proposer.scale), proposer.scale
-    proposal, scale = best.cache[_tangent_at]
-    return proposal, scale
-
-
 def proposal_at(evaluator: Evaluator, best: Replay) -> Proposal | None:
-    """The tangent model at a feasible decision, solved; None if the solver fails."""
-    return _tangent_at(evaluator, best)[0]
+    """The tangent model at a feasible decision, solved; None if the solver fails.
+
+    The proof and the marginals share it, and the local search may have left it with the decision.
+    """
+    if proposal_at not in best.cache:
+        proposer = Proposer(evaluator.at(best.decision.configurations), best)
+        best.cache[proposal_at] = proposer.propose(_RADIUS, _PRICE * proposer.scale)
+    proposal: Proposal | None = best.cache[proposal_at]
+    return proposal
 
 
 def marginals(evaluator: Evaluator, best: Replay) -> list[Marginal | None]:
     """The multipliers of each step of a decision. One that is not feasible has none."""
     if not best.feasible:
         return [None] * len(best.states)
-    proposal, scale = _tangent_at(evaluator, best)
+    proposal = proposal_at(evaluator, best)
     if proposal is None:
         return [None] * len(best.states)
+    scale = len(proposal.steps) / proposal.cost_weight
     promised = best.objective - proposal.objective
-    stationary = promised <= evaluator.gap_scale.allowed(best.objective) + _NOISE * scale
+    stationary = promised <= evaluator.gap_scale.allowed(best.objective) + NOISE * scale
     eased = _eased(proposal)
 
     found: list[Marginal | None] = []
@@ -147,7 +144,7 @@ def marginals(evaluator: Evaluator, best: Replay) -> list[Marginal | None]:
             Binding(limit=limit, element=element, phase=phase, multiplier=value, step=number)
             for (limit, element, phase), value in sorted(corner.limits.items(), key=lambda item: -item[1])
         ]
-        unique = corner.agree_with(centre, noise=scale * _NOISE / _EASED_RATING)
+        unique = corner.agree_with(centre, noise=scale * NOISE / _EASED_RATING)
         prices = _by_bus(problem.grid, corner.prices)
         found.append(Marginal(limits=limits, prices=prices, stationary=stationary, unique=unique))
     return found

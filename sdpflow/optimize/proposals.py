@@ -15,10 +15,14 @@ from sdpflow.formulations.tangent.limit_rows import rows_to_add
 from sdpflow.formulations.tangent.model import Tangent, TangentStep, convex_root
 
 _OPTIONS = SolverOptions(tolerance=1e-10)
+NOISE = 1e-9
+"""A change in the objective below this share of its scale is the solver's noise."""
 _FEW_CHANGES = 300
 """Up to so many powers in a step, QDLDL is up to twice as fast as the supernodal solver that Clarabel would choose."""
 _ROW_TOLERANCE = 1e-9
 """A limit that was left out may be broken by this much more than those that were in."""
+_NEARLY_BINDING = 2e-3
+"""A limit with less slack than this joins the program before it is broken, which usually spares a solve or two."""
 _BURNING_SHARE = 1e-7
 """A converter that loses this share of its rating more than it should is burning power."""
 _RESTING_SHARE = 1e-6
@@ -26,8 +30,14 @@ _RESTING_SHARE = 1e-6
 
 
 def _solved(form: StandardForm, changes: int) -> Solution | None:
-    """Solve a program with so many changes in a step. The answer is not checked, since the replay is the judge."""
-    answer = clarabel.solve(form, _OPTIONS, factoriser="qdldl" if changes <= _FEW_CHANGES else None)
+    """Solve a program with so many changes in a step. The answer is not checked, since the replay is the judge.
+
+    Iterative refinement takes nearly half of the solver's time, so it is used only if the solver falls short without.
+    """
+    factoriser = "qdldl" if changes <= _FEW_CHANGES else None
+    answer = clarabel.solve(form, _OPTIONS, factoriser=factoriser, refine=False)
+    if answer.status != "Solved":
+        answer = clarabel.solve(form, _OPTIONS, factoriser=factoriser)
     return Solution("clarabel", answer, form) if answer.outcome == "solved" else None
 
 
@@ -63,6 +73,7 @@ class Proposer:
         """Which converters, and which stores, have been caught burning power in each step."""
         self.expand_about(start)
         self._chosen = [[np.zeros(0, np.intp) for _ in tangent.limits] for tangent in self._tangents]
+        self._choose_rows(None, -_NEARLY_BINDING)
         # Until there are multipliers, the Lagrangian is the objective.
         self._curvature = [tangent.expansion.curvature(tangent.linear) for tangent in self._tangents]
         added = 0.0 if evaluator.additions is None else evaluator.additions.scale
@@ -71,6 +82,7 @@ class Proposer:
 
     def expand_about(self, replay: Replay) -> None:
         self.about = replay
+        self._tangents: list[Tangent] = []  # the old ones go first, since a horizon's take much memory
         pairs = zip(self._evaluator.caches, replay.states, strict=True)
         self._tangents = [Tangent(cache.flow, state, cache.limits) for cache, state in pairs]
 
@@ -85,7 +97,7 @@ class Proposer:
         """The best move at this price on excess; at an infinite one, the least excess. None if the solver fails."""
         pairs = zip(self._tangents, self._curvature, strict=True)
         roots = [convex_root(tangent.gauss_newton + curvature) for tangent, curvature in pairs]
-        self._choose_rows([np.zeros(len(curvature)) for curvature in self._curvature], 0.0)
+        self._choose_rows(None, 0.0)
         phases = self._evaluator.problem.demand.device_phases
         at_rest = self._at_rest()
         self._burning &= ~at_rest
@@ -102,6 +114,7 @@ class Proposer:
             caught[0] &= ~caught[1]  # once its store keeps its direction, a converter may have no cause to burn
             if not (more_rows or caught.any()):
                 return proposal
+            self._choose_rows(changes, excess - _NEARLY_BINDING)
             self._burning |= caught
             here = touching_points(phases, self.about.dispatch, self.about.sizes, caught)
             planned = touching_points(phases, plan.power, plan.sizes, caught)
@@ -116,12 +129,12 @@ class Proposer:
         stores[:, phases.lossy_stores] = np.abs(drain @ phases.to_lossy_stores.T) < _RESTING_SHARE
         return np.array([dispatch == 0, phases.whole_links(stores)])
 
-    def _choose_rows(self, changes: list[np.ndarray], excess: np.ndarray | float) -> bool:
-        """Add limits that each step's change breaks by more than its `excess`. Returns whether there were any."""
+    def _choose_rows(self, changes: list[np.ndarray] | None, excess: np.ndarray | float) -> bool:
+        """Add limits that each step's change, if any, breaks by more than its `excess`. Returns whether it did."""
         added = False
-        allowed = np.broadcast_to(excess, len(changes)) + _ROW_TOLERANCE
+        allowed = np.broadcast_to(excess, len(self._tangents)) + _ROW_TOLERANCE
         for k, tangent in enumerate(self._tangents):
-            z = tangent.expansion.at(changes[k])
+            z = tangent.expansion.at(np.zeros(0) if changes is None else changes[k])
             for number, rows in enumerate(tangent.limits):
                 chosen = self._chosen[k][number]
                 chosen = chosen[chosen < len(rows.linear)]  # the controls' rows depend on the case that they rest in
@@ -133,7 +146,11 @@ class Proposer:
     def _solve(
         self, radius: float, price: float, roots: list[np.ndarray], touching: np.ndarray
     ) -> tuple[Proposal, np.ndarray] | None:
-        """Also returns each step's excess. The cost is over `scale`, and a slack variable is in the cost's units."""
+        """Solve the program with the limits chosen so far. Also returns each step's excess.
+
+        The cost is over one step's share of `scale`, or a long horizon's coefficients would drown in the solver's
+        regularisation. A slack variable is in the cost's units.
+        """
         evaluator = self._evaluator
         program = Program()
         steps = [TangentStep(program, tangent, radius, touching[:, k]) for k, tangent in enumerate(self._tangents)]
@@ -141,7 +158,8 @@ class Proposer:
         coupling = slice(0) if evaluator.is_detached else add_storage(program, evaluator.problem, devices)
         slack = Affine.variables(program.declare("nonneg", len(steps) + 1)[:, 0])  # the last is for the user's own
         priced = bool(np.isfinite(price))
-        excess = slack * (self.scale / price if priced else 1.0)
+        weight = len(steps) / self.scale
+        excess = slack * (1 / (weight * price) if priced else 1.0)
         for k, (step, tangent) in enumerate(zip(steps, self._tangents, strict=True)):
             for rows, chosen in zip(tangent.limits, self._chosen[k], strict=True):
                 step.add_limit(rows, chosen, excess[np.array([k])])
@@ -149,7 +167,6 @@ class Proposer:
         objective = Cost.total([step.cost(root) for step, root in zip(steps, roots, strict=True)] if priced else [])
         if evaluator.additions is not None:
             objective = objective + evaluator.additions.add_softly(program, steps, excess[np.array([len(steps)])])
-        weight = 1 / self.scale
         form = program.standard_form(Cost(slack) + (objective * weight if priced else Cost()), keep_squares=True)
         solution = _solved(form, len(steps[0].change))
         if solution is None:

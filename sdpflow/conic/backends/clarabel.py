@@ -36,8 +36,13 @@ def _run(solver: Any, variables: int) -> Any:
     return solver.get_solution()
 
 
-def solve(form: StandardForm, options: SolverOptions, *, factoriser: str | None = None) -> SolverAnswer:
-    """Solve with Clarabel. `factoriser` overrules its own choice of a linear solver."""
+def solve(
+    form: StandardForm, options: SolverOptions, *, factoriser: str | None = None, refine: bool = True
+) -> SolverAnswer:
+    """Solve with Clarabel.
+
+    `factoriser` overrules its own choice of a linear solver, and `refine` says whether it refines their solutions.
+    """
     groups = real_cones(form, np.tril_indices)
     cones = [clarabel.ZeroConeT(len(form.b))]
     for group in groups:
@@ -57,6 +62,7 @@ def solve(form: StandardForm, options: SolverOptions, *, factoriser: str | None 
     }
     settings = clarabel.DefaultSettings()
     settings.verbose = False
+    settings.iterative_refinement_enable = refine
     if factoriser is not None:
         settings.direct_solve_method = factoriser
     for key, value in chosen.items():

@@ -17,7 +17,7 @@ from sdpflow.evaluation import Replay
 from sdpflow.evaluation.gap import GapScale
 from sdpflow.exactness.solution import SdpSolution
 from sdpflow.exactness.verdict import Evidence
-from sdpflow.optimize.local_search import improve, last_proposal
+from sdpflow.optimize.local_search import forget_multipliers, improve
 from sdpflow.results.records import DispatchFrom
 
 logger = logging.getLogger(__name__)
@@ -72,7 +72,7 @@ def _searched_from(evidence: Evidence, start: Replay, origin: DispatchFrom) -> E
     if _is_better(found, evidence.best, evaluator.gap_scale):
         return replace(evidence, best=found, origin=origin if found is start else "local", others=others)
     if found is not evidence.best:
-        last_proposal(found)  # frees it
+        forget_multipliers(found)
     return replace(evidence, others=others)
 
 
