@@ -149,6 +149,12 @@ def _cone_multipliers(solution: Solution, epigraph: str) -> np.ndarray:
     return -solution.reduced_costs[cones[0].index[:, -2:]].ravel() if cones else np.zeros(0)
 
 
+def moduli_multipliers(solution: Solution, mu: float) -> np.ndarray:
+    """The y in |r| ≥ Re(conj(y) r) for each of the cost's moduli, where the cost has the multiplier μ."""
+    moduli = _cone_multipliers(solution, "modulus").view(complex) / mu
+    return np.asarray(moduli / np.maximum(np.abs(moduli) * (1 + 1e-15), 1.0))
+
+
 def tangents_of(
     model: LiftedModel[Any], instants: list[Step], solution: Solution, mu: float, scale: float
 ) -> Iterator[Json]:
@@ -157,8 +163,7 @@ def tangents_of(
     of_parts = np.zeros(len(used))
     of_parts[used] = _cone_multipliers(solution, "squares")[: used.sum()]
     squares = iter(of_parts[::2] / (2 * mu))
-    moduli = _cone_multipliers(solution, "modulus").view(complex) / mu
-    within_disc = iter(complex_pairs(moduli / np.maximum(np.abs(moduli) * (1 + 1e-15), 1.0)))
+    within_disc = iter(complex_pairs(moduli_multipliers(solution, mu)))
     for step, instant in zip(model.steps, instants, strict=True):
         found: Json = {"squares": {}, "moduli": {}}
         for name, term in step.terms.items():

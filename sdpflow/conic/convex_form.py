@@ -30,12 +30,12 @@ _EPSILON = np.finfo(float).eps
 
 @dataclass(frozen=True)
 class Minimum:
-    """The form is at least  value + (z − at)ᴴ S⁻¹ (z − at)  on the subspace, where `spread` gives the diagonal of S."""
+    """The form is at least  value + (z − at)ᴴ S⁻¹ (z − at)  on the subspace."""
 
     value: float
     at: np.ndarray
     spread: Callable[[np.ndarray], np.ndarray]
-    """It takes the numbers of the entries that are wanted."""
+    """For some columns U it gives Uᴴ S U, with the block of S that belongs to u."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +68,19 @@ class Subspace:
         return sp.csc_array(A.conj().T @ A)
 
     @property
+    def _u(self) -> slice:
+        """The place of u in z."""
+        return slice(self.M.shape[0], self.M.shape[0] + self.C.shape[0])
+
+    def response(self, xi: np.ndarray) -> np.ndarray:
+        """The u that belongs to each column of `xi`, which is −C M⁻¹ B ξ."""
+        return np.asarray(self._whole_C @ self.solve(-(self.B @ xi) + 0j))
+
+    def adjoint_response(self, u: np.ndarray) -> np.ndarray:
+        """The conjugate transpose of `response`, applied to each column of `u`."""
+        return np.asarray(-self.B.conj().T @ self.solve(self._whole_C.T.conj() @ u + 0j, trans="H"))
+
+    @property
     def is_small(self) -> bool:
         return bool(sum(self.B.shape) * self.B.shape[1] <= _DENSE_ENTRIES)
 
@@ -91,8 +104,9 @@ class Subspace:
         half = solve_triangular(L, (g.conj() @ Z).conj(), lower=True, check_finite=False)
         at = -Z @ solve_triangular(L, half, lower=True, trans="C", check_finite=False)
 
-        def spread(entries: np.ndarray) -> np.ndarray:
-            return np.asarray((np.abs(solve_triangular(L, Z[entries].conj().T, lower=True)) ** 2).sum(axis=0))
+        def spread(columns: np.ndarray) -> np.ndarray:
+            root = solve_triangular(L, Z[self._u].conj().T @ columns, lower=True)
+            return np.asarray(root.conj().T @ root)
 
         return Minimum(-float(np.vdot(half, half).real), at, spread)
 
@@ -118,8 +132,10 @@ class Subspace:
             return self._by_penalty(Q, g, size, 2 * error) if np.isfinite(error) else None
         at = -(scale @ lu.solve(scale @ h))
 
-        def spread(entries: np.ndarray) -> np.ndarray:
-            return np.asarray((_inverse_diagonal(L, pivots)[lu.perm_c] / diagonal)[entries])
+        def spread(columns: np.ndarray) -> np.ndarray:
+            right = np.zeros((len(g), columns.shape[1]), complex)
+            right[self._u] = columns
+            return np.asarray(columns.conj().T @ (scale @ lu.solve(scale @ right))[self._u])
 
         return Minimum(float(np.vdot(h, at).real), at, spread)
 
@@ -130,41 +146,3 @@ def _factorisation_error(H: sp.csc_array, L: sp.csc_array, pivots: np.ndarray) -
     sizes = abs(L)
     terms = np.bincount(L.indices, minlength=len(pivots)) + 4
     return float((residual + _EPSILON * np.sqrt(terms) * (sizes @ (pivots * sizes.sum(axis=0)))).max())
-
-
-def _inverse_diagonal(L: sp.csc_array, pivots: np.ndarray) -> np.ndarray:
-    """The diagonal of S = (L D Lᴴ)⁻¹, by Takahashi's recurrence from the last column to the first.
-
-    If column j of L is l on the rows R under its diagonal, then  S[R, j] = −S[R, R] l  and  S[j, j] = 1/dⱼ − lᴴ S[R,
-    j]. The first of those rows is the column's parent, whose own rows hold all the others.
-    """
-    L.sort_indices()
-    stored = np.split(L.indices, L.indptr[1:-1])
-    values = np.split(L.data, L.indptr[1:-1])
-    rows = [set(own.tolist()) for own in stored]
-    children = np.zeros(len(pivots), int)
-    for j, own in enumerate(rows):  # an entry that cancelled is not stored, but has its place
-        if below := own - {j}:
-            rows[min(below)] |= below
-            children[min(below)] += 1
-
-    diagonal = 1 / pivots
-    blocks: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-    for j in reversed(range(len(pivots))):
-        index = np.array(sorted(rows[j]))
-        S = np.empty((len(index), len(index)), complex)
-        if len(index) > 1:
-            parent = int(index[1])
-            children[parent] -= 1
-            of_parent, block = blocks[parent] if children[parent] else blocks.pop(parent)
-            place = of_parent.searchsorted(index[1:])
-            S[1:, 1:] = block[place[:, None], place]
-            column = np.zeros(len(index), complex)
-            column[index.searchsorted(stored[j])] = values[j]
-            S[1:, 0] = -S[1:, 1:] @ column[1:]
-            S[0, 1:] = S[1:, 0].conj()
-            diagonal[j] -= np.vdot(column[1:], S[1:, 0]).real
-        S[0, 0] = diagonal[j]
-        if children[j]:
-            blocks[j] = index, S
-    return np.asarray(diagonal)

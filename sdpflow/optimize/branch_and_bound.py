@@ -62,6 +62,8 @@ class Budget:
         self.seconds = seconds
         self.spent = 0
         """The solves made so far. Whoever makes one adds it."""
+        self.is_default = False
+        """A default budget stretches for a step that promises much. One that a user has set never does."""
         self._started = time.monotonic()
 
     @property
@@ -72,6 +74,11 @@ class Budget:
     def left(self) -> float:
         """The solves that may still be made; 0 once the time is up."""
         return max(self.solves - self.spent, 0) if self.seconds_left > 0 else 0
+
+    def stretch(self, solves: int) -> None:
+        """Let a default budget allow so many more solves, if it does not already."""
+        if self.is_default:
+            self.solves = max(self.solves, self.spent + solves)
 
 
 class SolutionPool(Generic[Candidate]):

@@ -17,7 +17,7 @@ import numpy as np
 from sdpflow.certificate.bound import Bound
 from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.backends import clarabel
-from sdpflow.conic.convex_form import Minimum
+from sdpflow.conic.convex_form import Minimum, Subspace
 from sdpflow.conic.program import Program
 from sdpflow.conic.solution import Solution, SolverOptions, assess
 from sdpflow.evaluation import Evaluator, Replay
@@ -31,9 +31,11 @@ from sdpflow.formulations.moment.lagrangian import (
     LagrangianStep,
     LocalMultipliers,
     PortTerms,
+    RelaxedMultipliers,
     made_convex,
     under_cost,
 )
+from sdpflow.formulations.moment.modes import PortModes
 from sdpflow.formulations.moment.network import Anchor, PortNetwork, free_ports
 from sdpflow.formulations.moment.products import HermitianForm, ProductView
 from sdpflow.formulations.moment.region import domain
@@ -65,7 +67,13 @@ _RANGE_MARGIN = 1e-3
 """A tightened range is widened by this share of the ellipsoid's radius, for rounding in the inverse."""
 _LEAST_RADIUS = 1e-4
 """No tightened range is narrower than this on either side, in per unit, since the cuts divide by its width."""
+_TOO_WIDE = 0.5
+"""An ellipsoid with this radius at most ports, in per unit, narrows too little to be worth the work of the rest."""
+_REST_ROUNDS = 3
+"""The rest and the ranges bound each other in turn so many times, after which they hardly move."""
 _DEVICE_OPTIONS = SolverOptions(tolerance=1e-9)
+
+AnyMultipliers = LocalMultipliers | RelaxedMultipliers
 
 
 @dataclass(frozen=True)
@@ -88,7 +96,7 @@ class Factorised:
     value: float
     steps: list[ConvexStep]
     ellipsoids: list[tuple[np.ndarray, np.ndarray]]
-    """If wanted, each free port's centre ū and spread v, such that L ≥ value + |u − ū|² / v."""
+    """If wanted, each free port's centre ū and spread v, such that L ≥ value + |u − rest − ū|² / v."""
     solution: Solution | None
     """The devices' program was solved with its cost over the size of the objective."""
 
@@ -124,7 +132,15 @@ class Factorisation:
         add_storage(self.program, evaluator.problem, [each.devices for each in self.device_steps])
         self.over_domain: Factorised | None = None
         """The bound before any tightening, which is the one that a certificate can state."""
-        self.rounds = 0
+        self.ranges = [step.domain.region.m for step in steps]
+        """Each step's ranges of the ports' voltages. What tightening has cut off costs more than the incumbent."""
+        self._modes: dict[int, PortModes] = {}
+
+    @property
+    def mean_width(self) -> float:
+        """The mean width of the free ports' ranges, in per unit."""
+        pairs = zip(self.steps, self.ranges, strict=True)
+        return float(np.mean([np.diff(m[step.network.ports.port]).mean() for step, m in pairs]))
 
     def terms(self, k: int) -> tuple[ProductView, dict[str, Cost]]:
         """Step k's objective terms, in the products of a new view."""
@@ -133,10 +149,10 @@ class Factorisation:
         view = ProductView(network.problem, network.step, step.origin, own.lifted, self.program.size)
         return view, objective.terms(Context(network.problem, network.step, step.flat, view, own.devices))
 
-    def _cost_and_limits(self, k: int) -> tuple[HermitianForm, Affine]:
+    def _cost_and_limits(self, k: int, multipliers: AnyMultipliers) -> tuple[HermitianForm, Affine]:
         view, terms = self.terms(k)
-        cost = under_cost(objective.weighted(view.problem, terms), view, self.multipliers[k].moduli)
-        excesses = [limit.excess(view) for limit in self.multipliers[k].limits]
+        cost = under_cost(objective.weighted(view.problem, terms), view, multipliers.moduli)
+        excesses = [limit.excess(view) for limit in multipliers.limits]
         return view.split(Affine.stack([cost, *excesses]), self.steps[k].size)
 
     def _least_of_devices(self, cost: Affine) -> tuple[float, Solution | None]:
@@ -147,51 +163,72 @@ class Factorisation:
         holds = solution.rigorous and solution.answer.outcome == "solved"
         return (solution.bound * self.cost_size if holds else -np.inf), solution
 
-    def _ellipsoid(self, k: int, minimum: Minimum) -> tuple[np.ndarray, np.ndarray]:
-        entries = self.steps[k].port_entries
-        return self.steps[k].u_origin + minimum.at[entries], minimum.spread(entries)
+    def _ellipsoid(self, k: int, subspace: Subspace, minimum: Minimum) -> tuple[np.ndarray, np.ndarray]:
+        if k not in self._modes:
+            self._modes[k] = PortModes(subspace)
+        U = self._modes[k].shapes
+        centre = U @ (U.conj().T @ minimum.at[self.steps[k].port_entries])
+        spread = ((U @ minimum.spread(U)) * U.conj()).real.sum(axis=1)
+        return self.steps[k].u_origin + centre, spread
 
-    def over(self, ranges: Sequence[np.ndarray], trials: list[CutWeights], to_tighten: bool) -> Factorised | None:
-        """The bound over each step's ranges of the ports' voltages; None if no weights make some step convex."""
+    def over(
+        self, multipliers: Sequence[AnyMultipliers], trials: list[CutWeights], to_tighten: bool
+    ) -> Factorised | None:
+        """The bound over the present ranges of the ports' voltages; None if no weights make some step convex."""
         convex, ellipsoids, of_devices = [], [], []
-        for k, (step, m) in enumerate(zip(self.steps, ranges, strict=True)):
-            terms = PortTerms(step, m, self.multipliers[k])
+        for k, (step, m, own) in enumerate(zip(self.steps, self.ranges, multipliers, strict=True)):
+            terms = PortTerms(step, m)
             if terms.laws.on_corner.any():
                 return None
-            rest, own_cost = self._cost_and_limits(k)
-            found = made_convex(step.subspace(), rest, terms, trials, self.cost_size / len(self.steps))
+            rest, own_cost = self._cost_and_limits(k, own)
+            subspace = step.subspace()
+            found = made_convex(subspace, rest, terms, own, trials, self.cost_size / len(self.steps))
             if found is None:
                 return None
             convex.append(found[0])
-            ellipsoids += [self._ellipsoid(k, found[1])] if to_tighten else []
+            ellipsoids += [self._ellipsoid(k, subspace, found[1])] if to_tighten else []
             of_devices += [own_cost, self.device_steps[k].own_part(found[0].devices)]
         least, solution = self._least_of_devices(Affine.stack(of_devices))
         value = least + sum(each.value for each in convex) - _ROUNDING * self.cost_size
         logger.info("The factorisation's bound is %.9g, with %s", value, convex[0].weights)
         return Factorised(value, convex, ellipsoids, solution) if np.isfinite(value) else None
 
-    def _narrowed(self, ranges: Sequence[np.ndarray], found: Factorised) -> list[np.ndarray]:
-        """The ranges of the points that cost no more than the incumbent."""
-        narrowed = []
-        for step, m, (centre, spread) in zip(self.steps, ranges, found.ellipsoids, strict=True):
-            radius = np.sqrt(max(self.objective - found.value, 0.0) * spread) * (1 + _RANGE_MARGIN) + _LEAST_RADIUS
-            port = step.network.ports.port
-            inside = np.clip(np.abs(step.u_anchor), *m[port].T)
-            low, high = m.T.copy()
-            np.maximum.at(low, port, np.minimum(np.abs(centre) - radius, inside - _LEAST_RADIUS))
-            np.minimum.at(high, port, np.maximum(np.abs(centre) + radius, inside + _LEAST_RADIUS))
-            narrowed.append(np.stack([low, high], axis=1))
-        return narrowed
+    def _narrow(self, found: Factorised) -> bool:
+        """Cut the ranges down to those of the points that cost no more than the incumbent.
+
+        Narrower ranges bound the local rest better, which narrows them again. Returns whether they shrank enough.
+        """
+        before = self.mean_width
+        for k, (step, (centre, spread)) in enumerate(zip(self.steps, found.ellipsoids, strict=True)):
+            of_modes = np.sqrt(max(self.objective - found.value, 0.0) * spread) * (1 + _RANGE_MARGIN) + _LEAST_RADIUS
+            port, modes = step.network.ports.port, self._modes[k]
+            if np.median(of_modes) > _TOO_WIDE:
+                continue
+            for _ in range(_REST_ROUNDS if modes.has_rest else 1):
+                m = self.ranges[k]
+                radius = of_modes + (modes.most_rest(PortTerms(step, m).most_xi()) if modes.has_rest else 0.0)
+                inside = np.clip(np.abs(step.u_anchor), *m[port].T)
+                low, high = m.T.copy()
+                np.maximum.at(low, port, np.minimum(np.abs(centre) - radius, inside - _LEAST_RADIUS))
+                np.minimum.at(high, port, np.maximum(np.abs(centre) + radius, inside + _LEAST_RADIUS))
+                self.ranges[k] = np.stack([low, high], axis=1)
+        logger.info("The voltages' ranges are %.3g pu wide on average", self.mean_width)
+        return self.mean_width < _PROGRESS * before
 
     def _proven(self, value: float) -> Bound:
         return Bound(value, tuple(domain_assumptions(self.steps)))
+
+    @property
+    def beyond_ranges(self) -> Bound:
+        """The bound on the part of the domain that tightening has cut off."""
+        return self._proven(self.objective)
 
     def _take(self, proposal: Proposal | None, trials: list[CutWeights]) -> None:
         """Take a proposal's multipliers, and bound the whole domain with them."""
         if proposal is not None:
             pairs = zip(proposal.steps, self.steps, strict=True)
             self.multipliers = [local_multipliers(proposal, *pair) for pair in pairs]
-            self.over_domain = self.over([step.domain.region.m for step in self.steps], trials, False)
+            self.over_domain = self.over(self.multipliers, trials, False)
 
     def bound(self, goal: float = np.inf) -> Bound:
         """The bound over the whole domain, if the anchored cuts make every step convex.
@@ -203,27 +240,25 @@ class Factorisation:
             self._take(proposal_at(self._evaluator, self._best), _TIGHT + _SPENDING)
         return Bound() if self.over_domain is None else self._proven(self.over_domain.value)
 
-    def tightened(self, goal: float) -> Bound:
+    def tightened(self, goal: float, relaxed: list[RelaxedMultipliers] | None = None) -> Bound:
         """Narrow all the ranges and bound again, until the bound reaches a goal or stops rising.
 
-        What is cut off costs more than the incumbent, so the bound on the whole domain is no higher than that.
+        The multipliers are the local optimum's, unless `relaxed` gives others. What is cut off costs more than the
+        incumbent, so the bound on the whole domain is no higher than that.
         """
-        ranges = [step.domain.region.m for step in self.steps]
+        multipliers = relaxed or self.multipliers
         value = -np.inf
-        trials = _UNANCHORED if self.over_domain is None else [self.over_domain.steps[0].weights, *_SPENDING]
-        while (
-            self.multipliers and self.rounds < _MOST_ROUNDS and (found := self.over(ranges, trials, True)) is not None
-        ):
-            self.over_domain = self.over_domain or (found if not self.rounds else None)
-            self.rounds += 1
+        first = None if self.over_domain is None else self.over_domain.steps[0].weights
+        trials = _UNANCHORED if first is None else [first, *_SPENDING]
+        for _ in range(_MOST_ROUNDS):
+            if not multipliers or (found := self.over(multipliers, trials, True)) is None:
+                break
+            if self.over_domain is None and value == -np.inf and not relaxed:
+                self.over_domain = found
             has_stalled = self.objective - found.value > _PROGRESS * (self.objective - value)
             value = max(value, min(found.value, self.objective))
-            if value >= goal or has_stalled:
+            if value >= goal or has_stalled or not self._narrow(found):
                 break
-            narrowed = self._narrowed(ranges, found)
-            if np.diff(narrowed).sum() > _PROGRESS * np.diff(ranges).sum():
-                break
-            ranges = narrowed
             trials = _TIGHT + _SPENDING + _UNANCHORED
         return self._proven(value)
 

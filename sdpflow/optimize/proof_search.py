@@ -13,9 +13,11 @@ import numpy as np
 from sdpflow.evaluation import Evaluator, Replay
 from sdpflow.formulations.moment.model import AnchoredStep
 from sdpflow.formulations.moment.network import FoldedNetwork
+from sdpflow.optimize.all_ports import tighten_all_ports
 from sdpflow.optimize.anchoring import NoMomentRelaxation, reanchored, root_box
 from sdpflow.optimize.box import Variable
 from sdpflow.optimize.branch_and_bound import BranchAndBound, Budget, SolutionPool
+from sdpflow.optimize.factorisation import factorisation
 from sdpflow.optimize.local_search import improve
 from sdpflow.optimize.node_solver import BranchingCandidate, NodeSolution, NodeSolver
 from sdpflow.optimize.position_branching import PositionBrancher, ProofNode
@@ -116,6 +118,7 @@ class ProofSearch:
         self._positions = PositionBrancher()
         self._rounds_at: Counter[tuple[Configuration, ...]] = Counter()
         self._is_finished = False
+        self._has_tried_all_ports = False
         self._next_polish = 1
         self._failures = 0
 
@@ -175,6 +178,8 @@ class ProofSearch:
                 self.dead_end = found.failure
             if found.replay is not None and node.bound.value < self._pool.cutoff:
                 self._look_near(found.replay, node.bound.value)
+            if node is self.tree.root and node.bound.value < self._pool.cutoff and self._wants_all_ports:
+                self._budget.stretch(1)
             incumbent = f"{self.best.objective:.9g}" if self.best.feasible else "missing"
             logger.info("Solve %d: bound %.9g, incumbent %s", self._budget.spent, node.bound.value, incumbent)
 
@@ -194,6 +199,8 @@ class ProofSearch:
         """Split the positions if the solution mixes them. Otherwise try a better anchor, then the continuous ranges."""
         found = node.found
         assert found is not None
+        if self._wants_all_ports and (children := self._on_all_ports(node)):
+            return children
         has_moved = self.best.feasible and self.best.objective < self._first_cutoff
         if node is self.tree.root and has_moved and not self._is_discrete:
             return [node.child(node.box)]
@@ -207,6 +214,33 @@ class ProofSearch:
             self.dead_end = found.failure or "no range is left that could be narrowed to any gain"
             self._is_finished = not self._is_discrete  # other positions may still hold a better decision
         return children
+
+    @property
+    def _wants_all_ports(self) -> bool:
+        """Whether all the voltages should be tightened at once, which a certificate cannot state."""
+        may_try = not (self._has_tried_all_ports or self._is_discrete or self._solver.keeps_multipliers)
+        return may_try and self.best.feasible and self.blames_the_domain
+
+    def _on_all_ports(self, node: ProofNode) -> list[ProofNode]:
+        """Split off all that lies outside the tightened ranges of the voltages. It is tried once in a search."""
+        self._has_tried_all_ports = True
+        if (proof := factorisation(self._evaluator, self.best)) is None:
+            return []
+
+        def may_solve() -> bool:
+            self._budget.stretch(2)  # the second is for the bound after the tightening
+            if granted := self._budget.left >= 2:
+                self._count_solve()
+            return granted
+
+        width = proof.mean_width
+        node.raise_bound(tighten_all_ports(proof, self._anchored_in(node), self._solver.name, may_solve))
+        if proof.mean_width == width:
+            return []
+        box = node.box
+        for k, m in enumerate(proof.ranges):
+            box = box.with_ranges("m", np.clip(m, *np.hsplit(box.of("m", k), 2)), k)
+        return [node.closed_child(node.box, proof.beyond_ranges), node.child(box)]
 
     def _on_integers(self, node: ProofNode, found: NodeSolution) -> list[ProofNode]:
         if not self._is_discrete:

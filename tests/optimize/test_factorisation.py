@@ -10,7 +10,10 @@ from random_feeders import a_short_day, random_four_wire_study, random_study
 import sdpflow
 from experiments.peers import ipopt
 from sdpflow.conic import convex_form
+from sdpflow.formulations.moment import modes
 from sdpflow.formulations.moment.lagrangian import CutWeights, PortTerms
+from sdpflow.optimize import all_ports
+from sdpflow.optimize.anchoring import anchored
 from sdpflow.optimize.factorisation import factorisation
 from sdpflow.optimize.local_search import improve
 
@@ -36,7 +39,7 @@ def test_no_port_adds_to_the_lagrangian_anywhere_on_its_law(seed, tmp_path):
     proof.bound()
     step, rng = proof.steps[0], np.random.default_rng(seed)
     ports = step.network.ports
-    terms = PortTerms(step, step.domain.region.m, proof.multipliers[0])
+    terms = PortTerms(step, step.domain.region.m)
     low, high = step.domain.region.m[ports.port].T
     m = rng.uniform(low, high, (2000, len(low)))
     u = m * np.exp(1j * (np.angle(terms.u_star) + 0.05 * rng.normal(size=m.shape)))
@@ -46,7 +49,8 @@ def test_no_port_adds_to_the_lagrangian_anywhere_on_its_law(seed, tmp_path):
     shared = {"P": drawn.real, "Q": drawn.imag, "E": m**2, "D": np.abs(u - terms.u_star) ** 2, "drift": drift}
     own = {"p": s.real, "q": s.imag, "M": np.abs(s) ** 2}
     for weights in (CutWeights(0.3), CutWeights(1.0, 10.0, 0.5), CutWeights(2.0, 10.0, 1.0)):
-        for form, which in ((terms.of_loads(weights), ports.loads), (terms.of_devices(weights, 1.0), ports.devices)):
+        forms = terms.of_loads(proof.multipliers[0], weights), terms.of_devices(proof.multipliers[0], weights, 1.0)
+        for form, which in zip(forms, (ports.loads, ports.devices), strict=True):
             values = {name: value[:, which] for name, value in shared.items()} | own
             assert (form.constant + sum(w * values[name] for name, w in form.weights.items())).max() <= 1e-12
 
@@ -69,14 +73,34 @@ def test_the_sparse_factorisation_agrees_with_the_dense_one(monkeypatch):
     evaluator = evaluator_of(sdpflow.load("ieee123-sop", {"objective": {"loss": 1}, "limits": {}}))
     proof = factorisation(evaluator, evaluator.idle)
     proof.bound()
-    ranges = [proof.steps[0].domain.region.m]
-    dense = proof.over(ranges, [CutWeights(0.5, 0.01, 0.1)], True)
-    monkeypatch.setattr(convex_form, "_DENSE_ENTRIES", 0)
-    sparse = proof.over(ranges, [CutWeights(0.5, 0.01, 0.1)], True)
+    dense = proof.over(proof.multipliers, [CutWeights(0.5, 0.01, 0.1)], True)
+    monkeypatch.setattr(convex_form, "_DENSE_ENTRIES", 0)  # the ports stay their own modes
+    sparse = proof.over(proof.multipliers, [CutWeights(0.5, 0.01, 0.1)], True)
     assert dense.value - 1e-3 * evaluator.idle.objective < sparse.value <= dense.value
     assert sparse.ellipsoids[0][0] == pytest.approx(dense.ellipsoids[0][0], abs=1e-4)
     assert sparse.ellipsoids[0][1] == pytest.approx(dense.ellipsoids[0][1], rel=0.05, abs=1e-4)
-    assert proof.over(ranges, [CutWeights(-1.0)], False) is None  # this form is concave in each load's current
+    assert proof.over(proof.multipliers, [CutWeights(-1.0)], False) is None  # concave in each load's current
+
+
+@pytest.mark.parametrize(("seed", "by_modes"), [(1, False), (2, True), (4, True), (5, True)])
+def test_tightening_all_ports_keeps_every_power_flow_that_costs_less(seed, by_modes, tmp_path, monkeypatch):
+    if by_modes:
+        monkeypatch.setattr(convex_form, "_DENSE_ENTRIES", 0)
+        monkeypatch.setattr(modes, "_MODES", 2)
+    monkeypatch.setattr(all_ports, "_NARROW", 0.0)
+    evaluator, rng = evaluator_of(seeded(seed, tmp_path)), np.random.default_rng(seed)
+    replays = sorted((evaluator.dispatched(any_dispatch(evaluator, rng)) for _ in range(40)), key=lambda r: r.objective)
+    *cheaper, incumbent = [each for each in replays if each.feasible]
+    proof = factorisation(evaluator, incumbent)
+    width = proof.mean_width
+    bound = all_ports.tighten_all_ports(proof, anchored(evaluator, incumbent), "native", lambda: True)
+    assert proof.mean_width < width / 2
+    assert -np.inf < bound.value <= improve(evaluator, cheaper[0]).objective
+    low, high = proof.ranges[0].T
+    for replay in cheaper:
+        m = np.abs(evaluator.problem.demand.across @ replay.states[0].V)
+        assert (low <= m).all()
+        assert (m <= high).all()
 
 
 def test_a_mesh_is_proven_with_a_certificate(tmp_path):

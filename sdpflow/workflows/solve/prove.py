@@ -167,8 +167,9 @@ def _new_search(attempt: Attempt, settings: RunSettings) -> ProofSearch:
     budget = Budget(min(allowed, outer.solves * (len(steps) if prices_steps else 1)), outer.seconds)
     logger.info("Solving the moment relaxation, with a budget of %d solves", budget.solves)
 
-    is_default = evaluator.problem.options.proof_solves is None and settings.budget is None
-    may_renew = is_default and allowed > _LAST_SOLVES and not free_elements(evaluator.problem)
+    is_native = settings.solver.lower() in ("auto", "native")
+    budget.is_default = evaluator.problem.options.proof_solves is None and settings.budget is None and is_native
+    may_renew = budget.is_default and allowed > _LAST_SOLVES and not free_elements(evaluator.problem)
     renewal = _Renewal(budget)
 
     def report() -> None:
