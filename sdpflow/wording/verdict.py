@@ -23,6 +23,16 @@ def misses(replay: Replay) -> str:
     return f" It misses {missed(breaches, any(replay.unlisted))}." if replay.converged and breaches else ""
 
 
+def infeasible_in(model: str, idle: Replay, *, chose_positions: bool) -> str:
+    """Word the headline of an approximate model that has no solution, with the limits that the idle feeder breaks."""
+    held = " at the taps and capacitors that its search ended on" if chose_positions else ""
+    standing = "meets the limits in the AC power flow." if idle.feasible else f"{fault(idle)}.{misses(idle)}"
+    return (
+        f"Infeasible in the {model}{held}. That is no proof for the feeder itself; the SDP can give one. "
+        f"With its devices idle, the feeder {standing}"
+    )
+
+
 def nearest(evidence: Evidence) -> str:
     """Say what stands in the way where no dispatch is feasible."""
     subject = "The nearest" if evidence.searched or evidence.raw.solved else "With its devices idle, the feeder"

@@ -6,6 +6,7 @@ that are still untried promise less than the best so far, or when the budget of 
 """
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -43,6 +44,7 @@ _METHOD = (
     "The linear and the iterative model choose the taps and capacitors by their own predictions, with a branch and "
     "bound on the first-order effect of each move. That proves nothing of the feeder."
 )
+_NONE_FOUND = "The search found no taps and capacitors with which the model meets the limits."
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,8 @@ class Choice:
     flows: list[FlowSolution]
     """What the model predicts there, at the dispatch that it had in mind."""
     notes: list[str]
+    meets_limits: bool
+    """Whether the model meets the limits there in every step."""
 
 
 class _StepSearch:
@@ -168,13 +172,20 @@ def _held_powers(evaluator: Evaluator, dispatch: np.ndarray | None) -> np.ndarra
     return held
 
 
-def _shared_alike(evaluator: Evaluator) -> Evaluator:
-    """Return the evaluator with each element of `horizon.shared` at the middle of the steps' own positions."""
-    problem = evaluator.problem
-    schedule = schedule_of(problem, evaluator.configurations)
+def shared_starts(chosen: Evaluator, own: Evaluator) -> Iterator[Evaluator]:
+    """Yield the steps' separate choices with the elements of `horizon.shared` made alike, in each way worth trying.
+
+    The middle of the choices comes first. A step often chooses the last position that meets its limits, so the lowest
+    and the highest follow, and then the study's `own` positions.
+    """
+    problem = chosen.problem
+    schedule = schedule_of(problem, chosen.configurations)
     shared = are_shared(problem)
-    schedule[:, shared] = np.rint((schedule.min(axis=0) + schedule.max(axis=0)) / 2)[shared]
-    return evaluator.at(tuple(moved_to(problem, positions) for positions in schedule))
+    lowest, highest = schedule.min(axis=0), schedule.max(axis=0)
+    ways = (np.rint((lowest + highest) / 2), lowest, highest, schedule_of(problem, own.configurations)[0])
+    for positions in dict.fromkeys(tuple(way[shared]) for way in ways):
+        schedule[:, shared] = positions
+        yield chosen.at(tuple(moved_to(problem, of_step) for of_step in schedule))
 
 
 def choose(evaluator: Evaluator, solver: str, *, about_flow: bool, dispatch: np.ndarray | None = None) -> Choice:
@@ -183,9 +194,7 @@ def choose(evaluator: Evaluator, solver: str, *, about_flow: bool, dispatch: np.
     Without a `dispatch`, each step chooses for itself, from where the local controls settle. With one, the steps start
     from here, pay for their moves from and to their neighbours, and hold what they share.
     """
-    if dispatch is not None:
-        evaluator = _shared_alike(evaluator)
-    elif evaluator.idle.converged:
+    if dispatch is None and evaluator.idle.converged:
         evaluator = evaluator.at(settled(evaluator, evaluator.idle).decision.configurations)
     problem = evaluator.problem
     schedule = schedule_of(problem, evaluator.configurations)
@@ -203,7 +212,7 @@ def choose(evaluator: Evaluator, solver: str, *, about_flow: bool, dispatch: np.
         if best is None and np.isfinite(held.real).any():
             best = search.run(start, held * np.nan)
         if best is None:
-            notes.append("The search found no taps and capacitors with which the model meets the limits.")
+            notes.append(_NONE_FOUND)
         elif search.spent_budget:
             notes.append("The search over the taps and capacitors spent its budget, so the model may have better ones.")
         flows.append(best or search.flow(search.start, start))
@@ -211,4 +220,4 @@ def choose(evaluator: Evaluator, solver: str, *, about_flow: bool, dispatch: np.
     if len(schedule) > 1:
         notes.append("Those models choose the positions of coupled steps one step at a time, which may miss the best.")
     configurations: tuple[Configuration, ...] = tuple(flow.problem.configuration for flow in flows)
-    return Choice(evaluator.at(configurations), flows, list(dict.fromkeys(notes)))
+    return Choice(evaluator.at(configurations), flows, list(dict.fromkeys(notes)), _NONE_FOUND not in notes)

@@ -16,7 +16,7 @@ from sdpflow.formulations.linear.positions import add_rest
 from sdpflow.formulations.relaxation import solver_options
 from sdpflow.powerflow.compensation import free_elements
 from sdpflow.powerflow.solution import FlowSolution
-from sdpflow.workflows.solve.linear_choice import choose
+from sdpflow.workflows.solve.linear_choice import choose, shared_starts
 from sdpflow.workflows.solve.run import Stopwatch
 
 logger = logging.getLogger(__name__)
@@ -80,18 +80,23 @@ class LinearSolver:
         """
         if not free_elements(self.evaluator.problem):
             return
-        self._choose(about_flow, None)
-        if len(self.evaluator.steps) > 1:
+        own = self.evaluator
+        self._choose(own, about_flow, None)
+        if len(own.steps) > 1:
             _, together = self.solve(self.about(self.chosen_flows) if about_flow else self.flat_models())
             apart = np.array([flow.dispatch for flow in self.chosen_flows])
-            self._choose(about_flow, apart if together is None else together.replay.dispatch)
+            for start in shared_starts(self.evaluator, own):
+                if self._choose(start, about_flow, apart if together is None else together.replay.dispatch):
+                    break
 
-    def _choose(self, about_flow: bool, dispatch: np.ndarray | None) -> None:
+    def _choose(self, start: Evaluator, about_flow: bool, dispatch: np.ndarray | None) -> bool:
+        """Move to the model's choice, and return whether the model meets the limits there."""
         with self.watch("solve_s"):
-            choice = choose(self.evaluator, self._solver, about_flow=about_flow, dispatch=dispatch)
+            choice = choose(start, self._solver, about_flow=about_flow, dispatch=dispatch)
         self.evaluator = choice.evaluator
         self.chosen_flows = choice.flows
         self.notes = choice.notes
+        return choice.meets_limits
 
     def flat_models(self) -> list[Linearisation]:
         """Return each step's model about the voltages with no load."""

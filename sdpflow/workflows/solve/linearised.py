@@ -11,7 +11,7 @@ from sdpflow.evaluation.describe import Describer, band_note, phasor_errors
 from sdpflow.formulations.devices.losses import BURNING, touching_points
 from sdpflow.results.records import DispatchFrom, Iteration, Status
 from sdpflow.results.results import SolveStep
-from sdpflow.wording.verdict import fault
+from sdpflow.wording.verdict import fault, infeasible_in
 from sdpflow.workflows.solve.linear_pass import LinearPass, LinearSolver
 from sdpflow.workflows.solve.run import Run, RunSettings, solver_report
 
@@ -31,7 +31,7 @@ _CLOSER = 1e-3
 def _unsolved(solver: LinearSolver, name: DispatchFrom, solution: Solution, history: list[Iteration]) -> Run:
     status = solution.answer.outcome
     if status == "infeasible":
-        summary = f"Infeasible in the {name} model. That is no proof for the feeder itself; the SDP can give one."
+        summary = infeasible_in(f"{name} model", solver.evaluator.idle, chose_positions=bool(solver.chosen_flows))
     else:
         summary = (
             f"Failed: the {solution.solver} solver stopped with status {solution.answer.status}. Try another solver."

@@ -17,7 +17,7 @@ from sdpflow.results.records import Status
 from sdpflow.results.results import SolveStep
 from sdpflow.study.decision import Configuration
 from sdpflow.study.problem import Problem
-from sdpflow.wording.verdict import fault
+from sdpflow.wording.verdict import fault, infeasible_in
 from sdpflow.workflows.solve.linear_pass import LinearSolver
 from sdpflow.workflows.solve.run import Run, RunSettings, Stopwatch, solver_report
 
@@ -81,8 +81,7 @@ def _unsolved(evaluator: Evaluator, solution: Solution, watch: Stopwatch, notes:
     status = solution.answer.outcome
     summary = f"Failed: the {solution.solver} solver stopped with status {solution.answer.status}. Try another solver."
     if status == "infeasible":
-        held = " at the linear model's taps and capacitors" if free_elements(evaluator.problem) else ""
-        summary = f"Infeasible in the SOCP{held}. That is no proof for the feeder itself; the SDP can give one."
+        summary = infeasible_in("SOCP", evaluator.idle, chose_positions=bool(free_elements(evaluator.problem)))
     describer = Describer(evaluator)
     steps = [SolveStep(status=status, before=describer.before(k)) for k in range(len(evaluator.steps))]
     return Run(status, summary, steps, solver_report(solution), watch.seconds, notes)
