@@ -154,7 +154,7 @@ def _assumptions(certificate: Json) -> list[str]:
         for key, side in (("min", "at least"), ("max", "at most")):
             own = [each for each in assumed if (GROUND in each["nodes"]) == to_ground and each[key] is not None]
             if own:
-                names = list(dict.fromkeys(" to ".join(each["nodes"]) for each in own))
+                names = list(dict.fromkeys("–".join(each["nodes"]) for each in own))
                 listed = ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
                 ends = " to ".join(dict.fromkeys(f"{pick(each[key] for each in own):.4g}" for pick in (min, max)))
                 words.append(

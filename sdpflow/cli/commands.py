@@ -33,6 +33,7 @@ from sdpflow.cli.site import site
 from sdpflow.cli.streams import emit, exit_status, output_reserved, tell
 from sdpflow.cli.verify import verify
 from sdpflow.errors import InputError
+from sdpflow.report.ledger import RESERVED
 from sdpflow.workflows.solve.registry import MODELS, SDP
 
 _MODEL_NAMES = ", ".join(MODELS)
@@ -139,6 +140,9 @@ def solve(
     verbose: Verbose = False,
 ) -> None:
     """Optimise the dispatch and check it in the AC power flow."""
+    if certificate and out and certificate.resolve() in [(out / name).resolve() for name in RESERVED]:
+        with exit_status():
+            raise InputError(f"--certificate: --out writes {certificate} itself; choose another name")
     answer(
         lambda study, bar: sdpflow.solve(
             study,

@@ -35,7 +35,7 @@ def evaluate(
     out: Out = None,
     verbose: Verbose = False,
 ) -> None:
-    """Replay your own dispatch, and measure it against the proven bound."""
+    """Measure your own dispatch against the proven bound."""
     given = dispatch[0] if dispatch and len(dispatch) == 1 else dispatch or None
     answer(
         lambda study, bar: sdpflow.evaluate(

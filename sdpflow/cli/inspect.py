@@ -20,7 +20,7 @@ def inspect(
     out: Out = None,
     verbose: Verbose = False,
 ) -> None:
-    """List a feeder's buses and elements; --out adds a labelled map."""
+    """List a feeder's buses and elements, and draw a map."""
     answer(
         lambda study, _: sdpflow.inspect(study, find),
         case,

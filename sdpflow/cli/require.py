@@ -28,13 +28,17 @@ def check_requirement(requirement: str | None, *, optimises: bool) -> None:
 def _answers(result: Any) -> Iterator[tuple[bool, bool]]:
     """Yield whether each answer of a result is feasible, and whether it is proven optimal.
 
-    The answer of a comparison is its trusted model's. A sweep and a batch of dispatches have one in every row.
+    The answer of a comparison is its trusted model's, and that of a siting its best place. A sweep and a batch of
+    dispatches have one in every row.
     """
     if result.kind == "compare":
         trusted = [row for row in result.rows if row.model == result.trusted]
         yield bool(trusted), any(row.proof_status == "optimal" for row in trusted)
     elif result.kind == "sweep":
         yield from ((bool(row.feasible), row.proof_status == "optimal") for row in result.rows)
+    elif result.kind == "site":
+        is_decided = not any(ranking.undecided for ranking in result.rankings)
+        yield bool(result.rows[0].feasible), is_decided and bool(result.best) and result.best.proof.status == "optimal"
     elif result.kind == "evaluate-batch":
         from sdpflow.report.study_keys import gap_tolerance
 

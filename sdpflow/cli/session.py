@@ -28,12 +28,12 @@ def _save(result: "sdpflow.Result", out: Path, *, quietly: bool) -> list[str]:
     return remarks if quietly else [*remarks, f"Wrote {len(written)} files to {out}; start with {out / REPORT}"]
 
 
-def _shown(result: "sdpflow.Result", *, details: bool) -> str:
+def _shown(result: "sdpflow.Result", lines_after: int, *, details: bool) -> str:
     from sdpflow.report import content, terminal
 
     if details:
         return terminal.render(content.page(result), sys.stdout)
-    return terminal.render_screen(content.screen(result), sys.stdout)
+    return terminal.render_screen(content.screen(result), sys.stdout, lines_after)
 
 
 def answer(
@@ -72,14 +72,15 @@ def answer(
             logger.info("%s: %s", activity, study.name)
             with Bar(activity, counted=counted) as bar:
                 result = compute(study, bar)
+        unmet = shortfall(result, require)
+        remarks: list[str] = []
         try:
             remarks = [] if out is None else _save(result, out, quietly=as_json)
         finally:  # the answer may have taken hours, so a folder that cannot take it must not lose it
-            for text in whole_text(result) if as_json else [_shown(result, details=details)]:
+            remarks += [unmet] if unmet else []
+            for text in whole_text(result) if as_json else [_shown(result, len(remarks), details=details)]:
                 emit(text)
         for remark in remarks:
             tell(remark)
-        if unmet := shortfall(result, require):
-            tell(unmet)
     if unmet or result.status != "solved":
         sys.exit(UNSOLVED)

@@ -7,6 +7,7 @@ from typer import Option
 
 import sdpflow
 from sdpflow.cli.options import Case, Jobs, Json, Set, Solver, Verbose
+from sdpflow.cli.require import Require
 from sdpflow.cli.session import answer
 
 
@@ -42,6 +43,7 @@ def site(
     no_prove: Annotated[bool, Option("--no-prove", help="Use only the bounds of the branch-flow SDP.")] = False,
     jobs: Jobs = 1,
     settings: Set = None,
+    require: Require = None,
     as_json: Json = False,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Write the result here, and keep each solve. Run again to resume.")
@@ -75,4 +77,5 @@ def site(
         as_json,
         out,
         activity="Siting",
+        require=require,
     )

@@ -10,6 +10,8 @@ from sdpflow.io.text import find_file
 from sdpflow.study.study import DEVICE_TABLES
 
 _LISTS_OF_TABLES = (*DEVICE_TABLES, "regulator", "voltage", "capacitor")
+_FEEDER_ELEMENTS = ("regulator", "capacitor")
+"""These tables describe what the feeder already has, so a key that names a new one adds it."""
 _NOT_FILES = ("feeder", "synthetic")
 
 
@@ -18,11 +20,19 @@ def _chosen_devices(tables: list[Any], which: str, where: str, kind: str) -> lis
     tables = [table for table in tables if isinstance(table, dict)]  # validation will name any other entry
     names = [str(table.get("name")) for table in tables]
     chosen = [table for table, name in zip(tables, names, strict=True) if which in (name, "*", "")]
+    if kind in _FEEDER_ELEMENTS:  # the feeder's names ignore letter case
+        chosen = chosen or [table for table, name in zip(tables, names, strict=True) if which.lower() == name.lower()]
     chosen = chosen or [table for number, table in enumerate(tables) if which == str(number)]
     if not chosen:
         named = f' "{which}"{suggestion(which, names)}' if which not in ("", "*") else ""
         raise InputError(f"{where}: the study has no {kind}{named}")
     return chosen
+
+
+def _names_no_table(tables: list[Any], which: str) -> bool:
+    """Say whether part of a key is a name that none of the tables has. A number within the list picks a table."""
+    names = [str(table.get("name")).lower() for table in tables if isinstance(table, dict)]
+    return which.lower() not in ("", "*", *names, *map(str, range(len(tables))))
 
 
 def assign(data: dict[str, Any], key: str, value: Any, origin: str) -> None:
@@ -34,6 +44,8 @@ def assign(data: dict[str, Any], key: str, value: Any, origin: str) -> None:
         data[head] = copy.deepcopy(value)
     elif head in _LISTS_OF_TABLES and isinstance(tables := data.get(head, []), list):
         which, _, leaf = rest.rpartition(".")
+        if head in _FEEDER_ELEMENTS and value is not None and _names_no_table(tables, which):
+            tables = data[head] = [*tables, {"name": which}]
         for table in _chosen_devices(tables, which, f"{origin}: {key}", head):
             assign(table, leaf, value, origin)
     elif isinstance(inner := data.setdefault(head, {}), dict):

@@ -1,6 +1,5 @@
 """A page as text for a terminal."""
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TextIO
@@ -12,7 +11,7 @@ from rich.table import Table as Grid
 from rich.text import Text
 
 from sdpflow.report.page import Page, Table, footer
-from sdpflow.report.text import counted, encodable
+from sdpflow.report.text import counted, encodable, key_lines
 
 _STYLES = {"good": "bold green", "warning": "bold yellow", "bad": "bold red"}
 _GAP = 2
@@ -21,25 +20,10 @@ _WIDEST = 120
 _LEAST_LABEL = 12
 _SCREEN = 60
 """The first screen has at most so many lines."""
-_KEY_WIDTH = 8
-"""A key is broken to this width, which is that of most figures."""
 _RULED = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
-
-_KEY_PIECE = re.compile(r"[^._]*[._]+|[^._]+")
-"""A study key may break after a dot or an underscore."""
 
 Block = list[RenderableType]
 """What stands between two empty lines."""
-
-
-def _broken(key: str) -> str:
-    """A study key on short lines."""
-    lines = [""]
-    for piece in _KEY_PIECE.findall(key):
-        if lines[-1] and cell_len(lines[-1] + piece) > _KEY_WIDTH:
-            lines.append("")
-        lines[-1] += piece
-    return "\n".join(lines)
 
 
 def _least_widths(table: Table) -> list[int]:
@@ -94,7 +78,7 @@ def _fitted(table: Table, room: int) -> Table:
     """Break a table's study keys over lines, if it is too wide with them whole."""
     if _span(_least_widths(table)) <= room:
         return table
-    return replace(table, header=[_broken(name) if name in table.keys else name for name in table.header])
+    return replace(table, header=["\n".join(key_lines(name)) if name in table.keys else name for name in table.header])
 
 
 def _grids(table: Table, room: int) -> Iterator[Grid]:
@@ -198,10 +182,10 @@ def _shortened(page: Page, excess: int) -> Page | None:
     return replace(page, notes=notes, spare_notes=kept, hidden_notes=page.hidden_notes + 1)
 
 
-def render_screen(page: Page, stream: TextIO) -> str:
-    """Render a page in one screen. It runs over only if what must not be left out needs more."""
+def render_screen(page: Page, stream: TextIO, lines_after: int = 0) -> str:
+    """Render a page in one screen, with some lines to follow. It runs over only if what must stay needs more."""
     text = render(page, stream)
-    while (excess := text.count("\n") - _SCREEN) > 0 and (shorter := _shortened(page, excess)):
+    while (excess := text.count("\n") + lines_after - _SCREEN) > 0 and (shorter := _shortened(page, excess)):
         page = shorter
         text = render(page, stream)
     return text

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,6 +11,11 @@ from sdpflow.errors import counted as counted
 MISSING = "-"
 _SPELLED = {"λ": "lambda", "°": " deg", "√": "sqrt ", "−": "-", "–": "-", "×": "x", "≤": "<=", "≥": ">=", "±": "+/-"}
 _FORMULA_STARTS = ("=", "+", "-", "@")
+_COMMENT_START = "# "
+_KEY_WIDTH = 8
+"""A key is broken to this width, which is that of most figures."""
+_KEY_PIECE = re.compile(r"[^._]*[._]+|[^._]+")
+"""A study key may break after a dot or an underscore."""
 
 
 def _escaped(char: str) -> str:
@@ -31,6 +37,16 @@ def encodable(text: str, encoding: str | None) -> str:
     return text if text.isascii() else "".join(map(spelled, text))
 
 
+def key_lines(key: str) -> list[str]:
+    """Break a study key into short lines."""
+    lines = [""]
+    for piece in _KEY_PIECE.findall(key):
+        if lines[-1] and len(lines[-1] + piece) > _KEY_WIDTH:
+            lines.append("")
+        lines[-1] += piece
+    return lines
+
+
 def cell(value: Any, spec: str = ".6g") -> str:
     """A value as a table shows it; `spec` applies to floats. Nothing is shown as a negative zero."""
     if value is None:
@@ -48,14 +64,14 @@ def percent(share: float | None) -> float | None:
 
 
 def csv_text(header: Iterable[str], rows: Iterable[Sequence[Any]]) -> str:
-    """Write rows as CSV. Numbers keep every digit. Text that a spreadsheet would run as a formula gets a leading
-    apostrophe."""
+    """Write rows as CSV. Numbers keep every digit. Text gets a leading apostrophe if a spreadsheet would run it as a
+    formula, or if a reader would take its row for a comment."""
 
     def inert(value: Any) -> Any:
         if not isinstance(value, str):
             return None if value != value else value
         text = printable(value)
-        return "'" + text if text.lstrip().startswith(_FORMULA_STARTS) else text
+        return "'" + text if text.lstrip().startswith((*_FORMULA_STARTS, _COMMENT_START)) else text
 
     file = io.StringIO()
     writer = csv.writer(file, lineterminator="\n")

@@ -16,6 +16,9 @@ from sdpflow.study.study import CapacitorSetting, Controls, Mode, RegulatorSetti
 
 _Value = TypeVar("_Value")
 
+FROZEN_CONTROLS = "Automatic controls are frozen"
+"""A script's note with this opening ends in a list such as ": regulator taps (7 RegControl), fuses (2 Fuse)."."""
+
 
 @dataclass(frozen=True)
 class TapChanger:
@@ -223,6 +226,26 @@ def position_notes(study: Study) -> list[str]:
     if not moved:
         return []
     return [f"The feeder has these taps at none of their positions, so they start at the nearest: {listing(moved)}."]
+
+
+def feeder_notes(study: Study, feeder: Feeder) -> list[str]:
+    """Return the feeder's notes, less what they say of frozen controls that this study sets or lets act."""
+    frozen = {each.kind for each in discrete_elements(study) if each.mode == "fixed" and not each.stated}
+    has_curves = (study.settings.controls or Controls()).inverters == "local"
+    handled = {
+        "RegControl": "regulator" not in frozen,
+        "CapControl": "capacitor" not in frozen,
+        "InvControl": has_curves,
+    }
+    endings = tuple(f" {control})" for control, is_handled in handled.items() if is_handled)
+    notes = []
+    for note in feeder.notes:
+        opening, _, kinds = note.removesuffix(".").rpartition(": ")
+        if not note.startswith(FROZEN_CONTROLS):
+            notes.append(note)
+        elif left := [kind for kind in kinds.split(", ") if not kind.endswith(endings)]:
+            notes.append(f"{opening}: {', '.join(left)}.")
+    return notes
 
 
 def with_taps(feeder: Feeder, ratios: Mapping[tuple[str, int], float]) -> Feeder:

@@ -12,7 +12,7 @@ from sdpflow.network.feeder import PHASE_NAMES, Feeder, Line
 from sdpflow.network.grid import Grid, GridCache, build_grid
 from sdpflow.network.open_ties import dummy_ties, unreached_note
 from sdpflow.network.passivity import passivity_notes
-from sdpflow.study.controls import position_notes
+from sdpflow.study.controls import feeder_notes, position_notes
 from sdpflow.study.curve_notes import curve_notes
 from sdpflow.study.decision import AS_STUDIED, Configuration
 from sdpflow.study.demand import Demand, Step, build_demand
@@ -185,7 +185,12 @@ def build_problem(study: Study, feeder: Feeder | None = None, *, stored: bool = 
         more = "" if stored else ', though "pf" and "solve" take more with --out or --summary-only'
         raise InputError(f"{study.name}: horizon: {cause}; the limit is {limit:,} for the two multiplied{more}")
     demand = build_demand(study, grid, *_place_devices(study, grid))
-    notes = [*grid.feeder.notes, *study.notes, *input_warnings(study), *_notes_on_dead_parts(study, grid, demand)]
+    notes = [
+        *feeder_notes(study, grid.feeder),
+        *study.notes,
+        *input_warnings(study),
+        *_notes_on_dead_parts(study, grid, demand),
+    ]
     notes += network_notes(study, grid, demand.device_phases)
     notes += check_voltage_limits(study)
     notes += position_notes(study)

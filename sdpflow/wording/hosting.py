@@ -65,6 +65,8 @@ def _many_buses(rows: list[HostRow]) -> list[str]:
     gaps = [row.bound_kw / row.kw - 1 for row in answered if row.kw and row.bound_kw is not None]
     if gaps:
         sentences.append(f"The widest gap between a capacity and its proven bound is {gap_text(max(gaps))}.")
+    if any(row.kw == 0 or row.breaks_kw == 0 for row in answered):
+        sentences.append("Even with no plant, no way was found to meet the limits.")
     groups = {
         "No plant was found to fit at bus {}.": [row for row in answered if not row.kw],
         "Some smaller plant breaks a limit at bus {}.": [row for row in answered if row.breaks_kw is not None],

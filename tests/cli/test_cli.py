@@ -211,3 +211,13 @@ def test_require_sets_the_exit_status(run, command, status):
 
 def test_details_has_what_the_first_screen_leaves_out(run):
     assert ["Primal residual" in run("solve", "ieee33-sop", *flag)[1] for flag in ([], ["--details"])] == [False, True]
+
+
+@pytest.mark.parametrize(("settings", "status"), [([], 0), (["--no-prove"], 1)])
+def test_a_siting_can_be_required_to_be_optimal(run, settings, status):
+    assert run("site", "ieee33", "--kva", "100", "--pair", "18,33", "--require", "optimal", *settings)[0] == status
+
+
+def test_a_certificate_cannot_take_the_name_of_the_result(run, tmp_path):
+    code, _, err = run("solve", "ieee33", "--certificate", str(tmp_path / "result.json"), "--out", str(tmp_path))
+    assert (code, "choose another name" in err) == (2, True)

@@ -2,6 +2,7 @@
 
 import pytest
 
+import sdpflow
 from sdpflow.io.dispatch_table import read_dispatch
 from sdpflow.report.text import csv_text
 
@@ -21,3 +22,9 @@ def test_a_row_of_units_that_agrees_with_the_header_is_passed_over(tmp_path):
     path = tmp_path / "dispatch.csv"
     path.write_text("device;p_kw;q_kvar\n-;[kW];[kvar]\na,b;1,5;2\n")
     assert read_dispatch(path, []).columns == {"device": ["a,b"], "p_kw": [1.5], "q_kvar": [2.0]}
+
+
+def test_a_name_that_looks_like_a_comment_is_evaluated(tmp_path):
+    study = sdpflow.load("ieee33", {"der": [{"name": "# 1", "bus": "18", "kva": 50}]})
+    (tmp_path / "dispatch.csv").write_text(csv_text(HEADER, [["# 1", "18", phase, 20.0, 0.0] for phase in "abc"]))
+    assert [row.p_kw for row in sdpflow.evaluate(study, tmp_path / "dispatch.csv").dispatch] == pytest.approx([20] * 3)

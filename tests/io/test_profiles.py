@@ -36,6 +36,9 @@ def timed(header, times):
 @pytest.mark.parametrize(
     "text",
     [
+        timed("heure", ["0h30", "1h30", "2h30"]),
+        timed("heure", ["23h", "0h", "1H00"]),
+        timed("time", ["0h30-1h30", "1h30-2h30", "2h30-3h30"]),
         "load, PV 1 \n0.5, 0\n0.75, 0.25\n1, 0.125",
         "sep=;\nload;PV 1;\n0,5;0;\n0,75;0,25;\n1;0,125;\n",
         'Feeder 7, winter\nExported,2024-01-31\n\n"load","PV 1"\n"0,5",0\n\n"0,75","0,25"\n1,"0,125"\n\n',
@@ -160,7 +163,7 @@ def test_finer_rows_are_averaged_and_tables_combine(read, tmp_path):
         ("a;b\n1,5;2\n3.5;4\n", {}, 'line 3: .*"3.5" does not have the decimal mark'),
         ("a,b\n1,2\n,\n3,4\n", {}, "line 3: holds no value"),
         ("a\tb\n1\t2\n\t\n3\t4\n", {}, "line 3: holds no value"),
-        (timed("time", ["0h00", "0h30", "1h00"]), {}, 'line 2: "0h00" is not a date or a time'),
+        (timed("time", ["0h00", "0h75", "1h00"]), {}, 'line 3: "0h75" is not a date or a time'),
         ('a\n1\n2\n""\n', {}, "line 4: holds no value"),
         ("a\nNaN\n1\n2\n", {}, 'line 2: column "a": "NaN" is not'),
         ("a\nabout 1\n1\n2\n", {"load": "a"}, 'line 2: column "a": "about 1" is not'),

@@ -79,3 +79,10 @@ def test_a_saved_period_moves_with_its_feeder_and_has_only_its_hours(tmp_path, m
     moved = shutil.move(project, tmp_path / "moved")
     flow = sdpflow.power_flow(moved / "plan" / "period-2.toml")
     assert len(flow.steps) == 3 and [step.loss_kw for step in flow.steps] == pytest.approx(plan.periods[1].step_loss_kw)
+
+
+def test_a_wide_latex_table_is_set_small_with_broken_headings():
+    result = sdpflow.sweep("ieee33-sop", {"objective.voltage_unbalance": [1]})
+    narrow, *_, wide, _ = latex.tables(result).split(r"\begin{table}")[1:]
+    assert r"\footnotesize" in wide and r"\shortstack[l]{objective.\\voltage\_\\unbalance}" in wide
+    assert r"\footnotesize" not in narrow and r"\shortstack" not in narrow

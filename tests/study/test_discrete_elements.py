@@ -1,5 +1,7 @@
 """A study's taps and capacitor steps mean what they mean in OpenDSS, and bad ones are refused by name."""
 
+import re
+
 import numpy as np
 import opendssdirect
 import pytest
@@ -164,3 +166,26 @@ def test_a_control_that_watches_nothing_is_refused_in_a_feeder(change, message, 
     control = feeder.shunts[0].controls[0].model_dump() | change
     with pytest.raises(sdpflow.InputError, match=f'"kc": .*{message}'):
         feeder.changed({"shunts.controls": [control]})
+
+
+def test_a_dotted_key_reaches_an_element_that_has_no_table(study_of):
+    changes = {"capacitor.K.steps_on": 0, "capacitor.k.control": "fixed", "regulator.r.tap": 3}
+    result = sdpflow.power_flow(study_of(script(GANGED, f"{RELAY}\n{BANK}"), changes))
+    assert (result.taps, result.capacitors) == ({"r": 3}, {"k": 0})
+    with pytest.raises(sdpflow.InputError, match='regulator "q": the feeder has none'):
+        sdpflow.power_flow(study_of(script(GANGED, RELAY), {"regulator.q.tap": 3}))
+
+
+@pytest.mark.parametrize(
+    ("changes", "named"),
+    [
+        ({}, ["RegControl", "CapControl"]),
+        ({"controls.regulators": "local"}, ["CapControl"]),
+        ({"regulator.r.tap": 2, "controls.capacitors": "remote"}, []),
+    ],
+)
+def test_only_the_controls_that_stay_frozen_are_noted(study_of, changes, named):
+    control = "new capcontrol.k capacitor=k element=line.down type=voltage ptratio=60 on=110 off=130"
+    notes = sdpflow.power_flow(study_of(script(GANGED, f"{RELAY}\n{BANK}\n{control}"), changes)).notes
+    assert re.findall(r"\(1 (\w+)\)", " ".join(notes)) == named
+    assert any("frozen by default" in note for note in notes) == bool(named)

@@ -12,6 +12,7 @@ from sdpflow.io.opendss.commands import Script, read_script, with_likely_cause
 from sdpflow.io.opendss.engine import Engine, Unsupported, elements, new_engine
 from sdpflow.io.opendss.options import ITERATION_LIMITS
 from sdpflow.io.opendss.server import PATIENCE_S, EngineFailure, allow, working_on
+from sdpflow.study.controls import FROZEN_CONTROLS
 
 _UNSUPPORTED = (
     *("isource", "vccs", "upfc", "indmach012", "autotrans", "vsconverter"),
@@ -97,6 +98,6 @@ def _settle(engine: Engine, notes: list[str]) -> None:
     counts = {kind: sum(element.enabled for element in elements(engine, kind.lower())) for kind in _CONTROLS}
     if moved := ", ".join(f"{_CONTROLS[kind]} ({count} {kind})" for kind, count in counts.items() if count):
         notes.append(
-            "Automatic controls are frozen by default. Unless the study sets them or lets them act, these stay where "
+            f"{FROZEN_CONTROLS} by default. Unless the study sets them or lets them act, these stay where "
             f"OpenDSS settles them, whatever the dispatch or the load: {moved}."
         )

@@ -18,6 +18,8 @@ _INTERVAL = re.compile(
     re.IGNORECASE,
 )
 _HOUR_RANGE = re.compile(r"(\d\d?) ?[-–] ?(\d\d?) ?h?")
+_H_CLOCK = re.compile(r"(?<![\d:.,])(\d\d?) ?h(?: ?(\d\d))?(?!\w)", re.IGNORECASE)
+"""In French and Portuguese a time of day is written 0h30, and a full hour 1h or 1h00."""
 _COMPACT = re.compile(
     r"((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(?:[T_ :]?([01]\d|2[0-4])([0-5]\d)?([0-5]\d)?Z?)?"
 )
@@ -81,7 +83,10 @@ def _ends_are_offsets(labels: list[re.Match[str]]) -> bool:
 
 
 def plain_moments(cells: Sequence[str]) -> Sequence[str]:
-    """Rewrite a column's labels as single dates or times: an interval as its start, and 202401311300 with marks."""
+    """Rewrite a column's labels as single dates or times: an interval as its start, 0h30 as 0:30, and
+    202401311300 with marks."""
+    if any(map(_H_CLOCK.search, cells[:2])) and not all(map(_HOUR_RANGE.fullmatch, cells)):
+        cells = [_H_CLOCK.sub(lambda clock: f"{clock[1]}:{clock[2] or '00'}", cell) for cell in cells]
     if _INTERVAL.fullmatch(cells[0]):
         labels = [_INTERVAL.fullmatch(cell) for cell in cells]
         if not _ends_are_offsets(list(filter(None, labels))):

@@ -21,6 +21,8 @@ USUAL_UNBALANCE_LIMIT = 0.02
 """That of IEC 61000-2-2 and EN 50160."""
 _LIMIT_PATTERNS = (":", "-.", (0, (6, 2, 1, 2, 1, 2)))
 """The legend tells this many `[[limits.voltage]]` tables apart. Any more share one name and one pattern."""
+_BALANCED = 1e-6
+"""An unbalance under so many per cent is rounding error, and no bus is named as the worst."""
 _MOST_HOLLOW = 300
 """Above so many points, marks are too small to be drawn hollow."""
 
@@ -110,11 +112,19 @@ def unbalance_lines(axes: Axes, result: Result) -> None:
         axes.axhline(usual, color=style.ORANGE, linestyle=":", linewidth=1.0, label=f"Usual limit, {usual:g} %")
 
 
+def _way_of(state: str, answer: readings.Operated) -> Distances:
+    """Measure the distances in a state's own topology, since other lines may have been open before."""
+    opened = getattr(answer, "open_before", None) if state == "Before" else None
+    return distances(readings.topology(answer), opened or None)
+
+
 def _operated_states(result: Result) -> tuple[list[_State], str]:
     answer = readings.single(result, "voltages")
     meter = Meter.of(answer)
-    way = distances(meter.topology)
-    states = [_State(name, meter.magnitudes(operation), way) for name, operation in readings.states(answer).items()]
+    states = [
+        _State(name, meter.magnitudes(operation), _way_of(name, answer))
+        for name, operation in readings.states(answer).items()
+    ]
     return states, readings.title(result, answer, meter.remark)
 
 
@@ -221,13 +231,14 @@ def unbalance(result: Result, *, width: float = style.WIDE) -> Figure:
     }
     if not states or not all(states.values()):
         raise readings.lacking(result, "three-phase voltages")
-    way = distances(meter.topology)
     figure, (axes,) = style.panels(2.9, width=width)
     for name, points in states.items():
+        way = _way_of(name, answer)
         _profile(axes, name, points, way)
     unbalance_lines(axes, result)
     worst = max(points, key=lambda point: point.value)
-    _single_out(axes, worst, way, "o", f"Worst: bus {style.literal(worst.bus)}, {worst.value:.3g} %")
+    if worst.value >= _BALANCED:
+        _single_out(axes, worst, way, "o", f"Worst: bus {style.literal(worst.bus)}, {worst.value:.3g} %")
     axes.margins(0.02, 0.07)
     axes.set_ylim(bottom=0)
     axes.set(xlabel=way.label, ylabel=r"Voltage unbalance $|V_-|/|V_+|$ (%)")

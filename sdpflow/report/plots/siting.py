@@ -30,9 +30,12 @@ def _draw_place(drawing: Drawing, row: SiteRow, number: int) -> None:
     colour = _COLOURS[number]
     width = 2.4 if number == 0 else 1.2
     points = sorted(drawing.places[bus] for bus in row.buses if bus in drawing.places)
-    bow = f"arc3,rad={_BOW * (1 + number // 2) * (-1) ** number}"
+    bow = _BOW * (1 + number // 2) * (-1) ** number
     for other in points[1:]:
-        look = {"arrowstyle": "-", "connectionstyle": bow, "shrinkA": 0, "shrinkB": 0, "zorder": 3}
+        if drawing.layout.geographic:  # the map must hold the arc's apex too
+            dx, dy = np.subtract(other, points[0])
+            drawing.axes.update_datalim([(np.add(points[0], other) + bow * np.array([dy, -dx])) / 2])
+        look = {"arrowstyle": "-", "connectionstyle": f"arc3,rad={bow}", "shrinkA": 0, "shrinkB": 0, "zorder": 3}
         drawing.axes.add_artist(FancyArrowPatch(points[0], other, color=colour, linewidth=width, **look))  # type: ignore[arg-type]
     size = 8 if number == 0 else 5
     x, y = np.array(points).reshape(-1, 2).T
@@ -48,7 +51,9 @@ def _chart(axes: Axes, result: SiteResult, leading: list[SiteRow]) -> None:
         known = {tuple(row.buses): row.objective for row in rows}
         objectives = np.array([known[tuple(row.buses)] for row in leading], float)
         colour = look["color"] if len(result.rankings) > 1 else style.INK
-        axes.plot(range(1, len(leading) + 1), objectives, "o", color=colour, label=f"{ranking.kva:g} kVA")
+        is_sized = any(row.sized_kva is not None for row in rows)
+        rating = f"Sized, up to {ranking.kva:g} kVA" if is_sized else f"{ranking.kva:g} kVA"
+        axes.plot(range(1, len(leading) + 1), objectives, "o", color=colour, label=rating)
         bounds = [row.lower_bound for row in rows if row.status == "screened" and row.feasible is None]
         if bounds and None not in bounds:
             least = min(bound for bound in bounds if bound is not None)
