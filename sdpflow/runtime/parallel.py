@@ -8,7 +8,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from multiprocessing.connection import wait
 from typing import Any
@@ -29,8 +29,12 @@ def _libraries() -> ThreadpoolController:
 
 
 def one_thread() -> AbstractContextManager[Any]:
-    """Limit BLAS to one thread. More only slow these tiny matrices down, and change the last digits of results."""
-    return _libraries().limit(limits=1)
+    """Limit BLAS to one thread. More only slow these tiny matrices down, and change the last digits of results.
+
+    A limit that holds already is left alone: in a forked worker, OpenBLAS would start its threads again, and they spin.
+    """
+    is_limited = all(library.num_threads == 1 for library in _libraries().lib_controllers)
+    return nullcontext() if is_limited else _libraries().limit(limits=1)
 
 
 def check_jobs(jobs: int) -> None:

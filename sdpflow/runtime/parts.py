@@ -1,9 +1,8 @@
 """A horizon is worked through in parts of consecutive steps, in this process, in several or on a cluster."""
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +18,8 @@ _PART_NODE_STEPS = 25_000
 _LONGEST_PART = 96
 _FEWEST_PARTS = 16
 """A horizon has at least so many parts to share out, whatever the number of jobs, which may change on resuming."""
+_PARTS_AHEAD = 4
+"""A part in memory is short enough to leave each job so many more, since some steps take several times as long."""
 
 Work = Callable[[ProblemCache, range, Callable[[int], None]], Any]
 """Work does some steps of a problem, and tells its last argument how many of them are finished as it goes."""
@@ -49,18 +50,22 @@ class Execution:
 
 @dataclass
 class _Worker:
-    """This does parts in another process. It builds the problem for its first part, and keeps it for the others."""
+    """This does parts in another process.
+
+    A forked process inherits the problem. Any other is sent the study alone, and builds the problem for its first part.
+    """
 
     work: Work
     study: Study
+    cache: ProblemCache | None = None
 
-    @cached_property
-    def _cache(self) -> ProblemCache:
-        return ProblemCache(build_problem(self.study, stored=True))
+    def __reduce__(self) -> tuple[type["_Worker"], tuple[Work, Study]]:
+        return _Worker, (self.work, self.study)
 
     def __call__(self, part: range) -> Any:
         with one_thread():
-            return self.work(self._cache, part, lambda done: None)
+            self.cache = self.cache or ProblemCache(build_problem(self.study, stored=True))
+            return self.work(self.cache, part, lambda done: None)
 
 
 def worked(
@@ -75,7 +80,7 @@ def worked(
             yield part, work(cache, part, lambda more, done=done: how.report(done + more, study.steps))  # type: ignore[misc]
             done += len(part)
         return
-    task = _Worker(work, study)
+    task = _Worker(work, study, cache)
     for (_, part), answer in execute(task, enumerate(parts), min(how.jobs, len(parts)), how.scheduler):
         if answer is None:
             cause = "died, perhaps for want of memory"
@@ -90,10 +95,18 @@ def part_steps(problem: Problem) -> int:
     return min(fitting, _LONGEST_PART, math.ceil(problem.study.steps / _FEWEST_PARTS))
 
 
+def _shrinking_parts(steps: range, longest: int, jobs: int) -> Iterator[range]:
+    """Cut steps into parts that shrink to single steps towards the end, so that the workers finish together."""
+    while steps:
+        size = min(math.ceil(len(steps) / (_PARTS_AHEAD * jobs)), longest)
+        yield steps[:size]
+        steps = steps[size:]
+
+
 def in_memory(cache: ProblemCache, work: Work, how: Execution) -> list[Any]:
     """Return the answers for the parts of an uncoupled horizon, in order."""
     steps = range(cache.problem.study.steps)
-    size = len(steps) if how.jobs == 1 and how.scheduler is None else part_steps(cache.problem)
-    parts = [steps[start : start + size] for start in steps[::size]]
+    is_alone = how.jobs == 1 and how.scheduler is None
+    parts = [steps] if is_alone else list(_shrinking_parts(steps, part_steps(cache.problem), how.jobs))
     answers = dict(worked(cache, work, parts, how))
     return [answers[part] for part in parts]

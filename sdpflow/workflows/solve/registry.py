@@ -3,10 +3,10 @@
 The command line reads this file for its help, so it imports no model until one is run.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from sdpflow.errors import InputError, suggestion
 
@@ -32,9 +32,13 @@ class ModelEntry:
     proves: bool = False
     """Whether a proof follows it."""
 
-    def run(self, evaluator: "Evaluator", settings: "RunSettings") -> "Run":
+    def load(self) -> Any:
+        """Import the model's function. Workers that are forked after this need not each do so."""
         module, name = self.function.split(":")
-        model = getattr(import_module(module), name)
+        return getattr(import_module(module), name)
+
+    def run(self, evaluator: "Evaluator", settings: "RunSettings") -> "Run":
+        model: Callable[[Evaluator, RunSettings], Run] = self.load()
         if evaluator.problem.study.settings.switches.choose:
             topology = import_module("sdpflow.workflows.solve.topology")
             return topology.solve_with_switches(model, evaluator, settings, proves=self.proves)

@@ -92,6 +92,7 @@ def solve(study: Study, model: str, settings: RunSettings, how: Execution | None
     """Solve a study with the model of this name, in memory or on disk as its length requires."""
     how = how or Execution()
     entry = find_model(model)
+    entry.load()
     check_solver(settings.solver)
     start = time.perf_counter()
     cache = ProblemCache(build_problem(study, stored=how.plans_for_length))

@@ -36,6 +36,8 @@ def _chosen_models(models: Sequence[str], plan: SweepPlan) -> tuple[ModelName, .
     wanted = find_models(models) or [SDP]
     if plan.bisect and SDP not in wanted:
         raise InputError("sweep: bisection looks for where the SDP stops being exact, so it needs the sdp model")
+    for model in wanted:
+        model.load()
     return tuple(model.name for model in wanted)
 
 
