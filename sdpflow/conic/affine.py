@@ -97,11 +97,19 @@ class Affine:
         new_row = np.full(len(self), -1)
         new_row[index] = np.arange(len(const))
         if np.count_nonzero(new_row >= 0) < len(const):  # some entry is taken twice
-            chosen = self.matrix()[index].tocoo()
-            return Affine(chosen.row, chosen.col, chosen.data, const)
+            return self._taken(np.arange(len(self))[index])
         rows = new_row[self.rows]
         kept = rows >= 0
         return Affine(rows[kept], self.cols[kept], self.vals[kept], const)
+
+    def _taken(self, index: np.ndarray) -> Affine:
+        """The entries with these numbers, which may repeat."""
+        counts = np.bincount(self.rows, minlength=len(self))
+        repeats = counts[index]
+        rows = np.repeat(np.arange(len(index)), repeats)
+        offsets = (np.cumsum(counts) - counts)[index] - (np.cumsum(repeats) - repeats)
+        terms = np.argsort(self.rows, kind="stable")[np.arange(len(rows)) + offsets[rows]]
+        return Affine(rows, self.cols[terms], self.vals[terms], self.const[index])
 
     def split(self, at: int) -> tuple[Affine, Affine]:
         """The entries before `at`, and the rest."""
@@ -126,6 +134,10 @@ class Affine:
         """The product `matrix @ self`."""
         if not len(self.vals):
             return Affine.constant(matrix @ self.const)
+        if isinstance(matrix, sp.csr_array) and (np.diff(np.sort(self.cols)) > 0).all():  # no terms are to be summed
+            picked = self._taken(matrix.indices)
+            rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))[picked.rows]
+            return Affine(rows, picked.cols, matrix.data[picked.rows] * picked.vals, matrix @ self.const)
         first = self.cols.min()  # SciPy's product takes time for every column, and a late step has many before its own
         own = Affine(self.rows, self.cols - first, self.vals, self.const)
         product = (sp.csr_array(matrix) @ own.matrix()).tocoo()

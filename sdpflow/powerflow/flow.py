@@ -18,7 +18,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from sdpflow.errors import InputError
 from sdpflow.network.cache import Cache, cached
-from sdpflow.network.sparse import scaled
+from sdpflow.network.sparse import assemble, scaled, triplets
 from sdpflow.powerflow.circuit import Circuit, held_shunts, no_load
 from sdpflow.powerflow.solution import FlowSolution
 from sdpflow.study.demand import Step
@@ -45,18 +45,19 @@ _ENERGISED = 0.05
 """A port with less than this per-unit voltage at no load lies on a neutral, or is fed only through other loads."""
 
 
-def _real_form(A: sp.coo_array, B: sp.coo_array) -> sp.csc_array:
-    """Return the matrix of z → A z + B conj(z) on [Re z; Im z]: [[Re(A + B), Im(B − A)], [Im(A + B), Re(A − B)]]."""
-    size = A.shape[0]
-    rows = np.concatenate([A.row, B.row])
-    columns = np.concatenate([A.col, B.col])
-    plus = np.concatenate([A.data, B.data])
-    minus = np.concatenate([A.data, -B.data])
+_Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+def _real_form(A: list[_Triplets], B: list[_Triplets], size: int) -> sp.csc_array:
+    """Return the matrix of z → A z + B conj(z) on [Re z; Im z]: [[Re(A + B), Im(B − A)], [Im(A + B), Re(A − B)]].
+
+    A and B are each a sum of matrices, which are given by their rows, columns and values.
+    """
+    rows, columns, plus = map(np.concatenate, zip(*A, *B, strict=True))
+    minus = np.concatenate([*(values for *_, values in A), *(-values for *_, values in B)])
     values = np.concatenate([plus.real, -minus.imag, plus.imag, minus.real])
     places = np.concatenate([rows, rows, rows + size, rows + size]), np.tile(np.append(columns, columns + size), 2)
-    matrix = sp.csc_array((values, places), shape=(2 * size, 2 * size))
-    matrix.eliminate_zeros()
-    return matrix
+    return assemble(*places[::-1], values, (2 * size, 2 * size)).T
 
 
 class PowerFlow:
@@ -238,15 +239,28 @@ class PowerFlow:
         step = step.read_at(m)
         alpha = self.problem.demand.slope(step, m).conj() / (2 * m)
         beta = (alpha * u - currents) / u.conj()
-        A = self.circuit.matrix + self._into @ scaled(self._across, alpha - self._admittance)
-        B = self._into @ scaled(self._across, beta)
+        rows, columns, signs, port = self._port_entries
+        A = [self._circuit_entries, (rows, columns, signs * (alpha - self._admittance)[port])]
+        B = [(rows, columns, signs * beta[port])]
         if step.curves is not None and step.curves.readings.are_shared:  # a phase follows its unit's other ports too
             by_magnitude = self._into @ scaled(step.curves.coupling(m).conj(), -1 / u.conj())
-            A = A + by_magnitude @ scaled(self._across, u.conj() / (2 * m))
-            B = B + by_magnitude @ scaled(self._across, u / (2 * m))
-        return splu(
-            _real_form(A.tocoo(), B.tocoo()), panel_size=1, relax=1
-        )  # a feeder's factors have no large supernodes
+            A.append(triplets(by_magnitude @ scaled(self._across, u.conj() / (2 * m))))
+            B.append(triplets(by_magnitude @ scaled(self._across, u / (2 * m))))
+        matrix = _real_form(A, B, len(self.circuit.right))
+        return splu(matrix, panel_size=1, relax=1)  # a feeder's factors have no large supernodes
+
+    @cached_property
+    def _circuit_entries(self) -> _Triplets:
+        return triplets(self.circuit.matrix)
+
+    @cached_property
+    def _port_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The rows, columns and signs of the entries of Pᵀ diag(d) P, and the port whose d each of them takes."""
+        port, node, sign = triplets(self._across)
+        first, second = (port[1:] == port[:-1]).nonzero()[0] + np.arange(2)[:, None]  # a port between two nodes
+        own = np.arange(len(port))
+        left, right = np.concatenate([own, first, second]), np.concatenate([own, second, first])
+        return node[left], node[right], sign[left] * sign[right], port[left]
 
     @staticmethod
     def _solve_real(jacobian: SuperLU, right: np.ndarray) -> np.ndarray:

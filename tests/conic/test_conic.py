@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 from sdpflow.conic import hermitian, solvers
 from sdpflow.conic.affine import Affine, Cost
@@ -116,3 +117,14 @@ def test_the_bound_stays_valid_when_the_dual_is_wrong(seed):
     spoiled = good.y + np.random.default_rng(seed).uniform(0, 0.1, len(good.y))
     assert good.form.b @ spoiled > answer
     assert assess("test", SolverAnswer("solved", "", good.x, spoiled), good.form).bound <= answer
+
+
+@pytest.mark.parametrize("columns", [np.arange(12), np.arange(12) % 5], ids=["distinct", "repeated"])
+def test_mapping_and_indexing_an_affine_vector_agree_with_dense_algebra(columns):
+    rng = np.random.default_rng(0)
+    vector = Affine(rng.integers(0, 6, 12), columns, rng.normal(size=12) + 1j, rng.normal(size=7))
+    matrix = rng.normal(size=(4, 7)) * (rng.random((4, 7)) < 0.5)
+    x = rng.normal(size=12)
+    assert vector.mapped(sp.csr_array(matrix)).value(x) == pytest.approx(matrix @ vector.value(x))
+    twice = np.array([3, 6, 3, -2, 0])
+    assert vector[twice].value(x) == pytest.approx(vector.value(x)[twice])

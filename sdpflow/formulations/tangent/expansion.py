@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from sdpflow.conic.affine import Affine
 from sdpflow.formulations.view import DeviceView
+from sdpflow.network.sparse import assemble
 from sdpflow.powerflow.derivatives import FlowDerivatives
 from sdpflow.powerflow.flow import PowerFlow
 from sdpflow.powerflow.solution import FlowSolution
@@ -23,11 +24,10 @@ def _complex_variables(real: int, imaginary: int, count: int) -> Affine:
     return Affine.variables(real + np.arange(count)) + 1j * Affine.variables(imaginary + np.arange(count))
 
 
-def _columns(quantity: Affine, first: int, count: int) -> sp.coo_array:
-    """The quantity's coefficients on `count` consecutive variables."""
+def _columns(quantity: Affine, first: int, count: int) -> Affine:
+    """The quantity's terms in `count` consecutive variables, which are numbered anew from 0."""
     inside = (quantity.cols >= first) & (quantity.cols < first + count)
-    entries = quantity.vals[inside], (quantity.rows[inside], quantity.cols[inside] - first)
-    return sp.coo_array(entries, shape=(len(quantity), count))
+    return Affine(quantity.rows[inside], quantity.cols[inside] - first, quantity.vals[inside], quantity.const)
 
 
 class Expansion:
@@ -71,13 +71,14 @@ class Expansion:
         if np.iscomplexobj(quantity.vals):  # so that dw/dδ, which is large, is not copied to complex numbers
             return np.asarray(self.slopes(quantity.real) + 1j * self.slopes(quantity.imag))
         by_state = self._derivatives.first
-        slopes = _columns(quantity, 0, len(by_state)).tocsr() @ by_state
+        moved = _columns(quantity, 0, len(by_state))
+        slopes = assemble(moved.rows, moved.cols, moved.vals, (len(moved), len(by_state))) @ by_state
         direct = _columns(quantity, len(by_state), len(self.converter))
-        np.add.at(slopes, (direct.row, direct.col), direct.data)
+        np.add.at(slopes, (direct.rows, direct.cols), direct.vals)
         return np.asarray(slopes)
 
-    def on_spending(self, quantity: Affine) -> sp.coo_array:
-        """The derivatives of a quantity's entries by t, with a column for each device phase and one for capital."""
+    def on_spending(self, quantity: Affine) -> Affine:
+        """The terms of a quantity in t, which has a variable for each device phase and one for capital."""
         return _columns(quantity, len(self._derivatives.first) + len(self.converter), len(self._spent))
 
     def at(self, change: np.ndarray) -> np.ndarray:

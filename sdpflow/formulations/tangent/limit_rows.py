@@ -67,7 +67,9 @@ def rows_to_add(excess: np.ndarray, allowed: float, chosen: np.ndarray) -> np.nd
 
     The worst are mostly neighbours on one lateral, and the sample reaches the other laterals in the same round.
     """
-    broken = np.setdiff1d(np.flatnonzero(excess > allowed), chosen)
+    is_new = excess > allowed
+    is_new[chosen] = False
+    broken = np.flatnonzero(is_new)
     broken = broken[np.argsort(-excess[broken], kind="stable")]
-    worst, rest = np.split(broken, [_BATCH])
+    worst, rest = broken[:_BATCH], broken[_BATCH:]
     return np.concatenate([worst, rest[:: max(len(rest) // _BATCH, 1)]])

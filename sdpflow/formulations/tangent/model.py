@@ -53,7 +53,7 @@ class Tangent:
         phases = expansion.state.problem.demand.device_phases
         most_spent = np.append(phases.converter_loss(phases.rating), phases.capital(None))
         first = np.abs(expansion.slopes(self.linear)).sum() + np.abs(expansion.slopes(self.moduli)).sum()
-        converters = (abs(expansion.on_spending(self.linear)) @ most_spent).sum()
+        converters = (abs(expansion.on_spending(self.linear).matrix(len(most_spent))) @ most_spent).sum()
         return float(first + converters + np.trace(self.gauss_newton) / 2)
 
 
@@ -110,9 +110,10 @@ class TangentStep:
         """Rewrite a quantity from the expansion's z in the program's variables."""
         moved = self._times_change(self._expansion.slopes(quantity)) + quantity.const
         by_spending = self._expansion.on_spending(quantity)
-        if not by_spending.nnz:
+        if not len(by_spending.vals):
             return moved
-        return moved + Affine.stack([self.devices.loss, self.devices.capital]).mapped(by_spending.tocsr())
+        spent = Affine.stack([self.devices.loss, self.devices.capital])[by_spending.cols]
+        return moved + (spent * by_spending.vals).scattered(by_spending.rows, len(moved))
 
     def _define(self, variables: Affine, quantity: Affine) -> None:
         """Add the equations variables = quantity. Their multipliers weigh the quantity in the Lagrangian."""
