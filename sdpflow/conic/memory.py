@@ -1,5 +1,6 @@
 """How much memory a feeder or a program will take, and how much there is, so that what cannot fit is never begun."""
 
+import ctypes
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -25,6 +26,8 @@ All three are fitted to the peaks of the two relaxations on the built-in feeders
 _PER_NODE_TO_OPTIMISE = 20_000
 """Before a model is built, this stands for its size. Radial feeders of 4,000 buses took 25 to 35 kB of address space
 for each node."""
+_WORTH_HANDING_BACK = 10_000
+"""Work on fewer nodes times steps than this leaves too little memory unused to be worth the page faults."""
 
 _optimising = ContextVar("optimising", default=False)
 
@@ -63,6 +66,17 @@ def shortage(needed: float) -> str | None:
     if needed <= _SURELY_FREE or needed <= (free := free_bytes()):
         return None
     return f"about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free"
+
+
+def hand_back(node_steps: int) -> None:
+    """Have the GNU C library return its freed memory to the system, before each of many steps is factorised.
+
+    SuperLU reserves many times the memory that it writes to. That is free of charge only on pages that are not
+    resident, so a long horizon would otherwise grow with every round of factorisations.
+    """
+    if node_steps >= _WORTH_HANDING_BACK and sys.platform == "linux":
+        with suppress(AttributeError):  # other C libraries have no such function
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def is_for_optimising() -> bool:

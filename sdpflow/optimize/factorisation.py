@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sdpflow.certificate.bound import Bound
+from sdpflow.conic import memory
 from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.backends import clarabel
 from sdpflow.conic.convex_form import Minimum, Subspace
@@ -271,6 +272,7 @@ def factorisation(evaluator: Evaluator, best: Replay) -> Factorisation | None:
     has_angles = evaluator.problem.weights.keys() & set(objective.ANGLE_TERMS)
     if not best.feasible or has_angles or evaluator.additions is not None or evaluator.is_detached:
         return None
+    memory.hand_back(sum(len(state.V) for state in best.states))
     steps = [step_at(evaluator, state) for state in best.states]
     if any(step.network.ports.units or not len(step.network.ports.port) for step in steps):
         return None

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sdpflow.conic import memory
 from sdpflow.conic.affine import Affine, Cost
 from sdpflow.conic.backends import clarabel
 from sdpflow.conic.program import Program, StandardForm
@@ -83,6 +84,7 @@ class Proposer:
     def expand_about(self, replay: Replay) -> None:
         self.about = replay
         self._tangents: list[Tangent] = []  # the old ones go first, since a horizon's take much memory
+        memory.hand_back(sum(len(state.V) for state in replay.states))
         pairs = zip(self._evaluator.caches, replay.states, strict=True)
         self._tangents = [Tangent(cache.flow, state, cache.limits) for cache, state in pairs]
 
