@@ -5,20 +5,19 @@ minimises that form at each position without the rest of the network. So the cer
 the subspace of y, in which the network holds the element's quantities q.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import null_space
 
-from sdpflow.certificate.controls import controls
+from sdpflow.certificate.controls import stated_requirements
 from sdpflow.certificate.names import complex_pairs, limit_names, live_phases, live_ports, node_names
 from sdpflow.checker.schema import Json
 from sdpflow.conic.solution import Solution
 from sdpflow.formulations.limits import voltage_band
 from sdpflow.formulations.moment.model import MomentStep
 from sdpflow.formulations.moment.positions import PositionHull
-from sdpflow.formulations.rest import Condition
+from sdpflow.formulations.rest import requirements
 from sdpflow.network.grid import Grid
 from sdpflow.network.per_unit import OPEN_SHARE
 from sdpflow.network.sparse import GROUND
@@ -100,26 +99,18 @@ def _form(grid: Grid, hull: PositionHull, solution: Solution) -> tuple[np.ndarra
     return weights, np.vstack([vectors.conj().T @ y, equations, circulating, moves[-len(free.size) :]])
 
 
-def _bands_of_conditions(step: MomentStep) -> Iterator[tuple[int, bool]]:
-    """For each of a step's conditions: the control that it stands for, and whether it is on minus its reading."""
-    for number, control in enumerate(controls(step.problem)):
-        yield number, False
-        if isinstance(free_elements(step.problem)[control["setting"]], Bank):  # each side is a condition of its own
-            yield number, control["reads"] == "kvar"
-
-
 def _rest(step: MomentStep, index: int, side: int, position: int, multiplier: float) -> Json:
     """The entry for the multiplier of the lower (0) or upper (1) side of a condition, at one position's bound."""
-    condition: Condition = step.anchored.conditions[index]
-    number, is_negated = list(_bands_of_conditions(step))[index]
-    control = controls(step.problem)[number]
-    if control["reads"] == "kvar":
-        scale = 2 / max(1.0, *(abs(end or 0.0) for band in control["bands"] for end in band))
-    else:
-        scale = (
-            condition.limits(position)[side] / control["bands"][position - condition.element.positions[0]][side] ** 2
-        )
-    return [number, 0 if is_negated else side, position, float(multiplier * scale)]
+    imposed = [id(condition) for condition in step.anchored.conditions]
+    number, case, place = next(
+        (number, case, place)
+        for number, requirement in enumerate(requirements(step.problem))
+        for case, conditions in enumerate(requirement.cases)
+        for place, condition in enumerate(conditions)
+        if id(condition) == imposed[index] and all(id(other) in imposed for other in conditions)
+    )
+    _, cases = stated_requirements(step.problem)[number]
+    return [[number, case, place], side, position, float(multiplier * cases[case][place].scale)]
 
 
 def rest_multipliers(step: MomentStep, solution: Solution, unit: float) -> Json:

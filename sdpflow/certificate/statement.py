@@ -117,7 +117,7 @@ def _network(problem: Problem) -> Json:
         ],
         "shunts": [shunt for shunt in _shunts(grid, free) if shunt["ports"]],
         "settings": list(settings(problem)),
-        "controls": controls(problem),
+        "controls": list(controls(problem)),
     }
 
 

@@ -35,6 +35,7 @@ from .forms import (
 from .head import head_forms, head_part, least_of_head
 from .minima import angle_constant, floor, least_of, least_of_converter, least_of_load
 from .model import NEVER_NEGATIVE, Step
+from .priced import check_bands, check_cases, priced_limits
 from .schema import Json, require
 
 INFINITY = arb(math.inf)
@@ -141,25 +142,6 @@ def _setting_form(step: Step, number: int, given: Json) -> Quantity:
     return total(squared(combination([acb(*c) for c in row], x)) * weight for weight, row in given["squares"])
 
 
-def _priced_limits(step: Step, given: Json) -> Quantity:
-    """Σ multiplier × room, over some limits and some ends of the controls' bands."""
-    rooms = [step.limit_named[name](arb(0)) * multiplier for name, multiplier in given["limits"].items()]
-    for number, side, position, multiplier in given["rest"]:
-        control = step.problem["controls"][number]
-        rooms.append(step.room_in_band(control, side, arb(step.band(control, position)[side])) * multiplier)
-    return total(rooms)
-
-
-def _check_bands(step: Step, given: Json, positions: dict[int, list[int]]) -> None:
-    """The end of a band that is priced must hold at all the positions that are open."""
-    for number, side, position, _ in given["rest"]:
-        control = step.problem["controls"][number]
-        priced = step.band(control, position)[side]
-        ends = [step.band(control, other)[side] for other in positions[control["setting"]]]
-        holds = all(end is not None and (end <= priced if side else end >= priced) for end in ends)
-        require(holds, "a control's band is priced at a position where it does not apply")
-
-
 def _under_cost(step: Step, given: Json) -> Quantity:
     """A quantity under a step's cost:  r² ≥ 2 r₀ r − r₀²  for any r₀,  and  |r| ≥ Re(conj(y) r)  for |y| ≤ 1."""
     under = []
@@ -217,7 +199,7 @@ class Multipliers:
         """L less the ports' H, without its symbols, whose coefficients go to the prices."""
         circuit = step.circuit
         parts = [_under_cost(step, given) if self._has_objective else Quantity()]
-        parts.append(_priced_limits(step, given) * -1)
+        parts.append(priced_limits(step, given) * -1)
         for number, (link, price) in enumerate(zip(step.devices.links, given["links"], strict=True)):
             parts.append((link.level - step.own("energy", number)) * price)
         for price, name in total(parts).symbols:
@@ -256,8 +238,8 @@ class Multipliers:
     def _least_of_setting(self, step: Step, number: int, position: int) -> arb:
         """The minimum of H at one position, with multipliers of its own on any limits."""
         given = self._given[step.index]["settings"][number]["positions"][str(position)]
-        _check_bands(step, given, {number: [position]})
-        own = penalty(step.circuit.settings[number].ties(position)) - _priced_limits(step, given)
+        check_bands(step, given, {number: [position]})
+        own = penalty(step.circuit.settings[number].ties(position)) - priced_limits(step, given)
         require(not own.symbols, "a limit on a converter is priced at a position")
         return least(matrix_of(own, self._settings[step.index, number]))
 
@@ -274,7 +256,8 @@ class Multipliers:
         value = least_of_head(index, self._given[index]["head"], box)
         held = []
         positions = {number: domain.positions(box, index, number) for number in range(len(circuit.settings))}
-        _check_bands(domain.step(index), self._given[index], positions)
+        check_bands(domain.step(index), self._given[index], positions)
+        check_cases(domain.step(index), self._given[index], box)
         for (number, own), given in zip(positions.items(), self._given[index]["settings"], strict=True):
             price = self._prices.get(("position", index, number), arb(0))
             if given is None:
@@ -334,9 +317,9 @@ def is_never_negative(problem: Json, steps: list[int]) -> bool:
 
 
 def _halves(box: Box, name: Symbol, at: float) -> list[Box]:
-    """Two boxes that cover one: x ≤ at and x ≥ at, or for a position x ≤ ⌊at⌋ and x ≥ ⌊at⌋ + 1."""
+    """Two boxes that cover one: x ≤ at and x ≥ at, or for a whole number x ≤ ⌊at⌋ and x ≥ ⌊at⌋ + 1."""
     low, high = box.get(name, _UNSPLIT)
-    last, first = (math.floor(at), math.floor(at) + 1) if name[0] == "position" else (at, at)
+    last, first = (math.floor(at), math.floor(at) + 1) if name[0] in ("position", "case") else (at, at)
     return [box | {name: (low, min(high, last))}, box | {name: (max(low, first), high)}]
 
 

@@ -151,19 +151,20 @@ class Step:
         for number, setting in enumerate(self.problem["settings"]):
             yield from equation(f"shared position {number}", self.move(number), arb(1)) if setting["shared"] else ()
 
-    def band(self, control: Json, position: int) -> Sequence[float | None]:
-        """The lowest and the highest reading at which a control rests at a position."""
-        return list(control["bands"][self.circuit.settings[control["setting"]].index(position)])
+    def band(self, control: Json, condition: Json, position: int) -> Sequence[float | None]:
+        """The lowest and the highest reading that one of a control's conditions allows at a position."""
+        return list(condition["bands"][self.circuit.settings[control["setting"]].index(position)])
 
-    def room_in_band(self, control: Json, side: int, end: arb) -> Quantity:
-        """A quantity that is not negative if a control's reading is at least `end` (side 0) or at most (side 1)."""
+    def room_in_band(self, condition: Json, side: int, end: arb) -> Quantity:
+        """A quantity that is not negative if a condition's reading is at least `end` (side 0) or at most (side 1)."""
         circuit = self.circuit
-        amps = [(node, circuit.inflows[*terminal, node] * acb(*gain)) for *terminal, node, gain in control["amps"]]
-        if control["reads"] == "kvar":
+        amps = [(node, circuit.inflows[*terminal, node] * acb(*gain)) for *terminal, node, gain in condition["amps"]]
+        if condition["reads"] == "kvar":
             above = total(product(circuit.volts(node), own, acb(0, -1) / 1000) for node, own in amps) - constant(end)
         else:
-            volts = [circuit.volts(*pair) * gain for pair, gain in control["volts"]]
-            above = squared(sum([*volts, *(own for _, own in amps)], Linear())) - constant(end * abs(end))
+            volts = [circuit.volts(*pair) * gain for pair, gain in condition["volts"]]
+            unit = ONE if condition["over"] is None else circuit.volts(*condition["over"])
+            above = squared(sum([*volts, *(own for _, own in amps)], Linear())) - squared(unit) * (end * abs(end))
         return above * (-1) ** side
 
     def idle(self, number: int) -> acb:

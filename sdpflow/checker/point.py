@@ -116,11 +116,15 @@ def _check_settings(domain: Domain, step: Step, positions: list[int], z: dict[in
     where = f"in step {step.index + 1}"
     for number, position in enumerate(positions):
         require(position in domain.positions({}, step.index, number), f"a position is not open {where}")
+
+    def holds(control: Json, condition: Json) -> bool:
+        ends = enumerate(step.band(control, condition, positions[control["setting"]]))
+        eased = [(side, end - (-1) ** side * tolerance * max(abs(end), 1)) for side, end in ends if end is not None]
+        return all(step.room_in_band(condition, side, end).at(z, {}) >= 0 for side, end in eased)
+
     for control in step.problem["controls"]:
-        for side, end in enumerate(step.band(control, positions[control["setting"]])):
-            if end is not None:
-                room = step.room_in_band(control, side, end - (-1) ** side * tolerance * max(abs(end), 1))
-                require(room.at(z, {}) >= 0, f"the control {control['name']} is not at rest {where}")
+        is_at_rest = any(all(holds(control, condition) for condition in case) for case in control["cases"])
+        require(is_at_rest, f"the control {control['name']} is not at rest {where}")
 
 
 def _cost(step: Step, z: dict[int, acb], symbols: dict[Symbol, arb]) -> arb:

@@ -82,8 +82,9 @@ ENDS = {"nodes": PAIR, "min": Nullable(POSITIVE), "max": Nullable(POSITIVE)}
 SETTING = {"setting": Nullable(INDEX)}
 WINDING = SETTING | {"coils": [PAIR], "kv": POSITIVE, "r_pct": NUMBER, "tap": Nullable(NUMBER)}
 WINDING |= {"groundings_us": [(TEXT, COMPLEX)]}
-CONTROL = {"name": TEXT, "setting": INDEX, "reads": _one_of("magnitude", "kvar"), "bands": [(Nullable(NUMBER),) * 2]}
-CONTROL |= {"volts": [(PAIR, NUMBER)], "amps": [(_one_of("line", "transformer"), INDEX, INDEX, TEXT, COMPLEX)]}
+CONDITION = {"reads": _one_of("magnitude", "kvar"), "over": Nullable(PAIR), "bands": [(Nullable(NUMBER),) * 2]}
+CONDITION |= {"volts": [(PAIR, NUMBER)], "amps": [(_one_of("line", "transformer"), INDEX, INDEX, TEXT, COMPLEX)]}
+CONTROL = {"name": TEXT, "setting": INDEX, "cases": [[CONDITION]]}
 CONVERTER: dict[str, object] = {
     "name": TEXT,
     "port": INDEX,
@@ -165,7 +166,7 @@ POINT = {
     ],
 }
 PORT_FORM = (NUMBER,) * 6
-PRICED = {"limits": Table(NOT_NEGATIVE), "rest": [(INDEX, INDEX, WHOLE, NOT_NEGATIVE)]}
+PRICED = {"limits": Table(NOT_NEGATIVE), "rest": [((INDEX,) * 3, INDEX, WHOLE, NOT_NEGATIVE)]}
 STEP_MULTIPLIERS = PRICED | {
     "loads": [PORT_FORM],
     "converters": [{"form": PORT_FORM, "slope": COMPLEX, "concave": (NOT_NEGATIVE, NOT_NEGATIVE)}],
@@ -182,7 +183,7 @@ PART = {
     "nodes": [
         Tagged(
             {
-                "split": (_one_of("m", "p", "q", "d", "position"), INDEX, INDEX, NUMBER),
+                "split": (_one_of("m", "p", "q", "d", "position", "case"), INDEX, INDEX, NUMBER),
                 "split_head": (COMPLEX, INDEX, INDEX, NUMBER),
                 "leaf": (INDEX,),
                 "zero": (),

@@ -5,8 +5,10 @@ import json
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 from certified_studies import LIMITS, RING, SOP, study_of, two_steps
 from controlled_feeders import CAPACITORS, REGULATORS
@@ -14,11 +16,20 @@ from feature_studies import FEATURES
 
 import sdpflow
 from sdpflow.certificate import coverage
+from sdpflow.certificate.point import stated_step
+from sdpflow.certificate.statement import statement
 from sdpflow.checker import claim, schema
+from sdpflow.checker.bound import Domain
+from sdpflow.checker.point import cost_of_point
 from sdpflow.cli import main
 from sdpflow.conic.solution import Solution, SolverAnswer
+from sdpflow.evaluation import ProblemCache
 from sdpflow.optimize.node_solver import NodeSolver
+from sdpflow.optimize.positions import moved_to
+from sdpflow.powerflow.compensation import free_elements
+from sdpflow.powerflow.controls import local_relays
 from sdpflow.report import plots
+from sdpflow.study.problem import build_problem
 from sdpflow.workflows.solve import certify
 
 
@@ -88,13 +99,50 @@ def test_too_many_topologies_are_refused(tmp_path):
         sdpflow.solve(sdpflow.load("baran-wu-33", {"switches.choose": "all"}), certificate=tmp_path / "c")
 
 
+CONTROLLED = REGULATORS | CAPACITORS
 LOCAL = {"regulators": "local", "capacitors": "local"}
 
 
 @pytest.mark.parametrize("name", ["short range", "delta bank", "floating star", "current", "clock", "override"])
 def test_a_local_control_is_certified(name, tmp_path):
-    study = study_of(tmp_path, (REGULATORS | CAPACITORS)[name], controls=LOCAL, horizon=two_steps(tmp_path))
+    study = study_of(tmp_path, CONTROLLED[name], controls=LOCAL, horizon=two_steps(tmp_path))
     assert certified(study, tmp_path / "proof.json")[1]["problem"]["settings"]
+
+
+@pytest.mark.parametrize("name", ["first-house limit", "highest phase"])
+def test_a_control_that_rests_in_several_ways_is_certified(name, tmp_path):
+    result, certificate = certified(study_of(tmp_path, CONTROLLED[name], controls=LOCAL), tmp_path / "proof.json")
+    assert result.proof.status == "optimal"
+    assert ["split", "case"] in [node[:2] for node in certificate["tree"]["parts"][0]["nodes"]]
+
+
+@pytest.mark.parametrize(
+    "name", ["highest phase", "lowest phase", "first-house limit", "least current", "power factor", "override"]
+)
+def test_a_stated_control_rests_exactly_where_its_relay_does(name, tmp_path):
+    verdicts = set()
+    for load in (0.2, 0.7, 1.3):
+        cache = ProblemCache(build_problem(study_of(tmp_path, CONTROLLED[name], controls=LOCAL, scale={"load": load})))
+        (element,) = free_elements(cache.problem)
+        for position in [each for each in element.positions if 0 <= each <= 10]:
+            state = cache.configured(moved_to(cache.problem, np.array([position]))).flow.solve(
+                cache.problem.demand.step(0)
+            )
+            (relay,) = local_relays(state.problem)
+            rests = relay.respond(state.V, state.I, position).move == 0
+            assert claim.rigorously(partial(rests_in_the_checker, cache.problem, state)) == rests, (load, position)
+            verdicts.add(rests)
+    assert verdicts == {True, False}
+
+
+def rests_in_the_checker(problem, state):
+    stated = statement(problem)
+    domain = Domain(stated | {"limits": stated["limits"] | {"voltage": []}}, [[]])
+    try:
+        return cost_of_point(domain, {"sizes": [], "steps": [stated_step(domain.step(0), state)]}) is not None
+    except schema.Invalid as cause:
+        assert "not at rest" in str(cause)
+        return False
 
 
 @pytest.mark.parametrize(("weight", "shared"), [(1e-5, []), (1e-3, ["k"])])
@@ -143,12 +191,10 @@ def test_a_certificate_changes_nothing_else_in_the_result(tmp_path):
     assert (with_one.proof, with_one.dispatch, with_one.notes) == (without.proof, without.dispatch, without.notes)
 
 
-@pytest.mark.parametrize(
-    ("name", "named"), [("highest phase", "several phases"), ("ldc_z", "ldc_z"), ("power factor", "power-factor")]
-)
+@pytest.mark.parametrize(("name", "named"), [("mean voltage", "several phases"), ("ldc_z", "ldc_z")])
 def test_a_control_that_cannot_be_stated_is_refused_by_name(name, named, tmp_path):
     with pytest.raises(sdpflow.InputError, match=f"a certificate cannot state the .*{named}.* local control"):
-        sdpflow.solve(study_of(tmp_path, (REGULATORS | CAPACITORS)[name], controls=LOCAL), certificate=tmp_path / "c")
+        sdpflow.solve(study_of(tmp_path, CONTROLLED[name], controls=LOCAL), certificate=tmp_path / "c")
     assert not (tmp_path / "c").exists()
 
 

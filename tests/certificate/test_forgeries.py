@@ -115,7 +115,7 @@ FORGERIES = {
     "free energy": ("plain", {f"{POINT}.dispatch": [[10, 0]] * 6}, "out of balance"),
     "no such position": ("controls", {f"{POINT}.positions.0": -4}, "no such position"),
     "closed position": ("controls", {"problem.steps.0.positions.0": [-3, -3]}, "not open"),
-    "control on the move": ("controls", {"problem.controls.0.bands": [[140, 150]] * 7}, "not at rest"),
+    "control on the move": ("controls", {"problem.controls.0.cases.0.0.bands": [[140, 150]] * 7}, "not at rest"),
     "a loop stays closed": ("ring", {"point.open": lambda numbers: numbers[:1]}, "not radial"),
     # The tree
     "topology left out": ("ring", {"tree.parts": lambda parts: parts[1:]}, "a topology is missing"),
@@ -155,8 +155,14 @@ FORGERIES = {
     "position taken as fixed": ("controls", {f"{MULTIPLIERS}.settings.0": None, NODES: [["leaf", 0]]}, "has no form"),
     "band of another position": (
         "controls",
-        {f"{MULTIPLIERS}.rest": [[0, 0, 0, 1e-12]], NODES: [["leaf", 0]]},
+        {f"{MULTIPLIERS}.rest": [[[0, 0, 0], 0, 0, 1e-12]], NODES: [["leaf", 0]]},
         "does not apply",
+    ),
+    "one of two ways to rest": ("controls", {"problem.controls.0.cases": twice}, "may rest in another way"),
+    "the other way to rest": (
+        "controls",
+        {"problem.controls.0.cases": twice, NODES: lambda nodes: [["split", "case", 0, 0, 0], *nodes, *nodes]},
+        "may rest in another way",
     ),
     "converter's limit at a position": (
         "controls",
