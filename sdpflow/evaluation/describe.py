@@ -200,8 +200,8 @@ def decision_of(problem: Problem, steps: Sequence[Operation]) -> Decision:
     return Decision(kva / problem.grid.base_kva, configurations, sizes_of(problem, steps[0].sizes))
 
 
-def band_note(problem: Problem, states: list[FlowSolution]) -> list[str]:
-    return note_on_bands(outside_their_bands(problem, states))
+def band_note(states: list[FlowSolution]) -> list[str]:
+    return note_on_bands(outside_their_bands(states))
 
 
 def note_on_bands(names: list[str]) -> list[str]:

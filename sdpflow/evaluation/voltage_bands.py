@@ -28,11 +28,12 @@ def _outside(problem: Problem, least: np.ndarray, greatest: np.ndarray) -> np.nd
     return np.unique(owner[outside])
 
 
-def outside_their_bands(problem: Problem, states: list[FlowSolution]) -> list[str]:
-    """The names of the loads and generators whose voltage leaves their band in any of the power flows."""
-    magnitudes = np.abs([problem.demand.across @ state.V for state in states if state.converged])
+def outside_their_bands(states: list[FlowSolution]) -> list[str]:
+    """The names of the loads and generators whose voltage leaves their band in any power flow of one topology."""
+    magnitudes = np.abs([state.problem.demand.across @ state.V for state in states if state.converged])
     if not len(magnitudes):
         return []
+    problem = states[0].problem
     return [problem.demand.elements[k].name for k in _outside(problem, magnitudes.min(axis=0), magnitudes.max(axis=0))]
 
 

@@ -72,7 +72,7 @@ def _facts(problem: Problem, states: list[FlowSolution]) -> dict[str, Any]:
     return {
         "iterations": int(max(state.iterations for state in states)),
         "mismatch": finite(np.max([state.mismatch for state in states])),
-        "outside": outside_their_bands(problem, states),
+        "outside": outside_their_bands(states),
     }
 
 

@@ -134,7 +134,7 @@ class _Evaluation:
         if study.settings.horizon is not None:
             energy = horizon.energy_loss(steps, study.step_hours)
             fields |= {"steps": steps, "peak_step": horizon.peak_step(steps) + 1, "energy_loss_kwh": energy}
-        self.notes += band_note(self.problem, replay.states) + remarks(self.problem, steps)
+        self.notes += band_note(replay.states) + remarks(self.problem, steps)
         if not graded.converged:
             index = [step.status for step in steps].index("failed")
             self.notes += describe_collapse(evaluator.caches[index].flow, replay.states[index], index).notes

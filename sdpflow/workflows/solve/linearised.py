@@ -81,7 +81,7 @@ def _solved(solver: LinearSolver, solution: Solution, last: LinearPass, shared: 
         steps,
         solver_report(solution),
         solver.watch.seconds,
-        notes + band_note(solver.evaluator.problem, replay.states),
+        notes + band_note(replay.states),
         predicted_objective=sum(last.objectives),
         decision=replay.decision,
     )

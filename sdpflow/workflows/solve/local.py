@@ -79,7 +79,7 @@ def solve_local(evaluator: Evaluator, settings: RunSettings) -> Run:
     with watch("check_s"):
         steps = _steps(evaluator, best, proof, settings.marginals and settings.recover)
     status = _status(best, proof)
-    notes = band_note(evaluator.problem, best.states) if best.feasible else []
+    notes = band_note(best.states) if best.feasible else []
     report = SolverReport(name="local search", status=status)
     run = Run(status, _summary(evaluator, best, proof), steps, report, watch.seconds, [*notes, *attempt.notes])
     run.proof = proof

@@ -25,7 +25,7 @@ def _notes(evidence: Evidence) -> list[str]:
     if evidence.verdict == "inexact" and raw.slack_envelopes:
         notes.append(SLACK_ENVELOPES)
     if evidence.status == "solved":
-        notes += band_note(raw.evaluator.problem, evidence.best.states)
+        notes += band_note(evidence.best.states)
     return notes
 
 

@@ -128,7 +128,7 @@ def _replayed(evaluator: Evaluator, model: SocpModel, solution: Solution, watch:
         steps,
         solver_report(solution),
         watch.seconds,
-        _slack_notes(model, x, replay, burnt) + band_note(evaluator.problem, replay.states),
+        _slack_notes(model, x, replay, burnt) + band_note(replay.states),
         predicted_objective=sum(objectives),
         decision=replay.decision,
     )

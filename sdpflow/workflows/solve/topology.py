@@ -17,6 +17,7 @@ from sdpflow.errors import listing
 from sdpflow.evaluation import Evaluator
 from sdpflow.evaluation.gap import disproves
 from sdpflow.evaluation.voltage_bands import bands_assumed_off
+from sdpflow.formulations.objective import MAY_BE_NEGATIVE
 from sdpflow.formulations.topologies.arcs import KEY, Arcs, arcs_of
 from sdpflow.formulations.topologies.elements import NoTopologyRelaxation
 from sdpflow.formulations.topologies.model import TopologyRelaxation
@@ -47,8 +48,6 @@ _WORK_OF_EXAMINING = 2000.0
 _FIXED_WORK = 1e4
 _LEAST_BY_DEFAULT = 100
 _MOST_BY_DEFAULT = 2000
-_SIGNED_TERMS = {"energy_cost", "plant"}
-"""Every other term of the objective is at least 0."""
 _VERDICTS: tuple[Verdict, ...] = ("exact", "tight", "undecided", "inexact")
 
 
@@ -124,7 +123,7 @@ class _Chooser:
         except NoTopologyRelaxation as cause:
             self.notes.append(f"The topologies are solved one by one, with no bound to prune them, since {cause}.")
         self.budget = Budget(self._allowed_solves(effort), min(problem.options.proof_seconds or np.inf, seconds))
-        floor = -np.inf if _SIGNED_TERMS & set(problem.weights) else 0.0
+        floor = -np.inf if MAY_BE_NEGATIVE & set(problem.weights) else 0.0
         scale = evaluator.gap_scale
         self.search = TopologySearch(arcs, self.relaxation, self._examine, scale, self.budget, floor, self._report)
 

@@ -6,6 +6,7 @@ import pytest
 from controlled_feeders import CAPACITORS
 
 import sdpflow
+from experiments import topologies
 from sdpflow.report.content import page
 
 REMOTE = {"controls.regulators": "remote", "controls.capacitors": "remote"}
@@ -130,3 +131,10 @@ def test_a_local_control_that_would_leave_its_given_position_is_a_broken_limit(s
     result = graded(study, LOCAL, ROWS, settings={"taps": {"r": -16}})
     assert result.taps == {"r": -16}
     assert [(each.limit, each.element) for each in result.violations] == [("control", "regulator.r")]
+
+
+def test_a_topology_that_closes_a_dangling_tie_is_graded(tmp_path):
+    case = topologies.random_case(7, tmp_path)
+    solved = sdpflow.solve(case.study, model="local", prove=False)
+    assert set(case.dangling) - set(solved.open)  # so the network has fewer nodes than the study's own
+    assert sdpflow.evaluate(case.study, solved, prove=False).objective == pytest.approx(solved.objective, rel=1e-9)
