@@ -30,7 +30,7 @@ _ESCAPES = str.maketrans(
 _LIGATURE = re.compile(r"(?<=[-`'!?,])(?=[-`',])")
 """TeX would join these pairs into a dash, a quotation mark or an inverted mark."""
 _BREAK = r"\\"
-_TEXT_WIDTH = 70
+_TEXT_WIDTH = 66
 """About so many characters fit across the text of an article."""
 _GAP = 2
 _LEAST_HEADING = 6

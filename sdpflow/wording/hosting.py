@@ -67,10 +67,14 @@ def _many_buses(rows: list[HostRow]) -> list[str]:
         sentences.append(f"The widest gap between a capacity and its proven bound is {gap_text(max(gaps))}.")
     if any(row.kw == 0 or row.breaks_kw == 0 for row in answered):
         sentences.append("Even with no plant, no way was found to meet the limits.")
+    unbounded = [row for row in answered if row.bound_kw is None]
+    if answered and unbounded == answered:
+        sentences.append("No bound is proven, so larger plants may fit.")
+        unbounded = []
     groups = {
         "No plant was found to fit at bus {}.": [row for row in answered if not row.kw],
         "Some smaller plant breaks a limit at bus {}.": [row for row in answered if row.breaks_kw is not None],
-        "No bound is proven at bus {}.": [row for row in answered if row.bound_kw is None],
+        "No bound is proven at bus {}.": unbounded,
         "At bus {} the bound covers plants only up to a size that the row gives.": [
             row for row in rows if row.covers_kw
         ],

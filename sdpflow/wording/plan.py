@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from sdpflow.errors import listing
+from sdpflow.errors import counted, listing
 from sdpflow.evaluation.violations import broken
 from sdpflow.results.plan import Period
 from sdpflow.results.records import Proof, Violation
@@ -118,7 +118,7 @@ def _mean_losses(solved: list[Period], totals: dict[str, Any]) -> str:
     if totals["loss_before_kw"] is not None:
         text += f", against {totals['loss_before_kw']:.6g} kW before"
         if outside := sum(period.violated_steps_before or 0 for period in solved):
-            text += f" (with {outside} steps outside the limits)"
+            text += f" (with {counted(outside, 'step')} outside the limits)"
     return text + "."
 
 

@@ -138,7 +138,7 @@ def _tables(result: SolveResult) -> Iterator[Table]:
     yield answer.broken_limits(result)
     if result.marginal and result.marginal.limits:
         yield answer.binding_limits(result.marginal)
-    elif result.marginal:
+    elif result.marginal and result.feasible:
         yield Table("", [], [["Binding limits", "none"]])
     yield _verdict(result)
 

@@ -31,9 +31,8 @@ def _colours(sizes: list[float]) -> ScalarMappable:
     return ScalarMappable(LogNorm(least, most) if 0 < _LOGARITHMIC * least < most else Normalize(0, most), style.SHADES)
 
 
-def _mark_capacities(drawing: Drawing, rows: list[HostRow], colours: ScalarMappable) -> None:
+def _mark_capacities(drawing: Drawing, rows: list[HostRow], colours: ScalarMappable, size: float) -> None:
     """The colour gives the capacity, and the shape the limit that stops the plant."""
-    size = float(np.clip(40 / len(rows) ** 0.4, 2.5, 9)) if rows else 0.0
     for number, limit in enumerate(dict.fromkeys(row.limit for row in rows)):
         some = [row for row in rows if row.limit == limit]
         marker = _MARKERS[number % len(_MARKERS)]
@@ -73,7 +72,8 @@ def hosting(result: Result, *, width: float = style.WIDE) -> Figure:
     drawing.lines(drawing.drawn(topology.branches), color="#b0b0b0", linewidths=0.7 * drawing.weight)
     rows = sorted((row for row in result.rows if row.kw and row.bus in layout.places), key=lambda row: row.kw or 0.0)
     colours = _colours([row.kw or 0.0 for row in rows])
-    _mark_capacities(drawing, rows, colours)
+    size = float(np.clip(40 / len(rows) ** 0.4, 2.5, 9)) if rows else 0.0
+    _mark_capacities(drawing, rows, colours, size)
     drawing.mark([row.bus for row in result.rows if row.kw == 0], "No plant fits", "X", style.RED, 6)
     drawing.mark([row.bus for row in result.rows if row.kw is None], "Failed", "P", style.GREY, 6)
     for number, row in enumerate(row for row in rows if row.breaks_kw is not None):
@@ -87,5 +87,5 @@ def hosting(result: Result, *, width: float = style.WIDE) -> Figure:
         bar.ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
     style.legend(figure, axes)
     named = rows if len(rows) <= _MOST_LABELLED else [rows[0], rows[-1]]
-    place_labels(axes, [Label(f"{row.bus}: {row.kw:,.0f} kW", layout.places[row.bus]) for row in named])
+    place_labels(axes, [Label(f"{row.bus}: {row.kw:,.0f} kW", layout.places[row.bus], mark=size) for row in named])
     return figure

@@ -38,6 +38,8 @@ class Label:
     colour: str = style.INK
     room: float = 1.0
     """Points to leave free around it. More thins out the names on a crowded map."""
+    mark: float = 0.0
+    """The size of a coloured mark at its point, in points. The name stands clear of a whole row of those."""
 
 
 def _settle(figure: Figure) -> None:
@@ -97,7 +99,7 @@ def place_labels(axes: Axes, labels: Iterable[Label]) -> list[Label]:
         text = style.literal(label.text)
         size = np.array([_LETTER * cell_len(text), _FONT_POINTS])
         anchor = axes.transData.transform(label.at) * to_points
-        clear = marks.clearance(anchor)
+        clear = max(marks.clearance(anchor), label.mark / 2 + _GAP)
         for corner in marks.corners(anchor):
             offset = np.where(corner > 0, clear, -clear - size)
             low = anchor + offset

@@ -180,4 +180,6 @@ def summary(runs: list[Run], fields: dict[str, Any], settings: Settings) -> str:
         return proof.status == "infeasible", unproven, order.index(kinds[k]), not step.feasible, step.gap or 0.0
 
     k = max(range(len(runs)), key=badness)
+    if runs[k].proof.status == "infeasible":
+        return f"{runs[k].summary} Step {k + 1} alone shows this. Of {len(runs)} steps: {counts}."
     return f"Of {len(runs)} steps: {counts}. Step {k + 1}: {runs[k].summary}"

@@ -43,7 +43,7 @@ def test_uncoupled_steps_are_snapshots_with_any_number_of_jobs(tmp_path):
 def test_an_infeasible_step_keeps_the_others(tmp_path):
     result = sdpflow.solve(two_bus(tmp_path, horizon=day(tmp_path, 1, 8), limits={"v_min": 0.95}))
     assert (result.status, [step.status for step in result.steps]) == ("infeasible", ["solved", "infeasible"])
-    assert "Step 2" in result.summary
+    assert result.summary.startswith("Infeasible") and "Step 2" in result.summary
 
 
 @every_model
