@@ -160,7 +160,7 @@ class Factorisation:
         if not self.program.size:
             return float(cost.const.sum()), None
         form = self.program.standard_form(Cost(cost * (1 / self.cost_size)))
-        solution = assess("clarabel", clarabel.solve(form, _DEVICE_OPTIONS, factoriser="qdldl"), form)
+        solution = assess("clarabel", clarabel.solve_lean_first(form, _DEVICE_OPTIONS, "qdldl"), form)
         holds = solution.rigorous and solution.answer.outcome == "solved"
         return (solution.bound * self.cost_size if holds else -np.inf), solution
 

@@ -24,6 +24,10 @@ _ROW_TOLERANCE = 1e-9
 """A limit that was left out may be broken by this much more than those that were in."""
 _NEARLY_BINDING = 2e-3
 """A limit with less slack than this joins the program before it is broken, which usually spares a solve or two."""
+_SHORT_STEP = 0.04
+"""After a step shorter than this, in ratings, a limit nearly binds only within a margin that shrinks in proportion."""
+_LEAST_MARGIN = 1e-5
+"""That margin stays well above what the marginals ease a limit by."""
 _BURNING_SHARE = 1e-7
 """A converter that loses this share of its rating more than it should is burning power."""
 _RESTING_SHARE = 1e-6
@@ -31,14 +35,8 @@ _RESTING_SHARE = 1e-6
 
 
 def _solved(form: StandardForm, changes: int) -> Solution | None:
-    """Solve a program with so many changes in a step. The answer is not checked, since the replay is the judge.
-
-    Iterative refinement takes nearly half of the solver's time, so it is used only if the solver falls short without.
-    """
-    factoriser = "qdldl" if changes <= _FEW_CHANGES else None
-    answer = clarabel.solve(form, _OPTIONS, factoriser=factoriser, refine=False)
-    if answer.status != "Solved":
-        answer = clarabel.solve(form, _OPTIONS, factoriser=factoriser)
+    """Solve a program with so many changes in a step. The answer is not checked, since the replay is the judge."""
+    answer = clarabel.solve_lean_first(form, _OPTIONS, "qdldl" if changes <= _FEW_CHANGES else None)
     return Solution("clarabel", answer, form) if answer.outcome == "solved" else None
 
 
@@ -91,6 +89,14 @@ class Proposer:
     def learn(self, proposal: Proposal) -> None:
         """Take the curvature from a proposal's multipliers. It is used one step late, which spares a solve."""
         self._curvature = [step.curvature(proposal.solution, proposal.cost_weight) for step in proposal.steps]
+        if proposal.length < _SHORT_STEP:
+            self._drop_rows(proposal, max(_NEARLY_BINDING * proposal.length / _SHORT_STEP, _LEAST_MARGIN))
+
+    def _drop_rows(self, proposal: Proposal, margin: float) -> None:
+        """Take out the limits that a proposal leaves more slack than a margin, since each is a dense row."""
+        for step, tangent, of_step in zip(proposal.steps, self._tangents, self._chosen, strict=True):
+            near = {id(rows): chosen[proposal.solution.x[slacks] < margin] for rows, chosen, slacks in step.limits}
+            of_step[:] = [near.get(id(rows), chosen) for rows, chosen in zip(tangent.limits, of_step, strict=True)]
 
     def forget_burning(self) -> None:
         self._burning[:] = False

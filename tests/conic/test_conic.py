@@ -6,8 +6,9 @@ import scipy.sparse as sp
 
 from sdpflow.conic import hermitian, solvers
 from sdpflow.conic.affine import Affine, Cost
+from sdpflow.conic.backends import clarabel
 from sdpflow.conic.program import Program
-from sdpflow.conic.solution import SolverAnswer, assess
+from sdpflow.conic.solution import SolverAnswer, SolverOptions, assess
 
 SOLVERS = ["native", "clarabel", "scs", "picos", "cvxpy:clarabel", "cvxpy:scs"]
 every_solver = pytest.mark.parametrize("solver", SOLVERS)
@@ -43,6 +44,25 @@ def test_a_linear_program_and_its_multipliers(solver):
     solution = solvers.solve(program, Cost(x * np.array([1.0, 3.0])), solver)
     assert x.value(solution.x) == pytest.approx([2, -1], abs=1e-5)
     assert np.concatenate(solution.multipliers(rows)) == pytest.approx([2, 0, 0, 0, 1, 0], abs=1e-5)
+
+
+def test_a_large_program_without_its_slack_variables_has_the_same_multipliers():
+    """The point of a box that is nearest to a target is the target clipped, and the multipliers are twice the rest."""
+    rng, program = np.random.default_rng(0), Program()
+    targets = rng.choice([-3.0, -0.5, 0.5, 4.0], (2, 600))
+    lower, upper = rng.choice([-np.inf, -1.0], targets.shape), rng.choice([np.inf, 2.0], targets.shape)
+    points = [program.free(600) for _ in range(2)]
+    ranges = [
+        program.between(x + 1.0, low + 1.0, high + 1.0) for x, low, high in zip(points, lower, upper, strict=True)
+    ]
+    form = program.standard_form(Cost(squares=Affine.stack(points) - targets.ravel()), keep_squares=True)
+    assert len(form.c) >= clarabel._MANY_VARIABLES
+    solution = assess("clarabel", clarabel.solve(form, SolverOptions(tolerance=1e-12), lean=True), form)
+    nearest = np.clip(targets, lower, upper)
+    assert solution.primal_residual < 1e-9
+    assert Affine.stack(points).value(solution.x) == pytest.approx(nearest.ravel(), abs=1e-7)
+    for number, rest in zip(ranges, 2 * (nearest - targets), strict=True):
+        assert np.array(solution.multipliers(number)) == pytest.approx(np.maximum([rest, -rest], 0), abs=1e-7)
 
 
 @every_solver

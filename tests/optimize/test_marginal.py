@@ -75,6 +75,19 @@ def test_multipliers_and_prices_of_a_four_wire_network():
     assert result.marginal.prices["s6"]["c"]["q"] == pytest.approx(price_of_load(study, "s6", "c", 0.01j), rel=1e-3)
 
 
+def test_coupled_steps_take_their_multipliers_from_the_local_search(tmp_path, monkeypatch):
+    """Only the search's own steps expand the power flow. The proof and the marginals use its last model."""
+    store = {"name": "e", "bus": "b", "kva": 50, "kwh": 100, "q_min_kvar": 0, "q_max_kvar": 0}
+    horizon = {"profiles": {"pv": [0.0, 1.0, 0.9, 0.0]}, "step_minutes": 60}
+    tables = {"objective.loss": 1, "dg": [PV | {"profile": "pv"}], "ess": [store], "horizon": horizon}
+    study = sdpflow.load(curtailed(tmp_path), tables)
+    worth = worth_of_easing(study, "limits.v_max", 1.05, 1e-4)
+    monkeypatch.setattr("sdpflow.optimize.marginal.Proposer", None)
+    result = sdpflow.solve(study)
+    assert result.verdict == "inexact" and result.proof.status == "optimal"
+    assert sum(multiplier(step, "v_max") for step in result.steps) == pytest.approx(worth, rel=1e-3)
+
+
 def test_an_exact_relaxation_has_the_same_multipliers_on_voltages_and_currents():
     study = sdpflow.load("ieee33-sop", {"limits.v_min": 0.995, "limits.i_max_a": 90})
     result = sdpflow.solve(study)

@@ -77,6 +77,35 @@ def stacked(form: StandardForm, cones: list[RealCones]) -> tuple[sp.csc_matrix, 
     return rows, np.concatenate([form.b, np.zeros(rows.shape[0] - len(form.b))])
 
 
+class WithoutSlacks:
+    """A standard form with its ranges' slack variables eliminated, which such a solver has no need of.
+
+    They are the form's last variables, and its last rows define them:  R x + S s = r,  so  s = S⁻¹ (r − R x).
+    """
+
+    def __init__(self, form: StandardForm, cones: list[RealCones]) -> None:
+        count = sum(np.count_nonzero(side >= 0) for sides in form.slacks for side in sides)
+        self.equalities, self.width = (size - count for size in form.A.shape)
+        defining = form.A[self.equalities :]
+        S = defining[:, self.width :].sorted_indices()
+        # A row defines its last slack. In that order S has the blocks ±1 and [[−1, 0], [1, 1]], each its own inverse.
+        order = sp.csc_array((np.ones(count), S.indices[S.indptr[1:] - 1], np.arange(count + 1)), shape=S.shape)
+        self._inverse = order @ S @ order
+        slopes = -self._inverse @ defining[:, : self.width]
+        self._slopes = sp.vstack([sp.eye_array(self.width, format="csr"), slopes], format="csr")
+        self._at_zero = np.concatenate([np.zeros(self.width), self._inverse @ form.b[self.equalities :]])
+        self._picker = sp.vstack([group.picker for group in cones], format="csr")
+        kept = form.A[: self.equalities, : self.width]
+        self.rows = sp.csc_matrix(sp.vstack([kept, -self._picker @ self._slopes], format="csr"))
+        self.rhs = np.concatenate([form.b[: self.equalities], self._picker @ self._at_zero])
+
+    def restored(self, x: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the form's own x, and its rows' multipliers, from those of these rows."""
+        of_equalities, of_cones = np.split(z, [self.equalities])
+        of_slacks = (self._picker.T @ of_cones)[self.width :]
+        return self._slopes @ x + self._at_zero, np.concatenate([of_equalities, self._inverse.T @ of_slacks])
+
+
 def cost_scale(form: StandardForm) -> float:
     """The scale that brings the largest cost coefficient to 1.
 

@@ -37,7 +37,9 @@ class Expansion:
         self.state = state
         device_phases = state.problem.demand.device_phases
         active = device_phases.dispatched
-        has_p = np.flatnonzero(device_phases.control[active] != "q")
+        control = device_phases.control[active]
+        is_dark = (control == "curtail") & (state.step.idle.real[active] <= 0)  # so it has nothing to curtail
+        has_p = np.flatnonzero((control != "q") & ~is_dark)
         self.converter = np.concatenate([has_p, np.arange(len(active))])
         """For each change, which of the dispatched device phases it moves."""
         self.reactive = np.arange(len(self.converter)) >= len(has_p)

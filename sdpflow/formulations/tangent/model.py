@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sdpflow.conic.affine import Affine, Cost
-from sdpflow.conic.program import Program, real_parts
+from sdpflow.conic.program import Program
 from sdpflow.conic.solution import Solution
 from sdpflow.formulations import objective
 from sdpflow.formulations.devices import add_devices
@@ -40,12 +40,12 @@ class Tangent:
         context = Context(state.problem, state.step, flow.flat.V, view, expansion.devices)
         cost = objective.weighted(state.problem, objective.terms(context))
         self.moduli = cost.moduli
-        self.squares = real_parts(cost.squares)
-        # Σ (r + dr)² = Σ r² + 2 r·dr + dr²
-        residuals = self.squares.const
-        self.linear = cost.linear.sum() + (self.squares * (2 * residuals)).sum() - residuals @ residuals
-        slopes = expansion.slopes(self.squares)
-        self.gauss_newton = 2 * (slopes.T @ slopes)
+        # Σ |r + dr|² = Σ |r|² + 2 Re(conj(r) dr) + |dr|²
+        residuals = cost.squares.const
+        cross = (cost.squares * (2 * residuals.conj())).real.sum()
+        self.linear = cost.linear.sum() + cross - np.vdot(residuals, residuals).real
+        slopes = [expansion.slopes(part.compact()) for part in (cost.squares.real, cost.squares.imag)]
+        self.gauss_newton = 2 * (slopes[0].T @ slopes[0] + slopes[1].T @ slopes[1])
 
     def variation(self) -> float:
         """About how much the devices can change the objective: its scale, even where its value is 0."""

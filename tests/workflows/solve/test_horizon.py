@@ -1,5 +1,7 @@
 """Time series and storage."""
 
+import sys
+
 import numpy as np
 import pytest
 from random_feeders import two_bus, two_bus_flow
@@ -38,6 +40,17 @@ def test_uncoupled_steps_are_snapshots_with_any_number_of_jobs(tmp_path):
     assert result.lower_bound == pytest.approx(sum(each.lower_bound for each in alone))
     assert result.steps == sdpflow.solve(study).steps
     assert (result.verdict, result.peak_step, seen[-1]) == ("exact", 2, (3, 3))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there are workers forked")
+def test_workers_inherit_the_problem_and_end_on_single_steps(tmp_path, monkeypatch):
+    study, seen = sdpflow.load("ieee33-sop", {"horizon": day(tmp_path, *np.linspace(0.4, 1.1, 50))}), []
+    monkeypatch.setattr("sdpflow.runtime.parts.build_problem", None)
+    assert sdpflow.power_flow(study, jobs=2, progress=lambda done, total: seen.append(done)).steps == (
+        sdpflow.power_flow(study).steps
+    )
+    sizes = np.diff(seen).tolist()
+    assert sum(sizes) == 50 and max(sizes) > 1 and sizes.count(1) >= 4
 
 
 def test_an_infeasible_step_keeps_the_others(tmp_path):
