@@ -6,6 +6,7 @@ import pytest
 import sdpflow
 from sdpflow.evaluation import Evaluator, ProblemCache
 from sdpflow.evaluation.describe import decision_of
+from sdpflow.optimize.local_search import improve
 from sdpflow.optimize.marginal import marginals
 from sdpflow.study.problem import build_problem
 
@@ -76,16 +77,18 @@ def test_multipliers_and_prices_of_a_four_wire_network():
 
 
 def test_coupled_steps_take_their_multipliers_from_the_local_search(tmp_path, monkeypatch):
-    """Only the search's own steps expand the power flow. The proof and the marginals use its last model."""
+    """A search that ends at a stationary point leaves its last model, so the marginals need make none."""
     store = {"name": "e", "bus": "b", "kva": 50, "kwh": 100, "q_min_kvar": 0, "q_max_kvar": 0}
     horizon = {"profiles": {"pv": [0.0, 1.0, 0.9, 0.0]}, "step_minutes": 60}
     tables = {"objective.loss": 1, "dg": [PV | {"profile": "pv"}], "ess": [store], "horizon": horizon}
     study = sdpflow.load(curtailed(tmp_path), tables)
     worth = worth_of_easing(study, "limits.v_max", 1.05, 1e-4)
+    evaluator = Evaluator(ProblemCache(build_problem(study)), [0, 1, 2, 3])
+    best = improve(evaluator, improve(evaluator, improve(evaluator, evaluator.idle)), for_proof=True)
     monkeypatch.setattr("sdpflow.optimize.marginal.Proposer", None)
-    result = sdpflow.solve(study)
-    assert result.verdict == "inexact" and result.proof.status == "optimal"
-    assert sum(multiplier(step, "v_max") for step in result.steps) == pytest.approx(worth, rel=1e-3)
+    limits = [limit for step in marginals(evaluator, best) for limit in step.limits if limit.limit == "v_max"]
+    assert {limit.step for limit in limits} == {2, 3}
+    assert sum(limit.multiplier for limit in limits) == pytest.approx(worth, rel=1e-3)
 
 
 def test_an_exact_relaxation_has_the_same_multipliers_on_voltages_and_currents():
