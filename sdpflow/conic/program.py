@@ -1,6 +1,7 @@
 """A conic program under construction, and the standard form that solvers receive."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import groupby
 from typing import Any, Literal
 
 import numpy as np
@@ -47,6 +48,15 @@ class Cones:
     def of(self, vector: np.ndarray) -> np.ndarray:
         """A view of these cones' part of a vector, with a row for each cone."""
         return vector[self.start : self.start + self.count * self.dim].reshape(self.count, self.dim)
+
+
+def joined_orthants(groups: list[Cones]) -> list[Cones]:
+    """Consecutive groups, with each run of plain non-negative variables as one. Every check walks the groups."""
+    joined: list[Cones] = []
+    for is_plain, run in groupby(groups, lambda cones: cones.kind == "nonneg" and cones.trace is None):
+        members = list(run)
+        joined += [replace(members[0], count=sum(each.count for each in members))] if is_plain else members
+    return joined
 
 
 @dataclass(frozen=True)
@@ -211,7 +221,7 @@ class Program:
         slacks = [program._slack_rows(*bounds) for bounds in self.ranges]
         A, b = _matrix_form(program.equalities, program.size)
         c = np.bincount(total.cols, total.vals, program.size).astype(float)
-        return StandardForm(c, float(total.const.sum()), A, b, program.cones, squares, slacks)
+        return StandardForm(c, float(total.const.sum()), A, b, joined_orthants(program.cones), squares, slacks)
 
 
 def _matrix_form(equalities: list[Affine], width: int) -> tuple[sp.csr_array, np.ndarray]:

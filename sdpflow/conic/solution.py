@@ -20,14 +20,27 @@ UNCONFIRMED = ", not confirmed"
 """Follows the solver's own status when it claims infeasibility without a certificate that passes our check."""
 
 
+@dataclass(frozen=True, eq=False)
+class Start:
+    """The solution of a similar program, from which the native solver makes a warm start."""
+
+    x: np.ndarray
+    y: np.ndarray
+
+
 @dataclass(frozen=True)
 class SolverOptions:
-    """`None` leaves the back end's own default."""
+    """`None` leaves the back end's own default. Only the native solver reads the options from `enough` on."""
 
     tolerance: float | None = None
     max_iterations: int | None = None
     enough: float | None = None
-    """The native solver stops as soon as it has proven a bound of at least this. The others solve to the end."""
+    """The solve stops as soon as it has proven a bound of at least this."""
+    roughness: float = 0.0
+    """It stops too once its error is within this share of the amount by which its objective falls short of `enough`."""
+    dual_size: float = 1.0
+    """The first z is this multiple of the cones' identity. It should be large where the multipliers will be."""
+    start: Start | None = None
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from importlib import import_module
 
 from sdpflow.conic.affine import Cost
-from sdpflow.conic.program import Program
+from sdpflow.conic.program import Program, StandardForm
 from sdpflow.conic.solution import BOUND_REACHED, UNBOUNDED, UNCONFIRMED, Solution, SolverOptions, assess
 from sdpflow.errors import InputError, suggestion
 
@@ -58,11 +58,16 @@ def _is_semidefinite(program: Program) -> bool:
 
 
 def _solve_with(solver: str, program: Program, cost: Cost, options: SolverOptions) -> Solution:
-    """Solve with one back end, and check its answer."""
-    name, _, inner = solver.partition(":")
-    module, takes_squares = _BACKENDS[name]
+    """Solve a program in the form that one back end takes."""
+    takes_squares = _BACKENDS[solver.partition(":")[0]][1]
     form = program.standard_form(cost, keep_squares=takes_squares and not _is_semidefinite(program))
-    answer = import_module(module).solve(form, options, *([inner] if inner else []))
+    return solve_form(solver, form, options)
+
+
+def solve_form(solver: str, form: StandardForm, options: SolverOptions) -> Solution:
+    """Solve a standard form with one back end, and check its answer."""
+    name, _, inner = solver.partition(":")
+    answer = import_module(_BACKENDS[name][0]).solve(form, options, *([inner] if inner else []))
     solution = assess(solver, answer, form)
     _log.info(
         "%s: %s after %s iterations, objective %.9g, bound %.9g",

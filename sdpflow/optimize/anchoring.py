@@ -148,7 +148,8 @@ def _refolded(evaluator: Evaluator, step: AnchoredStep, box: Box, k: int, state:
         flow = evaluator.study_cache.configured(moved_to(state.problem, positions)).flow
         state = flow.solve(evaluator.steps[k], np.nan_to_num(state.dispatch))
     anchor = _anchor_at(state, step.flat)
-    network = _folded(evaluator, state, anchor, ranges)
+    is_as_folded = anchor.V is step.anchor.V and state.converged and ranges is step.domain.positions
+    network = step.network if is_as_folded else _folded(evaluator, state, anchor, ranges)
     chosen = zip(requirements(network.problem), box.of(CASE, k).tolist(), strict=True)
     conditions = [each for requirement, (first, last) in chosen if first == last for each in requirement.cases[first]]
     return replace(step, network=network, anchor=anchor, limits=bands(network.problem), conditions=conditions)

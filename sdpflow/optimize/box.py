@@ -30,6 +30,11 @@ class Box:
     shared: frozenset[tuple[str, int]] = frozenset()
     """The name and the number of each variable that is one and the same in every step."""
 
+    @property
+    def contents(self) -> bytes:
+        """The ranges as bytes, which are equal for two parts of one box only if the parts are the same."""
+        return b"".join(ranges.tobytes() for ranges in self.ranges.values())
+
     def of(self, name: str, step: int = 0) -> np.ndarray:
         """The (count, 2) ranges of one family."""
         return self.ranges[name, step]

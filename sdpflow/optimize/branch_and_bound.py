@@ -167,16 +167,16 @@ class BranchAndBound(Generic[Found, Candidate]):
 
     def run(self, until: Callable[[], bool] = lambda: False) -> None:
         """Go on until no leaf is open, the budget is spent, or `until` says so."""
-        while not until() and (nodes := self._most_promising()):
+        while not until() and (nodes := self.most_promising(self._batch)):
             solved = next((node for node in nodes if node.is_solved), None)
             if solved is None:
                 self.solve(nodes)
             else:
                 self.branch(solved)
 
-    def _most_promising(self) -> list[Node[Found]]:
-        """Among equal bounds an unsolved node goes first, so that both halves of a split are solved."""
-        count = int(min(self._batch, self.budget.left))
+    def most_promising(self, count: int) -> list[Node[Found]]:
+        """The open leaves with the least bounds. Among equals an unsolved one goes first, so both halves are solved."""
+        count = int(min(count, self.budget.left))
         return heapq.nsmallest(count, self.open_nodes, key=lambda node: (node.bound.value, node.is_solved))
 
     def solve(self, nodes: list[Node[Found]]) -> None:
@@ -184,6 +184,13 @@ class BranchAndBound(Generic[Found, Candidate]):
         for node in nodes:
             node.is_solved = True
         self.nodes_solved += len(nodes)
+
+    def take_back(self, node: Node[Found]) -> None:
+        """Make a node a solved leaf again, with the bound that it had when it was split."""
+        dropped = set(node.leaves())
+        node.children = []
+        node.is_solved = True
+        self._waiting = [*(other for other in self._waiting if other not in dropped), node]
 
     def branch(self, node: Node[Found]) -> None:
         """Replace a leaf with its children. One that has none stays a leaf, and its bound still counts."""

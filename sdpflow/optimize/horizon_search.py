@@ -111,6 +111,7 @@ class HorizonSearch(ProofSearch):
             constant -= own.offset
             start = improve(evaluator, evaluator.dispatched(dispatch))
             self._searches.append(StepSearch(evaluator, start, self._solver.name, self._budget, size, self._report))
+            self._searches[-1].share(self)
         roots = [search.tree.root for search in self._searches]
         self._parts = PricedParts(y, move_multipliers, constant, prices, roots)
 
@@ -143,8 +144,12 @@ class HorizonSearch(ProofSearch):
         worth = _WORTH_CLOSING if couples_positions(self._evaluator.problem) else 0.0
         gaps = [np.inf] * len(self._searches)
         spent = [0] * len(gaps)
+        workers = self.ahead.workers
         while self._budget.left and max(gaps) > 0 and self._is_open():
-            k = max(range(len(gaps)), key=lambda k: (gaps[k], -spent[k]))
+            widest = sorted(range(len(gaps)), key=lambda k: (-gaps[k], spent[k]))
+            for search in (self._searches[k] for k in widest[: workers.count if workers else 0]):
+                search.ahead.start(search.upcoming(1))
+            k = widest[0]
             self._searches[k].advance()
             gaps[k] = self._searches[k].gap
             spent[k] += 1

@@ -7,6 +7,7 @@ import logging
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from sdpflow.optimize.box import Variable
 from sdpflow.optimize.branch_and_bound import BranchAndBound, Budget, SolutionPool
 from sdpflow.optimize.factorisation import factorisation
 from sdpflow.optimize.local_search import improve
+from sdpflow.optimize.lookahead import Lookahead, Task
 from sdpflow.optimize.node_solver import BranchingCandidate, NodeSolution, NodeSolver
 from sdpflow.optimize.position_branching import PositionBrancher, ProofNode
 from sdpflow.optimize.position_search import improve_decision
@@ -50,6 +52,10 @@ the budget's solves in rounds. A setting that misses a limit by a rounding error
 budget."""
 _FEW_RANGES = 12
 """A default budget can tighten about so many ranges twice."""
+_FEW_SOLVES = 10
+"""With no more solves left than this, the search gives up no bound for the sake of its later nodes."""
+_WINDOW = 2
+"""So many leaves are looked at for each worker, since some of them lead to no solve or have had it."""
 _POLISH_SPACING = 4
 """The local search runs after solve 1, and again whenever the count of solves has grown by this factor."""
 
@@ -102,6 +108,8 @@ class ProofSearch:
         self.dead_end: str | None = None
         """Why the search had nothing to go on, as a clause. It is None if it closed or spent its budget."""
         self.failed_at_root = False
+        self.ahead = Lookahead()
+        """Give it workers, and they solve nodes in parallel."""
         self._evaluator = evaluator
         self.steps = steps
         self._start = start
@@ -155,11 +163,37 @@ class ProofSearch:
     def _anchored_in(self, node: ProofNode) -> list[AnchoredStep]:
         return reanchored(self._evaluator, self.steps, node.box, self.best, node.found.replay if node.found else None)
 
+    def _task(self, node: ProofNode) -> Task:
+        """A node's program. Where positions are being split it is rough, and is the parent's own if that will do.
+
+        Without taps or capacitors, the whole domain is solved to the end.
+        """
+        parent, box, cutoff = node.found, node.box, self._pool.cutoff
+        if parent is not None and (built := self._solver.kept.suiting(parent.start, box)):
+            key = parent, box.contents, cutoff, built
+            return Task(key, partial(self._solver.inherited_program, built, parent, box, cutoff))
+        enough = None if box is self.tree.root.box and not self._is_discrete else cutoff
+        is_first = self._is_discrete and len(self.steps) == 1 and self._budget.left > _FEW_SOLVES
+        rough = is_first if parent is None else parent.is_mixed
+        return Task(
+            (parent, box.contents, enough, rough, self.best.objective),
+            lambda: self._solver.program(self._anchored_in(node), box, enough, rough=rough),
+        )
+
+    def upcoming(self, count: int) -> list[Task]:
+        """The solves that the most promising leaves are likely to lead to, the next one first."""
+        leaves = []
+        for node in self.tree.most_promising(count):
+            leaves += self._positions.likely_leaves(node, self._pool.cutoff) if node.is_solved else [node]
+        return [self._task(leaf) for leaf in leaves]
+
     def _solved(self, node: ProofNode) -> NodeSolution:
-        """Raise a node's bound by one solve. Without taps or capacitors, the whole domain is solved to the end."""
-        enough = None if node.box is self.tree.root.box and not self._is_discrete else self._pool.cutoff
+        """Raise a node's bound by one solve, and meanwhile keep any workers busy with the next ones."""
+        workers = self.ahead.workers
+        if workers is not None and len(tasks := self.upcoming(_WINDOW * workers.count)) > 1:
+            self.ahead.start(tasks)
         try:
-            bound, found = self._solver.bound(self._anchored_in(node), node.box, enough)
+            bound, found = self._solver.findings(*self.ahead.solved(self._task(node)))
         except (NoMomentRelaxation, np.linalg.LinAlgError) as cause:  # at these positions; others may do
             self._count_solve()
             return NodeSolution(failure=str(cause))
@@ -171,7 +205,10 @@ class ProofSearch:
         for node in nodes:
             inherited = node.found or NodeSolution()
             node.found = found = replace(self._solved(node), resisted=inherited.resisted, polished=inherited.polished)
-            self._positions.learn(node, self._pool.cutoff)
+            split_in_vain = self._positions.learn(node, self._pool.cutoff)
+            if split_in_vain is not None and self._budget.left > _FEW_SOLVES:
+                logger.info("That split gained little, and is taken back")
+                self.tree.take_back(split_in_vain)
             self._failures = self._failures + 1 if found.failure else 0
             if node is self.tree.root and found.failure:
                 self.failed_at_root = True
@@ -207,7 +244,10 @@ class ProofSearch:
         if self._budget.left < 2:
             self._is_finished = True
             return []
-        children = self._on_integers(node, found) or self._polished(node, found) or self._on_ranges(node, found)
+        children = self._on_integers(node, found) or self._polished(node, found)
+        if not children and found.is_rough:
+            children = [node.child(node.box)]  # for a full solve of a program of its own
+        children = children or self._on_ranges(node, found)
         if not children and (children := self._positions.on_widest(node)):
             self.has_split = True
         if not children:

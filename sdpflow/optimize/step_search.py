@@ -9,6 +9,7 @@ from sdpflow.optimize.anchoring import POSITION, anchored
 from sdpflow.optimize.box import Variable
 from sdpflow.optimize.branch_and_bound import Budget, SolutionPool
 from sdpflow.optimize.coupling import PricedStep
+from sdpflow.optimize.lookahead import Lookahead
 from sdpflow.optimize.position_branching import ProofNode
 from sdpflow.optimize.proof_search import ProofSearch
 
@@ -25,6 +26,11 @@ class StepSearch(ProofSearch):
         self._best_at = SolutionPool[Replay](lambda objective: 0.0)
         """It holds the best decision known in each configuration."""
         super().__init__(evaluator, anchored(evaluator, start), start, solver, budget, size, report)
+
+    def share(self, whole: ProofSearch) -> None:
+        """Use the workers of the horizon's search, and its room for relaxations."""
+        self.ahead = Lookahead(whole.ahead.workers)
+        self._solver.kept = whole._solver.kept
 
     def _allowed_gap(self, objective: float) -> float:
         return super()._allowed_gap(objective) if self._target is None else objective - self._target
@@ -60,6 +66,7 @@ class StepSearch(ProofSearch):
     def work_on(self, leaf: ProofNode, target: float) -> None:
         """Solve a leaf or branch on it, to raise its bound towards a target above the step's own cut-off."""
         self._target = self._pool.ceiling = target
+        self.ahead = Lookahead()  # each solve has a target of its own, so none can be foreseen
         found = leaf.found
         if leaf.is_solved and found is not None and (found.replay is not None or found.failure):
             self.tree.branch(leaf)

@@ -155,13 +155,13 @@ def test_positions_that_are_joined_across_steps_are_certified(weight, shared, tm
 
 
 def test_a_node_whose_solve_stalls_is_certified_by_its_least_widening(tmp_path, monkeypatch):
-    solve = NodeSolver._solve
+    solve = NodeSolver._checked
 
     def stalled(*arguments):
         solution = solve(*arguments)
         return Solution("native", SolverAnswer("failed", "stalled"), solution.form)
 
-    monkeypatch.setattr(NodeSolver, "_solve", stalled)
+    monkeypatch.setattr(NodeSolver, "_checked", stalled)
     study = study_of(tmp_path, controls={"capacitors": "remote"}, limits=LIMITS | {"v_min": 1.03})
     assert certified(study, tmp_path / "proof.json")[0].proof.status == "infeasible"
 

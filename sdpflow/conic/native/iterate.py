@@ -6,6 +6,7 @@ from sdpflow.conic.native.algebra import Algebra
 from sdpflow.conic.native.layout import Layout
 from sdpflow.conic.native.newton import Direction, NewtonEquations, State
 from sdpflow.conic.native.system import NormalEquations, largest
+from sdpflow.conic.solution import Start
 
 _SHORT_STEP = 0.9
 _FULL_STEP = 0.99
@@ -20,6 +21,8 @@ _ROUNDING = 1e-14
 """A refined direction misses the equalities by this share of the present residual, or by rounding."""
 _PROXIMAL_RANGE = (1e2, 1e5)
 """The scaling of free variables. Smaller slows the refinement down; larger swamps the other cones in rounding."""
+_WARMTH = 0.99
+"""A warm start lies this share of the way from the cold one to the given solution."""
 
 
 def _proximal_weight(mu: float) -> float:
@@ -40,6 +43,25 @@ class Iterate:
         self._measure(np.zeros(len(layout.b)), 1.0, 1.0)
         self.dual_residual = largest(self.state.dual)
         """Every step shrinks the dual residual by a known factor, so it is tracked rather than measured."""
+
+    def start_at(self, dual_size: float, start: Start | None) -> None:
+        """Move from the identity e to x = e and z = `dual_size` e, or to a mixture of those with a given solution.
+
+        A solution lies on the cones' boundary, and the share of e moves it inside. K is still orthogonal, so Kᵀ takes
+        both x and z to the scaled space.
+        """
+        layout, algebra = self.layout, self._algebra
+        e = algebra.point()
+        algebra.weigh_free(1.0)
+        x, y, z = e, np.zeros(len(layout.b)), dual_size * e
+        if start is not None:
+            y = _WARMTH * layout.own_y(start.y)
+            x = (1 - _WARMTH) * x + _WARMTH * algebra.times_Kt(layout.own_x(start.x))
+            z = (1 - _WARMTH) * z + algebra.times_Kt(_WARMTH * layout.c - algebra.times_At(y))
+            z[self._system.free or slice(0)] = 0.0
+        self.dual_residual = largest(algebra.times_Kt(layout.c - algebra.times_At(y)) - z)
+        algebra.move(x - e, z - e)
+        self._measure(y, 1.0, float(x @ z) / max(self._degree - 1, 1) or 1.0)
 
     def _measure(self, y: np.ndarray, tau: float, kappa: float) -> None:
         """Set `state` and μ, with x and z as the algebra holds them."""

@@ -71,6 +71,13 @@ class Layout:
         unsorted[self.order[real]] = (x * self.column_scale)[real]
         return unsorted
 
+    def own_x(self, x: np.ndarray) -> np.ndarray:
+        """A point of the standard form as a point of this program."""
+        return np.where(self.order >= 0, x[np.maximum(self.order, 0)], 0.0) / self.column_scale
+
+    def own_y(self, y: np.ndarray) -> np.ndarray:
+        return y * self.cost_scale / self.row_scale
+
     def original_y(self, y: np.ndarray) -> np.ndarray:
         return y * self.row_scale / self.cost_scale
 

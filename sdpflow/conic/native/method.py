@@ -20,6 +20,10 @@ _TOLERANCE = 1e-8
 _MAX_ITERATIONS = 150
 _ALMOST = 1e-6
 """A run that stalls with its error below this is "almost_solved"."""
+_ROUGHEST = 1e-3
+"""No roughness widens the tolerance beyond this, since earlier iterates say little of where the solution lies."""
+_SMALLEST_COST = 1e-3
+"""The gap of a cost below this is absolute, and not relative."""
 _SHORTEST_STEP = 1e-6
 """A step shorter than this means that the direction is rounding noise."""
 _LIKELY_RAY = 1e-3
@@ -53,7 +57,7 @@ def _candidate(iterate: Iterate, offset: float, iteration: int) -> _Candidate:
     primal_cost = float(layout.c @ x)
     objective = primal_cost + offset * layout.cost_scale
     gap = max(abs(primal_cost - float(layout.b @ y)), iterate.state.complementarity / iterate.state.tau**2)
-    smallest_cost = 1e-3 * min(layout.cost_scale, 1.0)  # below this the gap is absolute
+    smallest_cost = _SMALLEST_COST * min(layout.cost_scale, 1.0)
     residuals = {
         "primal": largest(iterate.state.primal) / iterate.state.tau,
         "dual": iterate.dual_residual / iterate.state.tau,
@@ -104,8 +108,8 @@ def _log_iteration(iterate: Iterate, latest: _Candidate, length: float) -> None:
     _log.info("%4d %15.8e %8.1e %8.1e %8.1e %9.1e %5.2f", latest.iteration, *figures)
 
 
-def _first_iterate(form: StandardForm) -> Iterate:
-    """The starting iterate, on the compiled kernel if there is one, and otherwise on NumPy."""
+def _iterate_at_identity(form: StandardForm) -> Iterate:
+    """An iterate on the compiled kernel if there is one, and otherwise on NumPy."""
     library = kernel()
     layout = arrange(form, pad=library is None)
     if library is not None:
@@ -113,6 +117,19 @@ def _first_iterate(form: StandardForm) -> Iterate:
     from sdpflow.conic.native.batched import BatchedAlgebra
 
     return Iterate(layout, BatchedAlgebra(layout))
+
+
+def _first_iterate(form: StandardForm, options: SolverOptions) -> Iterate:
+    """The starting iterate. It is the cold one if the solution to start from lies too far outside the cones."""
+    iterate = _iterate_at_identity(form)
+    if options.start is None and options.dual_size == 1:
+        return iterate
+    try:
+        with np.errstate(invalid="raise", divide="raise"):
+            iterate.start_at(options.dual_size, options.start)
+    except (FloatingPointError, np.linalg.LinAlgError):
+        return _iterate_at_identity(form)
+    return iterate
 
 
 class _Run:
@@ -123,27 +140,40 @@ class _Run:
         self.tolerance = options.tolerance or _TOLERANCE
         self.limit = options.max_iterations or _MAX_ITERATIONS
         self.enough = options.enough
+        self.roughness = options.roughness
         self.check = DualCheck(form)
-        self.iterate = _first_iterate(form)
+        self.iterate = _first_iterate(form, options)
         self.best = _candidate(self.iterate, form.offset, 0)
         self.iteration = 0
         self.ray: np.ndarray | None = None
+
+    def _tolerance_at(self, candidate: _Candidate) -> float:
+        """The tolerance, widened by the roughness for an objective that is clearly short of `enough`."""
+        if self.enough is None:
+            return self.tolerance
+        shortfall = (self.enough - candidate.objective) / max(abs(self.enough), _SMALLEST_COST)
+        return max(self.tolerance, min(self.roughness * shortfall, _ROUGHEST))
 
     def _repaired(self, latest: _Candidate) -> _Candidate:
         return replace(latest, repaired_y=self.iterate.repaired_y())
 
     def _keep_if_best(self, latest: _Candidate) -> None:
         if latest.error < self.best.error or self.iteration == 1:
-            may_be_last = latest.error <= max(USABLE, self.tolerance) or self.iteration == self.limit
+            may_be_last = latest.error <= max(USABLE, self._tolerance_at(latest)) or self.iteration == self.limit
             self.best = self._repaired(latest) if may_be_last else latest
+
+    def _dual_objective(self, y: np.ndarray) -> float:
+        layout = self.iterate.layout
+        return float(layout.b @ y / layout.cost_scale + self.form.offset)
 
     def _proves_enough(self, latest: _Candidate) -> bool:
         """Whether the iterate gives a bound that the caller is content with. If so, it becomes the best."""
-        layout = self.iterate.layout
-        if self.enough is None or layout.b @ latest.y / layout.cost_scale + self.form.offset < self.enough:
+        if self.enough is None or self._dual_objective(latest.y) < self.enough:
             return False
         repaired = self._repaired(latest)
-        bound = self.check.bound(layout.original_y(repaired.repaired_y), None, np.inf)
+        if self._dual_objective(repaired.repaired_y) < self.enough:  # the bound is no higher, and costs far more
+            return False
+        bound = self.check.bound(self.iterate.layout.original_y(repaired.repaired_y), None, np.inf)
         if not (bound.rigorous and bound.value >= self.enough):
             return False
         self.best = repaired
@@ -159,7 +189,7 @@ class _Run:
         _log_iteration(self.iterate, latest, length)
         listener().iteration(self.iteration, latest.error)
         self._keep_if_best(latest)
-        if latest.error <= self.tolerance:
+        if self.best.error <= self._tolerance_at(self.best):
             return "solved"
         self.ray = _infeasibility_ray(self.iterate, self.check)
         if self.ray is not None:
@@ -179,8 +209,9 @@ class _Run:
         if status == UNBOUNDED:
             return SolverAnswer("failed", status, None, None, self.iteration, {}, settings)
         best, layout = self.best, self.iterate.layout
-        usable = best.error <= max(USABLE, self.tolerance) or status == BOUND_REACHED
-        if self.tolerance < best.error < _ALMOST and status != BOUND_REACHED:
+        tolerance = self._tolerance_at(best)
+        usable = best.error <= max(USABLE, tolerance) or status == BOUND_REACHED
+        if tolerance < best.error < _ALMOST and status != BOUND_REACHED:
             status = "almost_solved"
         return SolverAnswer(
             outcome="solved" if usable else "failed",

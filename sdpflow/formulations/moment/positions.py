@@ -153,19 +153,29 @@ class PositionHull:
         middle = self.free.positions.mean()
         return (self._weights * (self.free.positions - middle)).sum() + middle
 
-    def prices(self, solution: Solution) -> PositionPrices:
-        """A point at position k has Xₖ = z zᴴ with nₖ·z = 1, where nₖ is the first row of Nₖ.
+    def _among(self, first: float, last: float) -> np.ndarray:
+        return (first <= self.free.positions) & (self.free.positions <= last)
+
+    def variables_outside(self, first: float, last: float) -> np.ndarray:
+        """The variables of the Xₖ outside a range of positions. With those at zero, the hull is that of the range."""
+        return self._blocks[~self._among(first, last)].ravel()
+
+    def prices(self, solution: Solution, first: float, last: float) -> PositionPrices:
+        """What a solution says of the positions in a range.
+
+        A point at position k has Xₖ = z zᴴ with nₖ·z = 1, where nₖ is the first row of Nₖ.
 
         With Zₖ its dual block, that adds zᴴ Zₖ z ≥ 1 / (nₖ Zₖ⁻¹ nₖᴴ) to the bound.
         """
-        weights = np.maximum(self._weights.value(solution.x), np.finfo(float).tiny)
-        values, vectors = np.linalg.eigh(hermitian.to_matrices(solution.reduced_costs[self._blocks], self._size))
+        own = self._among(first, last)
+        weights = np.maximum(self._weights.value(solution.x)[own], np.finfo(float).tiny)
+        values, vectors = np.linalg.eigh(hermitian.to_matrices(solution.reduced_costs[self._blocks[own]], self._size))
         values = values - _DUAL_NOISE * np.abs(values).max(axis=1, keepdims=True)
         definite = values[:, 0] > 0
-        along = np.abs(np.einsum("ki,kij->kj", self._N[:, 0], vectors)) ** 2
+        along = np.abs(np.einsum("ki,kij->kj", self._N[own, 0], vectors)) ** 2
         inverse = (along / np.where(definite[:, None], values, 1.0)).sum(axis=1)
         penalties = np.where(definite, 1 / np.maximum(inverse, np.finfo(float).tiny), 0.0)
-        return PositionPrices(self.free.first, weights / weights.sum(), penalties)
+        return PositionPrices(int(first), weights / weights.sum(), penalties)
 
     def write(self, vector: np.ndarray, position: int, x: np.ndarray) -> None:
         """Put the lift of the block's vector, at one position, into the program's variables x."""

@@ -7,6 +7,7 @@ what that leaves open, within the budget.
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import cast
 
@@ -29,10 +30,12 @@ from sdpflow.optimize.branch_and_bound import Budget, Node
 from sdpflow.optimize.factorisation import Factorisation, factorisation
 from sdpflow.optimize.factorised_multipliers import factorised_multipliers
 from sdpflow.optimize.horizon_search import HorizonSearch
+from sdpflow.optimize.lookahead import Lookahead, Workers
 from sdpflow.optimize.priced_multipliers import priced_multipliers
 from sdpflow.optimize.proof_search import ProofSearch
 from sdpflow.powerflow.compensation import free_elements
 from sdpflow.results.records import Proof
+from sdpflow.runtime.parallel import workers
 from sdpflow.wording.assumptions import with_domain
 from sdpflow.wording.headline import search_status
 from sdpflow.workflows.solve.run import RunSettings, stopped_short
@@ -244,7 +247,9 @@ def _with_incumbent(evidence: Evidence, search: ProofSearch) -> Evidence:
 def _run(search: ProofSearch, settings: RunSettings) -> None:
     """The tree's bound holds at every moment, so an interrupt loses nothing."""
     try:
-        search.run()
+        with workers(settings.jobs) if settings.jobs > 1 else nullcontext() as pool:
+            search.ahead = Lookahead(pool and Workers(pool, settings.jobs))
+            search.run()
     except KeyboardInterrupt:
         if not settings.survives_interrupt:
             raise

@@ -41,6 +41,8 @@ class RunSettings:
     """Whether Ctrl-C only ends the proof, so that the run returns its best decision and the gap that is left."""
     marginals: bool = True
     """Whether recovery is followed by the true problem's multipliers and prices."""
+    jobs: int = 1
+    """So many processes solve the nodes of the proof. It is more than 1 only where a single run is all the work."""
     cutoff: float = np.inf
     budget: Budget | None = None
     """A run that is part of a larger search need not prove a bound above its cut-off, nor spend more than its

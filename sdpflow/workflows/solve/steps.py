@@ -127,7 +127,7 @@ def run_all(
     """One run for each group of steps, in order."""
     how = Execution(jobs, scheduler, progress=progress)
     if is_coupled(cache.problem):
-        return [only_run(cache, model, settings, progress)]
+        return [only_run(cache, model, replace(settings, jobs=jobs), progress)]
     return [run for runs in in_memory(cache, partial(separate_runs, model, settings), how) for run in runs]
 
 

@@ -63,7 +63,7 @@ def _solve_on_disk(
     if is_coupled(cache.problem):
         steps, outlines, totals = on_disk(
             cache,
-            lambda *_: _as_piece([only_run(cache, model, settings, how.progress)]),
+            lambda *_: _as_piece([only_run(cache, model, replace(settings, jobs=how.jobs), how.progress)]),
             SolveStep,
             identity,
             Execution(out=how.out, summary_only=how.summary_only),

@@ -114,8 +114,8 @@ def test_loops_that_make_the_blocks_too_large_leave_the_weaker_bound(monkeypatch
 
 
 def test_a_bound_that_a_feasible_dispatch_disproves_is_withdrawn(tmp_path, monkeypatch, no_factorisation):
-    honest = NodeSolver.bound
-    monkeypatch.setattr(NodeSolver, "bound", lambda *given: (Bound(10.0), honest(*given)[1]))
+    honest = NodeSolver.findings
+    monkeypatch.setattr(NodeSolver, "findings", lambda *given: (Bound(10.0), honest(*given)[1]))
     result = sdpflow.solve(curtailing(tmp_path))
     assert (result.proof.status, result.proof.method) == ("bounded", "relaxation")
     assert any("withdrawn" in note for note in result.notes)
