@@ -18,6 +18,7 @@ _Value = TypeVar("_Value")
 
 FROZEN_CONTROLS = "Automatic controls are frozen"
 """A script's note with this opening ends in a list such as ": regulator taps (7 RegControl), fuses (2 Fuse)."."""
+_CONTROL_CLASSES = {"regulator": "RegControl", "capacitor": "CapControl"}
 
 
 @dataclass(frozen=True)
@@ -230,14 +231,11 @@ def position_notes(study: Study) -> list[str]:
 
 def feeder_notes(study: Study, feeder: Feeder) -> list[str]:
     """Return the feeder's notes, less what they say of frozen controls that this study sets or lets act."""
-    frozen = {each.kind for each in discrete_elements(study) if each.mode == "fixed" and not each.stated}
-    has_curves = (study.settings.controls or Controls()).inverters == "local"
-    handled = {
-        "RegControl": "regulator" not in frozen,
-        "CapControl": "capacitor" not in frozen,
-        "InvControl": has_curves,
-    }
-    endings = tuple(f" {control})" for control, is_handled in handled.items() if is_handled)
+    elements = discrete_elements(study)
+    frozen = {each.kind for each in elements if each.mode == "fixed" and not each.stated}
+    handled = {_CONTROL_CLASSES[each.kind] for each in elements if each.kind not in frozen}
+    handled |= {"InvControl"} if study.settings.inverters_act else set()
+    endings = tuple(f" {control})" for control in handled)
     notes = []
     for note in feeder.notes:
         opening, _, kinds = note.removesuffix(".").rpartition(": ")
