@@ -5,6 +5,7 @@ nothing it moves two at once. Meeting the limits comes first, and then the objec
 """
 
 import logging
+from collections.abc import Container
 from dataclasses import replace
 from itertools import combinations
 
@@ -225,8 +226,16 @@ def _redispatched_neighbour(evaluator: Evaluator, start: Replay) -> Replay:
     return start
 
 
-def improve_decision(evaluator: Evaluator, start: Replay, prices: np.ndarray | None = None) -> Replay:
-    """A local optimum over the dispatch and the free positions; or, if none is feasible, the nearest decision."""
+def improve_decision(
+    evaluator: Evaluator,
+    start: Replay,
+    prices: np.ndarray | None = None,
+    known: Container[tuple[Configuration, ...]] = (),
+) -> Replay:
+    """A local optimum over the dispatch and the free positions; or, if none is feasible, the nearest decision.
+
+    Earlier searches have ended at the `known` configurations, so their neighbours are not dispatched again.
+    """
     if not free_elements(evaluator.problem) or not start.converged:
         return improve(evaluator, start)
     best = start
@@ -238,6 +247,8 @@ def improve_decision(evaluator: Evaluator, start: Replay, prices: np.ndarray | N
             best = improve(evaluator, moved)
         elif turn == 0:
             best = improve(evaluator, best)
+        elif best.decision.configurations in known:
+            break
         elif (neighbour := _redispatched_neighbour(evaluator, best)) is not best:
             best = neighbour
         else:
