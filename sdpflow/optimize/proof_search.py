@@ -19,6 +19,7 @@ from sdpflow.optimize.anchoring import NoMomentRelaxation, reanchored, root_box
 from sdpflow.optimize.box import Variable
 from sdpflow.optimize.branch_and_bound import BranchAndBound, Budget, SolutionPool
 from sdpflow.optimize.factorisation import factorisation
+from sdpflow.optimize.fixed_leaves import decision_at, factorised_bound
 from sdpflow.optimize.local_search import improve
 from sdpflow.optimize.lookahead import Lookahead, Task
 from sdpflow.optimize.node_solver import BranchingCandidate, NodeSolution, NodeSolver
@@ -125,6 +126,8 @@ class ProofSearch:
         self._is_discrete = bool(free_elements(evaluator.problem))
         self._positions = PositionBrancher()
         self._rounds_at: Counter[tuple[Configuration, ...]] = Counter()
+        self._factorised: set[tuple[tuple[Configuration, ...], float]] = set()
+        self._local_optima: set[tuple[Configuration, ...]] = set()
         self._is_finished = False
         self._has_tried_all_ports = False
         self._next_polish = 1
@@ -187,8 +190,25 @@ class ProofSearch:
             leaves += self._positions.likely_leaves(node, self._pool.cutoff) if node.is_solved else [node]
         return [self._task(leaf) for leaf in leaves]
 
+    def _is_closed_by_factorisation(self, node: ProofNode) -> bool:
+        """Try one factorisation on a node with fixed positions, once for each decision that is known at them."""
+        known = self.best, node.found.replay if node.found else None
+        decision = decision_at(node.box, known) if self._is_discrete else None
+        if decision is None or (decision.decision.configurations, decision.objective) in self._factorised:
+            return False
+        self._factorised.add((decision.decision.configurations, decision.objective))
+        cutoff, keeps = self._pool.cutoff, self._solver.keeps_multipliers
+        bound = factorised_bound(self._evaluator, decision, node.box, cutoff, with_multipliers=keeps)
+        if bound.value < cutoff:
+            return False
+        node.raise_bound(bound)
+        self._count_solve()
+        return True
+
     def _solved(self, node: ProofNode) -> NodeSolution:
         """Raise a node's bound by one solve, and meanwhile keep any workers busy with the next ones."""
+        if self._is_closed_by_factorisation(node):
+            return NodeSolution()
         workers = self.ahead.workers
         if workers is not None and len(tasks := self.upcoming(_WINDOW * workers.count)) > 1:
             self.ahead.start(tasks)
@@ -226,7 +246,9 @@ class ProofSearch:
         is_due = self._budget.spent >= self._next_polish
         if replay.converged and bound < self._pool.cutoff and (is_due or (self._is_discrete and self.best is replay)):
             self._next_polish = _POLISH_SPACING * self._budget.spent if is_due else self._next_polish
-            self._offer(improve_decision(self._evaluator, replay))
+            local_optimum = improve_decision(self._evaluator, replay, known=self._local_optima)
+            self._local_optima.add(local_optimum.decision.configurations)
+            self._offer(local_optimum)
 
     def _offer(self, replay: Replay) -> None:
         if replay.feasible and self._pool.offer(replay.objective, replay):
