@@ -1,18 +1,19 @@
 """A result as JSON text, and back again."""
 
 import json
-import textwrap
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import ValidationError
+from pydantic_core import PydanticSerializationError, to_json
 
 from sdpflow.errors import InputError
 from sdpflow.io.text import read_text
 from sdpflow.results import blocks
-from sdpflow.results.results import FlowStep, PowerFlowResult, Result, SolveStep, relaxations_in
+from sdpflow.results.results import FlowStep, PowerFlowResult, Result, SolveResult, SolveStep, relaxations_in
 from sdpflow.runtime.stored_steps import StepFiles, StepFolder, StoredSteps, stored_steps
 from sdpflow.study.study import FORMAT
 
@@ -20,9 +21,19 @@ ResultT = TypeVar("ResultT", bound=Result)
 
 STEP_FILES = "step_files"
 """With this key a saved result points to its steps, if they are not in its JSON."""
+_BEYOND_ASCII = re.compile(r"[^\0-~]+")
 
 
 def _text(document: dict[str, Any]) -> str:
+    """Write a document as indented JSON in ASCII.
+
+    Python's own encoder takes half as long over a step as solving it does. So it gets only what Pydantic's would not
+    treat alike: a file name that is not Unicode, and a number that is not finite, which is an error.
+    """
+    with suppress(PydanticSerializationError):
+        text = to_json(document, indent=1).decode()
+        if "NaN" not in text and "Infinity" not in text:
+            return _BEYOND_ASCII.sub(lambda found: json.dumps(found[0])[1:-1], text)
     return json.dumps(document, indent=1, allow_nan=False)
 
 
@@ -34,20 +45,19 @@ def result_text(result: Result) -> str:
     """Return the JSON as it is saved, where steps that are on disk stay in their files."""
     stored = stored_steps(result)
     if stored is None:
-        return _text(result.to_dict()) + "\n"
+        return "".join(whole_text(result))
     return _text(_without_steps(result) | {STEP_FILES: stored.folder.files.model_dump()}) + "\n"
 
 
 def whole_text(result: Result) -> Iterator[str]:
     """Yield the JSON with every step in it, in pieces, so that it need never be in memory at once."""
-    stored = stored_steps(result)
-    if stored is None:
-        yield result_text(result)
+    if not isinstance(result, PowerFlowResult | SolveResult) or not result.steps:
+        yield _text(result.to_dict()) + "\n"
         return
     head, tail = _text(_without_steps(result)).split('\n "steps": []')
     yield head + '\n "steps": ['
-    for index, step in enumerate(stored):
-        yield (",\n" if index else "\n") + textwrap.indent(_text(step.model_dump(mode="json")), "  ")
+    for index, step in enumerate(result.steps):
+        yield ((",\n" if index else "\n") + _text(step.model_dump(mode="json"))).replace("\n", "\n  ")
     yield f"\n ]{tail}\n"
 
 
