@@ -129,6 +129,7 @@ def on_disk(
     waiting = [part for part in folder.files.parts() if not _is_finished(folder, part)]
     done = folder.files.count - sum(map(len, waiting))
     tables = step_tables.SUMMARY if how.summary_only else step_tables.TABLES
+    step_tables.load_libraries()
     try:
         with closing(worked(cache, partial(_as_files, work, tables), waiting, how)) as answers:
             for part, files in answers:

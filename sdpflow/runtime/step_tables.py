@@ -103,6 +103,11 @@ def _parquet(rows: list[Record], metadata: Mapping[bytes, str] | None = None) ->
     return bytes(file.getvalue())
 
 
+def load_libraries() -> None:
+    """Import all that writing a table needs. Workers that are forked after this need not each do so."""
+    _parquet([{"step": 1}])
+
+
 def encode(
     steps: Sequence[Operation], blocks: Sequence[Mapping[str, np.ndarray]], first: int, wanted: Collection[str]
 ) -> dict[str, bytes]:
