@@ -20,7 +20,7 @@ _TOLERANCE = 1e-8
 _MAX_ITERATIONS = 150
 _ALMOST = 1e-6
 """A run that stalls with its error below this is "almost_solved"."""
-_ROUGHEST = 1e-3
+_ROUGHEST = 1e-4
 """No roughness widens the tolerance beyond this, since earlier iterates say little of where the solution lies."""
 _SMALLEST_COST = 1e-3
 """The gap of a cost below this is absolute, and not relative."""
