@@ -176,13 +176,10 @@ class NodeSolver:
 
     def _options_for(self, built: BuiltRelaxation, enough: float | None, *, rough: bool) -> SolverOptions:
         options = self._options
-        if free_elements(self.evaluator.problem):
-            options = replace(options, dual_size=_DUAL_SIZE)
-        if enough is None:
-            return options
-        tolerance = options.tolerance or _NODE_TOLERANCE * self.evaluator.problem.options.gap_tolerance
-        roughness = _ROUGHNESS if rough else 0.0
-        return replace(options, tolerance=tolerance, enough=finite(_scaled(built, enough)), roughness=roughness)
+        if enough is not None:
+            tolerance = options.tolerance or _NODE_TOLERANCE * self.evaluator.problem.options.gap_tolerance
+            options = replace(options, tolerance=tolerance, enough=finite(_scaled(built, enough)))
+        return replace(options, roughness=_ROUGHNESS, dual_size=_DUAL_SIZE) if rough else options
 
     def program(self, steps: list[AnchoredStep], box: Box, enough: float | None, *, rough: bool = False) -> NodeProgram:
         """Build a box's program. Its solve may stop once its bound is `enough`; with None it runs to the end.
