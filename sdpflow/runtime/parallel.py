@@ -81,6 +81,10 @@ def workers(jobs: int, function: Callable[[Any], Any] | None = None) -> Iterator
     try:
         yield pool
     except BaseException:  # nobody waits for their answers, which could take minutes
+        # A worker may end in the middle of a long message. The pool would wait for the rest for ever, unless this
+        # process too has let go of the workers' ends of the pipes.
+        pool._result_queue._writer.close()  # type: ignore[attr-defined]
+        pool._call_queue._reader.close()  # type: ignore[attr-defined]
         for process in list(pool._processes.values()):
             process.terminate()
         raise
