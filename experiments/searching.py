@@ -17,7 +17,7 @@ _FREE = {"controls": {"regulators": "remote", "capacitors": "remote"}}
 
 
 def node_cost(feeder: str) -> dict[str, Any]:
-    """The mean time to fold, build and solve a node, over that to build and solve the branch-flow SDP."""
+    """The mean time of a node, with any folding and building, over that to build and solve the branch-flow SDP."""
     study = sdpflow.load(feeder, LOSS_ONLY | _LIMITS | _FREE | {"options.proof_solves": 12})
     solved, nodes = ProofSearch._solved, []
 

@@ -93,7 +93,7 @@ def solve(
         Write the proof to this file, for `verify`. It is gzipped if its name ends in `.gz`. If the checker would not
         accept one, none is written: `result.certificate` is then None, and a note says why.
     jobs : int
-        So many processes share the steps of a horizon that no storage couples.
+        So many processes share the steps of a horizon that no storage couples, or else the nodes of the proof's search.
     scheduler : str, optional
         The address of a Dask scheduler, in the place of `jobs`.
     out : path, optional
