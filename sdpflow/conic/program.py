@@ -71,6 +71,8 @@ class StandardForm:
     squares: Affine
     slacks: list[tuple[np.ndarray, np.ndarray]]
     """For each range of the program, the slack variables of its lower and upper sides; −1 where it has none."""
+    is_linking: np.ndarray
+    """For each row, whether it was marked by `Program.link`."""
 
     def objective(self, x: np.ndarray) -> float:
         return float(self.c @ x + self.offset + np.sum(self.squares.value(x) ** 2))
@@ -86,6 +88,7 @@ class Program:
         self.equalities: list[Affine] = []
         self.ranges: list[tuple[Affine, np.ndarray, np.ndarray]] = []
         self.named: dict[str, list[tuple[slice, np.ndarray | float]]] = {}
+        self.linking: list[slice] = []
         self.row_count = 0
 
     def copy(self) -> "Program":
@@ -152,6 +155,14 @@ class Program:
     def name(self, name: str, rows: slice, factor: np.ndarray | float = 1.0) -> None:
         """Record that some equations are `factor` times those that a certificate knows by this name."""
         self.named = {**self.named, name: [*self.named.get(name, ()), (rows, factor)]}
+
+    def link(self, rows: slice) -> slice:
+        """Mark a few equations as all that joins large parts of the program, such as steps, and return them.
+
+        The native solver eliminates them last. Taken early, they would merge the parts' fronts into huge ones.
+        """
+        self.linking.append(rows)
+        return rows
 
     def between(self, expression: Affine, lower: Any = -np.inf, upper: Any = np.inf) -> int:
         """Require `lower ≤ expression ≤ upper`, entry by entry. Returns the range's number, for its multipliers."""
@@ -221,7 +232,11 @@ class Program:
         slacks = [program._slack_rows(*bounds) for bounds in self.ranges]
         A, b = _matrix_form(program.equalities, program.size)
         c = np.bincount(total.cols, total.vals, program.size).astype(float)
-        return StandardForm(c, float(total.const.sum()), A, b, joined_orthants(program.cones), squares, slacks)
+        is_linking = np.zeros(len(b), bool)
+        for rows in self.linking:
+            is_linking[rows] = True
+        cones = joined_orthants(program.cones)
+        return StandardForm(c, float(total.const.sum()), A, b, cones, squares, slacks, is_linking)
 
 
 def _matrix_form(equalities: list[Affine], width: int) -> tuple[sp.csr_array, np.ndarray]:

@@ -52,7 +52,8 @@ class Restriction:
         place = np.cumsum(kept) - 1
         cones = joined_orthants([replace(run, start=int(place[run.start])) for run in self._whole.cones])
         A = sp.csr_array((A.data, A.indices, np.append(0, A.indptr[1:][rows])), (rows.sum(), A.shape[1]))
-        self.form = replace(whole, c=whole.c[kept], A=A, b=whole.b[rows], cones=cones, slacks=[])
+        b, is_linking = whole.b[rows], whole.is_linking[rows]
+        self.form = replace(whole, c=whole.c[kept], A=A, b=b, cones=cones, slacks=[], is_linking=is_linking)
 
     def start_from(self, start: Start) -> Start:
         """What is left of a point of the whole form."""

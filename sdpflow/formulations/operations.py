@@ -95,4 +95,4 @@ def add_moves(program: Program, problem: Problem, positions: list[Affine], price
     priced = np.flatnonzero(np.isfinite(flat[chosen]))
     up, down = (Affine.variables(program.declare("nonneg", len(priced), trace=1.0)[:, 0]) for _ in range(2))
     rows = program.equal(change[chosen] * (1 / spans) - (up - down).scattered(priced, len(chosen)))
-    return Moves(Cost((up + down) * (flat[chosen] * spans)[priced]), prices, chosen, rows, spans)
+    return Moves(Cost((up + down) * (flat[chosen] * spans)[priced]), prices, chosen, program.link(rows), spans)

@@ -96,8 +96,18 @@ def test_a_chain_is_eliminated_without_fill():
     """Cone k touches the rows from 50 k to 50 (k + 2). Numbering the cones at random must not matter."""
     names = np.random.default_rng(0).permutation(30)
     row = (50 * np.arange(30)[:, None] + np.arange(100)).ravel()
-    order = ordering.order_rows(np.repeat(names, 100), row, 50 * 31, np.full(30, 100))
+    order = ordering.order_rows(np.repeat(names, 100), row, np.zeros(50 * 31, bool), np.full(30, 100))
     assert max(np.diff(order.starts) + [len(boundary) for boundary in order.boundaries]) == 100
+
+
+def test_rows_that_link_steps_wait_for_the_crowded_rows_within_them():
+    """Each of 10 steps has 20 cones on the same 40 rows, as a tap's positions have. Row k links steps k and k + 1."""
+    own = 11 + np.arange(400).reshape(10, 40)
+    rows = [np.array([step, step + 1, *own[step]]) for step in range(10) for _ in range(20)]
+    order = ordering.order_rows(
+        np.repeat(range(200), 42), np.concatenate(rows), np.arange(411) < 11, np.zeros(200, int)
+    )
+    assert max(np.diff(order.starts) + [len(boundary) for boundary in order.boundaries]) < 130
 
 
 @pytest.mark.parametrize("n", [3, 7, 8, 12])

@@ -26,7 +26,7 @@ _SIGNATURES = {  # the result, and the arguments
     "cones_reach": (c_double, [_HANDLE, _ARRAY, _ARRAY, c_double]),
     "cones_move": (None, [_HANDLE, _ARRAY, _ARRAY]),
     "cones_weigh": (None, [_HANDLE, c_double, _ARRAY]),
-    "factor_new": (_HANDLE, [_HANDLE, c_int, _ARRAY, _ARRAY, _ARRAY]),
+    "factor_new": (_HANDLE, [_HANDLE, c_int, _ARRAY, _ARRAY, _ARRAY, _ARRAY]),
     "factor_free": (None, [_HANDLE]),
     "factor_factorise": (None, [_HANDLE]),
     "factor_solve": (None, [_HANDLE, _ARRAY]),
@@ -90,7 +90,8 @@ class CompiledAlgebra:
             np.ascontiguousarray(layout.A.data, np.float64),
         )
         self._A_in_C = (self._rows, *(array.ctypes.data for array in self._A))
-        self._factor = _allocated(library.factor_new(self._cones, *self._A_in_C))
+        is_linking = np.ascontiguousarray(layout.is_linking, bool)
+        self._factor = _allocated(library.factor_new(self._cones, *self._A_in_C, is_linking.ctypes))
         weakref.finalize(self, library.factor_free, self._factor).atexit = False
 
     def _address(self, vector: np.ndarray) -> int:

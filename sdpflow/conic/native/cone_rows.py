@@ -40,7 +40,7 @@ class ConeRows:
         self.heights = np.bincount(self.cone, minlength=len(dims))
         """How many rows each cone touches."""
         self._first_pair = np.cumsum(self.heights) - self.heights
-        self.cache = pattern_cache(self.cone, self.row, dims, self.batch_starts, np.array(A.shape))
+        self.cache = pattern_cache(self.cone, self.row, dims, self.batch_starts, np.array(A.shape), layout.is_linking)
 
         # Each pair's dense row of A, one after another.
         self._offsets = np.append(0, np.cumsum(dims[self.cone]))

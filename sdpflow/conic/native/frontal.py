@@ -90,15 +90,14 @@ def _cholesky(F11: np.ndarray, diagonal: np.ndarray, L: np.ndarray) -> None:
 
 class FrontalFactor:
     def __init__(self, cone_rows: ConeRows) -> None:
-        row_count = len(cone_rows.layout.b)
         is_tall = cone_rows.heights >= _TALL
         if cone_rows.cache.ordering is None:
             columns = cone_rows.layout.dims * is_tall
-            cone_rows.cache.ordering = order_rows(cone_rows.cone, cone_rows.row, row_count, columns)
+            cone_rows.cache.ordering = order_rows(cone_rows.cone, cone_rows.row, cone_rows.layout.is_linking, columns)
         ordering = cone_rows.cache.ordering
         self._rank = ordering.rank
         self._order = np.argsort(ordering.rank)
-        self._is_empty = np.bincount(cone_rows.row, minlength=row_count) == 0
+        self._is_empty = np.bincount(cone_rows.row, minlength=len(self._rank)) == 0
         places = _Places(ordering)
         self._shares = Shares(cone_rows, ~is_tall, places, "frontal")
 

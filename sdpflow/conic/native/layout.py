@@ -63,6 +63,7 @@ class Layout:
     groups: list[Group]
     dims: np.ndarray
     """The number of variables of each cone, batch after batch."""
+    is_linking: np.ndarray
 
     def original_x(self, x: np.ndarray) -> np.ndarray:
         """A point of this program as a point of the standard form."""
@@ -164,4 +165,4 @@ def arrange(form: StandardForm, *, pad: bool) -> Layout:
     c = np.where(order >= 0, form.c[np.maximum(order, 0)], 0.0) * column_scale
     cost_scale = _LARGEST_COST / float(np.abs(c).max()) if c.any() else 1.0
     c = np.where(order == _COSTLY_FILLER, 1.0, c * cost_scale)
-    return Layout(A, form.b * row_scale, c, order, row_scale, column_scale, cost_scale, groups, dims)
+    return Layout(A, form.b * row_scale, c, order, row_scale, column_scale, cost_scale, groups, dims, form.is_linking)

@@ -96,7 +96,8 @@ def _bundles(incidence: sp.csr_array) -> tuple[np.ndarray, list[set[int]]]:
 class _Elimination:
     """Joins cliques until none is left. `columns` is each first clique's part of `_Front.columns`."""
 
-    def __init__(self, cliques_of: list[set[int]], weights: list[int], columns: list[int]) -> None:
+    def __init__(self, cliques_of: list[set[int]], weights: list[int], columns: list[int], waits: list[bool]) -> None:
+        self._waits = waits
         self._cliques_of = cliques_of
         self._weights = weights
         self._columns = dict(enumerate(columns))
@@ -145,15 +146,15 @@ class _Elimination:
     def roots(self) -> list[_Front]:
         """Eliminate everything, and return the fronts that pass nothing on."""
         fills = [self._fill(bundle) for bundle in range(len(self._weights))]
-        queue = [(fill, bundle) for bundle, fill in enumerate(fills)]
+        queue = [(self._waits[bundle], fill, bundle) for bundle, fill in enumerate(fills)]
         heapq.heapify(queue)
         while queue:
-            fill, bundle = heapq.heappop(queue)
+            _, fill, bundle = heapq.heappop(queue)
             if fill != fills[bundle] or not self._cliques_of[bundle]:  # outdated, or already eliminated
                 continue
             for member in self._eliminate(bundle).boundary:
                 fills[member] = self._fill(member)
-                heapq.heappush(queue, (fills[member], member))
+                heapq.heappush(queue, (self._waits[member], fills[member], member))
         return list(self._left_by.values())
 
 
@@ -167,18 +168,21 @@ def _children_first(roots: list[_Front]) -> list[_Front]:
     return fronts[::-1]
 
 
-def order_rows(cone: np.ndarray, row: np.ndarray, row_count: int, columns: np.ndarray) -> Ordering:
+def order_rows(cone: np.ndarray, row: np.ndarray, is_linking: np.ndarray, columns: np.ndarray) -> Ordering:
     """Order the rows for elimination, given that cone `cone[i]` touches row `row[i]`.
 
-    `columns` is each cone's dimension if its front multiplies it out, or 0.
+    `columns` is each cone's dimension if its front multiplies it out, or 0. The rows that are linking wait for
+    the others.
     """
+    row_count = len(is_linking)
     heights = np.bincount(cone, minlength=len(columns))
     host = _hosts(cone, row, heights, row_count)
     linking = heights[cone] > 1  # a cone with one row adds only to the diagonal
     incidence = sp.csr_array((np.ones(linking.sum()), (row[linking], host[cone[linking]])), (row_count, len(columns)))
     bundle, cliques_of = _bundles(incidence)
     weights = np.bincount(bundle)
-    fronts = _children_first(_Elimination(cliques_of, weights.tolist(), columns.tolist()).roots())
+    waits = np.bincount(bundle, is_linking) == weights
+    fronts = _children_first(_Elimination(cliques_of, weights.tolist(), columns.tolist(), waits.tolist()).roots())
 
     sequence = np.array([pivot for front in fronts for pivot in front.pivots], np.intp)
     first_rank = np.empty_like(sequence)

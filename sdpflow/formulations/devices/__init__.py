@@ -73,7 +73,7 @@ def add_storage(program: Program, problem: Problem, steps: list[Devices]) -> sli
     add_sharing(program, device_phases, steps)
     for kind in kinds(device_phases):
         kind.couple(program, steps, problem.study.step_hours)
-    return slice(first, program.row_count)
+    return program.link(slice(first, program.row_count))
 
 
 def couples_steps(device_phases: DevicePhases) -> bool:

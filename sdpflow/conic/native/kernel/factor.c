@@ -74,7 +74,7 @@ static void list_runs(Factor *factor, Sparse A, const int32_t *cone_of, const in
 }
 
 /* Cut A into the cones' runs, and find the tree. It stops early if memory runs out. */
-static void analyse(Factor *factor, Sparse A, Memory *scratch) {
+static void analyse(Factor *factor, Sparse A, const bool *is_linking, Memory *scratch) {
     Memory *memory = &factor->memory;
     Lists *lists = &factor->rows_of_cone;
     size_t variables = 0;
@@ -95,7 +95,7 @@ static void analyse(Factor *factor, Sparse A, Memory *scratch) {
     factor->runs = TAKE(memory, lists->starts[lists->count], Run);
     if (memory->exhausted) return;
     list_runs(factor, A, cone_of, NULL, found);
-    plan_tree(lists, factor->row_count, &factor->tree, memory);
+    plan_tree(lists, factor->row_count, is_linking, &factor->tree, memory);
     if (!memory->exhausted) list_runs(factor, A, cone_of, factor->tree.row_order, found);
 }
 
@@ -144,13 +144,13 @@ EXPORT void factor_free(Factor *factor) {
 
 /* The cones, `columns` and `values` must outlive the factor. NULL means that memory ran out. */
 EXPORT Factor *factor_new(const Cones *cones, int rows, const int64_t *starts, const int32_t *columns,
-                          const double *values) {
+                          const double *values, const bool *is_linking) {
     Factor *factor = calloc(1, sizeof(Factor));
     if (!factor) return NULL;
     factor->cones = cones;
     factor->row_count = rows;
     Memory scratch = {0};
-    analyse(factor, (Sparse){starts, columns, values}, &scratch);
+    analyse(factor, (Sparse){starts, columns, values}, is_linking, &scratch);
     factor->memory.exhausted |= scratch.exhausted;
     release(&scratch);
     if (!factor->memory.exhausted) make_room(factor);

@@ -116,5 +116,5 @@ static inline void add_part(Tree *tree, Front *front, int part) {
     front->first_part = part;
 }
 
-void find_fronts(const Lists *rows_of_cone, int row_count, Tree *tree, Memory *scratch);
-void plan_tree(const Lists *rows_of_cone, int row_count, Tree *tree, Memory *memory);
+void find_fronts(const Lists *rows_of_cone, int row_count, const bool *is_linking, Tree *tree, Memory *scratch);
+void plan_tree(const Lists *rows_of_cone, int row_count, const bool *is_linking, Tree *tree, Memory *memory);

@@ -9,6 +9,7 @@
 
 #define CROWDED 12        /* a row in more cliques, such as a ceiling on the cost, waits until most have been joined */
 #define CROWDED_FILL 1e30 /* so for each of its cliques it counts as adding this much */
+#define LINKING 1e40      /* this factor makes a row that links large parts, such as steps, wait for all the others */
 
 /* A set of numbers that is emptied in no time: k is in it if its stamp is the present one. */
 typedef struct {
@@ -29,6 +30,7 @@ static bool insert(Set *set, int k) {
 typedef struct {
     const Lists *rows_of_cone;
     int row_count;
+    const bool *is_linking;
     Tree *tree;
     Memory *memory;
 
@@ -98,17 +100,18 @@ static int join_rows(Elimination *e, int row) {
 
    So small fronts go first, and a slack is out of the way before the block that it limits is touched. */
 static double fill_of(Elimination *e, int row) {
-    if (e->clique_count[row] > CROWDED) return CROWDED_FILL * e->clique_count[row];
+    double factor = e->is_linking[row] ? LINKING : 1.0;
+    if (e->clique_count[row] > CROWDED) return factor * CROWDED_FILL * e->clique_count[row];
     double size = join_rows(e, row);
     const int32_t *cliques = list_of(&e->cliques_of_row, row);
     int largest = 0;
     for (int k = 0; k < e->clique_count[row]; k++) largest = larger(largest, clique_numbered(e, cliques[k]).size);
-    return size * size - (double)largest * largest + size;
+    return factor * (size * size - (double)largest * largest + size);
 }
 
-static bool in_same_cliques(Elimination *e, int row, int other) {
+static bool have_same_fill(Elimination *e, int row, int other) {
     int count = e->clique_count[row];
-    if (count != e->clique_count[other] || count > CROWDED) return false;
+    if (count != e->clique_count[other] || count > CROWDED || e->is_linking[row] != e->is_linking[other]) return false;
     return !memcmp(cliques_of(e, row), cliques_of(e, other), count * sizeof(int32_t));
 }
 
@@ -175,7 +178,7 @@ static void eliminate(Elimination *e, int row) {
         }
     for (int i = front->pivots; i < front->size; i++) {
         const int32_t *left = front->rows + i;
-        bool as_before = i > front->pivots && in_same_cliques(e, left[0], left[-1]);
+        bool as_before = i > front->pivots && have_same_fill(e, left[0], left[-1]);
         set_fill(e, *left, as_before ? e->fills[left[-1]] : fill_of(e, *left));
     }
 }
@@ -193,18 +196,19 @@ static void start(Elimination *e) {
         }
     }
     for (int row = 0; row < e->row_count; row++) {
-        e->fills[row] = row > 0 && in_same_cliques(e, row, row - 1) ? e->fills[row - 1] : fill_of(e, row);
+        e->fills[row] = row > 0 && have_same_fill(e, row, row - 1) ? e->fills[row - 1] : fill_of(e, row);
         e->winner[(size_t)e->row_count + row] = row;
     }
     for (int node = e->row_count - 1; node >= 1; node--) play(e, node);
 }
 
 /* Fill in `tree->fronts`, with their rows in `scratch`. */
-void find_fronts(const Lists *rows_of_cone, int row_count, Tree *tree, Memory *scratch) {
+void find_fronts(const Lists *rows_of_cone, int row_count, const bool *is_linking, Tree *tree, Memory *scratch) {
     size_t part_count = (size_t)rows_of_cone->count + row_count;
     Elimination e = {
         .rows_of_cone = rows_of_cone,
         .row_count = row_count,
+        .is_linking = is_linking,
         .tree = tree,
         .memory = scratch,
         .cliques_of_row.starts = TAKE(scratch, row_count + 1, size_t),

@@ -96,14 +96,14 @@ static void arrange_fronts(Tree *tree, int row_count, Memory *memory, Memory *sc
 }
 
 /* Every front has a pivot, so there are at most as many fronts as rows. */
-void plan_tree(const Lists *rows_of_cone, int row_count, Tree *tree, Memory *memory) {
+void plan_tree(const Lists *rows_of_cone, int row_count, const bool *is_linking, Tree *tree, Memory *memory) {
     Memory scratch = {0};
     *tree = (Tree){
         .cone_count = rows_of_cone->count,
         .fronts = TAKE(memory, row_count, Front),
         .next_part = TAKE(memory, (size_t)rows_of_cone->count + row_count, int32_t),
     };
-    if (!memory->exhausted) find_fronts(rows_of_cone, row_count, tree, &scratch);
+    if (!memory->exhausted) find_fronts(rows_of_cone, row_count, is_linking, tree, &scratch);
     if (!memory->exhausted && !scratch.exhausted) arrange_fronts(tree, row_count, memory, &scratch);
     memory->exhausted |= scratch.exhausted;
     release(&scratch);
