@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 FORMAT = 1
-MOST_BYTES = 64 * 2**20
+MOST_BYTES = 128 * 2**20
 """A file may be this large, before and after unpacking."""
 _MOST_VALUES = 8_000_000
 """This is counted by commas and brackets, before any memory is spent on them."""

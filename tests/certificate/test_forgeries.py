@@ -184,7 +184,7 @@ DAMAGED = {
     "not an object": (lambda text: b"[1]", "not a certificate"),
     "repeated key": (lambda text: b'{"claim":1,' + text[1:], "same key twice"),
     "swarm": (lambda text: b"[" + b"[]," * 5_000_000, "more than 8,000,000 values"),
-    "bomb": (lambda text: gzip.compress(b" " * (schema.MOST_BYTES + 1), 1), "larger than 64 MiB"),
+    "bomb": (lambda text: gzip.compress(b" " * (schema.MOST_BYTES + 1), 1), "larger than 128 MiB"),
 }
 
 
