@@ -4,6 +4,7 @@ The search itself stays serial. It takes a solution from here only if that belon
 have solved, so its result depends neither on the number of workers nor on their timing.
 """
 
+import logging
 from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import suppress
@@ -34,7 +35,8 @@ class Task(NamedTuple):
 
 
 def _unheard(solve: Callable[[], Solution]) -> Solution:
-    """A forked worker has inherited the listener, but must not draw on its parent's progress bar."""
+    """A forked worker has inherited the listener, but must not write into its parent's progress bar or log."""
+    logging.disable(logging.INFO)
     with heard_by(Listener()):
         return solve()
 

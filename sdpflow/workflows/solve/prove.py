@@ -248,7 +248,7 @@ def _run(search: ProofSearch, settings: RunSettings) -> None:
     """The tree's bound holds at every moment, so an interrupt loses nothing."""
     try:
         with workers(settings.jobs) if settings.jobs > 1 else nullcontext() as pool:
-            search.ahead = Lookahead(pool and Workers(pool, settings.jobs))
+            search.ahead = Lookahead(None if pool is None else Workers(pool, settings.jobs))
             search.run()
     except KeyboardInterrupt:
         if not settings.survives_interrupt:
