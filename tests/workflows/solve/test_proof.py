@@ -155,14 +155,14 @@ def test_a_users_term_in_large_units_is_not_taken_for_infeasibility():
 def test_a_certificate_of_infeasibility_counts_only_if_it_assumes_no_size(rigorous, tmp_path, monkeypatch):
     evaluator = evaluator_of(curtailing(tmp_path))
     settings = anchored(evaluator, evaluator.idle)
-    honest = node_solver.solvers.solve
+    honest = node_solver.solvers.solve_form
 
     def certify_infeasible(*given):
         solution = honest(*given)
         answer = replace(solution.answer, outcome="infeasible")
         return replace(solution, answer=answer, bound=np.inf, rigorous=rigorous)
 
-    monkeypatch.setattr(node_solver.solvers, "solve", certify_infeasible)
+    monkeypatch.setattr(node_solver.solvers, "solve_form", certify_infeasible)
     bound, _ = NodeSolver(evaluator, "auto", 1.0).bound(settings, root_box(settings))
     assert bound.value == (np.inf if rigorous else -np.inf)
 
