@@ -27,17 +27,14 @@ from sdpflow.formulations.devices import Devices, add_devices, add_storage
 from sdpflow.formulations.moment.cuts import Form, Lifted, PlacedCuts
 from sdpflow.formulations.moment.device_cuts import add_square, power_ceilings
 from sdpflow.formulations.moment.lagrangian import (
-    ConvexStep,
-    CutWeights,
     LagrangianStep,
     LocalMultipliers,
-    PortTerms,
     RelaxedMultipliers,
-    made_convex,
     under_cost,
 )
 from sdpflow.formulations.moment.modes import PortModes
 from sdpflow.formulations.moment.network import Anchor, PortNetwork, free_ports
+from sdpflow.formulations.moment.port_terms import ConvexStep, CutWeights, PortTerms, made_convex
 from sdpflow.formulations.moment.products import HermitianForm, ProductView
 from sdpflow.formulations.moment.region import domain
 from sdpflow.formulations.view import Context

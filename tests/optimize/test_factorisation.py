@@ -11,7 +11,7 @@ import sdpflow
 from experiments.peers import ipopt
 from sdpflow.conic import convex_form
 from sdpflow.formulations.moment import modes
-from sdpflow.formulations.moment.lagrangian import CutWeights, PortTerms
+from sdpflow.formulations.moment.port_terms import CutWeights, PortTerms
 from sdpflow.optimize import all_ports
 from sdpflow.optimize.anchoring import anchored
 from sdpflow.optimize.factorisation import factorisation
