@@ -27,8 +27,8 @@ TWO_FEEDERS = """
 
 @pytest.fixture
 def never_rigorous(monkeypatch):
-    honest = solvers.solve
-    monkeypatch.setattr(solvers, "solve", lambda *given: replace(honest(*given), rigorous=False))
+    honest = solvers.solve_form
+    monkeypatch.setattr(solvers, "solve_form", lambda *given: replace(honest(*given), rigorous=False))
 
 
 @pytest.mark.parametrize("solver", ["clarabel", "scs"])
