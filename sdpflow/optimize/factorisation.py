@@ -39,6 +39,7 @@ from sdpflow.formulations.moment.products import HermitianForm, ProductView
 from sdpflow.formulations.moment.region import domain
 from sdpflow.formulations.view import Context
 from sdpflow.optimize.anchoring import domain_assumptions, flat_voltages
+from sdpflow.optimize.box import Box
 from sdpflow.optimize.local_multipliers import local_multipliers
 from sdpflow.optimize.local_search import last_proposal
 from sdpflow.optimize.marginal import proposal_at
@@ -49,11 +50,11 @@ logger = logging.getLogger(__name__)
 
 _STIFFNESSES = (0.3, 1.0, 0.05)
 _TIGHT = [CutWeights(stiffness, spending=1e-9) for stiffness in _STIFFNESSES]
-"""These weights cost the bound next to nothing. The first serves most studies."""
+"""These weights of the cuts are tried first, since they barely lower the bound. The first serves most studies."""
 _SPENDING = [CutWeights(0.3, spending) for spending in (2e-5, 1e-3, 5e-3, 3e-2)]
 """These serve where some current of the devices costs the network nothing, as one that circles a delta does."""
 _UNANCHORED = [CutWeights(1.0, 3e-2, 0.3), CutWeights(1.0, 0.3, 0.6), CutWeights(2.0, 3.0, 1.0)]
-"""These leave a wide gap, but an ellipsoid."""
+"""These make L convex where the others fail. They leave a wide gap, but their ellipsoid can narrow the ranges."""
 _ROUNDING = 1e-8
 """A bound is lowered by this share of the cost's size, for rounding in the forms' coefficients."""
 _LARGEST_ERROR = 1e-7
@@ -66,9 +67,9 @@ _RANGE_MARGIN = 1e-3
 _LEAST_RADIUS = 1e-4
 """No tightened range is narrower than this on either side, in per unit, since the cuts divide by its width."""
 _TOO_WIDE = 0.5
-"""An ellipsoid with this radius at most ports, in per unit, narrows too little to be worth the work of the rest."""
+"""An ellipsoid is not used if its radius at half the ports is above this, in per unit. It would narrow too little."""
 _REST_ROUNDS = 3
-"""The rest and the ranges bound each other in turn so many times, after which they hardly move."""
+"""The local rest of `modes.py` and the ranges narrow each other so many times, after which they hardly move."""
 _DEVICE_OPTIONS = SolverOptions(tolerance=1e-9)
 
 AnyMultipliers = LocalMultipliers | RelaxedMultipliers
@@ -94,9 +95,12 @@ class Factorised:
     value: float
     steps: list[ConvexStep]
     ellipsoids: list[tuple[np.ndarray, np.ndarray]]
-    """If wanted, each free port's centre ū and spread v, such that L ≥ value + |u − rest − ū|² / v."""
+    """For each step, every free port's centre ū and spread v, such that  L ≥ value + |u − rest − ū|² / v.
+
+    The rest is the port's local one, which `modes.py` defines. The list is empty unless the ranges are to be narrowed.
+    """
     solution: Solution | None
-    """The devices' program was solved with its cost over the size of the objective."""
+    """The solution of the devices' program, whose cost is divided by the size of the objective."""
 
 
 def step_at(evaluator: Evaluator, state: FlowSolution) -> LagrangianStep:
@@ -139,6 +143,18 @@ class Factorisation:
         """The mean width of the free ports' ranges, in per unit."""
         pairs = zip(self.steps, self.ranges, strict=True)
         return float(np.mean([np.diff(m[step.network.ports.port]).mean() for step, m in pairs]))
+
+    def covers(self, box: Box) -> bool:
+        """Whether the ranges hold all the free ports' voltages that a box allows, so that the bounds apply to it.
+
+        The domain depends on the decision, so it may differ from that of a search which began at another one.
+        """
+        for k, (step, m) in enumerate(zip(self.steps, self.ranges, strict=True)):
+            free = step.network.ports.port
+            (least, most), (low, high) = m[free].T, box.of("m", k)[free].T
+            if (low < least).any() or (high > most).any():
+                return False
+        return True
 
     def terms(self, k: int) -> tuple[ProductView, dict[str, Cost]]:
         """Step k's objective terms, in the products of a new view."""

@@ -31,13 +31,8 @@ def factorised_bound(evaluator: Evaluator, decision: Replay, box: Box, goal: flo
     if OPERATIONS in evaluator.problem.weights:  # the Lagrangian leaves out the cost of moves
         return Bound()
     proof = factorisation(evaluator.at(decision.decision.configurations), decision)
-    if proof is None:
+    if proof is None or not proof.covers(box):
         return Bound()
-    for k, covered in enumerate(proof.ranges):
-        ports = proof.steps[k].network.ports.port
-        (least, most), (low, high) = covered[ports].T, box.of("m", k)[ports].T
-        if (low < least).any() or (high > most).any():
-            return Bound()
     bound = proof.bound(goal)
     if with_multipliers and proof.over_domain is not None:
         return replace(bound, multipliers=factorised_multipliers(proof, proof.over_domain))

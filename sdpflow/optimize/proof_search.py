@@ -286,7 +286,8 @@ class ProofSearch:
     def _on_all_ports(self, node: ProofNode) -> list[ProofNode]:
         """Split off all that lies outside the tightened ranges of the voltages. It is tried once in a search."""
         self._has_tried_all_ports = True
-        if (proof := factorisation(self._evaluator, self.best)) is None:
+        proof = factorisation(self._evaluator, self.best)
+        if proof is None or not proof.covers(node.box):
             return []
 
         def may_solve() -> bool:

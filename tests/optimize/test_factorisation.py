@@ -14,8 +14,10 @@ from sdpflow.formulations.moment import modes
 from sdpflow.formulations.moment.port_terms import CutWeights, PortTerms
 from sdpflow.optimize import all_ports
 from sdpflow.optimize.anchoring import anchored
+from sdpflow.optimize.branch_and_bound import Budget
 from sdpflow.optimize.factorisation import factorisation
 from sdpflow.optimize.local_search import improve
+from sdpflow.optimize.proof_search import ProofSearch
 
 MESH = Path(__file__).parents[1] / "cases" / "faults" / "claim-mesh-ungrounded-primary" / "s.toml"
 TERMS = {"loss": 1, "voltage_unbalance": 0.5, "current_unbalance": 0.1, "effort": 0.05, "magnitude_balance": 0.3}
@@ -101,6 +103,38 @@ def test_tightening_all_ports_keeps_every_power_flow_that_costs_less(seed, by_mo
         m = np.abs(evaluator.problem.demand.across @ replay.states[0].V)
         assert (low <= m).all()
         assert (m <= high).all()
+
+
+def searched_on_all_ports(load, folder, monkeypatch):
+    """A search that is anchored at a poor dispatch and tightens all ports at a fair one, and a dispatch under both.
+
+    The load lies between a neutral and the ground, so the range that is assumed of its voltage follows the anchor.
+    """
+    settings = random_four_wire_study(4, folder).settings.to_dict()
+    script = folder / "random.dss"
+    lamp = f"New Load.lamp phases=1 bus1=b3.4.0 kv=0.23 vminpu=0 vlowpu=0 {load}\n"
+    script.write_text(script.read_text().replace("Set VoltageBases", f"{lamp}Set VoltageBases"))
+    evaluator, rng = evaluator_of(sdpflow.load(settings | {"feeder": str(script)})), np.random.default_rng(0)
+    replays = sorted((evaluator.dispatched(any_dispatch(evaluator, rng)) for _ in range(8)), key=lambda r: r.objective)
+    monkeypatch.setattr(ProofSearch, "blames_the_domain", True)
+    monkeypatch.setattr(ProofSearch, "_look_near", lambda search, *_: search._offer(replays[0]))
+    search = ProofSearch(evaluator, anchored(evaluator, replays[1]), replays[1], "native", Budget(5), 1.0)
+    search.run()
+    assert search.best is replays[0]
+    return search, improve(evaluator, evaluator.idle)
+
+
+def test_tightening_all_ports_lays_no_range_on_a_constant_impedance(tmp_path, monkeypatch):
+    search, optimum = searched_on_all_ports("kw=1 model=2", tmp_path, monkeypatch)
+    assert len(list(search.tree.root.leaves())) > 1
+    assert optimum.feasible
+    assert search.tree.bound.value <= optimum.objective < search.best.objective / 2
+
+
+def test_tightening_all_ports_gives_up_none_of_a_domain_that_it_does_not_cover(tmp_path, monkeypatch):
+    monkeypatch.setattr("sdpflow.optimize.proof_search.tighten_all_ports", lambda *_: pytest.fail("it was tried"))
+    search, _ = searched_on_all_ports("kw=0.01 model=5", tmp_path, monkeypatch)
+    assert search._has_tried_all_ports
 
 
 def test_a_mesh_is_proven_with_a_certificate(tmp_path):

@@ -220,7 +220,7 @@ class MomentStep(LiftedView):
 
     @cached_property
     def ranged(self) -> dict[str, Affine]:
-        """What each of the region's ranges applies to. For m it is E = m²; only a free port's may be narrowed."""
+        """What each of the region's ranges applies to. For m it is E = m², or 0 if the port is not free."""
         devices = self.lifted_devices.lifted
         ports, first = np.unique(self.network.ports.port, return_index=True)
         E = Affine.stack([self.loads["E"], devices["E"]])[first].scattered(ports, len(self.region.m))
@@ -230,10 +230,15 @@ class MomentStep(LiftedView):
         return ranged if self.head is None else ranged | {"h": self.head.parts}
 
     def _add_region(self) -> None:
-        """The ends that tightening or branching has moved. The domain's own are limits, or too wide to bind."""
+        """Impose the ends that tightening or branching has moved. The domain's own are limits, or too wide to bind.
+
+        A port that is not free, such as a constant impedance, has no E in the program. Its range is never imposed.
+        """
         for variable in RANGED:
             ends = self.region.of(variable)
             moved = ends != self.anchored.domain.region.of(variable)
+            if variable == "m":
+                moved[np.setdiff1d(np.arange(len(ends)), self.network.ports.port)] = False
             if moved.any():
                 bounds = np.where(moved, ends**2 if variable == "m" else ends, [-np.inf, np.inf])
                 self.region_ranges[variable] = self.program.between(self.ranged[variable], *bounds.T)
