@@ -98,6 +98,12 @@ class CapacitorControl(Record):
             raise ValueError('"element" is required, to say which branch it watches')
         return self
 
+    @model_validator(mode="after")
+    def _has_power_factors(self) -> Self:
+        if self.kind == "pf" and max(abs(self.on), abs(self.off)) > 1 and not self.unmodelled:
+            raise ValueError('"on" and "off" are power factors, so they must lie between -1 and 1')
+        return self
+
 
 Curve = Annotated[tuple[tuple[float, float], ...], Field(min_length=1)]
 """Points (x, y) with rising x. The curve is straight between them, and level beyond the ends."""

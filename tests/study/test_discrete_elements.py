@@ -168,6 +168,14 @@ def test_a_control_that_watches_nothing_is_refused_in_a_feeder(change, message, 
         feeder.changed({"shunts.controls": [control]})
 
 
+@pytest.mark.parametrize("change", [{"on": -1.2}, {"off": 1.5}])
+def test_a_power_factor_above_one_is_refused_in_a_feeder(change, study_of):
+    feeder = study_of(CAPACITORS["power factor"]).feeder
+    control = feeder.shunts[0].controls[0].model_dump() | change
+    with pytest.raises(sdpflow.InputError, match=r'"kc": .*between -1 and 1'):
+        feeder.changed({"shunts.controls": [control]})
+
+
 def test_a_dotted_key_reaches_an_element_that_has_no_table(study_of):
     changes = {"capacitor.K.steps_on": 0, "capacitor.k.control": "fixed", "regulator.r.tap": 3}
     result = sdpflow.power_flow(study_of(script(GANGED, f"{RELAY}\n{BANK}"), changes))
