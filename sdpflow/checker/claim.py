@@ -124,14 +124,15 @@ def _summary(certificate: Json) -> str:
     problem, claim, point = certificate["problem"], certificate["claim"], certificate["point"]
     cost = " + ".join(f"{weight:g} × {name}" for name, weight in problem["objective"].items())
     counted = ("nodes", "loads", "converters", "settings", "switches", "controls", "steps")
-    sizes = ", ".join(f"{key}: {len(problem[key])}" for key in counted if problem[key])
+    counts = {key: len(problem[key]) for key in counted}
+    counts["controls"] = len({(each["name"], each["setting"]) for each in problem["controls"]})  # one may have several
+    sizes = ", ".join(f"{key}: {count}" for key, count in counts.items() if count)
+    feasible = "a power flow within the limits" + (" and with every control at rest" if problem["controls"] else "")
     words = [f'Valid: {claim["status"]}.\nThe problem, named "{claim["study"]}" ({sizes}), is to minimise {cost}.']
     if claim["status"] == "infeasible":
-        words.append("No decision has a power flow within the limits.")
+        words.append(f"No decision has {feasible}.")
     else:
-        words.append(
-            f"No decision has a power flow within the limits that costs less than {claim['lower_bound']:.10g}."
-        )
+        words.append(f"No decision has {feasible} that costs less than {claim['lower_bound']:.10g}.")
     if point is not None:
         words.append(
             f"The stated decision has a power flow that costs {point['objective']:.10g}, which is "
@@ -144,7 +145,7 @@ def _summary(certificate: Json) -> str:
 
 
 def _assumptions(certificate: Json) -> list[str]:
-    """Of the assumed ends of each kind, the words give the least and the greatest, so that none is hidden."""
+    """Put the assumptions into words. They give the least and the greatest assumed end of each kind, to hide none."""
     words = [
         "The problem in the file is the one that matters: nothing here shows that it is the real feeder.",
         "Each load and generator keeps its law at every voltage, with no band outside which it becomes an impedance.",

@@ -109,6 +109,13 @@ def test_a_local_control_is_certified(name, tmp_path):
     assert certified(study, tmp_path / "proof.json")[1]["problem"]["settings"]
 
 
+def test_the_words_of_a_claim_say_that_it_takes_the_controls_to_be_at_rest(tmp_path):
+    sdpflow.solve(study_of(tmp_path, CONTROLLED["current"], controls=LOCAL), certificate=tmp_path / "proof.json")
+    summary = sdpflow.verify(tmp_path / "proof.json").summary
+    assert "controls: 1," in summary
+    assert "within the limits and with every control at rest that costs less" in summary
+
+
 @pytest.mark.parametrize("name", ["first-house limit", "highest phase"])
 def test_a_control_that_rests_in_several_ways_is_certified(name, tmp_path):
     result, certificate = certified(study_of(tmp_path, CONTROLLED[name], controls=LOCAL), tmp_path / "proof.json")
