@@ -58,7 +58,7 @@ class StatedCondition:
 
     stated: Json
     scale: float
-    """The sum of the same `rest.Condition` changes by this much for each unit of the checker's room."""
+    """A multiplier of the matching `rest.Condition`, times this, is one of the checker's, which has other units."""
 
 
 _Cases = list[list[StatedCondition]]
@@ -95,7 +95,7 @@ def _amps(grid: Grid, element: str, terminal: int, node: str, gain: complex) -> 
 
 
 def _of_regulator(grid: Grid, relay: RegulatorRelay) -> Iterator[_Cases]:
-    """There is a case for each phase that could be the watched one, and a second if `v_limit` can take over."""
+    """A regulator has a case for each phase that could be the watched one, and a second if `v_limit` can take over."""
     control = relay.control
     number = control.watched_winding or control.winding
     watched = relay.element.transformer.windings[number - 1]
@@ -133,7 +133,10 @@ def _of_regulator(grid: Grid, relay: RegulatorRelay) -> Iterator[_Cases]:
 
 
 def _of_magnitudes(readings: list[Json], picks: str, low: np.ndarray, high: np.ndarray) -> Iterator[_Cases]:
-    """The highest of some magnitudes is in a band if all are under its top, and one is over its foot."""
+    """The highest of some magnitudes lies in a band if all are at most `high`, and at least one is at least `low`.
+
+    For the lowest, the two ends change places.
+    """
     unit = max((abs(end) for end in (*low, *high) if math.isfinite(end)), default=1.0) or 1.0
     above = [_within(reading, low, np.inf, unit**-2) for reading in readings]
     below = [_within(reading, -np.inf, high, unit**-2) for reading in readings]
@@ -165,7 +168,7 @@ def _of_power(grid: Grid, relay: CapacitorRelay, may_add: np.ndarray, may_take: 
 
 
 def _of_capacitor(grid: Grid, relay: CapacitorRelay) -> Iterator[_Cases]:
-    """It must neither add a step, where one is left, nor take one out."""
+    """A capacitor's control at rest must neither add a step, where one is left, nor take one out."""
     control, positions = relay.control, np.array(relay.element.positions)
     may_add, may_take = positions < positions[-1], positions > 0
     if (probe := control.probe) is not None:

@@ -70,7 +70,10 @@ def _of_bank(grid: Grid, part: Compensation, bank: Bank) -> _Variables:
 
 @dataclass(frozen=True)
 class SettingMultipliers:
-    """The form is Σ weight × |row · (1, x)|². The last rows are the sources' ξ, by which it is stiffened."""
+    """One free element's Hermitian form  Σ weight × |row · (1, x)|².
+
+    The last `sources` rows give its sources' ξ. Their weight is chosen on writing, to make the network's form convex.
+    """
 
     nodes: list[str]
     weights: np.ndarray

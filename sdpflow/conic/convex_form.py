@@ -111,7 +111,10 @@ class Subspace:
         return Minimum(-float(np.vdot(half, half).real), at, spread)
 
     def _by_penalty(self, Q: sp.csr_array, g: np.ndarray, size: float, shift: float) -> Minimum | None:
-        """The squared residual is 0 on the subspace. With it the form is minimised over all z, and stays sparse."""
+        """Add a multiple of the squared residual of the subspace's equations, and minimise over all z.
+
+        That residual is 0 on the subspace, so the result is a lower bound there, and the matrix stays sparse.
+        """
         by_x, by_u, by_xi = np.split(g, [self.M.shape[0], len(g) - self.B.shape[1]])
         adjoint = self.solve(by_x + self._whole_C.conj().T @ by_u, trans="H")
         h = np.concatenate([np.zeros(len(g) - len(by_xi)), by_xi - self.B.conj().T @ adjoint])

@@ -92,7 +92,7 @@ class Solution:
         return np.append(self.form.c - self.form.A.T @ self.y, 0.0)
 
     def multipliers(self, number: int) -> tuple[np.ndarray, np.ndarray]:
-        """Of the lower and upper sides of the program's range `number`."""
+        """The multipliers of the lower and upper sides of the program's range `number`."""
         lower, upper = self.form.slacks[number]
         return self.reduced_costs[lower], self.reduced_costs[upper]
 

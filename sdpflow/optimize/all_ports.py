@@ -1,8 +1,12 @@
 """Tighten every port's voltage at once, where the local optimum's multipliers give no convex Lagrangian.
 
 The moment relaxation maximises the mean of D = |u − u*|² over the ports, among the points that cost no more than the
-incumbent. With μ the multiplier of that cost, its Lagrangian over μ is at least a constant plus mean D / μ. So that
-Lagrangian rises in every direction in which a voltage can move, and the points under the cut-off lie in an ellipsoid.
+incumbent. Let μ be the multiplier of that limit on the cost. The other multipliers, divided by μ, give a Lagrangian
+
+    cost  ≥  L  ≥  a constant + (mean of D) / μ.
+
+So L rises in every direction in which a voltage can move, and the points that cost no more than the incumbent lie in
+an ellipsoid. The solve only suggests the multipliers: `factorisation.py` proves the bound and the ellipsoid from them.
 """
 
 from collections.abc import Callable, Iterator
@@ -22,7 +26,7 @@ from sdpflow.optimize.factorisation import Factorisation
 from sdpflow.optimize.obbt import Solve, Tightener
 
 _MOST_SOLVES = 3
-"""Each solve leaves about a third of the ranges' width."""
+"""At most so many solves are made. Each leaves about a third of the ranges' width."""
 _NARROW = 0.1
 """Ranges of this mean width, in per unit, are about as narrow as a study's own limits would make them."""
 _SHRUNK = 0.7
@@ -32,7 +36,10 @@ _OPTIONS = SolverOptions(tolerance=1e-2)
 
 
 def _limits(step: MomentStep, solution: Solution, unit: float) -> Iterator[PricedLimit]:
-    """The program divides the row of a magnitude that may be small by the square of its limit."""
+    """Yield the limits that have a multiplier, which `unit` takes into the units of the objective.
+
+    Where a magnitude is not near 1 pu, the program has divided its row by the square of the limit. That is undone.
+    """
     for band, number in zip(step.anchored.limits, step.band_ranges, strict=True):
         lower, upper = solution.multipliers(number)
         upper = upper if band.quantity.near_one else upper / band.upper**2

@@ -28,9 +28,9 @@ _LEAST_RADIUS = 1e-7
 _SETTLED_RADIUS = 1e-2
 """After a good step the radius closes in on its length, but no further than this."""
 _FIRST_PRICE = 100.0
-"""In scales of the objective. The devices can move a voltage by about 0.01 to 0.1 pu, so this is usually enough."""
+"""The first price on excess is so many scales of the objective. Devices move a voltage by about 0.01 to 0.1 pu."""
 _LEAST_MERIT_PRICE = 1e-3
-"""In scales of the objective, for as long as no limit binds."""
+"""While no limit binds, the merit's price on excess is so many scales of the objective."""
 _MERIT_MARGIN = 3.0
 """Any price above the multipliers makes the merit least where the problem is."""
 _DEAREST_EXCESS = 1e5
@@ -49,9 +49,9 @@ class _Search:
         """Whether that step was mere noise, so that its multipliers are those of `current` itself."""
         self.radius = _WHOLE_RANGE
         self.price = _FIRST_PRICE * self.proposer.scale
-        """On excess, in the tangent model. It only rises."""
+        """The tangent model pays this price for each unit of excess over the limits. It only rises."""
         self.merit_price = _LEAST_MERIT_PRICE * self.proposer.scale
-        """The same in the merit. It stays near the multipliers, or steps along a curved limit would be refused."""
+        """The merit's price on excess stays near the multipliers, or steps along a curved limit would be refused."""
         self.negligible = 0.01 * evaluator.problem.options.limit_tolerance
         """An excess that is not worth a higher price."""
 
@@ -149,8 +149,8 @@ def improve(evaluator: Evaluator, start: Replay, *, for_proof: bool = False) -> 
     dispatch.
 
     The result is `start` itself if nothing better is found, if it has no power flow or if nothing can be dispatched.
-    If it is `for_proof`, it keeps the search's last multipliers, which take much memory, for `proposal_at` if they
-    are the result's own, and otherwise for `last_proposal`.
+    With `for_proof` the result keeps the search's last proposal, which takes much memory. If that step was mere noise,
+    its multipliers are the result's own and `proposal_at` returns it. Otherwise only `last_proposal` does.
     """
     if not start.converged or not len(evaluator.problem.demand.device_phases.dispatched):
         return start

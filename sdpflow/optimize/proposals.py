@@ -77,7 +77,7 @@ class Proposer:
         self._curvature = [tangent.expansion.curvature(tangent.linear) for tangent in self._tangents]
         added = 0.0 if evaluator.additions is None else evaluator.additions.scale
         self.scale = added + sum(tangent.variation() for tangent in self._tangents) or abs(start.objective) or 1.0
-        """Of the objective."""
+        """The objective's scale is roughly how much the devices can change it."""
 
     def expand_about(self, replay: Replay) -> None:
         self.about = replay

@@ -17,11 +17,11 @@ from sdpflow.network.sparse import rank_in_group
 from sdpflow.study.demand import Demand, Step
 
 _PIECES = 32
-"""Of a range. The enclosures are then within a few per cent of the true extremes."""
+"""A range is cut into so many pieces. The enclosures are then within a few per cent of the true extremes."""
 _NEAR = 1e-5
 """Nearer to the anchor than this, relatively, a divided difference would lose its digits, and takes its limit."""
 _MARGIN = 1e-4
-"""Of the size of the terms summed. It covers that limit, and rounding."""
+"""An enclosure is widened by this share of the size of its terms, which covers that limit, and rounding."""
 
 
 @dataclass(frozen=True)

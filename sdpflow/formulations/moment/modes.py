@@ -16,7 +16,10 @@ import numpy as np
 from sdpflow.conic.convex_form import Subspace
 
 _MODES = 24
-"""So many modes leave IEEE 8500 the least rest. More spread it over more ports, which the sum of moduli punishes."""
+"""U has so many columns, which gave the least bound on the rest on IEEE 8500.
+
+With more, the rest is spread over more ports, and its bound Σ |entry| |ξ| grows.
+"""
 _COLUMNS = 64
 """Z is made so many columns at a time, and only the moduli of its rest are kept."""
 _ROUNDING = 1e-6

@@ -18,7 +18,7 @@ P, Q, E, D, DRIFT, p, q = symbols("P", "Q", "E", "D", "drift", "p", "q")
 _LEAST_PRICE = 0.1
 """A port's cut is weighed as if its price were at least this share of the ports' mean, so that none is left flat."""
 _SPLIT = 0.2
-"""This is the θ of a device's cut. Its term in |s − s*|² is the dearer one, so that gets most of the weight."""
+"""This is the θ in `of_devices`. It is small because the term in |s − s*|² / (1 − θ) is what lowers the bound."""
 _DEVICE_SLOPE = 3.0
 """A device's cut is weighed like that of a load of its rating, whose √K is this multiple of its current."""
 
@@ -28,7 +28,10 @@ class CutWeights:
     """How the free multipliers c are chosen."""
 
     stiffness: float
-    """With 1, each load's cut outweighs its own law's product of δu and δi at the least cost in D."""
+    """A load's cut has the multiplier  c = stiffness × |π| / (2 √K).
+
+    The load's law puts a product of δu and δi into L, which the cut's squares must outweigh for L to be convex.
+    """
     spending: float = 0.0
     """The devices' cuts may take about this share of the cost off the bound."""
     unanchored: float = 0.0
@@ -100,7 +103,10 @@ class PortTerms:
         return replace(self.laws, laws=priced.real)
 
     def of_loads(self, multipliers: LocalMultipliers, weights: CutWeights) -> Form:
-        """With g = Re(conj(π) f), this is  g − g(m*) − g′ (E − E*) − K₊ D  plus  c (|i − y* u|² − K D)."""
+        """The loads' terms of L, none of which is positive at a power flow. With g = Re(conj(π) f), each is
+
+        g − g(m*) − g′ (E − E*) − K₊ D  +  c (|i − y* u|² − K D).
+        """
         loads = self._step.network.ports.loads
         pi = multipliers.prices[loads]
         law = self._priced_laws(pi)
@@ -117,7 +123,9 @@ class PortTerms:
         return P * pi.real + Q * pi.imag + DRIFT * c - ceiling
 
     def of_devices(self, multipliers: LocalMultipliers, weights: CutWeights, cost_size: float) -> Form:
-        """The law Re conj(π) (P + jQ + s), and a cut. Since  s − s* = −u conj(i − y* u) + s* (E − E*) / E*,
+        """The devices' terms of L: the law Re conj(π) (P + jQ + s), which is 0, and a multiple of one cut.
+
+        Since  s − s* = −u conj(i − y* u) + s* (E − E*) / E*,  the cut is
 
         |i − y* u|² ≤ |s − s*|² / ((1 − θ) E_min) + |s*|² ((m_min + m*) / (m_min E*))² D / θ.
         """
@@ -134,7 +142,10 @@ class PortTerms:
         return law + cut * np.minimum(wanted, affordable / by_distance)
 
     def in_network(self, loads: Form, devices: Form) -> HermitianForm:
-        """All of two forms but the devices' own variables, in z. A port has u = u₀ + δu and i = y u + σ ξ."""
+        """Write the loads' and the devices' terms as a Hermitian form in z, through u = u₀ + δu and i = y u + σ ξ.
+
+        The terms in the devices' own variables p, q, t and M are left out, since the devices' program has them.
+        """
         step = self._step
         ports = step.network.ports
         counts = ports.loads.stop, len(self.rating)
@@ -163,7 +174,7 @@ class PortTerms:
 
 @dataclass(frozen=True)
 class ConvexStep:
-    """Forms of the ports with which a step's Lagrangian is convex, and its minimum but for the devices' own part."""
+    """The ports' terms with which a step's Lagrangian is convex. `value` is the minimum of its part in z."""
 
     weights: CutWeights | None
     """It is None if the multipliers are the moment relaxation's."""
